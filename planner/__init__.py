@@ -1,0 +1,1 @@
+"""The cheapest daily pump plan for a drinking-water network."""

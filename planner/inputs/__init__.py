@@ -1,0 +1,1 @@
+"""The site file, tables and payloads, and the Problem that they make."""

@@ -1,0 +1,187 @@
+"""A finished plan, and its JSON form."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
+from typing import Any, Literal, NamedTuple
+from zoneinfo import ZoneInfo
+
+from planner.model.problem import Notice, Provenance
+
+PLAN_FORMAT = 1
+# Enough that replaying the printed flows stays far inside 0.001 m3.
+DECIMALS = 6
+
+Status = Literal["optimal", "feasible", "recovery", "infeasible", "unknown"]
+
+
+class PumpStep(NamedTuple):
+    state: int
+    flow_m3h: float
+    power_kw: float
+
+
+class PowerStep(NamedTuple):
+    power_kw: float
+    price: float
+
+
+class ReservoirStep(NamedTuple):
+    volume_m3: float  # at the step's end
+    corridor_min_m3: float
+    corridor_max_m3: float
+
+
+class Step(NamedTuple):
+    """Demands, wells and transfers map a name to a flow in m3/h."""
+
+    start: datetime
+    end: datetime
+    price: float
+    demands: Mapping[str, float]
+    pumps: Mapping[str, PumpStep]
+    wells: Mapping[str, float]
+    transfers: Mapping[str, float]
+    power_stations: Mapping[str, PowerStep]
+    reservoirs: Mapping[str, ReservoirStep]
+
+
+@dataclass(frozen=True, slots=True)
+class CostBreakdown:
+    energy: float = 0.0
+    starts: float = 0.0
+    demand_charge: float = 0.0
+    water: float = 0.0
+
+    @property
+    def total(self) -> float:
+        return self.energy + self.starts + self.demand_charge + self.water
+
+
+@dataclass(frozen=True, slots=True)
+class Violation:
+    element: str
+    kind: str
+    start: datetime
+    end: datetime
+    amount: float
+    unit: str
+    message: str
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Plan:
+    """Times are in UTC here, and in the site's zone in the JSON."""
+
+    site: str
+    timezone: str
+    currency: str
+    plan_id: str
+    revision: int = 1
+    created_at: datetime
+    valid_from: datetime
+    valid_until: datetime
+    status: Status
+    cost: float | None = None
+    lower_bound: float | None = None
+    baseline_cost: float | None = None
+    cost_breakdown: CostBreakdown | None = None
+    energy_kwh: float | None = None
+    inputs: Provenance = field(default_factory=Provenance)
+    solver_name: str
+    solver_seconds: float
+    warnings: tuple[Notice, ...] = ()
+    violations: tuple[Violation, ...] = ()
+    steps: tuple[Step, ...] = ()
+
+    @property
+    def within_limits(self) -> bool:
+        return self.status in ("optimal", "feasible")
+
+    @property
+    def gap(self) -> float | None:
+        """The most that another plan could save, in money: a ratio means nothing at a cost of zero."""
+        if self.cost is None or self.lower_bound is None:
+            return None
+        return max(0.0, self.cost - self.lower_bound)
+
+    def to_dict(self) -> dict[str, Any]:
+        zone = ZoneInfo(self.timezone)
+        plain: dict[str, Any] = _plain(
+            {
+                "format": PLAN_FORMAT,
+                **{name: getattr(self, name) for name in (*_SCALARS, *_TIMES)},
+                "gap": self.gap,
+                "cost_breakdown": self.cost_breakdown and asdict(self.cost_breakdown),
+                "inputs": asdict(self.inputs),
+                "solver": {"name": self.solver_name, "seconds": self.solver_seconds},
+                "warnings": [asdict(warning) for warning in self.warnings],
+                "violations": [asdict(violation) for violation in self.violations],
+                "steps": [_step_to_dict(step) for step in self.steps],
+            },
+            zone,
+        )
+        return plain
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Plan":
+        return cls(
+            **{name: data[name] for name in _SCALARS},
+            **_utc_times(data, *_TIMES),
+            cost_breakdown=data["cost_breakdown"] and CostBreakdown(**data["cost_breakdown"]),
+            inputs=Provenance(**data["inputs"]),
+            solver_name=data["solver"]["name"],
+            solver_seconds=data["solver"]["seconds"],
+            warnings=tuple(Notice(**warning) for warning in data["warnings"]),
+            violations=tuple(Violation(**v | _utc_times(v, "start", "end")) for v in data["violations"]),
+            steps=tuple(_step_from_dict(step) for step in data["steps"]),
+        )
+
+
+_SCALARS = (
+    *("site", "plan_id", "revision", "status", "timezone", "currency"),
+    *("cost", "lower_bound", "baseline_cost", "energy_kwh"),
+)
+_TIMES = ("created_at", "valid_from", "valid_until")
+_FLOWS = ("demands", "wells", "transfers")
+_RECORDS = {"pumps": PumpStep, "power_stations": PowerStep, "reservoirs": ReservoirStep}
+
+
+def _step_to_dict(step: Step) -> dict[str, Any]:
+    data = step._asdict()
+    for kind in _FLOWS:
+        data[kind] = {name: {"flow_m3h": flow} for name, flow in data[kind].items()}
+    for kind in _RECORDS:
+        data[kind] = {name: record._asdict() for name, record in data[kind].items()}
+    return data
+
+
+def _step_from_dict(data: Mapping[str, Any]) -> Step:
+    fields = _utc_times(data, "start", "end") | {"price": data["price"]}
+    for kind in _FLOWS:
+        fields[kind] = {name: value["flow_m3h"] for name, value in data[kind].items()}
+    for kind, record in _RECORDS.items():
+        fields[kind] = {name: record(**value) for name, value in data[kind].items()}
+    return Step(**fields)
+
+
+def _utc_times(data: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    return {name: datetime.fromisoformat(data[name]).astimezone(UTC) for name in names}
+
+
+def _plain(value: Any, zone: ZoneInfo) -> Any:
+    if isinstance(value, float):
+        return round(float(value), DECIMALS) + 0.0  # adding zero turns -0.0 into 0.0
+    if isinstance(value, dict):
+        # A price is multiplied by thousands of kWh, so it keeps more digits.
+        return {
+            key: round(item, 2 * DECIMALS)
+            if key == "price" and isinstance(item, float)
+            else _plain(item, zone)
+            for key, item in value.items()
+        }
+    if isinstance(value, list):
+        return [_plain(item, zone) for item in value]
+    if isinstance(value, datetime):
+        return value.astimezone(zone).isoformat(timespec="seconds")
+    return value

@@ -1,0 +1,42 @@
+"""What the plant carries from one plan into the next."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+
+
+@dataclass(frozen=True, slots=True)
+class PumpHistory:
+    """With no known history, a pump has been off for long."""
+
+    state: int = 0
+    held_minutes: float = math.inf  # how long it has been running, in any state, or resting
+    starts_used: int = 0  # in this planning day
+
+
+@dataclass(frozen=True, slots=True)
+class WellHistory:
+    flow_m3h: float | None = None  # None leaves the first flow free
+    drawn_m3: float = 0.0  # in this planning day
+
+
+@dataclass(frozen=True, slots=True)
+class PlantState:
+    """The plant at one moment. An element that is left out takes the site file's initial value."""
+
+    volumes_m3: Mapping[str, float] = field(default_factory=dict)
+    pumps: Mapping[str, PumpHistory] = field(default_factory=dict)
+    wells: Mapping[str, WellHistory] = field(default_factory=dict)
+    peaks_kw: Mapping[str, float] = field(default_factory=dict)  # in this billing period
+
+
+@dataclass(frozen=True, slots=True)
+class Override:
+    """A dated window in which an element is out of service, or is forced to a state or a flow."""
+
+    element: str
+    start: datetime
+    end: datetime | None  # None: until it is restored
+    state: int = 0  # for a pump
+    flow_m3h: float = 0.0  # for a well or a transfer

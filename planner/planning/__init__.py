@@ -1,0 +1,1 @@
+"""The one planning path that the command, the service and the backtest share."""

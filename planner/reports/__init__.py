@@ -1,0 +1,1 @@
+"""Plans and backtests as people read them."""

@@ -1,0 +1,1 @@
+"""The long-running service: life cycle, MQTT, metrics and store."""
