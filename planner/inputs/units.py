@@ -1,0 +1,192 @@
+"""Units as publishers spell them, and their factors to m3/h and currency per kWh."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+_US_GALLON_M3 = 0.003785411784
+_UK_GALLON_M3 = 0.00454609
+_VOLUMES_M3 = {
+    r"(?:1000|tys\.?|thousand|k) ?m3": 1000.0,
+    r"m3|cbm|cu\.? ?m|cubic[ _]met(?:er|re)s?|kl|mc": 1.0,
+    r"ml|megalit(?:er|re)s?": 1000.0,
+    r"hl": 0.1,
+    r"l|lt|ltr|dm3|lit(?:er|re)s?": 0.001,
+    r"mg|mgal|million gal(?:lons?)?": 1e6 * _US_GALLON_M3,
+    r"kgal|(?:1000|thousand) ?gal(?:lons?)?": 1e3 * _US_GALLON_M3,
+    r"(?:imp|uk)\.?[ _]?gal(?:lons?)?": _UK_GALLON_M3,
+    r"(?:us[ _]?)?gal(?:lons?)?": _US_GALLON_M3,
+    r"ft3|cf|cu\.? ?ft": 0.028316846592,
+}
+_PERIODS_H = {
+    r"s|secs?|seconds?|sek|seg": 1 / 3600,
+    r"min|mins|minutes?": 1 / 60,
+    r"h|hrs?|hours?|std|ora|hod|godz|u|uur": 1.0,
+    r"d|days?|tag|nap|j|jour|dia|dag": 24.0,
+}
+_FLOW_WORDS_M3H = {
+    r"(?:imp|uk)\.?[ _]?gpm|igpm": 60 * _UK_GALLON_M3,
+    r"(?:imp|uk)\.?[ _]?mgd|imgd": 1e6 / 24 * _UK_GALLON_M3,
+    r"(?:us[ _]?)?gpm": 60 * _US_GALLON_M3,
+    r"(?:us[ _]?)?gph": _US_GALLON_M3,
+    r"(?:us[ _]?)?gpd": _US_GALLON_M3 / 24,
+    r"(?:us[ _]?)?mgd": 1e6 / 24 * _US_GALLON_M3,
+    r"mld": 1000 / 24,
+    r"lps": 3.6,
+    r"lpm": 0.06,
+    r"lph": 0.001,
+    r"m3p?h|m3hr|cmh": 1.0,
+    r"m3p?d": 1 / 24,
+    r"m3p?s|cumecs?": 3600.0,
+    r"cfs": 3600 * 0.028316846592,
+}
+_CODES = (
+    "aed ars aud bam bgn brl cad chf clp cny cop czk dkk egp eur gbp hkd hrk huf idr ils inr isk jpy kes krw "
+    "mkd mxn myr ngn nok nzd php pkr pln ron rsd rub sar sek sgd thb twd uah usd vnd zar"
+)
+_DOLLARS = "USD AUD CAD NZD SGD HKD TWD MXN ARS CLP COP BRL"
+_KRONER = "DKK NOK SEK ISK"
+# Each spelling, with the currencies that it may stand for (none: any) and its share of one.
+_MONEY = {
+    r"(?:euro?|€)[ _-]?(?:cents?|ct|c)|(?:cents?|cts?|c)[ _]?(?:€|eur)|snt": ("EUR", 0.01),
+    r"cents?|centimes?|cts?|¢|c(?= ?/)": ("", 0.01),
+    r"pence|gbx|p(?= ?/|[ _]per[ _]|_kwh)": ("GBP", 0.01),
+    r"øre|öre|ore(?= ?/|[ _]per[ _]|_kwh)": (_KRONER, 0.01),
+    r"rappen|rp\.?(?= ?/)": ("CHF", 0.01),
+    r"gr(?= ?/)": ("PLN", 0.01),
+    r"euros?|€": ("EUR", 1.0),
+    r"£": ("GBP", 1.0),
+    r"(?:us|au?|ca?|nz|r)?\$|dollars?": (_DOLLARS, 1.0),
+    r"ft": ("HUF", 1.0),
+    r"zł|zl": ("PLN", 1.0),
+    r"kč|kc": ("CZK", 1.0),
+    r"kr\.?": (_KRONER, 1.0),
+    r"lei": ("RON", 1.0),
+    r"¥|円": ("JPY CNY", 1.0),
+    r"₹": ("INR", 1.0),
+    r"₺|tl(?= ?/)|try(?= ?/)": ("TRY", 1.0),
+} | {code: (code.upper(), 1.0) for code in _CODES.split()}
+_LEVEL_UNITS = {
+    r"m3|cbm": ("volume", 1.0),
+    r"ml": ("volume", 1000.0),
+    r"l|lit(?:er|re)s?": ("volume", 0.001),
+    r"(?:us ?)?gal(?:lons?)?": ("volume", _US_GALLON_M3),
+    r"mg": ("volume", 1e6 * _US_GALLON_M3),
+    r"m|met(?:er|re)s?": ("depth", 1.0),
+    r"cm": ("depth", 0.01),
+    r"mm": ("depth", 0.001),
+    r"ft|feet": ("depth", 0.3048),
+    r"%|percent|pct": ("share", 0.01),
+}
+_BEFORE, _AFTER = r"(?<![^\W\d_])", r"(?![^\W\d_])"  # no letter may touch a unit
+_LONGEST_LABEL = 300
+
+FLOW_UNITS = "m3/h, L/s, m3/s, m3/d, Ml/d, gpm, MGD, or m3 for the volume of each row's interval"
+PRICE_UNITS = "a currency or its hundredth per kWh or MWh, as in EUR/MWh or ct/kWh"
+LEVEL_UNITS = "m3, Ml, L, gal, MG, m, cm, mm, ft or %"
+
+
+@dataclass(frozen=True, slots=True)
+class FlowUnit:
+    label: str
+    factor: float  # to m3/h, or to m3 where `per_interval`
+    per_interval: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Money:
+    label: str
+    currencies: tuple[str, ...]  # empty: any
+    share: float
+
+    def fits(self, currency: str) -> bool:
+        return not self.currencies or currency.upper() in self.currencies
+
+
+@dataclass(frozen=True, slots=True)
+class PriceUnit:
+    """A header may name only one half, as `SpotPriceEUR` and `price per MWh` do."""
+
+    money: Money | None = None
+    kwh: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class LevelUnit:
+    measure: str  # volume (m3), depth (m) or share (of the capacity)
+    factor: float
+
+
+def flow_unit(label: str) -> FlowUnit | None:
+    """The unit of flow that a header or a `unit` key names, if any."""
+    text = _plain(label)
+    volumes, periods = "|".join(_VOLUMES_M3), "|".join(_PERIODS_H)
+    rate = rf"{_BEFORE}({volumes})(?: ?/ ?|[ _]per[ _]|[ _.·*])(\d{{1,3}})? ?({periods})(?:[-−]1)?{_AFTER}"
+    if found := re.search(rate, text):
+        hours = (int(found[2] or 1) or 1) * _meaning(_PERIODS_H, found[3])
+        return FlowUnit(found[0].replace("ml", "Ml"), _meaning(_VOLUMES_M3, found[1]) / hours)
+    for spelling, factor in _FLOW_WORDS_M3H.items():
+        if found := re.search(f"{_BEFORE}(?:{spelling}){_AFTER}", text):
+            return FlowUnit(found[0], factor)
+    step = r"(?:(?: ?/ ?|[ _]per[ _]| an? )(?:step|interval|period|row))?"
+    # A lone letter outside brackets is more likely part of a name, as in "Zone L".
+    for pattern in (
+        rf"(?:^|[(\[]) ?({volumes}){step} ?(?:$|[)\]])",
+        rf"[ _,](m3|litres|liters|gallons){step}$",
+    ):
+        if found := re.search(pattern, text):
+            return FlowUnit(f"{found[1]} an interval", _meaning(_VOLUMES_M3, found[1]), per_interval=True)
+    return None
+
+
+def price_unit(label: str) -> PriceUnit:
+    """As much of a price's unit as a header, a cell or a `unit` key names."""
+    text = _plain(re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z]|[kM]Wh)", " ", label))
+    energy = re.search(r"([km])w[ ·]?h", text)
+    return PriceUnit(_money(text), {"k": 1.0, "m": 1000.0}[energy[1]] if energy else None)
+
+
+def level_unit(label: str, *, header: bool = False) -> LevelUnit | None:
+    """The unit of a level. In a header it stands in brackets or last, as in `R0 (m)` and `level_cm`."""
+    text = _plain(label)
+    for spelling, (measure, factor) in _LEVEL_UNITS.items():
+        in_header = (
+            rf"[(\[] ?(?:{spelling}) ?[)\]]|(?:_|\bin |, )(?!l$)(?:{spelling})$| (?=m3|%)(?:{spelling})$"
+        )
+        if re.search(in_header, text) if header else re.fullmatch(spelling, text):
+            return LevelUnit(measure, factor)
+    return None
+
+
+def foreign_unit(label: str) -> str | None:
+    """A bracketed unit that is neither a known flow nor a known price: pressure, power and the like."""
+    known = r"[kmg]wh?|bar|psi|kpa|m|cm|mm|ft|%|°[cf]|hz|mg/l|ntu"
+    rate = r"[^()\[\]/]{1,12}/ ?(?:s|min|h|d|a|y|yr|year|week|month|[kmg]w|[g]?wh|gj|therm|m3)"
+    found = re.search(rf"[(\[] ?({known}|{rate}) ?[)\]]", _plain(label))
+    return found[1] if found else None
+
+
+def _money(text: str) -> Money | None:
+    """The currency named last, which is the one beside the energy unit."""
+    hits = [
+        (found.end(), len(found[0]), Money(found[0], tuple(currencies.split()), share))
+        for spelling, (currencies, share) in _MONEY.items()
+        for found in re.finditer(f"(?:{_BEFORE}|(?=[€£$¢]))(?:{spelling})(?:{_AFTER}|(?<=[€£$¢]))", text)
+    ]
+    if not hits:
+        return None
+    last = max(hits, key=lambda hit: hit[:2])[2]
+    hundredth = next((money for _, _, money in hits if money.share < 1), None)
+    whole = next((money for _, _, money in hits if money.share == 1), None)
+    if hundredth and whole:  # "USD cents", "price in cents (EUR)"
+        return Money(f"{whole.label} {hundredth.label}", whole.currencies, 0.01)
+    return last
+
+
+def _plain(label: str) -> str:
+    text = unicodedata.normalize("NFKC", label[:_LONGEST_LABEL]).lower().replace("^", "")
+    return " ".join(text.split())
+
+
+def _meaning(table: dict[str, float], word: str) -> float:
+    return next(value for spelling, value in table.items() if re.fullmatch(spelling, word))
