@@ -1,0 +1,123 @@
+"""The geometry of the status page's charts. Both axes run from 0 to 100, and the browser stretches them."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import partial
+from typing import NamedTuple
+
+from planner.model.plan import Plan, Step
+from planner.reports.timeline import Timeline
+
+Readings = Sequence[tuple[datetime, float]]
+
+
+class Bar(NamedTuple):
+    x: float
+    width: float
+    y: float = 0
+    height: float = 100
+    hint: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lane:
+    name: str
+    kind: str
+    scale: str
+    bars: Sequence[Bar] = ()
+    paths: Mapping[str, str] = field(default_factory=dict)  # by CSS class
+    violations: Sequence[Bar] = ()
+
+
+class Scale:
+    """Takes in zero and all the values, with a little room above."""
+
+    def __init__(self, values: Iterable[float]) -> None:
+        finite = [0.0, *filter(math.isfinite, values)]
+        self.low, self.high = min(finite), max(finite)
+
+    def y(self, value: float) -> float:
+        share = (min(max(value, self.low), self.high) - self.low) / (self.high - self.low or 1)
+        return round(100 - 94 * share, 2)
+
+
+class Chart:
+    def __init__(self, plan: Plan, levels: Mapping[str, Readings], now: datetime) -> None:
+        self._plan, self._levels, self._time = plan, levels, Timeline(plan)
+        self.now = self._x(now) if self._time.start <= now <= self._time.end else None
+        self.ticks = [(round(100 * hour / self._time.hours, 3), label) for hour, label in self._time.ticks(8)]
+        self.clock_changes = [change.label for change in self._time.clock_changes()]
+        self.dear = [self._band(run.start, run.end) for run in self._time.dear_runs()]
+
+    def lanes(self) -> Iterator[Lane]:
+        first = self._plan.steps[0]
+        yield self._bar_lane("Price", "price", f"{self._plan.currency}/kWh")
+        for kind, names in (("pump", first.pumps), ("well", first.wells), ("transfer", first.transfers)):
+            yield from (self._bar_lane(name, kind, "m³/h") for name in names)
+        yield from map(self._reservoir_lane, first.reservoirs)
+
+    def _bar_lane(self, name: str, kind: str, unit: str) -> Lane:
+        runs = self._time.runs(partial(_reading, kind, name))
+        scale = Scale(run.value[0] for run in runs)
+        bars = []
+        for start, end, (value, prefix) in runs:
+            top, bottom = sorted((scale.y(value), scale.y(0)))
+            hint = f"{self._clock(start)} to {self._clock(end)}: {prefix}{_short(value)} {unit}"
+            bars.append(self._band(start, end, hint)._replace(y=top, height=round(bottom - top, 2)))
+        return Lane(
+            name=name,
+            kind=kind,
+            scale=f"{_short(scale.low)} to {_short(scale.high)} {unit}",
+            bars=[bar for bar in bars if bar.height],
+            violations=[] if kind == "price" else self._violations(name),
+        )
+
+    def _reservoir_lane(self, name: str) -> Lane:
+        points = [(step.end, step.reservoirs[name]) for step in self._plan.steps]
+        planned = [(end, point.volume_m3) for end, point in points]
+        floor = [(end, point.corridor_min_m3) for end, point in points]
+        # Where no volume can keep every limit, the corridor closes.
+        ceiling = [(end, max(point.corridor_min_m3, point.corridor_max_m3)) for end, point in points]
+        measured = [
+            pair for pair in self._levels.get(name, ()) if self._time.start <= pair[0] <= self._time.end
+        ]
+        lines = {"corridor": floor + ceiling[::-1], "planned": planned, "measured": measured}
+        scale = Scale(volume for line in lines.values() for _, volume in line)
+        return Lane(
+            name=name,
+            kind="reservoir",
+            scale=f"{_short(scale.low)} to {_short(scale.high)} m³",
+            paths={role: self._path(line, scale) for role, line in lines.items() if line},
+            violations=self._violations(name),
+        )
+
+    def _path(self, line: Readings, scale: Scale) -> str:
+        points = [f"{self._x(moment)},{scale.y(volume)}" for moment, volume in line]
+        return f"M{points[0]} L{' '.join(points)}"  # the first point twice, so that a lone one shows as a dot
+
+    def _violations(self, name: str) -> list[Bar]:
+        return [self._band(v.start, v.end, v.message) for v in self._plan.violations if v.element == name]
+
+    def _band(self, start: datetime, end: datetime, hint: str = "") -> Bar:
+        return Bar(self._x(start), round(self._x(end) - self._x(start), 3), hint=hint)
+
+    def _x(self, moment: datetime) -> float:
+        return round(100 * self._time.hour(moment) / self._time.hours, 3)
+
+    def _clock(self, moment: datetime) -> str:
+        return f"{moment.astimezone(self._time.zone):%H:%M}"
+
+
+def _reading(kind: str, name: str, step: Step) -> tuple[float, str]:
+    """A bar's height, and what its hint says first."""
+    if kind == "price":
+        return step.price, ""
+    if kind == "pump":
+        return step.pumps[name].flow_m3h, f"state {step.pumps[name].state}, "
+    return round((step.wells if kind == "well" else step.transfers)[name], 3), ""
+
+
+def _short(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:z.3g}"
