@@ -1,0 +1,268 @@
+"""YAML as people type it, turned into plain data that remembers its lines.
+
+PyYAML's own constructor would read 14:00 as 840 and NO as false, take the last of two equal keys,
+and expand aliases without bound. So only its parser is used.
+"""
+
+import codecs
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from planner.model.errors import InputError
+
+MAX_BYTES = 2_000_000
+MAX_DEPTH = 20
+MAX_VALUES = 100_000  # with every alias written out
+
+KeyPath = tuple[str | int, ...]
+
+_Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_QUOTED = re.compile(
+    r"""(?<![^\s:\[{,])(?:"[^"\n]*"|'[^'\n]*'"""
+    r"""|[\u201c\u201d\u201e\u00ab]([^"\n]*?)[\u201c\u201d\u00bb]"""
+    r"""|[\u2018\u2019\u201a]([^'\n]*?)[\u2018\u2019])"""
+)
+
+
+class Fault(NamedTuple):
+    path: KeyPath
+    message: str
+    line: int | None = None  # where the path alone does not tell
+
+
+class _UnreadableError(Exception):
+    def __init__(self, line: int, message: str) -> None:
+        super().__init__(f"{line}: {message}")
+
+
+@dataclass
+class Document:
+    data: Any = None
+    lines: dict[KeyPath, int] = field(default_factory=dict)
+    blanks: list[KeyPath] = field(default_factory=list)  # keys with nothing after them
+    faults: list[Fault] = field(default_factory=list)
+
+    def line_of(self, path: KeyPath) -> int:
+        while path and path not in self.lines:
+            path = path[:-1]
+        return self.lines.get(path, 1)
+
+
+def read_document(path: Path) -> Document:
+    text = _tidy(_decode(_read_bytes(path)))
+    try:
+        return _Builder(yaml.parse(text, Loader=_Parser)).build()
+    except _UnreadableError as error:
+        raise InputError(f"{path}:{error}") from None
+    except yaml.MarkedYAMLError as error:
+        raise InputError(f"{path}:{_syntax_message(error, text)}") from None
+    except yaml.YAMLError:
+        raise InputError(f"{path}:1: this is not a text file; give the site's YAML file") from None
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(
+            f"{path}: no such file; `pump-planner init` writes a site file to start from"
+        ) from None
+    except IsADirectoryError:
+        raise InputError(
+            f"{path}: this is a folder; name the site file, as in {path / 'site.yaml'}"
+        ) from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path}: larger than {MAX_BYTES // 10**6} MB, the limit for a site file")
+    return raw
+
+
+def _decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def _tidy(text: str) -> str:
+    """Undo what editors and word processors do, and keep every line in its place."""
+    text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a\0")
+    text = re.sub("[\u00a0\u2007\u2009\u202f]", " ", re.sub("[\u200b\ufeff]", "", text))
+    indent = min((len(spaces) for spaces in re.findall(r"(?m)^( +)[^\s#]", text)), default=2)
+    text = re.sub(r"(?m)^[ \t]+(?:-\t)?", lambda match: match[0].expandtabs(max(indent, 2)), text)
+    return _QUOTED.sub(_straighten, text)
+
+
+def _straighten(match: re.Match[str]) -> str:
+    if match[1] is not None:
+        return f'"{match[1]}"'
+    return match[0] if match[2] is None else f"'{match[2]}'"
+
+
+def _syntax_message(error: yaml.MarkedYAMLError, text: str) -> str:
+    lines = text.split("\n")
+    context, problem = error.context or "", error.problem or "unreadable"
+    unclosed = any(words in context for words in ("flow", "quoted", "simple key"))
+    mark = (error.context_mark if unclosed else None) or error.problem_mark
+    number = min(mark.line if mark else 0, len(lines) - 1)
+    remedy = _syntax_remedy(f"{context} {problem}", lines[number])
+    return f"{number + 1}: not valid YAML ({problem}); {remedy}"
+
+
+def _syntax_remedy(problem: str, line: str) -> str:
+    if "escape" in problem or "hexdecimal" in problem:
+        return "write a path with / or put it in single quotes"
+    if "alias" in problem or re.search(r"\{name\}|:\s+[*%@`]", line):
+        return "put a value that holds * { } % or @ in quotes"
+    if "quoted" in problem:
+        return "close the quote that opens on this line"
+    if "flow" in problem:
+        return "close the bracket that opens on this line, and put commas between its items"
+    return 'check the indentation here and on the line above, and write each key as "key: value"'
+
+
+def _scalar(event: yaml.ScalarEvent) -> Any:
+    """Only what reads back the same is a number, so that the names 01 and 1.10 stay as typed."""
+    text = event.value
+    if event.style or (event.tag or "").endswith(":str"):
+        return text
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text):
+        return int(text)
+    if re.fullmatch(r"-?[0-9]+\.[0-9]+", text) and repr(float(text)) == text:
+        return float(text)
+    return text
+
+
+def _line(event: Any) -> int:
+    return int(event.start_mark.line) + 1
+
+
+def _joined_by_comma(left: Any, right: Any) -> bool:
+    """Whether two items are digits with a bare comma between: 12,5 inside brackets."""
+    return (
+        all(isinstance(event, yaml.ScalarEvent) and not event.style for event in (left, right))
+        and bool(re.fullmatch(r"-?[\d.,]+", left.value) and re.fullmatch(r"\d[\d.]*", right.value))
+        and (left.end_mark.line, left.end_mark.column + 1) == (right.start_mark.line, right.start_mark.column)
+    )
+
+
+class _Builder:
+    def __init__(self, events: Iterator[Any]) -> None:
+        self._events = events
+        self._document = Document()
+        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._values = 0
+
+    def build(self) -> Document:
+        for event in self._events:
+            if isinstance(event, yaml.NodeEvent):
+                value = self._node(event, ())
+                if value is not None and self._document.data is not None:
+                    raise _UnreadableError(_line(event), "a second document; remove the --- above it")
+                self._document.data = self._document.data if value is None else value
+        return self._document
+
+    def _node(self, event: Any, path: KeyPath) -> Any:
+        if len(path) > MAX_DEPTH:
+            raise _UnreadableError(_line(event), f"nested more than {MAX_DEPTH} deep; no key needs that")
+        if isinstance(event, yaml.AliasEvent):
+            return self._alias(event)
+        if event.tag and not re.fullmatch(r"tag:yaml.org,2002:(str|int|float|bool|null|map|seq)", event.tag):
+            self._fault(path, f"the tag {event.tag} has no meaning here; remove it", event)
+        before = self._values
+        self._count(1, event)
+        if isinstance(event, yaml.ScalarEvent):
+            value = _scalar(event)
+        else:
+            value = self._list(path) if isinstance(event, yaml.SequenceStartEvent) else self._mapping(path)
+        if event.anchor:
+            self._anchors[event.anchor] = (value, self._values - before)
+        return value
+
+    def _alias(self, event: Any) -> Any:
+        if event.anchor not in self._anchors:
+            message = f"no anchor &{event.anchor} is complete above; put a value that begins with * in quotes"
+            raise _UnreadableError(_line(event), message)
+        value, size = self._anchors[event.anchor]
+        self._count(size, event)
+        return value
+
+    def _count(self, values: int, event: Any) -> None:
+        self._values += values
+        if self._values > MAX_VALUES:
+            message = f"more than {MAX_VALUES} values once aliases are written out; no site needs that many"
+            raise _UnreadableError(_line(event), message)
+
+    def _fault(self, path: KeyPath, message: str, event: Any) -> None:
+        self._document.faults.append(Fault(path, message, _line(event)))
+
+    def _list(self, path: KeyPath) -> list[Any]:
+        items: list[Any] = []
+        joined, previous = [], None
+        while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
+            self._document.lines[*path, len(items)] = _line(event)
+            items.append(self._node(event, (*path, len(items))))
+            joined.append(_joined_by_comma(previous, event))
+            previous = event
+        if any(joined) and not all(joined[1:]):
+            self._fault(
+                path, "is a comma here a decimal mark? Write 12.5, and a space after each comma", event
+            )
+        return items
+
+    def _mapping(self, path: KeyPath) -> dict[str, Any]:
+        own: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        last_key, last = "", None
+        while not isinstance(event := next(self._events), yaml.MappingEndEvent):
+            key, start = self._key(event), next(self._events)
+            blank = isinstance(start, yaml.ScalarEvent) and not start.value and not start.style
+            if blank and last_key in own and _joined_by_comma(last, event):
+                own[last_key], last = f"{own[last_key]},{key}", event
+                continue
+            value = self._node(start, (*path, key))
+            if key == "<<":
+                merged = self._merge(value, path, event) | merged
+            elif self._is_new(own, (*path, key), event):
+                own[key] = value
+                self._document.blanks += [(*path, key)] if blank else []
+            last_key, last = key, start
+        return merged | own
+
+    def _key(self, event: Any) -> str:
+        if not isinstance(event, yaml.ScalarEvent):
+            raise _UnreadableError(_line(event), "a key must be plain text; put it in quotes")
+        return event.value
+
+    def _is_new(self, mapping: dict[str, Any], path: KeyPath, event: Any) -> bool:
+        if path[-1] in mapping:
+            self._fault(path, f"repeats the key on line {self._document.lines[path]}; keep only one", event)
+            return False
+        self._document.lines[path] = _line(event)
+        return True
+
+    def _merge(self, value: Any, path: KeyPath, event: Any) -> dict[str, Any]:
+        parts = value if isinstance(value, list) else [value]
+        if not all(isinstance(part, dict) for part in parts):
+            self._fault((*path, "<<"), "only a mapping can be merged; point the alias at one", event)
+            return {}
+        return {key: item for part in reversed(parts) for key, item in part.items()}
