@@ -177,6 +177,13 @@ class Site(PlanningSettings, ServiceSettings):
     def kind_of(self, name: str) -> str | None:
         return next((kind for key, (kind, _) in KINDS.items() if name in getattr(self, key)), None)
 
+    def inflow_m3h(self, reservoir: str) -> float:
+        """The most that all elements together can bring in."""
+        pumps = [pump for pump in self.pumps.values() if pump.target == reservoir]
+        others: list[WellSection | TransferSection] = [*self.wells.values(), *self.transfers.values()]
+        pumped = sum(max(state.flow_m3h for state in pump.states) for pump in pumps)
+        return pumped + sum(other.range_m3h[1] for other in others if other.target == reservoir)
+
     def instant(self, moment: datetime) -> datetime:
         return (moment if moment.tzinfo else moment.replace(tzinfo=self.zone)).astimezone(UTC)
 
