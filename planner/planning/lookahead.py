@@ -1,0 +1,135 @@
+"""Plans one day so that it does not ruin the next."""
+
+import math
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import NamedTuple
+
+from planner.inputs.build import build_problem
+from planner.inputs.horizon import day_of
+from planner.inputs.site.schema import Site
+from planner.model.network import PerStep
+from planner.model.plan import Plan
+from planner.model.problem import Notice, Problem, Provenance
+from planner.model.state import Override, PlantState
+from planner.planning.carry import after_running, at_day_start, forced_wells, initial_state
+from planner.planning.memory import DayData
+from planner.planning.solve import solve
+from planner.solver.choice import find_schedule
+from planner.solver.outcome import Budget
+
+CHECK_SHARE, LONGEST_CHECK_SECONDS = 0.2, 2.0
+AT_RISK = Notice("tomorrow_at_risk", "the next day cannot keep all its limits, however this one ends")
+
+
+class Answer(NamedTuple):
+    problem: Problem
+    plan: Plan
+    ruins_tomorrow: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """The rest of `today` from `start`. Without `tomorrow` nothing is carried over, or looked at."""
+
+    site: Site
+    start: datetime
+    state: PlantState
+    today: DayData
+    tomorrow: DayData | None
+    outages: tuple[Override, ...]
+    inputs: Provenance
+    warnings: tuple[Notice, ...]
+    seconds: float
+    stop: threading.Event
+
+    @property
+    def first_step(self) -> int:
+        return self.today.step_at(self.start)
+
+    def answer(self, restrict: Callable[[Problem], Problem] = lambda problem: problem) -> Answer:
+        """Looks only as far as today's decisions bind, unless tomorrow then proves impossible."""
+        near = restrict(self.problem(self._bound_steps()))
+        plan = self._solve(near, strict=False)
+        if self.tomorrow is None or not plan.within_limits or not self.ruins_tomorrow(plan):
+            return Answer(near, plan)
+        far = restrict(self.problem(len(self.tomorrow.edges) - 1))
+        if (careful := self._solve(far, strict=True)).within_limits:
+            return Answer(far, replace(careful, solver_seconds=plan.solver_seconds + careful.solver_seconds))
+        return Answer(near, replace(plan, warnings=(*plan.warnings, AT_RISK)), ruins_tomorrow=True)
+
+    def problem(self, lookahead_steps: int) -> Problem:
+        today, after, first = self.today, self.tomorrow or self.today, self.first_step
+
+        def joined(ours: PerStep, theirs: PerStep) -> PerStep:
+            return ours[first:] + theirs[:lookahead_steps]
+
+        return build_problem(
+            self.site,
+            (self.start, *today.edges[first + 1 :], *after.edges[1 : lookahead_steps + 1]),
+            {name: joined(flows, after.demands_m3h[name]) for name, flows in today.demands_m3h.items()},
+            today.prices and joined(today.prices, after.prices or ()),
+            station_prices={n: joined(p, after.station_prices[n]) for n, p in today.station_prices.items()},
+            state=self.state,
+            overrides=self.outages,
+            inputs=self.inputs,
+            warnings=self.warnings,
+            lookahead_steps=lookahead_steps,
+        )
+
+    def ruins_tomorrow(self, plan: Plan) -> bool:
+        """Only a proof counts: a check that runs out of time has shown nothing."""
+        if self.tomorrow is None:
+            return False
+        problem = _without_costs(self._next_day(self.tomorrow, self._end_state(plan)))
+        seconds = min(self.seconds * CHECK_SHARE, LONGEST_CHECK_SECONDS)
+        budget = Budget(seconds, self.site.solver.memory_mb, self.stop)
+        return find_schedule(problem, self.site.solver.name, budget).infeasible
+
+    def _solve(self, problem: Problem, *, strict: bool) -> Plan:
+        name, memory_mb = self.site.solver.name, self.site.solver.memory_mb
+        return solve(problem, name, self.seconds, strict=strict, memory_limit_mb=memory_mb, stop=self.stop)
+
+    def _bound_steps(self) -> int:
+        """Tomorrow's steps in which today's last well flows, runs and rests still hold."""
+        if self.tomorrow is None:
+            return 0
+        problem = self._next_day(self.tomorrow, PlantState())
+        holds = [(*well.may_switch, True).index(True) for well in problem.wells]
+        minutes = [max(pump.min_run_minutes, pump.min_rest_minutes) for pump in problem.pumps]
+        runs = [math.ceil(hold / self.site.horizon.step_minutes) - 1 for hold in minutes]
+        return min(max([0, *holds, *runs]), problem.steps)
+
+    def _next_day(self, data: DayData, state: PlantState) -> Problem:
+        return build_problem(
+            self.site,
+            data.edges,
+            data.demands_m3h,
+            data.prices,
+            station_prices=data.station_prices,
+            state=state,
+            overrides=self.outages,
+        )
+
+    def _end_state(self, plan: Plan) -> PlantState:
+        problem = self.problem(0)
+        state = initial_state(problem)
+        for index, step in enumerate(plan.steps):
+            state = after_running(self.site, state, step, step.end - step.start, forced_wells(problem, index))
+        return at_day_start(self.site, state, day_of(self.site, plan.valid_until))
+
+
+def _without_costs(problem: Problem) -> Problem:
+    """Then the first schedule that is found ends the search."""
+    free = (0.0,) * problem.steps
+    return replace(
+        problem,
+        price=free,
+        pumps=tuple(replace(pump, start_cost=0.0) for pump in problem.pumps),
+        wells=tuple(replace(well, water_cost_per_m3=0.0) for well in problem.wells),
+        power_stations=tuple(
+            replace(s, price=free, demand_charge_per_kw=0.0) for s in problem.power_stations
+        ),
+    )
