@@ -21,6 +21,15 @@ settings.register_profile("thorough", settings.get_profile("seeded"), derandomiz
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
 
+def pytest_addoption(parser):
+    parser.addoption("--installations", action="store_true", help="also test fresh installations")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("installation") and not item.config.getoption("--installations"):
+        pytest.skip("takes minutes and the package index: make test ARGS=--installations")
+
+
 @pytest.fixture(scope="session")
 def reference():
     """The folder of other people's cases and samples, which is no part of the repository."""
