@@ -14,7 +14,7 @@ from planner.reports.plot_panels import INK, MUTED, RED, Panels, legend_keys, sh
 from planner.reports.timeline import period
 
 # In inches.
-_LEFT, _RIGHT, _HEAD, _FOOT = 1.25, 0.4, 0.8, 0.2
+_LEFT, _RIGHT, _HEAD, _FOOT = 1.4, 0.4, 0.8, 0.2
 _ABOVE, _BELOW, _BETWEEN = 0.28, 0.27, 0.65
 _LANE, _TEXT_LINE = 0.23, 0.17
 _MOST_NOTES = 8

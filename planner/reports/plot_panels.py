@@ -40,14 +40,12 @@ class Panels:
         self._plan, self._steps, self._time = plan, plan.steps, Timeline(plan)
 
     def prices(self, axes: Axes) -> None:
-        self._frame(axes, f"Price, {self._plan.currency}/kWh")
+        changes = "".join(f" (dotted line: {change.label})" for change in self._time.clock_changes())
+        self._frame(axes, f"Price, {self._plan.currency}/kWh{changes}")
         market = [step.price for step in self._steps]
         stations = self._by_station("price")
         own = {name: prices for name, prices in stations.items() if prices != market}
         self._draw_lines(axes, {"site's tariff": market} | own, _AMBER)
-        for change in self._time.clock_changes():
-            place = axes.get_xaxis_transform()
-            axes.text(change.hour, 0.97, f" {change.label}", transform=place, va="top", size=8, color=MUTED)
 
     def power(self, axes: Axes) -> None:
         lines = self._by_station("power_kw")
@@ -84,7 +82,7 @@ class Panels:
         self._name_lanes(axes, names)
 
     def reservoir(self, axes: Axes, name: str) -> None:
-        self._frame(axes, f"{shorten(name, int(_inches(axes) * 9))}, m³", [name])
+        self._frame(axes, f"{shorten(name, int(_inches(axes) * 10))}, m³", [name])
         ends = np.array(self._time.edges[1:])
         volume, low, high = np.ma.masked_invalid([step.reservoirs[name] for step in self._steps]).T
         # Where no volume can keep every limit, the corridor's floor lies above its ceiling.
@@ -126,11 +124,11 @@ class Panels:
         axes.autoscale_view(scalex=False)
         if keyed:
             names = [shorten(name, 14) for name in lines]
-            place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "columnspacing": 1}
-            axes.legend(drawn, names, ncols=len(names), handlelength=1, handletextpad=0.4, **place)
+            tight = {"borderaxespad": 0, "columnspacing": 1, "handlelength": 1, "handletextpad": 0.4}
+            axes.legend(drawn, names, loc="lower right", bbox_to_anchor=(1, 1), ncols=len(names), **tight)
 
     def _name_lanes(self, axes: Axes, names: Sequence[str]) -> None:
-        axes.set_yticks(range(len(names)), [shorten(name, 16) for name in names])
+        axes.set_yticks(range(len(names)), [shorten(name, 18) for name in names])
         axes.set_ylim(len(names) - 0.5, -0.5)
         axes.tick_params(axis="y", length=0)
         for lane, (name, label) in enumerate(zip(names, axes.get_yticklabels(), strict=True)):
