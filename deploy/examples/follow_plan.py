@@ -88,10 +88,12 @@ def listen(options: argparse.Namespace) -> queue.Queue[mqtt.MQTTMessage]:
     client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)  # type: ignore[attr-defined]
     if options.user:
         client.username_pw_set(options.user, os.environ.get("MQTT_PASSWORD"))
-    # Subscriptions do not outlive a reconnect. plan/next carries the pump past midnight without the planner.
-    client.on_connect = lambda *_: client.subscribe(
-        [(f"{options.prefix}/plan/+", 1), (options.level_topic, 1)]
-    )
+
+    def subscribe(*_: object) -> None:
+        """On each connect, since subscriptions do not outlive one. plan/next comes too."""
+        client.subscribe([(f"{options.prefix}/plan/+", 1), (options.level_topic, 1)])
+
+    client.on_connect = subscribe
     client.on_message = lambda _client, _userdata, message: inbox.put(message)
     client.reconnect_delay_set(1, 10)
     client.connect_async(options.host, options.port)
@@ -107,9 +109,9 @@ def main() -> None:
         try:
             message = inbox.get(timeout=1)
             if message.topic == options.level_topic:
-                follower.take_level(message.payload, datetime.now(UTC))
+                follower.take_level(bytes(message.payload), datetime.now(UTC))
             elif message.payload:  # an empty one only clears the topic
-                follower.take_plan(message.payload)
+                follower.take_plan(bytes(message.payload))
         except queue.Empty:
             pass
         except (ValueError, KeyError, TypeError) as error:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 from functools import cache, partial
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -18,7 +19,7 @@ class Level(NamedTuple):
     reservoir: str
     measured_m3: float | None
     measured_at: datetime | None
-    planned_m3: float | None  # at the time of the reading, so that the two compare
+    planned_m3: float | None  # at the time of the reading where that is known, else now
 
 
 class Duty(NamedTuple):
@@ -38,8 +39,12 @@ def render_page(
     levels: Mapping[str, Readings],
     history: Sequence[tuple[Plan, str]],
     problems: Sequence[str],
+    planned_m3: Mapping[str, float] | None = None,
 ) -> str:
-    """`levels` run from the oldest reading; `history` from the newest plan, each with its cause."""
+    """`levels` run from the oldest reading; `history` from the newest plan, each with its cause.
+
+    A plan gives volumes only at its steps' ends. `planned_m3`, those planned for now, fill in its first step.
+    """
     in_force = (
         current if current and current.steps and current.valid_from <= now < current.valid_until else None
     )
@@ -51,7 +56,7 @@ def render_page(
         next=next,
         in_force=in_force,
         duties=_duties(in_force, now) if in_force else [],
-        levels=_levels(in_force, levels, now),
+        levels=_levels(_courses(in_force, now, planned_m3 or {}) if in_force else {}, levels, now),
         history=history,
         problems=problems,
         chart=partial(Chart, levels=levels, now=now),
@@ -89,20 +94,30 @@ def _doing(name: str, step: Step) -> str:
     return f"{flow_m3h:,.1f} m³/h" if flow_m3h else "off"
 
 
-def _levels(plan: Plan | None, levels: Mapping[str, Readings], now: datetime) -> list[Level]:
+def _courses(plan: Plan, now: datetime, planned_m3: Mapping[str, float]) -> dict[str, Readings]:
+    courses: dict[str, Readings] = {}
+    for name in plan.steps[0].reservoirs:
+        known = {now: planned_m3[name]} if name in planned_m3 else {}
+        courses[name] = sorted(
+            (known | {step.end: step.reservoirs[name].volume_m3 for step in plan.steps}).items()
+        )
+    return courses
+
+
+def _levels(courses: Mapping[str, Readings], levels: Mapping[str, Readings], now: datetime) -> list[Level]:
     rows = []
-    for name in dict.fromkeys([*(plan.steps[0].reservoirs if plan else ()), *levels]):
+    for name in {**courses, **levels}:
         at, volume_m3 = levels[name][-1] if levels.get(name) else (None, None)
-        rows.append(Level(name, volume_m3, at, _planned_m3(plan, name, at or now) if plan else None))
+        course = courses.get(name, ())
+        planned_m3 = _volume_at(course, at or now)
+        rows.append(Level(name, volume_m3, at, _volume_at(course, now) if planned_m3 is None else planned_m3))
     return rows
 
 
-def _planned_m3(plan: Plan, name: str, moment: datetime) -> float | None:
-    """None in the first step, since a plan gives volumes only at the steps' ends."""
-    for before, step in zip(plan.steps, plan.steps[1:], strict=False):
-        if name in step.reservoirs and step.start <= moment <= step.end:
-            start_m3, end_m3 = before.reservoirs[name].volume_m3, step.reservoirs[name].volume_m3
-            return start_m3 + (end_m3 - start_m3) * ((moment - step.start) / (step.end - step.start))
+def _volume_at(course: Readings, moment: datetime) -> float | None:
+    for (start, start_m3), (end, end_m3) in pairwise(course):
+        if start <= moment <= end:
+            return start_m3 + (end_m3 - start_m3) * ((moment - start) / (end - start))
     return None
 
 
