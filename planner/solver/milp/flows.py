@@ -22,7 +22,8 @@ class WellColumns:
         self.unsteadiness = self._unsteadiness()
 
     def encode(self, flows: PerStep) -> dict[int, float]:
-        return {column: float(abs(flows[step] - level) < 1e-6) for step, level, column in self._levels}
+        known = [entry for entry in self._levels if entry[0] < len(flows)]
+        return {column: float(abs(flows[step] - level) < 1e-6) for step, level, column in known}
 
     def decode(self, values: Values) -> PerStep:
         return decode_flows(self.flows, values)
@@ -31,14 +32,13 @@ class WellColumns:
         well, carried = self.well, self.well.history.flow_m3h
         before = None if carried is None else constant(carried)
         for step, forced in enumerate(well.forced_m3h or [None] * steps):
-            tier = Tier.WELL_HOLDS if step < planned_steps else Tier.LOOKAHEAD
             if forced is not None:
                 flow, carried = constant(forced), None
             elif before is None or well.may_switch[step]:
                 flow, carried = self._new_flow(step, None), None
-            elif Tier.WELL_HOLDS in self._program.soft:
+            elif Tier.WELL_HOLDS in self._program.soft and step < planned_steps:
                 flow = self._new_flow(step, carried)
-                self._program.limit(tier, minus(flow, before), 0, 0)
+                self._program.limit(Tier.WELL_HOLDS, minus(flow, before), 0, 0)
             else:
                 flow = before
             self.flows.append(flow)

@@ -45,7 +45,7 @@ class Model:
         return fixed
 
     def encode(self, schedule: Schedule) -> dict[int, float]:
-        """The columns that hold the schedule's discrete decisions."""
+        """The columns that hold the discrete decisions of a schedule, which may end early."""
         fixed = self.encode_pumps(schedule)
         for well, flows in zip(self.wells, schedule.well_flows_m3h, strict=True):
             fixed |= well.encode(flows)
@@ -80,13 +80,13 @@ class Model:
 
     def _losses(self, step: int, demand_m3: float) -> tuple[Terms, Terms]:
         """What overflows, and what the demand does not get. Past the day, both are look-ahead."""
-        if step < self.problem.planned_steps:
-            spill, unserved = Tier.SPILL, Tier.UNSERVED
-        else:
+        spill, unserved, weight = Tier.SPILL, Tier.UNSERVED, 1.0
+        if step >= self.problem.planned_steps:
+            # Dearer than any broken limit that the loss could mend, so it comes only where it must.
             spill = unserved = Tier.LOOKAHEAD
-        return self.program.slack(spill), self.program.slack(
-            unserved, most=demand_m3
-        ) if demand_m3 > 0 else []
+            weight += sum(self._hours[self.problem.planned_steps :])
+        short = self.program.slack(unserved, weight, demand_m3) if demand_m3 > 0 else []
+        return self.program.slack(spill, weight), short
 
     def _tie_losses(
         self, reservoir: Reservoir, step: int, volume: Terms, losses: tuple[Terms, Terms], demand_m3: float
@@ -94,7 +94,6 @@ class Model:
         """Only a full reservoir spills, and only an empty one fails its demand.
 
         Without this, a solution could shed water or demand early to keep a limit, which no plant does.
-        Past the day such a loss only stands for a broken limit, and needs no binary.
         """
         if step >= self.problem.planned_steps:
             return

@@ -61,7 +61,7 @@ class Choice:
     def encode(self, options: Sequence[int]) -> dict[int, float]:
         fixed = {}
         counts: dict[tuple[float, int], int] = {}
-        for length, taken, totals in zip(self.hours, options, self.totals, strict=True):
+        for length, taken, totals in zip(self.hours, options, self.totals, strict=False):
             counts[length, taken] = counts.get((length, taken), 0) + 1
             for option, total in enumerate(totals, 1):
                 fixed[total[0][0]] = float(counts.get((length, option), 0))

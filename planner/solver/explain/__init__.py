@@ -1,0 +1,1 @@
+"""What a plan breaks, why, and what would mend it, in the words of the control room."""

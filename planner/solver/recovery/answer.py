@@ -1,0 +1,105 @@
+"""From a problem to the best schedule there is time to find, within its limits or not."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+
+from planner.model.problem import Problem, Schedule
+from planner.model.replay import Replay, replay
+from planner.solver.choice import find_schedule
+from planner.solver.milp.program import Tier
+from planner.solver.outcome import Budget, Outcome
+from planner.solver.recovery.budgets import share, unless_fruitless, until_first_plan, with_overtime
+from planner.solver.recovery.limits import limits_cross, widened, with_margins, without_lookahead
+from planner.solver.recovery.shortfall import judge
+from planner.solver.recovery.stages import Stages
+
+# A search with no plan by this share of the time hands the rest to recovery.
+_PATIENCE = 0.6
+
+
+@dataclass(frozen=True)
+class Answer:
+    solver_name: str
+    schedule: Schedule
+    replay: Replay
+    planned_steps: int
+    lower_bound: float = -math.inf
+    impossible: bool = False  # proven: no schedule keeps every limit of the day
+
+    @property
+    def within_limits(self) -> bool:
+        return all(breach.step >= self.planned_steps for breach in self.replay.breaches)
+
+
+def find_answer(
+    problem: Problem, solver: str, budget: Budget, last_resorts: Callable[[], list[Schedule]], *, strict: bool
+) -> Answer:
+    """`last_resorts` gives schedules made without a search, of which the best is the worst answer."""
+    wanted = with_margins(problem)
+    plain = wanted is problem and not problem.lookahead_steps
+    if wanted is not problem and limits_cross(wanted):
+        outcome = Outcome(solver, lower_bound=math.inf)
+    else:
+        outcome = find_schedule(
+            wanted, solver, budget if strict and plain else unless_fruitless(budget, _PATIENCE)
+        )
+    if outcome.schedule is not None:
+        result = _verified(problem, outcome.schedule, outcome)
+        return Answer(
+            outcome.solver_name, outcome.schedule, result, problem.planned_steps, outcome.lower_bound
+        )
+    candidates = [judge(problem, schedule) for schedule in last_resorts()]
+    stages = Stages(problem, reduce(lambda best, other: other if other.beats(best) else best, candidates))
+    stages.impossible = plain and outcome.infeasible
+    if not plain:
+        _try_the_day_alone(problem, solver, budget, stages)
+    answer = _give_way(problem, solver, with_overtime(budget), stages)
+    if plain and answer.within_limits and not outcome.infeasible:
+        return replace(answer, lower_bound=max(answer.lower_bound, outcome.lower_bound))
+    return answer
+
+
+def _verified(problem: Problem, schedule: Schedule, outcome: Outcome) -> Replay:
+    result = replay(problem, schedule)
+    if result.breaches:
+        raise RuntimeError(f"the plan from {outcome.solver_name} fails its replay: {result.breaches[0]}")
+    if abs(result.cost - outcome.cost) > 1e-3 + 1e-7 * abs(result.cost):
+        raise RuntimeError(f"the plan from {outcome.solver_name} costs {result.cost}, not {outcome.cost}")
+    return result
+
+
+def _try_the_day_alone(problem: Problem, solver: str, budget: Budget, stages: Stages) -> None:
+    """Settle whether the real limits can be kept at all, with the solver that is best at that."""
+    if not any(stages.best.shortfall[: Tier.LOOKAHEAD]):
+        return
+    outcome = find_schedule(without_lookahead(problem), solver, until_first_plan(share(budget, 0.5)))
+    stages.impossible = outcome.infeasible
+    if outcome.schedule is not None and problem.lookahead_steps:
+        stages.extend(outcome.schedule, share(with_overtime(budget), 0.5))
+    elif outcome.schedule is not None:
+        stages.offer(outcome.schedule)
+
+
+def _give_way(problem: Problem, solver: str, budget: Budget, stages: Stages) -> Answer:
+    stages.give_way(share(budget, 0.7))
+    name, bound = "milp", -math.inf
+    broken = any(stages.best.shortfall[: Tier.LOOKAHEAD])
+    if not stages.best.replay.faults and not budget.spent:
+        kept = widened(with_margins(problem), stages.best.replay)
+        outcome = find_schedule(kept, solver, share(budget, 0.5 if broken else 0.9))
+        if outcome.schedule is not None:
+            stages.offer(outcome.schedule)
+            name, bound = outcome.solver_name, outcome.lower_bound
+    if broken or bound == -math.inf:
+        stages.cheapen(budget)
+    best = stages.best
+    return Answer(
+        "milp" if broken else name,
+        best.schedule,
+        best.replay,
+        problem.planned_steps,
+        bound,
+        stages.impossible,
+    )

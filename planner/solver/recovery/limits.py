@@ -1,0 +1,110 @@
+"""The same problem with its limits moved."""
+
+from dataclasses import replace
+from typing import Any
+
+from planner.model.network import Demand, Reservoir, Well
+from planner.model.problem import Problem
+from planner.model.replay import Breach, Replay
+
+_PER_STEP = {
+    "reservoirs": ("min_m3", "max_m3"),
+    "pumps": ("forced",),
+    "wells": ("may_switch", "forced_m3h"),
+    "transfers": ("forced_m3h",),
+    "demands": ("flow_m3h",),
+    "power_stations": ("max_kw", "price"),
+}
+_ROOM_M3 = 1e-6  # keeps a limit that was set from a schedule's own volume from cutting that schedule off
+
+
+def has_margins(problem: Problem) -> bool:
+    return any(reservoir.margin_m3 or reservoir.top_margin_m3 for reservoir in problem.reservoirs)
+
+
+def with_margins(problem: Problem) -> Problem:
+    """Margins folded into the limits, which may then cross."""
+    if not has_margins(problem):
+        return problem
+    reservoirs = tuple(
+        replace(
+            reservoir,
+            min_m3=tuple(low + reservoir.margin_m3 for low in reservoir.min_m3),
+            max_m3=tuple(high - reservoir.top_margin_m3 for high in reservoir.max_m3),
+            margin_m3=0.0,
+            top_margin_m3=0.0,
+        )
+        for reservoir in problem.reservoirs
+    )
+    return replace(problem, reservoirs=reservoirs)
+
+
+def limits_cross(problem: Problem) -> bool:
+    return any(low > high for r in problem.reservoirs for low, high in zip(r.min_m3, r.max_m3, strict=True))
+
+
+def without_lookahead(problem: Problem) -> Problem:
+    if not problem.lookahead_steps:
+        return problem
+    steps = problem.planned_steps
+    cut: dict[str, Any] = {
+        kind: tuple(
+            replace(element, **{name: getattr(element, name)[:steps] for name in names})
+            for element in getattr(problem, kind)
+        )
+        for kind, names in _PER_STEP.items()
+    }
+    return replace(
+        problem, edges=problem.edges[: steps + 1], price=problem.price[:steps], lookahead_steps=0, **cut
+    )
+
+
+def widened(problem: Problem, result: Replay) -> Problem:
+    """Each limit that may give way moved just far enough to admit the replayed schedule."""
+    last = problem.planned_steps - 1
+    pairs = zip(problem.reservoirs, result.volumes_m3, strict=True)
+    return replace(
+        problem,
+        reservoirs=tuple(_around(reservoir, list(volumes), last) for reservoir, volumes in pairs),
+        wells=tuple(_excused(well, result.breaches) for well in problem.wells),
+        demands=(*problem.demands, *_losses(problem, result.breaches)),
+    )
+
+
+def _around(reservoir: Reservoir, volumes: list[float], last: int) -> Reservoir:
+    def lower(limit: float, volume: float) -> float:
+        return limit if volume >= limit else max(0.0, volume - _ROOM_M3)
+
+    def higher(limit: float, volume: float) -> float:
+        return limit if volume <= limit else min(reservoir.capacity_m3, volume + _ROOM_M3)
+
+    return replace(
+        reservoir,
+        min_m3=tuple(map(lower, reservoir.min_m3, volumes)),
+        max_m3=tuple(map(higher, reservoir.max_m3, volumes)),
+        end_min_m3=lower(reservoir.end_min_m3, volumes[last]),
+        end_max_m3=higher(reservoir.end_max_m3, volumes[last]),
+    )
+
+
+def _excused(well: Well, breaches: tuple[Breach, ...]) -> Well:
+    for breach in (breach for breach in breaches if breach.element == well.name):
+        if breach.kind == "daily_min":
+            well = replace(well, daily_min_m3=max(0.0, breach.limit - breach.amount - _ROOM_M3))
+        elif breach.kind == "daily_max":
+            well = replace(well, daily_max_m3=breach.limit + breach.amount + _ROOM_M3)
+        elif breach.kind == "well_hold":
+            switches = tuple(may or step == breach.step for step, may in enumerate(well.may_switch))
+            well = replace(well, may_switch=switches)
+    return well
+
+
+def _losses(problem: Problem, breaches: tuple[Breach, ...]) -> list[Demand]:
+    """Spilt water as one more demand, and unserved demand as a negative one."""
+    flows: dict[str, list[float]] = {}
+    hours = problem.step_hours
+    for element, kind, step, amount, _ in breaches:
+        if kind in ("spill", "unserved"):
+            row = flows.setdefault(element, [0.0] * problem.steps)
+            row[step] = (amount if kind == "spill" else -amount) / hours[step]
+    return [Demand(name=f"{name} loss", source=name, flow_m3h=tuple(row)) for name, row in flows.items()]

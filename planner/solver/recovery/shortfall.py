@@ -1,0 +1,64 @@
+"""How far a schedule falls short, tier by tier, measured by the replay."""
+
+from typing import NamedTuple
+
+from planner.model.problem import Problem, Schedule
+from planner.model.replay import VOLUME_TOLERANCE_M3, Breach, Replay, replay
+from planner.solver.milp.program import Tier
+
+_TIERS = {
+    **dict.fromkeys(("power_cap", "dry_run", "not_together"), Tier.POWER_CAPS),
+    **dict.fromkeys(("forced", "flow_range"), Tier.FORCED),
+    **dict.fromkeys(("min_run", "min_rest", "max_starts"), Tier.RUN_TIMES),
+    "unserved": Tier.UNSERVED,
+    "spill": Tier.SPILL,
+    **dict.fromkeys(("daily_min", "daily_max"), Tier.LICENCES),
+    **dict.fromkeys(("below_min", "above_max"), Tier.RESERVES),
+    "well_hold": Tier.WELL_HOLDS,
+    **dict.fromkeys(("end_below_min", "end_above_max"), Tier.END_TARGETS),
+}
+_OVER_TIME = ("below_min", "above_max", "power_cap")
+_SAME = 1e-3
+
+
+class Candidate(NamedTuple):
+    schedule: Schedule
+    replay: Replay
+    shortfall: tuple[float, ...]  # by tier
+
+    def beats(self, other: "Candidate") -> bool:
+        for ours, theirs in zip(self.shortfall, other.shortfall, strict=True):
+            if abs(ours - theirs) > _SAME or (ours == 0) != (theirs == 0):
+                return ours < theirs
+        return self.replay.cost < other.replay.cost + 1e-6
+
+
+def judge(problem: Problem, schedule: Schedule) -> Candidate:
+    result, hours = replay(problem, schedule), problem.step_hours
+    totals = [0.0] * len(Tier)
+    for breach in result.breaches:
+        tier, amount = _weigh(problem, hours, breach)
+        totals[tier] += amount
+    for reservoir, volumes in zip(problem.reservoirs, result.volumes_m3, strict=True):
+        for volume, low, high, length in zip(volumes, reservoir.min_m3, reservoir.max_m3, hours, strict=True):
+            for margin, room in (
+                (reservoir.margin_m3, volume - low),
+                (reservoir.top_margin_m3, high - volume),
+            ):
+                if margin and margin - room > VOLUME_TOLERANCE_M3:
+                    totals[Tier.MARGINS] += (margin - room) * length
+    return Candidate(schedule, result, tuple(totals))
+
+
+def _weigh(problem: Problem, hours: tuple[float, ...], breach: Breach) -> tuple[Tier, float]:
+    tier, amount = _TIERS[breach.kind], breach.amount
+    if breach.kind in _OVER_TIME:
+        amount *= hours[breach.step]
+    elif breach.kind in ("forced", "flow_range"):
+        amount = 1.0
+    elif breach.kind in ("min_run", "min_rest"):
+        amount /= 60 * hours[breach.step]
+    if breach.step < problem.planned_steps or (tier < Tier.UNSERVED and breach.kind != "dry_run"):
+        return tier, amount
+    lost = breach.kind in ("spill", "unserved", "dry_run")
+    return Tier.LOOKAHEAD, amount * (1 + sum(hours[problem.planned_steps :]) if lost else 1)
