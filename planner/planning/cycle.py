@@ -9,13 +9,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
+from planner.inputs.forecast import LIKE_DAY_REACH_DAYS
 from planner.inputs.horizon import DAY, day_of, plan_time
 from planner.inputs.site.schema import Site
 from planner.model.errors import InputError
 from planner.planning.agenda import Agenda
 from planner.planning.causes import Cause
 from planner.planning.feeds import Feeds
-from planner.planning.forecast import LIKE_DAY_REACH_DAYS
 from planner.planning.jobs import Job, Result
 from planner.planning.memory import Carried, HeldPlan, Memory
 from planner.planning.slots import sort_plans

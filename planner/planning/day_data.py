@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from datetime import date, datetime
 from typing import NamedTuple
 
+from planner.inputs.forecast import forecast, like_day
 from planner.inputs.horizon import DAY, day_edges
 from planner.inputs.series import Sample, Series
 from planner.inputs.series_doubts import demand_doubts, price_doubts
@@ -15,7 +16,6 @@ from planner.model.errors import InputError
 from planner.model.network import PerStep
 from planner.model.problem import Notice, Provenance
 from planner.planning.feeds import Feeds
-from planner.planning.forecast import forecast, like_day
 from planner.planning.memory import DayData
 
 # Any positive price gives the plan of least energy.
@@ -74,7 +74,8 @@ class _Sampler:
             column = self._forecast(label, series, history_until)
         else:
             column = self._received(label, "demand_stand_in", self.site.inputs.demand, series)
-        doubts = demand_doubts(column.values, label=label, supply_m3h=self._supply_m3h(name))
+        supply = self.site.inflow_m3h(self.site.demands[name].source)
+        doubts = demand_doubts(column.values, label=label, supply_m3h=supply)
         return column._replace(notices=column.notices + doubts)
 
     def prices(self, label: str, source: SeriesSource, series: Series | None, flat: bool) -> Column:
@@ -128,12 +129,6 @@ class _Sampler:
 
     def _constant(self, value: float) -> PerStep:
         return (value,) * (len(self.edges) - 1)
-
-    def _supply_m3h(self, demand: str) -> float:
-        site, reservoir = self.site, self.site.demands[demand].source
-        pumps = [max(s.flow_m3h for s in p.states) for p in site.pumps.values() if p.target == reservoir]
-        wells = [well.range_m3h[1] for well in site.wells.values() if well.target == reservoir]
-        return sum([*pumps, *wells, *(t.max_m3h for t in site.transfers.values() if t.target == reservoir)])
 
 
 def _mean_for_gaps(values: Sequence[float], others: Sequence[float]) -> PerStep:
