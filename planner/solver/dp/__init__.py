@@ -1,0 +1,1 @@
+"""Dynamic programming over delivered volume. docs/algorithm.md explains the parts."""

@@ -1,0 +1,159 @@
+"""Each unit's lattice: the totals that it can have delivered by each step, and the arcs between them.
+
+A path through a lattice keeps all of that unit's own rules but its cap on starts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from planner.solver.dp.box import Box
+from planner.solver.dp.compiled import inlined, kernel
+from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Indices, Ints, Network
+
+_FIRST_NODES = 1 << 13
+_ARCS_PER_NODE = 3
+
+
+class Lattices(NamedTuple):
+    """Nodes lie in order of unit, edge and total; arcs in order of their tails."""
+
+    first_node: Ints  # [unit, edge], and one more that ends the unit's last layer
+    ticks: Ints  # [node]: the total
+    mode: Indices  # the state while it must be held; else 1 if running and that matters, or 0
+    lock: Indices  # steps for which it must go on running, or resting
+    first_arc: Indices  # [node], and one more
+    tail: Indices  # [arc]
+    head: Indices
+    choice: Indices  # twice the state, plus 1 for a start that counts
+
+    @property
+    def nodes(self) -> int:
+        return int(self.first_node[-1, -1])
+
+    @property
+    def arcs(self) -> int:
+        return int(self.first_arc[self.nodes])
+
+
+def allocate(network: Network, nodes: int, arcs: int) -> Lattices:
+    per_node, per_arc = np.empty((3, nodes + 1), np.int32), np.empty((3, arcs), np.int32)
+    first_node = np.zeros((network.units, network.steps + 2), np.int64)
+    return Lattices(first_node, np.empty(nodes, np.int64), *per_node, *per_arc)
+
+
+def build_lattices(network: Network, box: Box, most_nodes: int) -> Lattices | None:
+    """None if they would need more than `most_nodes`. Dead ends are left for `prune`."""
+    states = network.cost.shape[2]
+    locks = 1 + int(max(network.run_lock.max(), network.rest_lock.max(), network.first_lock.max()))
+    nodes = min(_FIRST_NODES * network.units, most_nodes)
+    while True:
+        lattices = allocate(network, nodes, nodes * _ARCS_PER_NODE)
+        if _build(network, box, lattices, np.empty((2, states), np.int64), np.full((states + 1, locks), -1)):
+            return lattices
+        if nodes == most_nodes:
+            return None
+        nodes = min(nodes * 16, most_nodes)
+
+
+@kernel
+def _build(network: Network, box: Box, out: Lattices, cursors: Ints, newest: Ints) -> bool:
+    steps, units, _ = network.cost.shape
+    nodes = arcs = 0
+    for unit in range(units):
+        if nodes == len(out.ticks):
+            return False
+        out.first_node[unit, 0] = nodes
+        out.ticks[nodes], out.lock[nodes] = 0, network.first_lock[unit]
+        out.mode[nodes] = _mode(network, 0, unit, network.first_state[unit])
+        nodes += 1
+        for step in range(steps):
+            out.first_node[unit, step + 1] = nodes
+            arcs = _add_arcs(network, box, out, unit, step, arcs)
+            if arcs < 0:
+                return False
+            nodes = _add_heads(network, out, unit, step, cursors, newest)
+            if nodes < 0:
+                return False
+        out.first_node[unit, steps + 1] = nodes
+        for node in range(out.first_node[unit, steps], nodes + 1):
+            out.first_arc[node] = arcs
+    return True
+
+
+@inlined
+def _mode(network: Network, edge: int, unit: int, state: int) -> int:
+    if not network.may_switch[edge, unit]:
+        return state
+    return 1 if state > 0 and network.ruled[unit] and edge < len(network.hours) else 0
+
+
+@inlined
+def _add_arcs(network: Network, box: Box, out: Lattices, unit: int, step: int, arcs: int) -> int:
+    """The arcs out of a layer, still without heads. Returns the new number of arcs, or -1 if full."""
+    low_m3, high_m3 = box.low_m3[step, unit] - TOLERANCE, box.high_m3[step, unit] + TOLERANCE
+    counts_starts = network.ruled[unit] and step < network.planned_steps
+    free = network.may_switch[step, unit]
+    for node in range(out.first_node[unit, step], out.first_node[unit, step + 1]):
+        out.first_arc[node] = arcs
+        mode = out.mode[node]
+        for state in range(0 if free else mode, network.cost.shape[2] if free else mode + 1):
+            total_m3 = (out.ticks[node] + network.ticks[step, unit, state]) * M3_PER_TICK
+            turns = (state > 0) != (mode > 0)
+            if network.cost[step, unit, state] == np.inf or not low_m3 <= total_m3 <= high_m3:
+                continue
+            if turns and out.lock[node] > 0:
+                continue
+            if arcs == len(out.tail):
+                return -1
+            out.tail[arcs] = node
+            out.choice[arcs] = 2 * state + (1 if turns and state > 0 and counts_starts else 0)
+            arcs += 1
+    out.first_arc[out.first_node[unit, step + 1]] = arcs
+    return arcs
+
+
+@inlined
+def _add_heads(network: Network, out: Lattices, unit: int, step: int, cursors: Ints, newest: Ints) -> int:
+    """Merge the arcs of each state, which are in order of total already, into the next layer."""
+    first = nodes = out.first_node[unit, step + 1]
+    end = out.first_arc[nodes]
+    for state in range(cursors.shape[1]):
+        _seek(network, out, unit, step, state, out.first_arc[out.first_node[unit, step]], end, cursors)
+    while True:
+        state = 0
+        for other in range(1, cursors.shape[1]):
+            if cursors[1, other] < cursors[1, state]:
+                state = other
+        arc, total = cursors[0, state], cursors[1, state]
+        if arc == end:
+            return nodes
+        mode, lock = _mode(network, step + 1, unit, state), _lock(network, out, unit, step, arc)
+        head = newest[mode, lock]
+        if head < first or out.ticks[head] != total:
+            if nodes == len(out.ticks):
+                return -1
+            head = newest[mode, lock] = nodes
+            out.ticks[head], out.mode[head], out.lock[head] = total, mode, lock
+            nodes += 1
+        out.head[arc] = head
+        _seek(network, out, unit, step, state, arc + 1, end, cursors)
+
+
+@inlined
+def _seek(
+    network: Network, out: Lattices, unit: int, step: int, state: int, arc: int, end: int, cursors: Ints
+) -> None:
+    """Move a state's cursor to its next arc, and note the total that this arc leads to."""
+    while arc < end and out.choice[arc] >> 1 != state:
+        arc += 1
+    cursors[0, state] = arc
+    cursors[1, state] = out.ticks[out.tail[arc]] + network.ticks[step, unit, state] if arc < end else 1 << 62
+
+
+@inlined
+def _lock(network: Network, out: Lattices, unit: int, step: int, arc: int) -> int:
+    tail, running = out.tail[arc], out.choice[arc] > 1
+    if running == (out.mode[tail] > 0):
+        return max(0, out.lock[tail] - 1)
+    return network.run_lock[step, unit] if running else network.rest_lock[step, unit]

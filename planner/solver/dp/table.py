@@ -1,0 +1,177 @@
+"""For a few units: the cost to go from every combination of their nodes, by the DP run backward.
+
+It is exact but for caps on starts and the holding of continuous wells, so it is a tight bound.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from planner.solver.dp.box import Box
+from planner.solver.dp.compiled import inlined, kernel
+from planner.solver.dp.lattice import Lattices
+from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Floats, Indices, Ints, Network
+
+
+class Table(NamedTuple):
+    first_cell: Ints  # [edge], and one more; the last unit's node varies fastest
+    to_go: Floats
+
+
+NO_TABLE = Table(np.zeros(0, np.int64), np.zeros(0))
+
+
+class _Scratch(NamedTuple):
+    nodes: Ints  # [unit]: the combination in hand
+    arcs: Ints
+    heads: Indices  # [state, node of the last unit's layer]: the place in the next layer
+    costs: Floats
+
+
+def table_cells(lattices: Lattices) -> float:
+    return float(np.diff(lattices.first_node).prod(axis=0, dtype=float).sum())
+
+
+def build_table(network: Network, lattices: Lattices, box: Box) -> Table:
+    sizes = np.diff(lattices.first_node)
+    first_cell = np.zeros(network.steps + 2, np.int64)
+    np.cumsum(sizes.prod(axis=0), out=first_cell[1:])
+    table = Table(first_cell, np.empty(first_cell[-1]))
+    shape = (network.cost.shape[2], sizes[-1].max())
+    nodes, arcs = np.empty((2, network.units), np.int64)
+    _fill(network, lattices, box, table, _Scratch(nodes, arcs, np.empty(shape, np.int32), np.empty(shape)))
+    return table
+
+
+@inlined
+def arc_cost(network: Network, step: int, unit: int, choice: int) -> float:
+    cost: float = network.cost[step, unit, choice >> 1] + (choice & 1) * network.start_cost[unit]
+    return cost
+
+
+@kernel
+def _fill(network: Network, lattices: Lattices, box: Box, table: Table, scratch: _Scratch) -> None:
+    steps, last = len(network.hours), len(network.ruled) - 1
+    first_node = lattices.first_node
+    for edge in range(steps, -1, -1):
+        size = first_node[last, edge + 1] - first_node[last, edge]
+        if edge < steps:
+            _lay_out_last_unit(network, lattices, edge, scratch)
+        for line in range((table.first_cell[edge + 1] - table.first_cell[edge]) // size):
+            rest = line
+            for unit in range(last - 1, -1, -1):
+                rest, place = divmod(rest, first_node[unit, edge + 1] - first_node[unit, edge])
+                scratch.nodes[unit] = first_node[unit, edge] + place
+            first_cell = table.first_cell[edge] + line * size
+            cells = table.to_go[first_cell : first_cell + size]
+            first, end = _within_limits(network, lattices, box, edge, scratch.nodes) if edge else (0, 1)
+            for place in range(size):
+                cells[place] = 0.0 if edge == steps and first <= place < end else np.inf
+            if edge < steps and first < end:
+                _fill_line(network, lattices, table, edge, scratch, cells, first, end)
+
+
+@inlined
+def _lay_out_last_unit(network: Network, lattices: Lattices, step: int, scratch: _Scratch) -> None:
+    unit = len(network.ruled) - 1
+    first, end = lattices.first_node[unit, step], lattices.first_node[unit, step + 1]
+    for state in range(len(scratch.heads)):
+        for place in range(end - first):
+            scratch.heads[state, place], scratch.costs[state, place] = 0, np.inf
+    for arc in range(lattices.first_arc[first], lattices.first_arc[end]):
+        choice, place = lattices.choice[arc], lattices.tail[arc] - first
+        scratch.heads[choice >> 1, place] = lattices.head[arc] - end
+        scratch.costs[choice >> 1, place] = arc_cost(network, step, unit, choice)
+
+
+@inlined
+def _within_limits(network: Network, lattices: Lattices, box: Box, edge: int, nodes: Ints) -> tuple[int, int]:
+    """The places of the last unit's layer that keep every reservoir's limits, given the other nodes."""
+    last, step = len(nodes) - 1, edge - 1
+    least, most = -np.inf, np.inf
+    for reservoir in range(len(network.sign)):
+        sign = network.sign[reservoir]
+        low, high = network.low_m3[step, reservoir] - TOLERANCE, network.high_m3[step, reservoir] + TOLERANCE
+        for unit in range(last):
+            total_m3 = sign[unit] * lattices.ticks[nodes[unit]] * M3_PER_TICK
+            low, high = low - total_m3, high - total_m3
+        for flow in range(last + 1, len(sign)):
+            low -= sign[flow] * (box.high_m3[step, flow] + TOLERANCE)
+            high -= sign[flow] * (box.low_m3[step, flow] - TOLERANCE)
+        if sign[last] > 0:
+            least, most = max(least, low), min(most, high)
+        elif sign[last] < 0:
+            least, most = max(least, -high), min(most, -low)
+        elif low > 0 or high < 0:
+            return 0, 0
+    ticks = lattices.ticks[lattices.first_node[last, edge] : lattices.first_node[last, edge + 1]]
+    return _count_below(ticks, least), _count_below(ticks, most)
+
+
+@inlined
+def _count_below(ticks: Ints, total_m3: float) -> int:
+    first, end = 0, len(ticks)
+    while first < end:
+        middle = (first + end) >> 1
+        if ticks[middle] * M3_PER_TICK < total_m3:
+            first = middle + 1
+        else:
+            end = middle
+    return first
+
+
+@inlined
+def _fill_line(
+    network: Network,
+    lattices: Lattices,
+    table: Table,
+    step: int,
+    scratch: _Scratch,
+    cells: Floats,
+    first: int,
+    end: int,
+) -> None:
+    last, arcs = len(network.ruled) - 1, scratch.arcs
+    for unit in range(last):
+        arcs[unit] = lattices.first_arc[scratch.nodes[unit]]
+        if arcs[unit] == lattices.first_arc[scratch.nodes[unit] + 1]:
+            return
+    while True:
+        cost, line = 0.0, 0
+        for unit in range(last):
+            layers = lattices.first_node[unit]
+            cost += arc_cost(network, step, unit, lattices.choice[arcs[unit]])
+            line = line * (layers[step + 2] - layers[step + 1]) + lattices.head[arcs[unit]] - layers[step + 1]
+        size = lattices.first_node[last, step + 2] - lattices.first_node[last, step + 1]
+        ahead = table.to_go[table.first_cell[step + 1] + line * size :]
+        for state in range(len(scratch.heads)):
+            if network.cost[step, last, state] < np.inf and _within_caps(
+                network, lattices, step, arcs, state
+            ):
+                heads, costs = scratch.heads[state], scratch.costs[state]
+                for place in range(np.uint32(first), np.uint32(end)):
+                    through = cost + costs[place] + ahead[np.uint32(heads[place])]
+                    cells[place] = through if through < cells[place] else cells[place]
+        if not _next_arcs(lattices, scratch):
+            return
+
+
+@inlined
+def _within_caps(network: Network, lattices: Lattices, step: int, arcs: Ints, last_state: int) -> bool:
+    for row in range(len(network.use)):
+        used = network.use[row, len(arcs) - 1, last_state]
+        for unit in range(len(arcs) - 1):
+            used += network.use[row, unit, lattices.choice[arcs[unit]] >> 1]
+        if used > network.cap[step, row] + TOLERANCE:
+            return False
+    return True
+
+
+@inlined
+def _next_arcs(lattices: Lattices, scratch: _Scratch) -> bool:
+    for unit in range(len(scratch.arcs) - 1):
+        scratch.arcs[unit] += 1
+        if scratch.arcs[unit] < lattices.first_arc[scratch.nodes[unit] + 1]:
+            return True
+        scratch.arcs[unit] = lattices.first_arc[scratch.nodes[unit]]
+    return False

@@ -1,0 +1,77 @@
+"""Continuous wells: one pool for each reservoir in the search, and an LP for their flows after it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from planner.solver.dp.linear import Programme
+from planner.solver.dp.network import Flags, Floats, Ints, Network
+
+# Of two changes of equal size, the later is preferred: a re-plan may yet make it needless.
+_EARLY_CHANGE = 1e-3
+
+
+class FreeWell(NamedTuple):
+    reservoir: int
+    low_m3h: Floats  # [step]
+    high_m3h: Floats
+    may_switch: Flags  # [edge]
+    licence_m3: tuple[float, float]
+    carried_m3h: float | None
+
+    @property
+    def steady_m3h(self) -> float:
+        return float(self.low_m3h[0] + self.high_m3h[0]) / 2 if self.carried_m3h is None else self.carried_m3h
+
+
+def pooled(wells: list[FreeWell]) -> list[FreeWell]:
+    """One well for all that fill the same reservoir. It can do whatever they can, and at times more."""
+    pools: dict[int, FreeWell] = {}
+    for well in wells:
+        other = pools.get(well.reservoir)
+        pools[well.reservoir] = well if other is None else _pool(well, other)
+    return list(pools.values())
+
+
+def _pool(one: FreeWell, other: FreeWell) -> FreeWell:
+    return FreeWell(
+        one.reservoir,
+        one.low_m3h + other.low_m3h,
+        one.high_m3h + other.high_m3h,
+        one.may_switch | other.may_switch,
+        (one.licence_m3[0] + other.licence_m3[0], one.licence_m3[1] + other.licence_m3[1]),
+        one.steady_m3h + other.steady_m3h,
+    )
+
+
+def steadiest_flows(
+    wells: list[FreeWell], low_m3: Floats, high_m3: Floats, network: Network
+) -> list[Floats] | None:
+    """The flows that change least while the wells' total to each reservoir stays within [low, high]."""
+    programme = Programme()
+    filled = {r: programme.rows(low_m3[:, r], high_m3[:, r]) for r in {well.reservoir for well in wells}}
+    delivered_hours = np.tri(network.steps) * network.hours
+    flows = []
+    for well in wells:
+        firsts = np.flatnonzero(well.may_switch[:-1])
+        blocks = programme.columns(well.low_m3h[firsts], well.high_m3h[firsts])
+        block_hours = np.add.reduceat(delivered_hours, firsts, axis=1)
+        programme.add(filled[well.reservoir][:, None], blocks, block_hours)
+        programme.add(programme.rows(*well.licence_m3), blocks, block_hours[network.planned_steps - 1])
+        _price_changes(programme, blocks, well.carried_m3h)
+        flows.append(blocks[np.cumsum(well.may_switch[:-1]) - 1])
+    solution = programme.solve()
+    if solution is None:
+        return None
+    return [np.clip(solution.values[f], w.low_m3h, w.high_m3h) for f, w in zip(flows, wells, strict=True)]
+
+
+def _price_changes(programme: Programme, blocks: Ints, carried_m3h: float | None) -> None:
+    before_m3h = np.zeros(len(blocks))
+    before_m3h[0] = carried_m3h or 0.0
+    weights = 1 + _EARLY_CHANGE * np.linspace(1, 0, len(blocks))
+    weights[0] *= carried_m3h is not None
+    changes = programme.rows(before_m3h, before_m3h)
+    programme.add(changes, blocks, 1.0)
+    programme.add(changes[1:], blocks[:-1], -1.0)
+    programme.add(changes, programme.columns(0.0, np.inf, [weights, weights]), [[1.0], [-1.0]])
