@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
+from functools import lru_cache
 
 _US_GALLON_M3 = 0.003785411784
 _UK_GALLON_M3 = 0.00454609
@@ -83,7 +84,8 @@ _LONGEST_LABEL = 300
 
 FLOW_UNITS = "m3/h, L/s, m3/s, m3/d, Ml/d, gpm, MGD, or m3 for the volume of each row's interval"
 PRICE_UNITS = "a currency or its hundredth per kWh or MWh, as in EUR/MWh or ct/kWh"
-LEVEL_UNITS = "m3, Ml, L, gal, MG, m, cm, mm, ft or %"
+LEVEL_NAMES = ("m3", "Ml", "L", "gal", "MG", "m", "cm", "mm", "ft", "%")
+LEVEL_UNITS = ", ".join(LEVEL_NAMES)
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,10 +115,12 @@ class PriceUnit:
 
 @dataclass(frozen=True, slots=True)
 class LevelUnit:
+    label: str
     measure: str  # volume (m3), depth (m) or share (of the capacity)
     factor: float
 
 
+@lru_cache(maxsize=512)
 def flow_unit(label: str) -> FlowUnit | None:
     """The unit of flow that a header or a `unit` key names, if any."""
     text = _plain(label)
@@ -139,6 +143,7 @@ def flow_unit(label: str) -> FlowUnit | None:
     return None
 
 
+@lru_cache(maxsize=512)
 def price_unit(label: str) -> PriceUnit:
     """As much of a price's unit as a header, a cell or a `unit` key names."""
     text = _plain(re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z]|[kM]Wh)", " ", label))
@@ -146,6 +151,7 @@ def price_unit(label: str) -> PriceUnit:
     return PriceUnit(_money(text), {"k": 1.0, "m": 1000.0}[energy[1]] if energy else None)
 
 
+@lru_cache(maxsize=512)
 def level_unit(label: str, *, header: bool = False) -> LevelUnit | None:
     """The unit of a level. In a header it stands in brackets or last, as in `R0 (m)` and `level_cm`."""
     text = _plain(label)
@@ -154,7 +160,9 @@ def level_unit(label: str, *, header: bool = False) -> LevelUnit | None:
             rf"[(\[] ?(?:{spelling}) ?[)\]]|(?:_|\bin |, )(?!l$)(?:{spelling})$| (?=m3|%)(?:{spelling})$"
         )
         if re.search(in_header, text) if header else re.fullmatch(spelling, text):
-            return LevelUnit(measure, factor)
+            return LevelUnit(
+                next(name for name in LEVEL_NAMES if re.fullmatch(spelling, name.lower())), measure, factor
+            )
     return None
 
 

@@ -70,7 +70,8 @@ def _as_list(value: object) -> object:
 
 
 Text = Annotated[str, Field(min_length=1)]
-Limit = Annotated[Annotated[float, Field(gt=0)] | None, BeforeValidator(_off_as_none)]
+Positive = Annotated[float, Field(gt=0)]
+Limit = Annotated[Positive | None, BeforeValidator(_off_as_none)]
 FlowUnitName = Annotated[str, _unit_check(flow_unit, FLOW_UNITS)]
 PriceUnitName = Annotated[str, _unit_check(_is_price_unit, PRICE_UNITS)]
 LevelUnitName = Annotated[str, _unit_check(level_unit, LEVEL_UNITS)]
@@ -188,7 +189,7 @@ class LevelsSource(ReadingSource):
     frozen_after_minutes: Limit | dict[str, Limit] = Field(
         720, description="A level that is reported unchanged for this long is not believed. May be off."
     )
-    max_change_m3h: Limit | dict[str, Limit] = Field(
+    max_change_m3h: Positive | dict[str, Positive] | None = Field(
         None,
         description="A faster change is a jump, and not believed. By default the network's flows set it.",
     )

@@ -1,0 +1,128 @@
+"""The unit of each row, and its factor to m3/h or currency per kWh."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from planner.inputs.tables import words
+from planner.inputs.tables.table import WORD, Table
+from planner.inputs.tables.words import quoted, words_of
+from planner.inputs.units import FLOW_UNITS, PRICE_UNITS, flow_unit, foreign_unit, price_unit
+from planner.model.errors import InputError
+
+_MOST_SPELLINGS = 50
+
+
+@dataclass(frozen=True, slots=True)
+class Scale:
+    factor: float = float("nan")
+    per_interval: bool = False
+    label: str = ""
+    problem: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Scales:
+    kinds: list[Scale]
+    of_row: NDArray[np.int64]
+
+
+@dataclass(frozen=True, slots=True)
+class UnitLabels:
+    """All that may name a column's unit."""
+
+    header: str
+    title: str
+    configured: str | None
+
+    def flow(self, in_row: str) -> Scale:
+        """The row's own unit wins, then the header's, then the title's, then the site file's."""
+        if in_row and not flow_unit(in_row):
+            return Scale(problem=f"{quoted(in_row)} is not a unit of flow")
+        if not in_row and not flow_unit(self.header) and (foreign := foreign_unit(self.header)):
+            return Scale(
+                problem=f"column {quoted(self.header)} is in {foreign}, which is not a known unit of flow"
+            )
+        titles = [
+            line for line in self.title.split("\n") if (unit := flow_unit(line)) and not unit.per_interval
+        ]
+        if len({flow_unit(line) for line in titles}) > 1:
+            titles = []
+        labels = (("row", in_row), ("header", self.header), *(("title", line) for line in titles))
+        for place, label in (*labels, ("site file", self.configured or "")):
+            if unit := flow_unit(label):
+                return Scale(unit.factor, unit.per_interval, f"{unit.label} (from the {place})")
+        return Scale(problem=f"column {quoted(self.header)} names no unit; set unit to one of {FLOW_UNITS}")
+
+    def price(self, in_row: str, currency: str) -> Scale:
+        stated = price_unit(in_row)
+        if in_row and not (stated.money or stated.kwh or in_row.upper() == currency):
+            return Scale(problem=f"{quoted(in_row)} is not a unit of price")
+        if (foreign := foreign_unit(self.header)) and "/" in foreign and not price_unit(self.header).kwh:
+            return Scale(problem=f"column {quoted(self.header)} is in {foreign}, not per kWh or MWh")
+        units = [(place, label, price_unit(label)) for place, label in self._price_labels(in_row)]
+        moneys = [(place, unit) for place, _, unit in units if unit.money]
+        for _, label, unit in units:
+            if (
+                unit.money
+                and not unit.money.fits(currency)
+                and (label != self.configured or len(moneys) == 1)
+            ):
+                return Scale(
+                    problem=f"{quoted(label)} is not in the site's currency, {currency}; nothing is converted"
+                )
+        place, kwh = next(((place, unit.kwh) for place, _, unit in units if unit.kwh), ("", None))
+        if kwh is None:
+            return Scale(
+                problem=f"column {quoted(self.header)} names no full unit; set unit to {PRICE_UNITS}"
+            )
+        # A bare "EUR" in a currency column does not undo a header's "ct/kWh".
+        telling = [
+            unit for at, unit in moneys if unit.kwh or at != "row" or not re.fullmatch("[A-Za-z]{3}", in_row)
+        ]
+        share = next((unit.money.share for unit in telling if unit.money), 1.0)
+        label = f"{'hundredths of ' if share < 1 else ''}{currency}/{'kWh' if kwh == 1 else 'MWh'} (from the {place})"
+        return Scale(share / kwh, label=label)
+
+    def _price_labels(self, in_row: str) -> Iterator[tuple[str, str]]:
+        """In order of rank, down to the first that is complete."""
+        titles = [line for line in self.title.split("\n") if (unit := price_unit(line)).money and unit.kwh]
+        titles = titles if len({price_unit(line) for line in titles}) == 1 else []
+        yield "row", in_row
+        yield "header", self.header
+        units = [price_unit(in_row), price_unit(self.header)]
+        if not any(unit.kwh for unit in units):
+            yield ("title", titles[0]) if titles else ("site file", self.configured or "")
+
+
+def scales_of(
+    table: Table, rows: NDArray[np.int64], in_cells: Mapping[int, str], scale: Callable[[str], Scale]
+) -> Scales:
+    """The scale of each of `rows`, from the text beside its number and from columns of units."""
+    columns = unit_columns(table)
+    if not columns and not in_cells:
+        scales = Scales([scale("")], np.zeros(len(rows), np.int64))
+    else:
+        cells = [table.cells(column) for column in columns]
+        labels = [
+            " ".join(filter(None, (*(c[row] for c in cells), in_cells.get(row)))) for row in rows.tolist()
+        ]
+        index = {label: min(n, _MOST_SPELLINGS) for n, label in enumerate(dict.fromkeys(labels))}
+        kinds = [scale(label) for label in list(index)[:_MOST_SPELLINGS]]
+        scales = Scales(
+            [*kinds, Scale(problem="its unit is unknown")], np.array([index[label] for label in labels])
+        )
+    if all(kind.problem for kind in scales.kinds):
+        raise InputError(f"{table.origin}: {scales.kinds[0].problem}")
+    return scales
+
+
+def unit_columns(table: Table) -> list[int]:
+    said = [words_of(header) for header in table.headers]
+    named = [column for column, header in enumerate(said) if header & (words.UNIT | words.CURRENCY)]
+    return [column for column in named if table.kind(column) == WORD or set(table.sample(column)) == {"m3"}][
+        :3
+    ]

@@ -1,0 +1,170 @@
+"""JSON as a table: a list of rows, under any envelope, or the other common ways to lay out a series."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from planner.inputs.tables import limits
+from planner.inputs.tables.headers import table_from_rows
+from planner.inputs.tables.stamp_shapes import shape_of
+from planner.inputs.tables.table import LONGEST_CELL, Table, cell_text, gather
+from planner.model.errors import InputError
+
+Record = dict[str, Any]
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_START = re.compile(r'\s*(?:\{\s*(?:["}\']|$)|\[\s*(?:[\[{\]"]|$|[-\d.eE]+\s*[,\]]|null|NaN))')
+_MOST_INHERITED = 12
+
+
+def looks_like_json(text: str) -> bool:
+    return bool(_START.match(text))
+
+
+def parse_json(text: str, origin: str) -> Any:
+    """One document, or a list of the documents that stand one a line."""
+    limits.enforce(origin, len(text), limits.JSON_BYTES, "characters of JSON")
+    limits.enforce(origin, _depth(text), limits.NESTING, "levels of nesting")
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        if error.msg == "Extra data" and (documents := _json_lines(text)):
+            return documents
+        raise InputError(
+            f"{origin}:{error.lineno}: broken JSON at column {error.colno}: {error.msg}"
+        ) from None
+    except ValueError:
+        raise InputError(f"{origin}: a number has thousands of digits") from None
+
+
+def read_document(text: str, origin: str) -> Table:
+    document = parse_json(text, origin)
+    if rows := _listed_rows(document):
+        cells = ((line, [cell_text(value) for value in row]) for line, row in enumerate(rows, 1))
+        return replace(table_from_rows(cells, origin, "JSON"), line_word="row")
+    records: list[tuple[Record, Record]] = []
+    names: dict[str, None] = {}
+    for inherited, record in _records(document, {}):
+        records.append((inherited, record))
+        names.update(dict.fromkeys(record) | dict.fromkeys(inherited))
+        if (
+            len(names) > limits.COLUMNS
+            or len(names) * len(records) > limits.CELLS
+            or len(records) > limits.LINES
+        ):
+            raise InputError(f"{origin}: over the limit on columns, rows or cells")
+    if not names:
+        raise InputError(f'{origin}: no rows; send a list like [{{"time": "00:00", "price": 0.11}}, ...]')
+    cells = (
+        (line, [cell_text(record[name] if name in record else inherited.get(name)) for name in names])
+        for line, (inherited, record) in enumerate(records, 1)
+    )
+    texts, lines, _ = gather(origin, cells, len(names))
+    headers = tuple(map(cell_text, names))
+    return Table(origin=origin, form="JSON", headers=headers, texts=texts, lines=lines, line_word="row")
+
+
+def flatten(node: Mapping[str, Any], prefix: str = "") -> Record:
+    """Nested objects as one, with dotted keys. Lists stay as they are."""
+    flat: Record = {}
+    for key, value in node.items():
+        path = (prefix + key)[-LONGEST_CELL:]
+        flat.update(flatten(value, f"{path}.") if isinstance(value, dict) else {path: value})
+    return flat
+
+
+def _depth(text: str) -> int:
+    if text.count("[") + text.count("{") <= limits.NESTING:
+        return 0
+    codes = np.frombuffer(_STRING.sub("", text).encode("ascii", "ignore"), np.uint8) | 32
+    brackets = codes[(codes == ord("{")) | (codes == ord("}"))]  # bit 32 turns [ and ] into these
+    steps = np.where(brackets == ord("{"), np.int8(1), np.int8(-1))
+    return int(np.cumsum(steps, dtype=np.int32).max(initial=0))
+
+
+def _json_lines(text: str) -> list[Any] | None:
+    try:
+        return [json.loads(line) for line in text.split("\n") if line.strip()]
+    except ValueError:
+        return None
+
+
+def _listed_rows(document: Any) -> list[list[Any]] | None:
+    """Rows as plain lists, alone or beside a list of column names."""
+    if isinstance(document, dict) and isinstance(names := document.get("columns"), list):
+        rows = _listed_rows(document.get("data") or document.get("values") or document.get("rows"))
+        index = document.get("index")
+        if rows and isinstance(index, list) and len(index) == len(rows):
+            return [["index", *names], *([label, *row] for label, row in zip(index, rows, strict=True))]
+        return rows and [names, *rows]
+    if isinstance(document, list) and document and all(_is_plain_list(row) for row in document):
+        return document
+    return None
+
+
+def _is_plain_list(node: Any) -> bool:
+    return isinstance(node, list) and not any(isinstance(item, list | dict) for item in node)
+
+
+def _is_by_time(node: Any) -> bool:
+    if not isinstance(node, dict) or not node:
+        return False
+    key = next(iter(node))
+    return bool(shape_of(key)) or (key.isdigit() and len(key) >= 10)
+
+
+def _records(node: Any, inherited: Record) -> Iterator[tuple[Record, Record]]:
+    """Each row, with the texts of the objects around it: they may name its unit, its day or its element."""
+    if isinstance(node, list):
+        for item in node:
+            if _is_plain_list(item):
+                yield inherited, dict(zip(("time", "value", "column 3", "column 4"), item, strict=False))
+            else:
+                yield from _records(item, inherited)
+    elif _is_by_time(node):
+        for stamp, value in node.items():
+            if isinstance(value, list) or _is_by_time(value):
+                yield from _records(value, inherited | {"date": stamp})
+            else:
+                yield (
+                    inherited,
+                    {"time": stamp} | (flatten(value) if isinstance(value, dict) else {"value": value}),
+                )
+    elif isinstance(node, dict):
+        yield from _records_of_object(node, inherited)
+
+
+def _records_of_object(node: Record, inherited: Record) -> Iterator[tuple[Record, Record]]:
+    if not any(isinstance(value, list | dict) for value in node.values()):
+        yield inherited, node
+        return
+    parts = dict(_parts(node, ""))
+    series = {
+        key: part for key, part in parts.items() if isinstance(part, list | dict) and not _is_plain_list(part)
+    }
+    columns = {key: part for key, part in parts.items() if _is_plain_list(part) and part}
+    texts = [(key, part) for key, part in parts.items() if isinstance(part, str)]
+    around = dict([*inherited.items(), *texts][-_MOST_INHERITED:])
+    if series:
+        for key, part in series.items():
+            yield from _records(
+                part, around | {"series": key} if len(series) > 1 or "series" not in around else around
+            )
+    elif len(columns) > 1:
+        longest = max(map(len, columns.values()))
+        full = {key: column for key, column in columns.items() if len(column) == longest}
+        yield from ((around, dict(zip(full, row, strict=True))) for row in zip(*full.values(), strict=True))
+    else:
+        yield inherited, {key: part for key, part in parts.items() if not isinstance(part, list)}
+
+
+def _parts(node: Record, prefix: str) -> Iterator[tuple[str, Any]]:
+    for key, value in node.items():
+        path = (prefix + key)[-LONGEST_CELL:]
+        if isinstance(value, dict) and not _is_by_time(value):
+            yield from _parts(value, f"{path}.")
+        else:
+            yield path, value

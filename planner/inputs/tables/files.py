@@ -1,0 +1,139 @@
+"""Demand and prices from a file or a drop folder."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from pathlib import Path
+
+from planner.inputs.series import Series
+from planner.inputs.site.sources import SeriesSource
+from planner.inputs.tables.description import describe
+from planner.inputs.tables.feed import Feed, Wanted, read_series
+from planner.inputs.tables.folder import Version, list_files
+from planner.inputs.tables.zones import DAY
+from planner.model.errors import InputError
+from planner.model.problem import Notice
+
+_KEPT_BEFORE = timedelta(days=35)  # of a file that is overwritten day by day
+_MOST_NOTICES = 5
+
+
+def load_series(source: SeriesSource, folder: Path, wanted: Wanted) -> Feed:
+    files = SeriesFiles(source, folder, wanted)
+    feed = files.poll()
+    if any(name not in feed.series for name in wanted.names):
+        raise InputError(*files.errors)
+    return feed
+
+
+@dataclass(frozen=True, slots=True)
+class _File:
+    version: Version
+    good: Feed | None = None  # what this path has held when it was whole
+    latest: Feed | None = None  # its last whole version alone
+    cut: Feed | None = None  # this version, if it seems half-written
+    errors: tuple[str, ...] = ()
+
+
+class SeriesFiles:
+    """Follows a path or a glob. Good data stays until better data comes."""
+
+    def __init__(self, source: SeriesSource, folder: Path, wanted: Wanted) -> None:
+        self._source, self._folder, self._wanted = source, folder, wanted
+        self._files: dict[Path, _File] = {}
+        self._feed = Feed()
+        self._complaints: tuple[str, ...] = ()
+        self.errors: tuple[str, ...] = ()
+
+    def poll(self) -> Feed:
+        """The same object as before, unless a file has changed."""
+        try:
+            versions = list_files(self._source.csv or "", self._folder)
+        except InputError as error:
+            self.errors = error.messages
+            return self._feed
+        if versions != [file.version for file in self._files.values()]:
+            self._files = {version.path: self._file(version) for version in versions}
+            self._combine()
+        self.errors = self._complaints
+        return self._feed
+
+    def _file(self, version: Version) -> _File:
+        held = self._files.get(version.path, _File(version))
+        if held.version == version and version.path in self._files:
+            return held
+        alone = version.path == self._folder / (self._source.csv or "")
+        try:
+            feed = read_series(
+                version.read(), str(version.path), self._source, self._wanted, partial=not alone
+            )
+        except InputError as error:
+            return _File(version, held.good, held.latest, errors=error.messages)
+        if feed.cut_off or not version.is_current() or (held.latest and _stops_short(feed, held.latest)):
+            return _File(version, held.good, held.latest, cut=feed)
+        return _File(version, _carried(held.good, feed).merged(feed), feed)
+
+    def _combine(self) -> None:
+        files = list(self._files.values())
+        # A half-written file goes below all others: it may fill a hole, but it replaces nothing.
+        feeds = [file.cut for file in files if file.cut] + [file.good for file in files if file.good]
+        series = _merged(feeds).series
+        errors = [message for file in files for message in file.errors]
+        notices = [Notice("file_ignored", message) for message in errors[-_MOST_NOTICES:]]
+        notices += [_cut_notice(file.version) for file in files if file.cut][-_MOST_NOTICES:]
+        notices += [notice for feed in feeds for notice in feed.notices][-_MOST_NOTICES:]
+        if feeds and (absent := [name for name in self._wanted.names if name not in series]):
+            errors.append(
+                f"{self._folder / (self._source.csv or '')}: no file has values for {', '.join(absent)}"
+            )
+        self._complaints = tuple(errors)
+        self._feed = Feed(series, tuple(dict.fromkeys(notices)), self._description(feeds, Feed(series)))
+
+    def _description(self, feeds: Sequence[Feed], merged: Feed) -> tuple[str, ...]:
+        if len(feeds) <= 1:
+            return feeds[0].description if feeds else ()
+        lines = [f"{len(feeds)} files; the newest wins for each interval. It is:", *feeds[-1].description]
+        for name, series in merged.series.items():
+            lines += [
+                f"{name}, from all files:",
+                *(f"  {line}" for line in describe(series, self._wanted.timezone)),
+            ]
+        return tuple(lines)
+
+
+def _merged(feeds: Sequence[Feed]) -> Feed:
+    """By halves, so that a folder of years of daily files does not take quadratic time."""
+    if len(feeds) <= 1:
+        return feeds[0] if feeds else Feed()
+    return _merged(feeds[: len(feeds) // 2]).merged(_merged(feeds[len(feeds) // 2 :]))
+
+
+def _carried(held: Feed | None, new: Feed) -> Feed:
+    """What an overwritten file leaves behind: today's prices must outlive the arrival of tomorrow's."""
+    kept = {}
+    for name, series in held.series.items() if held else ():
+        if span := new.series.get(name, series).span:
+            kept[name] = replace(series.cut(span[0] - _KEPT_BEFORE), profile=None)
+    return Feed(kept)
+
+
+def _stops_short(new: Feed, old: Feed) -> bool:
+    """Whether a rewritten file begins as before but ends early, in the middle of a day."""
+    return any(
+        _is_shorter(series, old.series[name]) for name, series in new.series.items() if name in old.series
+    )
+
+
+def _is_shorter(new: Series, old: Series) -> bool:
+    if new.profile and old.profile:
+        return bool(new.profile.rows.ends[-1] < old.profile.rows.ends[-1])
+    if not (new.span and old.span) or new.span[0] != old.span[0]:
+        return False
+    lost = (old.span[1] - new.span[1]).total_seconds()
+    return lost > 0 and lost % DAY != 0
+
+
+def _cut_notice(version: Version) -> Notice:
+    return Notice(
+        "file_cut_off", f"{version.path} seems half-written; it is used only where no other data is held"
+    )

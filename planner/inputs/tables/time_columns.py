@@ -1,0 +1,304 @@
+"""Finds the columns that tell time, and joins them into stamps."""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+
+import numpy as np
+
+from planner.inputs.site.sources import Source
+from planner.inputs.tables import words
+from planner.inputs.tables.numbers import read_numbers
+from planner.inputs.tables.periods import clock_from_numbers
+from planner.inputs.tables.stamps import (
+    NONE,
+    AmbiguousDateError,
+    Stamps,
+    days_from,
+    read_stamps,
+    stamps_from_numbers,
+)
+from planner.inputs.tables.table import NUMBER, STAMP, WORD, Table
+from planner.inputs.tables.words import listed, quoted, words_of
+from planner.inputs.tables.zone_labels import zone_in_label
+from planner.inputs.tables.zones import to_utc, zone_named
+from planner.inputs.units import flow_unit, price_unit
+from planner.model.errors import InputError
+
+_EDGES = words.START | words.END
+_CLOCK_WORDS = words.HOUR | words.PERIOD | words.TIME
+
+
+@dataclass(frozen=True, slots=True)
+class Times:
+    """The stamps of each row of a table, as written."""
+
+    columns: tuple[int, ...]
+    starts: Stamps
+    ends: Stamps
+    timezone: str  # of the stamps that have no offset
+    marks_end: bool = False  # by the header's own words
+    zone_stated: bool = False
+
+    def take(self, rows: np.ndarray) -> "Times":
+        return replace(self, starts=self.starts.take(rows), ends=self.ends.take(rows))
+
+    @property
+    def has_date(self) -> bool:
+        return bool(self.starts.dated.any())
+
+    @property
+    def has_clock(self) -> bool:
+        """A spreadsheet writes a plain date as its midnight."""
+        seconds = self.starts.second[self.starts.timed]
+        return bool(seconds.any() if self.has_date else len(seconds))
+
+
+@dataclass(frozen=True, slots=True)
+class TimeFinder:
+    table: Table
+    source: Source
+    site_zone: str
+    stamps_key: str | None = None
+
+    def find(self) -> tuple[Times | None, set[int]]:
+        """The rows' times, and all columns that tell time and so hold no values."""
+        found = [times for column in range(len(self.table.headers)) if (times := self._read(column))]
+        found += self._date_from_parts()
+        used = {column for times in found for column in times.columns} | set(self._counters())
+        if name := self.source.time_column or self.source.time_path:
+            found = self._named(found, self.table.column(name, "time_column"))
+        else:
+            found = self._without_bookkeeping(found)
+        times = self._joined(found)
+        return times, used | set(times.columns if times else ())
+
+    def _read(self, column: int, *, forced: bool = False) -> Times | None:
+        header, kind = self.table.headers[column], self.table.kind(column)
+        timezone, stated = self._zone(header)
+        if kind == STAMP or (forced and kind == WORD):
+            starts, ends = self._stamps(column, zone_named(timezone))
+        elif kind == NUMBER and (forced or self._may_be_numeric_stamp(column)):
+            numeric = stamps_from_numbers(read_numbers(self.table.texts[column].replace(",", ".")).values)
+            if numeric is None:
+                return None
+            starts, ends = numeric, Stamps.blank(len(self.table))
+        else:
+            return None
+        marks_end = bool(words_of(header) & words.END) and not words_of(header) & words.START
+        stated = stated or bool((starts.offset != NONE).mean() > 0.5)
+        times = Times((column,), starts, ends, timezone, marks_end, stated)
+        return times if times.has_date or times.has_clock else None
+
+    def _may_be_numeric_stamp(self, column: int) -> bool:
+        header = self.table.headers[column]
+        if words_of(header) & (_CLOCK_WORDS | _EDGES | {"startsat", "seconds"}):
+            return not self._names_a_value(header)
+        return column == 0 and not any(
+            self.table.kind(n) == STAMP for n in range(len(self.table.headers))[:20]
+        )
+
+    def _stamps(self, column: int, zone: tzinfo) -> tuple[Stamps, Stamps]:
+        header = self.table.headers[column].lower()
+        hints = (("dmy", r"dd?[-/.]mm?[-/.]y"), ("mdy", r"mm?[-/.]dd?[-/.]y"), ("ymd", r"\byy[-/.]mm[-/.]dd"))
+        order = self.source.date_order or next(
+            (name for name, hint in hints if re.search(hint, header)), None
+        )
+        try:
+            return read_stamps(self.table.texts[column], order, zone)
+        except AmbiguousDateError as doubt:
+            if order := self._order_of_other_columns(zone):
+                return read_stamps(self.table.texts[column], order, zone)
+            if words_of(self.table.headers[column]) & words.BOOKKEEPING:
+                return Stamps.blank(len(self.table)), Stamps.blank(len(self.table))
+            raise InputError(
+                f"{self.table.place(doubt.row)}: {quoted(self.table.cells(column)[doubt.row])} may have the day "
+                "or the month first; set date_order: dmy or date_order: mdy"
+            ) from None
+
+    def _order_of_other_columns(self, zone: tzinfo) -> str | None:
+        columns = [n for n in range(len(self.table.headers)) if self.table.kind(n) == STAMP]
+        text = "\n".join(self.table.texts[n] for n in columns[:4])
+        day_first, month_first = (read_stamps(text, order, zone)[0].dated.sum() for order in ("dmy", "mdy"))
+        return None if day_first == month_first else "dmy" if day_first > month_first else "mdy"
+
+    def _zone(self, header: str) -> tuple[str, bool]:
+        stated = zone_in_label(header, self.table.title, self.source.timezone, self.site_zone)
+        return stated or self.source.timezone or self.site_zone, bool(stated)
+
+    def _titled(self, vocabulary: frozenset[str]) -> list[int]:
+        headers = self.table.headers
+        return [
+            column
+            for column, header in enumerate(headers)
+            if words_of(header) & vocabulary and not self._names_a_value(header)
+        ]
+
+    def _names_a_value(self, header: str) -> bool:
+        wanted = (self.source.column, *self.source.columns.values())
+        is_price = words_of(header) & words.PRICE or price_unit(header).money or price_unit(header).kwh
+        return bool(is_price or flow_unit(header) or header in wanted)
+
+    def _date_from_parts(self) -> list[Times]:
+        parts = [
+            next((n for n in self._titled(vocabulary) if self.table.kind(n) == NUMBER), None)
+            for vocabulary in (words.YEAR, words.MONTH, words.DAY)
+        ]
+        columns = tuple(column for column in parts if column is not None)
+        if len(set(columns)) < 3:
+            return []
+        numbers = (read_numbers(self.table.texts[column]).values for column in columns)
+        stamps = Stamps.blank(len(self.table))
+        stamps.day[:] = days_from(*(np.where(abs(part) < 1e4, part, 0).astype(np.int64) for part in numbers))
+        return [Times(columns, stamps, Stamps.blank(len(self.table)), self._zone("")[0])]
+
+    def _counters(self) -> list[int]:
+        """Columns of hours, periods or minutes as plain numbers; the likeliest first."""
+        vocabularies = (words.PERIOD - {"interval"}, words.HOUR, words.PERIOD, words.TIME - words.DAY, _EDGES)
+        titled = dict.fromkeys(column for vocabulary in vocabularies for column in self._titled(vocabulary))
+        return [column for column in titled if self._counts(column)] + self._titled(words.MINUTE)
+
+    def _counts(self, column: int) -> bool:
+        cells = self.table.sample(column)
+        counts = [
+            bool(re.fullmatch(r"(?:[^\W\d]{1,6} ?)?\d{1,4}(?:[.,]\d+| ?[ABab*])?", cell)) for cell in cells
+        ]
+        return sum(counts) > len(cells) / 2 and (len(set(cells)) > 1 or len(self.table) < 4)
+
+    def _named(self, found: list[Times], column: int) -> list[Times]:
+        """The named column, with whatever completes it: a date, a time of day, or the ends."""
+        named = next((times for times in found if column in times.columns), None) or self._read(
+            column, forced=True
+        )
+        if named is None:
+            dates = [times for times in found if times.has_date and not times.has_clock]
+            return [self._with_counter(dates[0] if dates else None, column)]
+        others = [times for times in self._without_bookkeeping(found) if times.columns != named.columns]
+        if named.has_date and named.has_clock:
+            ends = [times for times in others if times.marks_end and not named.marks_end]
+            return [named, *(times for times in ends if times.timezone == named.timezone)]
+        return [named, *(times for times in others if _completes(named, times))]
+
+    def _without_bookkeeping(self, found: list[Times]) -> list[Times]:
+        """Drops columns such as "updated at", which say nothing of the values' time."""
+
+        def is_bookkeeping(times: Times) -> bool:
+            constant = len(self.table) > 2 and times.has_clock and np.ptp(times.starts.wall) == 0
+            return constant or bool(words_of(self.table.headers[times.columns[0]]) & words.BOOKKEEPING)
+
+        kept = [times for times in found if not is_bookkeeping(times)]
+        return kept if kept or self._counters() else found
+
+    def _joined(self, found: list[Times]) -> Times | None:
+        if full := [times for times in found if times.has_date and times.has_clock]:
+            clock_ends = [times for times in found if times.marks_end and not times.has_date]
+            return self._paired(full + clock_ends[: len(full) == 1 and not full[0].marks_end])
+        dates = [times for times in found if times.has_date]
+        if clocks := [times for times in found if not times.has_date]:
+            if not dates:
+                return self._paired(clocks)
+            first = self._agreed([date for date in dates if not date.marks_end] or dates)
+            last = next((date for date in dates if date.marks_end), None)
+            paired = len(clocks) > 1
+            joined = [_on_date(last if clock.marks_end and last else first, clock) for clock in clocks]
+            return self._paired(joined) if paired else joined[0]
+        counters = [
+            column for column in self._counters() if not any(column in date.columns for date in dates)
+        ]
+        counters = [column for column in counters if column not in self._titled(words.MINUTE)]
+        counters = counters or self._untitled_counter(dates)
+        if counters:
+            return self._with_counter(self._agreed(dates) if dates else None, counters[0])
+        return self._paired(dates) if dates else None
+
+    def _untitled_counter(self, dates: list[Times]) -> list[int]:
+        """Without a header, the first column of numbers counts hours if it goes through all of them."""
+        taken = {column for date in dates for column in date.columns}
+        free = [n for n in range(len(self.table.headers)) if n not in taken and self.table.kind(n) == NUMBER]
+        if len(free) < 2 or (self.table.has_header and not self.table.headers[free[0]].startswith("column ")):
+            return []
+        hours = set(self.table.cells(free[0]))
+        whole_day = {str(hour) for hour in range(10, 24)} <= hours and len(hours) <= 100
+        return free[:1] if whole_day and (dates or not self.table.has_header) else []
+
+    def _with_counter(self, date: Times | None, column: int) -> Times:
+        header = self.table.headers[column]
+        timezone, stated = self._zone(header)
+        if date and not stated:
+            timezone, stated = date.timezone, date.zone_stated
+        days = _filled_down(date.starts.day) if date else np.full(len(self.table), NONE)
+        minutes = [n for n in self._titled(words.MINUTE) if n != column][:1]
+        starts, ends = clock_from_numbers(
+            self.table, column, minutes, days, zone_named(timezone), self.stamps_key
+        )
+        marks_end = bool(words_of(header) & words.END)
+        return Times(
+            (*(date.columns if date else ()), column, *minutes), starts, ends, timezone, marks_end, stated
+        )
+
+    def _paired(self, found: list[Times]) -> Times:
+        if len(found) == 2 and not self.table.has_header:
+            found = [found[0], replace(found[1], marks_end=True)]
+        starts = [times for times in found if not times.marks_end]
+        ends = [times for times in found if times.marks_end]
+        start = self._agreed(starts or ends)
+        if not starts or not ends:
+            return start
+        end = next((end for end in ends if end.zone_stated == start.zone_stated), ends[0])
+        if end.timezone != start.timezone and end.zone_stated:
+            return start
+        return replace(start, columns=tuple(dict.fromkeys(start.columns + end.columns)), ends=end.starts)
+
+    def _agreed(self, found: list[Times]) -> Times:
+        """One of several columns of stamps, if they say the same. A stated zone outranks an assumed one."""
+        best = max(found, key=lambda times: (times.zone_stated, times.starts.dated.sum()))
+        for other in found:
+            if other is not best and not _agree(best, other):
+                names = listed([self.table.headers[times.columns[-1]] for times in found])
+                raise InputError(
+                    f"{self.table.origin}: the stamps in {names} disagree; set time_column to one"
+                )
+        return best
+
+
+def _agree(best: Times, other: Times) -> bool:
+    both = (best.starts.dated | best.starts.timed) & (other.starts.dated | other.starts.timed)
+    ours, theirs = (_instants(times.take(both)) for times in (best, other))
+    if best.zone_stated and not other.zone_stated:  # the same instants on some local clock
+        shifts = np.unique(other.starts.wall[both] - ours)
+        return len(shifts) <= 2 and bool(((shifts % 900 == 0) & (abs(shifts) <= 14 * 3600)).all())
+    return bool((ours != theirs).sum() <= len(ours) // 20)  # they may differ in a repeated hour
+
+
+def _instants(times: Times) -> np.ndarray:
+    stamps = times.starts
+    local = to_utc(zone_named(times.timezone), stamps.wall)[0] if times.has_date else stamps.wall
+    return np.where(stamps.offset != NONE, stamps.wall - stamps.offset, local)
+
+
+def _on_date(date: Times, clock: Times) -> Times:
+    days = _filled_down(date.starts.day)
+    zoned = clock if clock.zone_stated else date
+    starts = replace(clock.starts, day=np.where(clock.starts.timed, days, NONE))
+    starts.second[days == NONE] = NONE
+    return replace(
+        clock,
+        columns=date.columns + clock.columns,
+        starts=starts,
+        timezone=zoned.timezone,
+        zone_stated=zoned.zone_stated,
+    )
+
+
+def _filled_down(days: np.ndarray) -> np.ndarray:
+    """Merged cells leave the date in each day's first row only."""
+    known = days != NONE
+    if len(np.unique(days[known])) < known.sum() or known.all():
+        return days
+    return days[np.maximum.accumulate(np.where(known, np.arange(len(days)), 0))]
+
+
+def _completes(named: Times, other: Times) -> bool:
+    if other.has_date and other.has_clock:
+        return False
+    return other.has_date != named.has_date or (other.marks_end and not named.marks_end)

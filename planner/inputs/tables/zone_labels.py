@@ -1,0 +1,59 @@
+"""The time zone that a header or a title states."""
+
+import re
+
+from planner.inputs.tables.stamp_shapes import ZONE_HOURS
+from planner.inputs.tables.stamps import abbreviated_offset
+from planner.inputs.tables.words import words_of
+from planner.inputs.tables.zones import zone_named
+
+# Publishers write "CET" for the clock of central Europe all year round.
+_CLOCKS = {
+    "Europe/Brussels": ("cet", "cest"),
+    "Europe/Berlin": ("mez", "mesz"),
+    "Europe/Athens": ("eet", "eest"),
+    "Europe/Lisbon": ("wet", "west"),
+}
+_SUMMER_CLOCKS = {
+    **{"bst": "Europe/London", "aedt": "Australia/Sydney", "nzdt": "Pacific/Auckland"},
+    **{
+        "edt": "America/New_York",
+        "ept": "America/New_York",
+        "cdt": "America/Chicago",
+        "cpt": "America/Chicago",
+    },
+    **{"mdt": "America/Denver", "pdt": "America/Los_Angeles", "ppt": "America/Los_Angeles"},
+}
+_ABOUT_TIME = re.compile(r"(?i)time ?zone|times? (?:are|in|is)\b|zeitzone|fuseau|zona horaria|időzóna")
+
+
+def zone_in_label(header: str, title: str, configured: str | None, site_zone: str) -> str | None:
+    labels = [header, *(line for line in title.split("\n") if _ABOUT_TIME.search(line))]
+    return next(filter(None, (_zone(label, configured, site_zone) for label in labels)), None)
+
+
+def _zone(label: str, configured: str | None, site_zone: str) -> str | None:
+    said = words_of(label)
+    for zone, (winter, summer) in _CLOCKS.items():
+        if summer in said:
+            return zone
+        if winter in said:  # it may also mean winter time all year, which `timezone` can say
+            return configured or zone
+    if summer_clock := next((zone for name, zone in _SUMMER_CLOCKS.items() if name in said), None):
+        return summer_clock
+    for written in re.findall(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+|(?i:UTC|GMT) ?[-+]\d{1,2}(?::?\d\d)?", label):
+        try:
+            zone_named(written)
+        except ValueError:
+            continue
+        return str(written)
+    if "utc" in said:
+        return "UTC"
+    if name := next((name for name in ZONE_HOURS if len(name) > 2 and name.lower() in said), None):
+        return configured or offset_name(abbreviated_offset(name, zone_named(site_zone)))
+    return None
+
+
+def offset_name(offset: int) -> str:
+    hours, minutes = divmod(abs(offset) // 60, 60)
+    return f"UTC{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}" if offset else "UTC"
