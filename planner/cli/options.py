@@ -2,7 +2,7 @@
 
 import sys
 from datetime import date
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +15,33 @@ class Exit(IntEnum):
     BAD_INPUT = 2
     NO_PLAN = 3
     INTERRUPTED = 130
+
+
+class Solver(StrEnum):
+    AUTO = "auto"
+    DP = "dp"
+    DP_LP = "dp-lp"
+    MILP = "milp"
+
+
+def _parse_seconds(text: str) -> float:
+    from planner.inputs.site.schema import MAX_TIME_LIMIT_SECONDS
+
+    if not 0 < (seconds := parse_number(text)) <= MAX_TIME_LIMIT_SECONDS:
+        raise typer.BadParameter(f'"{text}" is no time limit; give seconds, above 0 and up to a day')
+    return seconds
+
+
+def parse_number(text: str) -> float:
+
+    try:
+        plain = parse_number(text)
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+    try:
+        return float(plain)
+    except ValueError:
+        raise typer.BadParameter(f'"{text}" is not a number; write digits only, such as 12.5') from None
 
 
 def parse_date(text: str) -> date:
@@ -42,6 +69,15 @@ DemandOption = Annotated[
 TariffOption = Annotated[
     Path | None, typer.Option("--tariff", metavar="FILE", help="Read the prices from this file.")
 ]
+SolverOption = Annotated[
+    Solver | None, typer.Option("--solver", help="By default the site file's, else auto.")
+]
+TimeLimitOption = Annotated[
+    float | None,
+    typer.Option(
+        "--time-limit", parser=_parse_seconds, metavar="SECONDS", help="By default the site file's, else 60."
+    ),
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
@@ -51,6 +87,16 @@ def compile_with_notice(solver: str) -> None:
     if solver != "milp" and not choice.is_compiled():
         print("Compiling the solver. This is done once, and may take a minute.", file=sys.stderr, flush=True)
     choice.prepare(solver)
+
+
+def check_outputs(plot: Path | None, csv: Path | None) -> None:
+    """Before the search, so that a slip of the finger does not cost a minute."""
+    if plot:
+        from planner.reports.plot import check_plot_path
+
+        check_plot_path(plot)
+    if csv and (csv.is_dir() or not csv.absolute().parent.is_dir()):
+        raise InputError(f"{csv}: cannot be written; name a file in a folder that exists")
 
 
 def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:

@@ -1,7 +1,7 @@
 """`pump-planner plan`: one day's plan, as a table or as JSON."""
 
 import json
-from enum import StrEnum
+from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,44 +13,21 @@ from planner.cli.options import (
     Exit,
     JsonOption,
     SiteArgument,
+    Solver,
+    SolverOption,
     TariffOption,
+    TimeLimitOption,
+    check_outputs,
     compile_with_notice,
+    parse_number,
     write_text,
 )
 from planner.model.errors import InputError
 
 if TYPE_CHECKING:
-    from planner.inputs.site.schema import SolverSection
+    from planner.inputs.site.schema import Site, SolverSection
     from planner.model.plan import Plan
     from planner.model.problem import Problem
-
-
-class Solver(StrEnum):
-    AUTO = "auto"
-    DP = "dp"
-    DP_LP = "dp-lp"
-    MILP = "milp"
-
-
-def _parse_seconds(text: str) -> float:
-    from planner.inputs.site.schema import MAX_TIME_LIMIT_SECONDS
-
-    if not 0 < (seconds := _number(text)) <= MAX_TIME_LIMIT_SECONDS:
-        raise typer.BadParameter(f'"{text}" is no time limit; give seconds, above 0 and up to a day')
-    return seconds
-
-
-def _number(text: str) -> float:
-    from planner.inputs.site.fields import parse_number
-
-    try:
-        plain = parse_number(text)
-    except ValueError as error:
-        raise typer.BadParameter(str(error)) from None
-    try:
-        return float(plain)
-    except ValueError:
-        raise typer.BadParameter(f'"{text}" is not a number; write digits only, such as 12.5') from None
 
 
 def _parse_levels(given: list[str]) -> dict[str, float]:
@@ -62,7 +39,7 @@ def _parse_levels(given: list[str]) -> dict[str, float]:
         if name in levels:
             raise InputError(f"--level {text}: {name} is given twice; keep one")
         try:
-            levels[name] = _number(volume)
+            levels[name] = parse_number(volume)
         except typer.BadParameter as error:
             raise InputError(f"--level {text}: {error.message}") from None
     return levels
@@ -76,11 +53,8 @@ def plan(
     level: Annotated[
         list[str] | None, typer.Option(metavar="NAME=M3", help="A reservoir's starting volume. Repeatable.")
     ] = None,
-    solver: Annotated[Solver | None, typer.Option(help="By default the site file's, else auto.")] = None,
-    time_limit: Annotated[
-        float | None,
-        typer.Option(parser=_parse_seconds, metavar="SECONDS", help="By default the site file's, else 60."),
-    ] = None,
+    solver: SolverOption = None,
+    time_limit: TimeLimitOption = None,
     strict: Annotated[bool, typer.Option("--strict", help="Give no recovery plan.")] = False,
     as_json: JsonOption = False,
     plot: Annotated[
@@ -89,32 +63,35 @@ def plan(
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write its steps as CSV.")] = None,
 ) -> None:
     """Find and print the cheapest plan for one day."""
-    from planner.inputs.load import problem_for
     from planner.inputs.site.loader import load_site
 
-    _check_outputs(plot, csv)
+    check_outputs(plot, csv)
     site = load_site(site_file, demand=demand, tariff=tariff)
-    problem = problem_for(site, day, _parse_levels(level or []))
-    chosen = {"name": solver and solver.value, "time_limit_seconds": time_limit}
-    settings = site.solver.model_copy(update={key: value for key, value in chosen.items() if value})
-    found, interrupted = _search(problem, settings, strict)
-    _print(found, as_json)
+    problem = _problem(site, day, _parse_levels(level or []))
+    found, interrupted = search(problem, solver_settings(site, solver, time_limit), strict)
+    print_found(found, as_json)
     _write_files(found, plot, csv)
     if interrupted or not found.within_limits:
         raise typer.Exit(Exit.INTERRUPTED if interrupted else Exit.NO_PLAN)
 
 
-def _check_outputs(plot: Path | None, csv: Path | None) -> None:
-    """Before the search, so that a slip of the finger does not cost a minute."""
-    if plot:
-        from planner.reports.plot import check_plot_path
+def _problem(site: "Site", day: date | None, levels_m3: dict[str, float]) -> "Problem":
+    from planner.inputs.load import problem_for, topics_needed
+    from planner.inputs.load_state import Retained
 
-        check_plot_path(plot)
-    if csv and (csv.is_dir() or not csv.absolute().parent.is_dir()):
-        raise InputError(f"{csv}: cannot be written; name a file in a folder that exists")
+    if not (topics := topics_needed(site, levels_m3)):
+        return problem_for(site, day, levels_m3, Retained())
+    from planner.cli.retained import fetch_retained
+
+    return problem_for(site, day, levels_m3, fetch_retained(site, topics))
 
 
-def _search(problem: "Problem", settings: "SolverSection", strict: bool) -> tuple["Plan", bool]:
+def solver_settings(site: "Site", solver: Solver | None, time_limit: float | None) -> "SolverSection":
+    chosen = {"name": solver and solver.value, "time_limit_seconds": time_limit}
+    return site.solver.model_copy(update={key: value for key, value in chosen.items() if value})
+
+
+def search(problem: "Problem", settings: "SolverSection", strict: bool) -> tuple["Plan", bool]:
     from planner.cli.search import WatchedSearch
     from planner.planning.solve import solve
 
@@ -126,7 +103,7 @@ def _search(problem: "Problem", settings: "SolverSection", strict: bool) -> tupl
             solver=settings.name,
             time_limit=settings.time_limit_seconds,
             strict=strict,
-            memory_mb=settings.memory_mb,
+            memory_limit_mb=settings.memory_mb,
             stop=watched.stop,
             on_progress=watched.report,
         )
@@ -134,7 +111,7 @@ def _search(problem: "Problem", settings: "SolverSection", strict: bool) -> tupl
     return found, watched.stop.is_set()
 
 
-def _print(found: "Plan", as_json: bool) -> None:
+def print_found(found: "Plan", as_json: bool) -> None:
     from planner.reports.table import print_plan
 
     if as_json:

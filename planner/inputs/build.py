@@ -139,7 +139,7 @@ class _Builder:
             min_run_minutes=section.min_run_minutes,
             min_rest_minutes=section.min_rest_minutes,
             start_cost=section.start_cost,
-            forced=tuple(window and window.state for window in self._forced(name, section.power_station)),
+            forced=tuple(w.state if w else None for w in self._forced(name, section.power_station)),
             history=self.state.pumps.get(name, PumpHistory()),
         )
 
@@ -186,7 +186,7 @@ class _Builder:
         )
 
     def _forced_flows(self, name: str, power_station: str | None) -> tuple[float | None, ...]:
-        return tuple(window and window.flow_m3h for window in self._forced(name, power_station))
+        return tuple(w.flow_m3h if w else None for w in self._forced(name, power_station))
 
     def _forced(self, name: str, power_station: str | None) -> Sequence[Override | None]:
         """The window that rules each step it touches: an outage before all, else the last one given."""

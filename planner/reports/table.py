@@ -9,7 +9,7 @@ from itertools import groupby
 from zoneinfo import ZoneInfo
 
 from planner.model.plan import Plan, Step
-from planner.reports.table_grid import Column, grid
+from planner.reports.table_grid import Column, grid, labelled
 
 _VERDICTS = {
     "optimal": "within all limits, and proven cheapest",
@@ -32,8 +32,8 @@ def plan_text(plan: Plan, width: int) -> str:
         times = Column("", "from", [clock(step.start) for step in plan.steps])
         blocks += grid(times, [_operation(plan), _volumes(plan)], width)
         blocks.append(textwrap.wrap(_legend(plan), width))
-        blocks.append(_entries(list(_runs(plan, clock)), width))
-    blocks.append(_entries(list(_summary(plan)), width))
+        blocks.append(labelled(list(_runs(plan, clock)), width))
+    blocks.append(labelled(list(_summary(plan)), width))
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
@@ -117,9 +117,13 @@ def _pump_cell(step: Step, name: str) -> str:
     return f"{state}:{round(flow, 0 if flow >= 100 else 1):g}" if state else "-"
 
 
+def _runs_of(plan: Plan, pump: str) -> list[list[Step]]:
+    return [list(run) for on, run in groupby(plan.steps, lambda step: step.pumps[pump].state > 0) if on]
+
+
 def _runs(plan: Plan, clock: _Clock) -> Iterator[tuple[str, str]]:
     for name in plan.steps[0].pumps:
-        runs = [list(run) for on, run in groupby(plan.steps, lambda step: step.pumps[name].state > 0) if on]
+        runs = _runs_of(plan, name)
         spans = ", ".join(f"{clock(run[0].start)}-{clock(run[-1].end)}" for run in runs)
         yield name, f"runs {spans}" if runs else "stays off"
 
@@ -153,9 +157,3 @@ def _cost(plan: Plan, cost: float) -> str:
 def _saving(cost: float, baseline: float, currency: str) -> str:
     share = f" ({(baseline - cost) / baseline:z.1%})" if baseline > 0.005 and cost >= 0 else ""
     return f"{baseline - cost:z.2f} {currency}{share} against {baseline:z.2f} under level-switch control"
-
-
-def _entries(entries: Sequence[tuple[str, str]], width: int) -> list[str]:
-    indent = " " * min(max((len(label) + 2 for label, _ in entries), default=0), width // 3)
-    wrapper = textwrap.TextWrapper(width, subsequent_indent=indent, break_on_hyphens=False)
-    return [line for label, text in entries for line in wrapper.wrap(f"{label}  ".ljust(len(indent)) + text)]

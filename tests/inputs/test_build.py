@@ -92,7 +92,8 @@ def test_every_rule_reaches_the_problem(tmp_path):
         "end_min_m3: 900": "capacity_m3: 2100, margin_m3: 30, top_margin_m3: 20",
         "    from: Low\n": "    from: Low\n    max_starts: 3\n    min_run_minutes: 90\n"
         "    min_rest_minutes: 45\n    start_cost: 2\n",
-        "pumps:\n": "pumps:\n  Aux: {to: Low, states: [{flow_m3h: 0, power_kw: 0}, {flow_m3h: 5, power_kw: 1}]}\n",
+        "pumps:\n": "pumps:\n  Aux: {to: Low, "
+        "states: [{flow_m3h: 0, power_kw: 0}, {flow_m3h: 5, power_kw: 1}]}\n",
         "max_m3h: 90": "levels_m3h: [90, 0, 40], daily_max_m3: 900, kwh_per_m3: 0.4, water_cost_per_m3: 0.05",
     }
     more = (

@@ -129,6 +129,8 @@ def test_a_fault_is_told_once_with_its_place(tmp_path, old, new, expected):
         ("contract: {price: 1, rates: [{price: 2, days: mo}]}", "contract.rates[0].days: "),
         ("contract: {price: 1, unit: GBP/kWh}", "contract.unit: the site's currency is EUR"),
         ("  schedule: {plan_at: 14:00}", "indent it less"),
+        ("  levels: {csv: a.csv, max_age_minutes: soon}", 'max_age_minutes: "soon" is not a number'),
+        ("  levels: {csv: a.csv, max_age_minutes: {Low: -1}}", "max_age_minutes.Low: -1 is too small"),
         ("---\nsite: other", "a second document"),
     ],
 )

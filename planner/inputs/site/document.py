@@ -127,6 +127,8 @@ def _syntax_message(error: yaml.MarkedYAMLError, text: str) -> str:
 
 
 def _syntax_remedy(problem: str, line: str) -> str:
+    if "nesting" in problem:
+        return f"no key needs to be nested more than {MAX_DEPTH} deep"
     if "escape" in problem or "hexdecimal" in problem:
         return "write a path with / or put it in single quotes"
     if "alias" in problem or re.search(r"\{name\}|:\s+[*%@`]", line):

@@ -66,14 +66,28 @@ def _keys_at(model: type[BaseModel], path: KeyPath) -> dict[str, FieldInfo]:
 def translate(error: ValidationError, model: type[BaseModel], data: Any) -> Iterator[Fault]:
     details = error.errors(include_url=False)
     meant = {_meant(detail["loc"], model) for detail in details if detail["type"] == "extra_forbidden"}
+    above_faults = {detail["loc"][:depth] for detail in details for depth in range(len(detail["loc"]))}
     for detail in details:
         path = detail["loc"]
         if detail["type"] == "missing" and path not in meant:
             yield _missing(path, model)
         elif detail["type"] == "extra_forbidden":
             yield Fault(path, _unknown(path, model))
-        elif detail["type"] != "missing":
+        elif detail["type"] == "too_short" and path in above_faults:
+            continue  # faulty items are not counted
+        elif detail["type"] != "missing" and not _is_other_member(detail, details):
             yield Fault(_written_part(path, data), _message(detail))
+
+
+def _is_other_member(detail: ErrorDetails, details: list[ErrorDetails]) -> bool:
+    """A union fails once for each member. Only the member of the value's own shape is of interest."""
+    *parent, member = detail["loc"] or ("",)
+    wrong_shape = detail["type"] == ("float_type" if isinstance(detail["input"], dict) else "dict_type")
+    return (
+        wrong_shape
+        and "[" in str(member)
+        and any(other is not detail and other["loc"][: len(parent)] == tuple(parent) for other in details)
+    )
 
 
 def _meant(path: KeyPath, model: type[BaseModel]) -> KeyPath:
@@ -102,12 +116,12 @@ def _unknown(path: KeyPath, model: type[BaseModel]) -> str:
 
 def _written_part(path: KeyPath, data: Any) -> KeyPath:
     """Without the parts that validation added, such as a union's member or a limit's default."""
-    for depth, part in enumerate(path):
-        if (isinstance(data, dict) and part in data) or (isinstance(data, list) and part in range(len(data))):
+    written = []
+    for part in path:
+        if part in (range(len(data)) if isinstance(data, list) else data if isinstance(data, dict) else ()):
             data = data[part]
-        else:
-            return path[:depth]
-    return path
+            written.append(part)
+    return tuple(written)
 
 
 def _message(detail: ErrorDetails) -> str:

@@ -73,6 +73,8 @@ def parse_number(value: Any) -> Any:
         raise ValueError(f"{str(value).lower()} is not a number; write one such as 12.5")
     if not isinstance(value, str):
         return value
+    if re.fullmatch(r"[-+]?\.?(nan|inf|infinity)", value.strip().lower()):
+        raise ValueError(f'"{value}" is not a finite number; write one, or leave an optional key out')
     text = re.sub(r"(?<=\d)[\s'\u2019_](?=\d{3}(?!\d))", "", value.strip()).replace("\u2212", "-")
     if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
         raise ValueError(f'"{value}" is ambiguous; write {text.replace(",", "")} or {text.replace(",", ".")}')

@@ -153,7 +153,9 @@ class Site(PlanningSettings, ServiceSettings):
     contract: ContractSection | None = Field(
         default=None, description="Rates by the calendar, alone or added to inputs.tariff."
     )
-    inputs: Inputs = Field(default_factory=Inputs, description="Where demand, prices and readings come from.")
+    inputs: Inputs = Field(
+        default_factory=Inputs.model_construct, description="Where demand, prices and readings come from."
+    )
     solver: SolverSection = Field(default_factory=SolverSection, description="The search and its limits.")
     _path: Path = PrivateAttr(default=Path("site.yaml"))
 

@@ -1,0 +1,23 @@
+"""`pump-planner check`: validate a site file and its inputs, and say how they were read."""
+
+from datetime import UTC, datetime
+
+from planner.cli.options import DateOption, DemandOption, SiteArgument, TariffOption
+from planner.model.errors import InputError
+
+
+def check(
+    site_file: SiteArgument, day: DateOption = None, demand: DemandOption = None, tariff: TariffOption = None
+) -> None:
+    """Validate the site file and say how its inputs were read.
+
+    With --date, inputs that do not cover that day are an error.
+    """
+    from planner.inputs.site.loader import load_site
+    from planner.reports.check import Review
+
+    review = Review(load_site(site_file, demand=demand, tariff=tariff), day, datetime.now(UTC))
+    print(review.text(), flush=True)
+    if review.faults:
+        raise InputError(*review.faults)
+    print(f"\n{site_file} is valid.")

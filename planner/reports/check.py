@@ -1,0 +1,130 @@
+"""What `check` prints: the network and each input as they were understood."""
+
+import shutil
+from collections.abc import Iterator, Sequence
+from datetime import date, datetime
+from statistics import fmean
+
+from planner.inputs.contract import contract_prices
+from planner.inputs.horizon import day_edges, local_stretches, tomorrow
+from planner.inputs.load import DEMAND_KEY, Gathered, SeriesInput, read_feed, series_inputs
+from planner.inputs.load_state import ReadingInput, Retained, reading_inputs, starting_state
+from planner.inputs.readings.files import load_readings
+from planner.inputs.site.schema import KINDS, Site
+from planner.inputs.site.sources import Source
+from planner.model.errors import InputError
+from planner.reports.table_grid import labelled
+
+MAX_REFUSALS_SHOWN = 5
+
+Entry = tuple[str, str]
+
+
+class Review:
+    """`faults` make the site unusable. A day that is not covered is one only if it was asked for."""
+
+    def __init__(self, site: Site, day: date | None, now: datetime) -> None:
+        self._site, self._now, self._day_asked = site, now, day is not None
+        self._day = day or tomorrow(site, now)
+        self._edges = day_edges(site, self._day)
+        self.faults: list[str] = []
+        self._blocks = {site.site: [*self._overview(), *_elements(site), *_advice(site)]}
+        self._blocks |= {series.key: list(self._series(series)) for series in series_inputs(site)}
+        self._blocks |= {wanted.key: list(self._readings(wanted)) for wanted in reading_inputs(site).values()}
+
+    def text(self) -> str:
+        width = max(40, shutil.get_terminal_size((100, 24)).columns)
+        return "\n\n".join(
+            "\n  ".join([title, *labelled(entries, width - 2)]) for title, entries in self._blocks.items()
+        )
+
+    def _overview(self) -> Iterator[Entry]:
+        site, horizon = self._site, self._site.horizon
+        counts = [(len(getattr(site, key)), kind.replace("_", " ")) for key, (kind, _) in KINDS.items()]
+        yield "network", ", ".join(f"{count} {kind}{'s' * (count != 1)}" for count, kind in counts if count)
+        yield "horizon", f"{horizon.hours} hours from {horizon.start:%H:%M} in {site.timezone}"
+        yield "steps", f"{len(self._edges) - 1} of {horizon.step_minutes} minutes on {self._day}"
+        if site.contract:
+            prices = contract_prices(site.contract, local_stretches(site.zone, self._edges))
+            yield "contract", f"{_spread(prices, f'{site.currency}/kWh')} on {self._day}"
+
+    def _series(self, series: SeriesInput) -> Iterator[Entry]:
+        if series.source.mqtt:
+            yield _topic(series.source)
+            return
+        try:
+            feed = read_feed(self._site, series, Retained())
+        except InputError as error:
+            yield self._unusable(error)
+            return
+        yield from map(_entry, feed.description)
+        gathered = Gathered(self._site, self._edges, self._now)
+        gathered.add(series, feed)
+        yield from self._day_of(series, gathered)
+
+    def _day_of(self, series: SeriesInput, gathered: Gathered) -> Iterator[Entry]:
+        unit = "m3/h" if series.key == DEMAND_KEY else f"{self._site.currency}/kWh"
+        for name, values in gathered.values.get(series.key, {}).items():
+            yield str(self._day), f"{series.labels[name]}: {_spread(values, unit)}"
+        yield from (("warning", notice.message) for notice in dict.fromkeys(gathered.notices))
+        yield from (("not covered", fault) for fault in gathered.faults)
+        self.faults += gathered.faults if self._day_asked else ()
+
+    def _readings(self, wanted: ReadingInput) -> Iterator[Entry]:
+        site = self._site
+        if wanted.source.mqtt:
+            yield _topic(wanted.source)
+            return
+        try:
+            found = load_readings(wanted.source, site.folder, wanted.names, site.timezone)
+            yield from map(_entry, found.description)
+            yield from (("refused", cause) for cause in found.refused[:MAX_REFUSALS_SHOWN])
+            if wanted.source is site.inputs.levels:
+                yield from self._volumes()
+        except InputError as error:
+            yield self._unusable(error)
+
+    def _volumes(self) -> Iterator[Entry]:
+        start = starting_state(self._site, self._edges[0], self._now, {}, Retained())
+        yield from (
+            (str(self._day), f"{name} starts at {m3:.1f} m3") for name, m3 in start.volumes_m3.items()
+        )
+        yield from (
+            ("warning", notice.message) for notice in start.notices if notice.code.startswith("level")
+        )
+
+    def _unusable(self, error: InputError) -> Entry:
+        self.faults += [message for message in error.messages if message not in self.faults]
+        return "unusable", "see the error below"
+
+
+def _elements(site: Site) -> Iterator[Entry]:
+    for name, tank in site.reservoirs.items():
+        filling = {**site.pumps, **site.wells, **site.transfers}.items()
+        drawing = {**site.pumps, **site.transfers, **site.demands}.items()
+        into = ", ".join(key for key, element in filling if element.target == name) or "nothing"
+        out = ", ".join(key for key, element in drawing if element.source == name) or "nothing"
+        low, high = min(tank.min_m3.values, default=0), max(tank.max_m3.values)
+        yield name, f"{low:.10g} to {high:.10g} m3; filled by {into}; feeds {out}"
+
+
+def _advice(site: Site) -> Iterator[Entry]:
+    if open_ended := [
+        name for name, tank in site.reservoirs.items() if "end_min_m3" not in tank.model_fields_set
+    ]:
+        yield "note", f"{', '.join(open_ended)}: without end_min_m3, a plan may end the day at min_m3"
+    if site.horizon.hours != 24:
+        yield "note", "`run` and `backtest` need a horizon of 24 hours"
+
+
+def _topic(source: Source) -> Entry:
+    return "topic", f"{source.mqtt}{f', in {source.unit}' if source.unit else ''}; not read by check"
+
+
+def _entry(line: str) -> Entry:
+    label, colon, text = line.partition(": ")
+    return (label, text) if colon else ("", line)
+
+
+def _spread(values: Sequence[float], unit: str) -> str:
+    return f"{min(values):.5g} to {max(values):.5g} {unit}, mean {fmean(values):.5g}"
