@@ -4,7 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from planner.inputs.load import read_feed, series_inputs
 from planner.inputs.series import Series
+from planner.inputs.site.schema import Site
+from planner.inputs.tables.feed import PRICE
+from planner.model.errors import InputError
 from planner.model.problem import Notice
 from planner.model.state import Override
 
@@ -32,6 +36,26 @@ class Feeds:
             and _same_objects(self.demand, other.demand)
             and _same_objects(self.station_tariffs, other.station_tariffs)
         )
+
+
+def read_feeds(site: Site) -> Feeds:
+    """The whole of the site's demand and price files. The faults of all are reported together."""
+    read, faults = {}, list[str]()
+    for series in series_inputs(site):
+        try:
+            read[series.key] = read_feed(site, series)
+        except InputError as error:
+            faults += error.messages
+    if faults:
+        raise InputError(*faults)
+    prices = {key: feed.series[PRICE] for key, feed in read.items() if key != "inputs.demand"}
+    stations = [name for name, station in site.power_stations.items() if station.tariff]
+    return Feeds(
+        demand=read["inputs.demand"].series if "inputs.demand" in read else {},
+        tariff=prices.get("inputs.tariff"),
+        station_tariffs={name: prices[f"power_stations.{name}.tariff"] for name in stations},
+        notices={key: feed.notices for key, feed in read.items()},
+    )
 
 
 def _same_objects(ours: Mapping[str, Series], theirs: Mapping[str, Series]) -> bool:

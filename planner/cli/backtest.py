@@ -1,0 +1,103 @@
+"""`pump-planner backtest`: what the plans would have cost over past days, beside level switches."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import date
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from planner.cli.options import (
+    DemandOption,
+    JsonOption,
+    SiteArgument,
+    TariffOption,
+    check_outputs,
+    compile_with_notice,
+    parse_date,
+    write_text,
+)
+from planner.model.errors import InputError
+
+if TYPE_CHECKING:
+    from planner.planning.backtest import Backtest
+
+MAX_DAYS = 20 * 366
+
+
+class Forecast(StrEnum):
+    PERFECT = "perfect"
+    PAST = "past"
+
+
+def backtest(
+    site_file: SiteArgument,
+    first: Annotated[date, typer.Option("--from", parser=parse_date, metavar="DATE", help="The first day.")],
+    last: Annotated[date, typer.Option("--to", parser=parse_date, metavar="DATE", help="The last day.")],
+    demand: DemandOption = None,
+    tariff: TariffOption = None,
+    forecast: Annotated[
+        Forecast, typer.Option(help="Plan with the demand that came, or with a forecast from the past.")
+    ] = Forecast.PERFECT,
+    as_json: JsonOption = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also draw it: .png, .svg or .pdf.")
+    ] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write its days as CSV.")] = None,
+) -> None:
+    """Plan past days against a simulated plant, and compare with level-switch control."""
+    from planner.inputs.site.loader import load_site
+    from planner.planning.backtest import backtest as run_backtest
+    from planner.planning.feeds import read_feeds
+
+    days = _count_days(first, last)
+    check_outputs(plot, csv)
+    site = load_site(site_file, demand=demand, tariff=tariff)
+    feeds = read_feeds(site)
+    for notice in (notice for notices in feeds.notices.values() for notice in notices):
+        print(f"warning: {notice.message}", file=sys.stderr)
+    compile_with_notice(site.solver.name)
+    with _progress_bar(days) as advance:
+        result = run_backtest(
+            site, feeds, first, last, "past" if forecast is Forecast.PAST else "perfect", advance
+        )
+    _report(result, as_json, plot, csv)
+
+
+def _count_days(first: date, last: date) -> int:
+    if last < first:
+        raise InputError(f"--to {last} is before --from {first}; swap them")
+    if (days := (last - first).days + 1) > MAX_DAYS:
+        raise InputError(f"{first} to {last} is {days} days; a backtest takes up to {MAX_DAYS}")
+    return days
+
+
+@contextmanager
+def _progress_bar(days: int) -> Iterator[Callable[[date], None]]:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+    ) as bar:
+        task = bar.add_task("planning", total=days)
+        yield lambda day: bar.update(task, advance=1, description=day.isoformat())
+
+
+def _report(result: "Backtest", as_json: bool, plot: Path | None, csv: Path | None) -> None:
+    from planner.reports.backtest import backtest_csv, backtest_dict, backtest_text
+
+    print(
+        json.dumps(backtest_dict(result), allow_nan=False) if as_json else backtest_text(result), flush=True
+    )
+    if csv:
+        write_text(csv, backtest_csv(result))
+    if plot:
+        from planner.reports.backtest_plot import write_backtest_plot
+
+        write_backtest_plot(result, plot)

@@ -1,0 +1,242 @@
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+
+from planner.model.state import Override
+from planner.planning.cycle import Cycle
+from planner.planning.jobs import run_job
+from planner.planning.plant import SimulatedPlant
+from planner.planning.rehearsal import Rehearsal
+from tests.cycles import (
+    HOUR,
+    MINUTE,
+    SECOND,
+    ZONE,
+    Desk,
+    at,
+    codes,
+    moments,
+    orders,
+    series,
+    stretches,
+    town,
+    usual_demand,
+    usual_feeds,
+    usual_price,
+)
+
+
+@pytest.fixture
+def desk(tmp_path):
+    desk = Desk(town(tmp_path))
+    desk.start(at("15 00:00"))
+    return desk
+
+
+def while_lift(desk, running):
+    """Twenty minutes into the first stretch after 01:00 in which the pump runs, or rests."""
+    steps = desk.current.plan.steps[1:13]
+    return next(step.start for step in steps if bool(step.pumps["Lift"].state) == running) + 20 * MINUTE
+
+
+def test_a_drift_past_the_set_amount_plans_the_rest_of_the_day_again(tmp_path):
+    desk = Desk(town(tmp_path, replan={"drift_m3": 40}, reservoirs={"Low": {"max_m3": 9000}}))
+    desk.start(at("15 00:00"))
+    desk.read_off_plan(at("15 09:10"), Low=39)
+    assert desk.tick(at("15 09:10")) == []
+    assert desk.cycle.status(at("15 09:10")).drift_m3["Low"] == pytest.approx(39)
+    desk.read_off_plan(at("15 09:20"), Low=41)
+    (held,) = desk.tick(at("15 09:20"))
+    assert (held.cause, held.plan.valid_from) == ("Low is 41 m3 above the plan", at("15 09:20"))
+    assert desk.cycle.status(at("15 09:20")).drift_m3["Low"] == pytest.approx(0)
+
+
+def test_a_step_that_has_begun_does_not_change_for_a_saving(desk):
+    now, old = while_lift(desk, running=True), desk.current.plan
+    desk.feed(tariff=series(lambda local: 9.0 if local < now else 0.1))
+    (held,) = desk.tick(now)
+    assert orders(held.plan)[0] == orders(old, now)[0]
+    assert held.plan.steps[0].start == now
+
+
+def test_a_step_that_begins_during_the_search_does_not_change_either(desk):
+    resting = next(step for step in desk.current.plan.steps[8:] if not step.pumps["Spare"].state)
+    desk.feed(tariff=series(lambda local: -9.0 if local == resting.start else usual_price(local)))
+    result = run_job(desk.job(resting.start - 2 * SECOND))
+    assert result.plan.steps[1].pumps["Spare"].state == 1
+    assert desk.cycle.finish(result, resting.start + 2 * SECOND).issued == ()
+    assert desk.tick(resting.start + 3 * SECOND)[0].plan.steps[0].pumps["Spare"].state == 0
+
+
+def test_an_outage_takes_effect_at_once_and_a_restore_brings_the_pump_back(desk):
+    now = while_lift(desk, running=True)
+    desk.feed(outages=(Override("Lift", now, None),))
+    (held,) = desk.tick(now)
+    assert held.cause.startswith("Lift is out of service")
+    assert held.plan.steps[0].end - held.plan.steps[0].start == 40 * MINUTE
+    assert {step.pumps["Lift"].state for step in held.plan.steps} == {0}
+    desk.feed(outages=())
+    (held,) = desk.tick(now + HOUR)
+    assert held.cause == "Lift is back in service"
+    assert any(step.pumps["Lift"].state for step in held.plan.steps)
+
+
+def test_an_outage_that_runs_out_causes_no_plan(desk):
+    desk.feed(outages=(Override("Lift", at("15 09:00"), at("15 11:00")),))
+    assert len(desk.tick(at("15 08:00"))) == 1
+    desk.feed(outages=())
+    assert desk.tick(at("15 11:00")) == []
+
+
+def test_an_outage_does_not_wait_for_tomorrows_search(desk):
+    tomorrow = desk.job(at("15 14:00"))
+    desk.feed(availability={"Lift": 0.0})
+    urgent = desk.job(at("15 14:00:05"))
+    assert urgent.cause.urgent and urgent.day < tomorrow.day
+    assert desk.cycle.finish(run_job(tomorrow), at("15 14:00:06")).issued == ()
+
+
+def test_a_well_that_comes_back_need_not_wait_for_its_switching_time(desk):
+    desk.feed(outages=(Override("Bore", at("15 06:00"), None),))
+    desk.tick(at("15 06:00"))
+    desk.feed(outages=())
+    flows = [step.wells["Bore"] for step in desk.tick(at("15 10:30"))[0].plan.steps]
+    assert flows[0] == 0 < flows[1]
+
+
+def test_a_limit_about_to_break_changes_the_running_step(desk):
+    now = while_lift(desk, running=False)
+    desk.read(now, Low=800, Hill=210)
+    (held,) = desk.tick(now)
+    assert "Hill would pass its minimum of 200 m3" in held.cause
+    assert any(run.state for run in held.plan.steps[0].pumps.values())
+    assert held.plan.within_limits
+
+
+def test_a_plan_that_still_holds_is_not_replaced_at_the_interval(tmp_path):
+    desk = Desk(town(tmp_path, replan={"every_minutes": 60}))
+    desk.start(at("15 00:00"))
+    assert desk.job(at("15 00:59")) is None
+    done = desk.cycle.finish(run_job(desk.job(at("15 01:00"))), at("15 01:00"))
+    assert not done.plans_changed and "kept revision 1" in done.events[0]
+    assert desk.job(at("15 01:59")) is None
+
+
+@pytest.mark.parametrize(("min_saving_percent", "kept"), [(5, True), (0, False)])
+def test_a_trivial_saving_changes_the_numbers_but_not_the_schedule(tmp_path, min_saving_percent, kept):
+    desk = Desk(town(tmp_path, replan={"min_saving_percent": min_saving_percent}))
+    (old,) = desk.start(at("15 00:00"))
+    desk.feed(
+        tariff=series(lambda local: usual_price(local) - 1.2 * local.hour / 1000 * (7 <= local.hour < 21))
+    )
+    (new,) = desk.tick(at("15 01:00"))
+    assert (orders(new.plan) == orders(old.plan, at("15 01:00"))) == kept
+    assert new.plan.status == ("feasible" if kept else "optimal")
+    assert new.plan.lower_bound <= new.plan.cost + 1e-6
+
+
+def test_a_command_always_gives_a_new_current_plan_which_renews_the_next(desk):
+    desk.tick(at("15 14:00"))
+    desk.cycle.request_replan("command 7")
+    current, following = desk.tick(at("15 15:30"))
+    assert (current.cause, following.cause) == ("asked for by command 7", "it follows on from revision 3")
+    assert current.plan.plan_id != following.plan.plan_id
+
+
+def test_a_noisy_gauge_cannot_cause_a_storm_of_plans(desk):
+    issued = []
+    for count, now in enumerate(moments(at("15 09:00"), at("15 09:20"), 10 * SECOND)):
+        desk.read(now, Low=700 + 200 * (count % 2), Hill=900)
+        issued += desk.tick(now)
+    assert len(issued) == 6
+
+
+def test_a_replan_carries_what_the_plan_has_done(desk):
+    done = desk.current.plan.steps[:10]
+    desk.cycle.request_replan("a test")
+    problem = desk.tick(at("15 10:00"))[0].problem
+    history, runs = problem.pumps[0].history, stretches(done, "Lift")
+    assert history.starts_used == sum(on for on, *_ in runs) > 0
+    assert history.held_minutes == (at("15 10:00") - runs[-1][1]) / MINUTE
+    assert problem.wells[0].history.drawn_m3 == pytest.approx(sum(step.wells["Bore"] for step in done))
+
+
+def test_feedback_wins_over_the_plan(desk):
+    desk.tick(at("15 09:00"))
+    desk.feed(pump_states={"Spare": 1}, well_flows={"Bore": 42.0})
+    held = next(held for now in moments(at("15 09:00"), at("15 09:30"), MINUTE) for held in desk.tick(now))
+    spare, bore = held.problem.pumps[1].history, held.problem.wells[0].history
+    assert (spare.state, spare.starts_used, bore.flow_m3h) == (1, 1, 42)
+    assert spare.held_minutes == (held.plan.valid_from - at("15 09:00")) / MINUTE
+
+
+def test_the_billing_peak_is_carried_until_a_new_period_begins(tmp_path):
+    charge = {"demand_charge": {"per_kw": 5, "billing_day": 17}}
+    desk = Desk(town(tmp_path, power_stations={"Grid": charge}))
+    issued = desk.start(at("15 00:00")) + desk.tick(at("15 14:00")) + desk.tick(at("16 14:00"))
+    assert [held.problem.power_stations[0].peak_kw for held in issued] == [0, 40, 0]
+
+
+def test_a_start_late_in_the_day_assumes_that_the_licence_was_drawn_evenly(tmp_path):
+    desk = Desk(town(tmp_path, wells={"Bore": {"daily_min_m3": 2000, "daily_max_m3": 3000}}))
+    held = desk.start(at("15 18:00"), hill=900)[0]
+    assert (held.problem.wells[0].history.drawn_m3, held.plan.within_limits) == (1800, True)
+
+
+def test_the_plan_looks_past_midnight_until_the_last_well_flow_ends(desk):
+    assert (desk.current.problem.lookahead_steps, len(desk.current.plan.steps)) == (6, 24)
+
+
+def test_today_stores_water_for_a_tomorrow_that_could_not_manage_without(tmp_path):
+    desk = Desk(town(tmp_path))
+    desk.feed(outages=(Override("Grid", at("16 00:00"), at("16 12:00")),))
+    desk.start(at("15 00:00"))
+    assert desk.current.problem.lookahead_steps == 24
+    assert desk.current.plan.steps[-1].reservoirs["Hill"].volume_m3 >= 200 + 6 * 50 + 6 * 120
+    assert desk.tick(at("15 14:00"))[0].plan.within_limits
+
+
+def test_today_is_planned_again_when_tomorrows_demand_proves_too_high_for_its_start(tmp_path):
+    desk = Desk(town(tmp_path))
+    desk.feed(demand={"Homes": series(usual_demand, end="16 00:00")})
+    desk.start(at("15 00:00"))
+    desk.feed(demand={"Homes": series(lambda t: 700 if (t.day, t.hour) == (16, 0) else usual_demand(t))})
+    statuses = [held.plan.status for held in desk.tick(at("15 14:00"))]
+    assert statuses == ["recovery", "optimal", "optimal"]
+
+
+def test_a_tomorrow_that_nothing_can_save_is_a_warning_today(tmp_path):
+    desk = Desk(town(tmp_path))
+    desk.feed(outages=(Override("Grid", at("16 07:00"), None),))
+    (held,) = desk.start(at("15 00:00"))
+    assert held.plan.within_limits and "tomorrow_at_risk" in codes(held.plan)
+
+
+@pytest.mark.parametrize("margin_m3", [0, 60])
+def test_a_week_with_high_demand_and_an_outage_keeps_every_rule_and_minimum(tmp_path, margin_m3):
+    def demand(now):
+        local = now.astimezone(ZONE)
+        return {"Homes": usual_demand(local) * (1.15 if local.day in (13, 14) else 1)}
+
+    site = town(tmp_path, reservoirs={"Low": {"margin_m3": margin_m3}, "Hill": {"margin_m3": margin_m3}})
+    plant = SimulatedPlant(site, at("12 00:00"), demand)
+    week = Rehearsal(Cycle(site, settle_seconds=0), plant, usual_feeds())
+    runs, issued = week.play(moments(plant.now, at("16 00:00"), 10 * MINUTE))
+    while not (plant.pump_states["Lift"] and plant.now.minute):
+        runs += week.play([plant.now + 10 * MINUTE])[0]
+    outage = Override("Lift", plant.now, plant.now + 4 * HOUR)
+    week.feeds = replace(week.feeds, outages=(outage,))
+    runs += week.play(moments(plant.now, at("19 00:00"), 10 * MINUTE))[0]
+
+    assert any(held.plan.valid_from.astimezone(ZONE).hour for held in issued)
+    assert min(run.volumes_m3["Hill"] for run in runs) >= 200 - 1e-3
+    assert min(run.volumes_m3["Low"] for run in runs) >= 100 - 1e-3
+    lift = stretches([run.step for run in runs], "Lift")
+    assert all(end - start >= 2 * HOUR or end == outage.start for _, start, end in lift[1:-1])
+    assert max(Counter(start.astimezone(ZONE).day for on, start, _ in lift if on).values()) <= 4
+    flows = [(run.step.start.astimezone(ZONE), run.step.wells["Bore"]) for run in runs]
+    switches = {
+        f"{when:%H:%M}" for (_, a), (when, b) in zip(flows, flows[1:], strict=False) if abs(a - b) > 1e-6
+    }  # noqa: RUF007
+    assert switches <= {"06:00", "21:00"}
