@@ -33,9 +33,10 @@ def _parse_seconds(text: str) -> float:
 
 
 def parse_number(text: str) -> float:
+    from planner.inputs.site import fields
 
     try:
-        plain = parse_number(text)
+        plain = fields.parse_number(text)
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
     try:

@@ -1,6 +1,8 @@
 """What `check` prints: the network and each input as they were understood."""
 
+import os
 import shutil
+import textwrap
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime
 from statistics import fmean
@@ -13,11 +15,8 @@ from planner.inputs.readings.files import load_readings
 from planner.inputs.site.schema import KINDS, Site
 from planner.inputs.site.sources import Source
 from planner.model.errors import InputError
-from planner.reports.table_grid import labelled
 
 MAX_REFUSALS_SHOWN = 5
-
-Entry = tuple[str, str]
 
 
 class Review:
@@ -35,20 +34,30 @@ class Review:
     def text(self) -> str:
         width = max(40, shutil.get_terminal_size((100, 24)).columns)
         return "\n\n".join(
-            "\n  ".join([title, *labelled(entries, width - 2)]) for title, entries in self._blocks.items()
+            "\n".join([title, *(part for line in lines for part in self._wrapped(line, width))])
+            for title, lines in self._blocks.items()
         )
 
-    def _overview(self) -> Iterator[Entry]:
+    def _wrapped(self, line: str, width: int) -> list[str]:
+        line = line.replace(f"{self._site.folder}{os.sep}", "")
+        indent = " " * (len(line) - len(line.lstrip()) + 6)
+        return textwrap.wrap(
+            f"  {line}", width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+        )
+
+    def _overview(self) -> Iterator[str]:
         site, horizon = self._site, self._site.horizon
         counts = [(len(getattr(site, key)), kind.replace("_", " ")) for key, (kind, _) in KINDS.items()]
-        yield "network", ", ".join(f"{count} {kind}{'s' * (count != 1)}" for count, kind in counts if count)
-        yield "horizon", f"{horizon.hours} hours from {horizon.start:%H:%M} in {site.timezone}"
-        yield "steps", f"{len(self._edges) - 1} of {horizon.step_minutes} minutes on {self._day}"
+        yield "network: " + ", ".join(
+            f"{count} {kind}{'s' * (count != 1)}" for count, kind in counts if count
+        )
+        yield f"horizon: {horizon.hours} hours from {horizon.start:%H:%M} in {site.timezone}"
+        yield f"steps: {len(self._edges) - 1} of {horizon.step_minutes} minutes on {self._day}"
         if site.contract:
             prices = contract_prices(site.contract, local_stretches(site.zone, self._edges))
-            yield "contract", f"{_spread(prices, f'{site.currency}/kWh')} on {self._day}"
+            yield f"contract: {_spread(prices, f'{site.currency}/kWh')} on {self._day}"
 
-    def _series(self, series: SeriesInput) -> Iterator[Entry]:
+    def _series(self, series: SeriesInput) -> Iterator[str]:
         if series.source.mqtt:
             yield _topic(series.source)
             return
@@ -57,73 +66,66 @@ class Review:
         except InputError as error:
             yield self._unusable(error)
             return
-        yield from map(_entry, feed.description)
+        yield from feed.description
         gathered = Gathered(self._site, self._edges, self._now)
         gathered.add(series, feed)
         yield from self._day_of(series, gathered)
 
-    def _day_of(self, series: SeriesInput, gathered: Gathered) -> Iterator[Entry]:
+    def _day_of(self, series: SeriesInput, gathered: Gathered) -> Iterator[str]:
         unit = "m3/h" if series.key == DEMAND_KEY else f"{self._site.currency}/kWh"
         for name, values in gathered.values.get(series.key, {}).items():
-            yield str(self._day), f"{series.labels[name]}: {_spread(values, unit)}"
-        yield from (("warning", notice.message) for notice in dict.fromkeys(gathered.notices))
-        yield from (("not covered", fault) for fault in gathered.faults)
+            yield f"{series.labels[name]} on {self._day}: {_spread(values, unit)}"
+        yield from (f"warning: {notice.message}" for notice in dict.fromkeys(gathered.notices))
+        yield from (f"not covered: {fault}" for fault in gathered.faults)
         self.faults += gathered.faults if self._day_asked else ()
 
-    def _readings(self, wanted: ReadingInput) -> Iterator[Entry]:
+    def _readings(self, wanted: ReadingInput) -> Iterator[str]:
         site = self._site
         if wanted.source.mqtt:
             yield _topic(wanted.source)
             return
         try:
             found = load_readings(wanted.source, site.folder, wanted.names, site.timezone)
-            yield from map(_entry, found.description)
-            yield from (("refused", cause) for cause in found.refused[:MAX_REFUSALS_SHOWN])
+            yield from found.description
+            yield from (f"refused: {cause}" for cause in found.refused[:MAX_REFUSALS_SHOWN])
             if wanted.source is site.inputs.levels:
                 yield from self._volumes()
         except InputError as error:
             yield self._unusable(error)
 
-    def _volumes(self) -> Iterator[Entry]:
+    def _volumes(self) -> Iterator[str]:
         start = starting_state(self._site, self._edges[0], self._now, {}, Retained())
+        yield from (f"{name} starts at {m3:.1f} m3 on {self._day}" for name, m3 in start.volumes_m3.items())
         yield from (
-            (str(self._day), f"{name} starts at {m3:.1f} m3") for name, m3 in start.volumes_m3.items()
-        )
-        yield from (
-            ("warning", notice.message) for notice in start.notices if notice.code.startswith("level")
+            f"warning: {notice.message}" for notice in start.notices if notice.code.startswith("level")
         )
 
-    def _unusable(self, error: InputError) -> Entry:
+    def _unusable(self, error: InputError) -> str:
         self.faults += [message for message in error.messages if message not in self.faults]
-        return "unusable", "see the error below"
+        return "unusable: see the error below"
 
 
-def _elements(site: Site) -> Iterator[Entry]:
+def _elements(site: Site) -> Iterator[str]:
     for name, tank in site.reservoirs.items():
         filling = {**site.pumps, **site.wells, **site.transfers}.items()
         drawing = {**site.pumps, **site.transfers, **site.demands}.items()
         into = ", ".join(key for key, element in filling if element.target == name) or "nothing"
         out = ", ".join(key for key, element in drawing if element.source == name) or "nothing"
         low, high = min(tank.min_m3.values, default=0), max(tank.max_m3.values)
-        yield name, f"{low:.10g} to {high:.10g} m3; filled by {into}; feeds {out}"
+        yield f"{name}: {low:.10g} to {high:.10g} m3; filled by {into}; feeds {out}"
 
 
-def _advice(site: Site) -> Iterator[Entry]:
+def _advice(site: Site) -> Iterator[str]:
     if open_ended := [
         name for name, tank in site.reservoirs.items() if "end_min_m3" not in tank.model_fields_set
     ]:
-        yield "note", f"{', '.join(open_ended)}: without end_min_m3, a plan may end the day at min_m3"
+        yield f"note: {', '.join(open_ended)}: without end_min_m3, a plan may end the day at min_m3"
     if site.horizon.hours != 24:
-        yield "note", "`run` and `backtest` need a horizon of 24 hours"
+        yield "note: `run` and `backtest` need a horizon of 24 hours"
 
 
-def _topic(source: Source) -> Entry:
-    return "topic", f"{source.mqtt}{f', in {source.unit}' if source.unit else ''}; not read by check"
-
-
-def _entry(line: str) -> Entry:
-    label, colon, text = line.partition(": ")
-    return (label, text) if colon else ("", line)
+def _topic(source: Source) -> str:
+    return f"topic: {source.mqtt}{f', in {source.unit}' if source.unit else ''}; not read by check"
 
 
 def _spread(values: Sequence[float], unit: str) -> str:

@@ -9,7 +9,7 @@ from itertools import groupby
 from zoneinfo import ZoneInfo
 
 from planner.model.plan import Plan, Step
-from planner.reports.table_grid import Column, grid, labelled
+from planner.reports.table_grid import GAP, Column, grid
 
 _VERDICTS = {
     "optimal": "within all limits, and proven cheapest",
@@ -32,8 +32,8 @@ def plan_text(plan: Plan, width: int) -> str:
         times = Column("", "from", [clock(step.start) for step in plan.steps])
         blocks += grid(times, [_operation(plan), _volumes(plan)], width)
         blocks.append(textwrap.wrap(_legend(plan), width))
-        blocks.append(labelled(list(_runs(plan, clock)), width))
-    blocks.append(labelled(list(_summary(plan)), width))
+        blocks.append(_labelled(list(_runs(plan, clock)), width))
+    blocks.append(_labelled(list(_summary(plan)), width))
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
@@ -157,3 +157,12 @@ def _cost(plan: Plan, cost: float) -> str:
 def _saving(cost: float, baseline: float, currency: str) -> str:
     share = f" ({(baseline - cost) / baseline:z.1%})" if baseline > 0.005 and cost >= 0 else ""
     return f"{baseline - cost:z.2f} {currency}{share} against {baseline:z.2f} under level-switch control"
+
+
+def _labelled(entries: Sequence[tuple[str, str]], width: int) -> list[str]:
+    """Labels in a column, and beside each its text, wrapped. A long word such as a path stays whole."""
+    indent = " " * min(max((len(label + GAP) for label, _ in entries), default=0), width // 3)
+    wrapper = textwrap.TextWrapper(
+        width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
+    return [line for label, text in entries for line in wrapper.wrap((label + GAP).ljust(len(indent)) + text)]

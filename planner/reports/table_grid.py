@@ -1,6 +1,5 @@
 """Columns of text, split into as many tables as the terminal's width demands."""
 
-import textwrap
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -33,15 +32,6 @@ def grid(index: Column, groups: Sequence[Sequence[Column]], width: int) -> list[
     if sum(len(GAP) + column.width for column in together) <= room:
         groups = [together]
     return [_lines(index, page) for group in groups for page in _pages(group, room)]
-
-
-def labelled(entries: Sequence[tuple[str, str]], width: int) -> list[str]:
-    """Labels in a column, and beside each its text, wrapped. A long word such as a path stays whole."""
-    indent = " " * min(max((len(label + GAP) for label, _ in entries), default=0), width // 3)
-    wrapper = textwrap.TextWrapper(
-        width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
-    )
-    return [line for label, text in entries for line in wrapper.wrap((label + GAP).ljust(len(indent)) + text)]
 
 
 def _pages(columns: Sequence[Column], room: int) -> Iterator[list[Column]]:
