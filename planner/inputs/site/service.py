@@ -130,6 +130,7 @@ class MetricsSettings(Section):
 
 class StoreSettings(Section):
     retention_days: int = Field(400, ge=2, le=36500, description="How long past plans are kept.")
+    max_megabytes: int = Field(1000, ge=1, le=10**6, description="Past this size the oldest plans go sooner.")
 
 
 class LoggingSettings(Section):

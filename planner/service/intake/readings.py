@@ -1,0 +1,109 @@
+"""The latest of what the plant reports: levels, pump states, well flows and availability."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+from typing import Any
+
+from planner.inputs.load_state import tank_of
+from planner.inputs.readings.files import ReadingFiles
+from planner.inputs.readings.levels import Level, LevelWatch
+from planner.inputs.readings.payloads import read_payload
+from planner.inputs.readings.reading import Reading, Readings, is_fresh
+from planner.inputs.site.schema import Site
+from planner.inputs.site.sources import LevelsSource, ReadingSource
+from planner.service.intake.held import HeldInput
+from planner.service.mqtt.inbox import READING_RATE, Message
+
+CLOCK_TOLERANCE = timedelta(minutes=5)
+
+
+class HeldReadings(HeldInput):
+    # A reading is soon replaced. At QoS 1 a flood of them would queue at the broker ahead of the prices.
+    qos = 0
+
+    def __init__(self, site: Site, name: str, source: ReadingSource, names: Sequence[str]) -> None:
+        super().__init__(f"inputs.{name}", name, source, names, READING_RATE)
+        self._source, self._timezone = source, site.timezone
+        self._files = ReadingFiles(source, site.folder, self.names, site.timezone) if source.csv else None
+
+    def read(self, message: Message, now: datetime) -> Sequence[str]:
+        topic, payload, retained = message
+        return self._take(
+            read_payload(payload, topic, self._source, self.names, self._timezone, retained), now
+        )
+
+    def poll(self, now: datetime) -> Sequence[str]:
+        return self._take(self._files.poll(now + CLOCK_TOLERANCE), now) if self._files else ()
+
+    def _take(self, batch: Readings, now: datetime) -> Sequence[str]:
+        refused = list(batch.refused)
+        for reading in batch.readings:
+            self.unsaved = True
+            if cause := self._observe(reading, now):
+                refused.append(cause)
+            else:
+                self.updated = now
+        if refused or batch.readings:
+            self.complaints = refused[-1:]
+        return refused
+
+    @abstractmethod
+    def _observe(self, reading: Reading, now: datetime) -> str | None:
+        """Take it, or say why not."""
+
+
+class HeldLevels(HeldReadings):
+    def __init__(self, site: Site, source: LevelsSource) -> None:
+        super().__init__(site, "levels", source, list(site.reservoirs))
+        self._watches = {name: LevelWatch(tank_of(site, name), source) for name in self.names}
+
+    def levels(self, now: datetime) -> dict[str, Level]:
+        return {name: watch.level(now) for name, watch in self._watches.items()}
+
+    def _observe(self, reading: Reading, now: datetime) -> str | None:
+        return self._watches[reading.element].observe(reading, now)
+
+    def _to_dict(self) -> dict[str, Any]:
+        return {name: watch.to_dict() for name, watch in self._watches.items()}
+
+    def _from_dict(self, stored: dict[str, Any]) -> None:
+        for name in stored.keys() & self._watches.keys():
+            self._watches[name].restore(stored[name])
+
+
+class HeldFeedback(HeldReadings):
+    def __init__(self, site: Site, name: str, source: ReadingSource, names: Sequence[str]) -> None:
+        super().__init__(site, name, source, names)
+        self._latest: dict[str, Reading] = {}
+        self._states = {pump: len(section.states) for pump, section in site.pumps.items()}
+
+    def values(self, now: datetime) -> dict[str, float]:
+        """An element that was reported out stays out until it is reported back, however long that takes."""
+        lasting = self.name == "availability"
+        latest = self._latest.items()
+        return {name: last.value for name, last in latest if lasting or is_fresh(last, self._source, now)}
+
+    def _observe(self, reading: Reading, now: datetime) -> str | None:
+        if self.name == "pump_states" and reading.value >= self._states[reading.element]:
+            return f"{reading.origin}: {reading.element} has no state {reading.value:g}"
+        if reading.time is None and not reading.retained:
+            reading = replace(reading, time=now)
+        if reading.time and reading.time > now + CLOCK_TOLERANCE:
+            return f"{reading.origin}: {reading.element} is stamped in the future; check the clocks"
+        if not self._is_superseded(reading, now):
+            self._latest[reading.element] = reading
+        return None
+
+    def _is_superseded(self, reading: Reading, now: datetime) -> bool:
+        held = self._latest.get(reading.element)
+        if held is None or held.time is None or held.time > now + CLOCK_TOLERANCE:
+            return False
+        return reading.time < held.time if reading.time else reading.value == held.value
+
+    def _to_dict(self) -> dict[str, Any]:
+        return {name: reading.to_dict() for name, reading in self._latest.items()}
+
+    def _from_dict(self, stored: dict[str, Any]) -> None:
+        self._latest = {name: Reading.from_dict(data) for name, data in stored.items() if name in self.names}

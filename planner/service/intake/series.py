@@ -1,0 +1,103 @@
+"""Demand or prices, merged by interval from all that has arrived."""
+
+import logging
+from collections import deque
+from collections.abc import Mapping, Sequence
+from datetime import date, datetime, timedelta
+from typing import Any
+
+from planner.inputs.load import SeriesInput
+from planner.inputs.series import Series
+from planner.inputs.site.schema import Site
+from planner.inputs.tables.feed import Feed, read_series_payload
+from planner.inputs.tables.files import SeriesFiles
+from planner.model.errors import InputError
+from planner.model.problem import Notice
+from planner.service.intake.held import HeldInput, digest
+from planner.service.mqtt.inbox import TABLE_RATE, Message
+
+log = logging.getLogger(__name__)
+
+DAYS_AHEAD = 400
+REMEMBERED_MESSAGES = 1000
+
+
+class HeldSeries(HeldInput):
+    qos = 1
+
+    def __init__(self, site: Site, spec: SeriesInput, history_days: int) -> None:
+        name = "demand" if spec.key == "inputs.demand" else "tariff"
+        super().__init__(spec.key, name, spec.source, list(spec.labels), TABLE_RATE)
+        self.series: dict[str, Series] = {}
+        self._notices: dict[str, tuple[Notice, ...]] = {}
+        self._spec, self._history = spec, timedelta(days=history_days)
+        self._context = (site.timezone, site.currency)
+        self._seen: deque[str] = deque(maxlen=REMEMBERED_MESSAGES)
+        self._files = SeriesFiles(spec.source, site.folder, spec.wanted) if spec.source.csv else None
+        self._polled: tuple[Feed, date] | None = None
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        return tuple(dict.fromkeys(notice for name in self.names for notice in self._notices.get(name, ())))
+
+    def read(self, message: Message, now: datetime) -> Sequence[str]:
+        """The broker repeats a retained message at each reconnect. It must not undo what came since."""
+        mark = digest(message.topic.encode() + b"\0" + message.payload)
+        if message.retained and mark in self._seen:
+            return ()
+        try:
+            feed = read_series_payload(message.payload, message.topic, self._spec.source, self._spec.wanted)
+        except InputError as error:
+            self.complaints = error.messages
+            return error.messages
+        if mark not in self._seen:
+            self._seen.append(mark)
+        self._merge(feed, now, self.series)
+        self.updated, self.complaints = now, _flaws(feed)
+        log.debug("Read %s from %s", self.key, message.topic)
+        return self.complaints
+
+    def poll(self, now: datetime) -> Sequence[str]:
+        if self._files is None:
+            return ()
+        feed = self._files.poll()
+        changed = self._polled is None or feed is not self._polled[0]
+        if changed or (self._polled and self._polled[1] != now.date()):
+            # A file is often overwritten with tomorrow's rows while today's are still needed.
+            # One with a daily profile, though, speaks for every day.
+            daily = {name for name in self.series if name in feed.series and feed.series[name].profile}
+            held = self.series | {name: Series(profile=self.series[name].profile) for name in daily}
+            self._merge(feed, now, held)
+        if changed and any(feed.series.values()):
+            self.updated = now
+        known, self.complaints, self._polled = self.complaints, self._files.errors, (feed, now.date())
+        return [fault for fault in self.complaints if fault not in known]
+
+    def _merge(self, feed: Feed, now: datetime, held: Mapping[str, Series]) -> None:
+        window = now - self._history, now + timedelta(days=DAYS_AHEAD)
+        for name, newer in feed.series.items():
+            merged = held.get(name, Series()).merged(newer.cut(*window)).cut(*window)
+            if merged != self.series.get(name):
+                self.series[name] = merged
+            self._notices[name] = tuple(feed.notices)
+        self.unsaved = True
+
+    def _to_dict(self) -> dict[str, Any]:
+        return {
+            "series": {name: series.to_dict() for name, series in self.series.items()},
+            "notices": {name: [[n.code, n.message] for n in held] for name, held in self._notices.items()},
+            "seen": list(self._seen),
+        }
+
+    def _from_dict(self, stored: dict[str, Any]) -> None:
+        self.series = {n: Series.from_dict(data) for n, data in stored["series"].items() if n in self.names}
+        self._notices = {name: tuple(Notice(*n) for n in held) for name, held in stored["notices"].items()}
+        if self.series.keys() >= set(self.names):
+            self._seen.extend(stored["seen"])
+
+
+def _flaws(feed: Feed) -> Sequence[str]:
+    """The first unsound row of a message, and how many more there are."""
+    parts = [part for series in feed.series.values() for part in (series, series.profile) if part]
+    found = list(dict.fromkeys(flaw.message for part in parts for flaw in part.flaws))
+    return [found[0] + f" (and {len(found) - 1} more rows)" * (len(found) > 1)] if found else ()

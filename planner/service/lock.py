@@ -1,0 +1,66 @@
+"""The lock file. It keeps a second instance out, and holds the last revision apart from the store."""
+
+import errno
+import fcntl
+import logging
+import os
+from pathlib import Path
+
+from planner.model.errors import InputError
+
+log = logging.getLogger(__name__)
+
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+REVISION_WIDTH = 20
+
+
+class StoreLock:
+    """The kernel releases it however the process ends."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._descriptor: int | None = None
+        self.acquire()
+
+    def acquire(self) -> None:
+        """On a full disk there may be no room for the file. It is then tried again with each revision."""
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o644)
+        except OSError as error:
+            if error.errno in DISK_FULL:
+                return
+            remedy = "make it writable, or name another folder"
+            raise InputError(
+                f"state_dir: cannot use {self._path.parent}: {error.strerror}; {remedy}"
+            ) from None
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            os.close(descriptor)
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                cause = "another instance is already running on this store; stop it, or change state_dir"
+            else:
+                cause = f"cannot lock it: {error.strerror}; put state_dir on a local disk"
+            raise InputError(f"{self._path}: {cause}") from None
+        self._descriptor = descriptor
+
+    def revision(self) -> int:
+        text = b"" if self._descriptor is None else os.pread(self._descriptor, REVISION_WIDTH, 0)
+        return int(text) if len(text) == REVISION_WIDTH and text.isdigit() else 0
+
+    def note_revision(self, revision: int) -> None:
+        """Written in place, which needs no new space and so works on a full disk."""
+        try:
+            if self._descriptor is None:
+                self.acquire()
+            if self._descriptor is not None:
+                os.pwrite(self._descriptor, b"%0*d\n" % (REVISION_WIDTH, revision), 0)
+                os.fsync(self._descriptor)
+        except (OSError, InputError) as error:
+            log.warning("Cannot note the revision in %s: %s", self._path, error)
+
+    def release(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None

@@ -1,0 +1,110 @@
+"""Where the broker is, and how the service proves who it is."""
+
+import hashlib
+import os
+import socket
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from planner.inputs.site.service import MqttSettings, TlsSettings
+from planner.model.errors import InputError
+
+PASSWORD_CREDENTIAL = "mqtt-password"
+PASSWORD_VARIABLE = "PUMP_PLANNER_MQTT_PASSWORD"
+MAX_PASSWORD_BYTES = 65535
+
+
+@dataclass(frozen=True, kw_only=True)
+class Endpoint:
+    """Two are equal if a connection made with one serves for the other."""
+
+    host: str
+    port: int
+    prefix: str
+    client_id: str
+    protocol: str = "auto"
+    keepalive_seconds: int = 30
+    username: str | None = None
+    password: bytes | None = field(default=None, repr=False)
+    tls: ssl.SSLContext | None = None  # never equal, so that a reload takes up renewed certificates
+    subscriptions: tuple[tuple[str, int], ...] = ()  # filter and QoS
+
+    @property
+    def place(self) -> tuple[str, int, str]:
+        return self.host, self.port, self.prefix
+
+    def __str__(self) -> str:
+        return f"{self.host}:{self.port}"
+
+
+def make_endpoint(settings: MqttSettings, site: str, store: Path) -> Endpoint:
+    """Reads the password and the certificates, so that a fault in them shows at once."""
+    return Endpoint(
+        host=settings.host,
+        port=settings.broker_port,
+        prefix=settings.prefix or f"pump-planner/{site}",
+        client_id=settings.client_id or _client_id(store),
+        protocol=settings.protocol,
+        keepalive_seconds=settings.keepalive_seconds,
+        username=settings.username,
+        password=_password(settings) if settings.username else None,
+        tls=_tls_context(TlsSettings() if settings.tls is True else settings.tls) if settings.tls else None,
+    )
+
+
+def _client_id(store: Path) -> str:
+    """The same after a restart, so that the broker drops the old connection before it takes the new one.
+
+    It differs between instances, which would else evict each other. Every broker takes 23 letters and digits.
+    """
+    place = os.fsencode(f"{socket.gethostname()}:{store.absolute()}")
+    return "pumpplanner" + hashlib.sha256(place).hexdigest()[:12]
+
+
+def _password(settings: MqttSettings) -> bytes | None:
+    if settings.password_file:
+        return _read_password(settings.password_file, "mqtt.password_file")
+    if settings.password_env:
+        if settings.password_env not in os.environ:
+            # Not quoted: people put the password itself here.
+            raise InputError("mqtt.password_env: no environment variable has that name; set it")
+        return os.fsencode(os.environ[settings.password_env])
+    if folder := os.environ.get("CREDENTIALS_DIRECTORY"):
+        credential = Path(folder, PASSWORD_CREDENTIAL)
+        if credential.exists() and (password := _read_password(credential, "the systemd credential")):
+            return password
+    return os.fsencode(os.environ.get(PASSWORD_VARIABLE, "")) or None
+
+
+def _read_password(path: Path, origin: str) -> bytes:
+    try:
+        with path.open("rb") as file:
+            password = file.read(MAX_PASSWORD_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{origin}: cannot read {path}: {error.strerror}") from None
+    if len(password) > MAX_PASSWORD_BYTES:
+        raise InputError(f"{origin}: {path} is too long for a password")
+    return password.removeprefix(b"\xef\xbb\xbf").rstrip(b"\r\n")
+
+
+def _tls_context(settings: TlsSettings) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=settings.ca_file)
+    except OSError as error:
+        raise InputError(f"mqtt.tls.ca_file: cannot use {settings.ca_file}: {_cause(error)}") from None
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    if settings.cert_file:
+        try:
+            # Without a password OpenSSL would wait for one on the terminal.
+            context.load_cert_chain(settings.cert_file, settings.key_file, password=b"")
+        except OSError as error:
+            files = " with ".join(str(path) for path in (settings.cert_file, settings.key_file) if path)
+            raise InputError(f"mqtt.tls.cert_file: cannot use {files}: {_cause(error)}") from None
+    return context
+
+
+def _cause(error: OSError) -> str:
+    if isinstance(error, ssl.SSLError):
+        return "a certificate and its own key are needed, in PEM and without a passphrase"
+    return str(error.strerror)

@@ -1,0 +1,35 @@
+"""Signals only set a flag and wake the loop, which then acts."""
+
+import contextlib
+import signal
+from queue import Empty, SimpleQueue
+from types import FrameType
+from typing import Self
+
+
+class Signals:
+    def __init__(self) -> None:
+        self.stop = False
+        self.reload = False
+        # Unlike an Event, a SimpleQueue may be used from a signal handler.
+        self._wakes: SimpleQueue[None] = SimpleQueue()
+
+    def install(self) -> Self:
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, self._handle)
+        return self
+
+    def wake(self) -> None:
+        if self._wakes.empty():
+            self._wakes.put(None)
+
+    def wait(self, seconds: float) -> None:
+        with contextlib.suppress(Empty):
+            self._wakes.get(timeout=seconds)
+
+    def _handle(self, number: int, _frame: FrameType | None) -> None:
+        if number == signal.SIGHUP:
+            self.reload = True
+        else:
+            self.stop = True
+        self.wake()

@@ -1,0 +1,119 @@
+"""The service's side of the broker: where each message goes, and what the broker held from before."""
+
+import json
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
+
+from planner.inputs.site.schema import Site
+from planner.planning.memory import Memory
+from planner.service.commands import Commands, Verdict
+from planner.service.counters import Counters
+from planner.service.database import MAX_REVISION
+from planner.service.intake.intake import Intake
+from planner.service.logs import Throttle
+from planner.service.mqtt.endpoint import Endpoint
+from planner.service.mqtt.inbox import COMMAND_RATE, TABLE_RATE, Inbox, Message
+from planner.service.mqtt.link import Link
+from planner.service.publisher import SETPOINTS, Publisher
+
+log = logging.getLogger(__name__)
+
+_WRITTEN = ("plan/", SETPOINTS, "status", "heartbeat", "command/result")
+
+
+class Switchboard:
+    def __init__(self, site: Site, endpoint: Endpoint, intake: Intake, counters: Counters) -> None:
+        self.publisher = Publisher()
+        self.heard = False  # whether the broker has told what it retains
+        self._site, self._intake, self._counters = site, intake, counters
+        self._commands, self._echoes = Inbox(COMMAND_RATE), Inbox(TABLE_RATE)
+        self._leftovers: set[str] = set()
+        self._throttle = Throttle(log)
+        self.link = Link(self._subscribed(endpoint), self.publisher.outbox, self._route, counters)
+
+    def reconfigure(self, site: Site, endpoint: Endpoint, intake: Intake) -> None:
+        """A new connection also brings the retained inputs again, to be read under the new settings."""
+        unread = _as_read(site) != _as_read(self._site)
+        self._site, self._intake = site, intake
+        if (wanted := self._subscribed(endpoint)) != self.link.endpoint or unread:
+            self.link.endpoint = wanted
+
+    def retained_revision(self) -> int:
+        """The highest among the site's plans that the broker has sent back since the last call."""
+        settled, revision = self.link.settled, 0
+        for topic, payload, _ in self._echoes.drain()[0]:
+            if topic == "plan/next" or topic.startswith(SETPOINTS):
+                self._leftovers.add(topic)
+            if topic.startswith("plan/"):
+                revision = max(revision, _revision_of(payload, self._site.site))
+        self.heard = self.heard or settled
+        return revision
+
+    def forget_next_plan(self) -> None:
+        """For when a promotion may have been stored and never published."""
+        self._leftovers.add("plan/next")
+
+    def verdicts(self, commands: Commands, now: datetime) -> Iterator[Verdict]:
+        self._throttle.roll_over()
+        messages, dropped = self._commands.drain()
+        if dropped:
+            self._counters.commands["rejected"].inc(dropped)
+            self._throttle.warning("command rate", f"{dropped} commands came too fast and were dropped")
+        for message in messages:
+            verdict = commands.carry_out(message, self._site, now)
+            self._counters.commands["accepted" if verdict.accepted else "rejected"].inc()
+            if verdict.accepted:
+                log.info("Accepted command %s: %s", verdict.id, verdict.message)
+            else:
+                log.warning("Rejected command %s: %s", verdict.id or "without an id", verdict.message)
+            yield verdict
+
+    def publish(self, memory: Memory, now: datetime) -> None:
+        """Nothing goes out before the broker was heard: it may hold newer plans than a restored store."""
+        if not self.heard:
+            return
+        self.publisher.show_plan("current", memory.current and memory.current.plan)
+        self.publisher.show_plan("next", memory.next and memory.next.plan)
+        self.publisher.show_setpoints(now, self._site.mqtt.setpoints)
+        while self._leftovers:
+            self.publisher.clear_leftover(self._leftovers.pop())
+        self.publisher.beat(now, self._site.zone)
+
+    def unacknowledged(self) -> dict[str, str | None]:
+        held_back: dict[str, str | None] = {} if self.publisher.began else {"plan/current": None}
+        return held_back | self.publisher.outbox.unacknowledged()
+
+    def _subscribed(self, endpoint: Endpoint) -> Endpoint:
+        own = [("plan/+", 0), (f"{SETPOINTS}+", 0), *[("command", 1)] * self._site.mqtt.commands]
+        filters = [*((f"{endpoint.prefix}/{topic}", qos) for topic, qos in own), *self._intake.subscriptions]
+        return replace(endpoint, subscriptions=tuple(dict(sorted(filters)).items()))
+
+    def _route(self, message: Message) -> None:
+        """On the network thread. The service's own topics are never input, whatever a wildcard matches."""
+        topic = message.topic.removeprefix(f"{self.link.endpoint.prefix}/")
+        if topic == message.topic or not (topic == "command" or topic.startswith(_WRITTEN)):
+            self._intake.offer(message)
+        elif topic == "command":
+            if self._site.mqtt.commands and message.payload:  # an empty one only clears a retained command
+                self._commands.put(message)
+        elif message.retained and message.payload:
+            self._echoes.put(message._replace(topic=topic))
+
+
+def _as_read(site: Site) -> object:
+    stations = {name: station.tariff for name, station in site.power_stations.items()}
+    elements = [
+        list(kind) for kind in (site.reservoirs, site.pumps, site.wells, site.transfers, site.demands)
+    ]
+    return site.inputs, stations, elements, site.timezone, site.currency
+
+
+def _revision_of(payload: bytes, site: str) -> int:
+    try:
+        plan = json.loads(payload)
+    except (ValueError, RecursionError):
+        return 0
+    revision = plan.get("revision") if isinstance(plan, dict) and plan.get("site") == site else None
+    return revision if isinstance(revision, int) and revision < MAX_REVISION // 2 else 0

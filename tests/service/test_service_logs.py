@@ -1,0 +1,37 @@
+import logging
+import os
+import subprocess
+import sys
+
+from planner.service.logs import Throttle, one_line
+
+SPEAK = """
+import logging
+from planner.inputs.site.service import LoggingSettings
+from planner.service.logs import configure_logging
+configure_logging(LoggingSettings(), "sopron")
+logging.getLogger("planner.x").warning("first\\nsecond")
+"""
+
+
+def test_under_journald_a_line_has_its_priority_and_no_time(tmp_path):
+    with (tmp_path / "journal").open("w") as journal:
+        stream = os.fstat(journal.fileno())
+        env = os.environ | {"JOURNAL_STREAM": f"{stream.st_dev}:{stream.st_ino}"}
+        subprocess.run([sys.executable, "-c", SPEAK], stderr=journal, env=env, check=True)
+    assert (tmp_path / "journal").read_text() == "<4>first\\nsecond\n"
+
+
+def test_a_payload_cannot_forge_a_line_or_fill_the_log():
+    assert one_line("Győr\r\n\x1b[2J") == "Győr\\r\\n\\x1b[2J"
+    assert len(one_line("x" * 10**6)) < 2100
+
+
+def test_a_flood_of_warnings_is_cut_short_and_counted(caplog, monkeypatch):
+    throttle = Throttle(logging.getLogger("planner.x"), limit=2, seconds=3600)
+    for number in range(100):
+        throttle.warning("levels", f"bad {number}")
+    throttle.warning("tariff", "rare")
+    monkeypatch.setattr(throttle, "_seconds", 0)
+    throttle.roll_over()
+    assert caplog.messages == ["bad 0", "bad 1", "rare", "levels: 98 more warnings were left out"]
