@@ -6,8 +6,8 @@ from itertools import groupby
 from zoneinfo import ZoneInfo
 
 import yaml
-from planner.inputs.readings.levels import Level
 
+from planner.inputs.readings.levels import Level
 from planner.inputs.series import Series
 from planner.inputs.site.loader import load_site
 from planner.planning.cycle import Cycle
@@ -27,7 +27,8 @@ pumps:
     {from: Low, to: Hill, power_station: Grid, min_run_minutes: 120, min_rest_minutes: 120, max_starts: 4,
      states: [{flow_m3h: 0, power_kw: 0}, {flow_m3h: 200, power_kw: 40}]}
   Spare:
-    {from: Low, to: Hill, power_station: Grid, states: [{flow_m3h: 0, power_kw: 0}, {flow_m3h: 150, power_kw: 90}]}
+    {from: Low, to: Hill, power_station: Grid,
+     states: [{flow_m3h: 0, power_kw: 0}, {flow_m3h: 150, power_kw: 90}]}
 wells:
   Bore: {to: Low, min_m3h: 0, max_m3h: 200, initial_m3h: 100, switch_at: ["06:00", "21:00"]}
 demands:

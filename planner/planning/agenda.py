@@ -140,7 +140,7 @@ class Agenda:
     def _why_again(self, current: HeldPlan, basis: Basis, now: datetime) -> Cause | None:
         causes = [
             basis_change(current.basis, basis, now, self.site.zone),
-            level_alarm(self.site, current, self._tracker.drift_m3(current), now),
+            level_alarm(self.site, current, self._tracker.drift_m3(current), self._tracker.gains_m3h, now),
             trust_change(current.basis, basis),
             self._request,
             self._routine(current, now),
@@ -206,6 +206,7 @@ class Agenda:
             following=following if isinstance(following, DayData) else None,
             in_force=in_force,
             astray=self._tracker.astray,
+            gains_m3h=self._tracker.gains_m3h if today else {},
             request=self._request if today else None,
             warnings=tuple(notice for notices in self._watch.feeds.notices.values() for notice in notices),
         )

@@ -9,6 +9,7 @@ from planner.inputs.site.schema import Site
 from planner.model.network import PerStep, Reservoir
 from planner.model.state import Override
 from planner.planning.memory import Basis, DayData, HeldPlan
+from planner.planning.trend import guarded
 
 # Shares of a reservoir's capacity by which a level may be heading past a limit. The cheapest plan
 # touches its limits, so without them a gauge's noise would call for a new plan all day.
@@ -43,10 +44,14 @@ def trust_change(old: Basis, new: Basis) -> Cause | None:
     return None
 
 
-def level_alarm(site: Site, held: HeldPlan, drift_m3: Mapping[str, float], now: datetime) -> Cause | None:
+def level_alarm(
+    site: Site, held: HeldPlan, drift_m3: Mapping[str, float], gains_m3h: Mapping[str, float], now: datetime
+) -> Cause | None:
     """A limit that the plan will break from these levels, or a drift past the set amount."""
     drifting = [r for r in held.problem.reservoirs if abs(drift_m3.get(r.name, 0.0)) > 1e-3]
-    causes = [_limit_ahead(held, reservoir, drift_m3[reservoir.name], now) for reservoir in drifting]
+    causes = [
+        _limit_ahead(held, guarded(r, gains_m3h.get(r.name, 0.0)), drift_m3[r.name], now) for r in drifting
+    ]
     for reservoir in drifting:
         drift, limit = drift_m3[reservoir.name], site.replan.drift_limit_m3(reservoir.capacity_m3)
         if limit is not None and abs(drift) > limit:

@@ -2,18 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from planner.inputs.load import read_feed, series_inputs
+from planner.inputs.load_state import Retained
+from planner.inputs.readings.levels import Level
 from planner.inputs.series import Series
 from planner.inputs.site.schema import Site
 from planner.inputs.tables.feed import PRICE
 from planner.model.errors import InputError
 from planner.model.problem import Notice
 from planner.model.state import Override
-
-if TYPE_CHECKING:
-    from planner.inputs.readings.levels import Level
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -24,7 +22,7 @@ class Feeds:
     tariff: Series | None = None
     station_tariffs: Mapping[str, Series] = field(default_factory=dict)
     notices: Mapping[str, tuple[Notice, ...]] = field(default_factory=dict)  # from reading each input
-    levels: Mapping[str, "Level"] = field(default_factory=dict)
+    levels: Mapping[str, Level] = field(default_factory=dict)
     pump_states: Mapping[str, float] = field(default_factory=dict)
     well_flows: Mapping[str, float] = field(default_factory=dict)
     availability: Mapping[str, float] = field(default_factory=dict)
@@ -43,7 +41,9 @@ def read_feeds(site: Site) -> Feeds:
     read, faults = {}, list[str]()
     for series in series_inputs(site):
         try:
-            read[series.key] = read_feed(site, series)
+            read[series.key] = read_feed(
+                site, series, Retained(lack="a backtest needs the history as a file")
+            )
         except InputError as error:
             faults += error.messages
     if faults:

@@ -13,7 +13,7 @@ from planner.planning.memory import HeldPlan
 from planner.planning.solve import plan_from_schedule
 from planner.solver.outcome import PROOF_GAP
 
-Order = TypeVar("Order", int, float)
+Order = TypeVar("Order", bound=float)
 
 
 def frozen(problem: Problem, held: HeldPlan, astray: Collection[str]) -> Problem:

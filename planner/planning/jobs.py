@@ -1,6 +1,7 @@
 """One plan to make: the slow part of the cycle, which may run on any thread."""
 
 import threading
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from typing import Literal
@@ -34,6 +35,7 @@ class Job:
     following: DayData | None = None  # the day after, where state is carried into it
     in_force: HeldPlan | None = None  # the plan that this one would replace at once
     astray: frozenset[str] = field(default_factory=frozenset)
+    gains_m3h: Mapping[str, float] = field(default_factory=dict)  # beyond the plan, of late
     request: Cause | None = None  # the request that it answers
 
     @property
@@ -94,6 +96,7 @@ def _search_for(job: Job, stop: threading.Event) -> Search:
         outages=tuple(outage for outage in job.basis.outages if outage not in own),
         inputs=replace(data.inputs, levels=job.levels),
         warnings=tuple(dict.fromkeys((*data.demand_warnings, *data.tariff_warnings, *job.warnings))),
+        gains_m3h=job.gains_m3h,
         seconds=job.time_limit_seconds,
         stop=stop,
     )

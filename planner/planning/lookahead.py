@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import NamedTuple
@@ -17,11 +17,12 @@ from planner.model.state import Override, PlantState
 from planner.planning.carry import after_running, at_day_start, forced_wells, initial_state
 from planner.planning.memory import DayData
 from planner.planning.solve import solve
+from planner.planning.trend import guarded
 from planner.solver.choice import find_schedule
 from planner.solver.outcome import Budget
 
 CHECK_SHARE, LONGEST_CHECK_SECONDS = 0.2, 2.0
-AT_RISK = Notice("tomorrow_at_risk", "the next day cannot keep all its limits, however this one ends")
+AT_RISK = Notice("next_day_at_risk", "The next day cannot keep all its limits from where this one ends")
 
 
 class Answer(NamedTuple):
@@ -42,6 +43,7 @@ class Search:
     outages: tuple[Override, ...]
     inputs: Provenance
     warnings: tuple[Notice, ...]
+    gains_m3h: Mapping[str, float]
     seconds: float
     stop: threading.Event
 
@@ -57,8 +59,10 @@ class Search:
             return Answer(near, plan)
         far = restrict(self.problem(len(self.tomorrow.edges) - 1))
         if (careful := self._solve(far, strict=True)).within_limits:
-            return Answer(far, replace(careful, solver_seconds=plan.solver_seconds + careful.solver_seconds))
-        return Answer(near, replace(plan, warnings=(*plan.warnings, AT_RISK)), ruins_tomorrow=True)
+            careful = replace(careful, solver_seconds=plan.solver_seconds + careful.solver_seconds)
+            return Answer(far, careful, _warns_of_tomorrow(careful))
+        warnings = plan.warnings if _warns_of_tomorrow(plan) else (*plan.warnings, AT_RISK)
+        return Answer(near, replace(plan, warnings=warnings), ruins_tomorrow=True)
 
     def problem(self, lookahead_steps: int) -> Problem:
         today, after, first = self.today, self.tomorrow or self.today, self.first_step
@@ -66,7 +70,7 @@ class Search:
         def joined(ours: PerStep, theirs: PerStep) -> PerStep:
             return ours[first:] + theirs[:lookahead_steps]
 
-        return build_problem(
+        problem = build_problem(
             self.site,
             (self.start, *today.edges[first + 1 :], *after.edges[1 : lookahead_steps + 1]),
             {name: joined(flows, after.demands_m3h[name]) for name, flows in today.demands_m3h.items()},
@@ -78,6 +82,8 @@ class Search:
             warnings=self.warnings,
             lookahead_steps=lookahead_steps,
         )
+        reservoirs = tuple(guarded(r, self.gains_m3h.get(r.name, 0.0)) for r in problem.reservoirs)
+        return replace(problem, reservoirs=reservoirs)
 
     def ruins_tomorrow(self, plan: Plan) -> bool:
         """Only a proof counts: a check that runs out of time has shown nothing."""
@@ -119,6 +125,10 @@ class Search:
         for index, step in enumerate(plan.steps):
             state = after_running(self.site, state, step, step.end - step.start, forced_wells(problem, index))
         return at_day_start(self.site, state, day_of(self.site, plan.valid_until))
+
+
+def _warns_of_tomorrow(plan: Plan) -> bool:
+    return any(warning.code == AT_RISK.code for warning in plan.warnings)
 
 
 def _without_costs(problem: Problem) -> Problem:

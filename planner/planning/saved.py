@@ -7,16 +7,14 @@ still opens; any other change needs a new format number and a conversion here.
 import json
 from datetime import datetime
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
-from pydantic import ConfigDict, TypeAdapter
+from pydantic import TypeAdapter
 
 from planner.model.problem import Problem
 from planner.planning.memory import Memory
 
 SAVED_FORMAT = 1
-
-Saved = TypeVar("Saved", Memory, Problem)
 
 
 def dump_memory(memory: Memory) -> str:
@@ -24,7 +22,8 @@ def dump_memory(memory: Memory) -> str:
 
 
 def load_memory(text: str) -> Memory:
-    return _load("memory", Memory, text)
+    memory: Memory = _load("memory", text)
+    return memory
 
 
 def dump_problem(problem: Problem) -> str:
@@ -32,14 +31,15 @@ def dump_problem(problem: Problem) -> str:
 
 
 def load_problem_json(text: str) -> Problem:
-    return _load("problem", Problem, text)
+    problem: Problem = _load("problem", text)
+    return problem
 
 
 def _dump(key: str, value: Memory | Problem) -> str:
     return json.dumps({"format": SAVED_FORMAT, key: _plain(value)}, separators=(",", ":"), allow_nan=False)
 
 
-def _load(key: str, kind: type[Saved], text: str) -> Saved:
+def _load(key: str, text: str) -> Any:
     """Raises ValueError for text that is damaged, or was written by a newer version."""
     data = json.loads(text)
     if not isinstance(data, dict) or key not in data:
@@ -48,14 +48,12 @@ def _load(key: str, kind: type[Saved], text: str) -> Saved:
         raise ValueError(
             f"the stored {key} has format {data.get('format')}; this version reads {SAVED_FORMAT}"
         )
-    loaded: Saved = _adapter(kind).validate_python([data[key]])[0]
-    return loaded
+    return _adapter(key).validate_python(data[key])
 
 
 @cache
-def _adapter(kind: type) -> TypeAdapter[Any]:
-    # A data class takes its settings only from an enclosing type.
-    return TypeAdapter(list[kind], config=ConfigDict(allow_inf_nan=True))  # type: ignore[valid-type]
+def _adapter(key: str) -> TypeAdapter[Any]:
+    return TypeAdapter(Memory if key == "memory" else Problem)
 
 
 def _plain(value: Any) -> Any:

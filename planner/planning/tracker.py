@@ -10,6 +10,7 @@ from planner.model.state import PlantState, PumpHistory, WellHistory
 from planner.planning.carry import after_running, as_run, at_day_start, forced_wells, initial_state
 from planner.planning.feeds import Feeds
 from planner.planning.memory import Carried, HeldPlan
+from planner.planning.trend import Trend
 
 # After this long without a plan, nobody knows what the pumps and wells have been doing.
 UNPLANNED_LIMIT = timedelta(hours=1)
@@ -27,6 +28,7 @@ class Tracker:
         self.strayed: set[str] = set()  # all that have been astray since this was last cleared
         self._unstamped_m3: dict[str, float] = {}
         self._astray_since: dict[str, datetime] = {}
+        self._trends: dict[str, Trend] = {}
 
     def follow(self, now: datetime, plans: Sequence[HeldPlan], feeds: Feeds) -> None:
         carried, self.started = self.carried, True
@@ -48,6 +50,7 @@ class Tracker:
                 then, planned = current.planned_m3(read_at[name]), current.planned_m3(now)
                 volumes[name] = max(0.0, level.volume_m3 + planned.get(name, 0.0) - then.get(name, 0.0))
         if volumes:
+            self._note_surprises(volumes)
             state = replace(self.carried.state, volumes_m3={**self.carried.state.volumes_m3, **volumes})
             self.carried = Carried(at=now, state=state, read_at={**self.carried.read_at, **read_at})
         self._note_strays(current, feeds)
@@ -74,6 +77,10 @@ class Tracker:
         """The pumps and wells that report something other than the plan, and not just by a delay."""
         now = self.carried.at
         return frozenset(name for name, since in self._astray_since.items() if now - since >= FOLLOWING_TIME)
+
+    @property
+    def gains_m3h(self) -> dict[str, float]:
+        return {name: trend.gain_m3h for name, trend in self._trends.items()}
 
     def drift_m3(self, current: HeldPlan) -> dict[str, float]:
         volumes, planned = self.carried.state.volumes_m3, current.planned_m3(self.carried.at)
@@ -103,6 +110,14 @@ class Tracker:
         new = self._unstamped_m3.get(name) != volume_m3
         self._unstamped_m3[name] = volume_m3
         return new
+
+    def _note_surprises(self, volumes_m3: Mapping[str, float]) -> None:
+        now, expected = self.carried.at, self.carried.state.volumes_m3
+        for name, volume in volumes_m3.items():
+            if name in self._trends and name in expected:
+                self._trends[name].add(volume - expected[name], now)
+            else:
+                self._trends[name] = Trend(now)
 
     def _note_strays(self, current: HeldPlan | None, feeds: Feeds) -> None:
         now, names = self.carried.at, []

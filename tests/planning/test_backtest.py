@@ -15,7 +15,9 @@ from planner.planning.cycle import Cycle
 from planner.planning.feeds import read_feeds
 from planner.planning.plant import SimulatedPlant
 from planner.planning.rehearsal import Rehearsal
+from planner.planning.solve import solve
 from planner.reports.backtest import backtest_dict, backtest_text, saving_percent
+from planner.solver.recovery.limits import without_lookahead
 from tests.cycles import HOUR, ZONE, Desk, at, moments, series, town, usual_demand, usual_feeds, usual_price
 from tests.servers import COMMAND
 
@@ -42,7 +44,7 @@ def test_with_perfect_foresight_each_day_costs_what_its_plan_said(tmp_path):
 def test_one_day_has_the_baseline_cost_of_its_plan(tmp_path):
     (held,) = Desk(site := town(tmp_path)).start(at("12 00:00"))
     result = backtest(site, usual_feeds(), january(12), january(12))
-    assert result.baseline.cost == pytest.approx(held.plan.baseline_cost)
+    assert result.baseline.cost == pytest.approx(solve(without_lookahead(held.problem)).baseline_cost)
 
 
 def test_at_a_flat_price_stored_water_is_no_saving(tmp_path):

@@ -1,6 +1,6 @@
 import pytest
-from planner.inputs.readings.levels import Level
 
+from planner.inputs.readings.levels import Level
 from planner.model.problem import Notice
 from planner.planning.feeds import Feeds
 from tests.cycles import MINUTE, SECOND, Desk, at, codes, moments, series, town, usual_demand, usual_price

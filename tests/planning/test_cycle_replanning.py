@@ -1,5 +1,6 @@
 from collections import Counter
 from dataclasses import replace
+from itertools import pairwise
 
 import pytest
 
@@ -201,7 +202,7 @@ def test_today_is_planned_again_when_tomorrows_demand_proves_too_high_for_its_st
     desk = Desk(town(tmp_path))
     desk.feed(demand={"Homes": series(usual_demand, end="16 00:00")})
     desk.start(at("15 00:00"))
-    desk.feed(demand={"Homes": series(lambda t: 700 if (t.day, t.hour) == (16, 0) else usual_demand(t))})
+    desk.feed(demand={"Homes": series(lambda t: 1000 if (t.day, t.hour) == (16, 0) else usual_demand(t))})
     statuses = [held.plan.status for held in desk.tick(at("15 14:00"))]
     assert statuses == ["recovery", "optimal", "optimal"]
 
@@ -210,7 +211,7 @@ def test_a_tomorrow_that_nothing_can_save_is_a_warning_today(tmp_path):
     desk = Desk(town(tmp_path))
     desk.feed(outages=(Override("Grid", at("16 07:00"), None),))
     (held,) = desk.start(at("15 00:00"))
-    assert held.plan.within_limits and "tomorrow_at_risk" in codes(held.plan)
+    assert held.plan.within_limits and "next_day_at_risk" in codes(held.plan)
 
 
 @pytest.mark.parametrize("margin_m3", [0, 60])
@@ -236,7 +237,5 @@ def test_a_week_with_high_demand_and_an_outage_keeps_every_rule_and_minimum(tmp_
     assert all(end - start >= 2 * HOUR or end == outage.start for _, start, end in lift[1:-1])
     assert max(Counter(start.astimezone(ZONE).day for on, start, _ in lift if on).values()) <= 4
     flows = [(run.step.start.astimezone(ZONE), run.step.wells["Bore"]) for run in runs]
-    switches = {
-        f"{when:%H:%M}" for (_, a), (when, b) in zip(flows, flows[1:], strict=False) if abs(a - b) > 1e-6
-    }  # noqa: RUF007
+    switches = {f"{when:%H:%M}" for (_, a), (when, b) in pairwise(flows) if abs(a - b) > 1e-6}
     assert switches <= {"06:00", "21:00"}
