@@ -19,7 +19,6 @@ class WellColumns:
         self.drawn_m3 = [term for flow, length in planned for term in scaled(flow, length)]
         drawn = self.drawn_m3 + constant(well.history.drawn_m3)
         program.limit(Tier.LICENCES, drawn, well.daily_min_m3 or float("-inf"), well.daily_max_m3)
-        self.unsteadiness = self._unsteadiness()
 
     def encode(self, flows: PerStep) -> dict[int, float]:
         known = [entry for entry in self._levels if entry[0] < len(flows)]
@@ -70,10 +69,6 @@ class WellColumns:
         binary = self._program.column(0, 1, integer=True)
         self._levels.append((step, level, binary[0][0]))
         return binary
-
-    def _unsteadiness(self) -> Terms:
-        carried = self.well.history.flow_m3h
-        return unsteadiness(self._program, ([] if carried is None else [constant(carried)]) + self.flows)
 
 
 def transfer_flows(program: Program, transfer: Transfer, steps: int) -> list[Terms]:

@@ -76,7 +76,7 @@ class Run:
             self._error = error
 
     def _solve(self, *, presolve: bool) -> None:
-        highs = _load(self._program, self._task)
+        highs = load(self._program, self._task)
         highs.setOptionValue("time_limit", min(self._budget.remaining_seconds, 1e9))
         highs.setOptionValue("presolve", "choose" if presolve else "off")
         highs.cbMipInterrupt.subscribe(self._on_progress)
@@ -121,7 +121,7 @@ def minimise(program: Program, task: Task, budget: Budget) -> Result:
     return Run(program, task, budget).finish()
 
 
-def _load(program: Program, task: Task) -> Any:
+def load(program: Program, task: Task) -> Any:
     import highspy
 
     highs: Any = highspy.Highs()

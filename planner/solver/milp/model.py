@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from planner.model.network import PowerStation, Reservoir
 from planner.model.problem import Problem, Schedule
+from planner.solver.milp.choices import Binaries, RunningTotals
 from planner.solver.milp.flows import WellColumns, decode_flows, transfer_flows, unsteadiness
 from planner.solver.milp.program import Program, Terms, Tier, Values, constant, merged, minus, scaled
 from planner.solver.milp.pumps import PumpColumns
@@ -17,19 +18,30 @@ _TRANSFER_STEADINESS = 0.01  # a valve is made to move; a well is not
 class Model:
     """With no soft tier, the solutions are the schedules within all limits, margins ignored."""
 
-    def __init__(self, problem: Problem, soft: Iterable[Tier] = ()) -> None:
+    def __init__(self, problem: Problem, soft: Iterable[Tier] = (), *, running_totals: bool = True) -> None:
         self.problem = problem
         self.program = program = Program(soft)
         self._hours = hours = problem.step_hours
-        self.pumps = [PumpColumns(program, pump, hours, problem.planned_steps) for pump in problem.pumps]
+        form = RunningTotals if running_totals else Binaries
+        self.pumps = [
+            PumpColumns(program, pump, form(program, len(pump.states), hours), problem.planned_steps)
+            for pump in problem.pumps
+        ]
         self.wells = [WellColumns(program, well, hours, problem.planned_steps) for well in problem.wells]
         self.transfers = [transfer_flows(program, transfer, problem.steps) for transfer in problem.transfers]
         self.volumes = [self._add_reservoir(reservoir) for reservoir in problem.reservoirs]
         self._add_exclusions()
         self.cost = merged(self._add_costs())
-        self.unsteadiness = [term for well in self.wells for term in well.unsteadiness]
+
+    def with_unsteadiness(self) -> tuple[Program, Terms]:
+        """A copy of the programme that can also measure how much the continuous flows change."""
+        program, total = self.program.copy(), []
+        for well in self.wells:
+            carried = well.well.history.flow_m3h
+            total += unsteadiness(program, ([] if carried is None else [constant(carried)]) + well.flows)
         for flows in self.transfers:
-            self.unsteadiness += scaled(unsteadiness(program, flows), _TRANSFER_STEADINESS)
+            total += scaled(unsteadiness(program, flows), _TRANSFER_STEADINESS)
+        return program, total
 
     def decode(self, values: Values) -> Schedule:
         return Schedule(

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
+from copy import copy
 from enum import IntEnum
 
 import numpy as np
@@ -61,6 +62,11 @@ class Program:
         self.row_high: list[float] = []
         self.row_start = [0]
         self.entries: Terms = []
+
+    def copy(self) -> "Program":
+        twin = Program()
+        vars(twin).update({name: copy(value) for name, value in vars(self).items()})
+        return twin
 
     def column(self, low: float = 0.0, high: float = math.inf, *, integer: bool = False) -> Terms:
         self.low.append(low)

@@ -22,6 +22,7 @@ def solve_milp(
     budget: Budget,
     *,
     start: Schedule | None = None,
+    running_totals: bool = True,
     on_schedule: Callable[[Schedule, float], None] | None = None,
     on_bound: Callable[[float], None] | None = None,
     incumbent: Callable[[], Schedule | None] | None = None,
@@ -32,7 +33,8 @@ def solve_milp(
     """
     if budget.spent and start is None:
         return Outcome("milp")
-    return _Search(Model(problem), budget, on_schedule, on_bound, incumbent).run(start)
+    model = Model(problem, running_totals=running_totals)
+    return _Search(model, budget, on_schedule, on_bound, incumbent).run(start)
 
 
 def rounded(model: Model, values: Values) -> Values:
@@ -42,20 +44,20 @@ def rounded(model: Model, values: Values) -> Values:
 def steadied(model: Model, values: Values, caps: Sequence[tuple[Terms, float]], budget: Budget) -> Values:
     """With the pumps as they are: the cheapest flows, and among those the steadiest."""
     values = rounded(model, values)
-    if not model.unsteadiness and not model.wells:
+    if not model.transfers and all(well.min_m3h == well.max_m3h for well in model.problem.wells):
         return values
     whole = {column: float(values[column]) for column in np.flatnonzero(model.program.integer).tolist()}
     cheapest = minimise(model.program, Task(model.cost, caps, whole, relaxed=True), budget).values
-    if cheapest is None or not model.unsteadiness:
-        return values if cheapest is None else cheapest
+    if cheapest is None:
+        return values
+    program, unsteadiness = model.with_unsteadiness()
     caps = [*caps, (model.cost, evaluate(model.cost, cheapest) + 1e-9)]
-    if any(well.levels_m3h for well in model.problem.wells):
+    steadiest = minimise(program, Task(unsteadiness, caps, whole, relaxed=True), budget).values
+    if steadiest is not None and any(well.levels_m3h for well in model.problem.wells):
         pumps = model.encode_pumps(model.decode(cheapest))
-        task = Task(model.unsteadiness, caps, pumps, start=cheapest, max_nodes=_STEADY_NODES)
-    else:
-        task = Task(model.unsteadiness, caps, whole, relaxed=True)
-    steadiest = minimise(model.program, task, budget).values
-    return cheapest if steadiest is None else rounded(model, steadiest)
+        task = Task(unsteadiness, caps, pumps, start=steadiest, max_nodes=_STEADY_NODES)
+        steadiest = minimise(program, task, budget).values
+    return cheapest if steadiest is None else rounded(model, steadiest[: len(values)])
 
 
 @dataclass

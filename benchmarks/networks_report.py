@@ -1,0 +1,61 @@
+"""The table and the plot of the benchmark on larger networks."""
+
+import math
+
+COLUMNS = ("case", "solver", "cost", "bound", "gap, %", "first plan, s", "proof, s", "peak MB")
+
+
+def table(results):
+    rows = [COLUMNS, ("---",) * len(COLUMNS)]
+    for case, measurements in results.items():
+        rows += [_row("" if index else case, found) for index, found in enumerate(measurements.values())]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _row(case, found):
+    known = found.cost and found.bound is not None
+    gap = 100 * max(0.0, found.cost - found.bound) / abs(found.cost) if known else None
+    figures = (
+        *((found.cost, 2), (found.bound, 2), (gap, 2), (found.first_plan_seconds, 3)),
+        *((found.seconds if found.proven else None, 3), (found.peak_mb, 0)),
+    )
+    return (
+        case,
+        found.solver,
+        *("-" if value is None else f"{value:.{digits}f}" for value, digits in figures),
+    )
+
+
+def plot(results, ours, path):
+    from matplotlib.figure import Figure
+
+    columns = min(4, len(results))
+    rows = math.ceil(len(results) / columns)
+    figure = Figure(figsize=(max(7, 3.6 * columns), 2.7 * rows + 0.9), layout="constrained")
+    solvers = sorted({solver for measurements in results.values() for solver in measurements} - {ours})
+    colours = {ours: "black"} | {solver: f"C{index}" for index, solver in enumerate(solvers)}
+    lines = {}
+    for index, (case, measurements) in enumerate(results.items(), 1):
+        axes = figure.add_subplot(rows, columns, index, title=case, xscale="log")
+        lines |= _draw_case(axes, [found for found in measurements.values() if found.curve], colours, ours)
+    figure.supxlabel("seconds; a dot marks a proof")
+    figure.supylabel("% above the best cost found")
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=max(1, len(lines)), frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def _draw_case(axes, measurements, colours, ours):
+    best, lines = min((found.cost for found in measurements), default=0.0), {}
+    for found in measurements:
+        seconds, costs = zip(*found.curve, (found.seconds, found.cost), strict=True)
+        above = [100 * (cost - best) / (abs(best) or 1) for cost in costs]
+        style = {"color": colours[found.solver], "linewidth": 2.2 if found.solver == ours else 1.2}
+        marks = {"marker": "o", "markevery": [-1]} if found.proven else {}
+        (lines[found.solver],) = axes.step(seconds, above, where="post", **style, **marks)
+    axes.set_yscale("symlog", linthresh=0.1)
+    axes.set_ylim(-0.02, 50)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.tick_params(which="minor", labelbottom=False)
+    axes.grid(alpha=0.3)
+    return lines
