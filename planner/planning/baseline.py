@@ -7,6 +7,7 @@ from typing import NamedTuple
 from planner.model.problem import Problem
 from planner.model.replay import Replay, replay
 from planner.planning.baseline_control import level_control
+from planner.solver.recovery.limits import without_lookahead
 
 __all__ = ["baseline_cost", "level_control", "storage_allowance"]
 
@@ -20,6 +21,7 @@ class _Feed(NamedTuple):
 
 def baseline_cost(problem: Problem, planned: Replay) -> float:
     """The cost of level control, brought to the same stored and delivered water as the plan."""
+    problem = without_lookahead(problem)
     rival = replay(problem, level_control(problem))
     ours, theirs = _water_m3(problem, planned), _water_m3(problem, rival)
     return rival.cost + storage_allowance(problem, {name: ours[name] - theirs[name] for name in ours})
