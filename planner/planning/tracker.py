@@ -121,8 +121,11 @@ class Tracker:
 
     def _note_strays(self, current: HeldPlan | None, feeds: Feeds) -> None:
         now, names = self.carried.at, []
+        if current and now <= current.plan.valid_from:
+            return
         if current and (feeds.pump_states or feeds.well_flows):
-            step = current.plan.steps[current.step_at(now)]
+            # At a step's edge the plant still reports the step that has just ended.
+            step = current.plan.steps[current.step_at(now - timedelta(seconds=1))]
             names += [n for n, run in step.pumps.items() if feeds.pump_states.get(n, run.state) != run.state]
             for well in current.problem.wells:
                 planned = step.wells[well.name]

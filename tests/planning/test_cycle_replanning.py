@@ -239,3 +239,14 @@ def test_a_week_with_high_demand_and_an_outage_keeps_every_rule_and_minimum(tmp_
     flows = [(run.step.start.astimezone(ZONE), run.step.wells["Bore"]) for run in runs]
     switches = {f"{when:%H:%M}" for (_, a), (when, b) in pairwise(flows) if abs(a - b) > 1e-6}
     assert switches <= {"06:00", "21:00"}
+
+
+def test_a_plant_that_follows_the_plan_causes_no_search(tmp_path):
+    site = town(tmp_path)
+    plant, desk = SimulatedPlant(site, at("15 00:00")), Desk(site)
+    desk.start(plant.now)
+    for now in moments(plant.now, at("15 13:00")):
+        plant.run(now, desk.current.plan)
+        desk.read(now, **plant.volumes_m3)
+        desk.feed(pump_states=plant.pump_states, well_flows=plant.well_flows_m3h)
+        assert desk.job(now) is None
