@@ -20,7 +20,7 @@ import paho.mqtt.client as mqtt
 import yaml
 from prometheus_client import REGISTRY
 
-from planner.planning.plant import SimulatedPlant
+from planner.planning.simulation.plant import SimulatedPlant
 from planner.service.clock import Clock
 from planner.service.lifecycle import Service
 from planner.service.signals import Signals

@@ -11,8 +11,8 @@ from planner.inputs.readings.levels import Level
 from planner.inputs.series import Series
 from planner.inputs.site.loader import load_site
 from planner.planning.cycle import Cycle
-from planner.planning.feeds import Feeds
-from planner.planning.jobs import run_job
+from planner.planning.cycle.jobs import run_job
+from planner.planning.known.feeds import Feeds
 
 ZONE = ZoneInfo("Europe/Berlin")
 SECOND, MINUTE, HOUR, DAY = (timedelta(seconds=seconds) for seconds in (1, 60, 3600, 86400))

@@ -24,7 +24,7 @@ from planner.cli.options import (
 from planner.model.errors import InputError
 
 if TYPE_CHECKING:
-    from planner.planning.backtest import Backtest
+    from planner.planning.simulation.backtest import Backtest
 
 MAX_DAYS = 20 * 366
 
@@ -51,8 +51,8 @@ def backtest(
 ) -> None:
     """Plan past days against a simulated plant, and compare with level-switch control."""
     from planner.inputs.site.loader import load_site
-    from planner.planning.backtest import backtest as run_backtest
-    from planner.planning.feeds import read_feeds
+    from planner.planning.known.feeds import read_feeds
+    from planner.planning.simulation.backtest import backtest as run_backtest
 
     days = _count_days(first, last)
     check_outputs(plot, csv)

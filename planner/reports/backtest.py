@@ -9,8 +9,8 @@ from datetime import date, timedelta
 from itertools import groupby
 from typing import Any
 
-from planner.planning.backtest import Backtest, Day
-from planner.planning.ledger import Account
+from planner.planning.simulation.backtest import Backtest, Day
+from planner.planning.simulation.ledger import Account
 from planner.reports.csv import text_cell
 
 BACKTEST_FORMAT = 1

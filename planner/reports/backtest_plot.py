@@ -7,7 +7,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from planner.planning.backtest import Backtest
+from planner.planning.simulation.backtest import Backtest
 from planner.reports.backtest import FORECASTS, by_month, saving_percent
 from planner.reports.plot import plot_style, save_figure
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 
 from planner.model.plan import Plan
-from planner.planning.memory import HeldPlan, Memory
-from planner.planning.saved import dump_memory, dump_problem, load_memory
+from planner.planning.known.memory import HeldPlan, Memory
+from planner.planning.known.saved import dump_memory, dump_problem, load_memory
 from planner.service.commands import Commands
 from planner.service.database import Record
 from planner.service.publisher import compact_json

@@ -9,7 +9,7 @@ from datetime import datetime
 from planner.inputs.site.schema import Site
 from planner.model.errors import InputError
 from planner.planning.cycle import Cycle, Tick
-from planner.planning.memory import HeldPlan, Memory
+from planner.planning.known.memory import HeldPlan, Memory
 from planner.service.archive import RECENT_PLANS, Archive
 from planner.service.clock import Clock
 from planner.service.counters import Counters

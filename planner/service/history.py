@@ -9,7 +9,7 @@ from planner.inputs.site.schema import Site
 from planner.model.errors import InputError
 from planner.model.plan import Plan
 from planner.model.problem import Problem
-from planner.planning.saved import load_problem_json
+from planner.planning.known.saved import load_problem_json
 from planner.service.database import DamagedError, Database, store_path
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from datetime import datetime
 
 from planner.inputs.site.schema import Site
-from planner.planning.memory import Memory
+from planner.planning.known.memory import Memory
 from planner.service.commands import Commands, Verdict
 from planner.service.counters import Counters
 from planner.service.database import MAX_REVISION

@@ -9,7 +9,7 @@ from queue import SimpleQueue
 from typing import NamedTuple
 
 from planner.inputs.site.schema import SolverSection
-from planner.planning.jobs import Job, Result, run_job
+from planner.planning.cycle.jobs import Job, Result, run_job
 from planner.solver.choice import is_compiled, prepare
 
 log = logging.getLogger(__name__)

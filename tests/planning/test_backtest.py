@@ -10,11 +10,11 @@ import pytest
 from planner.inputs.site.loader import load_site
 from planner.model.errors import InputError
 from planner.model.state import Override
-from planner.planning.backtest import backtest
 from planner.planning.cycle import Cycle
-from planner.planning.feeds import read_feeds
-from planner.planning.plant import SimulatedPlant
-from planner.planning.rehearsal import Rehearsal
+from planner.planning.known.feeds import read_feeds
+from planner.planning.simulation.backtest import backtest
+from planner.planning.simulation.plant import SimulatedPlant
+from planner.planning.simulation.rehearsal import Rehearsal
 from planner.planning.solve import solve
 from planner.reports.backtest import backtest_dict, backtest_text, saving_percent
 from planner.solver.recovery.limits import without_lookahead

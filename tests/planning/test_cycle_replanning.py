@@ -6,9 +6,9 @@ import pytest
 
 from planner.model.state import Override
 from planner.planning.cycle import Cycle
-from planner.planning.jobs import run_job
-from planner.planning.plant import SimulatedPlant
-from planner.planning.rehearsal import Rehearsal
+from planner.planning.cycle.jobs import run_job
+from planner.planning.simulation.plant import SimulatedPlant
+from planner.planning.simulation.rehearsal import Rehearsal
 from tests.cycles import (
     HOUR,
     MINUTE,

@@ -11,7 +11,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from planner.inputs.site.schema import Site
 from planner.model.plan import Plan
-from planner.planning.plant import SimulatedPlant
+from planner.planning.simulation.plant import SimulatedPlant
 
 SURGE_HOURS = range(5, 10)
 SURGE_FACTOR = 1.2

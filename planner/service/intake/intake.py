@@ -11,7 +11,7 @@ from planner.inputs.load import series_inputs
 from planner.inputs.site.schema import Site
 from planner.inputs.tables.feed import PRICE
 from planner.model.state import Override
-from planner.planning.feeds import Feeds
+from planner.planning.known.feeds import Feeds
 from planner.service.counters import Counters
 from planner.service.intake.held import HeldInput
 from planner.service.intake.readings import HeldFeedback, HeldLevels

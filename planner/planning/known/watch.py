@@ -5,9 +5,9 @@ from datetime import date, datetime, timedelta
 from planner.inputs.horizon import DAY, day_of, plan_time
 from planner.inputs.site.schema import Site
 from planner.model.errors import InputError
-from planner.planning.day_data import day_data
-from planner.planning.feeds import Feeds
-from planner.planning.memory import DayData
+from planner.planning.known.day_data import day_data
+from planner.planning.known.feeds import Feeds
+from planner.planning.known.memory import DayData
 
 # Input that never stops changing must still be planned.
 LONGEST_BURST = timedelta(seconds=30)

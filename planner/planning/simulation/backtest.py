@@ -14,14 +14,14 @@ from planner.model.plan import Step
 from planner.model.problem import Problem, Schedule
 from planner.model.state import PlantState
 from planner.planning.baseline import level_control, storage_allowance
-from planner.planning.carry import as_run
 from planner.planning.cycle import Cycle
-from planner.planning.day_data import day_data
-from planner.planning.feeds import Feeds
-from planner.planning.ledger import Account, Ledger
-from planner.planning.memory import DayData
-from planner.planning.plant import SimulatedPlant
-from planner.planning.rehearsal import Rehearsal
+from planner.planning.known.carry import as_run
+from planner.planning.known.day_data import day_data
+from planner.planning.known.feeds import Feeds
+from planner.planning.known.memory import DayData
+from planner.planning.simulation.ledger import Account, Ledger
+from planner.planning.simulation.plant import SimulatedPlant
+from planner.planning.simulation.rehearsal import Rehearsal
 
 Forecast = Literal["perfect", "past"]
 

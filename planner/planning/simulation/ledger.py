@@ -8,8 +8,8 @@ from planner.inputs.horizon import day_of
 from planner.inputs.site.schema import Site
 from planner.model.problem import Problem
 from planner.model.state import PlantState
-from planner.planning.carry import after_running, at_day_start, forced_wells, initial_state, loads_kw
-from planner.planning.plant import Run
+from planner.planning.known.carry import after_running, at_day_start, forced_wells, initial_state, loads_kw
+from planner.planning.simulation.plant import Run
 
 TOLERANCE_M3 = 1e-3
 

@@ -7,10 +7,10 @@ from datetime import UTC, datetime, timedelta
 from planner.inputs.horizon import DAY, day_of, day_start
 from planner.inputs.site.schema import Site
 from planner.model.state import PlantState, PumpHistory, WellHistory
-from planner.planning.carry import after_running, as_run, at_day_start, forced_wells, initial_state
-from planner.planning.feeds import Feeds
-from planner.planning.memory import Carried, HeldPlan
-from planner.planning.trend import Trend
+from planner.planning.known.carry import after_running, as_run, at_day_start, forced_wells, initial_state
+from planner.planning.known.feeds import Feeds
+from planner.planning.known.memory import Carried, HeldPlan
+from planner.planning.known.trend import Trend
 
 # After this long without a plan, nobody knows what the pumps and wells have been doing.
 UNPLANNED_LIMIT = timedelta(hours=1)

@@ -6,10 +6,10 @@ from datetime import datetime
 
 from planner.inputs.readings.levels import Level
 from planner.planning.cycle import Cycle
-from planner.planning.feeds import Feeds
-from planner.planning.jobs import run_job
-from planner.planning.memory import HeldPlan
-from planner.planning.plant import Run, SimulatedPlant
+from planner.planning.cycle.jobs import run_job
+from planner.planning.known.feeds import Feeds
+from planner.planning.known.memory import HeldPlan
+from planner.planning.simulation.plant import Run, SimulatedPlant
 
 
 class Rehearsal:

@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 from planner.inputs.site.schema import Site
 from planner.model.network import PerStep, Reservoir
 from planner.model.state import Override
-from planner.planning.memory import Basis, DayData, HeldPlan
-from planner.planning.trend import guarded
+from planner.planning.known.memory import Basis, DayData, HeldPlan
+from planner.planning.known.trend import guarded
 
 # Shares of a reservoir's capacity by which a level may be heading past a limit. The cheapest plan
 # touches its limits, so without them a gauge's noise would call for a new plan all day.

@@ -13,14 +13,14 @@ from planner.inputs.forecast import LIKE_DAY_REACH_DAYS
 from planner.inputs.horizon import DAY, day_of, plan_time
 from planner.inputs.site.schema import Site
 from planner.model.errors import InputError
-from planner.planning.agenda import Agenda
-from planner.planning.causes import Cause
-from planner.planning.feeds import Feeds
-from planner.planning.jobs import Job, Result
-from planner.planning.memory import Carried, HeldPlan, Memory
-from planner.planning.slots import sort_plans
-from planner.planning.tracker import Tracker
-from planner.planning.watch import InputWatch
+from planner.planning.cycle.agenda import Agenda
+from planner.planning.cycle.causes import Cause
+from planner.planning.cycle.jobs import Job, Result
+from planner.planning.cycle.slots import sort_plans
+from planner.planning.known.feeds import Feeds
+from planner.planning.known.memory import Carried, HeldPlan, Memory
+from planner.planning.known.tracker import Tracker
+from planner.planning.known.watch import InputWatch
 
 SAVE_EVERY = timedelta(minutes=1)
 

@@ -14,10 +14,10 @@ from planner.model.network import PerStep
 from planner.model.plan import Plan
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Override, PlantState
-from planner.planning.carry import after_running, at_day_start, forced_wells, initial_state
-from planner.planning.memory import DayData
+from planner.planning.known.carry import after_running, at_day_start, forced_wells, initial_state
+from planner.planning.known.memory import DayData
+from planner.planning.known.trend import guarded
 from planner.planning.solve import solve
-from planner.planning.trend import guarded
 from planner.solver.choice import find_schedule
 from planner.solver.outcome import Budget
 

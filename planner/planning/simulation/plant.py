@@ -8,7 +8,7 @@ from planner.inputs.horizon import edges_between
 from planner.inputs.site.schema import Site
 from planner.model.plan import Plan, Step
 from planner.model.state import Override
-from planner.planning.carry import as_run, net_flows_m3h
+from planner.planning.known.carry import as_run, net_flows_m3h
 
 HOUR = timedelta(hours=1)
 

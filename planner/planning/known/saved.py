@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from planner.model.problem import Problem
-from planner.planning.memory import Memory
+from planner.planning.known.memory import Memory
 
 SAVED_FORMAT = 1
 

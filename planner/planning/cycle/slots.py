@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 
 from planner.inputs.horizon import DAY, day_of, day_start
 from planner.inputs.site.schema import Site
-from planner.planning.memory import HeldPlan
+from planner.planning.known.memory import HeldPlan
 
 # A clock that is set back by less is only being corrected: the plan in force stays in force.
 CLOCK_SLACK = timedelta(seconds=30)

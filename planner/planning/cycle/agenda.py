@@ -11,12 +11,12 @@ from planner.inputs.site.schema import KINDS, Site
 from planner.model.errors import InputError
 from planner.model.problem import Notice
 from planner.model.state import Override, PlantState
-from planner.planning.causes import Cause, basis_change, level_alarm, trust_change
-from planner.planning.feeds import Feeds
-from planner.planning.jobs import Job, Result, changes_begun_step
-from planner.planning.memory import Basis, DayData, HeldPlan
-from planner.planning.tracker import Tracker, carried_forward
-from planner.planning.watch import InputWatch
+from planner.planning.cycle.causes import Cause, basis_change, level_alarm, trust_change
+from planner.planning.cycle.jobs import Job, Result, changes_begun_step
+from planner.planning.known.feeds import Feeds
+from planner.planning.known.memory import Basis, DayData, HeldPlan
+from planner.planning.known.tracker import Tracker, carried_forward
+from planner.planning.known.watch import InputWatch
 
 FIRST_RETRY, LONGEST_RETRY = timedelta(seconds=5), timedelta(minutes=5)
 # Re-plans that the plant causes may come this many at a time; on average they keep the set gap.

@@ -15,8 +15,8 @@ from planner.inputs.site.sources import SeriesSource
 from planner.model.errors import InputError
 from planner.model.network import PerStep
 from planner.model.problem import Notice, Provenance
-from planner.planning.feeds import Feeds
-from planner.planning.memory import DayData
+from planner.planning.known.feeds import Feeds
+from planner.planning.known.memory import DayData
 
 # Any positive price gives the plan of least energy.
 FLAT_PRICE_PER_KWH = 0.1

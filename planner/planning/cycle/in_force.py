@@ -8,8 +8,8 @@ from typing import TypeVar
 from planner.model.network import Pump, Transfer, Well
 from planner.model.plan import Plan, Status, Step
 from planner.model.problem import Problem, Schedule
-from planner.planning.carry import forced_wells
-from planner.planning.memory import HeldPlan
+from planner.planning.known.carry import forced_wells
+from planner.planning.known.memory import HeldPlan
 from planner.planning.solve import plan_from_schedule
 from planner.solver.outcome import PROOF_GAP
 
