@@ -166,8 +166,8 @@ def test_a_level_that_drops_to_zero_or_jumps_is_not_believed(gauged, broker, pay
 
 def test_a_frozen_level_gives_way_to_the_prediction(gauged, broker):
     service = gauged(frozen_after_minutes=50)
-    for _ in range(3):
-        service.now += timedelta(minutes=25)
+    for _ in range(6):
+        service.now += timedelta(minutes=10)
         service.receive(broker, LEVEL, "500", "levels")
     service.settle()
     assert service.plan("current").inputs.levels == "predicted"

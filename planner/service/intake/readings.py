@@ -3,20 +3,18 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 from planner.inputs.load_state import tank_of
 from planner.inputs.readings.files import ReadingFiles
 from planner.inputs.readings.levels import Level, LevelWatch
 from planner.inputs.readings.payloads import read_payload
-from planner.inputs.readings.reading import Reading, Readings, is_fresh
+from planner.inputs.readings.reading import CLOCK_SLACK, Reading, Readings, is_fresh
 from planner.inputs.site.schema import Site
 from planner.inputs.site.sources import LevelsSource, ReadingSource
 from planner.service.intake.held import HeldInput
 from planner.service.mqtt.inbox import READING_RATE, Message
-
-CLOCK_TOLERANCE = timedelta(minutes=5)
 
 
 class HeldReadings(HeldInput):
@@ -35,7 +33,7 @@ class HeldReadings(HeldInput):
         )
 
     def poll(self, now: datetime) -> Sequence[str]:
-        return self._take(self._files.poll(now + CLOCK_TOLERANCE), now) if self._files else ()
+        return self._take(self._files.poll(now + CLOCK_SLACK), now) if self._files else ()
 
     def _take(self, batch: Readings, now: datetime) -> Sequence[str]:
         refused = list(batch.refused)
@@ -90,7 +88,7 @@ class HeldFeedback(HeldReadings):
             return f"{reading.origin}: {reading.element} has no state {reading.value:g}"
         if reading.time is None and not reading.retained:
             reading = replace(reading, time=now)
-        if reading.time and reading.time > now + CLOCK_TOLERANCE:
+        if reading.time and reading.time > now + CLOCK_SLACK:
             return f"{reading.origin}: {reading.element} is stamped in the future; check the clocks"
         if not self._is_superseded(reading, now):
             self._latest[reading.element] = reading
@@ -98,7 +96,7 @@ class HeldFeedback(HeldReadings):
 
     def _is_superseded(self, reading: Reading, now: datetime) -> bool:
         held = self._latest.get(reading.element)
-        if held is None or held.time is None or held.time > now + CLOCK_TOLERANCE:
+        if held is None or held.time is None or held.time > now + CLOCK_SLACK:
             return False
         return reading.time < held.time if reading.time else reading.value == held.value
 
