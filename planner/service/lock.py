@@ -52,6 +52,8 @@ class StoreLock:
     def note_revision(self, revision: int) -> None:
         """Written in place, which needs no new space and so works on a full disk."""
         try:
+            if self._descriptor is not None and not os.fstat(self._descriptor).st_nlink:
+                self.release()  # a lock on a deleted file keeps nobody out
             if self._descriptor is None:
                 self.acquire()
             if self._descriptor is not None:

@@ -158,5 +158,7 @@ def _decoded(
 ) -> Loaded:
     try:
         return decode(state, summaries)
+    except InputError:
+        raise  # the site file's fault, not the store's
     except (ValueError, KeyError, TypeError) as error:
         raise DamagedError(f"its content cannot be read: {error!r}") from None

@@ -1,4 +1,5 @@
 import json
+import shutil
 import sqlite3
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
@@ -102,6 +103,16 @@ def test_damage_while_it_runs_loses_nothing_that_is_still_needed(open_store, pat
     assert (open_store().state, revisions(path)) == ({"commands": "[1]"}, [2])
 
 
+def test_a_state_folder_that_is_deleted_is_made_and_locked_again(open_store, path):
+    add(store := open_store(), 1)
+    shutil.rmtree(path.parent)
+    add(store, 2)
+    add(store, 3)
+    assert revisions(path) == [2, 3]
+    with pytest.raises(InputError, match="another instance"):
+        open_store()
+
+
 def test_a_store_of_a_later_format_is_refused_and_left_alone(open_store, path):
     open_store().close()
     with closing(sqlite3.connect(path)) as later:
@@ -145,6 +156,14 @@ def test_the_service_resumes_from_a_store_of_format_1(old_site, broker, step):
     assert (old_site.metric("level_measured_m3"), old_site.metric("outages")) == (450, 1)
     assert old_site.metric("store_damaged_files") == 0
     assert service.service.coordinator.store.state.keys() >= {"inputs.tariff", "inputs.pump_states"}
+
+
+def test_a_site_file_that_the_cycle_refuses_is_not_taken_for_a_damaged_store(old_site):
+    before = old_site.store.read_bytes()
+    old_site.write(horizon={"hours": 48})
+    done = run_command("run", old_site.path)
+    assert (done.returncode, old_site.store.read_bytes()) == (2, before)
+    assert "horizon.hours" in done.stderr
 
 
 def test_a_past_plan_is_listed_shown_and_solved_again(old_site):
