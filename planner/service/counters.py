@@ -1,6 +1,6 @@
 """What the service counts. Each series starts at zero, or `increase()` would miss its first event."""
 
-from prometheus_client import CollectorRegistry, Counter, Histogram
+from prometheus_client import CollectorRegistry, Counter, Histogram, disable_created_metrics
 
 PREFIX = "pump_planner"
 INPUTS = ("demand", "tariff", "levels", "pump_states", "well_flows", "availability")
@@ -9,6 +9,7 @@ SOLVE_BUCKETS_SECONDS = (0.001, 0.005, 0.025, 0.1, 0.25, 1, 2.5, 5, 10, 20, 30, 
 
 class Counters:
     def __init__(self, site: str) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]  # they would double the series
         self._site = site
         self.registry = CollectorRegistry()
         self.solve_duration = Histogram(
@@ -23,7 +24,7 @@ class Counters:
         self.input_messages = self._by("input", INPUTS, "input_messages", "MQTT messages read.")
         self.input_errors = self._by("input", INPUTS, "input_errors", "Messages, files and readings refused.")
         self.input_dropped = self._by("input", INPUTS, "input_dropped", "Messages dropped by the rate limit.")
-        reasons = ("denied", "too_large", "timeout")
+        reasons = ("denied", "too_large", "timeout", "overwritten")
         self.publish_errors = self._by("reason", reasons, "mqtt_publish_errors", "Publishes that failed.")
         self.commands = self._by("outcome", ("accepted", "rejected"), "commands", "Commands received.")
         self.reloads = self._by("outcome", ("ok", "failed"), "reloads", "Reloads of the site file.")

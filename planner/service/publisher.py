@@ -49,7 +49,7 @@ class Publisher:
 
     def clear_leftover(self, topic: str) -> None:
         """For a topic that the broker has retained: clear it, unless the service has something for it."""
-        if topic not in self.outbox.topics(topic):
+        if self.outbox.held(topic) is None:
             self.outbox.retain(topic, b"")
 
     def beat(self, now: datetime, zone: ZoneInfo) -> None:

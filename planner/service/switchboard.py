@@ -1,6 +1,5 @@
 """The service's side of the broker: where each message goes, and what the broker held from before."""
 
-import json
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,7 +9,7 @@ from planner.inputs.site.schema import Site
 from planner.planning.known.memory import Memory
 from planner.service.commands import Commands, Verdict
 from planner.service.counters import Counters
-from planner.service.database import MAX_REVISION
+from planner.service.echoes import Echoes, revision_of
 from planner.service.intake.intake import Intake
 from planner.service.logs import Throttle
 from planner.service.mqtt.endpoint import Endpoint
@@ -20,6 +19,7 @@ from planner.service.publisher import SETPOINTS, Publisher
 
 log = logging.getLogger(__name__)
 
+_PLANS = ("plan/current", "plan/next")
 _WRITTEN = ("plan/", SETPOINTS, "status", "heartbeat", "command/result")
 
 
@@ -28,7 +28,8 @@ class Switchboard:
         self.publisher = Publisher()
         self.heard = False  # whether the broker has told what it retains
         self._site, self._intake, self._counters = site, intake, counters
-        self._commands, self._echoes = Inbox(COMMAND_RATE), Inbox(TABLE_RATE)
+        self._commands, self._returned = Inbox(COMMAND_RATE), Inbox(TABLE_RATE)
+        self._echoes = Echoes(site.site, self.publisher.outbox, counters)
         self._leftovers: set[str] = set()
         self._throttle = Throttle(log)
         self.link = Link(self._subscribed(endpoint), self.publisher.outbox, self._route, counters)
@@ -41,13 +42,15 @@ class Switchboard:
             self.link.endpoint = wanted
 
     def retained_revision(self) -> int:
-        """The highest among the site's plans that the broker has sent back since the last call."""
+        """The highest among the site's plans that the broker had retained, and sent since the last call."""
         settled, revision = self.link.settled, 0
-        for topic, payload, _ in self._echoes.drain()[0]:
-            if topic == "plan/next" or topic.startswith(SETPOINTS):
+        for topic, payload, retained in self._returned.drain()[0]:
+            if topic in _PLANS:
+                self._echoes.hear(topic, payload)
+            if retained and (topic == "plan/next" or topic.startswith(SETPOINTS)):
                 self._leftovers.add(topic)
-            if topic.startswith("plan/"):
-                revision = max(revision, _revision_of(payload, self._site.site))
+            if retained and topic in _PLANS:
+                revision = max(revision, revision_of(payload, self._site.site))
         self.heard = self.heard or settled
         return revision
 
@@ -79,6 +82,7 @@ class Switchboard:
         self.publisher.show_setpoints(now, self._site.mqtt.setpoints)
         while self._leftovers:
             self.publisher.clear_leftover(self._leftovers.pop())
+        self._echoes.restore_overwritten(memory.revision)
         self.publisher.beat(now, self._site.zone)
 
     def unacknowledged(self) -> dict[str, str | None]:
@@ -98,8 +102,8 @@ class Switchboard:
         elif topic == "command":
             if self._site.mqtt.commands and message.payload:  # an empty one only clears a retained command
                 self._commands.put(message)
-        elif message.retained and message.payload:
-            self._echoes.put(message._replace(topic=topic))
+        elif topic in _PLANS or (message.retained and message.payload):
+            self._returned.put(message._replace(topic=topic))
 
 
 def _as_read(site: Site) -> object:
@@ -108,12 +112,3 @@ def _as_read(site: Site) -> object:
         list(kind) for kind in (site.reservoirs, site.pumps, site.wells, site.transfers, site.demands)
     ]
     return site.inputs, stations, elements, site.timezone, site.currency
-
-
-def _revision_of(payload: bytes, site: str) -> int:
-    try:
-        plan = json.loads(payload)
-    except (ValueError, RecursionError):
-        return 0
-    revision = plan.get("revision") if isinstance(plan, dict) and plan.get("site") == site else None
-    return revision if isinstance(revision, int) and revision < MAX_REVISION // 2 else 0

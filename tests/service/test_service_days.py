@@ -1,5 +1,6 @@
 """The topics and the HTTP port as the days go by."""
 
+import json
 import shutil
 import socket
 import threading
@@ -10,11 +11,13 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from planner.service import worker
+from planner.inputs.site.loader import load_site
+from planner.model.errors import InputError
+from planner.service import echoes, worker
 from planner.service.ticker import FromNowTrigger
 from planner.service.web import MAX_CLIENTS
 from tests.servers import http_get
-from tests.service.rig import LEVELS, NETWORK, TOPICS, local, retained
+from tests.service.rig import FILES, LEVELS, NETWORK, TOPICS, local, retained
 
 
 @pytest.mark.parametrize(
@@ -71,6 +74,45 @@ def test_a_store_restored_from_a_backup_never_overwrites_a_newer_plan(broker, ma
     step(site, service.now).settle()
     watcher.wait_for(f"{TOPICS}/plan/current", lambda message: message.json()["revision"] == 3)
     assert [message.json()["revision"] for message in watcher.messages] == [1, 2, 3]
+
+
+def test_a_restart_catches_up_on_what_fell_due_meanwhile(broker, make_site, step):
+    service = step(site := make_site(broker), "2026-01-14T15:00")
+    service.settle()
+    coming = retained(broker, "plan/next").payload
+    service.end()
+    step(site, "2026-01-15T16:00").settle()
+    assert retained(broker, "plan/current").payload == coming
+    following = retained(broker, "plan/next").json()
+    assert (following["revision"], following["valid_from"]) == (3, "2026-01-16T00:00:00+01:00")
+
+
+def test_a_plan_that_another_client_clears_or_sets_back_returns_but_a_later_one_stays(
+    broker, make_site, step, monkeypatch
+):
+    service = step(site := make_site(broker))
+    service.settle()
+    own = {slot: retained(broker, f"plan/{slot}") for slot in ("current", "next")}
+    watcher = broker.subscribe(f"{TOPICS}/plan/+")
+    monkeypatch.setattr(echoes, "ECHO_SECONDS", 0.5)
+    for slot, payload in (("current", b""), ("next", own["current"].payload)):
+        broker.publish(f"{TOPICS}/plan/{slot}", payload, retain=True)
+    service.until(lambda: len(watcher.messages) >= 6, tick=False)
+    assert all(retained(broker, f"plan/{slot}").payload == own[slot].payload for slot in own)
+
+    broker.publish(f"{TOPICS}/plan/next", own["next"].json() | {"revision": 9}, retain=True)
+    service.until(lambda: "Another planner publishes plan/next" in service.text, tick=False)
+    service.settle()
+    assert retained(broker, "plan/next").json()["revision"] == 9
+    assert site.metric("mqtt_publish_errors_total", reason="overwritten") >= 3
+
+
+@pytest.mark.parametrize("name", ["a/b", "+", "#", "..", 'x",site="y', "<b>", "two\nlines"])
+def test_a_name_that_could_alter_a_topic_a_label_or_a_path_is_refused(tmp_path, name):
+    for keys in ({"site": name}, {"pumps": {name: NETWORK["pumps"]["lift"]}}):
+        (tmp_path / "site.yaml").write_text(json.dumps(NETWORK | {"inputs": FILES} | keys))
+        with pytest.raises(InputError, match="name"):
+            load_site(tmp_path / "site.yaml")
 
 
 def test_http_is_read_only_on_loopback_and_idle_clients_do_not_shut_out_a_scrape(

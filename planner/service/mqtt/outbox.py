@@ -40,9 +40,13 @@ class Outbox:
         with self._lock:
             self._events.append(Letter(topic, payload, retain=False))
 
-    def topics(self, start: str) -> set[str]:
+    def held(self, topic: str) -> Letter | None:
         with self._lock:
-            return {topic for topic in self._retained if topic.startswith(start)}
+            return self._retained.get(topic)
+
+    def send_again(self, topic: str) -> None:
+        with self._lock:
+            self._retained[topic] = Letter(topic, self._retained[topic].payload, retain=True)
 
     def take(self) -> Letter | None:
         now = time.monotonic()

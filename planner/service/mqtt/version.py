@@ -18,7 +18,7 @@ class _Stage(Enum):
 
 
 class VersionChoice:
-    """An old broker refuses MQTT 5, hangs up, or says nothing. One that restarts or hangs does the last two too.
+    """An old broker refuses MQTT 5, hangs up or says nothing. One that restarts or hangs does the last two.
 
     So silence counts only if 3.1.1 is answered in between: a slip would hide denied publishes for good.
     """
