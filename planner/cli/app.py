@@ -4,7 +4,6 @@ import io
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -43,8 +42,6 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     for name in COMMANDS:
-        if not find_spec(f"planner.cli.{name}"):
-            continue
         module = import_module(f"planner.cli.{name}")
         if group := getattr(module, "app", None):
             app.add_typer(group, name=name)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from planner.cli.options import SiteArgument
+from planner.cli.options import Exit, SiteArgument
 
 
 class LogFormat(StrEnum):
@@ -23,8 +23,10 @@ def run(
     from planner.service.signals import Signals
 
     signals = Signals().install()  # before the slow imports, so that an early signal is not fatal
-    from planner.service.lifecycle import Service
+    from planner.service.lifecycle import open_service
 
-    service = Service(site, signals, log_format=log_format)
+    service = open_service(site, signals, log_format)
+    if service is None:
+        raise typer.Exit(Exit.BAD_INPUT)
     service.run()
     service.leave()

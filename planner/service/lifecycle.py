@@ -8,11 +8,12 @@ from pathlib import Path
 
 from planner.inputs.site.loader import load_site
 from planner.inputs.site.schema import Site
+from planner.inputs.site.service import LoggingSettings
 from planner.model.errors import InputError
 from planner.service.clock import SYSTEM_CLOCK, Clock
 from planner.service.coordinator import Coordinator
 from planner.service.counters import Counters
-from planner.service.logs import Throttle, configure_logging
+from planner.service.logs import Throttle, configure_logging, is_read_by_a_program
 from planner.service.notify import Notifier
 from planner.service.sentences import status_sentence
 from planner.service.signals import Signals
@@ -25,6 +26,19 @@ log = logging.getLogger(__name__)
 STALL_SECONDS = 60
 WORKER_EXIT_SECONDS = 1.5
 RESTART_KEYS = ("site", "state_dir", "metrics")
+
+
+def open_service(path: Path, signals: Signals, log_format: str | None) -> "Service | None":
+    """None if it cannot start, and has logged why. At a terminal the error is raised, as by any command."""
+    configure_logging(LoggingSettings.model_validate({"format": log_format or "text"}), site="")
+    try:
+        return Service(path, signals, log_format=log_format)
+    except InputError as error:
+        if not is_read_by_a_program():
+            raise
+        for fault in error.messages:
+            log.error("%s", fault)
+        return None
 
 
 class Service:

@@ -78,6 +78,12 @@ def configure_logging(settings: LoggingSettings, site: str) -> None:
     logging.captureWarnings(True)
 
 
+def is_read_by_a_program() -> bool:
+    """Whether the log has been set up as JSON, or goes to journald."""
+    formatters = (handler.formatter for handler in logging.root.handlers)
+    return _writes_to_journal() or any(isinstance(formatter, _JsonFormatter) for formatter in formatters)
+
+
 class Throttle:
     """Logs the first few warnings of each kind in a period, and later says how many it left out."""
 

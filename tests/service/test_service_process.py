@@ -6,15 +6,17 @@ import resource
 import signal
 import socket
 import sys
+from contextlib import closing
 from datetime import timedelta
 from pathlib import Path
 
 import pytest
 import yaml
 
-from tests.servers import ROOT, free_port, http_get, promtool, run_command
+from planner.service.database import Database
+from tests.servers import PASSWORDS, ROOT, free_port, http_get, promtool, run_command
 from tests.service.clocked import FileClock
-from tests.service.rig import CHEAPEST, TARIFF, TOPICS, afternoon_zone, local, profile, retained
+from tests.service.rig import CHEAPEST, NETWORK, TARIFF, TOPICS, afternoon_zone, local, profile, retained
 
 CLOCKED = Path(__file__).with_name("clocked.py")
 
@@ -86,6 +88,8 @@ def test_a_late_subscriber_gets_the_papers_plan_and_promtool_accepts_the_scrape(
     assert verdict.returncode == 0, verdict.stderr
     for line in (
         'plan_cost{plan="next",site="sopron"} 5830.0',
+        'plan_lower_bound{plan="next",site="sopron"} 5830.0',
+        'plan_gap{plan="next",site="sopron"} 0.0',
         'runs_total{outcome="optimal",site="sopron"} 2.0',
         'runs_total{outcome="failed",site="sopron"} 0.0',
         'solve_duration_seconds_count{site="sopron"} 2.0',
@@ -104,7 +108,7 @@ def test_after_kill_9_the_same_plans_return_and_a_second_instance_is_refused(
 ):
     site = live_site(broker, inputs={"tariff": TARIFF})
     service = start_command("run", site.path)
-    service.wait_until(lambda: "site/tariff" in http_get(site.port, "/")[1] or site.metric("mqtt_connected"))
+    service.wait_until(lambda: site.metric("mqtt_connected"))
     service.wait_for("Cannot plan yet")
     broker.publish("site/tariff", (site.folder / "tariff.csv").read_text())
     service.wait_until(lambda: both_plans(site))
@@ -165,6 +169,43 @@ def test_with_a_full_disk_it_publishes_alerts_and_stores_later(broker, live_site
     resource.prlimit(service.pid, resource.RLIMIT_FSIZE, unlimited)
     service.wait_until(lambda: site.metric("store_healthy") == 1)
     assert json.loads(run_command("history", "show", site.path, plan["revision"], "--json").stdout) == plan
+
+
+def test_on_a_disk_that_is_full_from_the_first_start_it_still_publishes(broker, live_site, start_command):
+    site = live_site(broker)
+    service = start_command("run", site.path)
+    resource.prlimit(service.pid, resource.RLIMIT_FSIZE, (0, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
+    service.wait_until(lambda: both_plans(site))
+    assert (retained(broker, "plan/next").json()["cost"], site.metric("store_healthy")) == (CHEAPEST, 0)
+    assert service.stop() == 0
+
+
+def test_over_tls_a_denied_plan_is_reported_and_the_password_is_kept_nowhere(
+    make_broker, live_site, start_command
+):
+    broker, password = make_broker(client_certificates=True, acl=True), PASSWORDS["planner"]
+    files, rules = broker.certificates, broker.folder / "acl"
+    tls = {"ca_file": files.ca, "cert_file": files.client_cert, "key_file": files.client_key}
+    site = live_site(broker, mqtt={"username": "planner", "tls": tls}, logging={"level": "debug"})
+    example = rules.read_text()
+    rules.write_text(example.replace(f"readwrite {TOPICS}/plan/+", f"readwrite {TOPICS}/plan/current"))
+    broker.restart()
+    service = start_command("run", site.path, env={"PUMP_PLANNER_MQTT_PASSWORD": password})
+    service.wait_for(f"Cannot publish {TOPICS}/plan/next: the broker denied it")
+    service.wait_until(
+        lambda: http_get(site.port, "/readyz") == (503, "the broker has not acknowledged plan/next\n")
+    )
+    assert site.metric("mqtt_publish_errors_total", reason="denied") >= 1
+
+    rules.write_text(example)
+    broker.restart()
+    plan = retained(broker, "plan/next", user="controller")
+    shown = [plan.text, *(http_get(site.port, path)[1] for path in ("/", "/metrics"))]
+    assert service.stop() == 0
+    with closing(Database(site.store)) as database:
+        stored = repr([database.state(), database.record(1), database.record(2)])
+    assert plan.json()["plan_id"] in stored
+    assert password not in "".join([*shown, stored, service.output])
 
 
 def test_a_damaged_store_is_set_aside_and_the_revision_keeps_rising(broker, live_site, start_command):
@@ -240,6 +281,27 @@ def test_a_long_solve_costs_no_keep_alive_or_scrape_and_sigterm_ends_it(broker, 
     assert not watcher.on(f"{TOPICS}/plan/#")
 
 
+def test_when_time_runs_out_the_best_plan_is_published_with_its_gap(broker, live_site, start_command):
+    flows = [61.7 + 3.13 * n for n in range(12)]
+    pump = lambda flow: [{"flow_m3h": 0, "power_kw": 0}, {"flow_m3h": flow, "power_kw": flow + 0.37}]  # noqa: E731
+    tower = NETWORK["reservoirs"]["tower"]
+    site = live_site(
+        broker,
+        reservoirs={"tower": tower | {"max_m3": 2000}},
+        pumps={f"P{n}": {"to": "tower", "states": pump(flow)} for n, flow in enumerate(flows)},
+        solver={"name": "milp", "time_limit_seconds": 1},
+        schedule={"plan_at": "23:00"},
+    )
+    prices = [10 + hour * 0.0137 for hour in range(24)]
+    (site.folder / "tariff.csv").write_text(profile("price", prices))
+    (site.folder / "demand.csv").write_text(profile("town", [431.7] * 24))
+    start_command("run", site.path).wait_until(site.is_ready)
+    plan = retained(broker, "plan/current").json()
+    assert plan["status"] == "feasible"
+    gap = pytest.approx(plan["cost"] - plan["lower_bound"], abs=1e-4)
+    assert 0.005 < site.metric("plan_gap", plan="current") == gap
+
+
 def test_sigterm_during_the_first_compilation_is_clean(broker, live_site, start_command, tmp_path):
     site = live_site(broker, solver={"name": "auto"})
     service = start_command("run", site.path, env={"NUMBA_CACHE_DIR": str(tmp_path / "empty")})
@@ -273,3 +335,10 @@ def test_a_port_in_use_is_an_error_that_names_its_key(broker, live_site):
     assert done.returncode == 2
     assert "name another metrics.port" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_with_json_logs_a_refusal_to_start_is_json_too(tmp_path):
+    done = run_command("run", tmp_path / "missing.yaml", "--log-format", "json")
+    [entry] = map(json.loads, done.stderr.splitlines())
+    assert (done.returncode, entry["level"]) == (2, "error")
+    assert "missing.yaml" in entry["message"]
