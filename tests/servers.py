@@ -254,9 +254,9 @@ class Mosquitto:
             client.close()
 
     def close(self):
-        self.stop()
         for client in self._clients:
             client.close()
+        self.stop()
 
 
 class Message(NamedTuple):
