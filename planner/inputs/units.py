@@ -8,11 +8,11 @@ from functools import lru_cache
 _US_GALLON_M3 = 0.003785411784
 _UK_GALLON_M3 = 0.00454609
 _VOLUMES_M3 = {
-    r"(?:1000|tys\.?|thousand|k) ?m3": 1000.0,
-    r"m3|cbm|cu\.? ?m|cubic[ _]met(?:er|re)s?|kl|mc": 1.0,
+    r"(?:1000|tys\.?|thousand|k) ?m3|tcm": 1000.0,
+    r"m3|cbm|cu\.? ?m|cubic[ _]met(?:er|re)s?|kl|mc|м3": 1.0,
     r"ml|megalit(?:er|re)s?": 1000.0,
     r"hl": 0.1,
-    r"l|lt|ltr|dm3|lit(?:er|re)s?": 0.001,
+    r"l|lt|ltr|dm3|л|lit(?:er|re)s?": 0.001,
     r"mg|mgal|million gal(?:lons?)?": 1e6 * _US_GALLON_M3,
     r"kgal|(?:1000|thousand) ?gal(?:lons?)?": 1e3 * _US_GALLON_M3,
     r"(?:imp|uk)\.?[ _]?gal(?:lons?)?": _UK_GALLON_M3,
@@ -20,10 +20,10 @@ _VOLUMES_M3 = {
     r"ft3|cf|cu\.? ?ft": 0.028316846592,
 }
 _PERIODS_H = {
-    r"s|secs?|seconds?|sek|seg": 1 / 3600,
+    r"s|secs?|seconds?|sek|seg|с": 1 / 3600,
     r"min|mins|minutes?": 1 / 60,
-    r"h|hrs?|hours?|std|ora|hod|godz|u|uur": 1.0,
-    r"d|days?|tag|nap|j|jour|dia|dag": 24.0,
+    r"h|hrs?|hours?|std|[oó]ra|hora|heure|stunde|hod|godz|u|uur|ч": 1.0,
+    r"d|days?|tag|nap|j|jour|d[ií]a|dag|сут": 24.0,
 }
 _FLOW_WORDS_M3H = {
     r"(?:imp|uk)\.?[ _]?gpm|igpm": 60 * _UK_GALLON_M3,
@@ -32,7 +32,7 @@ _FLOW_WORDS_M3H = {
     r"(?:us[ _]?)?gph": _US_GALLON_M3,
     r"(?:us[ _]?)?gpd": _US_GALLON_M3 / 24,
     r"(?:us[ _]?)?mgd": 1e6 / 24 * _US_GALLON_M3,
-    r"mld": 1000 / 24,
+    r"mld|tcmd": 1000 / 24,
     r"lps": 3.6,
     r"lpm": 0.06,
     r"lph": 0.001,
@@ -146,19 +146,18 @@ def flow_unit(label: str) -> FlowUnit | None:
 @lru_cache(maxsize=512)
 def price_unit(label: str) -> PriceUnit:
     """As much of a price's unit as a header, a cell or a `unit` key names."""
+    label = label.replace("GBp", "GBX")  # pence, as traders write them
     text = _plain(re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z]|[kM]Wh)", " ", label))
-    energy = re.search(r"([km])w[ ·]?h", text)
-    return PriceUnit(_money(text), {"k": 1.0, "m": 1000.0}[energy[1]] if energy else None)
+    energy = re.search(r"[km]w[ ·]?h|(?:kilo|mega)watt[ -]?(?:h|st)", text)
+    return PriceUnit(_money(text), {"k": 1.0, "m": 1000.0}[energy[0][0]] if energy else None)
 
 
 @lru_cache(maxsize=512)
 def level_unit(label: str, *, header: bool = False) -> LevelUnit | None:
     """The unit of a level. In a header it stands in brackets or last, as in `R0 (m)` and `level_cm`."""
-    text = _plain(label)
+    text = _plain(re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", label) if header else label)
     for spelling, (measure, factor) in _LEVEL_UNITS.items():
-        in_header = (
-            rf"[(\[] ?(?:{spelling}) ?[)\]]|(?:_|\bin |, )(?!l$)(?:{spelling})$| (?=m3|%)(?:{spelling})$"
-        )
+        in_header = rf"[(\[] ?(?:{spelling}) ?[)\]]|(?:_|\bin |, |(?:^|\.)(?=p|cm))(?!l$)(?:{spelling})$| (?=m3|%)(?:{spelling})$"
         if re.search(in_header, text) if header else re.fullmatch(spelling, text):
             return LevelUnit(
                 next(name for name in LEVEL_NAMES if re.fullmatch(spelling, name.lower())), measure, factor
@@ -169,7 +168,10 @@ def level_unit(label: str, *, header: bool = False) -> LevelUnit | None:
 def foreign_unit(label: str) -> str | None:
     """A bracketed unit that is neither a known flow nor a known price: pressure, power and the like."""
     known = r"[kmg]wh?|bar|psi|kpa|m|cm|mm|ft|%|°[cf]|hz|mg/l|ntu"
-    rate = r"[^()\[\]/]{1,12}/ ?(?:s|min|h|d|a|y|yr|year|week|month|[kmg]w|[g]?wh|gj|therm|m3)"
+    rate = r"[^()\[\]/]{1,12}/ ?(?:{periods}|a|y|yr|year|week|month|[kmg]w|g?wh|gj|therm|m3)"
+    rate = (
+        rate.replace("{periods}", "|".join(_PERIODS_H)) + rf"|(?:{'|'.join(_VOLUMES_M3)}) ?/[^()\[\]]{{1,12}}"
+    )
     found = re.search(rf"[(\[] ?({known}|{rate}) ?[)\]]", _plain(label))
     return found[1] if found else None
 

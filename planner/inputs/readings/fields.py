@@ -4,8 +4,10 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from os.path import commonprefix
 from typing import Any
 
+from planner.inputs.readings.reading import is_plainly_bad
 from planner.inputs.site.sources import AvailabilitySource, PumpStatesSource, ReadingSource, WellFlowsSource
 from planner.inputs.tables import words
 from planner.inputs.tables.documents import flatten
@@ -16,30 +18,17 @@ from planner.inputs.tables.words import words_of
 
 _VALUE = frozenset({"value", "val", "v", "pv", "reading", "wert"})
 _LEVEL = frozenset({"level", "lvl", "volume", "depth", "height", "niveau", "nivel", "fullstand", "pegel"})
-_FLOW = frozenset({"flow", "flowrate", "durchfluss", "debit", "caudal"})
+_FLOW = frozenset({"flow", "inflow", "outflow", "flowrate", "durchfluss", "debit", "caudal"})
 _STATE = frozenset({"state", "running", "run", "stage"})
 _AVAILABLE = frozenset({"available", "availability", "ready"})
-_OTHER = frozenset(
-    {"temp", "temperature", "pressure", "battery", "voltage", "rssi", "snr", "linkquality", "seq", "alarm"}
-    | {
-        "setpoint",
-        "sp",
-        "limit",
-        "min",
-        "max",
-        "high",
-        "low",
-        "chlorine",
-        "ph",
-        "turbidity",
-        "power",
-        "hours",
-    }
+_OTHER = words.OTHER_QUANTITY | words.vocabulary(
+    "rssi snr linkquality signal seq sp limit min max high low power hours error counter total raw uptime"
 )
-_ID = frozenset(
-    {"id", "name", "tag", "tagname", "key", "sensor", "reservoir", "tank", "pump", "well", "element"}
-)
-_TIME = (words.TIME - words.DAY) | {"at", "updated", "seen", "sourcetimestamp"}
+_ID = words.vocabulary("id name tag tagname key")
+_KINDS = words.vocabulary("sensor reservoir tank pump well element")  # an id only as a whole key: not Tank1
+_TIME = (words.TIME - words.DAY - {"data", "dato"}) | {"at", "updated", "seen", "sourcetimestamp"}
+_GRADES = words.vocabulary("status valid")
+_UNIX_SECONDS = (1.5e9, 2.5e9)
 _MOST_INHERITED = 20
 
 
@@ -69,10 +58,12 @@ class Fields:
     values: Mapping[str, Any]
     own: tuple[str, ...]
     listed: bool = False
+    path_length: int = 0  # of the path to this object, with which its own keys begin
+    chosen: bool = False  # by a key that names the element
 
     @property
     def identity(self) -> str:
-        return " ".join(cell_text(self.values[key]) for key in self.own if _last_words(key) & _ID)
+        return " ".join(cell_text(self.values[key]) for key in self.own if _is_id(key))
 
     @property
     def has_id(self) -> bool:
@@ -81,21 +72,22 @@ class Fields:
     def labels(self) -> list[str]:
         """Texts that may name an element. Those of the objects around count where there is no own id."""
         keys = self.own if self.has_id else self.values
-        named = (key for key in keys if isinstance(self.values[key], str) or _last_words(key) & _ID)
+        named = (key for key in keys if isinstance(self.values[key], str) or _is_id(key))
         return list(dict.fromkeys(cell_text(self.values[key]) for key in named))
 
-    def branches(self) -> list[str]:
-        """Each key and each object above one, as a path that may name an element."""
-        return [key[: dot.start()] for key in self.own for dot in re.finditer(r"\.|$", key)]
+    def branches(self) -> dict[str, str]:
+        """Each key and each object above one, by a name that is the same in every row of a list."""
+        paths = (key[: dot.start()] for key in self.own for dot in re.finditer(r"\.|$", key))
+        return {path[self.path_length :] or path: path for path in paths if len(path) >= self.path_length}
 
     def under(self, branch: str) -> "Fields | None":
         """Only that branch, with the times and qualities of the objects that hold it."""
         own = tuple(key for key in self.own if key == branch or key.startswith(f"{branch}."))
         around = [key for key in self.values if key not in own and branch.startswith(_parent(key))]
         around.sort(key=lambda key: -len(_parent(key)))
-        return (
-            replace(self, values={key: self.values[key] for key in (*own, *around)}, own=own) if own else None
-        )
+        around = [key for key in around if not _is_anothers(key, branch)]
+        values = {key: self.values[key] for key in (*own, *around)}
+        return replace(self, values=values, own=own, chosen=True) if own else None
 
     def at(self, path: str) -> str | None:
         """The key for a path like `data.level`, `$.values[0].v`, or just its end."""
@@ -115,17 +107,17 @@ class Fields:
             return [""]
         if path:
             return [key] if (key := self.at(path)) in self.own and key is not None else []
-        details = _TIME | _ID | words.QUALITY | words.UNIT
-        keys = [
-            key for key in self.own if not _last_words(key) & details or _last_words(key) & vocabulary.own
-        ]
+        if len(self.own) == 1 and self.chosen:
+            return list(self.own)
         if (
             len(self.own) == 1
             and not self.listed
             and not words_of(self.own[0]) & (vocabulary.foreign | _TIME)
         ):
             return list(self.own)
-        keys = [key for key in keys if not words_of(key) & vocabulary.foreign]
+        stamp = self.time_key()
+        keys = [key for key in self.own if _last_words(key) & vocabulary.own or not _is_detail(key)]
+        keys = [key for key in keys if key != stamp and not _inner_words(key, self) & vocabulary.foreign]
         numeric = [key for key in keys if math.isfinite(parse_number(cell_text(self.values[key]))[0])]
         named = ([key for key in keys if _last_words(key) & said] for said in (vocabulary.own, _VALUE))
         return next(filter(None, named), numeric or (keys if len(keys) == 1 else []))
@@ -137,23 +129,30 @@ class Fields:
         keys = [key for key in keys if not _last_words(key) & {"up", "run", "zone"}]
         timed = [key for key in keys if ":" in cell_text(self.values[key]) or _last_words(key) != {"t"}]
         timed += [key for key in keys if len(cell_text(self.values[key])) >= 10]
-        return min(
-            (key for key in keys if key in timed), key=lambda key: "server" in key.lower(), default=None
-        )
+        keys = [key for key in keys if key in timed and not words_of(key) & {"nanos", "picoseconds"}]
+        keys = keys or [key for key, value in self.values.items() if key and _is_unix_time(key, value)]
+        keys = [key for key in keys if _is_stamp(self.values[key])] or keys
+        return min(keys, key=lambda key: bool(words_of(key) & {"server", "changed"}), default=None)
 
     def quality_key(self, good: object) -> str | None:
-        said = words.QUALITY | ({"status"} if good is not None else set())
-        keys = (key for key in self.values if _last_words(key) & said or {"status", "code"} <= words_of(key))
-        return next((key for key in keys if not words_of(key) & {"link", "signal", "water"}), None)
+        keys = [key for key in self.values if _is_quality(key)]
+        keys += [
+            key
+            for key, value in self.values.items()
+            if _last_words(key) & _GRADES and (good is not None or is_plainly_bad(value))
+        ]
+        return next((key for key in keys if not words_of(key) & {"link", "signal", "water", "type"}), None)
 
-    def unit(self) -> str:
-        return next(
-            (cell_text(value) for key, value in self.values.items() if _last_words(key) & words.UNIT), ""
-        )
+    def unit(self, vocabulary: Vocabulary) -> str:
+        keys = (key for key in self.values if _last_words(key) & words.UNIT or _last_words(key) == {"u"})
+        own = (key for key in keys if not _inner_words(key, self) & vocabulary.foreign)
+        return next((text for key in own if not (text := cell_text(self.values[key])).isdigit()), "")
 
 
 def records_of(node: Any, path: str = "", around: Mapping[str, Any] | None = None) -> Iterator[Fields]:
     """Each object of a document, those in lists too."""
+    if isinstance(node, list) and len(node) == 2 and _is_stamp(node[0]) and not _is_stamp(node[1]):
+        node = {"time": node[0], "value": node[1]}
     if isinstance(node, list):
         for place, item in enumerate(node):
             yield from records_of(item, f"{path}{place}.", around or {})
@@ -162,11 +161,50 @@ def records_of(node: Any, path: str = "", around: Mapping[str, Any] | None = Non
     plain = {key: value for key, value in flat.items() if not isinstance(value, list)}
     values = plain | {key: value for key, value in (around or {}).items() if key not in plain}
     if plain:
-        yield Fields(values, tuple(plain), listed=around is not None)
+        yield Fields(values, tuple(plain), listed=around is not None, path_length=len(path))
     inherited = dict(list(values.items())[:_MOST_INHERITED])
     for key, value in flat.items():
         if isinstance(value, list):
             yield from records_of(value, f"{key}.", inherited)
+
+
+def _is_id(key: str) -> bool:
+    return bool(_last_words(key) & _ID) or key.rpartition(".")[2].lower() in _KINDS
+
+
+def _is_quality(key: str) -> bool:
+    """Also the value inside an object that is named so."""
+    said = (
+        words_of(".".join(key.split(".")[-2:])) if _last_words(key) & {"value", "code"} else _last_words(key)
+    )
+    return bool(said & words.QUALITY) or {"status", "code"} <= said
+
+
+def _is_detail(key: str) -> bool:
+    return bool(_last_words(key) & (_TIME | words.UNIT)) or _is_id(key) or _is_quality(key)
+
+
+def _is_anothers(key: str, branch: str) -> bool:
+    """Whether a key beside `branch` is one like Tank2_quality, while `branch` is Tank1."""
+    name, own = key.rpartition(".")[2], branch.rpartition(".")[2]
+    return bool(re.search(r"\d", name)) and re.findall(r"\d+", name) != re.findall(r"\d+", own)
+
+
+def _is_stamp(value: object) -> bool:
+    return _is_unix_time("", value) or (isinstance(value, str) and bool(shape_of(value)))
+
+
+def _is_unix_time(key: str, value: object) -> bool:
+    """No level, flow or state is that large."""
+    if not isinstance(value, int | float) or _is_id(key) or words_of(key) & (_OTHER | _VALUE | _LEVEL):
+        return False
+    return any(_UNIX_SECONDS[0] * scale < value < _UNIX_SECONDS[1] * scale for scale in (1, 1e3, 1e6, 1e9))
+
+
+def _inner_words(key: str, fields: Fields) -> frozenset[str]:
+    """Without those of a chosen element's own name, which may be High or Rain Lane."""
+    shared = commonprefix(fields.own).rfind(".") + 1 if fields.chosen and key in fields.own else 0
+    return words_of(key[shared:])
 
 
 def _last_words(key: str) -> frozenset[str]:

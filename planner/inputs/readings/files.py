@@ -11,6 +11,7 @@ from planner.inputs.readings.rows import ReadingTable
 from planner.inputs.site.sources import ReadingSource
 from planner.inputs.tables.documents import looks_like_json
 from planner.inputs.tables.folder import Version, list_files
+from planner.inputs.tables.text import decode
 from planner.model.errors import InputError
 
 _NEWEST_FILES = 200
@@ -60,7 +61,10 @@ class ReadingFiles:
         origin = str(version.path)
         try:
             data = version.read()
-            if looks_like_json(data[:200].decode("utf-8-sig", "replace")) or b"\n" not in data.strip():
+            text = "\n" if data.startswith(b"PK") else decode(data, origin, self._source.encoding)[0].strip()
+            if not text:
+                raise InputError(f"{origin}: it is empty")
+            if looks_like_json(text) or not ("\n" in text or "\r" in text):
                 found = read_message(data, origin, self._source, self._names, self._timezone)
                 if found.readings:
                     self.description = (f"{origin}: read like a message, {len(found.readings):,} readings",)

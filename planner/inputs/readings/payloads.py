@@ -66,7 +66,7 @@ def read_message(
     reader = _MessageReader(origin, source, tuple(named or names), timezone, tuple(lone), bool(named))
     if looks_like_json(text):
         return reader.read(parse_json(text, origin))
-    if "\n" in text or re.match(r"[^,;]*\d:\d\d[^,;]*[,;]", text[:100]):
+    if "\n" in text or "\r" in text or re.match(r"(?:[^,;]*\d:\d\d[^,;]*|\d{10,19})[,;]", text[:100]):
         return ReadingTable.of(data, origin, source, named or names, timezone).between(None, None)
     return reader.read(text.strip('"'))
 
@@ -89,6 +89,9 @@ class _MessageReader:
                 readings.append(self._reading(name, fields))
             except InputError as error:
                 refused += error.messages
+        untimed = {(reading.element, reading.value) for reading in readings if not reading.time}
+        if len(dict(untimed)) < len(untimed):
+            raise InputError(f"{self.origin}: holds several values and no times; set value_path to one")
         if all(reading.time for reading in readings):
             readings.sort(key=lambda reading: reading.time or 0)
         return Readings(tuple(readings), tuple(refused[:_MOST_COMPLAINTS]))
@@ -105,12 +108,21 @@ class _MessageReader:
         for record in records:
             for label in record.labels():
                 ids.setdefault(label, []).append(record)
-        keys = {key: None for record in records for key in record.branches()}
+        keys: dict[str, list[tuple[Fields, str]]] = {}
+        for record in records:
+            for label, branch in record.branches().items():
+                keys.setdefault(label, []).append((record, branch))
         for name in self.names:
             if (label := self._label_of(name, list(ids))) is not None:
-                yield from ((name, record) for record in ids[label])
+                holding = [record for record in ids[label] if self._holds_value(record, label)]
+                yield from ((name, record) for record in holding or ids[label])
             elif (label := self._label_of(name, list(keys))) is not None:
-                yield from ((name, part) for record in records if (part := record.under(label)))
+                yield from ((name, part) for record, branch in keys[label] if (part := record.under(branch)))
+
+    def _holds_value(self, record: Fields, label: str) -> bool:
+        """The objects around and beside a value bear its tag too."""
+        keys = record.value_keys(self.source.value_path, vocabulary_of(self.source))
+        return any(record.values[key] != label for key in keys)
 
     def _label_of(self, name: str, labels: Sequence[str]) -> str | None:
         tag, vocabulary = self.source.columns.get(name, name), vocabulary_of(self.source)
@@ -164,9 +176,9 @@ class _MessageReader:
         quality = self._key(
             fields, source.quality_path, "quality_path", fields.quality_key(source.good_quality)
         )
-        if quality is not None:
+        if quality is not None and quality != keys[0]:
             check_quality(fields.values[quality], source, self.origin)
-        raw, stated = fields.values[keys[0]], fields.unit()
+        raw, stated = fields.values[keys[0]], fields.unit(vocabulary_of(source))
         if (
             stated
             and not isinstance(raw, bool)

@@ -8,7 +8,7 @@ from typing import Any, Self
 from planner.inputs.site.sources import AvailabilitySource, PumpStatesSource, ReadingSource, WellFlowsSource
 from planner.inputs.tables.numbers import AmbiguousNumberError, decimal_mark, parse_number
 from planner.inputs.tables.table import cell_text
-from planner.inputs.tables.words import fold, quoted
+from planner.inputs.tables.words import fold, quoted, vocabulary, words_of
 from planner.inputs.units import flow_unit, level_unit
 from planner.model.errors import InputError
 
@@ -30,6 +30,9 @@ _AVAILABILITIES = {
         ("false", "no", "off", "unavailable", "fault", "tripped", "offline", "out of service"), 0
     ),
 }
+_FAULT_NAMES = vocabulary("fault faulted trip tripped failed failure outage unavailable alarm")
+_FLAGS = vocabulary("true false yes no on off 1 0")
+_BAD_GRADES = ("bad", "uncertain", "invalid", "error", "fault", "stale", "offline")
 _MOST_STATES = 1000
 _METER_NOISE_M3H = 1.0
 _OPC_CLASSIC_GOOD = "192"
@@ -76,7 +79,8 @@ def interpret(raw: object, label: str, source: ReadingSource, origin: str) -> tu
             raw, _STATES, _MOST_STATES, f"{origin}: %s is not a state: send its number, on or off"
         ), None
     if isinstance(source, AvailabilitySource):
-        return _whole(raw, _AVAILABILITIES, 1, f"{origin}: %s is neither true nor false"), None
+        value = _whole(raw, _AVAILABILITIES, 1, f"{origin}: %s is neither true nor false")
+        return 1 - value if _is_fault_flag(raw, f"{label} {source.mqtt or ''}") else value, None
     value, beside = _number(raw, source, origin)
     if isinstance(source, WellFlowsSource):
         return _flow_m3h(value, beside, label, source, origin), None
@@ -99,6 +103,17 @@ def check_quality(quality: object, source: ReadingSource, origin: str, *, typed:
         )
     elif text not in ("true", "ok", "valid", _OPC_CLASSIC_GOOD, "") and not text.startswith("good"):
         raise InputError(f"{origin}: quality is {quoted(text)}; if that is good, set good_quality")
+
+
+def is_plainly_bad(status: object) -> bool:
+    return status is False or fold(cell_text(status)).startswith(_BAD_GRADES)
+
+
+def _is_fault_flag(raw: object, label: str) -> bool:
+    """Under a name like "fault", true means the opposite of available."""
+    said = words_of(label)
+    negative = said & _FAULT_NAMES or {"out", "service"} <= said
+    return bool(negative) and "available" not in said and fold(cell_text(raw)) in _FLAGS
 
 
 def _type(quality: object) -> type:

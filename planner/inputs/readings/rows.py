@@ -48,7 +48,7 @@ class ReadingTable:
         times, taken = TimeFinder(table, source, timezone).find()
         if times and not times.has_date:
             raise InputError(f"{table.place(0)}: a reading's stamp needs a date, or its age is unknown")
-        finder = ValueFinder(table, source, taken)
+        finder = ValueFinder(table, source, taken, vocabulary_of(source).foreign)
         if not (picks := finder.elements(names, alone=True)):
             raise InputError(finder.absence(names))
         tracks = tuple(_track(table, name, pick, times) for name, pick in picks.items())

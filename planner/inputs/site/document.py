@@ -7,6 +7,7 @@ and expand aliases without bound. So only its parser is used.
 import codecs
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -61,7 +62,19 @@ class Document:
 
 
 def read_document(path: Path) -> Document:
-    text = _tidy(_decode(_read_bytes(path)))
+    """A tab is as wide as the editor showed it, so the first width that makes sense is taken."""
+    typed = _decode(_read_bytes(path))
+    first, *others = dict.fromkeys(_tidy(typed, tab) for tab in ((0, 4, 6, 8) if "\t" in typed else (0,)))
+    try:
+        return _parsed(first, path)
+    except InputError:
+        for text in others:
+            with suppress(InputError):
+                return _parsed(text, path)
+        raise
+
+
+def _parsed(text: str, path: Path) -> Document:
     try:
         return _Builder(yaml.parse(text, Loader=_Parser)).build()
     except _UnreadableError as error:
@@ -101,12 +114,13 @@ def _decode(raw: bytes) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
-def _tidy(text: str) -> str:
+def _tidy(text: str, tab: int) -> str:
     """Undo what editors and word processors do, and keep every line in its place."""
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a\0")
     text = re.sub("[\u00a0\u2007\u2009\u202f]", " ", re.sub("[\u200b\ufeff]", "", text))
     indent = min((len(spaces) for spaces in re.findall(r"(?m)^( +)[^\s#]", text)), default=2)
-    text = re.sub(r"(?m)^[ \t]+(?:-\t)?", lambda match: match[0].expandtabs(max(indent, 2)), text)
+    text = re.sub(r"(?m)^[ \t]+(?:-\t)?", lambda match: match[0].expandtabs(tab or max(indent, 2)), text)
+    text = re.sub(r"(?m)^```\w*$", "", text)  # copied from a page with its fence
     return _QUOTED.sub(_straighten, text)
 
 

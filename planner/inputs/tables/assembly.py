@@ -12,7 +12,7 @@ from planner.inputs.series_intervals import NO_INTERVALS, Intervals
 from planner.inputs.tables.conversion import Scales
 from planner.inputs.tables.table import Table
 from planner.inputs.tables.timeline import Timeline
-from planner.inputs.tables.words import quoted
+from planner.inputs.tables.words import QUALITY, quoted, words_of
 from planner.inputs.tables.zones import DAY, Seconds
 
 _LARGEST = 1e9
@@ -33,7 +33,9 @@ class Assembly:
     def build(self, unreadable: Seconds) -> tuple[Intervals, tuple[Flaw, ...]]:
         """`unreadable` are the rows without a usable stamp."""
         filled = ~np.isnan(self.numbers)
-        unsound = filled & (self._overlong | self._unordered | ~(abs(self._values) < _LARGEST))
+        unsound = filled & (
+            self._overlong | self._unordered | self._graded_bad | ~(abs(self._values) < _LARGEST)
+        )
         if not self.may_be_negative:
             unsound |= self._values < 0
         flaws = self._flaws(np.flatnonzero(unsound), self._cause)
@@ -59,6 +61,16 @@ class Assembly:
         return np.isin(self.table.lines[self.timeline.rows], list(self.table.overlong))
 
     @cached_property
+    def _graded_bad(self) -> NDArray[np.bool_]:
+        """A historian writes a value even where it calls it bad. Its grade follows it, or is the only one."""
+        said = [words_of(header) & (QUALITY | {"status"}) for header in self.table.headers]
+        grades = [column for column, graded in enumerate(said) if graded]
+        own = [column for column in grades if len(grades) == 1 or column == self.column + 1]
+        if not own:
+            return np.zeros(len(self.numbers), np.bool_)
+        return np.array([cell[:3].lower() == "bad" for cell in self.table.cells(own[0])])[self.timeline.rows]
+
+    @cached_property
     def _unordered(self) -> NDArray[np.bool_]:
         """Their order matters only where the two passes differ."""
         doubtful = self.timeline.unordered
@@ -74,6 +86,8 @@ class Assembly:
             return "the row has more cells than the table has columns; is a decimal comma unquoted?"
         if self._unordered[entry]:
             return "the clock repeats this hour, and the rows are in no order; sort them or give UTC offsets"
+        if self._graded_bad[entry]:
+            return f"{cell} is marked as of bad quality"
         if np.isinf(self.numbers[entry]):
             return f"{cell} in column {quoted(self.table.headers[self.column])} is not a finite number"
         if problem := self.scales.kinds[self.scales.of_row[entry]].problem:

@@ -123,6 +123,26 @@ def scales_of(
 def unit_columns(table: Table) -> list[int]:
     said = [words_of(header) for header in table.headers]
     named = [column for column, header in enumerate(said) if header & (words.UNIT | words.CURRENCY)]
-    return [column for column in named if table.kind(column) == WORD or set(table.sample(column)) == {"m3"}][
-        :3
-    ]
+    named = [column for column in named if not said[column] & words.OTHER_QUANTITY]
+    columns = [n for n in named if table.kind(n) == WORD or set(table.sample(n)) == {"m3"}]
+    return columns[:3] or [n for n in range(len(said))[:_MOST_SPELLINGS] if _holds_only_units(table, n)][:1]
+
+
+def _holds_only_units(table: Table, column: int) -> bool:
+    cells = set(table.sample(column))
+    return 0 < len(cells) <= 3 and all(
+        re.fullmatch(r"[^\d\s/(\[_]{1,5}3? ?/ ?[^\W\d]{1,4}", cell)
+        and (flow_unit(cell) or price_unit(cell).kwh)
+        for cell in cells
+    )
+
+
+def refuse_counter(table: Table, column: int, volumes: NDArray[np.float64]) -> None:
+    """A meter's register only rises, and by a tiny share of what it shows."""
+    volumes = volumes[np.isfinite(volumes)]
+    rises = np.diff(volumes)
+    if len(rises) > 10 and (rises >= 0).mean() > 0.99 and 0 < np.median(rises) < np.median(volumes) / 1000:
+        raise InputError(
+            f"{table.origin}: column {quoted(table.headers[column])} looks like a meter's running total; "
+            "give the flow, or the volume of each interval"
+        )

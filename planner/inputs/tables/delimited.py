@@ -27,7 +27,7 @@ def read_delimited(text: str, origin: str, encoding: str) -> Table:
         if sum(_unwrapped(line) != line for line in _sample(lines)) > 0:
             lines = [_unwrapped(line) for line in lines]
     sample = _sample(lines)
-    separator = max(_SEPARATORS, key=lambda separator: _fit(sample, separator))
+    separator = _separator(sample)
     table = table_from_rows(
         _rows(lines, separator), origin, f"{encoding} text divided by {_SEPARATORS[separator]}"
     )
@@ -44,6 +44,15 @@ def _unwrapped(line: str) -> str:
     """A spreadsheet that did not know the separator saves each line as one quoted cell."""
     found = _WRAPPED.fullmatch(line)
     return found[1].replace('""', '"') if found and re.search(r"[;,\t|]", found[1]) else line
+
+
+def _separator(sample: Sequence[str]) -> str:
+    """Blanks divide nothing where another mark divides the header and every row."""
+    lines = [line for line in sample if line.strip()]
+    headed = lines and not lines[0].lstrip()[:1].isdigit()
+    divided = headed and any(all(mark in line for line in lines) for mark in ";,|\t")
+    marks = [mark for mark in _SEPARATORS if mark != " " or not divided]
+    return max(marks, key=lambda mark: _fit(sample, mark))
 
 
 def _fit(sample: Sequence[str], separator: str) -> float:
@@ -94,8 +103,10 @@ def _lines_of_row(lines: Sequence[str], first: int) -> int:
 def _open_end(lines: Sequence[str], separator: str) -> str:
     """Many finished files lack the last line break too, so compare the last row with those before it."""
     rows = [cells for _, cells in _rows(lines[-20:], separator)]
-    if not lines[-1].strip() or len(rows) < 2 or lines[-1].startswith("#"):
+    if not lines[-1].strip() or not rows or lines[-1].startswith("#"):
         return ""
+    if len(rows) <= 2 and not any(kind_of(row[-1]) == NUMBER for row in rows[:-1]):
+        return "short"  # there is nothing to compare it with
     last, others = rows[-1], rows[1:-1] or rows[:-1]
     if not last[0][:1].isdigit() and all(row[0][:1].isdigit() for row in others):
         return ""  # a footer
@@ -103,10 +114,14 @@ def _open_end(lines: Sequence[str], separator: str) -> str:
         return "cut"
     if lines[-1].endswith('"') or not any(kind_of(row[-1]) == NUMBER for row in others):
         return ""
-    decimals = [_decimals(row[-1]) for row in others if kind_of(row[-1]) == NUMBER]
-    if _decimals(last[-1]) < min(decimals) == max(decimals) or last[-1].strip()[-1:] in ("", ".", ",", "-"):
+    cell, numbers = last[-1].strip(), [row[-1].strip() for row in others if kind_of(row[-1]) == NUMBER]
+    if cell[-1:] in ("", ".", ",", "-"):
         return "cut"
-    return "" if 0 < max(decimals) <= _decimals(last[-1]) else "unsure"
+    decimals = sorted(map(_decimals, numbers))
+    if 0 < decimals[-1] <= _decimals(cell):
+        return ""
+    shorter = _decimals(cell) < decimals[0] or len(cell) < min(map(len, numbers))
+    return "short" if shorter else "unsure"
 
 
 def _decimals(cell: str) -> int:

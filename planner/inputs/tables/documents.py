@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def read_document(text: str, origin: str) -> Table:
     document = parse_json(text, origin)
     if rows := _listed_rows(document):
         cells = ((line, [cell_text(value) for value in row]) for line, row in enumerate(rows, 1))
-        return replace(table_from_rows(cells, origin, "JSON"), line_word="row")
+        return replace(table_from_rows(cells, origin, "JSON"), line_word="row", title=_envelope(document))
     records: list[tuple[Record, Record]] = []
     names: dict[str, None] = {}
     for inherited, record in _records(document, {}):
@@ -57,7 +58,9 @@ def read_document(text: str, origin: str) -> Table:
         ):
             raise InputError(f"{origin}: over the limit on columns, rows or cells")
     if not names:
-        raise InputError(f'{origin}: no rows; send a list like [{{"time": "00:00", "price": 0.11}}, ...]')
+        raise InputError(
+            f'{origin}: no rows with times; send a list like [{{"time": "00:00", "price": 0.11}}, ...]'
+        )
     cells = (
         (line, [cell_text(record[name] if name in record else inherited.get(name)) for name in names])
         for line, (inherited, record) in enumerate(records, 1)
@@ -103,6 +106,12 @@ def _listed_rows(document: Any) -> list[list[Any]] | None:
     if isinstance(document, list) and document and all(_is_plain_list(row) for row in document):
         return document
     return None
+
+
+def _envelope(document: Any) -> str:
+    """The texts beside the rows, as a title: they may name the unit or the zone."""
+    parts = flatten(document).items() if isinstance(document, dict) else ()
+    return "\n".join(cell_text(f"{key} {part}") for key, part in parts if isinstance(part, str))
 
 
 def _is_plain_list(node: Any) -> bool:
@@ -155,16 +164,30 @@ def _records_of_object(node: Record, inherited: Record) -> Iterator[tuple[Record
             )
     elif len(columns) > 1:
         longest = max(map(len, columns.values()))
-        full = {key: column for key, column in columns.items() if len(column) == longest}
+        full = {_with_unit(key, parts): column for key, column in columns.items() if len(column) == longest}
+        around = {key: text for key, text in around.items() if "units." not in key}
         yield from ((around, dict(zip(full, row, strict=True))) for row in zip(*full.values(), strict=True))
-    else:
+    elif not any(len(column) > _MOST_INHERITED for column in columns.values()):  # or values without times
         yield inherited, {key: part for key, part in parts.items() if not isinstance(part, list)}
+
+
+def _with_unit(key: str, parts: Record) -> str:
+    """For {"units": {"flow": "L/s"}, "hourly": {"flow": [...]}}."""
+    group, _, name = key.rpartition(".")
+    unit = parts.get(f"units.{name}") or parts.get(f"{group}_units.{name}")
+    return f"{key} ({unit})" if isinstance(unit, str) else key
 
 
 def _parts(node: Record, prefix: str) -> Iterator[tuple[str, Any]]:
     for key, value in node.items():
         path = (prefix + key)[-LONGEST_CELL:]
-        if isinstance(value, dict) and not _is_by_time(value):
+        if isinstance(value, dict) and list(islice(value, 3)) == [
+            "0",
+            "1",
+            "2",
+        ]:  # a column, as pandas writes it
+            yield path, list(value.values())
+        elif isinstance(value, dict) and not _is_by_time(value):
             yield from _parts(value, f"{path}.")
         else:
             yield path, value

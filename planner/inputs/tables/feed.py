@@ -11,7 +11,7 @@ from planner.inputs.series_intervals import NO_INTERVALS, Intervals
 from planner.inputs.site.sources import SeriesSource
 from planner.inputs.tables import limits
 from planner.inputs.tables.assembly import Assembly
-from planner.inputs.tables.conversion import Scale, UnitLabels, scales_of
+from planner.inputs.tables.conversion import Scale, UnitLabels, refuse_counter, scales_of
 from planner.inputs.tables.description import describe
 from planner.inputs.tables.formats import read_table
 from planner.inputs.tables.numbers import Numbers
@@ -52,6 +52,7 @@ class Feed:
     notices: tuple[Notice, ...] = ()
     description: tuple[str, ...] = ()
     cut_off: bool = False  # the text seems to stop in the middle of a row
+    short_end: bool = False  # its last number may lack digits
 
     def merged(self, newer: "Feed") -> "Feed":
         """`newer` wins for each interval. The notices and the description are its own."""
@@ -72,7 +73,7 @@ def read_series_payload(payload: bytes, topic: str, source: SeriesSource, wanted
         wanted = replace(wanted, names=named)
     # A message arrives whole, so a missing last line break means nothing.
     feed = _read(payload, topic, source, wanted, partial=True, alone=len(wanted.names) == 1)
-    return replace(feed, cut_off=False)
+    return replace(feed, cut_off=False, short_end=False)
 
 
 def _read(
@@ -81,8 +82,9 @@ def _read(
     table = read_table(data, origin, source, wanted.names)
     times, time_columns = TimeFinder(table, source, wanted.timezone, source.stamps).find()
     if times is None:
+        first = listed([table.cells(column)[0] for column in range(len(table.headers))[:4]])
         raise InputError(
-            f"{table.place(0)}: no dates or times in any of {listed(table.headers)}; write them like "
+            f"{table.place(0)}: no dates or times in {first}, under {listed(table.headers)}; write them like "
             "2026-01-15 00:00 or 00:00, or set time_column"
         )
     finder = ValueFinder(table, source, time_columns)
@@ -136,7 +138,8 @@ class _Reader:
             self._time_line(),
             *lines,
         )
-        return Feed(series, tuple(dict.fromkeys(self.notices)), description, self._is_cut_off(series))
+        notices, short_end = tuple(dict.fromkeys(self.notices)), self.table.open_end == "short"
+        return Feed(series, notices, description, self._is_cut_off(series), short_end)
 
     def _series(self, pick: Pick) -> Series:
         if pick.column not in self.numbers:
@@ -183,6 +186,8 @@ class _Reader:
         self.units = list(dict.fromkeys(self.units + [kind.label for kind in scales.kinds if kind.label]))
         self.stamped_at_end = timeline.stamped_at_end
         values, is_price = numbers.values[timeline.rows], bool(self.wanted.currency)
+        if all(kind.per_interval for kind in scales.kinds if not kind.problem):
+            refuse_counter(self.table, pick.column, values[np.argsort(timeline.starts)])
         return Assembly(
             self.table, pick.column, self.times.columns, timeline, values, scales, is_price
         ).build(unreadable)
@@ -213,7 +218,9 @@ class _Reader:
         first, last = timeline.rows[[timeline.starts.argmin(), timeline.starts.argmax()]]
         step, stamps = (timeline.ends - timeline.starts).min(), self.times.starts
         plain = stamps.offset[first] < -DAY and not self.times.ends.timed.any()
-        if plain and stamps.second[first] == step and stamps.second[last] == 0:
+        begun = int(timeline.starts.min())
+        at_midnight = (begun + offset_at(zone_named(self.wanted.timezone), begun)) % DAY == 0
+        if plain and not at_midnight and stamps.second[first] == step and stamps.second[last] == 0:
             hint = "the stamps run from just after midnight to midnight, as ends do; set stamps: end or stamps: start"
             self._notice("clock_doubtful", hint)
 
@@ -254,7 +261,7 @@ class _Reader:
 
     def _is_cut_off(self, series: Mapping[str, Series]) -> bool:
         """A last row that may be incomplete is trusted if it closes a day."""
-        if self.table.open_end != "unsure":
+        if self.table.open_end in ("", "cut"):
             return self.table.open_end == "cut"
         last = next(iter(series.values()))
         if not len(last.rows):

@@ -1,6 +1,6 @@
 """Demand and prices from a file or a drop folder."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
@@ -33,6 +33,7 @@ class _File:
     latest: Feed | None = None  # its last whole version alone
     cut: Feed | None = None  # this version, if it seems half-written
     errors: tuple[str, ...] = ()
+    unproven: Feed | None = None  # this version, if only its last row is in doubt and so is not in `good`
 
 
 class SeriesFiles:
@@ -62,25 +63,36 @@ class SeriesFiles:
         held = self._files.get(version.path, _File(version))
         if held.version == version and version.path in self._files:
             return held
-        alone = version.path == self._folder / (self._source.csv or "")
         try:
-            feed = read_series(
-                version.read(), str(version.path), self._source, self._wanted, partial=not alone
-            )
+            data = version.read()
+            feed = self._read(data, version)
         except InputError as error:
             return _File(version, held.good, held.latest, errors=error.messages)
-        if feed.cut_off or not version.is_current() or (held.latest and _stops_short(feed, held.latest)):
+        shortened = _stops_short(feed, held.latest or Feed()) or _is_first_row(feed, self._feed)
+        if feed.cut_off or shortened or not version.is_current():
             return _File(version, held.good, held.latest, cut=feed)
-        return _File(version, _carried(held.good, feed).merged(feed), feed)
+        if not feed.short_end:
+            return _File(version, _carried(held.good, feed).merged(feed), feed)
+        try:
+            proven = replace(feed, series=self._read(data[: data.rfind(b"\n") + 1], version).series)
+        except InputError:  # it has no other row
+            return _File(version, held.good, held.latest, unproven=feed)
+        return _File(version, (held.good or Feed()).merged(proven), feed, unproven=feed)
+
+    def _read(self, data: bytes, version: Version) -> Feed:
+        alone = version.path == self._folder / (self._source.csv or "")
+        return read_series(data, str(version.path), self._source, self._wanted, partial=not alone)
 
     def _combine(self) -> None:
         files = list(self._files.values())
         # A half-written file goes below all others: it may fill a hole, but it replaces nothing.
-        feeds = [file.cut for file in files if file.cut] + [file.good for file in files if file.good]
+        feeds = [feed for file in files if (feed := file.cut or file.unproven)]
+        feeds += [file.good for file in files if file.good]
         series = _merged(feeds).series
         errors = [message for file in files for message in file.errors]
         notices = [Notice("file_ignored", message) for message in errors[-_MOST_NOTICES:]]
-        notices += [_cut_notice(file.version) for file in files if file.cut][-_MOST_NOTICES:]
+        cut = [file.version for file in files if file.cut or _is_overruled(file, file is files[-1], series)]
+        notices += map(_cut_notice, cut[-_MOST_NOTICES:])
         notices += [notice for feed in feeds for notice in feed.notices][-_MOST_NOTICES:]
         if feeds and (absent := [name for name in self._wanted.names if name not in series]):
             errors.append(
@@ -90,9 +102,12 @@ class SeriesFiles:
         self._feed = Feed(series, tuple(dict.fromkeys(notices)), self._description(feeds, Feed(series)))
 
     def _description(self, feeds: Sequence[Feed], merged: Feed) -> tuple[str, ...]:
-        if len(feeds) <= 1:
-            return feeds[0].description if feeds else ()
-        lines = [f"{len(feeds)} files; the newest wins for each interval. It is:", *feeds[-1].description]
+        if len(self._files) <= 1 or not feeds:
+            return feeds[-1].description if feeds else ()
+        lines = [
+            f"{len(self._files)} files; the newest wins for each interval. It is:",
+            *feeds[-1].description,
+        ]
         for name, series in merged.series.items():
             lines += [
                 f"{name}, from all files:",
@@ -133,7 +148,27 @@ def _is_shorter(new: Series, old: Series) -> bool:
     return lost > 0 and lost % DAY != 0
 
 
+def _is_first_row(new: Feed, old: Feed) -> bool:
+    """A profile's first row alone would hold for the whole day."""
+    pairs = ((series.profile, old.series.get(name, Series()).profile) for name, series in new.series.items())
+    same = [
+        len(a.rows) == 1 < len(b.rows.joined()) and a.rows.values[0] == b.rows.values[0]
+        for a, b in pairs
+        if a and b
+    ]
+    return bool(same) and all(same)
+
+
+def _is_overruled(file: _File, newest: bool, merged: Mapping[str, Series]) -> bool:
+    """Whether older data stands where the newest file's doubtful last row says otherwise."""
+    own = file.unproven.series if file.unproven and newest else {}
+    return any(
+        merged[name].merged(series) != merged[name].merged(merged[name]) for name, series in own.items()
+    )
+
+
 def _cut_notice(version: Version) -> Notice:
     return Notice(
-        "file_cut_off", f"{version.path} seems half-written; it is used only where no other data is held"
+        "file_cut_off",
+        f"{version.path} seems half-written, so other data wins over it; if it is complete, end its last line",
     )

@@ -8,13 +8,16 @@ from itertools import chain, islice, zip_longest
 from planner.inputs.tables import limits
 from planner.inputs.tables.stamp_shapes import shape_of
 from planner.inputs.tables.table import EMPTY, LONGEST_CELL, NUMBER, STAMP, WORD, Row, Table, gather, kind_of
-from planner.inputs.tables.words import HOUR, PERIOD, words_of
+from planner.inputs.tables.words import HOUR, PERIOD, fold, words_of
 from planner.inputs.units import flow_unit, level_unit, price_unit
 from planner.model.errors import InputError
 
 _HEAD_ROWS = 200
 _JUDGED_COLUMNS = 60
 _LEAST_TIMES_ACROSS = 6
+# The first cells of a historian's rows above its data.
+_TAG_ROWS = ("tagname", "tag name", "point", "sensor", "channel")
+_NOTE_ROWS = ("description", "descriptor", "beschreibung")
 HOUR_LABEL = re.compile(r"(?:[^\W\d]{1,8}[ ._]?){0,2}?(\d{1,3}) ?([ABab*])?(?:\.0+)?")
 
 
@@ -103,6 +106,8 @@ def _needs_row_above(cells: Sequence[str], above: Sequence[str]) -> bool:
     names = [cell for cell in cells if cell]
     if sum(map(bool, above)) < max(len(cells) - 1, 2) and sum(map(bool, above)) < len(names):
         return False
+    if len(above) == len(cells) and (fold(above[0]).rstrip(":") in _TAG_ROWS or fold(cells[0]) in _NOTE_ROWS):
+        return True
     return not cells[0] or len(set(names)) < len(names) or all(map(_is_unit, names[1:] or names))
 
 

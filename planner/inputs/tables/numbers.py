@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -77,7 +78,7 @@ def decimal_mark(text: str, neighbours: str, separator: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _decorated(cell: str) -> tuple[float, str]:
-    text = cell.translate(_PLAIN).strip().lstrip("='\"").rstrip("'\"").strip()
+    text = unicodedata.normalize("NFKC", cell.translate(_PLAIN)).strip().lstrip("='\"").rstrip("'\"").strip()
     if fold(text).replace(",", ".") in MISSING:
         return math.nan, ""
     if not (found := _CELL.fullmatch(text)):

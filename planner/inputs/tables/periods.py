@@ -31,7 +31,8 @@ def clock_from_numbers(
     if (days != NONE).any():
         numbers[days == NONE] = np.nan
     starts, ends = Stamps.blank(len(cells)), Stamps.blank(len(cells))
-    known = (numbers >= 0) & (numbers <= 2400)
+    # One wild cell must not change how all the others are read.
+    known = (numbers >= 0) & (numbers <= (240_000 if (numbers > 2400).mean() > 0.5 else 2400))
     if not known.any():
         raise InputError(f"{table.place(0)}: {quoted(cells[0])} is not a time")
     starts.repeat[:] = [labels[cell][1] for cell in cells]
@@ -66,6 +67,10 @@ def _plain_clock(numbers: NDArray[np.float64], header: str) -> NDArray[np.float6
         return np.round(numbers * 60) * 60
     if numbers.max() <= 300 or words_of(header) & words.PERIOD:
         return None
+    if numbers.max() > 2400:
+        minutes, seconds = numbers // 100 % 100, numbers % 100
+        packed = (minutes < 60).all() and (seconds < 60).all()  # 073000
+        return numbers // 10_000 * _HOUR + minutes * 60 + seconds if packed else numbers
     if (numbers % 100 < 60).all():  # 0730
         return numbers // 100 * _HOUR + numbers % 100 * 60
     return numbers * 60
@@ -110,7 +115,7 @@ class _Counter:
     def _first_number(self, stamps_key: str | None) -> int:
         if self.counts.min() == 0:
             return 0
-        whole_day = (self.highest * _HOUR >= self.lengths).any()
+        whole_day = (self.highest * _HOUR >= np.minimum(self.lengths, DAY)).any()
         if whole_day or stamps_key == "end" or self.said & (words.END | words.PERIOD):
             return 1
         if stamps_key == "start" or self.said & words.START:

@@ -32,7 +32,7 @@ _DATES = (
 )
 _ZONE = (
     rf" ?\(?(?:(?:UTC|GMT)? ?(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?"
-    rf"|(?P<zone>{'|'.join(ZONE_HOURS)}))\)?(?:\[[\w/+-]+\]| [A-Z]{{3,4}})?"
+    rf"|(?P<zone>{'|'.join(ZONE_HOURS)}))\)?(?:\[[\w/+-]+\]| [A-Z]{{3,4}}| \([^()]+\))?"
 )
 _CLOCK = (
     r"(?P<hour>00?)(?P<letter>[AB](?=:))?"
@@ -42,16 +42,20 @@ _CLOCK = (
 )
 _PACKED_CLOCK = rf"(?P<hour>00)(?P<minute>00)(?P<second>00)?(?:{_ZONE})?"
 _PACKED_DATE = r"(?P<year>0000)(?P<month>00)(?P<day>00)"
-_BETWEEN = r"(?:T|_|:|,? +(?:at |um |- )?|,)"
+_BETWEEN = r"(?:T|_|:|,? +(?:at |um |à |alle |klo |kl\.? ?|- )?|,)"
 _WEEKDAY = rf"(?:(?P<weekday>{_WORD})\.?,? +)?"
 _STAMPS = (
+    rf"{_DATES[0]}[T _](?P<hour>00)-(?P<minute>00)-(?P<second>00)",
     *(rf"{_WEEKDAY}{date}(?:{_BETWEEN}{_CLOCK})?" for date in _DATES),
-    _CLOCK,
+    rf"T?{_CLOCK}",
+    rf"(?:L?DT#)?{_DATES[0]}-(?=00[:.]00[:.]00){_CLOCK}",  # PLCs and DB2
+    rf"{_WEEKDAY}(?P<name>{_WORD}) +(?P<day>00?) {_CLOCK} (?P<year>0000)",
     rf"{_PACKED_DATE}[T _-]{_PACKED_CLOCK}",
     rf"{_PACKED_DATE}[T _]{_CLOCK}",
     rf"{_DATES[0]}[T _]{_PACKED_CLOCK}",
     *(rf"{_CLOCK},? +{date}" for date in _DATES[:3]),
 )
+_NUMBER = re.compile(r"(?!00?\.00?\.(?:00){1,2}\.?$|0000\.00?\.00?\.?$)[-+]?[0.,]+")  # but no dotted date
 _RANGE_MARK = re.compile(r" *(?:-|/|~|\bto\b|\bbis\b) *", re.IGNORECASE)
 _NUMBERS = (
     *("year", "month", "day", "first", "middle"),
@@ -97,7 +101,7 @@ def shape_of(cell: str) -> Shape | None:
 @lru_cache(maxsize=4096)
 def parse_shape(shape: str) -> Shape | None:
     start, end = len(shape) - len(shape.lstrip(" '\"=")), len(shape.rstrip(" '\""))
-    if "0" not in shape or re.fullmatch(r"[-+]?[0.,]+", shape[start:end]):
+    if "0" not in shape or _NUMBER.fullmatch(shape[start:end]):
         return None
     single, interval = _layout(shape, start, end), _interval(shape, start, end)
     if single and (not single.stands_alone or (interval and not single.has_date)):

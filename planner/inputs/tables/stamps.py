@@ -87,7 +87,7 @@ def stamps_from_numbers(numbers: NDArray[np.float64]) -> Stamps | None:
     typical, stamps = float(np.median(positive)), Stamps.blank(len(numbers))
     if packed := _packed(numbers, typical):
         return packed
-    if 32874 < typical < 73050:  # 1990 to 2099
+    if 32874 < typical < 73050 and np.quantile(positive, 0.1) > 32874:  # 1990 to 2099
         seconds = np.round((numbers.clip(0, 1e6) - _EXCEL_EPOCH_DAYS) * 1440 * 6) * 10
         seconds = np.where(
             abs(seconds - np.round(seconds / 300) * 300) <= 10, np.round(seconds / 300) * 300, seconds
@@ -196,7 +196,7 @@ def _fill(stamps: Stamps, group: _Group, order: str, zone: tzinfo) -> None:
     days = seconds = np.full(len(group.rows), NONE)
     if layout.has_date:
         days = _days(group, order)
-        sound &= days != NONE
+        sound &= (days != NONE) | _is_day_zero(group)
     if layout.has_clock:
         seconds = _seconds(group)
         sound &= seconds != NONE
@@ -209,6 +209,11 @@ def _fill(stamps: Stamps, group: _Group, order: str, zone: tzinfo) -> None:
     if letter := layout.words.get("letter") or layout.words.get("repeat"):
         stamps.repeat[group.rows] = letter != "A"
     stamps.day[group.rows[sound]], stamps.second[group.rows[sound]] = days[sound], seconds[sound]
+
+
+def _is_day_zero(group: _Group) -> NDArray[np.bool_]:
+    """Spreadsheets and databases put a bare time of day on the first day of their calendar."""
+    return np.isin(group.numbers["year"], (1899, 1900, 1970)) & group.layout.has_clock
 
 
 def _days(group: _Group, order: str) -> Seconds:

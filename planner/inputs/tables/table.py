@@ -1,6 +1,7 @@
 """A table with named columns, whichever format it came in."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, zip_longest
@@ -25,6 +26,7 @@ EMPTY, NUMBER, STAMP, WORD = "empty", "number", "stamp", "word"
 _CHUNK_ROWS = 500
 _SAMPLE_CHARACTERS = 2000
 LONGEST_CELL = 300
+_DOTNET_DATE = re.compile(r"/Date\((\d+)(?:[-+]\d{4})?\)/")
 
 
 def kind_of(cell: str) -> str:
@@ -43,7 +45,8 @@ def cell_text(value: object) -> str:
         return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.2340 cannot be thousands
     if value is None or isinstance(value, bool):
         return "" if value is None else str(value).lower()
-    return " ".join(str(value)[:LONGEST_CELL].split())
+    text = " ".join(str(value)[:LONGEST_CELL].split())
+    return found[1] if text.startswith("/Date(") and (found := _DOTNET_DATE.fullmatch(text)) else text
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -60,7 +63,9 @@ class Table:
     separator: str = ","
     line_word: str = ""  # for formats without lines
     overlong: frozenset[int] = frozenset()  # lines with more cells than the table has columns
-    open_end: str = ""  # "cut" if the text seems to stop within its last row, "unsure" if it may
+    # Without a last line break: "cut" if the text stops within a row, "short" if its last number is
+    # shorter than others, and "unsure" if nothing tells.
+    open_end: str = ""
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -7,6 +7,7 @@ from datetime import tzinfo
 import numpy as np
 
 from planner.inputs.site.sources import Source
+from planner.inputs.tables import time_context as context
 from planner.inputs.tables import words
 from planner.inputs.tables.numbers import read_numbers
 from planner.inputs.tables.periods import clock_from_numbers
@@ -14,13 +15,12 @@ from planner.inputs.tables.stamps import (
     NONE,
     AmbiguousDateError,
     Stamps,
-    days_from,
     read_stamps,
     stamps_from_numbers,
 )
 from planner.inputs.tables.table import NUMBER, STAMP, WORD, Table
 from planner.inputs.tables.words import listed, quoted, words_of
-from planner.inputs.tables.zone_labels import zone_in_label
+from planner.inputs.tables.zone_labels import zone_in_label, zone_in_title
 from planner.inputs.tables.zones import to_utc, zone_named
 from planner.inputs.units import flow_unit, price_unit
 from planner.model.errors import InputError
@@ -63,15 +63,35 @@ class TimeFinder:
 
     def find(self) -> tuple[Times | None, set[int]]:
         """The rows' times, and all columns that tell time and so hold no values."""
-        found = [times for column in range(len(self.table.headers)) if (times := self._read(column))]
+        zones = context.zone_columns(self.table)
+        columns = [column for column in range(len(self.table.headers)) if column not in zones]
+        found = [times for column in columns if (times := self._read(column))]
         found += self._date_from_parts()
         used = {column for times in found for column in times.columns} | set(self._counters())
         if name := self.source.time_column or self.source.time_path:
             found = self._named(found, self.table.column(name, "time_column"))
         else:
             found = self._without_bookkeeping(found)
-        times = self._joined(found)
-        return times, used | set(times.columns if times else ())
+        if (times := self._joined(found)) is None:
+            return None, used
+        if not times.has_date:
+            chosen = {self.table.column(name, "where") for name in self.source.where}
+            context.refuse_unread_dates(
+                self.table, [n for n in columns if n not in {*times.columns, *chosen}]
+            )
+        times = replace(times, starts=context.with_halves(self.table, times.starts))
+        return self._in_zone(times, zones[0]) if zones else times, {*used, *times.columns, *zones}
+
+    def _in_zone(self, times: Times, column: int) -> Times:
+        """A column of zones speaks for stamps whose cells and header name none."""
+        if times.zone_stated:
+            return times
+        zone = context.zone_of_column(self.table, column, self.source.timezone, self.site_zone)
+        if isinstance(zone, str):
+            return replace(times, timezone=zone, zone_stated=True)
+        return replace(
+            times, starts=replace(times.starts, offset=zone), ends=replace(times.ends, offset=zone)
+        )
 
     def _read(self, column: int, *, forced: bool = False) -> Times | None:
         header, kind = self.table.headers[column], self.table.kind(column)
@@ -92,7 +112,7 @@ class TimeFinder:
 
     def _may_be_numeric_stamp(self, column: int) -> bool:
         header = self.table.headers[column]
-        if words_of(header) & (_CLOCK_WORDS | _EDGES | {"startsat", "seconds"}):
+        if words_of(header) & (_CLOCK_WORDS | _EDGES | {"startsat", "seconds", "utc", *words.DATE}):
             return not self._names_a_value(header)
         return column == 0 and not any(
             self.table.kind(n) == STAMP for n in range(len(self.table.headers))[:20]
@@ -123,7 +143,8 @@ class TimeFinder:
         return None if day_first == month_first else "dmy" if day_first > month_first else "mdy"
 
     def _zone(self, header: str) -> tuple[str, bool]:
-        stated = zone_in_label(header, self.table.title, self.source.timezone, self.site_zone)
+        zones = self.source.timezone, self.site_zone
+        stated = zone_in_label(header, *zones) or zone_in_title(self.table.title, *zones)
         return stated or self.source.timezone or self.site_zone, bool(stated)
 
     def _titled(self, vocabulary: frozenset[str]) -> list[int]:
@@ -140,17 +161,12 @@ class TimeFinder:
         return bool(is_price or flow_unit(header) or header in wanted)
 
     def _date_from_parts(self) -> list[Times]:
-        parts = [
-            next((n for n in self._titled(vocabulary) if self.table.kind(n) == NUMBER), None)
-            for vocabulary in (words.YEAR, words.MONTH, words.DAY)
-        ]
-        columns = tuple(column for column in parts if column is not None)
-        if len(set(columns)) < 3:
+        titled = [self._titled(vocabulary) for vocabulary in (words.YEAR, words.MONTH, words.DAY)]
+        if not (found := context.date_from_parts(self.table, titled)):
             return []
-        numbers = (read_numbers(self.table.texts[column]).values for column in columns)
-        stamps = Stamps.blank(len(self.table))
-        stamps.day[:] = days_from(*(np.where(abs(part) < 1e4, part, 0).astype(np.int64) for part in numbers))
-        return [Times(columns, stamps, Stamps.blank(len(self.table)), self._zone("")[0])]
+        stamps = replace(Stamps.blank(len(self.table)), day=found[1])
+        timezone, stated = self._zone("")
+        return [Times(found[0], stamps, Stamps.blank(len(self.table)), timezone, zone_stated=stated)]
 
     def _counters(self) -> list[int]:
         """Columns of hours, periods or minutes as plain numbers; the likeliest first."""
@@ -161,7 +177,7 @@ class TimeFinder:
     def _counts(self, column: int) -> bool:
         cells = self.table.sample(column)
         counts = [
-            bool(re.fullmatch(r"(?:[^\W\d]{1,6} ?)?\d{1,4}(?:[.,]\d+| ?[ABab*])?", cell)) for cell in cells
+            bool(re.fullmatch(r"(?:[^\W\d]{1,6} ?)?\d{1,6}(?:[.,]\d+| ?[ABab*])?", cell)) for cell in cells
         ]
         return sum(counts) > len(cells) / 2 and (len(set(cells)) > 1 or len(self.table) < 4)
 
@@ -200,7 +216,9 @@ class TimeFinder:
             first = self._agreed([date for date in dates if not date.marks_end] or dates)
             last = next((date for date in dates if date.marks_end), None)
             paired = len(clocks) > 1
-            joined = [_on_date(last if clock.marks_end and last else first, clock) for clock in clocks]
+            joined = [
+                _on_date(self.table, last if clock.marks_end and last else first, clock) for clock in clocks
+            ]
             return self._paired(joined) if paired else joined[0]
         counters = [
             column for column in self._counters() if not any(column in date.columns for date in dates)
@@ -226,7 +244,7 @@ class TimeFinder:
         timezone, stated = self._zone(header)
         if date and not stated:
             timezone, stated = date.timezone, date.zone_stated
-        days = _filled_down(date.starts.day) if date else np.full(len(self.table), NONE)
+        days = _days_of(self.table, date) if date else np.full(len(self.table), NONE)
         minutes = [n for n in self._titled(words.MINUTE) if n != column][:1]
         starts, ends = clock_from_numbers(
             self.table, column, minutes, days, zone_named(timezone), self.stamps_key
@@ -276,8 +294,12 @@ def _instants(times: Times) -> np.ndarray:
     return np.where(stamps.offset != NONE, stamps.wall - stamps.offset, local)
 
 
-def _on_date(date: Times, clock: Times) -> Times:
-    days = _filled_down(date.starts.day)
+def _days_of(table: Table, date: Times) -> np.ndarray:
+    return context.filled_down(date.starts.day, table.cells(date.columns[-1]))
+
+
+def _on_date(table: Table, date: Times, clock: Times) -> Times:
+    days = _days_of(table, date)
     zoned = clock if clock.zone_stated else date
     starts = replace(clock.starts, day=np.where(clock.starts.timed, days, NONE))
     starts.second[days == NONE] = NONE
@@ -288,14 +310,6 @@ def _on_date(date: Times, clock: Times) -> Times:
         timezone=zoned.timezone,
         zone_stated=zoned.zone_stated,
     )
-
-
-def _filled_down(days: np.ndarray) -> np.ndarray:
-    """Merged cells leave the date in each day's first row only."""
-    known = days != NONE
-    if len(np.unique(days[known])) < known.sum() or known.all():
-        return days
-    return days[np.maximum.accumulate(np.where(known, np.arange(len(days)), 0))]
 
 
 def _completes(named: Times, other: Times) -> bool:

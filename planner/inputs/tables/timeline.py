@@ -139,6 +139,7 @@ def _profile_lengths(clock: Seconds) -> Seconds:
     if len(points) == 1:
         return np.full(len(clock), DAY if points[0] == 0 else _HOUR)
     steady = _steady(steps)
-    fine = np.median(steps) <= _HOUR and steady.sum() >= len(steps) * 2 / 3
+    longest = _HOUR if len(points) < 5 else 3 * _HOUR
+    fine = np.median(steps) <= longest and steady.sum() >= len(steps) * 2 / 3
     until_next = np.diff(points, append=points[0] + DAY)[place]
     return np.minimum(_lengths(clock), until_next) if fine else until_next

@@ -1,7 +1,7 @@
 """Finds where a table keeps the values of each element."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class ValueFinder:
     table: Table
     source: Source
     time_columns: set[int]
+    foreign: frozenset[str] = frozenset()  # words of other quantities, which lose among several matches
 
     def price(self, currency: str) -> Pick:
         if name := self.source.column or self.source.value_path or self.source.columns.get("price"):
@@ -94,7 +95,7 @@ class ValueFinder:
         found, key, labels = best
         if not found:
             return {}
-        finder = ValueFinder(self.table, self.source, self.time_columns | {key})
+        finder = replace(self, time_columns=self.time_columns | {key})
         column = (
             finder._value_column("the values")
             if named_column
@@ -129,8 +130,7 @@ class ValueFinder:
                 if len(tags[other]) > len(tags[name]) and find(tags[name], [tags[other]])
             ]
             places = [place for place in places if not any(place in found[other] for other in longer)]
-            if len(places) > 1 and columns is not None:
-                places = [place for place in places if self._holds_values(columns[place])] or places
+            places = self._likeliest(tags[name], {place: labels[place] for place in places}, columns)
             if len(places) > 1:
                 raise InputError(
                     f"{self.table.origin}: {quoted(tags[name])} fits several: {listed([labels[n] for n in places])}; "
@@ -139,6 +139,17 @@ class ValueFinder:
             if places:
                 assigned[name] = places[0]
         return assigned
+
+    def _likeliest(self, tag: str, labels: dict[int, str], columns: Sequence[int] | None) -> list[int]:
+        """Of the labels that hold an element's tag, those that may be its wanted quantity."""
+        more = {place: words_of(label) - words_of(tag) for place, label in labels.items()}
+        places = [place for place in labels if not more[place] & words.OTHER_QUANTITY]
+        if len(places) > 1 and columns is not None:
+            places = [place for place in places if self._holds_values(columns[place])] or places
+        places = [place for place in places if not more[place] & self.foreign] or places
+        if not self.foreign:
+            places = [n for n in places if flow_unit(labels[n]) or not foreign_unit(labels[n])] or places
+        return places
 
     def _holds_values(self, column: int) -> bool:
         return self.table.kind(column) == NUMBER and not words_of(self.table.headers[column]) & words.QUALITY
@@ -183,8 +194,9 @@ class ValueFinder:
         )
 
     def _only(self, columns: Sequence[int], what: str) -> int:
-        if len(columns) == 1:
-            return columns[0]
+        plain = [column for column in columns if words.fold(self.table.headers[column]) in _VALUE]
+        if len(columns) == 1 or len(plain) == 1:
+            return (plain or columns)[0]
         if not columns:
             raise InputError(
                 f"{self.table.origin}: no column of numbers for {what} among {listed(self.table.headers)}"

@@ -6,47 +6,56 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 
-def _words(text: str) -> frozenset[str]:
+def vocabulary(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-START = _words(
+START = vocabulary(
     "start starts starting begin beginning from von ab beginn anfang debut desde inicio inizio dalle od van "
     "fra fran kezdet kezdete tol alku"
 )
-END = _words(
+END = vocabulary(
     "end ends ending ended he to until till til bis ende fin hasta fim fine alle do tot vege ig loppu"
 )
-HOUR = _words(
+HOUR = vocabulary(
     "hour hours hr h he hourending stunde std heure heures hora horas ora ore godzina godz hodina uur timme "
-    "tunti sat"
+    "tunti sat saat"
 )
-PERIOD = _words(
+PERIOD = vocabulary(
     "period periode periodo perioda okres sp interval intervall quarter viertelstunde slot step mtu ptu isp"
 )
-TIME = _words(
+TIME = vocabulary(
     "time times timestamp stamp datetime date ts t epoch unix zeit uhrzeit zeitstempel datum fecha data dato "
     "temps ido idopont czas cas tijd tid vreme aika day tag"
 )
-YEAR = _words("year yyyy jahr annee ano anno rok ev jaar")
-MONTH = _words("month monat mois mes mese miesiac mesic honap maand")
-DAY = _words("day tag jour dia giorno dzien den nap dag")
-MINUTE = _words("minute minutes min minuto minuta perc")
-BOOKKEEPING = _words(
-    "created updated modified published publish publication issued issue generated exported retrieved fetched "
-    "received inserted loaded run version"
+YEAR = vocabulary("year yyyy jahr annee ano anno rok ev jaar")
+MONTH = vocabulary("month monat mois mes mese miesiac mesic honap maand")
+DAY = vocabulary("day tag jour dia giorno dzien den nap dag")
+_COMPOUND_PART = re.compile(
+    "utc|gmt|local|interval|period|delivery|valid|start|begin|ending|end|from|to|hour|time|date|stamp|zone|"
+    "offset|zeit"
 )
-PRICE = _words(
+MINUTE = vocabulary("minute minutes min minuto minuta perc")
+BOOKKEEPING = vocabulary(
+    "created updated modified published publish publication issued issue generated exported retrieved fetched "
+    "received inserted loaded run version update creation export"
+)
+PRICE = vocabulary(
     "price prices marketprice spotprice tariff tarif tarifa rate rrp lmp lbmp cost preis strompreis prix precio "
     "preco prezzo pun cena ar prijs pris hinta pret"
 )
-UNIT = _words(
+UNIT = vocabulary(
     "unit units uom einheit unite unidad unita jednostka jednotka egyseg mertekegyseg eenheid enhed"
 )
-CURRENCY = _words("currency wahrung devise moneda valuta waluta mena penznem")
-QUALITY = _words("quality q qualitat qualite calidad statuscode")
-ROW_NUMBER = _words("id index idx no nr row unnamed")
-MISSING = _words(
+CURRENCY = vocabulary("currency wahrung devise moneda valuta waluta mena penznem")
+QUALITY = vocabulary("quality q qc qualitat qualite calidad statuscode")
+DATE = vocabulary("date datum fecha data dato tarih doba")
+OTHER_QUANTITY = vocabulary(
+    "pressure druck pression presion temp temperature temperatur battery voltage chlorine turbidity ph rain "
+    "rainfall setpoint alarm"
+)
+ROW_NUMBER = vocabulary("id index idx no nr row unnamed")
+MISSING = vocabulary(
     "- -- --- – — . .. ? na n/a n.a. n/e n/d nd #n/a #na #nv #n/d #hianyzik nan -nan null none nil"
 )
 MISSING |= {"", "unavailable", "unknown", "missing", "no data", "<na>", "\\n", "(null)"}
@@ -67,7 +76,7 @@ _MONTHS = (
     "leden unor brezen duben kveten cerven cervenec srpen zari rijen listopad prosinec",
     "ledna unora brezna dubna kvetna cervna cervence srpna zari rijna listopadu prosince",
 )
-_WEEKDAYS = _words(
+_WEEKDAYS = vocabulary(
     "monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag freitag "
     "samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes miercoles jueves viernes "
     "sabado domingo lunedi martedi mercoledi giovedi venerdi sabato domenica maandag dinsdag woensdag donderdag "
@@ -84,9 +93,11 @@ def fold(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def words_of(header: str) -> frozenset[str]:
-    """`HourUTC`, `hour_utc` and `Hour (UTC)` all have the words hour and utc."""
+    """`HourUTC`, `HOURUTC`, `hour_utc` and `Hour (UTC)` all have the words hour and utc."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", header)
-    return frozenset(re.findall(r"[^\W\d_]+", fold(spaced)))
+    whole = re.findall(r"[^\W\d_]+", fold(spaced))
+    parts = (found for word in whole if "".join(found := _COMPOUND_PART.findall(word)) == word)
+    return frozenset(whole).union(*parts)
 
 
 def month_number(name: str) -> int | None:

@@ -25,15 +25,24 @@ _SUMMER_CLOCKS = {
     **{"mdt": "America/Denver", "pdt": "America/Los_Angeles", "ppt": "America/Los_Angeles"},
 }
 _ABOUT_TIME = re.compile(r"(?i)time ?zone|times? (?:are|in|is)\b|zeitzone|fuseau|zona horaria|időzóna")
+_SET_APART = re.compile(r"(?:^|[(\[]|\bin )(?:UTC|GMT|CES?T|MES?Z|EES?T)\b")
 
 
-def zone_in_label(header: str, title: str, configured: str | None, site_zone: str) -> str | None:
-    labels = [header, *(line for line in title.split("\n") if _ABOUT_TIME.search(line))]
-    return next(filter(None, (_zone(label, configured, site_zone) for label in labels)), None)
+def zone_in_title(title: str, configured: str | None, site_zone: str) -> str | None:
+    """A line with a time of day tells when the file was made, and not the zone of its rows."""
+    lines = (
+        line
+        for line in title.split("\n")
+        if _ABOUT_TIME.search(line)
+        or (_SET_APART.search(line) and not re.search(r"(?<![-+\d])\d+:\d\d", line))
+    )
+    return next(filter(None, (zone_in_label(line, configured, site_zone) for line in lines)), None)
 
 
-def _zone(label: str, configured: str | None, site_zone: str) -> str | None:
+def zone_in_label(label: str, configured: str | None, site_zone: str) -> str | None:
     said = words_of(label)
+    if not re.search(r"(?:^|[(\[/])(?:WES?T|IST)(?:$|[)\]/])", label):
+        said -= {"west", "wet", "ist"}  # also plain words
     for zone, (winter, summer) in _CLOCKS.items():
         if summer in said:
             return zone
