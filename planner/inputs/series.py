@@ -130,7 +130,7 @@ class Series:
         seconds = np.array([_seconds(edge) for edge in edges], np.int64)
         start, end, reach = int(seconds[0]), int(seconds[-1]), round(max_gap_minutes * 60)
         near = self._dated(start - reach - 1, end + reach + 1)
-        mender = _Mender(near, label, timezone, reach, near.rows.cut(start, end))
+        mender = _Mender(near, label, timezone, reach, near.rows.cut(start, end), self._extent)
         mender.note_replaced_flaws(start, end)
         for gap in near.rows.gaps(start, end):
             mender.mend(*gap, stand_in)
@@ -148,6 +148,11 @@ class Series:
         rows, flaws = _rows_from_dict(stored)
         daily = stored.get("profile")
         return cls(rows, Profile(daily["timezone"], *_rows_from_dict(daily)) if daily else None, flaws)
+
+    @property
+    def _extent(self) -> tuple[int, int]:
+        dated = len(self.rows) and not self.profile
+        return (int(self.rows.starts[0]), int(self.rows.ends[-1])) if dated else (-_FOREVER, _FOREVER)
 
     def _cut(self, start: int, end: int) -> "Series":
         flaws = tuple(flaw for flaw in self.flaws if flaw.start < end and start < flaw.end)
@@ -171,6 +176,7 @@ class _Mender:
     timezone: str
     reach: int
     rows: Intervals
+    extent: tuple[int, int]  # of the whole series
     notices: list[Notice] = field(default_factory=list)
     missing: list[Missing] = field(default_factory=list)
     stood_in: list[Missing] = field(default_factory=list)
@@ -189,7 +195,7 @@ class _Mender:
             self.rows = self.rows.overlaid(filling[0])
             self.notices.append(Notice("gap_filled", f"{where}; {filling[1]}"))
             return
-        cause = _summary(flaws) if flaws else self._why_unfilled()
+        cause = _summary(flaws) if flaws else self._why_unfilled(start, end)
         substitute = stand_in._dated(start, end).rows if stand_in else NO_INTERVALS
         self.rows = self.rows.overlaid(substitute)
         account = self.missing if substitute.gaps(start, end) else self.stood_in
@@ -217,7 +223,10 @@ class _Mender:
         edges = np.linspace(start, end, pieces + 1).round()
         return Intervals.of(edges[:-1], edges[1:], np.linspace(*rows.values[both], pieces + 2)[1:-1])
 
-    def _why_unfilled(self) -> str:
+    def _why_unfilled(self, start: int, end: int) -> str:
+        if end <= self.extent[0] or self.extent[1] <= start:
+            first, last = (spell(edge, zone_named(self.timezone)) for edge in self.extent)
+            return f"the data runs from {first} to {last}"
         return f"only gaps up to {self.reach / 60:g} minutes are filled (max_gap_minutes)"
 
     def _flaws(self, start: int, end: int) -> list[Flaw]:

@@ -8,8 +8,8 @@ from functools import lru_cache
 _US_GALLON_M3 = 0.003785411784
 _UK_GALLON_M3 = 0.00454609
 _VOLUMES_M3 = {
-    r"(?:1000|tys\.?|thousand|k) ?m3|tcm": 1000.0,
-    r"m3|cbm|cu\.? ?m|cubic[ _]met(?:er|re)s?|kl|mc|м3": 1.0,
+    r"(?:(?:[x×] ?)?(?:1[,. ]?000|103)|tys\.?|tsd\.?|thousand|k) ?m3|tcm": 1000.0,
+    r"m3|cbm|cu\.? ?m|cubic[ _]met(?:er|re)s?|kl|mc|м3|m[?\ufffd]|m 3": 1.0,
     r"ml|megalit(?:er|re)s?": 1000.0,
     r"hl": 0.1,
     r"l|lt|ltr|dm3|л|lit(?:er|re)s?": 0.001,
@@ -50,7 +50,7 @@ _KRONER = "DKK NOK SEK ISK"
 # Each spelling, with the currencies that it may stand for (none: any) and its share of one.
 _MONEY = {
     r"(?:euro?|€)[ _-]?(?:cents?|ct|c)|(?:cents?|cts?|c)[ _]?(?:€|eur)|snt": ("EUR", 0.01),
-    r"cents?|centimes?|cts?|¢|c(?= ?/)": ("", 0.01),
+    r"c[eé]nt(?:s|imes?|imos?|esimi|avos?|ów|en)?|cts?|¢|c(?= ?/)": ("", 0.01),
     r"pence|gbx|p(?= ?/|[ _]per[ _]|_kwh)": ("GBP", 0.01),
     r"øre|öre|ore(?= ?/|[ _]per[ _]|_kwh)": (_KRONER, 0.01),
     r"rappen|rp\.?(?= ?/)": ("CHF", 0.01),
@@ -148,8 +148,9 @@ def price_unit(label: str) -> PriceUnit:
     """As much of a price's unit as a header, a cell or a `unit` key names."""
     label = label.replace("GBp", "GBX")  # pence, as traders write them
     text = _plain(re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z]|[kM]Wh)", " ", label))
-    energy = re.search(r"[km]w[ ·]?h|(?:kilo|mega)watt[ -]?(?:h|st)", text)
-    return PriceUnit(_money(text), {"k": 1.0, "m": 1000.0}[energy[0][0]] if energy else None)
+    energy = re.search(r"(?:(?:/|per) ?(10{2,3}) ?)?([km]w[ ·]?h|(?:kilo|mega)watt[ -]?(?:h|st))", text)
+    kwh = {"k": 1.0, "m": 1000.0}[energy[2][0]] * int(energy[1] or 1) if energy else None
+    return PriceUnit(_money(text), kwh)
 
 
 @lru_cache(maxsize=512)

@@ -153,6 +153,10 @@ def test_a_profile_that_stops_early_is_not_stretched_over_the_day(lost):
     assert "to 2026-01-16 00:00" in refusal(without(*lost, content=table(HEAD, "{t:%R},{k}")))
 
 
+def test_a_day_beyond_the_data_is_told_what_there_is():
+    assert "the data runs from 2026-01-15 00:00+01:00 to 2026-01-16" in refusal(PLAIN, day="2026-02-01")
+
+
 def test_quarter_hours_that_are_missing_are_not_taken_for_an_hour():
     content = without(41, 42, 43, content=counting("{t:%F %R}", "2026-01-15", minutes=15))
     assert [notice.code for notice in sample(tariff_feed(content)).notices] == ["gap_filled"]

@@ -37,6 +37,8 @@ LAYOUTS = {
     "names over descriptions": (table("Tag,FT101,FT102\nDescription,East main,West main\nUnit,m3/h,m3/h",
         "{t:%F %T},{east},{west}"), TAGS | {"unit": "L/s"}),
     "units over names": (table("Unit,m3/h,m3/h\nTime,East,West", "{t:%F %T},{east},{west}"), {"unit": "L/s"}),
+    "merged names over quantities": (table(",East,,West,\ntime,pressure,flow,pressure,flow", "{iso},3,{east},4,{west}"), M3H),
+    "a total in the title": (table("Total 1200 m3/d\ntime,East,West", "{t:%R},{east},{west}"), M3H),
     "a Campbell logger": (table('"TOA5","Station","CR1000","1234"\n"TIMESTAMP","RECORD","East","West"\n"TS","RN","m3/h","m3/h"\n"","","Avg","Avg"',
         '"{t:%F %T}",{h},{east},{west}'), {"unit": "L/s"}),
     "PI": (table("Tag,Timestamp,Value,Status", "WTP:FT101.PV,{t:%d-%b-%y %T},{east},Good\nWTP:FT102.PV,{t:%d-%b-%y %T},{west},Good"), M3H | TAGS),
@@ -70,10 +72,10 @@ def test_a_file_is_read_as_it_is(name):
 
 GALLON = 0.003785411784
 UNITS = {
-    1: ["m3/h", "m³/h", "M3/HR", "m^3/h", "m3 per hour", "m³·h⁻¹", "cbm/h", "m3/óra", "m3/godz.", "м3/ч", "kL/h", "CMH"],
+    1: ["m3/h", "m³/h", "M3/HR", "m^3/h", "m3 per hour", "m³·h⁻¹", "cbm/h", "m3/óra", "m3/godz.", "м3/ч", "kL/h", "CMH", "m?/h"],
     3.6: ["L/s", "l/sec", "LPS", "l s-1", "litres per second", "dm3/s", "л/с", "ℓ/s", "liter/sec"],
     3600: ["m3/s", "cumecs"],
-    1000 / 24: ["Ml/d", "ML/day", "MLD", "megalitres per day", "tcmd"],
+    1000 / 24: ["Ml/d", "ML/day", "MLD", "megalitres per day", "tcmd", "x1000 m3/d", "10^3 m3/d"],
     1 / 24: ["m3/d", "m³/Tag", "kL/day"],
     60 * GALLON: ["gpm", "US gpm", "gal/min", "US gal/min", "gallons per minute"],
     1e6 / 24 * GALLON: ["MGD", "US MGD", "Mgal/d", "million gallons per day"],
@@ -120,6 +122,21 @@ def test_what_is_unclear_is_refused_with_its_cause_and_remedy(content, keys, sai
 def test_a_name_never_finds_a_longer_number_or_another_demand():
     feed = demand_feed(table("time,D10,D1 north,D1 flow", "{iso},10,2,1"), ["D1", "D10", "D1 north"], **M3H)
     assert [values(feed, name)[0] for name in ("D1", "D10", "D1 north")] == [1, 10, 2]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("H1", "T1"), ("East End", "West End"), ("HL", "ML"), ("TZ1", "Q1"), ("CST", "Min"), ("101", "102")],
+)
+@pytest.mark.parametrize("long", [False, True])
+def test_a_name_is_never_taken_for_a_time_a_zone_or_a_unit(names, long):
+    first, second = names
+    rows = f"{{t:%F %R}},{first},{{east}}\n{{t:%F %R}},{second},{{west}}"
+    content = (
+        table("time,zone,value", rows) if long else table(f"time,{first},{second}", "{t:%R},{east},{west}")
+    )
+    feed = demand_feed(content, names, **M3H)
+    assert values(feed, first) + values(feed, second) == EAST + WEST
 
 
 def test_columns_without_a_header_are_taken_in_order_with_a_warning():

@@ -48,8 +48,9 @@ def test_a_small_number_without_a_unit_is_not_taken_for_a_volume():
     assert "set unit" in watch_of(2.5, unit=None).level(NOON).notices[0].message
 
 
-def test_a_reservoir_that_drains_may_reach_zero():
-    assert verdict(watch_of(40, 20, 0)) == (0, [])
+def test_a_reservoir_that_drains_is_followed_until_its_sensor_lies_dry():
+    assert verdict(watch_of(40, 20, 1)) == (1, [])
+    assert verdict(watch_of(40, 20, 0)) == (None, ["level_rejected"])
 
 
 def test_a_spike_is_forgotten_and_a_new_level_that_holds_is_believed():

@@ -119,6 +119,13 @@ LAYOUTS = {
     "a volume beside the price": (table("time,Volume (MWh),Price (€/MWh)", "{t:%F %R},1{n}04.5,{p}"), {}),
     "a time of publication": (table("published,time,price", "2026-01-14 12:45,{t:%F %R},{p}"), MWH),
     "a price in words": (table("time,Price in euro cents per kilowatt-hour", "{t:%F %R},{c}"), MWH),
+    "a price for 100 kWh": (table("time,Price (EUR/100 kWh)", "{t:%F %R},{c}"), KWH),
+    "cents in Spanish": (table("time,Precio (céntimos/kWh)", "{t:%F %R},{c}"), KWH),
+    "a Nordic clock": (table("date;time;price", "{t:%-d.%-m.%Y};{t:%-H.%M.%S};{p_}"), MWH),
+    "ordinal hours": (table("Datum;Stunde;Preis", "{t:%d.%m.%Y};{n}.;{p_}"), MWH),
+    "a minimum beside the hour": (table("date,hour,price,min,max", "{t:%F},{h},{p},15,99"), MWH),
+    "a mean in the title": (table("Mean: 14.2 ct/kWh\ntime,price", "{t:%F %R},{p}"), MWH),
+    "a date and a unit in the title": (table("Prices 15.01.2026 EUR/MWh\ntime,price", "{t:%F %R},{p}"), KWH),
     "pence as traders write them": (table("time,Price (GBp/kWh)", "{t:%F %R},{c}"), {"currency": "GBP"}),
 }  # fmt: skip
 

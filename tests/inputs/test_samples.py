@@ -89,7 +89,7 @@ def test_both_passes_of_the_repeated_hour_keep_their_demand(reference):
         ("Krupac", "2021-10-22T08:40+02:00", []),
         ("Krupac", "2021-10-22T08:50+02:00", ["level_rejected"]),
         ("Krupac", "2021-10-24T08:00+02:00", ["level_rejected"]),
-        ("Toplik_PS", "2021-10-20T12:00+02:00", []),
+        ("Krupac", "2021-10-24T12:00+02:00", []),
         ("Toplik_PS", "2021-10-27T12:00+02:00", ["level_frozen"]),
     ],
 )

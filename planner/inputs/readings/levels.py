@@ -16,7 +16,6 @@ from planner.model.problem import Notice
 # As shares of the capacity.
 _LOWEST, _HIGHEST = -0.02, 1.1
 _NOISE = 0.1
-_NEARLY_EMPTY = 0.05
 
 _FLOW_SLACK = 1.5  # real pumps beat their rated flow at low head
 _CONFIRMING_READINGS, _CONFIRMING_SECONDS = 3, 600
@@ -146,9 +145,8 @@ class LevelWatch:
 
     def _impossibility(self, reading: Reading, volume: float) -> str | None:
         capacity = self._tank.capacity_m3
-        drained = self._believed is not None and self._believed.volume_m3 <= _NEARLY_EMPTY * capacity
-        if reading.value == 0 and not drained:
-            return "is exactly zero, as when a sensor drops out"
+        if reading.value == 0:
+            return "is exactly zero, as when a sensor drops out or lies dry"
         if not _LOWEST * capacity <= volume <= _HIGHEST * capacity:
             return f"means {volume:.6g} m3, outside the reservoir's 0 to {capacity:g} m3; check the unit"
         return None

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from planner.inputs.series import Flaw
 from planner.inputs.series_intervals import NO_INTERVALS, Intervals
 from planner.inputs.tables.conversion import Scales
-from planner.inputs.tables.table import Table
+from planner.inputs.tables.table import NUMBER, Table
 from planner.inputs.tables.timeline import Timeline
 from planner.inputs.tables.words import QUALITY, quoted, words_of
 from planner.inputs.tables.zones import DAY, Seconds
@@ -139,6 +139,7 @@ class Assembly:
         others = [
             n for n in range(len(self.table.headers))[:30] if n not in (self.column, *self.time_columns)
         ]
+        others = [n for n in others if self.table.kind(n) != NUMBER or len(set(self.table.sample(n))) < 10]
         few = sorted(others, key=lambda column: len(set(self.table.sample(column))))
         return {self.table.headers[column]: self.table.cells(column) for column in few}
 

@@ -14,6 +14,10 @@ from planner.inputs.units import FLOW_UNITS, PRICE_UNITS, flow_unit, foreign_uni
 from planner.model.errors import InputError
 
 _MOST_SPELLINGS = 50
+_ENERGIES = {1.0: "kWh", 1000.0: "MWh"}
+_FIGURE_WITH_UNIT = re.compile(
+    r"(?:^|[ :=])(?!1000 |20\d\d )\d[\d,.]*(?<!\.20\d\d) ?[^\d\s(\[/,.-][^\s/]{0,4}/[^\W\d]"
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +42,11 @@ class UnitLabels:
     title: str
     configured: str | None
 
+    @property
+    def _title_lines(self) -> list[str]:
+        """Less those like "Total: 1200 m3/d", whose unit is that of their own figure."""
+        return [line for line in self.title.split("\n") if not _FIGURE_WITH_UNIT.search(line)]
+
     def flow(self, in_row: str) -> Scale:
         """The row's own unit wins, then the header's, then the title's, then the site file's."""
         if in_row and not flow_unit(in_row):
@@ -46,9 +55,7 @@ class UnitLabels:
             return Scale(
                 problem=f"column {quoted(self.header)} is in {foreign}, which is not a known unit of flow"
             )
-        titles = [
-            line for line in self.title.split("\n") if (unit := flow_unit(line)) and not unit.per_interval
-        ]
+        titles = [line for line in self._title_lines if (unit := flow_unit(line)) and not unit.per_interval]
         if len({flow_unit(line) for line in titles}) > 1:
             titles = []
         labels = (("row", in_row), ("header", self.header), *(("title", line) for line in titles))
@@ -84,12 +91,12 @@ class UnitLabels:
             unit for at, unit in moneys if unit.kwh or at != "row" or not re.fullmatch("[A-Za-z]{3}", in_row)
         ]
         share = next((unit.money.share for unit in telling if unit.money), 1.0)
-        label = f"{'hundredths of ' if share < 1 else ''}{currency}/{'kWh' if kwh == 1 else 'MWh'} (from the {place})"
+        label = f"{'hundredths of ' if share < 1 else ''}{currency}/{_ENERGIES.get(kwh, f'{kwh:g} kWh')} (from the {place})"
         return Scale(share / kwh, label=label)
 
     def _price_labels(self, in_row: str) -> Iterator[tuple[str, str]]:
         """In order of rank, down to the first that is complete."""
-        titles = [line for line in self.title.split("\n") if (unit := price_unit(line)).money and unit.kwh]
+        titles = [line for line in self._title_lines if (unit := price_unit(line)).money and unit.kwh]
         titles = titles if len({price_unit(line) for line in titles}) == 1 else []
         yield "row", in_row
         yield "header", self.header

@@ -80,7 +80,7 @@ def _read(
     data: bytes, origin: str, source: SeriesSource, wanted: Wanted, *, partial: bool, alone: bool
 ) -> Feed:
     table = read_table(data, origin, source, wanted.names)
-    times, time_columns = TimeFinder(table, source, wanted.timezone, source.stamps).find()
+    times, time_columns = TimeFinder(table, source, wanted.timezone, source.stamps, wanted.names).find()
     if times is None:
         first = listed([table.cells(column)[0] for column in range(len(table.headers))[:4]])
         raise InputError(
@@ -196,6 +196,8 @@ class _Reader:
         currency, header = self.wanted.currency, self.table.headers[pick.column]
         if price_unit(pick.tag).kwh if currency else flow_unit(pick.tag):
             header = pick.tag
+        if not currency and len(header) <= 2 and header.isalpha():  # a zone such as HL or ML, and no unit
+            header = f"{header} flow"
         labels = UnitLabels(header, self.table.title, self.source.unit)
         return labels.price(in_row, currency) if currency else labels.flow(in_row)
 

@@ -104,6 +104,8 @@ def _has_values(kinds: Sequence[Sequence[str]], usual: Sequence[str], key: int) 
 def _needs_row_above(cells: Sequence[str], above: Sequence[str]) -> bool:
     """True of a row of units, of one that leaves columns unnamed, and of "flow, flow" under names."""
     names = [cell for cell in cells if cell]
+    if len(set(names)) < len(names) and any(above[1:]) and not above[0]:
+        return True  # merged cells name groups of columns
     if sum(map(bool, above)) < max(len(cells) - 1, 2) and sum(map(bool, above)) < len(names):
         return False
     if len(above) == len(cells) and (fold(above[0]).rstrip(":") in _TAG_ROWS or fold(cells[0]) in _NOTE_ROWS):
@@ -123,12 +125,23 @@ def _is_unit(cell: str) -> bool:
 
 
 def _names(rows: Sequence[Sequence[str]]) -> list[str]:
-    columns = zip_longest(*rows, fillvalue="")
+    columns = zip_longest(*_unmerged(rows), fillvalue="")
     parts = (
         [f"({cell.strip('()[]')})" if n and _is_unit(cell) else cell for n, cell in enumerate(c)]
         for c in columns
     )
     return [" ".join(" ".join(part).lstrip("#").split())[:LONGEST_CELL] for part in parts]
+
+
+def _unmerged(rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
+    """A merged cell over "pressure, flow, pressure, flow" is written in its first column only."""
+    if len(rows) < 2:
+        return rows
+    top, counts = [*rows[0], *[""] * (len(rows[1]) - len(rows[0]))], Counter(rows[1])
+    for n, below in enumerate(rows[1]):
+        if n and below and counts[below] > 1 and not top[n]:
+            top[n] = top[n - 1]
+    return [top, *rows[1:]]
 
 
 def _with_unnamed_first(names: list[str], cells: Sequence[str]) -> list[str]:

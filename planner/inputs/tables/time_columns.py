@@ -19,10 +19,10 @@ from planner.inputs.tables.stamps import (
     stamps_from_numbers,
 )
 from planner.inputs.tables.table import NUMBER, STAMP, WORD, Table
-from planner.inputs.tables.words import listed, quoted, words_of
+from planner.inputs.tables.words import find, listed, quoted, words_of
 from planner.inputs.tables.zone_labels import zone_in_label, zone_in_title
 from planner.inputs.tables.zones import to_utc, zone_named
-from planner.inputs.units import flow_unit, price_unit
+from planner.inputs.units import flow_unit, foreign_unit, price_unit
 from planner.model.errors import InputError
 
 _EDGES = words.START | words.END
@@ -60,10 +60,11 @@ class TimeFinder:
     source: Source
     site_zone: str
     stamps_key: str | None = None
+    names: tuple[str, ...] = ()  # of the elements, which may well be H1 or West End
 
     def find(self) -> tuple[Times | None, set[int]]:
         """The rows' times, and all columns that tell time and so hold no values."""
-        zones = context.zone_columns(self.table)
+        zones = [n for n in context.zone_columns(self.table) if not self._is_an_elements(n)]
         columns = [column for column in range(len(self.table.headers)) if column not in zones]
         found = [times for column in columns if (times := self._read(column))]
         found += self._date_from_parts()
@@ -92,6 +93,14 @@ class TimeFinder:
         return replace(
             times, starts=replace(times.starts, offset=zone), ends=replace(times.ends, offset=zone)
         )
+
+    def _is_an_elements(self, column: int) -> bool:
+        cells = set(self.table.sample(column))
+        return self._names_a_value(self.table.headers[column]) or bool(cells & set(self._tags))
+
+    @property
+    def _tags(self) -> list[str]:
+        return [self.source.columns.get(name, name) for name in self.names]
 
     def _read(self, column: int, *, forced: bool = False) -> Times | None:
         header, kind = self.table.headers[column], self.table.kind(column)
@@ -124,6 +133,8 @@ class TimeFinder:
         order = self.source.date_order or next(
             (name for name, hint in hints if re.search(hint, header)), None
         )
+        if all(re.fullmatch(r"\d\d?\.[0-5][05]\.00", cell) for cell in self.table.sample(column)):
+            return read_stamps(self.table.texts[column].replace(".", ":"), order, zone)  # a Nordic clock
         try:
             return read_stamps(self.table.texts[column], order, zone)
         except AmbiguousDateError as doubt:
@@ -156,9 +167,14 @@ class TimeFinder:
         ]
 
     def _names_a_value(self, header: str) -> bool:
-        wanted = (self.source.column, *self.source.columns.values())
-        is_price = words_of(header) & words.PRICE or price_unit(header).money or price_unit(header).kwh
-        return bool(is_price or flow_unit(header) or header in wanted)
+        said = words_of(header)
+        is_price = said & words.PRICE or price_unit(header).money or price_unit(header).kwh
+        if is_price or flow_unit(header) or foreign_unit(header) or header == self.source.column:
+            return True
+        tags = (
+            tag for tag in self._tags if words_of(tag) <= said and not (said - words_of(tag)) & words.TIME
+        )
+        return any(words_of(tag) and find(tag, [header], part=False) for tag in tags)
 
     def _date_from_parts(self) -> list[Times]:
         titled = [self._titled(vocabulary) for vocabulary in (words.YEAR, words.MONTH, words.DAY)]
@@ -172,12 +188,18 @@ class TimeFinder:
         """Columns of hours, periods or minutes as plain numbers; the likeliest first."""
         vocabularies = (words.PERIOD - {"interval"}, words.HOUR, words.PERIOD, words.TIME - words.DAY, _EDGES)
         titled = dict.fromkeys(column for vocabulary in vocabularies for column in self._titled(vocabulary))
-        return [column for column in titled if self._counts(column)] + self._titled(words.MINUTE)
+        return [column for column in titled if self._counts(column)] + self._minutes()
+
+    def _minutes(self) -> list[int]:
+        """Neither a minimum beside a maximum, nor a duration."""
+        if any("max" in words_of(header) for header in self.table.headers):
+            return self._titled(words.MINUTE - {"min"})
+        return [n for n in self._titled(words.MINUTE) if set(self.table.sample(n)) != {"60"}]
 
     def _counts(self, column: int) -> bool:
         cells = self.table.sample(column)
         counts = [
-            bool(re.fullmatch(r"(?:[^\W\d]{1,6} ?)?\d{1,6}(?:[.,]\d+| ?[ABab*])?", cell)) for cell in cells
+            bool(re.fullmatch(r"(?:[^\W\d]{1,6} ?)?\d{1,6}(?:[.,]\d*| ?[ABab*])?", cell)) for cell in cells
         ]
         return sum(counts) > len(cells) / 2 and (len(set(cells)) > 1 or len(self.table) < 4)
 
@@ -223,7 +245,7 @@ class TimeFinder:
         counters = [
             column for column in self._counters() if not any(column in date.columns for date in dates)
         ]
-        counters = [column for column in counters if column not in self._titled(words.MINUTE)]
+        counters = [column for column in counters if column not in self._minutes()]
         counters = counters or self._untitled_counter(dates)
         if counters:
             return self._with_counter(self._agreed(dates) if dates else None, counters[0])
@@ -245,7 +267,7 @@ class TimeFinder:
         if date and not stated:
             timezone, stated = date.timezone, date.zone_stated
         days = _days_of(self.table, date) if date else np.full(len(self.table), NONE)
-        minutes = [n for n in self._titled(words.MINUTE) if n != column][:1]
+        minutes = [n for n in self._minutes() if n != column][:1]
         starts, ends = clock_from_numbers(
             self.table, column, minutes, days, zone_named(timezone), self.stamps_key
         )

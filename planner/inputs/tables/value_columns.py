@@ -160,6 +160,7 @@ class ValueFinder:
         headers = self.table.headers
         free = [column for column in range(len(headers)) if column not in self.time_columns]
         columns = [column for column in self._numeric() if not _is_price(headers[column])]
+        columns = [column for column in columns if not words_of(headers[column]) & words.OTHER_QUANTITY]
         named = [
             n for n in columns or free if words_of(headers[n]) & (_VALUE | _QUANTITY) or flow_unit(headers[n])
         ]
