@@ -50,7 +50,7 @@ def _download_pip(python: Path) -> None:
                 (zipapp := Path(folder) / "pip.pyz").write_bytes(response.read())
         except OSError as error:
             sys.exit(f"Cannot fetch pip: {error}. {remedy}")
-        if not _works(python, zipapp, "install", "pip"):
+        if not _works(python, zipapp, "install", "--ignore-installed", "pip"):
             sys.exit(f"Cannot install pip. {remedy}")
 
 

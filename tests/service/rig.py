@@ -87,7 +87,7 @@ class SiteFolder:
 
 
 class Stepped(logging.Handler):
-    """The real service inside the test. Each turn moves its clock by a quarter of a second."""
+    """The real service inside the test. Each turn moves its clock by half a second."""
 
     def __init__(self, site, now):
         super().__init__()
@@ -110,7 +110,7 @@ class Stepped(logging.Handler):
     def plan(self, slot):
         return self.service.snapshot.plans[slot]
 
-    def until(self, condition):
+    def until(self, condition, tick=True):
         deadline = time.monotonic() + PATIENCE_SECONDS
         while True:
             self.service.turn()
@@ -118,21 +118,24 @@ class Stepped(logging.Handler):
             if value := condition():
                 return value
             assert time.monotonic() < deadline, self.text
-            time.sleep(0.02)
-            if self.service.coordinator.switchboard.heard and not self.service.coordinator.worker.busy:
-                self.now += timedelta(seconds=0.25)
+            time.sleep(0.005)
+            if tick and self.service.coordinator.switchboard.link.settled and not self._is_busy():
+                self.now += timedelta(seconds=0.5)
+
+    def _is_busy(self):
+        """The clock waits for the solver and the broker, so that a slow machine changes no result."""
+        return self.service.coordinator.worker.busy or self.service.snapshot.unacknowledged
 
     def settle(self):
         """Turn until nothing more is due, and the broker has all there is."""
         end = self.now + timedelta(seconds=2.5)
-        busy = lambda: self.service.coordinator.worker.busy or self.service.snapshot.unacknowledged  # noqa: E731
-        self.until(lambda: self.now >= end and not busy())
+        self.until(lambda: self.now >= end and not self._is_busy())
 
     def receive(self, broker, topic, payload, name, **options):
         """Publish, and turn until the service has read it."""
         before = self.site.metric("input_messages_total", input=name)
         broker.publish(topic, payload, **options)
-        self.until(lambda: self.site.metric("input_messages_total", input=name) > before)
+        self.until(lambda: self.site.metric("input_messages_total", input=name) > before, tick=False)
 
     def end(self):
         if self._running:
