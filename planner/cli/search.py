@@ -54,7 +54,7 @@ class WatchedSearch:
 
     def _line(self, seconds: float) -> str:
         cost, bound, _ = self._best
-        best = "no plan yet" if cost is None else f"best {cost:.2f} {self._currency}"
+        best = "no plan within limits yet" if cost is None else f"best {cost:.2f} {self._currency}"
         floor = "" if bound is None else f", bound {bound:.2f}"
         return f"{best}{floor}, {seconds:.1f} of {self._time_limit:g} s (Ctrl-C ends the search)"
 

@@ -51,6 +51,9 @@ class _Clock:
         repeated = local.replace(fold=0).utcoffset() != local.replace(fold=1).utcoffset()
         return local.strftime(self._format) + (f" {local.tzname()}" if repeated else "")
 
+    def closing(self, moment: datetime) -> str:
+        return "24:00" if (text := self(moment)) == "00:00" else text
+
 
 def _title(plan: Plan) -> str:
     first, last = (
@@ -124,7 +127,7 @@ def _runs_of(plan: Plan, pump: str) -> list[list[Step]]:
 def _runs(plan: Plan, clock: _Clock) -> Iterator[tuple[str, str]]:
     for name in plan.steps[0].pumps:
         runs = _runs_of(plan, name)
-        spans = ", ".join(f"{clock(run[0].start)}-{clock(run[-1].end)}" for run in runs)
+        spans = ", ".join(f"{clock(run[0].start)}-{clock.closing(run[-1].end)}" for run in runs)
         yield name, f"runs {spans}" if runs else "stays off"
 
 

@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from planner.model.network import Pump, Reservoir, Transfer, Well
+from planner.model.network import PowerStation, Pump, Reservoir, Transfer, Well
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Breach, Replay
-from planner.solver.explain.words import clock, listing, number, span
+from planner.solver.explain.words import beginning, listing, number, span
 
 _LOW = ("below_min", "end_below_min", "unserved")
 _HIGH = ("above_max", "end_above_max", "spill")
-_NO_BETTER = "no choice of pump states was found that keeps it together with the other limits"
+_NO_BETTER = "no choice of pump states was found that keeps this limit and the others"
 _MOST_REASONS = 3
 _EPSILON = 1e-4
 
@@ -58,7 +58,14 @@ class _Scene:
         for well in wells:
             yield from self._well_bound(well, low=low)
         for pump in helping:
-            yield from self._far_end(pump, pump.source if low else pump.target, low=low)
+            if stuck := list(self._far_end(pump, pump.source if low else pump.target, low=low)):
+                yield from stuck
+                yield from self._beyond(pump, low=low)
+        for link in links:
+            if self._flow(link)[self.steps[-1]] > link.max_m3h - _EPSILON:
+                yield f"{link.name} is at its most, {number(link.max_m3h)} m3/h"
+        for pump in (pump for pump in helping if not any(self._held_back(pump))):
+            yield from self._shared_power(pump)
         for pump in opposing:
             if any(self._states(pump)):
                 far = pump.target if low else pump.source
@@ -73,7 +80,13 @@ class _Scene:
         elif well.min_m3h == well.max_m3h:
             yield f"its flow is fixed at {number(well.max_m3h)} m3/h"
         elif breach.kind == "daily_max":
-            yield f"it cannot draw less and still meet the demand, at {number(well.min_m3h)} m3/h or more"
+            flows = self.schedule.well_flows_m3h[self.problem.wells.index(well)]
+            at_least = max(flows[: self.problem.planned_steps]) < well.min_m3h + _EPSILON
+            yield (
+                f"it cannot give less than {number(well.min_m3h)} m3/h"
+                if at_least
+                else "with less, demand would go unserved"
+            )
         else:
             yield f"it gives at most {number(well.max_m3h)} m3/h, and {well.target} must have room for it"
 
@@ -82,10 +95,16 @@ class _Scene:
         if breach.kind == "power_cap":
             yield "the wells on it cannot be turned down that far"
         for pump in (pump for pump in self.problem.pumps if pump.name == breach.element):
-            if breach.kind != "forced" and pump.forced and any(s is not None for s in pump.forced):
-                yield "a forced state or an outage comes first"
-            yield from self._power(pump, pump.forced[breach.step] if pump.forced else None)
-            yield from self._exclusion(pump)
+            reasons = [*self._power(pump, pump.forced[breach.step] if pump.forced else None)]
+            reasons += [*self._shared_power(pump), *self._exclusion(pump)]
+            if breach.kind != "forced" and any(s is not None for s in pump.forced[breach.step :]):
+                reasons.append("a forced state or an outage comes first")
+            yield from reasons
+        for transfer in (t for t in self.problem.transfers if t.name == breach.element and t.kwh_per_m3):
+            for station, load in self._supply(transfer):
+                if load[breach.step] + breach.amount * transfer.kwh_per_m3 > station.max_kw[breach.step]:
+                    cap = number(station.max_kw[breach.step])
+                    yield f"power station {station.name} ({cap} kW) has no more power for it"
         for link in (*self.problem.pumps, *self.problem.transfers):
             if link.name == breach.element and link.source and self._nearly_empty(link, breach.step):
                 yield f"{link.source} has too little water for it"
@@ -110,6 +129,8 @@ class _Scene:
         first = steps[-1]
         while first - 1 in steps:
             first -= 1
+        if steps[-1] == self.problem.steps - 1:  # the horizon ends there; the stretch may not
+            return f"from {beginning(self.problem, first)} on"
         return span(self.problem, first, steps[-1])
 
     def _held_back(self, pump: Pump) -> Iterator[str]:
@@ -133,7 +154,44 @@ class _Scene:
 
     def _exclusion(self, pump: Pump) -> Iterator[str]:
         for group in (group for group in self.problem.not_together if pump.name in group):
-            yield f"{pump.name} may not run with {listing([n for n in group if n != pump.name], ' or ')}"
+            rivals = [
+                p.name
+                for p in self.problem.pumps
+                if p.name in group and p is not pump and any(self._states(p))
+            ]
+            if rivals:
+                yield f"{pump.name} may not run with {listing(rivals, ' or ')}"
+
+    def _beyond(self, pump: Pump, *, low: bool) -> Iterator[str]:
+        """What holds back the water further up the supply, or further down if there is too much."""
+        seen = [pump.source if low else pump.target]
+        for name in seen:
+            for other in (p for p in self.problem.pumps if name and (p.target if low else p.source) == name):
+                yield from self._held_back(other)
+                seen += [far] if (far := other.source if low else other.target) not in seen else []
+            for well in (well for well in self.problem.wells if well.target == name):
+                yield from self._forced_flow(well)
+
+    def _flow(self, link: Transfer) -> Sequence[float]:
+        return self.schedule.transfer_flows_m3h[self.problem.transfers.index(link)]
+
+    def _supply(self, user: Pump | Transfer) -> Iterator[tuple[PowerStation, Sequence[float]]]:
+        pairs = zip(self.problem.power_stations, self.result.station_kw, strict=True)
+        return (pair for pair in pairs if pair[0].name == user.power_station)
+
+    def _shared_power(self, pump: Pump) -> Iterator[str]:
+        """A cap that would do for this pump, but not beside the others on it."""
+        most = max(pump.states, key=lambda state: state.flow_m3h).power_kw
+        for station, load in self._supply(pump):
+            for step, state in reversed(list(enumerate(self._states(pump)))):
+                if (
+                    most
+                    <= (cap := station.max_kw[step])
+                    < load[step] - pump.states[state].power_kw + most - _EPSILON
+                ):
+                    supply = f"power station {station.name} ({number(cap)} kW)"
+                    yield f"{supply} cannot run {pump.name} at full flow beside its other load"
+                    return
 
     def _power(self, pump: Pump, wanted: int | None = None) -> Iterator[str]:
         station = next((s for s in self.problem.power_stations if s.name == pump.power_station), None)
@@ -194,7 +252,7 @@ class _Scene:
             yield f"{well.name} is at its {'most' if low else 'least'}, {number(flow)} m3/h"
         elif not all(well.may_switch):
             since = max((step for step in self.steps if well.may_switch[step]), default=0)
-            yield f"{well.name} holds {number(flow)} m3/h from {clock(self.problem, since)}"
+            yield f"{well.name} holds {number(flow)} m3/h from {beginning(self.problem, since)}"
 
     def _far_end(self, pump: Pump, name: str | None, *, low: bool) -> Iterator[str]:
         """Whether one more step of this pump would break a limit at its other end."""
@@ -202,10 +260,11 @@ class _Scene:
             return
         reservoir, volumes = self._volumes(name)
         least = min((state.flow_m3h for state in pump.states[1:]), default=0.0)
-        step, moved = self.steps[-1], least * self.problem.step_hours[self.steps[-1]]
-        if low and volumes[step] - moved < reservoir.min_m3[step]:
-            yield f"{name} has no more water for {pump.name} above its {number(reservoir.min_m3[step])} m3"
-        elif not low and volumes[step] + moved > reservoir.max_m3[step]:
+        moved = least * self.problem.step_hours[self.steps[-1]]
+        later = range(self.steps[-1], self.problem.planned_steps)
+        if low and (short := [step for step in later if volumes[step] - moved < reservoir.min_m3[step]]):
+            yield f"{name} has no more water for {pump.name} above its {number(reservoir.min_m3[short[0]])} m3"
+        elif not low and any(volumes[step] + moved > reservoir.max_m3[step] for step in later):
             yield f"{name} has no room for more from {pump.name}"
 
     def _nearly_empty(self, link: Pump | Transfer, step: int) -> bool:

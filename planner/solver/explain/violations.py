@@ -7,7 +7,7 @@ from planner.model.plan import Violation
 from planner.model.problem import Notice, Problem, Schedule
 from planner.model.replay import VOLUME_TOLERANCE_M3, Breach, Replay
 from planner.solver.explain.causes import cause
-from planner.solver.explain.words import clock, listing, number, span
+from planner.solver.explain.words import beginning, clock, listing, number, span
 
 
 class _Kind(NamedTuple):
@@ -19,8 +19,8 @@ class _Kind(NamedTuple):
 _KINDS = {
     "below_min": _Kind("m3", "{name} falls below {limit} m3 at {at}{extent}"),
     "above_max": _Kind("m3", "{name} rises above {limit} m3 at {at}{extent}"),
-    "end_below_min": _Kind("m3", "{name} ends at {at} {amount} m3 short of its target of {limit} m3"),
-    "end_above_max": _Kind("m3", "{name} ends at {at} {amount} m3 above its target of at most {limit} m3"),
+    "end_below_min": _Kind("m3", "{name} ends {amount} m3 short of its target of {limit} m3 at {at}"),
+    "end_above_max": _Kind("m3", "{name} ends {amount} m3 above its end limit of {limit} m3 at {at}"),
     "spill": _Kind("m3", "{name} overflows {span} and spills {amount} m3", summed=True),
     "unserved": _Kind("m3", "{name} runs empty, and {amount} m3 of demand go unserved {span}", summed=True),
     "daily_min": _Kind("m3", "{name} draws {amount} m3 less than its daily minimum of {limit} m3"),
@@ -40,6 +40,7 @@ _KINDS = {
     "dry_run": _Kind("m3", "{name} lacks {amount} m3 that are to be pumped from it {span}", summed=True),
 }
 _SHOWN = 4
+_GAUGE_NOISE = 0.001  # of the capacity
 
 
 def violations(problem: Problem, schedule: Schedule, result: Replay) -> tuple[Violation, ...]:
@@ -59,6 +60,8 @@ def violations(problem: Problem, schedule: Schedule, result: Replay) -> tuple[Vi
 
 def concessions(problem: Problem, result: Replay) -> Iterator[Notice]:
     """Warnings for what gave way without breaking a limit of the day."""
+    if outside := list(_starts_outside(problem, result)):
+        yield Notice("start_outside_limits", f"{_some(outside)}; the first step mends it")
     if used := list(_margins_used(problem, result)):
         yield Notice("margin_reduced", f"The safety margin cannot all be kept: {_some(used)}")
     if later := _spells(breach for breach in result.breaches if breach.step >= problem.planned_steps):
@@ -69,6 +72,20 @@ def concessions(problem: Problem, result: Replay) -> Iterator[Notice]:
 def _some(sentences: list[str]) -> str:
     more = [f"{len(sentences) - _SHOWN} more"] if len(sentences) > _SHOWN else []
     return "; ".join(sentences[:_SHOWN] + more)
+
+
+def _starts_outside(problem: Problem, result: Replay) -> Iterator[str]:
+    """Limits hold at a step's end, so a level that is back within them by then breaks none."""
+    broken = {breach.element for breach in result.breaches if breach.step == 0}
+    for reservoir in (reservoir for reservoir in problem.reservoirs if reservoir.name not in broken):
+        volume, low, high = reservoir.initial_m3, min(reservoir.min_m3), max(reservoir.max_m3)
+        if max(low - volume, volume - high) > _GAUGE_NOISE * reservoir.capacity_m3:
+            side = (
+                f"below its minimum of {number(low)}"
+                if volume < low
+                else f"above its maximum of {number(high)}"
+            )
+            yield f"{reservoir.name} starts at {number(volume)} m3, {side} m3"
 
 
 def _margins_used(problem: Problem, result: Replay) -> Iterator[str]:
@@ -112,7 +129,7 @@ def _sentence(problem: Problem, spell: list[Breach]) -> str:
         name=first.element,
         limit=number(first.limit),
         amount=amount,
-        begin=clock(problem, first.step),
+        begin=beginning(problem, first.step),
         at=clock(problem, first.step + 1),
         span=span(problem, first.step, last.step),
         extent=lasting if len(spell) > 1 else f", by {amount} m3",

@@ -18,8 +18,12 @@ def clock(problem: Problem, edge: int) -> str:
     return f"{moment:%H:%M} on {moment:%Y-%m-%d}"
 
 
+def beginning(problem: Problem, step: int) -> str:
+    return clock(problem, step).replace("24:00", "00:00")
+
+
 def span(problem: Problem, first_step: int, last_step: int) -> str:
-    return f"from {clock(problem, first_step)} to {clock(problem, last_step + 1)}"
+    return f"from {beginning(problem, first_step)} to {clock(problem, last_step + 1)}"
 
 
 def number(value: float) -> str:

@@ -10,13 +10,15 @@ from planner.model.replay import Replay, replay
 from planner.solver.choice import find_schedule
 from planner.solver.milp.program import Tier
 from planner.solver.outcome import Budget, Outcome
-from planner.solver.recovery.budgets import share, unless_fruitless, until_first_plan, with_overtime
+from planner.solver.recovery.budgets import less, share, unless_fruitless, until_first_plan, with_overtime
 from planner.solver.recovery.limits import limits_cross, widened, with_margins, without_lookahead
 from planner.solver.recovery.shortfall import judge
 from planner.solver.recovery.stages import Stages
 
 # A search with no plan by this share of the time hands the rest to recovery.
 _PATIENCE = 0.6
+# What a recovery leaves for trying out remedies.
+_EXPLAINING_SHARE, EXPLAINING_SECONDS = 0.1, 2.0
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Answer:
     planned_steps: int
     lower_bound: float = -math.inf
     impossible: bool = False  # proven: no schedule keeps every limit of the day
+    least: bool = True  # proven: no schedule breaks them less
 
     @property
     def within_limits(self) -> bool:
@@ -83,12 +86,15 @@ def _try_the_day_alone(problem: Problem, solver: str, budget: Budget, stages: St
 
 
 def _give_way(problem: Problem, solver: str, budget: Budget, stages: Stages) -> Answer:
-    stages.give_way(share(budget, 0.7))
+    if any(stages.best.shortfall[: Tier.LOOKAHEAD]):
+        budget = less(budget, min(_EXPLAINING_SHARE * budget.seconds, EXPLAINING_SECONDS))
+    stages.give_way(solver, share(budget, 0.75))
     name, bound = "milp", -math.inf
     broken = any(stages.best.shortfall[: Tier.LOOKAHEAD])
-    if not stages.best.replay.faults and not budget.spent:
+    if not stages.best.replay.faults and stages.has_time(budget):
         kept = widened(with_margins(problem), stages.best.replay)
-        outcome = find_schedule(kept, solver, share(budget, 0.5 if broken else 0.9))
+        part = share(budget, 0.6 if broken else 0.9)
+        outcome = find_schedule(kept, solver, unless_fruitless(part, _PATIENCE))
         if outcome.schedule is not None:
             stages.offer(outcome.schedule)
             name, bound = outcome.solver_name, outcome.lower_bound
@@ -102,4 +108,5 @@ def _give_way(problem: Problem, solver: str, budget: Budget, stages: Stages) -> 
         problem.planned_steps,
         bound,
         stages.impossible,
+        stages.least,
     )

@@ -19,6 +19,10 @@ def with_overtime(budget: Budget) -> Budget:
     return Budget(seconds, budget.memory_mb, budget.stop, None, budget.started)
 
 
+def less(budget: Budget, seconds: float) -> Budget:
+    return Budget(max(0.0, budget.seconds - seconds), budget.memory_mb, budget.stop, None, budget.started)
+
+
 def unless_fruitless(budget: Budget, fraction: float) -> Budget:
     """All of the budget for a search that has found a plan by `fraction` of it; else it ends there."""
     watch = _Watch(budget, patience_seconds=budget.seconds * fraction, until_first=False)

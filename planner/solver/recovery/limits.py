@@ -87,6 +87,26 @@ def _around(reservoir: Reservoir, volumes: list[float], last: int) -> Reservoir:
     )
 
 
+def eased(problem: Problem, result: Replay) -> Problem:
+    """As `widened`, with room for whole pump steps: at the end, and wherever a level limit gives way."""
+    kept, reservoirs = widened(problem, result), []
+    for old, new, volumes in zip(problem.reservoirs, kept.reservoirs, result.volumes_m3, strict=True):
+        pumps = [pump for pump in problem.pumps if old.name in (pump.source, pump.target)]
+        room = max(problem.step_hours) * max((s.flow_m3h for p in pumps for s in p.states), default=0.0)
+        lower = [max(0.0, volume - room) for volume in volumes]
+        higher = [min(old.capacity_m3, volume + room) for volume in volumes]
+        reservoirs.append(
+            replace(
+                new,
+                min_m3=new.min_m3 if new.min_m3 == old.min_m3 else tuple(map(min, new.min_m3, lower)),
+                max_m3=new.max_m3 if new.max_m3 == old.max_m3 else tuple(map(max, new.max_m3, higher)),
+                end_min_m3=min(new.end_min_m3, lower[problem.planned_steps - 1]),
+                end_max_m3=max(new.end_max_m3, higher[problem.planned_steps - 1]),
+            )
+        )
+    return replace(kept, reservoirs=tuple(reservoirs))
+
+
 def _excused(well: Well, breaches: tuple[Breach, ...]) -> Well:
     for breach in (breach for breach in breaches if breach.element == well.name):
         if breach.kind == "daily_min":

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import VOLUME_TOLERANCE_M3, Breach, Replay, replay
-from planner.solver.milp.program import Tier
+from planner.solver.milp.model import Model
+from planner.solver.milp.program import Terms, Tier, scaled
 
 _TIERS = {
     **dict.fromkeys(("power_cap", "dry_run", "not_together"), Tier.POWER_CAPS),
@@ -19,6 +20,13 @@ _TIERS = {
 }
 _OVER_TIME = ("below_min", "above_max", "power_cap")
 _SAME = 1e-3
+_ROOM = 2e-6
+# One sum that nearly keeps the order of the tiers. It only steers a search: `beats` has the last word.
+_WEIGHTS = {
+    **{Tier.POWER_CAPS: 1e7, Tier.FORCED: 3e6, Tier.RUN_TIMES: 1e6, Tier.UNSERVED: 3e4, Tier.SPILL: 1e4},
+    **{Tier.LICENCES: 3e3, Tier.RESERVES: 100, Tier.WELL_HOLDS: 30, Tier.END_TARGETS: 1},
+    **{Tier.LOOKAHEAD: 0.03, Tier.MARGINS: 0.002},
+}
 
 
 class Candidate(NamedTuple):
@@ -31,6 +39,16 @@ class Candidate(NamedTuple):
             if abs(ours - theirs) > _SAME or (ours == 0) != (theirs == 0):
                 return ours < theirs
         return self.replay.cost < other.replay.cost + 1e-6
+
+
+def weighted(model: Model, first: int = 0) -> Terms:
+    """The penalties of the tiers from `first` on."""
+    penalties = model.program.penalties
+    return [term for tier in Tier if tier >= first for term in scaled(penalties[tier], _WEIGHTS[tier])]
+
+
+def cap(penalty: Terms, amount: float) -> tuple[Terms, float]:
+    return penalty, amount * (1 + 1e-9) + _ROOM
 
 
 def judge(problem: Problem, schedule: Schedule) -> Candidate:

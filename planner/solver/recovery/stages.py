@@ -1,22 +1,28 @@
 """The lexicographic search: each tier in turn gives way by as little as the tiers before it allow."""
 
 import math
+from collections.abc import Sequence
 
 from planner.model.problem import Problem, Schedule
+from planner.solver.choice import find_schedule
 from planner.solver.milp.highs import Task, minimise
 from planner.solver.milp.model import Model
 from planner.solver.milp.program import Terms, Tier, Values, evaluate
 from planner.solver.milp.search import rounded, steadied
 from planner.solver.outcome import Budget
-from planner.solver.recovery.budgets import share
-from planner.solver.recovery.shortfall import Candidate, judge
+from planner.solver.recovery.budgets import share, until_first_plan
+from planner.solver.recovery.limits import eased, widened, with_margins
+from planner.solver.recovery.local_search import mended
+from planner.solver.recovery.relaxation import Ideal, ideal
+from planner.solver.recovery.shortfall import Candidate, cap, judge, weighted
 
 # Node limits, unlike time limits, give the same plan on every machine.
 _STAGE_NODES = 2000
 _COMPLETION_NODES = 20
 _GAP = 1e-3
 _RELATIVE_GAP = 1e-4
-_ROOM = 2e-6
+_SMALL_PUMP_STEPS = 120  # up to here, HiGHS settles each tier by itself in a moment
+_BUILDING_SECONDS = 4e-5  # for each element and step of a programme; it cannot be interrupted
 
 
 class Stages:
@@ -24,7 +30,19 @@ class Stages:
         self.best = start
         self.impossible = False  # proven: a limit of the day itself must give way
         self._problem = problem
+        self._large = len(problem.pumps) * problem.steps > _SMALL_PUMP_STEPS
         self._allowed: dict[Tier, float] = {}
+        self._floor: list[float] = [0.0] * len(Tier)  # proven, given the tiers before
+
+    @property
+    def least(self) -> bool:
+        """Proven: no schedule breaks the day's own limits less."""
+        return _reaches(self.best.shortfall[: Tier.LOOKAHEAD], self._floor)
+
+    def has_time(self, budget: Budget) -> bool:
+        problem = self._problem
+        elements = sum(map(len, (problem.reservoirs, problem.pumps, problem.wells, problem.transfers)))
+        return budget.remaining_seconds > _BUILDING_SECONDS * elements * problem.steps
 
     def extend(self, today: Schedule, budget: Budget) -> None:
         """Try a schedule that ends with the day, continued through the look-ahead steps."""
@@ -37,23 +55,66 @@ class Stages:
         if (candidate := judge(self._problem, schedule)).beats(self.best):
             self.best = candidate
 
-    def give_way(self, budget: Budget) -> None:
+    def give_way(self, solver: str, budget: Budget) -> None:
+        if self._large:
+            self._come_close(solver, share(budget, 0.8))
+        before = self.best
         for tier in Tier:
-            if self.best.shortfall[tier] and not budget.spent:
+            if self.best.shortfall[tier] and self.has_time(budget):
                 later = sum(amount > 0 for amount in self.best.shortfall[tier + 1 :])
                 self._shrink(tier, share(budget, 0.5 if later else 0.8))
+        if self._large and self.best.shortfall != before.shortfall:
+            # A search that is cut short leaves the later tiers at random.
+            self.offer(mended(self._problem, self.best.schedule, budget))
 
     def cheapen(self, budget: Budget) -> None:
-        if budget.spent:
+        if self._large and not budget.spent:
+            self.offer(mended(self._problem, self.best.schedule, share(budget, 0.7), cheapen=True))
+        if not self.has_time(budget):
             return
         model = Model(self._problem, [tier for tier in Tier if self.best.shortfall[tier]])
         caps = self._caps(model, len(Tier))
-        task = Task(
-            model.cost, caps, start=self._start(model, model.cost, caps, budget), max_nodes=_STAGE_NODES
-        )
+        start = self._start(model, model.cost, caps, budget)
+        task = Task(model.cost, caps, start=start, max_nodes=_STAGE_NODES)
         if (values := minimise(model.program, task, share(budget, 0.9)).values) is not None:
             self.offer(model.decode(rounded(model, values)))
             self.offer(model.decode(steadied(model, values, caps, budget)))
+
+    def _come_close(self, solver: str, budget: Budget) -> None:
+        """On a large network, the exact search of a tier finds nothing in time without a good start."""
+        self.offer(mended(self._problem, self.best.schedule, share(budget, 0.15)))
+        if not any(self.best.shortfall) or not self.has_time(budget):
+            return
+        model = Model(self._problem, [t for t in Tier if t >= Tier.UNSERVED or self.best.shortfall[t]])
+        guide = ideal(model, share(budget, 0.6))
+        if guide and not _reaches(self.best.shortfall, guide.shortfall):
+            self._mend(model, guide.rounded, share(budget, 0.4))
+            self._follow(guide, solver, share(budget, 0.6))
+        if not (guide and _reaches(self.best.shortfall, guide.shortfall)):
+            self._mend(model, self.best.schedule, budget)
+
+    def _mend(self, model: Model, schedule: Schedule, budget: Budget) -> None:
+        """Changes the pumps, and then the wells and transfers to suit them, for as long as that helps."""
+        while not budget.spent:
+            before, schedule = self.best, mended(self._problem, schedule, share(budget, 0.7))
+            self.offer(schedule)
+            task = Task(weighted(model), fixed=model.encode_pumps(schedule), max_nodes=1)
+            if (values := minimise(model.program, task, budget).values) is not None:
+                self.offer(schedule := model.decode(rounded(model, values)))
+            if _reaches(before.shortfall, self.best.shortfall):
+                return
+
+    def _follow(self, guide: Ideal, solver: str, budget: Budget) -> None:
+        """With the limits moved to admit the guide, the ordinary search can take over."""
+        for move in (widened, eased):
+            if _reaches(self.best.shortfall, guide.shortfall) or not self.has_time(budget):
+                return
+            moved = move(with_margins(self._problem), guide.replay)
+            outcome = find_schedule(moved, solver, until_first_plan(share(budget, 0.6)))
+            if outcome.schedule is not None:
+                self.offer(outcome.schedule)
+                self.offer(mended(self._problem, outcome.schedule, budget))
+                return
 
     def _shrink(self, tier: Tier, budget: Budget) -> None:
         model = Model(self._problem, [other for other in Tier if other >= tier or self.best.shortfall[other]])
@@ -63,20 +124,21 @@ class Stages:
             objective, caps, start=start, gap=_GAP, relative_gap=_RELATIVE_GAP, max_nodes=_STAGE_NODES
         )
         values, bound = minimise(model.program, task, budget)
-        if tier < Tier.LOOKAHEAD and _GAP < bound < math.inf:
-            self.impossible = True
+        if _GAP < bound < math.inf:
+            self.impossible |= tier < Tier.LOOKAHEAD
+            self._floor[tier] = bound
         if values is None:
             return
-        candidate = judge(self._problem, model.decode(rounded(model, values)))
-        if candidate.beats(self.best):
-            self.best = candidate
+        self.offer(model.decode(rounded(model, values)))
         if tier < Tier.UNSERVED:
             # The programme counts broken hard rules in its own way.
             self._allowed[tier] = evaluate(objective, values)
+            if self._allowed[tier] <= bound * (1 + _RELATIVE_GAP) + _GAP:
+                self._floor[tier] = self.best.shortfall[tier]
 
     def _caps(self, model: Model, before: int) -> list[tuple[Terms, float]]:
         return [
-            (model.program.penalties[tier], self._allowed.get(tier, amount) * (1 + 1e-9) + _ROOM)
+            cap(model.program.penalties[tier], self._allowed.get(tier, amount))
             for tier, amount in zip(Tier, self.best.shortfall[:before], strict=False)
             if amount
         ]
@@ -86,3 +148,8 @@ class Stages:
     ) -> Values | None:
         task = Task(objective, caps, model.encode(self.best.schedule), max_nodes=_COMPLETION_NODES)
         return minimise(model.program, task, budget).values
+
+
+def _reaches(shortfall: Sequence[float], goal: Sequence[float]) -> bool:
+    pairs = zip(shortfall, goal, strict=False)
+    return all(amount <= least * (1 + 2 * _RELATIVE_GAP) + 10 * _GAP for amount, least in pairs)
