@@ -172,6 +172,10 @@ class Coordinator:
                 "current": memory.current and memory.current.plan,
                 "next": memory.next and memory.next.plan,
             },
+            starts_m3={
+                held.plan.plan_id: {tank.name: tank.initial_m3 for tank in held.problem.reservoirs}
+                for held in filter(None, (memory.current, memory.next))
+            },
             status=status,
             measured=self._measured,
             trails=self._archive.trails_until(self._measured),

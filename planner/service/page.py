@@ -12,7 +12,7 @@ import jinja2
 
 from planner.model.plan import Plan, Step
 from planner.reports.timeline import Timeline, period
-from planner.service.page_chart import Chart, Readings
+from planner.service.page_chart import Chart, Readings, planned_courses
 
 
 class Level(NamedTuple):
@@ -39,11 +39,11 @@ def render_page(
     levels: Mapping[str, Readings],
     history: Sequence[tuple[Plan, str]],
     problems: Sequence[str],
-    planned_m3: Mapping[str, float] | None = None,
+    starts_m3: Mapping[str, Mapping[str, float]],
 ) -> str:
     """`levels` run from the oldest reading; `history` from the newest plan, each with its cause.
 
-    A plan gives volumes only at its steps' ends. `planned_m3`, those planned for now, fill in its first step.
+    A plan gives volumes only at its steps' ends. `starts_m3` has those at its start, by plan_id.
     """
     in_force = (
         current if current and current.steps and current.valid_from <= now < current.valid_until else None
@@ -56,10 +56,10 @@ def render_page(
         next=next,
         in_force=in_force,
         duties=_duties(in_force, now) if in_force else [],
-        levels=_levels(_courses(in_force, now, planned_m3 or {}) if in_force else {}, levels, now),
+        levels=_levels(planned_courses(in_force, starts_m3) if in_force else {}, levels, now),
         history=history,
         problems=problems,
-        chart=partial(Chart, levels=levels, now=now),
+        chart=partial(Chart, starts_m3=starts_m3, levels=levels, now=now),
         local=lambda moment, form="%H:%M": moment.astimezone(ZoneInfo(timezone)).strftime(form),
     )
 
@@ -92,16 +92,6 @@ def _doing(name: str, step: Step) -> str:
         return f"state {pump.state}, {pump.flow_m3h:,.0f} m³/h" if pump.state else "off"
     flow_m3h = step.wells[name] if name in step.wells else step.transfers[name]
     return f"{flow_m3h:,.1f} m³/h" if flow_m3h else "off"
-
-
-def _courses(plan: Plan, now: datetime, planned_m3: Mapping[str, float]) -> dict[str, Readings]:
-    courses: dict[str, Readings] = {}
-    for name in plan.steps[0].reservoirs:
-        known = {now: planned_m3[name]} if name in planned_m3 else {}
-        courses[name] = sorted(
-            (known | {step.end: step.reservoirs[name].volume_m3 for step in plan.steps}).items()
-        )
-    return courses
 
 
 def _levels(courses: Mapping[str, Readings], levels: Mapping[str, Readings], now: datetime) -> list[Level]:

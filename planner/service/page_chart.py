@@ -43,8 +43,23 @@ class Scale:
         return round(100 - 94 * share, 2)
 
 
+def planned_courses(plan: Plan, starts_m3: Mapping[str, Mapping[str, float]]) -> dict[str, Readings]:
+    starts = {name: [(plan.valid_from, m3)] for name, m3 in starts_m3.get(plan.plan_id, {}).items()}
+    return {
+        name: [*starts.get(name, ()), *((step.end, step.reservoirs[name].volume_m3) for step in plan.steps)]
+        for name in plan.steps[0].reservoirs
+    }
+
+
 class Chart:
-    def __init__(self, plan: Plan, levels: Mapping[str, Readings], now: datetime) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        starts_m3: Mapping[str, Mapping[str, float]],
+        levels: Mapping[str, Readings],
+        now: datetime,
+    ) -> None:
+        self._courses = planned_courses(plan, starts_m3)
         self._plan, self._levels, self._time = plan, levels, Timeline(plan)
         self.now = self._x(now) if self._time.start <= now <= self._time.end else None
         self.ticks = [(round(100 * hour / self._time.hours, 3), label) for hour, label in self._time.ticks(8)]
@@ -76,14 +91,18 @@ class Chart:
 
     def _reservoir_lane(self, name: str) -> Lane:
         points = [(step.end, step.reservoirs[name]) for step in self._plan.steps]
-        planned = [(end, point.volume_m3) for end, point in points]
+        planned = self._courses[name]
         floor = [(end, point.corridor_min_m3) for end, point in points]
         # Where no volume can keep every limit, the corridor closes.
         ceiling = [(end, max(point.corridor_min_m3, point.corridor_max_m3)) for end, point in points]
         measured = [
             pair for pair in self._levels.get(name, ()) if self._time.start <= pair[0] <= self._time.end
         ]
-        lines = {"corridor": floor + ceiling[::-1], "planned": planned, "measured": measured}
+        lines = {
+            "corridor": [*planned[: -len(points)], *floor, *ceiling[::-1]],
+            "planned": planned,
+            "measured": measured,
+        }
         scale = Scale(volume for line in lines.values() for _, volume in line)
         return Lane(
             name=name,

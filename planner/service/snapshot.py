@@ -16,6 +16,7 @@ class Snapshot:
     site: Site
     now: datetime
     plans: Mapping[str, Plan | None]
+    starts_m3: Mapping[str, Mapping[str, float]]  # by plan_id and reservoir
     status: Status
     measured: Mapping[str, Point]
     trails: Mapping[str, Sequence[Point]]

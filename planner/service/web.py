@@ -75,7 +75,7 @@ def _page(service: Shown) -> Reply:
         current=snapshot.plans["current"],
         next=snapshot.plans["next"],
         levels=snapshot.trails,
-        planned_m3=snapshot.status.planned_m3,
+        starts_m3=snapshot.starts_m3,
         history=snapshot.history,
         problems=[*service.unhealthy(), *snapshot.problems],
     )

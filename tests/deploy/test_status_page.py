@@ -52,6 +52,7 @@ def page(**changes):
         "now": HALF_PAST_TWO,
         "current": TODAY,
         "next": None,
+        "starts_m3": {},
     }
     return Page(render_page(**view | {"levels": {}, "history": [], "problems": []} | changes))
 
@@ -69,9 +70,10 @@ def test_a_level_is_compared_with_the_plan_at_the_time_of_its_reading():
     assert shown.paths("measured") == ["M6.25,57.7 L6.25,57.7"]
 
 
-def test_in_the_first_step_a_level_is_compared_with_what_is_planned_for_now():
+def test_the_first_step_runs_from_the_volume_that_the_plan_starts_with():
     now = TODAY.valid_from + timedelta(minutes=30)
-    shown = page(now=now, levels={"R0": [(now - timedelta(seconds=5), 1010.0)]}, planned_m3={"R0": 1005.0})
+    shown = page(now=now, levels={"R0": [(now, 1010.0)]}, starts_m3={TODAY.plan_id: {"R0": 1000.0}})
+    assert shown.paths("planned")[0].startswith("M0.0,")
     assert "R0 1,010 1,005 +5 just now" in shown.section("levels").text
 
 
