@@ -105,6 +105,8 @@ class _Show:
         self._tell(
             f"{topic}: revision {plan.revision}, {plan.status}, {plan.cost:.2f} {plan.currency} ({cause})"
         )
+        for violation in plan.violations:
+            self._tell(violation.message)
         if self._first_plan_at == math.inf:
             self._first_plan_at = time.monotonic()
             _say("")

@@ -13,7 +13,7 @@ from planner.inputs.site.schema import Site
 from planner.model.plan import Plan
 from planner.planning.simulation.plant import SimulatedPlant
 
-SURGE_HOURS = range(5, 10)
+SURGE_HOURS = range(5, 9)
 SURGE_FACTOR = 1.2
 
 
