@@ -155,7 +155,8 @@ def test_the_broker_may_start_late_restart_empty_or_hang(make_broker, live_site,
 
 def test_with_a_full_disk_it_publishes_alerts_and_stores_later(broker, live_site, start_command):
     site = live_site(broker, logging={"level": "error"})
-    service = start_command("run", site.path)
+    # Under the limit below, Python would leave truncated byte code behind.
+    service = start_command("run", site.path, env={"PYTHONDONTWRITEBYTECODE": "1"})
     service.wait_until(lambda: both_plans(site))
     unlimited = resource.prlimit(service.pid, resource.RLIMIT_FSIZE)
     resource.prlimit(service.pid, resource.RLIMIT_FSIZE, (4096, unlimited[1]))
