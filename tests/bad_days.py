@@ -1,10 +1,11 @@
-"""Seeded tiny networks on a day when something has gone wrong."""
+"""Networks on a day when something has gone wrong: seeded tiny ones, and a chain of any size."""
 
 import random
 from dataclasses import replace
 
+from planner.model.problem import Schedule
 from planner.model.state import PumpHistory
-from tests.networks import change, random_problem
+from tests.networks import change, random_problem, reservoir, states, town
 
 
 def bad_day(seed, rules=(), **more):
@@ -13,6 +14,32 @@ def bad_day(seed, rules=(), **more):
     for mishap in rng.sample(MISHAPS, rng.randint(1, 3)):
         problem = mishap(rng, problem)
     return problem
+
+
+def chain(tanks, steps):
+    """Each pump lifts from the tank before it. Every tank serves 20 m3/h, and must end as it began."""
+    base = town(prices=[1 + step % 7 for step in range(steps)], demand=20)
+    names = [f"T{index}" for index in range(tanks)]
+    flows = [45.0 * (tanks - index) for index in range(tanks)]
+    return replace(
+        base,
+        reservoirs=tuple(reservoir(name, steps, 100, 1500, 600, 600, 900) for name in names),
+        pumps=tuple(
+            replace(
+                base.pumps[0], name=f"P{name}", source=source, target=name, states=states((flow, flow / 5))
+            )
+            for source, name, flow in zip([None, *names], names, flows, strict=False)
+        ),
+        demands=tuple(replace(base.demands[0], name=f"D{name}", source=name) for name in names),
+    )
+
+
+def schedule_of(problem, plan):
+    return Schedule(
+        tuple(tuple(step.pumps[pump.name].state for step in plan.steps) for pump in problem.pumps),
+        tuple(tuple(step.wells[well.name] for step in plan.steps) for well in problem.wells),
+        tuple(tuple(step.transfers[link.name] for step in plan.steps) for link in problem.transfers),
+    )
 
 
 def _odd_level(rng, problem):

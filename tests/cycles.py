@@ -47,8 +47,10 @@ def merged(base, changes):
     for key, value in changes.items():
         if value is None:
             base.pop(key, None)
+        elif isinstance(value, dict):
+            base[key] = merged(base[key] if isinstance(base.get(key), dict) else {}, value)
         else:
-            base[key] = merged(base.get(key, {}), value) if isinstance(value, dict) else value
+            base[key] = value
     return base
 
 

@@ -112,15 +112,13 @@ def hard_site(folder):
     changes = {"reservoirs:\n": "reservoirs:\n" + tanks, "pumps:\n": "pumps:\n" + pumps, "from: T23, ": ""}
     return write_site(
         folder,
-        edited(
-            changes | {"step_minutes: 60": "step_minutes: 15", "max_kw: 60": "max_kw: 200", "37.5": "937.5"}
-        ),
+        edited(changes | {"step_minutes: 60": "step_minutes: 15", "max_kw: 60": "max_kw: 500"}),
     )
 
 
 def test_a_terminal_shows_progress_and_ctrl_c_prints_the_best_plan_so_far(tmp_path):
     screen, terminal = pty.openpty()
-    command = [sys.executable, "-m", "planner", "plan", hard_site(tmp_path), "--json", "--time-limit", "600"]
+    command = [sys.executable, "-m", "planner", "plan", hard_site(tmp_path), "--json", "--time-limit", "120"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=terminal) as process:
         try:
             os.close(terminal)

@@ -50,9 +50,10 @@ class _Scene:
         links = [link for link in problem.transfers if (link.target if low else link.source) == name]
         for pump in helping:
             yield from self._held_back(pump)
-        for element in (*wells, *links):
+        flowing: list[Well | Transfer] = [*wells, *links]
+        for element in flowing:
             yield from self._forced_flow(element)
-        yield from self._demand(name, helping, [*wells, *links]) if low else ()
+        yield from self._demand(name, helping, flowing) if low else ()
         for pump in opposing:
             yield from self._made_to_run(pump)
         for well in wells:
@@ -105,7 +106,8 @@ class _Scene:
                 if load[breach.step] + breach.amount * transfer.kwh_per_m3 > station.max_kw[breach.step]:
                     cap = number(station.max_kw[breach.step])
                     yield f"power station {station.name} ({cap} kW) has no more power for it"
-        for link in (*self.problem.pumps, *self.problem.transfers):
+        links: list[Pump | Transfer] = [*self.problem.pumps, *self.problem.transfers]
+        for link in links:
             if link.name == breach.element and link.source and self._nearly_empty(link, breach.step):
                 yield f"{link.source} has too little water for it"
 
@@ -247,7 +249,8 @@ class _Scene:
         if well.min_m3h == well.max_m3h:
             yield f"{well.name} gives a fixed {number(well.max_m3h)} m3/h"
         elif limit and (drawn >= limit - 0.01 if low else drawn <= limit + 0.01):
-            yield f"{well.name} {'may draw at most' if low else 'must draw at least'} {number(limit)} m3 a day"
+            bound = "may draw at most" if low else "must draw at least"
+            yield f"{well.name} {bound} {number(limit)} m3 a day"
         elif abs(flow - (well.max_m3h if low else well.min_m3h)) < _EPSILON:
             yield f"{well.name} is at its {'most' if low else 'least'}, {number(flow)} m3/h"
         elif not all(well.may_switch):
@@ -263,7 +266,8 @@ class _Scene:
         moved = least * self.problem.step_hours[self.steps[-1]]
         later = range(self.steps[-1], self.problem.planned_steps)
         if low and (short := [step for step in later if volumes[step] - moved < reservoir.min_m3[step]]):
-            yield f"{name} has no more water for {pump.name} above its {number(reservoir.min_m3[short[0]])} m3"
+            least = reservoir.min_m3[short[0]]
+            yield f"{name} has no more water for {pump.name} above its {number(least)} m3"
         elif not low and any(volumes[step] + moved > reservoir.max_m3[step] for step in later):
             yield f"{name} has no room for more from {pump.name}"
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from planner.model.network import PowerStation, Pump, Reservoir, Well
+from planner.model.network import PowerStation, Pump, Reservoir, Transfer, Well
 from planner.model.problem import Problem
 from planner.solver.explain.words import listing
 
@@ -51,13 +51,14 @@ def trials(problem: Problem, troubled: set[str]) -> Iterator[Release | Dial]:
     """Changes to the plant first, since they mend the cause; and those nearest the trouble first."""
     pumps = sorted(problem.pumps, key=lambda pump: not troubled & {pump.name, pump.source, pump.target})
     wells = sorted(problem.wells, key=lambda well: not troubled & {well.name, well.target})
-    for element in (*pumps, *wells, *problem.transfers):
+    plant: list[Pump | Well | Transfer] = [*pumps, *wells, *problem.transfers]
+    for element in plant:
         field = "forced" if isinstance(element, Pump) else "forced_m3h"
         if forced := {value for value in getattr(element, field) if value is not None}:
             words = "return {} to service" if forced == {0} else "release {} from its forced state"
             yield Release(_with(problem, element, **{field: ()}), words.format(element.name))
     stations = {station.name: station for station in problem.power_stations}
-    for name in dict.fromkeys(user.power_station for user in (*pumps, *wells, *problem.transfers)):
+    for name in dict.fromkeys(user.power_station for user in plant):
         if name and min(stations[name].max_kw) < math.inf:
             yield _more_power(problem, stations[name])
     for pump in pumps:

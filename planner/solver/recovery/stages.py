@@ -21,7 +21,9 @@ _STAGE_NODES = 2000
 _COMPLETION_NODES = 20
 _GAP = 1e-3
 _RELATIVE_GAP = 1e-4
-_SMALL_PUMP_STEPS = 120  # up to here, HiGHS settles each tier by itself in a moment
+_SMALL_PUMP_STEPS = 72  # up to here, HiGHS settles each tier by itself in a moment
+# These tiers break no limit of the day and give way often. A proof can take a minute, and buys no water.
+_LONGEST_SECONDS = {Tier.LOOKAHEAD: 1.0, Tier.MARGINS: 2.0}
 _BUILDING_SECONDS = 4e-5  # for each element and step of a programme; it cannot be interrupted
 
 
@@ -59,10 +61,10 @@ class Stages:
         if self._large:
             self._come_close(solver, share(budget, 0.8))
         before = self.best
-        for tier in Tier:
+        for tier in (tier for tier in Tier if not (self._large and tier in _LONGEST_SECONDS)):
             if self.best.shortfall[tier] and self.has_time(budget):
                 later = sum(amount > 0 for amount in self.best.shortfall[tier + 1 :])
-                self._shrink(tier, share(budget, 0.5 if later else 0.8))
+                self._shrink(tier, share(budget, 0.5 if later else 0.8, _LONGEST_SECONDS.get(tier, math.inf)))
         if self._large and self.best.shortfall != before.shortfall:
             # A search that is cut short leaves the later tiers at random.
             self.offer(mended(self._problem, self.best.schedule, budget))
