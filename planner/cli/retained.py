@@ -72,7 +72,7 @@ class _Listener:
 
     def _on_message(self, _client: Any, _data: Any, message: mqtt.MQTTMessage) -> None:
         if message.retain:
-            self._messages[message.topic] = message.payload
+            self._messages[message.topic] = bytes(message.payload)
             self._note_time()
 
     def _note_time(self) -> None:

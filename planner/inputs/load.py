@@ -11,7 +11,7 @@ from planner.inputs.forecast import forecast
 from planner.inputs.horizon import day_edges, day_of, plan_time, tomorrow
 from planner.inputs.load_state import Retained, Start, reading_inputs, starting_state
 from planner.inputs.series import Series
-from planner.inputs.series_doubts import demand_doubts, price_doubts
+from planner.inputs.series_doubts import demand_doubts, price_doubts, usual_flow_m3h
 from planner.inputs.site.dates import parse_date
 from planner.inputs.site.loader import FileName, load_site
 from planner.inputs.site.schema import Site
@@ -137,12 +137,12 @@ class Gathered:
         self.notices += feed.notices
         for name, label in series.labels.items():
             try:
-                values = self._sampled(series, label, feed.series.get(name, Series()))
+                values = self._sampled(series, label, data := feed.series.get(name, Series()))
             except InputError as error:
                 self.faults += error.messages
                 continue
             self.values.setdefault(series.key, {})[name] = values
-            self.notices += self._doubts(series, name, label, values)
+            self.notices += self._doubts(series, name, values, data)
 
     def _sampled(self, series: SeriesInput, label: str, data: Series) -> Sequence[float]:
         if series.key == DEMAND_KEY and self.site.forecast.demand == "past" and data.span:
@@ -170,13 +170,16 @@ class Gathered:
         return values
 
     def _doubts(
-        self, series: SeriesInput, name: str, label: str, values: Sequence[float]
+        self, series: SeriesInput, name: str, values: Sequence[float], data: Series
     ) -> Sequence[Notice]:
+        label = series.labels[name]
         if series.key != DEMAND_KEY:
             return price_doubts(values, label=label, currency=self.site.currency)
-        return demand_doubts(
-            values, label=label, supply_m3h=self.site.inflow_m3h(self.site.demands[name].source)
+        supply, usual = (
+            self.site.inflow_m3h(self.site.demands[name].source),
+            usual_flow_m3h(data, self.edges[0]),
         )
+        return demand_doubts(values, label=label, supply_m3h=supply, usual_m3h=usual)
 
     def problem(self, start: Start) -> Problem:
         if self.faults:

@@ -6,9 +6,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
-from planner.inputs.readings.files import load_readings
 from planner.inputs.readings.levels import LevelWatch, Tank
-from planner.inputs.readings.payloads import read_payload
 from planner.inputs.readings.reading import Reading, is_fresh
 from planner.inputs.site.elements import check_volume
 from planner.inputs.site.fields import suggest
@@ -130,6 +128,8 @@ class _Reader:
 
     def _readings(self, wanted: ReadingInput) -> tuple[Sequence[Reading], datetime]:
         """Oldest first, with the moment at which their age counts."""
+        from planner.inputs.readings.files import load_readings  # a site without readings starts sooner
+
         site, (_, source, names) = self.site, wanted
         if source.mqtt:
             return self._retained_readings(wanted), self.now
@@ -140,6 +140,8 @@ class _Reader:
         return readings, max(newest, min(self.start, self.now))
 
     def _retained_readings(self, wanted: ReadingInput) -> Sequence[Reading]:
+        from planner.inputs.readings.payloads import read_payload
+
         key, source, names = wanted
         found = [
             read_payload(payload, topic, source, names, self.site.timezone, retained=True)

@@ -220,8 +220,9 @@ class _Mender:
         start, end = int(rows.ends[after - 1]), int(rows.starts[after])
         length = int((rows.ends[both] - rows.starts[both]).max())
         pieces = math.ceil((end - start) / max(length, 60))
+        before, following = rows.values[both]
         edges = np.linspace(start, end, pieces + 1).round()
-        return Intervals.of(edges[:-1], edges[1:], np.linspace(*rows.values[both], pieces + 2)[1:-1])
+        return Intervals.of(edges[:-1], edges[1:], np.linspace(before, following, pieces + 2)[1:-1])
 
     def _why_unfilled(self, start: int, end: int) -> str:
         if end <= self.extent[0] or self.extent[1] <= start:

@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from datetime import datetime, timedelta
 from statistics import fmean, median
 
+from planner.inputs.series import Series
+from planner.inputs.tables.zones import DAY
 from planner.model.problem import Notice
 
 # Only the order of magnitude matters: a wrong unit is off by a factor of 100 or 1000.
@@ -52,6 +55,13 @@ def demand_doubts(
     if usual_m3h and not usual_m3h / _SHIFT_FACTOR <= mean <= usual_m3h * _SHIFT_FACTOR:
         return _implausible(f"{said}, while {usual_m3h:.4g} m3/h is usual")
     return ()
+
+
+def usual_flow_m3h(series: Series, before: datetime) -> float | None:
+    """The mean of the week before, if at least a day of it is known. A feed may change its unit."""
+    rows = series.cut(before - timedelta(days=7), before).rows
+    seconds = rows.ends - rows.starts
+    return float((rows.values * seconds).sum() / seconds.sum()) if seconds.sum() >= DAY else None
 
 
 def _all_zero(values: Sequence[float], label: str) -> tuple[Notice, ...]:

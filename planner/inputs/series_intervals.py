@@ -6,6 +6,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from planner.inputs.tables.zones import distinct
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Intervals:
@@ -43,7 +45,7 @@ class Intervals:
         """These intervals wherever `top` has none, and those of `top`."""
         if not len(self) or not len(top):
             return top if len(top) else self
-        edges = np.unique(np.concatenate([self.starts, self.ends, top.starts, top.ends]))
+        edges = distinct(np.concatenate([self.starts, self.ends, top.starts, top.ends]))
         above, below = top.at(edges[:-1]), self.at(edges[:-1])
         values = np.where(np.isnan(above), below, above)
         known = ~np.isnan(values)
@@ -65,7 +67,7 @@ class Intervals:
     def means(self, edges: NDArray[np.int64]) -> NDArray[np.float64]:
         """The time-weighted mean between each two edges; NaN where any part is uncovered."""
         inside = self.cut(int(edges[0]), int(edges[-1]))
-        points = np.unique(np.concatenate([edges, inside.starts, inside.ends]))
+        points = distinct(np.concatenate([edges, inside.starts, inside.ends]))
         firsts = np.searchsorted(points, edges[:-1])
         values = inside.at(points[:-1])
         means = np.add.reduceat(values * np.diff(points), firsts) / np.diff(edges)

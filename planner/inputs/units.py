@@ -8,7 +8,7 @@ from functools import lru_cache
 _US_GALLON_M3 = 0.003785411784
 _UK_GALLON_M3 = 0.00454609
 _VOLUMES_M3 = {
-    r"(?:(?:[x×] ?)?(?:1[,. ]?000|103)|tys\.?|tsd\.?|thousand|k) ?m3|tcm": 1000.0,
+    r"(?:(?:[x\u00d7] ?)?(?:1[,. ]?000|103)|tys\.?|tsd\.?|thousand|k) ?m3|tcm": 1000.0,
     r"m3|cbm|cu\.? ?m|cubic[ _]met(?:er|re)s?|kl|mc|м3|m[?\ufffd]|m 3": 1.0,
     r"ml|megalit(?:er|re)s?": 1000.0,
     r"hl": 0.1,
@@ -20,7 +20,7 @@ _VOLUMES_M3 = {
     r"ft3|cf|cu\.? ?ft": 0.028316846592,
 }
 _PERIODS_H = {
-    r"s|secs?|seconds?|sek|seg|с": 1 / 3600,
+    r"s|secs?|seconds?|sek|seg|\u0441": 1 / 3600,
     r"min|mins|minutes?": 1 / 60,
     r"h|hrs?|hours?|std|[oó]ra|hora|heure|stunde|hod|godz|u|uur|ч": 1.0,
     r"d|days?|tag|nap|j|jour|d[ií]a|dag|сут": 24.0,
@@ -80,6 +80,7 @@ _LEVEL_UNITS = {
     r"%|percent|pct": ("share", 0.01),
 }
 _BEFORE, _AFTER = r"(?<![^\W\d_])", r"(?![^\W\d_])"  # no letter may touch a unit
+_BEFORE_LEVEL_UNIT = r"_|\bin |, | (?=m3|%)|(?:^|\.)(?=p|cm)"
 _LONGEST_LABEL = 300
 
 FLOW_UNITS = "m3/h, L/s, m3/s, m3/d, Ml/d, gpm, MGD, or m3 for the volume of each row's interval"
@@ -125,7 +126,9 @@ def flow_unit(label: str) -> FlowUnit | None:
     """The unit of flow that a header or a `unit` key names, if any."""
     text = _plain(label)
     volumes, periods = "|".join(_VOLUMES_M3), "|".join(_PERIODS_H)
-    rate = rf"{_BEFORE}({volumes})(?: ?/ ?|[ _]per[ _]|[ _.·*])(\d{{1,3}})? ?({periods})(?:[-−]1)?{_AFTER}"
+    rate = (
+        rf"{_BEFORE}({volumes})(?: ?/ ?|[ _]per[ _]|[ _.·*])(\d{{1,3}})? ?({periods})(?:[-\u2212]1)?{_AFTER}"
+    )
     if found := re.search(rate, text):
         hours = (int(found[2] or 1) or 1) * _meaning(_PERIODS_H, found[3])
         return FlowUnit(found[0].replace("ml", "Ml"), _meaning(_VOLUMES_M3, found[1]) / hours)
@@ -158,7 +161,7 @@ def level_unit(label: str, *, header: bool = False) -> LevelUnit | None:
     """The unit of a level. In a header it stands in brackets or last, as in `R0 (m)` and `level_cm`."""
     text = _plain(re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", label) if header else label)
     for spelling, (measure, factor) in _LEVEL_UNITS.items():
-        in_header = rf"[(\[] ?(?:{spelling}) ?[)\]]|(?:_|\bin |, |(?:^|\.)(?=p|cm))(?!l$)(?:{spelling})$| (?=m3|%)(?:{spelling})$"
+        in_header = rf"[(\[] ?(?:{spelling}) ?[)\]]|(?:{_BEFORE_LEVEL_UNIT})(?!l$)(?:{spelling})$"
         if re.search(in_header, text) if header else re.fullmatch(spelling, text):
             return LevelUnit(
                 next(name for name in LEVEL_NAMES if re.fullmatch(spelling, name.lower())), measure, factor

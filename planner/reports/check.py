@@ -106,11 +106,13 @@ class Review:
 
 
 def _elements(site: Site) -> Iterator[str]:
+    targets = {key: e.target for part in (site.pumps, site.wells, site.transfers) for key, e in part.items()}
+    sources = {
+        key: e.source for part in (site.pumps, site.transfers, site.demands) for key, e in part.items()
+    }
     for name, tank in site.reservoirs.items():
-        filling = {**site.pumps, **site.wells, **site.transfers}.items()
-        drawing = {**site.pumps, **site.transfers, **site.demands}.items()
-        into = ", ".join(key for key, element in filling if element.target == name) or "nothing"
-        out = ", ".join(key for key, element in drawing if element.source == name) or "nothing"
+        into = ", ".join(key for key, target in targets.items() if target == name) or "nothing"
+        out = ", ".join(key for key, source in sources.items() if source == name) or "nothing"
         low, high = min(tank.min_m3.values, default=0), max(tank.max_m3.values)
         yield f"{name}: {low:.10g} to {high:.10g} m3; filled by {into}; feeds {out}"
 

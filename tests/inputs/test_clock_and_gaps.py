@@ -101,7 +101,8 @@ def test_dated_rows_win_over_a_profile():
 
 @pytest.mark.parametrize(
     "rows",
-    ["00:00,1\n06:00,2\n22:00,1", "06:00,2\n22:00,1", "06:00-22:00,2\n22:00-06:00,1", "0-6,1\n6-22,2\n22-24,1"],
+    ["00:00,1\n06:00,2\n22:00,1", "06:00,2\n22:00,1",
+     "06:00-22:00,2\n22:00-06:00,1", "0-6,1\n6-22,2\n22-24,1"],
 )  # fmt: skip
 def test_a_few_rows_list_the_changes(rows):
     assert prices(f"{HEAD}\n{rows}\n") == [1] * 6 + [2] * 16 + [1] * 2

@@ -1,5 +1,8 @@
 """The same day of demand, as historians, forecasters and spreadsheets write it."""
 
+# A file's lines are best read unbroken, and its odd characters are meant.
+# ruff: noqa: E501, RUF001
+
 import io
 import json
 from datetime import date, datetime, time

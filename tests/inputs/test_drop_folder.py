@@ -49,7 +49,8 @@ def test_a_temporary_file_is_passed_over(tmp_path, name):
 @pytest.mark.parametrize("name", ["old.csv", "new.csv"])
 @pytest.mark.parametrize(
     "content",
-    [table(HEAD, "{t:%F %R},{k:.5f}"), table(HEAD, "{t:%R},{k:.5f}"), table(HEAD, "{iso},1{n:02}5"), document("[ROWS]", "<'time':'{iso}','Price (EUR/kWh)':{k}>")],
+    [table(HEAD, "{t:%F %R},{k:.5f}"), table(HEAD, "{t:%R},{k:.5f}"), table(HEAD, "{iso},1{n:02}5"),
+     document("[ROWS]", "<'time':'{iso}','Price (EUR/kWh)':{k}>")],
     ids=["dated", "profile", "whole numbers", "JSON"],
 )  # fmt: skip
 def test_a_file_cut_at_any_byte_changes_no_good_value(tmp_path, content, name):

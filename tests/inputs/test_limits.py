@@ -11,7 +11,7 @@ from planner.inputs.tables import limits
 from planner.inputs.tables.feed import Wanted, read_series_payload
 from planner.inputs.tables.files import load_series
 from planner.model.errors import InputError
-from tests.inputs.feeds import ZONE, refusal
+from tests.inputs.feeds import ZONE, refusal, tariff_feed
 
 WANTED = Wanted.tariff("EUR", ZONE)
 
@@ -29,6 +29,11 @@ WANTED = Wanted.tariff("EUR", ZONE)
 def test_text_past_a_limit_is_refused(piece, times, what):
     message = refusal(piece * times)
     assert message.startswith("prices.csv: over the limit of") and message.endswith(what)
+
+
+def test_brackets_within_a_text_are_no_nesting():
+    note = '\\"' + "[" * 100 + "\\\\"
+    assert tariff_feed(f'[{{"note": "{note}", "time": "00:00", "price": 1.234}}]', unit="EUR/kWh").series
 
 
 def test_a_file_past_the_limit_is_refused(tmp_path):

@@ -1,9 +1,11 @@
+import json
 from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
 from planner import InputError, load_problem, solve
-from tests.servers import ROOT
+from tests.inputs.feeds import table
+from tests.servers import ROOT, run_command
 from tests.site_files import SITE, edited, write_site
 
 DAY = date(2026, 1, 15)
@@ -159,3 +161,46 @@ def test_a_short_gap_in_measured_demand_is_filled_and_a_long_one_is_named(refere
     site = reference / "cases/real-files/site.yaml"
     assert "gap_filled" in codes(load_problem(site, date(2022, 1, 14)))
     assert "2022-07-05" in messages(site, date(2022, 7, 5))[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "code"),
+    [
+        ("tariff", table("time,price", "{t:%R},{p}"), "implausible_size"),
+        ("tariff", table("time,price (EUR/MWh)", "{t:%R},{k}"), "implausible_size"),
+        ("tariff", table("time,price", "{t:%R},0"), "all_zero"),
+        ("demand", table("time,Town (L/s)", "{t:%R},40"), "implausible_size"),
+        (
+            "demand",
+            table("time,Town", "{iso},36", day="2026-01-14") + table("", "{iso},10"),
+            "implausible_size",
+        ),
+        ("demand", table("time,Town", "{t:%R},0"), "all_zero"),
+    ],
+    ids=["per MWh", "per kWh", "no prices", "L/s", "a change of unit", "no demand"],
+)
+def test_values_of_an_unlikely_size_are_flagged(tmp_path, name, content, code):
+    site = write_site(tmp_path)
+    (tmp_path / f"{name}.csv").write_text(content)
+    assert codes(load_problem(site, DAY)) == [code]
+
+
+def test_zero_and_negative_prices_are_used_as_they_are(tmp_path):
+    site = write_site(tmp_path)
+    (tmp_path / "tariff.csv").write_text("time,price\n00:00,0\n08:00,-0.05\n")
+    plan = solve(load_problem(site, DAY))
+    assert [step.price for step in plan.steps] == [0] * 8 + [-0.05] * 16
+    assert (plan.status, plan.warnings) == ("optimal", ())
+    assert plan.lower_bound - 0.005 <= plan.cost < 0
+
+
+def test_the_hosts_zone_does_not_change_the_plan(tmp_path):
+    site = write_site(tmp_path)
+    (tmp_path / "tariff.csv").write_text(table("time,price", "{t:%F %R},{k}", day="2026-10-25"))
+    east, west = (
+        json.loads(run_command("plan", site, "--date", "2026-10-25", "--json", env={"TZ": zone}).stdout)[
+            "steps"
+        ]
+        for zone in ("Pacific/Kiritimati", "America/Los_Angeles")
+    )
+    assert (east, len(east)) == (west, 25)

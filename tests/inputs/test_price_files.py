@@ -1,5 +1,8 @@
 """The same day of prices, as publishers and people write it."""
 
+# A file's lines are best read unbroken, and its odd characters are meant.
+# ruff: noqa: E501, RUF001
+
 import json
 
 import pytest

@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, timedelta
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 
@@ -39,7 +39,7 @@ DATES = {
 STAMPS = {
     "local": lambda start, end, day, clock: {"time": f"{start:{day} {clock}}"},
     "two columns": lambda start, end, day, clock: {"date": f"{start:{day}}", "time": f"{start:{clock}}"},
-    "both ends": lambda start, end, day, clock: {"from": f"{start:{day} {clock}}", "to": f"{end:{day} {clock}}"},
+    "both ends": lambda a, b, day, clock: {"from": f"{a:{day} {clock}}", "to": f"{b:{day} {clock}}"},
     "one cell": lambda start, end, day, clock: {"MTU": f"{start:{day} {clock}} - {end:{day} {clock}}"},
     "end": lambda start, end, day, clock: {"time": f"{end:{day} {clock}}"},
     "offset": lambda start, *_: {"time": start.isoformat()},

@@ -1,5 +1,8 @@
 """Levels and feedback, as gateways, brokers and loggers send them."""
 
+# A file's lines are best read unbroken, and its odd characters are meant.
+# ruff: noqa: E501
+
 import json
 from datetime import UTC, datetime, timedelta
 
@@ -62,7 +65,7 @@ SHAPES = {
     "a pair": ([S, 2.43], {}),
     "Kepware": ({"timestamp": S * 1000 + 60_000, "values": [
         {"id": "Plant.Tank1.Temp", "v": 9, "q": True, "t": S * 1000},
-        {"id": "Plant.Tank1.Level", "v": 2.43, "q": True, "t": S * 1000},
+        {"id": "PowerHouse.Tank1.Level", "v": 2.43, "q": True, "t": S * 1000},
         {"id": "Plant.Tank11.Level", "v": 1, "q": False, "t": S * 1000}]}, GATEWAY),
     "Kepware, by tag": ({"values": [{"id": "LT.101", "v": 2.43, "q": True, "t": S * 1000},
         {"id": "LT.1010", "v": 7, "q": True, "t": S * 1000}]}, GATEWAY | {"columns": {"Tank1": "LT.101"}}),

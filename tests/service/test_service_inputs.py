@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import pytest
 
-from tests.servers import http_get
+from tests.servers import http_get, run_command
 from tests.service.rig import CHEAPEST, LEVELS, NIGHT_RATE, TARIFF, dated, local, profile, retained
 
 LEVEL = "scada/tower/level"
@@ -215,3 +215,63 @@ def test_a_pump_that_is_reported_out_is_not_planned_until_it_is_back(broker, mak
         service.receive(broker, "scada/lift/available", payload, "availability")
         service.settle()
         assert any(step.pumps["lift"].state for step in service.plan("next").steps) == runs
+
+
+@pytest.mark.parametrize(("day", "hours"), [("2026-03-29", 23), ("2026-10-25", 25)])
+def test_each_hour_of_a_clock_change_has_its_own_price(broker, make_site, step, day, hours):
+    rows = dated(day, range(1, hours + 1))
+    text = "Zeit;Preis (ct/kWh)\r\n" + "".join(f"{row['time'][:16]};{row['price']},0\r\n" for row in rows)
+    broker.publish("site/tariff", text, retain=True)
+    service = step(make_site(broker, inputs={"tariff": TARIFF}), local(day) - timedelta(hours=9))
+    service.settle()
+    assert [100 * step.price for step in service.plan("next").steps] == pytest.approx(range(1, hours + 1))
+
+
+def test_a_missing_row_and_a_short_market_day_are_filled_with_warnings(priced, broker):
+    rows = dated("2026-01-16", range(23))
+    priced.receive(broker, "site/tariff", rows[:9] + rows[10:], "tariff")
+    priced.now = local("2026-01-15T15:00")
+    priced.settle()
+    plan = priced.plan("next")
+    assert [step.price for step in plan.steps] == [*range(23), 22]
+    assert [warning.code for warning in plan.warnings].count("gap_filled") == 2
+
+
+def test_a_price_in_the_wrong_unit_is_flagged(priced, broker):
+    priced.receive(broker, "site/tariff", dated("2026-01-15", [85.0] * 24), "tariff")
+    priced.settle()
+    assert "implausible_size" in codes(priced.plan("next"))
+
+
+def test_a_file_that_is_half_written_at_a_restart_replaces_nothing(broker, make_site, step):
+    site = make_site(broker)
+    whole = profile("price", [f"{price:.3f}" for price in NIGHT_RATE])
+    (site.folder / "tariff.csv").write_text(whole)
+    service = step(site)
+    service.settle()
+    service.end()
+    (site.folder / "tariff.csv").write_text(whole[: whole.index("07:00,0.300") + len("07:00,0")])
+    again = step(site, service.now)
+    again.settle()
+    assert [step.price for step in again.plan("next").steps] == NIGHT_RATE
+
+
+def test_tomorrow_starts_from_the_level_that_todays_plan_leads_to(gauged):
+    service = gauged("900", at="2026-01-14T15:00")
+    midnight = service.plan("current").steps[-1].reservoirs["tower"].volume_m3
+    first = service.plan("next").steps[0]
+    pumped = sum(step.pumps["lift"].flow_m3h for step in service.plan("current").steps)
+    assert midnight == pytest.approx(900 + pumped - 9 * 25, abs=1)
+    assert first.reservoirs["tower"].volume_m3 == pytest.approx(
+        midnight + first.pumps["lift"].flow_m3h - 25, abs=1
+    )
+
+
+def test_a_single_plan_reads_what_the_broker_retains(broker, make_site):
+    site = make_site(broker, inputs={"tariff": TARIFF, "levels": LEVELS})
+    missing = run_command("plan", site.path, "--json")
+    assert (missing.returncode, "give a file with --tariff" in missing.stderr) == (2, True)
+    broker.publish("site/tariff", profile("price", NIGHT_RATE), retain=True)
+    broker.publish(LEVEL, "600", retain=True)
+    plan = json.loads(run_command("plan", site.path, "--json", "--date", "2026-01-15").stdout)
+    assert (plan["cost"], plan["inputs"]["levels"]) == (5, "measured")

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from os.path import commonprefix
 from typing import Any
 
 from planner.inputs.readings.reading import is_plainly_bad
@@ -59,7 +58,7 @@ class Fields:
     own: tuple[str, ...]
     listed: bool = False
     path_length: int = 0  # of the path to this object, with which its own keys begin
-    chosen: bool = False  # by a key that names the element
+    chosen: str = ""  # the key that names the element
 
     @property
     def identity(self) -> str:
@@ -87,7 +86,7 @@ class Fields:
         around.sort(key=lambda key: -len(_parent(key)))
         around = [key for key in around if not _is_anothers(key, branch)]
         values = {key: self.values[key] for key in (*own, *around)}
-        return replace(self, values=values, own=own, chosen=True) if own else None
+        return replace(self, values=values, own=own, chosen=branch) if own else None
 
     def at(self, path: str) -> str | None:
         """The key for a path like `data.level`, `$.values[0].v`, or just its end."""
@@ -203,8 +202,7 @@ def _is_unix_time(key: str, value: object) -> bool:
 
 def _inner_words(key: str, fields: Fields) -> frozenset[str]:
     """Without those of a chosen element's own name, which may be High or Rain Lane."""
-    shared = commonprefix(fields.own).rfind(".") + 1 if fields.chosen and key in fields.own else 0
-    return words_of(key[shared:])
+    return words_of(key.removeprefix(fields.chosen))
 
 
 def _last_words(key: str) -> frozenset[str]:

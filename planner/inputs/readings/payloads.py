@@ -81,7 +81,8 @@ class _MessageReader:
     named_by_topic: bool
 
     def read(self, document: Any) -> Readings:
-        readings, refused = [], []
+        readings: list[Reading] = []
+        refused: list[str] = []
         records = [record for record in records_of(document) if self._is_kept(record)]
         claims = list(self._tagged(records)) or list(self._untagged(records))
         for name, fields in claims:
@@ -113,11 +114,11 @@ class _MessageReader:
             for label, branch in record.branches().items():
                 keys.setdefault(label, []).append((record, branch))
         for name in self.names:
-            if (label := self._label_of(name, list(ids))) is not None:
-                holding = [record for record in ids[label] if self._holds_value(record, label)]
-                yield from ((name, record) for record in holding or ids[label])
-            elif (label := self._label_of(name, list(keys))) is not None:
-                yield from ((name, part) for record, branch in keys[label] if (part := record.under(branch)))
+            if (tag := self._label_of(name, list(ids))) is not None:
+                holding = [record for record in ids[tag] if self._holds_value(record, tag)]
+                yield from ((name, record) for record in holding or ids[tag])
+            elif (tag := self._label_of(name, list(keys))) is not None:
+                yield from ((name, part) for record, branch in keys[tag] if (part := record.under(branch)))
 
     def _holds_value(self, record: Fields, label: str) -> bool:
         """The objects around and beside a value bear its tag too."""
@@ -129,7 +130,7 @@ class _MessageReader:
         rivals = [self.source.columns.get(other, other) for other in self.names]
         rivals = [rival for rival in rivals if len(rival) > len(tag) and find(tag, [rival])]
         found = [labels[n] for n in find(tag, labels, part=name in self.source.columns)]
-        found = [label for label in found if not (words_of(label) - words_of(tag)) & vocabulary.foreign]
+        found = [label for label in found if not _words_beside(tag, label) & vocabulary.foreign]
         found = [label for label in found if not any(find(rival, [label]) for rival in rivals)]
         found = [label for label in found if not any(label.startswith(f"{other}.") for other in found[:50])]
         if len(found) > 1:
@@ -217,6 +218,12 @@ class _MessageReader:
         if not (stamps.dated[0] and stamps.timed[0]):
             raise InputError(f"{self.origin}: {quoted(text)} is not a date with a time")
         return datetime.fromtimestamp(int(instants_of(stamps, zone).utc[0]), UTC)
+
+
+def _words_beside(tag: str, label: str) -> frozenset[str]:
+    """Without those of the folders above the tag: PowerHouse.Tank1.Level is no power."""
+    place = max(label.lower().find(tag.lower()), 0)
+    return words_of(label[max(label.rfind(mark, 0, place) for mark in "./") + 1 :]) - words_of(tag)
 
 
 def _iso(text: str) -> datetime | None:

@@ -1,7 +1,7 @@
 """One report from the plant, and the meaning of its value and its quality."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any, Self
 
@@ -52,7 +52,7 @@ class Reading:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
-        return cls(**stored | {"time": datetime.fromisoformat(stored["time"]) if stored["time"] else None})
+        return replace(cls(**stored), time=datetime.fromisoformat(stored["time"]) if stored["time"] else None)
 
 
 @dataclass(frozen=True, slots=True)

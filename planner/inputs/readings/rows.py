@@ -15,7 +15,8 @@ from planner.inputs.tables.conversion import unit_columns
 from planner.inputs.tables.formats import read_table
 from planner.inputs.tables.instants import instants_of
 from planner.inputs.tables.table import Table
-from planner.inputs.tables.time_columns import TimeFinder, Times
+from planner.inputs.tables.time_columns import TimeFinder
+from planner.inputs.tables.times import Times
 from planner.inputs.tables.value_columns import Pick, ValueFinder
 from planner.inputs.tables.words import find, quoted, words_of
 from planner.inputs.tables.zones import DAY, Seconds, spell, zone_named

@@ -127,7 +127,8 @@ def _check_zone(name: str) -> str:
     except (KeyError, ValueError, OSError):
         cities = {zone.rpartition("/")[2].casefold(): zone for zone in sorted(_zone_names())}
         match = cities.get(name.rpartition("/")[2].casefold().replace(" ", "_"))
-        match = match or next(iter(difflib.get_close_matches(name, _zone_names(), 1, 0.8)), None)
+        places = [zone for zone in _zone_names() if "/" in zone]  # CEST is not a slip for EST
+        match = match or next(iter(difflib.get_close_matches(name, places, 1, 0.8)), None)
         remedy = f'did you mean "{match}"?' if match else "use an IANA name such as Europe/Budapest"
         raise ValueError(f'no time zone "{name}"; {remedy}') from None
     if name == "localtime":

@@ -45,10 +45,11 @@ CredentialPath = Annotated[Path, AfterValidator(_find_credential)]
 
 class TlsSettings(Section):
     ca_file: CredentialPath | None = Field(
-        None, description="The authority that signed the broker's certificate; the system's by default."
+        default=None,
+        description="The authority that signed the broker's certificate; the system's by default.",
     )
-    cert_file: CredentialPath | None = Field(None, description="The client certificate, in PEM.")
-    key_file: CredentialPath | None = Field(None, description="Its key, unless cert_file holds it.")
+    cert_file: CredentialPath | None = Field(default=None, description="The client certificate, in PEM.")
+    key_file: CredentialPath | None = Field(default=None, description="Its key, unless cert_file holds it.")
 
     @model_validator(mode="after")
     def _key_needs_certificate(self) -> Self:
@@ -58,28 +59,41 @@ class TlsSettings(Section):
 
 
 class MqttSettings(Section):
-    host: Host = Field("127.0.0.1", description="The broker's name or address.")
-    port: int | None = Field(None, ge=1, le=65535, description="1883 by default, or 8883 with tls.")
+    host: Host = Field(default="127.0.0.1", description="The broker's name or address.")
+    port: int | None = Field(default=None, ge=1, le=65535, description="1883 by default, or 8883 with tls.")
     prefix: str | None = Field(
-        None, description="What all topics start with; pump-planner/<site> by default."
+        default=None, description="What all topics start with; pump-planner/<site> by default."
     )
     client_id: str | None = Field(
-        None, min_length=1, max_length=200, description="By default unique to the machine and the store."
+        default=None,
+        min_length=1,
+        max_length=200,
+        description="By default unique to the machine and the store.",
     )
     protocol: Literal["auto", "5", "3.1.1"] = Field(
-        "auto", description="auto tries MQTT 5 and falls back to 3.1.1."
+        default="auto", description="auto tries MQTT 5 and falls back to 3.1.1."
     )
     keepalive_seconds: int = Field(
-        30, ge=2, le=3600, description="Also how long the broker may take to acknowledge a message."
+        default=30, ge=2, le=3600, description="Also how long the broker may take to acknowledge a message."
     )
-    username: str | None = Field(None, min_length=1, max_length=1000, description="The user at the broker.")
-    password_file: CredentialPath | None = Field(None, description="A file that holds the password.")
-    password_env: str | None = Field(None, description="An environment variable that holds the password.")
-    tls: TlsSettings | bool = Field(False, description="true, or the certificates to use. Always verified.")
-    setpoints: bool = Field(False, description="Publish each element's setpoint. Needs a levels input.")
-    commands: bool = Field(False, description="Accept replan, outage and restore on the command topic.")
+    username: str | None = Field(
+        default=None, min_length=1, max_length=1000, description="The user at the broker."
+    )
+    password_file: CredentialPath | None = Field(default=None, description="A file that holds the password.")
+    password_env: str | None = Field(
+        default=None, description="An environment variable that holds the password."
+    )
+    tls: TlsSettings | bool = Field(
+        default=False, description="true, or the certificates to use. Always verified."
+    )
+    setpoints: bool = Field(
+        default=False, description="Publish each element's setpoint. Needs a levels input."
+    )
+    commands: bool = Field(
+        default=False, description="Accept replan, outage and restore on the command topic."
+    )
     command_max_age_seconds: int = Field(
-        300, ge=1, le=86400, description="A command issued longer ago than this is refused."
+        default=300, ge=1, le=86400, description="A command issued longer ago than this is refused."
     )
 
     @field_validator("protocol", mode="before")
@@ -124,21 +138,25 @@ class MqttSettings(Section):
 
 
 class MetricsSettings(Section):
-    host: Host = Field("127.0.0.1", description="The address on which metrics and the page are served.")
-    port: int = Field(9815, ge=0, le=65535, description="0 takes a free port, which the log names.")
+    host: Host = Field(
+        default="127.0.0.1", description="The address on which metrics and the page are served."
+    )
+    port: int = Field(default=9815, ge=0, le=65535, description="0 takes a free port, which the log names.")
 
 
 class StoreSettings(Section):
-    retention_days: int = Field(400, ge=2, le=36500, description="How long past plans are kept.")
-    max_megabytes: int = Field(1000, ge=1, le=10**6, description="Past this size the oldest plans go sooner.")
+    retention_days: int = Field(default=400, ge=2, le=36500, description="How long past plans are kept.")
+    max_megabytes: int = Field(
+        default=1000, ge=1, le=10**6, description="Past this size the oldest plans go sooner."
+    )
 
 
 class LoggingSettings(Section):
     level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(_lower)] = Field(
-        "info", description="The least severe messages that are logged."
+        default="info", description="The least severe messages that are logged."
     )
     format: Annotated[Literal["text", "json"], BeforeValidator(_lower)] = Field(
-        "text", description="Lines of text, or one JSON object a line."
+        default="text", description="Lines of text, or one JSON object a line."
     )
 
 
@@ -150,7 +168,7 @@ class ServiceSettings(Section):
     store: StoreSettings = Field(default_factory=StoreSettings, description="What the store keeps.")
     logging: LoggingSettings = Field(default_factory=LoggingSettings, description="The service's log.")
     state_dir: Path | None = Field(
-        None,
+        default=None,
         description="The store's folder: under $STATE_DIRECTORY where that is set, else beside the site file."
         ' By default $STATE_DIRECTORY itself, or "state".',
     )

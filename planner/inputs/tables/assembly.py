@@ -54,7 +54,7 @@ class Assembly:
         # Dividing keeps 82.23 EUR/MWh at the nearest float to 0.08223.
         divisors = np.round(1 / factors)
         exact = (factors < 1) & (abs(divisors * factors - 1) < 1e-12)
-        return np.where(exact, numbers / np.where(exact, divisors, 1), numbers * factors)
+        return np.asarray(np.where(exact, numbers / np.where(exact, divisors, 1), numbers * factors))
 
     @cached_property
     def _overlong(self) -> NDArray[np.bool_]:
@@ -90,7 +90,7 @@ class Assembly:
             return f"{cell} is marked as of bad quality"
         if np.isinf(self.numbers[entry]):
             return f"{cell} in column {quoted(self.table.headers[self.column])} is not a finite number"
-        if problem := self.scales.kinds[self.scales.of_row[entry]].problem:
+        if problem := self.scales.kinds[int(self.scales.of_row[entry])].problem:
             return problem
         return f"{cell} is {'too large' if abs(self._values[entry]) >= _LARGEST else 'a negative demand'}"
 
@@ -145,8 +145,8 @@ class Assembly:
 
     def _conflict(self, row: int, rival: int) -> str:
         said = (
-            f"two values for one interval: {quoted(self._cells[row])} here and {quoted(self._cells[rival])} in "
-            f"{self.table.line_word or 'line'} {self.table.lines[rival]}"
+            f"two values for one interval: {quoted(self._cells[row])} here and "
+            f"{quoted(self._cells[rival])} in {self.table.line_word or 'line'} {self.table.lines[rival]}"
         )
         for header, cells in self._labels.items():
             if cells[row] != cells[rival]:

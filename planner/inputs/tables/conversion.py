@@ -91,7 +91,8 @@ class UnitLabels:
             unit for at, unit in moneys if unit.kwh or at != "row" or not re.fullmatch("[A-Za-z]{3}", in_row)
         ]
         share = next((unit.money.share for unit in telling if unit.money), 1.0)
-        label = f"{'hundredths of ' if share < 1 else ''}{currency}/{_ENERGIES.get(kwh, f'{kwh:g} kWh')} (from the {place})"
+        money = f"hundredths of {currency}" if share < 1 else currency
+        label = f"{money}/{_ENERGIES.get(kwh, f'{kwh:g} kWh')} (from the {place})"
         return Scale(share / kwh, label=label)
 
     def _price_labels(self, in_row: str) -> Iterator[tuple[str, str]]:

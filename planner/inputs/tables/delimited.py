@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 
 from planner.inputs.tables import limits
 from planner.inputs.tables.headers import table_from_rows
@@ -15,7 +16,7 @@ _WRAPPED = re.compile(r'"((?:[^"]|"")*+)"[;,\t]*')
 _BLANKS = re.compile(r"(?<![ -]) ++(?![(\[]|[AaPp][Mm]\b|- )")
 _DATE_THEN_CLOCK = re.compile(r"(\d[-/.]\d{1,2}[-/.]\d{2,4}) (?=\d{1,2}:\d\d)")
 _MOST_LINES_IN_A_CELL = 3
-_CHUNK_LINES = 500
+_CHUNK_LINES = 100
 
 
 def read_delimited(text: str, origin: str, encoding: str) -> Table:
@@ -51,8 +52,10 @@ def _separator(sample: Sequence[str]) -> str:
     lines = [line for line in sample if line.strip()]
     headed = lines and not lines[0].lstrip()[:1].isdigit()
     divided = headed and any(all(mark in line for line in lines) for mark in ";,|\t")
-    marks = [mark for mark in _SEPARATORS if mark != " " or not divided]
-    return max(marks, key=lambda mark: _fit(sample, mark))
+    marks = [
+        mark for mark in _SEPARATORS if (mark != " " or not divided) and any(mark in line for line in lines)
+    ]
+    return marks[0] if len(marks) == 1 else max(marks, key=lambda mark: _fit(sample, mark), default=";")
 
 
 def _fit(sample: Sequence[str], separator: str) -> float:
@@ -69,7 +72,7 @@ def _rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
         chunk = lines[done : done + _CHUNK_LINES]
         rows = _split(chunk, separator)
         if len(rows) == len(chunk) and chunk[-1].count('"') % 2 == 0:
-            yield from (row for row in enumerate(rows, done + 1) if any(row[1]))
+            yield from compress(enumerate(rows, done + 1), map(any, rows))
             done += len(chunk)
             continue
         end = done + len(chunk)

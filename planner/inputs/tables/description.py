@@ -15,11 +15,13 @@ def describe(series: Series, timezone: str) -> Iterator[str]:
     zone = zone_named(timezone)
     if rows := len(series.rows):
         start, end = int(series.rows.starts[0]), int(series.rows.ends[-1])
-        yield f"covers {spell(start, zone)} to {spell(end, zone)}: {rows:,} values of {_resolutions(series.rows)}"
+        span = f"{spell(start, zone)} to {spell(end, zone)}"
+        yield f"covers {span}: {rows:,} values of {_resolutions(series.rows)}"
         yield _gaps([f"{spell(a, zone)} to {spell(b, zone)}" for a, b in series.rows.gaps(start, end)])
     yield from _flaws(series.flaws)
     if profile := series.profile:
-        yield f"a daily profile by the clock of {profile.timezone}: {len(profile.rows)} values of {_resolutions(profile.rows)}"
+        values = f"{len(profile.rows)} values of {_resolutions(profile.rows)}"
+        yield f"a daily profile by the clock of {profile.timezone}: {values}"
         yield _gaps([f"{_clock(start)} to {_clock(end)}" for start, end in profile.rows.gaps(0, DAY)])
         yield from _flaws(profile.flaws)
 

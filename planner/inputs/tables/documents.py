@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice, repeat
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,12 @@ import numpy as np
 from planner.inputs.tables import limits
 from planner.inputs.tables.headers import table_from_rows
 from planner.inputs.tables.stamp_shapes import shape_of
-from planner.inputs.tables.table import LONGEST_CELL, Table, cell_text, gather
+from planner.inputs.tables.table import LONGEST_CELL, Table, cell_text
 from planner.model.errors import InputError
 
 Record = dict[str, Any]
-_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_THREE_DECIMALS = re.compile(r"\.\d{3}(?=\n)")
+_NO_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _START = re.compile(r'\s*(?:\{\s*(?:["}\']|$)|\[\s*(?:[\[{\]"]|$|[-\d.eE]+\s*[,\]]|null|NaN))')
 _MOST_INHERITED = 12
 
@@ -46,28 +47,36 @@ def read_document(text: str, origin: str) -> Table:
     if rows := _listed_rows(document):
         cells = ((line, [cell_text(value) for value in row]) for line, row in enumerate(rows, 1))
         return replace(table_from_rows(cells, origin, "JSON"), line_word="row", title=_envelope(document))
-    records: list[tuple[Record, Record]] = []
-    names: dict[str, None] = {}
-    for inherited, record in _records(document, {}):
-        records.append((inherited, record))
-        names.update(dict.fromkeys(record) | dict.fromkeys(inherited))
-        if (
-            len(names) > limits.COLUMNS
-            or len(names) * len(records) > limits.CELLS
-            or len(records) > limits.LINES
-        ):
-            raise InputError(f"{origin}: over the limit on columns, rows or cells")
+    records = list(islice(_records(document, {}), limits.LINES + 1))
+    limits.enforce(origin, len(records), limits.LINES, "rows")
+    names = dict.fromkeys(chain.from_iterable(record for _, record in records))
+    names |= dict.fromkeys(chain.from_iterable({id(around): around for around, _ in records}.values()))
+    limits.enforce(origin, len(names), limits.COLUMNS, "columns")
+    limits.enforce(origin, len(names) * len(records), limits.CELLS, "cells")
     if not names:
         raise InputError(
             f'{origin}: no rows with times; send a list like [{{"time": "00:00", "price": 0.11}}, ...]'
         )
-    cells = (
-        (line, [cell_text(record[name] if name in record else inherited.get(name)) for name in names])
-        for line, (inherited, record) in enumerate(records, 1)
+    texts, characters = [], 0
+    for name in names:
+        texts.append(_column([own[name] if name in own else around.get(name) for around, own in records]))
+        characters += len(texts[-1])
+        limits.enforce(origin, characters, limits.UNPACKED_BYTES, "characters")
+    headers, lines = tuple(map(cell_text, names)), np.arange(1, len(records) + 1)
+    return Table(
+        origin=origin, form="JSON", headers=headers, texts=tuple(texts), lines=lines, line_word="row"
     )
-    texts, lines, _ = gather(origin, cells, len(names))
-    headers = tuple(map(cell_text, names))
-    return Table(origin=origin, form="JSON", headers=headers, texts=texts, lines=lines, line_word="row")
+
+
+def _column(values: list[Any]) -> str:
+    """The same as `cell_text` for each value, but in bulk where all are plain texts or plain numbers."""
+    kinds = set(map(type, values))
+    if kinds == {str} and max(map(len, values)) <= LONGEST_CELL:
+        if "/Date(" not in (joined := "".join(values)) and joined.isprintable() and "  " not in joined:
+            return "\n".join(values)
+    elif kinds <= {int, float} and "e" not in (text := "\n".join(map(repr, values)) + "\n"):
+        return _THREE_DECIMALS.sub(r"\g<0>0", text.replace(".0\n", "\n"))[:-1]
+    return "\n".join(map(cell_text, values))
 
 
 def flatten(node: Mapping[str, Any], prefix: str = "") -> Record:
@@ -82,8 +91,10 @@ def flatten(node: Mapping[str, Any], prefix: str = "") -> Record:
 def _depth(text: str) -> int:
     if text.count("[") + text.count("{") <= limits.NESTING:
         return 0
-    codes = np.frombuffer(_STRING.sub("", text).encode("ascii", "ignore"), np.uint8) | 32
-    brackets = codes[(codes == ord("{")) | (codes == ord("}"))]  # bit 32 turns [ and ] into these
+    unescaped = text.encode("ascii", "replace").replace(b"\\\\", b"").replace(b'\\"', b"")
+    codes = np.frombuffer(unescaped.translate(None, _NO_STRUCTURE), np.uint8)
+    quotes = codes == ord('"')
+    brackets = codes[~(quotes | np.logical_xor.accumulate(quotes))] | 32  # bit 32 turns [ and ] into { and }
     steps = np.where(brackets == ord("{"), np.int8(1), np.int8(-1))
     return int(np.cumsum(steps, dtype=np.int32).max(initial=0))
 
@@ -118,6 +129,13 @@ def _is_plain_list(node: Any) -> bool:
     return isinstance(node, list) and not any(isinstance(item, list | dict) for item in node)
 
 
+def _are_plain_rows(items: list[Any]) -> bool:
+    """The usual case, told in bulk."""
+    if set(map(type, items)) != {dict} or _is_by_time(items[0]):
+        return False
+    return not {list, dict} & set(map(type, chain.from_iterable(map(dict.values, items))))
+
+
 def _is_by_time(node: Any) -> bool:
     if not isinstance(node, dict) or not node:
         return False
@@ -127,7 +145,9 @@ def _is_by_time(node: Any) -> bool:
 
 def _records(node: Any, inherited: Record) -> Iterator[tuple[Record, Record]]:
     """Each row, with the texts of the objects around it: they may name its unit, its day or its element."""
-    if isinstance(node, list):
+    if isinstance(node, list) and _are_plain_rows(node):
+        yield from zip(repeat(inherited), node)
+    elif isinstance(node, list):
         for item in node:
             if _is_plain_list(item):
                 yield inherited, dict(zip(("time", "value", "column 3", "column 4"), item, strict=False))

@@ -16,8 +16,9 @@ from planner.inputs.tables.description import describe
 from planner.inputs.tables.formats import read_table
 from planner.inputs.tables.numbers import Numbers
 from planner.inputs.tables.table import Table
-from planner.inputs.tables.time_columns import TimeFinder, Times
+from planner.inputs.tables.time_columns import TimeFinder
 from planner.inputs.tables.timeline import Timeline, dated_timeline, profile_timeline, with_rows
+from planner.inputs.tables.times import Times
 from planner.inputs.tables.topics import elements_of
 from planner.inputs.tables.value_columns import Pick, ValueFinder
 from planner.inputs.tables.words import fold, listed, quoted
@@ -121,9 +122,8 @@ class _Reader:
                 continue
             series[name] = found
             tag = f", rows of {quoted(pick.tag)}" if pick.tag else ""
-            lines.append(
-                f"{name}: column {quoted(self.table.headers[pick.column])}{tag}, in {' and '.join(self.units)}"
-            )
+            header, units = quoted(self.table.headers[pick.column]), " and ".join(self.units)
+            lines.append(f"{name}: column {header}{tag}, in {units}")
             lines += (f"  {line}" for line in describe(found, self.wanted.timezone))
         if empty and not (partial and series):
             raise InputError(*dict.fromkeys(empty))
@@ -206,8 +206,8 @@ class _Reader:
         values = numbers.values[timeline.skipped]
         if len(impossible := timeline.skipped[np.isfinite(values) & (values != 0)]):
             message = (
-                f"{self.table.place(int(impossible[0]))}: the clock of {timeline.timezone} skips this time, so the "
-                "row is left out; if the stamps keep one offset all year, set timezone, as in UTC+1"
+                f"{self.table.place(int(impossible[0]))}: the clock of {timeline.timezone} skips this time, "
+                "so the row is left out; if the stamps keep one offset all year, set timezone, as in UTC+1"
             )
             self.notices.append(Notice("clock_doubtful", message))
         if (
@@ -223,7 +223,7 @@ class _Reader:
         begun = int(timeline.starts.min())
         at_midnight = (begun + offset_at(zone_named(self.wanted.timezone), begun)) % DAY == 0
         if plain and not at_midnight and stamps.second[first] == step and stamps.second[last] == 0:
-            hint = "the stamps run from just after midnight to midnight, as ends do; set stamps: end or stamps: start"
+            hint = "the stamps run from after midnight to midnight, as ends do; set stamps: end or start"
             self._notice("clock_doubtful", hint)
 
     def _refuse_second_header(self) -> None:

@@ -99,7 +99,9 @@ class SeriesFiles:
                 f"{self._folder / (self._source.csv or '')}: no file has values for {', '.join(absent)}"
             )
         self._complaints = tuple(errors)
-        self._feed = Feed(series, tuple(dict.fromkeys(notices)), self._description(feeds, Feed(series)))
+        description, all_cut = self._description(feeds, Feed(series)), all(f.cut or f.errors for f in files)
+        cut_off = all_cut and not any(file.good for file in files)
+        self._feed = Feed(series, tuple(dict.fromkeys(notices)), description, cut_off)
 
     def _description(self, feeds: Sequence[Feed], merged: Feed) -> tuple[str, ...]:
         if len(self._files) <= 1 or not feeds:
@@ -170,5 +172,5 @@ def _is_overruled(file: _File, newest: bool, merged: Mapping[str, Series]) -> bo
 def _cut_notice(version: Version) -> Notice:
     return Notice(
         "file_cut_off",
-        f"{version.path} seems half-written, so other data wins over it; if it is complete, end its last line",
+        f"{version.path} seems half-written, so other data wins over it; if it is whole, end its last line",
     )

@@ -186,7 +186,7 @@ def _unpivoted(
     head: Sequence[Row], rest: Iterator[Row], top: int, across: list[int], origin: str, form: str
 ) -> Table:
     names = head[top][1]
-    kept = [n for n in range(across[0])]
+    kept = list(range(across[0]))
 
     def rows() -> Iterator[Row]:
         for line, cells in chain(head[top + 1 :], rest):

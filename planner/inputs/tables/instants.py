@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planner.inputs.tables.stamps import NONE, Stamps
-from planner.inputs.tables.zones import DAY, Seconds, to_utc
+from planner.inputs.tables.zones import DAY, Seconds, distinct, to_utc
 
 Mask = NDArray[np.bool_]
 
@@ -20,7 +20,7 @@ class Instants:
 
     @property
     def oddities(self) -> int:
-        return len(self.utc) - len(np.unique(self.utc[~self.skipped]))
+        return len(self.utc) - len(distinct(self.utc[~self.skipped]))
 
 
 def instants_of(stamps: Stamps, zone: tzinfo, *, ends: bool = False) -> Instants:
@@ -107,7 +107,7 @@ def _second_passes(wall: Seconds, repeated: Seconds) -> tuple[Mask, bool]:
         ordered = places[::-1] if backwards else places
         later[ordered] = _after_turning_back(wall[repeated[ordered]].tolist())
     moves = np.count_nonzero(steps)
-    return later, moves > 4 and abs(int(steps.sum())) < 0.6 * moves
+    return later, bool(moves > 4 and abs(int(steps.sum())) < 0.6 * moves)
 
 
 def _after_turning_back(clock: list[int]) -> list[bool]:

@@ -14,10 +14,11 @@ from planner.inputs.tables.words import MISSING, fold
 _LONGEST_NUMBER = 60
 _SAMPLE_CHARACTERS = 200_000
 _SWAP_MARKS = str.maketrans(",._", ".,?")
-_PLAIN = str.maketrans("−–‐\u00a0\u202f\u2009’`´", "---   '''")
+_PLAIN = str.maketrans("\u2212\u2013\u2010\u00a0\u202f\u2009\u2019`\u00b4", "---   '''")
 _UNIT = r"(?:[^\W\d_]|[%€£$¢¥₹₺])(?:[^\W\d_]|[3³%€£$¢¥₹₺/^ ]|\.(?!\d))*?"
 _CELL = re.compile(
-    rf"(?P<open>\()?(?P<sign>[-+])? ?(?P<before>[^\W\d_]{{0,2}}[€£$¥₹₺]|[A-Za-z]{{2,3}}\.? )? ?(?P<late_sign>-)?"
+    rf"(?P<open>\()?(?P<sign>[-+])? ?(?P<before>[^\W\d_]{{0,2}}[€£$¥₹₺]|[A-Za-z]{{2,3}}\.? )? ?"
+    r"(?P<late_sign>-)?"
     r"(?P<digits>[.,]?[0-9](?:[0-9.,' ]*[0-9.])?)(?P<power>[eE][-+]?[0-9]{1,3})?(?P<last_sign>-)?"
     rf" ?(?P<after>{_UNIT})?(?(open)\))"
 )

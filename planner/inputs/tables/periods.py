@@ -63,7 +63,7 @@ def _plain_clock(numbers: NDArray[np.float64], header: str) -> NDArray[np.float6
             return np.round(numbers * 1440) * 60
         hundredths = np.round(numbers % 1 * 100)
         if np.isin(hundredths, (0, 15, 30, 45)).all():  # 7.30
-            return np.floor(numbers) * _HOUR + hundredths * 60
+            return np.asarray(np.floor(numbers) * _HOUR + hundredths * 60)
         return np.round(numbers * 60) * 60
     if numbers.max() <= 300 or words_of(header) & words.PERIOD:
         return None

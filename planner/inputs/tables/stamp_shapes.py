@@ -12,7 +12,7 @@ from functools import lru_cache
 from planner.inputs.tables.words import is_weekday, month_number
 
 LONGEST_STAMP = 100
-TO_SHAPE = str.maketrans("123456789\u00a0\u202f\u2009−–—‐\t", "000000000   ---- ")
+TO_SHAPE = str.maketrans("123456789\u00a0\u202f\u2009\u2212\u2013\u2014\u2010\t", "000000000   ---- ")
 ZONE_HOURS = {
     **dict.fromkeys(("Z", "UTC", "GMT", "WET"), 0.0),
     **dict.fromkeys(("CET", "MEZ", "BST", "WEST"), 1.0),
@@ -26,7 +26,8 @@ _WORD = r"[^\W\d_]{2,12}"
 _DATES = (
     r"(?P<year>0000)[-/.年] ?(?P<month>00?)[-/.月] ?(?P<day>00?)[.日]?",
     r"(?P<first>00?)(?P<mark>[-/.]) ?(?P<middle>00?)[-/.] ?(?P<year>0000|00)\.?",
-    rf"(?P<day>00?)(?:st|nd|rd|th|er|\.)?[-/ ]?(?:de |of )?(?P<name>{_WORD})\.?[-/ ,]*(?:de )?(?P<year>0000|00)",
+    rf"(?P<day>00?)(?:st|nd|rd|th|er|\.)?[-/ ]?(?:de |of )?(?P<name>{_WORD})\.?[-/ ,]*"
+    r"(?:de )?(?P<year>0000|00)",
     rf"(?P<name>{_WORD})\.?[-/ ]+(?P<day>00?)(?:st|nd|rd|th)?[-/, ]+(?P<year>0000|00)",
     rf"(?P<year>0000)[-./ ]+(?P<name>{_WORD})[-./ ]+(?P<day>00?)\.?",
 )

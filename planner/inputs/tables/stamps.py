@@ -46,7 +46,7 @@ class Stamps:
 
     @property
     def wall(self) -> Seconds:
-        return np.where(self.dated, self.day, 0) * DAY + np.where(self.timed, self.second, 0)
+        return np.asarray(np.where(self.dated, self.day, 0) * DAY + np.where(self.timed, self.second, 0))
 
     def take(self, rows: NDArray[np.bool_] | Seconds) -> "Stamps":
         return Stamps(self.day[rows], self.second[rows], self.offset[rows], self.repeat[rows])

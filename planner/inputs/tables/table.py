@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import islice, zip_longest
 
 import numpy as np
@@ -23,13 +24,18 @@ from planner.model.errors import InputError
 
 Row = tuple[int, Sequence[str]]  # its line, and its cells
 EMPTY, NUMBER, STAMP, WORD = "empty", "number", "stamp", "word"
-_CHUNK_ROWS = 500
+_CHUNK_ROWS = 100  # so few that the garbage collector seldom runs
 _SAMPLE_CHARACTERS = 2000
 LONGEST_CELL = 300
 _DOTNET_DATE = re.compile(r"/Date\((\d+)(?:[-+]\d{4})?\)/")
 
 
 def kind_of(cell: str) -> str:
+    return _kind_of(cell) if len(cell) <= LONGEST_CELL else WORD
+
+
+@lru_cache(maxsize=4096)
+def _kind_of(cell: str) -> str:
     if shape_of(cell):
         return STAMP
     value = parse_number(cell)[0]
@@ -66,6 +72,7 @@ class Table:
     # Without a last line break: "cut" if the text stops within a row, "short" if its last number is
     # shorter than others, and "unsure" if nothing tells.
     open_end: str = ""
+    _samples: dict[int, list[str]] = field(default_factory=dict, init=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -79,12 +86,9 @@ class Table:
 
     def sample(self, column: int) -> list[str]:
         """Some filled cells from the start, the middle and the end."""
-        text, size = self.texts[column].strip(), _SAMPLE_CHARACTERS
-        if len(text) <= 3 * size:
-            return [cell.strip() for cell in text.split("\n") if cell.strip()]
-        starts = (0, len(text) // 2, len(text) - size)
-        cells = (cell for start in starts for cell in text[start : start + size].split("\n")[1:-1][:100])
-        return [cell.strip() for cell in cells if cell.strip()]
+        if column not in self._samples:
+            self._samples[column] = _sample(self.texts[column].strip())
+        return self._samples[column]
 
     def kind(self, column: int) -> str:
         kinds = [kind for kind in map(kind_of, self.sample(column)) if kind != EMPTY]
@@ -120,6 +124,13 @@ class Table:
         return replace(self, texts=texts, lines=self.lines[list(rows)])
 
 
+def _sample(text: str) -> list[str]:
+    size, cells = _SAMPLE_CHARACTERS, []
+    for start in (0, len(text) // 2, len(text) - size) if len(text) > 3 * size else ():
+        cells += text[start : start + size].split("\n")[1:-1][:100]
+    return [cell.strip() for cell in cells or text[: 3 * size].split("\n") if cell.strip()]
+
+
 def gather(
     origin: str, rows: Iterable[Row], width: int
 ) -> tuple[tuple[str, ...], NDArray[np.int64], frozenset[int]]:
@@ -136,7 +147,7 @@ def gather(
             overlong.update(line for line, row in chunk if "".join(row[width:]).strip())
         columns = zip_longest(*cells, fillvalue="")
         for piece in pieces:
-            piece.append("\n".join(next(columns, None) or [""] * len(chunk)))
+            piece.append("\n".join(next(columns, ("",) * len(chunk))))
             characters += len(piece[-1])
         limits.enforce(origin, len(lines), limits.LINES, "rows")
         limits.enforce(origin, len(lines) * width, limits.CELLS, "cells")

@@ -83,7 +83,7 @@ def _code_page(sample: bytes, expected: Sequence[str]) -> str:
 
 def _mended(text: str) -> str:
     """Undoes UTF-8 that a spreadsheet opened as Windows-1252 and saved again."""
-    if any(garble in text[:_SAMPLE_BYTES] for garble in ("Â³", "Â£", "â‚¬", "Ã", "ï»¿")):
+    if any(garble in text[:_SAMPLE_BYTES] for garble in ("Â³", "Â£", "â\u201a¬", "Ã", "ï»¿")):
         with contextlib.suppress(UnicodeError):
             return text.encode("cp1252").decode("utf-8-sig")
     return text

@@ -19,39 +19,15 @@ from planner.inputs.tables.stamps import (
     stamps_from_numbers,
 )
 from planner.inputs.tables.table import NUMBER, STAMP, WORD, Table
-from planner.inputs.tables.words import find, listed, quoted, words_of
+from planner.inputs.tables.times import Times, agreed, completes, days_of, on_date, paired
+from planner.inputs.tables.words import find, quoted, words_of
 from planner.inputs.tables.zone_labels import zone_in_label, zone_in_title
-from planner.inputs.tables.zones import to_utc, zone_named
+from planner.inputs.tables.zones import zone_named
 from planner.inputs.units import flow_unit, foreign_unit, price_unit
 from planner.model.errors import InputError
 
 _EDGES = words.START | words.END
 _CLOCK_WORDS = words.HOUR | words.PERIOD | words.TIME
-
-
-@dataclass(frozen=True, slots=True)
-class Times:
-    """The stamps of each row of a table, as written."""
-
-    columns: tuple[int, ...]
-    starts: Stamps
-    ends: Stamps
-    timezone: str  # of the stamps that have no offset
-    marks_end: bool = False  # by the header's own words
-    zone_stated: bool = False
-
-    def take(self, rows: np.ndarray) -> "Times":
-        return replace(self, starts=self.starts.take(rows), ends=self.ends.take(rows))
-
-    @property
-    def has_date(self) -> bool:
-        return bool(self.starts.dated.any())
-
-    @property
-    def has_clock(self) -> bool:
-        """A spreadsheet writes a plain date as its midnight."""
-        seconds = self.starts.second[self.starts.timed]
-        return bool(seconds.any() if self.has_date else len(seconds))
 
 
 @dataclass(frozen=True, slots=True)
@@ -130,9 +106,8 @@ class TimeFinder:
     def _stamps(self, column: int, zone: tzinfo) -> tuple[Stamps, Stamps]:
         header = self.table.headers[column].lower()
         hints = (("dmy", r"dd?[-/.]mm?[-/.]y"), ("mdy", r"mm?[-/.]dd?[-/.]y"), ("ymd", r"\byy[-/.]mm[-/.]dd"))
-        order = self.source.date_order or next(
-            (name for name, hint in hints if re.search(hint, header)), None
-        )
+        hinted = next((name for name, hint in hints if re.search(hint, header)), None)
+        order: str | None = self.source.date_order or hinted
         if all(re.fullmatch(r"\d\d?\.[0-5][05]\.00", cell) for cell in self.table.sample(column)):
             return read_stamps(self.table.texts[column].replace(".", ":"), order, zone)  # a Nordic clock
         try:
@@ -143,8 +118,8 @@ class TimeFinder:
             if words_of(self.table.headers[column]) & words.BOOKKEEPING:
                 return Stamps.blank(len(self.table)), Stamps.blank(len(self.table))
             raise InputError(
-                f"{self.table.place(doubt.row)}: {quoted(self.table.cells(column)[doubt.row])} may have the day "
-                "or the month first; set date_order: dmy or date_order: mdy"
+                f"{self.table.place(doubt.row)}: {quoted(self.table.cells(column)[doubt.row])} may have "
+                "the day or the month first; set date_order: dmy or date_order: mdy"
             ) from None
 
     def _order_of_other_columns(self, zone: tzinfo) -> str | None:
@@ -215,7 +190,7 @@ class TimeFinder:
         if named.has_date and named.has_clock:
             ends = [times for times in others if times.marks_end and not named.marks_end]
             return [named, *(times for times in ends if times.timezone == named.timezone)]
-        return [named, *(times for times in others if _completes(named, times))]
+        return [named, *(times for times in others if completes(named, times))]
 
     def _without_bookkeeping(self, found: list[Times]) -> list[Times]:
         """Drops columns such as "updated at", which say nothing of the values' time."""
@@ -230,26 +205,25 @@ class TimeFinder:
     def _joined(self, found: list[Times]) -> Times | None:
         if full := [times for times in found if times.has_date and times.has_clock]:
             clock_ends = [times for times in found if times.marks_end and not times.has_date]
-            return self._paired(full + clock_ends[: len(full) == 1 and not full[0].marks_end])
+            return paired(self.table, full + clock_ends[: len(full) == 1 and not full[0].marks_end])
         dates = [times for times in found if times.has_date]
         if clocks := [times for times in found if not times.has_date]:
             if not dates:
-                return self._paired(clocks)
-            first = self._agreed([date for date in dates if not date.marks_end] or dates)
+                return paired(self.table, clocks)
+            first = agreed(self.table, [date for date in dates if not date.marks_end] or dates)
             last = next((date for date in dates if date.marks_end), None)
-            paired = len(clocks) > 1
             joined = [
-                _on_date(self.table, last if clock.marks_end and last else first, clock) for clock in clocks
+                on_date(self.table, last if clock.marks_end and last else first, clock) for clock in clocks
             ]
-            return self._paired(joined) if paired else joined[0]
+            return paired(self.table, joined) if len(clocks) > 1 else joined[0]
         counters = [
             column for column in self._counters() if not any(column in date.columns for date in dates)
         ]
         counters = [column for column in counters if column not in self._minutes()]
         counters = counters or self._untitled_counter(dates)
         if counters:
-            return self._with_counter(self._agreed(dates) if dates else None, counters[0])
-        return self._paired(dates) if dates else None
+            return self._with_counter(agreed(self.table, dates) if dates else None, counters[0])
+        return paired(self.table, dates) if dates else None
 
     def _untitled_counter(self, dates: list[Times]) -> list[int]:
         """Without a header, the first column of numbers counts hours if it goes through all of them."""
@@ -266,7 +240,7 @@ class TimeFinder:
         timezone, stated = self._zone(header)
         if date and not stated:
             timezone, stated = date.timezone, date.zone_stated
-        days = _days_of(self.table, date) if date else np.full(len(self.table), NONE)
+        days = days_of(self.table, date) if date else np.full(len(self.table), NONE)
         minutes = [n for n in self._minutes() if n != column][:1]
         starts, ends = clock_from_numbers(
             self.table, column, minutes, days, zone_named(timezone), self.stamps_key
@@ -275,66 +249,3 @@ class TimeFinder:
         return Times(
             (*(date.columns if date else ()), column, *minutes), starts, ends, timezone, marks_end, stated
         )
-
-    def _paired(self, found: list[Times]) -> Times:
-        if len(found) == 2 and not self.table.has_header:
-            found = [found[0], replace(found[1], marks_end=True)]
-        starts = [times for times in found if not times.marks_end]
-        ends = [times for times in found if times.marks_end]
-        start = self._agreed(starts or ends)
-        if not starts or not ends:
-            return start
-        end = next((end for end in ends if end.zone_stated == start.zone_stated), ends[0])
-        if end.timezone != start.timezone and end.zone_stated:
-            return start
-        return replace(start, columns=tuple(dict.fromkeys(start.columns + end.columns)), ends=end.starts)
-
-    def _agreed(self, found: list[Times]) -> Times:
-        """One of several columns of stamps, if they say the same. A stated zone outranks an assumed one."""
-        best = max(found, key=lambda times: (times.zone_stated, times.starts.dated.sum()))
-        for other in found:
-            if other is not best and not _agree(best, other):
-                names = listed([self.table.headers[times.columns[-1]] for times in found])
-                raise InputError(
-                    f"{self.table.origin}: the stamps in {names} disagree; set time_column to one"
-                )
-        return best
-
-
-def _agree(best: Times, other: Times) -> bool:
-    both = (best.starts.dated | best.starts.timed) & (other.starts.dated | other.starts.timed)
-    ours, theirs = (_instants(times.take(both)) for times in (best, other))
-    if best.zone_stated and not other.zone_stated:  # the same instants on some local clock
-        shifts = np.unique(other.starts.wall[both] - ours)
-        return len(shifts) <= 2 and bool(((shifts % 900 == 0) & (abs(shifts) <= 14 * 3600)).all())
-    return bool((ours != theirs).sum() <= len(ours) // 20)  # they may differ in a repeated hour
-
-
-def _instants(times: Times) -> np.ndarray:
-    stamps = times.starts
-    local = to_utc(zone_named(times.timezone), stamps.wall)[0] if times.has_date else stamps.wall
-    return np.where(stamps.offset != NONE, stamps.wall - stamps.offset, local)
-
-
-def _days_of(table: Table, date: Times) -> np.ndarray:
-    return context.filled_down(date.starts.day, table.cells(date.columns[-1]))
-
-
-def _on_date(table: Table, date: Times, clock: Times) -> Times:
-    days = _days_of(table, date)
-    zoned = clock if clock.zone_stated else date
-    starts = replace(clock.starts, day=np.where(clock.starts.timed, days, NONE))
-    starts.second[days == NONE] = NONE
-    return replace(
-        clock,
-        columns=date.columns + clock.columns,
-        starts=starts,
-        timezone=zoned.timezone,
-        zone_stated=zoned.zone_stated,
-    )
-
-
-def _completes(named: Times, other: Times) -> bool:
-    if other.has_date and other.has_clock:
-        return False
-    return other.has_date != named.has_date or (other.marks_end and not named.marks_end)

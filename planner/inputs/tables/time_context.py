@@ -101,8 +101,8 @@ def refuse_unread_dates(table: Table, columns: Sequence[int]) -> None:
             is_date = said & (words.DATE | words.DAY)
         if is_date:
             raise InputError(
-                f"{table.place(0)}: {quoted(cells[0])} in column {quoted(table.headers[column])} is not a date "
-                "with year, month and day; write it like 2026-01-15, or for a daily profile remove the column"
+                f"{table.place(0)}: {quoted(cells[0])} in column {quoted(table.headers[column])} is not "
+                "a date with year, month and day; write it like 2026-01-15, or remove it for a daily profile"
             )
 
 

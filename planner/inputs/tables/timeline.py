@@ -6,9 +6,9 @@ import numpy as np
 
 from planner.inputs.tables.instants import Mask, ends_of, instants_of, whole_length
 from planner.inputs.tables.stamps import NONE
-from planner.inputs.tables.time_columns import Times
+from planner.inputs.tables.times import Times
 from planner.inputs.tables.zone_labels import offset_name
-from planner.inputs.tables.zones import DAY, Seconds, to_utc, zone_named
+from planner.inputs.tables.zones import DAY, Seconds, distinct, to_utc, zone_named
 
 _HOUR = 3600
 _STEADY_RUN = 3
@@ -91,7 +91,7 @@ def _on_the_minute(seconds: Seconds) -> Seconds:
     rounded = (seconds + 30) // 60 * 60
     return (
         rounded
-        if (abs(rounded - seconds) <= 5).all() and len(np.unique(rounded)) == len(np.unique(seconds))
+        if (abs(rounded - seconds) <= 5).all() and len(distinct(rounded)) == len(distinct(seconds))
         else seconds
     )
 
@@ -125,7 +125,7 @@ def _lengths(stamps: Seconds) -> Seconds:
 
 
 def _steady(steps: Seconds) -> Mask:
-    """The steps that show a resolution: the commonest one, and any other up to an hour that recurs in a run."""
+    """The steps that show a resolution: the commonest, and any other up to an hour that recurs in a run."""
     sizes, counts = np.unique(steps, return_counts=True)
     run = np.cumsum(np.append(0, steps[1:] != steps[:-1]))
     recurring = (np.bincount(run)[run] >= _STEADY_RUN) & (steps <= _HOUR)
@@ -133,7 +133,7 @@ def _steady(steps: Seconds) -> Mask:
 
 
 def _profile_lengths(clock: Seconds) -> Seconds:
-    """Evenly spaced rows last a step each. A few uneven ones list the changes, and each holds until the next."""
+    """Evenly spaced rows last a step each. A few uneven ones list changes: each holds until the next."""
     points, place = np.unique(clock, return_inverse=True)
     steps = np.diff(points)
     if len(points) == 1:

@@ -53,7 +53,7 @@ class ValueFinder:
         return pick
 
     def elements(self, names: Sequence[str], *, alone: bool) -> dict[str, Pick]:
-        """Those of `names` that are there. If `alone`, a single column of any name is the single element's."""
+        """Those of `names` that are there. If `alone`, the only element takes a column of any name."""
         tags = {name: self.source.columns.get(name, name) for name in names}
         picks = self._wide(tags)
         if len(picks) < len(tags) and len(long := self._long(tags)) > len(picks):
@@ -120,7 +120,7 @@ class ValueFinder:
     def _assign(
         self, tags: dict[str, str], labels: Sequence[str], columns: Sequence[int] | None
     ) -> dict[str, int]:
-        """The label of each element. One that is plainly another element's, as "North 2" is, is not "North"'s."""
+        """The label of each element. "North" does not take the one that is plainly "North 2"."""
         found = {name: find(tag, labels, part=name in self.source.columns) for name, tag in tags.items()}
         assigned = {}
         for name, places in found.items():
@@ -133,8 +133,8 @@ class ValueFinder:
             places = self._likeliest(tags[name], {place: labels[place] for place in places}, columns)
             if len(places) > 1:
                 raise InputError(
-                    f"{self.table.origin}: {quoted(tags[name])} fits several: {listed([labels[n] for n in places])}; "
-                    f"name one in columns: {{{name}: ...}}"
+                    f"{self.table.origin}: {quoted(tags[name])} fits several: "
+                    f"{listed([labels[n] for n in places])}; name one in columns: {{{name}: ...}}"
                 )
             if places:
                 assigned[name] = places[0]

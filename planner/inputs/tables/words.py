@@ -37,12 +37,12 @@ _COMPOUND_PART = re.compile(
 )
 MINUTE = vocabulary("minute minutes min minuto minuta perc")
 BOOKKEEPING = vocabulary(
-    "created updated modified published publish publication issued issue generated exported retrieved fetched "
-    "received inserted loaded run version update creation export"
+    "created updated modified published publish publication issued issue generated exported retrieved "
+    "fetched received inserted loaded run version update creation export"
 )
 PRICE = vocabulary(
-    "price prices marketprice spotprice tariff tarif tarifa rate rrp lmp lbmp cost preis strompreis prix precio "
-    "preco prezzo pun cena ar prijs pris hinta pret"
+    "price prices marketprice spotprice tariff tarif tarifa rate rrp lmp lbmp cost preis strompreis prix "
+    "precio preco prezzo pun cena ar prijs pris hinta pret"
 )
 UNIT = vocabulary(
     "unit units uom einheit unite unidad unita jednostka jednotka egyseg mertekegyseg eenheid enhed"
@@ -56,7 +56,7 @@ OTHER_QUANTITY = vocabulary(
 )
 ROW_NUMBER = vocabulary("id index idx no nr row unnamed")
 MISSING = vocabulary(
-    "- -- --- – — . .. ? na n/a n.a. n/e n/d nd #n/a #na #nv #n/d #hianyzik nan -nan null none nil"
+    "- -- --- \u2013 \u2014 . .. ? na n/a n.a. n/e n/d nd #n/a #na #nv #n/d #hianyzik nan -nan null none nil"
 )
 MISSING |= {"", "unavailable", "unknown", "missing", "no data", "<na>", "\\n", "(null)"}
 
@@ -78,9 +78,9 @@ _MONTHS = (
 )
 _WEEKDAYS = vocabulary(
     "monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag freitag "
-    "samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes miercoles jueves viernes "
-    "sabado domingo lunedi martedi mercoledi giovedi venerdi sabato domenica maandag dinsdag woensdag donderdag "
-    "vrijdag zaterdag zondag hetfo kedd szerda csutortok pentek szombat vasarnap"
+    "samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes miercoles jueves "
+    "viernes sabado domingo lunedi martedi mercoledi giovedi venerdi sabato domenica maandag dinsdag "
+    "woensdag donderdag vrijdag zaterdag zondag hetfo kedd szerda csutortok pentek szombat vasarnap"
 )
 
 

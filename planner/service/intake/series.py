@@ -66,6 +66,7 @@ class HeldSeries(HeldInput):
             # A file is often overwritten with tomorrow's rows while today's are still needed.
             # One with a daily profile, though, speaks for every day.
             daily = {name for name in self.series if name in feed.series and feed.series[name].profile}
+            daily = set() if feed.cut_off else daily
             held = self.series | {name: Series(profile=self.series[name].profile) for name in daily}
             self._merge(feed, now, held)
         if changed and any(feed.series.values()):
@@ -76,7 +77,10 @@ class HeldSeries(HeldInput):
     def _merge(self, feed: Feed, now: datetime, held: Mapping[str, Series]) -> None:
         window = now - self._history, now + timedelta(days=DAYS_AHEAD)
         for name, newer in feed.series.items():
-            merged = held.get(name, Series()).merged(newer.cut(*window)).cut(*window)
+            layers = [held.get(name, Series()), newer.cut(*window)]
+            # After a restart, what the store holds is all that is known to be whole.
+            below, above = reversed(layers) if feed.cut_off else layers
+            merged = below.merged(above).cut(*window)
             if merged != self.series.get(name):
                 self.series[name] = merged
             self._notices[name] = tuple(feed.notices)
