@@ -73,7 +73,7 @@ _LEVEL_UNITS = {
     r"l|lit(?:er|re)s?": ("volume", 0.001),
     r"(?:us ?)?gal(?:lons?)?": ("volume", _US_GALLON_M3),
     r"mg": ("volume", 1e6 * _US_GALLON_M3),
-    r"m|met(?:er|re)s?": ("depth", 1.0),
+    r"m|met(?:er|re)s?|mh2o|mw[sc]": ("depth", 1.0),
     r"cm": ("depth", 0.01),
     r"mm": ("depth", 0.001),
     r"ft|feet": ("depth", 0.3048),

@@ -168,6 +168,10 @@ def test_only_the_rows_that_the_horizon_needs_must_be_sound():
     assert prices(PLAIN.replace("\n", f"\n{before}", 1) + "2026-01-17 00:00,1,2,3\n") == PER_KWH
 
 
+def test_a_row_from_a_clock_that_was_never_set_is_no_profile():
+    assert tariff_feed(PLAIN + "1/1/1970 0:00,5\n").series["price"].profile is None
+
+
 def test_a_bad_date_is_not_taken_from_the_row_above():
     content = "date,time,Price (EUR/kWh)\n2026-01-14,00:00,1\n2026-01-I5,12:00,2\n2026-01-16,00:00,3\n"
     assert 2 not in tariff_feed(content).series["price"].rows.values

@@ -199,6 +199,7 @@ PUBLISHERS = {
     "JSON with a unit around pairs": (document("<'unit':'EUR/MWh','columns':['time','price'],'data':[ROWS]>", "['{iso}',{p}]"), KWH),
     "JSON with nested money": (document("[ROWS]", "<'from':'{iso}','price':<'amount':'{k}','currency':'EUR'>>"), KWH),
     "JSON from .NET": (document("[ROWS]", "<'Time':'/Date({s}000+0100)/','Price':{k}>"), KWH),
+    "JSON under a comment": ("// by hand\n" + document("[ROWS]", "<'time':'{iso}','price':{k}>"), KWH),
     "JSON lines": (table("", '{{"time": "{iso}", "price": {k}}}'), KWH),
     "pandas' default JSON": (json.dumps({"time": {h["h"]: h["iso"] for h in hours()}, "price": dict(enumerate(PER_KWH))}), KWH),
 }  # fmt: skip

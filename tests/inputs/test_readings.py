@@ -33,7 +33,7 @@ def seen(found):
 @pytest.mark.parametrize(
     "payload",
     ["2.43", " 2.43\r\n", '"2.43"', "2,43", "2.43 m", "+2.430e0", "2.43\0", "[2.43]", {"value": 2.43},
-     {"Value": "2,43"}, {"state": "2.43"}, {"anything": 2.43}, {"data": 2.43}, {"level": 2.43, "battery": 97, "linkquality": 120},
+     {"Value": "2,43"}, {"state": "2.43"}, {"anything": 2.43}, {"data": 2.43}, {"level": 2.43, "pump_status": False}, {"level": 2.43, "battery": 97, "linkquality": 120},
      {"d": {"level": [2.43]}}, {"level": 2.43, "uptime": 86400}, {"value": 2.43, "timestamp": None},
      {"value": 2.43, "min": 0, "max": 5, "raw": 12044}, {"water_level": 2.43, "battery_level": 80, "signal_level": -70}],
     ids=str,
@@ -62,6 +62,9 @@ SHAPES = {
         {"value_path": "a.b", "time_path": "d", "quality_path": "e", "good_quality": 3}),
     "by a JSONPath": ({"r": [{"b": 2.43, "c": 7}], "ts": S}, {"value_path": "$.r[0].b"}),
     "a duration beside the time": ({"poll_time": 12, "value": 2.43, "ts": S}, {}),
+    "date and clock apart": ({"value": 2.43, "date": "15.01.2026", "time": "10:30:00"}, {}),
+    "UTC by the key": ({"value": 2.43, "time_utc": "2026-01-15 09:30"}, {}),
+    "a zone beside the time": ({"value": 2.43, "time": "2026-01-15 04:30", "tz": "America/New_York"}, {}),
     "a pair": ([S, 2.43], {}),
     "Kepware": ({"timestamp": S * 1000 + 60_000, "values": [
         {"id": "Plant.Tank1.Temp", "v": 9, "q": True, "t": S * 1000},
@@ -115,7 +118,7 @@ def test_one_message_may_hold_every_reservoir():
     ("payload", "unit"),
     [("61 %", "%"), ({"value": 243, "unit": "cm"}, "cm"), ({"level_cm": 243}, "cm"), ({"levelCm": 243}, "cm"),
      ({"level_percent": 61}, "%"), ({"percent": 61}, "%"), ({"volume_m3": 800}, "m3"), ({"value": 8, "engUnit": "ft"}, "ft"),
-     ({"Level (m)": 2}, "m"), ({"level": 2, "temp": 9, "temp_unit": "C"}, None), ({"v": 243, "u": "cm"}, "cm")],
+     ({"Level (m)": 2}, "m"), ({"value": 2, "unit": "mH2O"}, "m"), ({"level": 2, "temp": 9, "temp_unit": "C"}, None), ({"v": 243, "u": "cm"}, "cm")],
     ids=str,
 )  # fmt: skip
 def test_a_unit_in_the_message_is_kept(payload, unit):
@@ -143,6 +146,8 @@ def test_a_unit_in_the_message_is_kept(payload, unit):
         ({"value": 2, "quality": "Bad"}, {}, "quality"),
         ({"value": 2, "status": "BadCommunicationError"}, {}, "quality"),
         ({"value": 2, "valid": False}, {}, "quality"),
+        ({"value": 2, "stale": True}, {}, "quality"),
+        ({"distance": 1.2}, {}, "set value_path"),
         ({"value": 2, "qc": 0}, {}, "quality"),
         ({"Value": 2, "StatusCode": {"Code": 2147483648, "Symbol": "Bad"}}, {}, "quality"),
         (
@@ -190,7 +195,8 @@ def test_a_message_about_other_things_is_passed_over():
      (PumpStatesSource, {"state": 2, "power": 55}, 2), (PumpStatesSource, {"status": "stopped"}, 0),
      (WellFlowsSource, "330", 330), (WellFlowsSource, "10 L/s", 36), (WellFlowsSource, {"flow_lps": 10}, 36),
      (WellFlowsSource, {"flow": 330, "total": 812345}, 330), (WellFlowsSource, "-0.2", 0),
-     (AvailabilitySource, "unavailable", 0), (AvailabilitySource, {"available": True}, 1), (AvailabilitySource, "1", 1)],
+     (AvailabilitySource, "unavailable", 0), (AvailabilitySource, {"available": True}, 1), (AvailabilitySource, "1", 1),
+     (AvailabilitySource, {"available": False, "status": "fault"}, 0)],
     ids=str,
 )  # fmt: skip
 def test_feedback_is_read(kind, payload, value):

@@ -21,12 +21,14 @@ _FLOW = frozenset({"flow", "inflow", "outflow", "flowrate", "durchfluss", "debit
 _STATE = frozenset({"state", "running", "run", "stage"})
 _AVAILABLE = frozenset({"available", "availability", "ready"})
 _OTHER = words.OTHER_QUANTITY | words.vocabulary(
-    "rssi snr linkquality signal seq sp limit min max high low power hours error counter total raw uptime"
+    "rssi snr linkquality signal seq sp limit min max high low power hours error counter total raw uptime "
+    "distance ullage"
 )
 _ID = words.vocabulary("id name tag tagname key")
 _KINDS = words.vocabulary("sensor reservoir tank pump well element")  # an id only as a whole key: not Tank1
 _TIME = (words.TIME - words.DAY - {"data", "dato"}) | {"at", "updated", "seen", "sourcetimestamp"}
-_GRADES = words.vocabulary("status valid")
+_GRADES = words.vocabulary("status valid good")
+_FAULT_FLAGS = words.vocabulary("stale error fault bad invalid")
 _UNIX_SECONDS = (1.5e9, 2.5e9)
 _MOST_INHERITED = 20
 
@@ -133,14 +135,33 @@ class Fields:
         keys = [key for key in keys if _is_stamp(self.values[key])] or keys
         return min(keys, key=lambda key: bool(words_of(key) & {"server", "changed"}), default=None)
 
-    def quality_key(self, good: object) -> str | None:
+    def quality_key(self, good: object, *, measured: bool) -> str | None:
+        """A status of "fault" spoils a measured value, but is itself the news about a pump."""
         keys = [key for key in self.values if _is_quality(key)]
         keys += [
             key
             for key, value in self.values.items()
-            if _last_words(key) & _GRADES and (good is not None or is_plainly_bad(value))
+            if _last_words(key) & _GRADES
+            and (good is not None or (measured and is_plainly_bad(value)))
+            and not words_of(key) & {"pump", "valve", "door", "battery"}
         ]
         return next((key for key in keys if not words_of(key) & {"link", "signal", "water", "type"}), None)
+
+    def raised_flag(self) -> str | None:
+        """A key like "stale" or "error" that says the value is not to be used."""
+        raised = (key for key, value in self.values.items() if value is True)
+        said = ((key, _last_words(key) - {"is", "has", "sensor"}) for key in raised)
+        return next((key for key, names in said if names and names <= _FAULT_FLAGS), None)
+
+    def stamp(self, key: str) -> tuple[object, str]:
+        """The stamp at `key`, completed by a date or a clock time beside it, and what may name its zone."""
+        zones = (value for name, value in self.values.items() if _last_words(name) & {"tz", "timezone"})
+        label, text = f"{key} {cell_text(next(zones, ''))}", cell_text(self.values[key])
+        if _stamp_part(text):
+            parts = {_stamp_part(cell): cell for cell in (*map(cell_text, self.values.values()), text)}
+            if {"date", "clock"} <= parts.keys():
+                return f"{parts['date']} {parts['clock']}", label
+        return self.values[key], label
 
     def unit(self, vocabulary: Vocabulary) -> str:
         keys = (key for key in self.values if _last_words(key) & words.UNIT or _last_words(key) == {"u"})
@@ -187,6 +208,12 @@ def _is_anothers(key: str, branch: str) -> bool:
     """Whether a key beside `branch` is one like Tank2_quality, while `branch` is Tank1."""
     name, own = key.rpartition(".")[2], branch.rpartition(".")[2]
     return bool(re.search(r"\d", name)) and re.findall(r"\d+", name) != re.findall(r"\d+", own)
+
+
+def _stamp_part(text: str) -> str:
+    """Whether it is only a date, or only a clock time."""
+    layout = (shape := shape_of(text)) and shape.single
+    return "" if not layout or layout.has_date == layout.has_clock else "date" if layout.has_date else "clock"
 
 
 def _is_stamp(value: object) -> bool:

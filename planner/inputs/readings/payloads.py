@@ -21,6 +21,7 @@ from planner.inputs.tables.table import cell_text
 from planner.inputs.tables.text import decode
 from planner.inputs.tables.topics import elements_of
 from planner.inputs.tables.words import find, fold, listed, quoted, words_of
+from planner.inputs.tables.zone_labels import zone_in_label
 from planner.inputs.tables.zones import zone_named
 from planner.model.errors import InputError
 
@@ -164,34 +165,38 @@ class _MessageReader:
         yield from ((name, record) for name in self.lone for record in holding or records[:1])
 
     def _reading(self, name: str, fields: Fields) -> Reading:
+        source, key = self.source, self._value_key(name, fields)
+        self._check_quality(fields, key)
+        raw, vocabulary = fields.values[key], vocabulary_of(source)
+        stated = re.sub("(?i)H[2₂]O$", "", fields.unit(vocabulary)) if vocabulary.has_units else ""
+        if stated and not isinstance(raw, bool) and not parse_number(cell_text(raw))[1]:
+            raw = f"{cell_text(raw)} {stated}"
+        value, unit = interpret(raw, key, source, self.origin)
+        stamp = self._key(fields, source.time_path or source.time_column, "time_path", fields.time_key())
+        moment = None if stamp is None else self._moment(*fields.stamp(stamp))
+        return Reading(name, value, moment, unit, self.origin)
+
+    def _value_key(self, name: str, fields: Fields) -> str:
         source = self.source
         path = (source.value_path or source.column or "").replace("{name}", source.columns.get(name, name))
         keys = fields.value_keys(path, vocabulary_of(source))
-        if len(keys) != 1:
-            problem = (
-                f"nothing at {quoted(path)}" if path and not keys else "cannot tell which field is the value"
-            )
-            raise InputError(
-                f"{self.origin}: {problem}; set value_path to one of {listed(list(fields.values))}"
-            )
-        quality = self._key(
-            fields, source.quality_path, "quality_path", fields.quality_key(source.good_quality)
+        if len(keys) == 1:
+            return keys[0]
+        problem = (
+            f"nothing at {quoted(path)}" if path and not keys else "cannot tell which field is the value"
         )
-        if quality is not None and quality != keys[0]:
-            check_quality(fields.values[quality], source, self.origin)
-        raw, stated = fields.values[keys[0]], fields.unit(vocabulary_of(source))
-        if (
-            stated
-            and not isinstance(raw, bool)
-            and vocabulary_of(source).has_units
-            and not parse_number(cell_text(raw))[1]
-        ):
-            raw = f"{cell_text(raw)} {stated}"
-        value, unit = interpret(raw, keys[0], source, self.origin)
-        stamp = self._key(fields, source.time_path or source.time_column, "time_path", fields.time_key())
-        return Reading(
-            name, value, None if stamp is None else self._moment(fields.values[stamp]), unit, self.origin
+        raise InputError(f"{self.origin}: {problem}; set value_path to one of {listed(list(fields.values))}")
+
+    def _check_quality(self, fields: Fields, value_key: str) -> None:
+        source, good = self.source, self.source.good_quality
+        measured = vocabulary_of(source).has_units
+        key = self._key(
+            fields, source.quality_path, "quality_path", fields.quality_key(good, measured=measured)
         )
+        if key is not None and key != value_key:
+            check_quality(fields.values[key], source, self.origin)
+        if good is None and measured and (flag := fields.raised_flag()):
+            raise InputError(f"{self.origin}: its quality is bad: {quoted(flag)} is true")
 
     def _key(self, fields: Fields, path: str | None, setting: str, guess: str | None) -> str | None:
         if path is None:
@@ -202,8 +207,9 @@ class _MessageReader:
             )
         return key
 
-    def _moment(self, raw: object) -> datetime | None:
-        text, zone = cell_text(raw), zone_named(self.source.timezone or self.timezone)
+    def _moment(self, raw: object, label: str) -> datetime | None:
+        stated = zone_in_label(label, self.source.timezone, self.timezone)
+        text, zone = cell_text(raw), zone_named(stated or self.source.timezone or self.timezone)
         if not text:
             return None
         if (moment := _iso(text)) is not None:

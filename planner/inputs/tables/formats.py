@@ -1,5 +1,6 @@
 """Bytes to a table: the content tells the format, never the file's name."""
 
+import re
 from collections.abc import Mapping
 
 from planner.inputs.site.sources import Source
@@ -12,6 +13,8 @@ from planner.inputs.tables.words import find, fold, listed, quoted
 from planner.inputs.tables.workbook import read_workbook
 from planner.model.errors import InputError
 
+_ASIDE = re.compile(r"(?m)^(?://|#|```).*")  # comments and fences around JSON
+
 
 def read_table(data: bytes, origin: str, source: Source, names: tuple[str, ...] = ()) -> Table:
     """The rows that `where` keeps. `names` help to tell the code page."""
@@ -23,7 +26,8 @@ def read_table(data: bytes, origin: str, source: Source, names: tuple[str, ...] 
     text, encoding = decode(data, origin, source.encoding, expected)
     if text[:1000].lstrip()[:5].lower() in ("<?xml", "<html", "<!doc"):
         raise InputError(f"{origin}: this is XML or a web page, not CSV, JSON or xlsx")
-    table = read_document(text, origin) if looks_like_json(text) else read_delimited(text, origin, encoding)
+    bare = _ASIDE.sub("", text) if _ASIDE.match(text) else text
+    table = read_document(bare, origin) if looks_like_json(bare) else read_delimited(text, origin, encoding)
     return _filtered(table, source.where)
 
 

@@ -73,9 +73,10 @@ def read_stamps(text: str, date_order: str | None, zone: tzinfo) -> tuple[Stamps
             side.append(_Group(rows, layout, _numbers(layout, digits, positions[rows])))
     order = date_order or _date_order(*sides)
     starts, ends = Stamps.blank(len(shapes)), Stamps.blank(len(shapes))
+    dateless = all(map(_is_on_day_zero, sides[0]))
     for stamps, groups in zip((starts, ends), sides, strict=True):
         for group in groups:
-            _fill(stamps, group, order, zone)
+            _fill(stamps, group, order, zone, dateless=dateless)
     return starts, ends
 
 
@@ -191,12 +192,12 @@ def _votes_of_midnights(starts: list[_Group], ends: list[_Group]) -> int:
     return votes
 
 
-def _fill(stamps: Stamps, group: _Group, order: str, zone: tzinfo) -> None:
+def _fill(stamps: Stamps, group: _Group, order: str, zone: tzinfo, *, dateless: bool) -> None:
     layout, sound = group.layout, np.ones(len(group.rows), np.bool_)
     days = seconds = np.full(len(group.rows), NONE)
-    if layout.has_date:
+    if layout.has_date and not dateless:
         days = _days(group, order)
-        sound &= (days != NONE) | _is_day_zero(group)
+        sound &= days != NONE
     if layout.has_clock:
         seconds = _seconds(group)
         sound &= seconds != NONE
@@ -211,9 +212,9 @@ def _fill(stamps: Stamps, group: _Group, order: str, zone: tzinfo) -> None:
     stamps.day[group.rows[sound]], stamps.second[group.rows[sound]] = days[sound], seconds[sound]
 
 
-def _is_day_zero(group: _Group) -> NDArray[np.bool_]:
+def _is_on_day_zero(group: _Group) -> bool:
     """Spreadsheets and databases put a bare time of day on the first day of their calendar."""
-    return np.isin(group.numbers["year"], (1899, 1900, 1970)) & group.layout.has_clock
+    return group.layout.has_clock and bool(np.isin(group.numbers.get("year", 0), (1899, 1900, 1970)).all())
 
 
 def _days(group: _Group, order: str) -> Seconds:

@@ -1,6 +1,7 @@
 """The time zone that a header or a title states."""
 
 import re
+from functools import lru_cache
 
 from planner.inputs.tables.stamp_shapes import ZONE_HOURS
 from planner.inputs.tables.stamps import abbreviated_offset
@@ -39,6 +40,7 @@ def zone_in_title(title: str, configured: str | None, site_zone: str) -> str | N
     return next(filter(None, (zone_in_label(line, configured, site_zone) for line in lines)), None)
 
 
+@lru_cache(maxsize=256)
 def zone_in_label(label: str, configured: str | None, site_zone: str) -> str | None:
     said = words_of(label)
     if not re.search(r"(?:^|[(\[/])(?:WES?T|IST)(?:$|[)\]/])", label):
