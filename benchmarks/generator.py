@@ -116,7 +116,7 @@ class _Builder:
         )
 
     def _feed(self, target):
-        """One station as a rule; at times a second, from the same reservoir (parallel) or another (a loop)."""
+        """One station as a rule; at times a second, in parallel or from another reservoir (a loop)."""
         rng, first = self.rng, target - self.sources
         feeders = [
             first if first < self.sources else rng.randrange(max(0, target - 2 * self.sources - 2), target)

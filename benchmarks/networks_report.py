@@ -40,7 +40,9 @@ def plot(results, ours, path):
         lines |= _draw_case(axes, [found for found in measurements.values() if found.curve], colours, ours)
     figure.supxlabel("seconds; a dot marks a proof")
     figure.supylabel("% above the best cost found")
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=6 if columns > 2 else 3, frameon=False)
+    figure.legend(
+        lines.values(), lines, loc="outside upper center", ncols=6 if columns > 2 else 3, frameon=False
+    )
     figure.savefig(path, dpi=110)
 
 

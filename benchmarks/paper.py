@@ -57,11 +57,9 @@ def _race(name, problem, options):
     for peer in PEERS:
         runs = isolated(_repeated, peer, problem, fastest, options.repeats)
         seconds = statistics.median(run.seconds for run in runs)
-        if proofs := [run for run in runs if run.proven]:
-            if plan.status != "optimal" or abs(proofs[0].cost - plan.cost) > 0.005:
-                sys.exit(
-                    f"{name}: {peer} proves {proofs[0].cost}, but the plan is {plan.status} at {plan.cost}"
-                )
+        proofs = [run for run in runs if run.proven]
+        if proofs and (plan.status != "optimal" or abs(proofs[0].cost - plan.cost) > 0.005):
+            sys.exit(f"{name}: {peer} proves {proofs[0].cost}, but the plan is {plan.status} at {plan.cost}")
         won = len(proofs) > len(runs) / 2
         cells.append(f"{seconds:.3f} s" if won else f"> {fastest:.3f} s")
         fastest = min(fastest, seconds) if won else fastest

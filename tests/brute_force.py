@@ -25,6 +25,12 @@ def cheapest(problem):
     return None if best == math.inf else best
 
 
+def combinations(problem):
+    """How many sets of discrete decisions `cheapest` has to try, at most."""
+    pumps = (len(list(_rows(problem, pump))) for pump in problem.pumps)
+    return math.prod(pumps) * math.prod(len(_flow_options(problem, well)) for well in problem.wells)
+
+
 def _rows(problem, pump):
     forced = pump.forced or (None,) * problem.steps
     return product(*(range(len(pump.states)) if state is None else (state,) for state in forced))

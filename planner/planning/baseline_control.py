@@ -56,9 +56,10 @@ class _Controller:
         for step, hours in enumerate(self._hours):
             self._begin(step, hours)
             for _ in range(_PASSES):
-                if not self._switch_pumps(step, hours):
+                troubled, moved = self._switch_pumps(step, hours)
+                if not (troubled and moved):
                     break
-            else:
+            if troubled:
                 self._protect(step, hours)
             if self._transfers:
                 self._protect(step, hours)
@@ -108,9 +109,9 @@ class _Controller:
         for transfer in self._transfers:
             transfer.begin(step, hours)
 
-    def _switch_pumps(self, step: int, hours: float) -> bool:
-        """Give each pump its turn, and say whether another round might do better."""
-        troubled = False
+    def _switch_pumps(self, step: int, hours: float) -> tuple[bool, bool]:
+        """Give each pump its turn. Says whether an interlock acted, and whether a pump changed its state."""
+        troubled = moved = False
         for pump in self._order:
             state = 0 if self._idle else pump.wish(step, hours)
             allowed = pump.allowed(step) if pump.ruled else pump.everything
@@ -119,7 +120,8 @@ class _Controller:
                 state = self._least_harmful(pump, state, step, hours)
             if state != pump.state:
                 pump.move(state, hours)
-        return troubled
+                moved = True
+        return troubled, moved
 
     def _least_harmful(self, pump: PumpSwitch, wish: int, step: int, hours: float) -> int:
         """The interlocks: power, dry running and level alarms overrule the level switch."""

@@ -1,18 +1,22 @@
 """The choice among the solvers. Each is imported only when used, since numba is slow to load."""
 
 from dataclasses import replace
+from functools import partial
 
 from planner.model.errors import InputError, UnsupportedError
-from planner.model.problem import Problem
+from planner.model.problem import Problem, Schedule
 from planner.solver.milp import solve_milp
 from planner.solver.outcome import Budget, Outcome
 
 SOLVERS = ("auto", "dp", "dp-lp", "milp")
+# In work of about a millisecond: how long `auto` leaves the DP without a plan before HiGHS joins in.
+_PATIENCE = 4000
+_POOLED_PATIENCE = 200
 
 
 def is_compiled() -> bool:
     """Whether `prepare` will find the kernels in the cache, and so be quick."""
-    from planner.solver.dp import warm_up
+    from planner.solver.anytime import warm_up
 
     return warm_up.is_compiled()
 
@@ -22,25 +26,37 @@ def prepare(solver: str = "auto") -> None:
     import highspy  # noqa: F401
 
     if solver != "milp":
-        from planner.solver.dp.warm_up import warm_up
+        from planner.solver.anytime.warm_up import warm_up
 
         warm_up()
 
 
-def find_schedule(problem: Problem, solver: str, budget: Budget) -> Outcome:
+def find_schedule(problem: Problem, solver: str, budget: Budget, start: Schedule | None = None) -> Outcome:
+    """`start` is a schedule to improve on. It is ignored unless it keeps every limit."""
     if solver not in SOLVERS:
         raise InputError(f'no solver "{solver}"; choose one of {", ".join(SOLVERS)}')
     if solver == "milp":
-        return solve_milp(problem, budget)
-    from planner.solver.dp.search import solve_dp
+        return solve_milp(problem, budget, start=start)
+    if solver == "auto":
+        return _choose(problem, budget, start)
+    from planner.solver.anytime.search import solve_dp
     from planner.solver.dp.translate import is_continuous
 
     for well in filter(is_continuous, problem.wells if solver == "dp" else ()):
         raise UnsupportedError(f'the solver "dp" cannot hold the continuous well {well.name}; use "dp-lp"')
-    if solver != "auto":
-        return solve_dp(problem, budget)
-    try:
-        first = solve_dp(problem, replace(budget, seconds=budget.seconds / 3))
-    except UnsupportedError:
-        return solve_milp(problem, budget)
-    return first if first.optimal or first.infeasible else solve_milp(problem, budget, start=first.schedule)
+    return solve_dp(problem, budget, start)
+
+
+def _choose(problem: Problem, budget: Budget, start: Schedule | None) -> Outcome:
+    from planner.solver.anytime.search import solve_dp
+    from planner.solver.dp.translate import pools_wells, unsupported_rule
+    from planner.solver.frozen import frozen_plans
+    from planner.solver.hybrid import solve_hybrid
+
+    if unsupported_rule(problem):
+        return solve_hybrid(problem, budget, partial(frozen_plans, problem), start)
+    first = solve_dp(problem, budget, start, _POOLED_PATIENCE if pools_wells(problem) else _PATIENCE)
+    if first.schedule is not None or first.infeasible or budget.spent:
+        return first
+    second = solve_hybrid(problem, budget, lambda side: [solve_dp(problem, side)])
+    return replace(second, lower_bound=min(max(first.lower_bound, second.lower_bound), second.cost))

@@ -62,7 +62,8 @@ def _volume_range_without_limits(problem: Problem) -> Floats:
         if source is not None:
             inflow_m3h[:, row[source]] -= flow_m3h[::-1]
     initial_m3 = np.array([[reservoir.initial_m3] for reservoir in problem.reservoirs], dtype=float)
-    return initial_m3 + np.cumsum(inflow_m3h * problem.step_hours, axis=2)
+    volumes_m3: Floats = initial_m3 + (inflow_m3h * problem.step_hours).cumsum(axis=2)
+    return volumes_m3
 
 
 def _pump_range(pump: Pump, problem: Problem) -> Floats:

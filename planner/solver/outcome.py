@@ -27,6 +27,13 @@ class Budget:
     stop: threading.Event = field(default_factory=threading.Event)
     on_progress: Callable[[Progress], None] | None = None
     started: float = field(default_factory=time.monotonic)
+    threads: int = 2
+
+    def report(self, cost: float, lower_bound: float) -> None:
+        """Either may be infinite, while it is not known."""
+        if self.on_progress:
+            known_bound = min(lower_bound, cost) if math.isfinite(lower_bound) else None
+            self.on_progress(Progress(cost if cost < math.inf else None, known_bound, self.elapsed_seconds))
 
     @property
     def elapsed_seconds(self) -> float:

@@ -43,7 +43,7 @@ def run_beam(
     widths = np.full(network.units, width)
     fan_out = network.cost.shape[2]
     if len(guide.table.to_go):  # the table tells labels apart only once a step is complete
-        widths[:-1] *= np.minimum(np.cumprod(np.isfinite(network.cost).sum(axis=2).max(axis=0))[:-1], 64)
+        widths[:-1] *= np.minimum(np.cumprod(np.isfinite(network.cost).sum(axis=2).max(axis=0))[:-1], 27)
     work = _allocate(network, widths, int(widths.max()) * fan_out, whole)
     touches = network.sign[:, : network.units] != 0
     space = Space(
@@ -62,7 +62,8 @@ def run_beam(
 
 
 def _last(touches: Flags) -> Ints:
-    return touches.shape[1] - 1 - touches[:, ::-1].argmax(axis=1)
+    last: Ints = touches.shape[1] - 1 - touches[:, ::-1].argmax(axis=1)
+    return last
 
 
 def _allocate(network: Network, widths: Ints, labels: int, whole: bool) -> Work:

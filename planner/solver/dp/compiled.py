@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
+
+from planner.solver.dp.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -11,20 +14,35 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+_CACHES: list[KernelCache | None] = []
+
+
 def kernel(function: Function) -> Function:
     """A compiled function that Python calls."""
+    compiled = numba.njit(**_OPTIONS)(function)
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        compiled._cache = KernelCache(function)
+        _CACHES.append(compiled._cache)
     except RuntimeError:  # no folder is writable: compile at each start
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        _CACHES.append(None)
+    return cast(Function, compiled)
+
+
+def all_cached() -> bool:
+    return all(cache and cache.holds_any() for cache in _CACHES)
 
 
 def inlined(function: Function) -> Function:
     """A part of a kernel."""
-    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def part(function: Function) -> Function:
+    """A large part of a kernel. Left as a call, it compiles much sooner."""
+    return cast(Function, register_jitable(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def summing(function: Function) -> Function:
     """A part of a kernel whose sums may be reordered, so that they vectorise."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "fastmath": {"reassoc", "contract"}}
-    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+    return cast(Function, register_jitable(**options, **_OPTIONS)(function))

@@ -1,32 +1,66 @@
 """The paper's DP for a few units, guided by the exact cost to go."""
 
-from collections.abc import Iterator
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from planner.solver.dp.beam import Guide, Run, run_beam
-from planner.solver.dp.prices import coupling_limits, empty_bound
-from planner.solver.dp.region import Region
-from planner.solver.dp.table import build_table
+from planner.solver.dp.beam import Guide, run_beam
+from planner.solver.dp.box import Box
+from planner.solver.dp.network import Ints, Network
+from planner.solver.dp.prices import empty_bound, no_limits
+from planner.solver.dp.region import Region, TooLargeError, open_region
+from planner.solver.dp.table import build_table, table_cells
 
-# Tie-breaks add up to less than this.
-ROUNDING = 2e-5
 SWITCH_COST = 1e-8
-_WIDTHS = (32, 256, 2048)
+_ROUNDING = 2e-5  # tie-breaks add up to less than this
+_WIDTHS = (16, 128, 512)
+# Past these, pricing the limits is quicker than tabling every combination.
+_MOST_UNITS = 4
+_MOST_NODES = 30_000
+_MOST_MOVES = 1e7
+
+
+class Found(NamedTuple):
+    states: Ints | None = None
+    cost: float = math.inf
+    lower_bound: float = -math.inf
+
+
+def solve_directly(network: Network, box: Box) -> Found:
+    """Takes milliseconds, and finds nothing if the network is too large for that."""
+    if network.units > _MOST_UNITS:
+        return Found()
+    try:
+        region = open_region(network, _MOST_NODES, box.copy())
+    except TooLargeError:
+        return Found()
+    if region is None:
+        return Found(lower_bound=math.inf)
+    if table_cells(region.lattices) * 3**network.units > _MOST_MOVES:
+        return Found()
+    return _widening(tabled(region))
 
 
 def tabled(region: Region) -> Guide:
-    table, limits = build_table(*region), coupling_limits(region.network)
-    unpriced = empty_bound(region.network, region.lattices, np.zeros(limits.low.shape))
+    table, limits = build_table(*region), no_limits(region.network)
+    unpriced = empty_bound(region.network, region.lattices, limits.low)
     return Guide(*region, limits, unpriced, float(table.to_go[0]), table)
 
 
-def widening_runs(guide: Guide, switch_cost: float = 0.0) -> Iterator[Run]:
+def _widening(guide: Guide) -> Found:
     """Ever wider searches, each for a plan as good as the best so far, until none can have been missed."""
-    cost = np.inf
+    if guide.lower_bound == np.inf:
+        return Found(lower_bound=math.inf)
+    # As a rule the table is exact, and only the ties for the optimum need be followed.
+    run = run_beam(guide, guide.lower_bound + _ROUNDING, _WIDTHS[0], whole=True, switch_cost=SWITCH_COST)
+    if run.states is not None:
+        return Found(run.states, run.cost, run.cost)
+    states, cost = None, np.inf
     for width in _WIDTHS:
-        run = run_beam(guide, cost + ROUNDING, width, whole=True, switch_cost=switch_cost)
-        yield run
-        cost = min(cost, run.cost)
-        if run.dropped >= cost - ROUNDING:
-            return
+        run = run_beam(guide, cost + _ROUNDING, width, whole=True, switch_cost=SWITCH_COST)
+        if run.states is not None:
+            states, cost = run.states, run.cost
+        if run.dropped >= cost - _ROUNDING:
+            return Found(states, cost, cost)
+    return Found(states, cost, run.dropped - _ROUNDING)

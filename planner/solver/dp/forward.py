@@ -7,10 +7,11 @@ import numpy as np
 from planner.solver.dp import polygon
 from planner.solver.dp.box import Box
 from planner.solver.dp.compiled import inlined, kernel
-from planner.solver.dp.labels import NODE, STARTS, STATE, Labels, Merging, admit, key_of, kth_smallest
+from planner.solver.dp.labels import NODE, STARTS, STATE, Labels, Merging, admit, key_of
 from planner.solver.dp.lattice import Lattices
 from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Floats, Indices, Ints, Network
 from planner.solver.dp.prices import AHEAD, PER_M3, PER_M3H, Bound, Limits, offsets, paid
+from planner.solver.dp.selection import kth_smallest
 from planner.solver.dp.table import Table, arc_cost
 
 
@@ -71,7 +72,7 @@ def search(space: Space, work: Work) -> float:
             for place in range(alive):
                 made = _expand(space, work, layer, parents, work.alive[place], children, made)
             alive = _select(work, children, made, space.widths[unit], unit, trail)
-            if alive == 0:
+            if alive == 0 or space.network.halt[0]:
                 return np.inf
             trail += alive
             parents, children = children, parents

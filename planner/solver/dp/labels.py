@@ -110,25 +110,3 @@ def _dominates(
         if outer != inner and not polygon.contains(pools[well, outer:], pools[well, inner:]):
             return False
     return True
-
-
-@inlined
-def kth_smallest(values: Floats, rank: int) -> float:
-    """Hoare's selection. It reorders the values."""
-    first, last = 0, len(values) - 1
-    while first < last:
-        pivot, left, right = values[rank], first, last
-        while left <= right:
-            while values[left] < pivot:
-                left += 1
-            while values[right] > pivot:
-                right -= 1
-            if left <= right:
-                values[left], values[right] = values[right], values[left]
-                left, right = left + 1, right - 1
-        if right < rank:
-            first = left
-        if rank < left:
-            last = right
-    value: float = values[rank]
-    return value

@@ -9,7 +9,8 @@ import numpy as np
 
 from planner.solver.dp.box import Box
 from planner.solver.dp.compiled import inlined, kernel
-from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Indices, Ints, Network
+from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Floats, Indices, Ints, Network
+from planner.solver.dp.selection import kth_smallest
 
 _FIRST_NODES = 1 << 13
 _ARCS_PER_NODE = 3
@@ -35,6 +36,34 @@ class Lattices(NamedTuple):
     def arcs(self) -> int:
         return int(self.first_arc[self.nodes])
 
+    @property
+    def size_bytes(self) -> int:
+        return 20 * self.nodes + 12 * self.arcs
+
+    def trimmed(self) -> "Lattices":
+        """A copy without spare room, for keeping."""
+        nodes, arcs = slice(self.nodes + 1), slice(self.arcs)
+        per_node = [field[nodes].copy() for field in (self.mode, self.lock, self.first_arc)]
+        per_arc = [field[arcs].copy() for field in (self.tail, self.head, self.choice)]
+        return Lattices(self.first_node, self.ticks[nodes].copy(), *per_node, *per_arc)
+
+
+class Thinning(NamedTuple):
+    """Go on only from the nodes of each layer that the lightest paths reach. This loses plans."""
+
+    weights: Floats  # [unit, step, state]
+    width: int
+
+
+class _Scratch(NamedTuple):
+    cursors: Ints  # [arc | total, state]
+    newest: Ints  # [mode, lock]: the last such node
+    so_far: Floats  # [node], if thinned
+    ranks: Floats
+
+
+WHOLE = Thinning(np.empty((0, 0, 0)), 0)
+
 
 def allocate(network: Network, nodes: int, arcs: int) -> Lattices:
     per_node, per_arc = np.empty((3, nodes + 1), np.int32), np.empty((3, arcs), np.int32)
@@ -42,22 +71,26 @@ def allocate(network: Network, nodes: int, arcs: int) -> Lattices:
     return Lattices(first_node, np.empty(nodes, np.int64), *per_node, *per_arc)
 
 
-def build_lattices(network: Network, box: Box, most_nodes: int) -> Lattices | None:
+def build_lattices(
+    network: Network, box: Box, most_nodes: int, thinning: Thinning = WHOLE
+) -> Lattices | None:
     """None if they would need more than `most_nodes`. Dead ends are left for `prune`."""
     states = network.cost.shape[2]
     locks = 1 + int(max(network.run_lock.max(), network.rest_lock.max(), network.first_lock.max()))
-    nodes = min(_FIRST_NODES * network.units, most_nodes)
+    nodes = min(max(_FIRST_NODES, thinning.width * states * network.steps) * network.units, most_nodes)
     while True:
         lattices = allocate(network, nodes, nodes * _ARCS_PER_NODE)
-        if _build(network, box, lattices, np.empty((2, states), np.int64), np.full((states + 1, locks), -1)):
+        so_far, ranks = np.empty((2, nodes if thinning.width else 0))
+        scratch = _Scratch(np.empty((2, states), np.int64), np.full((states + 1, locks), -1), so_far, ranks)
+        if _build(network, box, lattices, thinning, scratch):
             return lattices
         if nodes == most_nodes:
             return None
-        nodes = min(nodes * 16, most_nodes)
+        nodes = most_nodes  # pages that stay empty take no memory
 
 
 @kernel
-def _build(network: Network, box: Box, out: Lattices, cursors: Ints, newest: Ints) -> bool:
+def _build(network: Network, box: Box, out: Lattices, thinning: Thinning, scratch: _Scratch) -> bool:
     steps, units, _ = network.cost.shape
     nodes = arcs = 0
     for unit in range(units):
@@ -69,16 +102,37 @@ def _build(network: Network, box: Box, out: Lattices, cursors: Ints, newest: Int
         nodes += 1
         for step in range(steps):
             out.first_node[unit, step + 1] = nodes
-            arcs = _add_arcs(network, box, out, unit, step, arcs)
-            if arcs < 0:
+            if thinning.width:
+                _thin(out, thinning, scratch, unit, step)
+            arcs = _add_arcs(network, box, out, unit, step, arcs, scratch.so_far)
+            if arcs < 0 or network.halt[0]:
                 return False
-            nodes = _add_heads(network, out, unit, step, cursors, newest)
+            nodes = _add_heads(network, out, unit, step, scratch.cursors, scratch.newest)
             if nodes < 0:
                 return False
         out.first_node[unit, steps + 1] = nodes
         for node in range(out.first_node[unit, steps], nodes + 1):
             out.first_arc[node] = arcs
     return True
+
+
+@inlined
+def _thin(out: Lattices, thinning: Thinning, scratch: _Scratch, unit: int, edge: int) -> None:
+    """Weigh a layer's nodes, and give all but the lightest an infinite weight."""
+    first, end, so_far = out.first_node[unit, edge], out.first_node[unit, edge + 1], scratch.so_far
+    for node in range(first, end):
+        so_far[node] = np.inf if edge else 0.0
+    arcs = out.first_arc[first] if edge else 0
+    for arc in range(out.first_arc[out.first_node[unit, edge - 1]] if edge else 0, arcs):
+        through = so_far[out.tail[arc]] + thinning.weights[unit, edge - 1, out.choice[arc] >> 1]
+        so_far[out.head[arc]] = min(so_far[out.head[arc]], through)
+    if end - first > thinning.width:
+        for node in range(first, end):
+            scratch.ranks[node - first] = so_far[node]
+        heaviest = kth_smallest(scratch.ranks[: end - first], thinning.width - 1)
+        for node in range(first, end):
+            if so_far[node] > heaviest:
+                so_far[node] = np.inf
 
 
 @inlined
@@ -89,13 +143,17 @@ def _mode(network: Network, edge: int, unit: int, state: int) -> int:
 
 
 @inlined
-def _add_arcs(network: Network, box: Box, out: Lattices, unit: int, step: int, arcs: int) -> int:
+def _add_arcs(
+    network: Network, box: Box, out: Lattices, unit: int, step: int, arcs: int, so_far: Floats
+) -> int:
     """The arcs out of a layer, still without heads. Returns the new number of arcs, or -1 if full."""
     low_m3, high_m3 = box.low_m3[step, unit] - TOLERANCE, box.high_m3[step, unit] + TOLERANCE
     counts_starts = network.ruled[unit] and step < network.planned_steps
     free = network.may_switch[step, unit]
     for node in range(out.first_node[unit, step], out.first_node[unit, step + 1]):
         out.first_arc[node] = arcs
+        if len(so_far) and so_far[node] == np.inf:
+            continue
         mode = out.mode[node]
         for state in range(0 if free else mode, network.cost.shape[2] if free else mode + 1):
             total_m3 = (out.ticks[node] + network.ticks[step, unit, state]) * M3_PER_TICK
@@ -127,7 +185,7 @@ def _add_heads(network: Network, out: Lattices, unit: int, step: int, cursors: I
                 state = other
         arc, total = cursors[0, state], cursors[1, state]
         if arc == end:
-            return nodes
+            return int(nodes)
         mode, lock = _mode(network, step + 1, unit, state), _lock(network, out, unit, step, arc)
         head = newest[mode, lock]
         if head < first or out.ticks[head] != total:
@@ -156,4 +214,4 @@ def _lock(network: Network, out: Lattices, unit: int, step: int, arc: int) -> in
     tail, running = out.tail[arc], out.choice[arc] > 1
     if running == (out.mode[tail] > 0):
         return max(0, out.lock[tail] - 1)
-    return network.run_lock[step, unit] if running else network.rest_lock[step, unit]
+    return int(network.run_lock[step, unit] if running else network.rest_lock[step, unit])

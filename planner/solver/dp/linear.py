@@ -6,10 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planner.solver.dp.network import Floats, Ints
+from planner.solver.dp.network import Flags, Floats, Ints
+from planner.solver.milp.highs import new_highs
+
+_ITERATIONS = 500  # between two looks at the halt flag
 
 
 class Solution(NamedTuple):
+    cost: float
     values: Floats
     duals: Floats
 
@@ -31,9 +35,7 @@ class Programme:
         """Add to the coefficients. The three arguments are broadcast together."""
         _append(self._entries, rows, columns, values)
 
-    def solve(self, seconds: float = math.inf) -> Solution | None:
-        import highspy
-
+    def solve(self, halt: Flags | None = None) -> Solution | None:
         low, high, cost = np.concatenate(self._columns, axis=1)
         row_low, row_high = np.concatenate(self._rows, axis=1)
         rows, columns, values = np.concatenate(self._entries, axis=1)
@@ -41,20 +43,22 @@ class Programme:
         values = np.bincount(cell, values, len(cells))
         cells, values = cells[values != 0], values[values != 0]
         starts = np.searchsorted(cells, np.arange(len(row_low)) * len(low))
-        highs = highspy.Highs()
-        highs.silent()
-        highs.setOptionValue("time_limit", float(seconds))
+        highs = new_highs()
+        highs.setOptionValue("simplex_iteration_limit", _ITERATIONS)
         highs.setOptionValue("primal_feasibility_tolerance", 1e-5)  # wider than the search's own
-        highs.setOptionValue("presolve", "on" if len(low) > 200 else "off")
+        highs.setOptionValue("presolve", "off")
         nothing = np.empty(0, dtype=np.int32)
         highs.addCols(len(low), cost, low, high, 0, nothing, nothing, np.empty(0))
         highs.addRows(len(row_low), row_low, row_high, len(cells), starts, cells % len(low), values)
-        highs.run()
-        self.infeasible = highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        status = "kIterationLimit"
+        while status == "kIterationLimit" and not (halt is not None and halt[0]):
+            highs.run()
+            status = highs.getModelStatus().name
+        self.infeasible = status == "kInfeasible"
+        if status != "kOptimal":
             return None
         solution = highs.getSolution()
-        return Solution(np.array(solution.col_value), np.array(solution.row_dual))
+        return Solution(highs.getObjectiveValue(), np.array(solution.col_value), np.array(solution.row_dual))
 
 
 def _append(blocks: list[Floats], *fields: ArrayLike) -> Ints:

@@ -75,7 +75,7 @@ def find_prices(
 ) -> Priced:
     """Go on from earlier prices and paths, for some rounds at most, or until the bound reaches the cutoff."""
     flows = network.units + network.wells
-    rows = min(flows + 2 * np.count_nonzero(prices) + 100, flows + _MOST_ROWS)
+    rows = flows + min(2 * int(np.count_nonzero(prices)) + 100, _MOST_ROWS)
     columns = max(3 * rows, len(known.flow) + 2 * flows)
     lp, paths = allocate_simplex(rows, columns), no_paths(network.steps, columns)
     bound = empty_bound(network, lattices, prices)
@@ -93,7 +93,8 @@ def find_prices(
     value, done = _generate(master, known, cutoff, rounds)
     blended = lp.basis[: lp.size[ROWS]]
     blended = blended[blended >= 0]
-    return Priced(value, bound, Paths(*(field[blended] for field in paths)), done)
+    kept = Paths(paths.flow[blended], paths.choices[blended], paths.totals_m3[blended], paths.share[blended])
+    return Priced(value, bound, kept, done)
 
 
 @kernel
@@ -102,7 +103,7 @@ def _generate(master: _Master, known: Paths, cutoff: float, rounds: int) -> tupl
     best, smoothing, finished = -np.inf, _SMOOTHING, False
     for done in range(rounds + 2):
         value = evaluate(master.network, master.lattices, master.limits, bound)
-        if value >= cutoff or finished:
+        if value >= cutoff or finished or rounds == 0 or master.network.halt[0]:
             return value, done + 1
         if value > best:
             best = value
@@ -308,7 +309,7 @@ def _add_limit(master: _Master, step: int, limit: int, side: int) -> bool:
 def _solve(master: _Master, tolerance: float) -> float:
     """Optimise the blend, taking in each limit's worst step until none is broken. Returns its cost."""
     cost, added = np.inf, True
-    while added:
+    while added and not master.network.halt[0]:
         cost, added = optimise(master.lp, tolerance), False
         _blend(master)
         for limit in range(len(master.limits.size)):

@@ -17,6 +17,11 @@ TOLERANCE = 1e-6
 UNCAPPED = 1 << 20
 
 
+def any_of(values: NDArray[np.generic]) -> Flags:
+    """Along the last axis."""
+    return np.asarray(values.any(axis=-1))
+
+
 class Network(NamedTuple):
     """A unit is a station or a well with discrete flows. A flow is a unit or a continuous well.
 
@@ -47,6 +52,7 @@ class Network(NamedTuple):
     use: Floats  # [row, unit, state]: a row is a power cap, or states that exclude each other
     member: Flags  # [row, unit]
     cap: Floats  # [step, row]
+    halt: Flags  # [1]: once another thread sets it, kernels return early with nothing of use
 
     @property
     def steps(self) -> int:
@@ -73,3 +79,8 @@ class Network(NamedTuple):
         starts = (running[1:] & ~running[:-1]).sum(axis=0)
         costs: Floats = self.pick(self.cost, states).sum(axis=0) + starts * self.start_cost
         return costs
+
+    def row_use(self, states: Ints) -> Floats:
+        """[step, row]"""
+        used: Floats = self.use[:, np.arange(self.units), states].sum(axis=2).T
+        return used

@@ -65,6 +65,13 @@ def coupling_limits(network: Network) -> Limits:
     return Limits(low - TOLERANCE, high + TOLERANCE, np.hstack(size), float(money.max()))
 
 
+def no_limits(network: Network) -> Limits:
+    """For a search that prices nothing."""
+    count = len(network.sign) + network.wells + len(network.use) + network.units
+    zeros = np.zeros((network.steps, count))
+    return Limits(zeros, zeros, zeros[0], 0.0)
+
+
 def stakes(network: Network) -> tuple[Floats, Floats]:
     """For each unit, the volume and the money that one step typically decides."""
     money = np.abs(np.where(np.isfinite(network.cost), network.cost, 0.0)).max(axis=2).mean(axis=0)
@@ -109,7 +116,7 @@ def evaluate(network: Network, lattices: Lattices, limits: Limits, bound: Bound)
 
 
 @inlined
-def _ends(network: Network, flow: int) -> tuple[int, int]:
+def ends_of(network: Network, flow: int) -> tuple[int, int]:
     """The reservoirs that a flow drains and fills, or -1."""
     source = target = -1
     for reservoir in range(len(network.sign)):
@@ -124,7 +131,7 @@ def _ends(network: Network, flow: int) -> tuple[int, int]:
 def _weigh(network: Network, bound: Bound, unit: int) -> None:
     steps, _, states = network.cost.shape
     _, rows, starts = offsets(network)
-    source, target = _ends(network, unit)
+    source, target = ends_of(network, unit)
     prices, weights, per_m3 = bound.prices, bound.weights[unit], 0.0
     for step in range(steps - 1, -1, -1):
         per_m3 += (prices[step, target] if target >= 0 else 0.0) - (
@@ -145,7 +152,7 @@ def _weigh(network: Network, bound: Bound, unit: int) -> None:
 @inlined
 def _weigh_well(network: Network, bound: Bound, well: int) -> float:
     steps, flow = len(network.hours), len(network.ruled) + well
-    reservoir, licence = _ends(network, flow)[1], offsets(network)[0] + well
+    reservoir, licence = ends_of(network, flow)[1], offsets(network)[0] + well
     terms = bound.well_terms[:, well]
     for step in range(steps - 1, -1, -1):
         per_m3 = terms[step + 1, PER_M3] + bound.prices[step, reservoir] + bound.prices[step, licence]

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from planner.solver.dp.box import Box, licensed_box, tighten
-from planner.solver.dp.lattice import Lattices, build_lattices
+from planner.solver.dp.lattice import WHOLE, Lattices, Thinning, build_lattices
 from planner.solver.dp.network import Network
 from planner.solver.dp.paths import prune
 
@@ -18,12 +18,14 @@ class Region(NamedTuple):
     box: Box
 
 
-def open_region(network: Network, most_nodes: int, box: Box | None = None) -> Region | None:
+def open_region(
+    network: Network, most_nodes: int, box: Box | None = None, thinning: Thinning = WHOLE
+) -> Region | None:
     """All plans inside the box. None if the corridor shows that there are none."""
     box = box or licensed_box(network)
     if not tighten(network, box):
         return None
-    built = build_lattices(network, box, most_nodes)
+    built = build_lattices(network, box, most_nodes, thinning)
     if built is None:
         raise TooLargeError
     lattices = prune(network, built, box)

@@ -99,7 +99,7 @@ def is_excess(variable: int) -> bool:
 @inlined
 def _cost(lp: Simplex, variable: int) -> float:
     if variable >= 0:
-        return lp.cost[variable]
+        return float(lp.cost[variable])
     return lp.excess_cost[(-variable - 1) >> 1] if is_excess(variable) else 0.0
 
 
@@ -167,7 +167,7 @@ def _leaving(lp: Simplex) -> int:
 
 
 @inlined
-def _add_scaled(target: Floats, factor: float, source: Floats, count: int) -> None:
+def _add_scaled(target: Floats, factor: float, source: Floats, count: np.uint64) -> None:
     if factor != 0:
         for index in range(count):
             target[index] += factor * source[index]

@@ -9,7 +9,7 @@ from planner.model.errors import UnsupportedError
 from planner.model.network import Pump, Well
 from planner.model.problem import Problem, Schedule
 from planner.solver.corridor import Corridor, corridor, well_range_m3h, well_switches
-from planner.solver.dp.network import TICKS_PER_M3, Floats, Ints, Network
+from planner.solver.dp.network import TICKS_PER_M3, Floats, Ints, Network, any_of
 from planner.solver.dp.rows import shared_rows
 from planner.solver.dp.run_rules import run_rules
 from planner.solver.dp.wells import FreeWell, pooled, steadiest_flows
@@ -33,6 +33,11 @@ class Unit:
 
 def is_continuous(well: Well) -> bool:
     return not well.levels_m3h and well.min_m3h < well.max_m3h
+
+
+def pools_wells(problem: Problem) -> bool:
+    targets = [well.target for well in problem.wells if is_continuous(well)]
+    return len(set(targets)) < len(targets)
 
 
 def unsupported_rule(problem: Problem) -> str | None:
@@ -183,8 +188,9 @@ class Translation:
             well_high_m3h=well_m3h[1],
             well_steady_m3h=np.array([pool.steady_m3h for pool in pools], dtype=float),
             use=use,
-            member=use.any(axis=2),
+            member=any_of(use),
             cap=cap,
+            halt=np.zeros(1, dtype=bool),
             first_state=np.array([unit.first_state for unit in units], dtype=np.int64),
             **run_rules(self.problem, len(units))._asdict(),
         )
@@ -197,4 +203,5 @@ class Translation:
         for well in self.problem.wells:
             inflow_m3h[self._rows[well.target]] += self._fixed_m3h.get(well.name, 0.0)
         initial_m3 = np.array([[reservoir.initial_m3] for reservoir in self.problem.reservoirs], dtype=float)
-        return initial_m3 + np.cumsum(inflow_m3h * self._hours, axis=1)
+        volumes_m3: Floats = initial_m3 + (inflow_m3h * self._hours).cumsum(axis=1)
+        return volumes_m3

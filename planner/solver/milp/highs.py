@@ -1,21 +1,19 @@
-"""The one place that talks to HiGHS."""
+"""Runs HiGHS on a programme, within a budget."""
 
 import math
-import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from planner.solver.memory import MemoryGuard
 from planner.solver.milp.program import Program, Terms, Values, merged
 from planner.solver.outcome import PROOF_GAP, Budget
 
 _POLL_SECONDS = 0.02
 _GRACE_SECONDS = 0.05
-_LEAST_ROOM_MB = 64
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,6 @@ class Run:
 
     def __init__(self, program: Program, task: Task, budget: Budget) -> None:
         self.best = Result(None, -math.inf)
-        self.offered: Values | None = None  # a solution for the search to take up
         self._program, self._task, self._budget = program, task, budget
         self._cancelled = False
         self._error: Exception | None = None
@@ -53,12 +50,12 @@ class Run:
     def finish(self, on_poll: Callable[[], None] | None = None) -> Result:
         if self._budget.spent:
             return self.best
-        most_mb = max(0.9 * self._budget.memory_mb, _resident_mb() + _LEAST_ROOM_MB)
+        memory = MemoryGuard(self._budget)
         thread = threading.Thread(target=self._run, name="highs")
         thread.start()
         try:
             thread.join(min(_POLL_SECONDS, self._budget.remaining_seconds))
-            while thread.is_alive() and not self._budget.spent and _resident_mb() < most_mb:
+            while thread.is_alive() and not self._budget.spent and not memory.tripped:
                 if on_poll:
                     on_poll()
                 thread.join(min(_POLL_SECONDS, self._budget.remaining_seconds))
@@ -81,7 +78,6 @@ class Run:
         highs.setOptionValue("presolve", "choose" if presolve else "off")
         highs.cbMipInterrupt.subscribe(self._on_progress)
         highs.cbMipImprovingSolution.subscribe(self._on_solution)
-        highs.cbMipUserSolution.subscribe(self._on_request)
         highs.run()
         status = highs.getModelStatus().name
         if status in ("kSolveError", "kPresolveError", "kPostsolveError") and presolve:
@@ -110,22 +106,25 @@ class Run:
     def _on_solution(self, event: Any) -> None:
         self.best = Result(np.array(event.data_out.mip_solution), self.best.bound)
 
-    def _on_request(self, event: Any) -> None:
-        offered, self.offered = self.offered, None
-        if offered is not None:
-            event.data_in.setSolution(offered)
-            event.data_in.user_has_solution = True
-
 
 def minimise(program: Program, task: Task, budget: Budget) -> Result:
     return Run(program, task, budget).finish()
 
 
+def new_highs() -> Any:
+    import highspy
+
+    highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)
+    return highs
+
+
 def load(program: Program, task: Task) -> Any:
     import highspy
 
-    highs: Any = highspy.Highs()
-    options = {"output_flag": False, "threads": 1, "mip_rel_gap": task.relative_gap, "mip_abs_gap": task.gap}
+    highs = new_highs()
+    options = {"mip_rel_gap": task.relative_gap, "mip_abs_gap": task.gap}
     if task.max_nodes is not None:
         options["mip_max_nodes"] = task.max_nodes
     for name, value in options.items():
@@ -157,11 +156,3 @@ def _pass_model(highs: Any, program: Program, task: Task) -> None:
 
 def _arrays(terms: Terms) -> tuple[Any, Values]:
     return np.array([column for column, _ in terms], np.int32), np.array([value for _, value in terms], float)
-
-
-def _resident_mb() -> float:
-    """The process's memory now, or nothing where the system does not tell."""
-    try:
-        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
-    except OSError:
-        return 0.0

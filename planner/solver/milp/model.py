@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from planner.model.network import PowerStation, Reservoir
+from planner.model.network import PowerStation, Reservoir, Transfer, Well
 from planner.model.problem import Problem, Schedule
 from planner.solver.milp.choices import Binaries, RunningTotals
 from planner.solver.milp.flows import WellColumns, decode_flows, transfer_flows, unsteadiness
@@ -154,10 +154,11 @@ class Model:
             for step in range(self.problem.steps):
                 self.program.row([term for pump in members for term in pump.running[step]], high=1)
 
-    def _loads_kw(self, station: str | None) -> list[Terms]:
+    def loads_kw(self, station: str | None) -> list[Terms]:
         loads: list[Terms] = [[] for _ in self._hours]
-        users = [(well.well, well.flows) for well in self.wells]
-        for element, flows in (*users, *zip(self.problem.transfers, self.transfers, strict=True)):
+        users: list[tuple[Well | Transfer, list[Terms]]] = [(well.well, well.flows) for well in self.wells]
+        users += zip(self.problem.transfers, self.transfers, strict=True)
+        for element, flows in users:
             if element.power_station == station:
                 loads = [load + scaled(f, element.kwh_per_m3) for load, f in zip(loads, flows, strict=True)]
         for pump in self.pumps:
@@ -166,9 +167,9 @@ class Model:
         return loads
 
     def _add_costs(self) -> Terms:
-        cost = self._energy_cost(self._loads_kw(None), self.problem.price)
+        cost = self._energy_cost(self.loads_kw(None), self.problem.price)
         for station in self.problem.power_stations:
-            loads = self._loads_kw(station.name)
+            loads = self.loads_kw(station.name)
             for load, cap, length in zip(loads, station.max_kw, self._hours, strict=True):
                 self.program.limit(Tier.POWER_CAPS, load, high=cap, weight=length)
             cost += self._energy_cost(loads, station.price) + self._demand_charge(station, loads)

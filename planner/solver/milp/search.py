@@ -1,7 +1,7 @@
 """The search for the cheapest schedule within all limits."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,30 +11,16 @@ from planner.model.replay import replay
 from planner.solver.milp.highs import Run, Task, minimise
 from planner.solver.milp.model import Model
 from planner.solver.milp.program import Terms, Values, evaluate
-from planner.solver.outcome import Budget, Outcome, Progress
+from planner.solver.outcome import Budget, Outcome
 
 _POLISH_SECONDS = 0.1  # past the budget: a solution must not be lost for want of its last LP
 _STEADY_NODES = 200
 
 
-def solve_milp(
-    problem: Problem,
-    budget: Budget,
-    *,
-    start: Schedule | None = None,
-    running_totals: bool = True,
-    on_schedule: Callable[[Schedule, float], None] | None = None,
-    on_bound: Callable[[float], None] | None = None,
-    incumbent: Callable[[], Schedule | None] | None = None,
-) -> Outcome:
-    """`incumbent` is asked often for the best schedule known elsewhere; a new object is taken up.
-
-    All callbacks run on the calling thread. `on_schedule` gets only schedules that pass the replay.
-    """
+def solve_milp(problem: Problem, budget: Budget, *, start: Schedule | None = None) -> Outcome:
     if budget.spent and start is None:
         return Outcome("milp")
-    model = Model(problem, running_totals=running_totals)
-    return _Search(model, budget, on_schedule, on_bound, incumbent).run(start)
+    return _Search(Model(problem), budget).run(start)
 
 
 def rounded(model: Model, values: Values) -> Values:
@@ -64,14 +50,10 @@ def steadied(model: Model, values: Values, caps: Sequence[tuple[Terms, float]], 
 class _Search:
     model: Model
     budget: Budget
-    on_schedule: Callable[[Schedule, float], None] | None
-    on_bound: Callable[[float], None] | None
-    incumbent: Callable[[], Schedule | None] | None
     schedule: Schedule | None = None
     cost: float = math.inf
     bound: float = -math.inf
     _seen_values: Values | None = None
-    _seen_incumbent: Schedule | None = None
 
     def run(self, start: Schedule | None) -> Outcome:
         task = Task(self.model.cost, start=self._take_up(start))
@@ -93,18 +75,16 @@ class _Search:
             self._consider(self.model.decode(rounded(self.model, values)))
         if bound < math.inf:
             self._raise_bound(bound)
-        if self.incumbent and (offer := self._take_up(self.incumbent())) is not None:
-            run.offered = offer
 
     def _take_up(self, schedule: Schedule | None) -> Values | None:
-        """All columns of a schedule from elsewhere, if it is the best so far."""
-        if schedule is None or schedule is self._seen_incumbent:
+        """All columns of a schedule from elsewhere, if it keeps every limit."""
+        if schedule is None:
             return None
-        self._seen_incumbent = schedule
         result = replay(self.model.problem, schedule)
-        if result.breaches or result.cost >= self.cost:
+        if result.breaches:
             return None
         self.schedule, self.cost = schedule, result.cost
+        self.budget.report(self.cost, self.bound)
         task = Task(self.model.cost, fixed=self.model.encode(schedule), relaxed=True)
         return minimise(self.model.program, task, self.budget).values
 
@@ -113,19 +93,9 @@ class _Search:
         if result.breaches or result.cost >= self.cost + tie:
             return
         self.schedule, self.cost = schedule, result.cost
-        if self.on_schedule:
-            self.on_schedule(schedule, result.cost)
-        self._report()
+        self.budget.report(self.cost, self.bound)
 
     def _raise_bound(self, bound: float) -> None:
         if bound > self.bound:
             self.bound = bound
-            if self.on_bound:
-                self.on_bound(bound)
-            self._report()
-
-    def _report(self) -> None:
-        if self.budget.on_progress:
-            cost = self.cost if self.schedule else None
-            bound = min(self.bound, self.cost) if math.isfinite(self.bound) else None
-            self.budget.on_progress(Progress(cost, bound, self.budget.elapsed_seconds))
+            self.budget.report(self.cost, self.bound)

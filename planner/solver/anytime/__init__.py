@@ -1,0 +1,1 @@
+"""The search for larger networks: a good plan early, better ones as time allows, and a true bound."""

@@ -1,0 +1,101 @@
+"""The solvers against each other and against brute force, on seeded tiny networks."""
+
+import math
+import os
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from planner.model.errors import UnsupportedError
+from planner.model.replay import replay
+from planner.solver.choice import find_schedule
+from planner.solver.corridor import corridor
+from planner.solver.outcome import Budget
+from tests.brute_force import cheapest, combinations
+from tests.networks import ALL_RULES, DP_RULES, random_problem
+
+SEEDS = range(2000 if os.environ.get("HYPOTHESIS_PROFILE") == "thorough" else 100)
+DISCRETE = ("none", "fixed", "discrete")
+
+
+@cache
+def solved(seed, rules, wells):
+    drawn = (random_problem(1000 * seed + draw, rules, wells) for draw in range(1000))
+    problem = next(problem for problem in drawn if combinations(problem) <= 300)
+    return problem, cheapest(problem)
+
+
+def assert_finds(problem, solver, optimum, seed):
+    outcome = find_schedule(problem, solver, Budget(60))
+    if optimum is None:
+        assert outcome.infeasible, seed
+        return
+    assert outcome.optimal, seed
+    result = replay(problem, outcome.schedule)
+    assert not result.breaches, seed
+    assert result.cost == pytest.approx(outcome.cost, abs=1e-4), seed
+    assert outcome.lower_bound - 1e-4 <= optimum <= outcome.cost + 1e-4, seed
+
+
+@pytest.mark.parametrize("rules", [(), DP_RULES], ids=["plain", "ruled"])
+@pytest.mark.parametrize(("solver", "wells"), [("dp", DISCRETE), ("dp-lp", ("continuous",))])
+def test_the_dp_finds_what_brute_force_finds(solver, wells, rules, either_search):
+    optima = [solved(seed, rules, wells)[1] for seed in SEEDS]
+    assert None in optima and min(filter(None, optima)) < 0
+    for seed in SEEDS:
+        problem, optimum = solved(seed, rules, wells)
+        assert_finds(problem, solver, optimum, seed)
+
+
+@pytest.mark.parametrize("solver", ["milp", "auto"])
+@pytest.mark.parametrize("rules", [(), DP_RULES, ALL_RULES], ids=["plain", "ruled", "all rules"])
+def test_the_milp_and_auto_find_what_brute_force_finds(solver, rules):
+    for seed in SEEDS[::2]:
+        for wells in (DISCRETE, ("continuous",)):
+            problem, optimum = solved(seed, rules, wells)
+            assert_finds(problem, solver, optimum, seed)
+
+
+@pytest.mark.parametrize("rules", [(), DP_RULES], ids=["plain", "ruled"])
+def test_the_dp_agrees_with_the_milp_on_days_too_long_for_brute_force(rules, either_search):
+    for seed in SEEDS[::4]:
+        problem = random_problem(seed, rules, steps=12)
+        milp = find_schedule(problem, "milp", Budget(60))
+        assert milp.optimal or milp.infeasible
+        dp = find_schedule(problem, "dp-lp", Budget(60))
+        assert (dp.optimal, dp.infeasible) == (milp.optimal, milp.infeasible), seed
+        assert dp.cost == pytest.approx(milp.cost, abs=0.005), seed
+        assert dp.lower_bound <= milp.cost + 1e-4, seed
+
+
+def test_the_corridor_never_cuts_off_a_feasible_plan():
+    """The MILP knows no corridor, and its plans for two price lists lie on different limits."""
+    checked = 0
+    for seed in SEEDS:
+        problem = random_problem(seed, ALL_RULES, steps=6)
+        low, high = corridor(problem)
+        for variant in (problem, with_opposite_prices(problem)):
+            if schedule := find_schedule(variant, "milp", Budget(60)).schedule:
+                volumes = np.array(replay(problem, schedule).volumes_m3)
+                assert (low - 1e-4 <= volumes).all() and (volumes <= high + 1e-4).all(), seed
+                checked += 1
+    assert checked > len(SEEDS)
+
+
+def with_opposite_prices(problem):
+    def opposite(priced):
+        return replace(priced, price=tuple(-price for price in priced.price))
+
+    return replace(opposite(problem), power_stations=tuple(map(opposite, problem.power_stations)))
+
+
+@pytest.mark.parametrize(
+    ("rule", "named"), [("transfers", "T0"), ("demand_charge", "E0"), ("well_costs", "W0")]
+)
+def test_the_dp_names_a_rule_that_it_cannot_hold(rule, named):
+    problems = (random_problem(seed, (rule,), ("continuous",)) for seed in SEEDS)
+    problem = next(problem for problem in problems if len(problem.reservoirs) > 1)
+    with pytest.raises(UnsupportedError, match=named):
+        find_schedule(problem, "dp-lp", Budget(math.inf))
