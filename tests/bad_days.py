@@ -3,7 +3,6 @@
 import random
 from dataclasses import replace
 
-from planner.model.problem import Schedule
 from planner.model.state import PumpHistory
 from tests.networks import change, random_problem, reservoir, states, town
 
@@ -31,14 +30,6 @@ def chain(tanks, steps):
             for source, name, flow in zip([None, *names], names, flows, strict=False)
         ),
         demands=tuple(replace(base.demands[0], name=f"D{name}", source=name) for name in names),
-    )
-
-
-def schedule_of(problem, plan):
-    return Schedule(
-        tuple(tuple(step.pumps[pump.name].state for step in plan.steps) for pump in problem.pumps),
-        tuple(tuple(step.wells[well.name] for step in plan.steps) for well in problem.wells),
-        tuple(tuple(step.transfers[link.name] for step in plan.steps) for link in problem.transfers),
     )
 
 

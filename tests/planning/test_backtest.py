@@ -19,7 +19,7 @@ from planner.planning.solve import solve
 from planner.reports.backtest import backtest_dict, backtest_text, saving_percent
 from planner.solver.recovery.limits import without_lookahead
 from tests.cycles import HOUR, ZONE, Desk, at, moments, series, town, usual_demand, usual_feeds, usual_price
-from tests.servers import COMMAND
+from tests.servers import COMMAND, ROOT
 
 
 def january(day):
@@ -150,3 +150,19 @@ def test_a_year_of_real_prices_keeps_every_limit_of_the_papers_network(reference
     result = backtest(site, read_feeds(site), date(2024, 1, 1), date(2024, 12, 31))
     assert [day.status for day in result.days] == ["optimal"] * 366
     assert (result.planned.steps_outside_limits, result.planned.days_off_end_target) == (0, 0)
+
+
+def test_the_wells_last_flow_never_ruins_the_next_day_in_a_month():
+    site = load_site(ROOT / "config/sopron-free-well.yaml")
+    result = backtest(site, read_feeds(site), january(1), january(31))
+    assert [day.status for day in result.days] == ["optimal"] * 31
+    assert (result.planned.steps_outside_limits, result.planned.days_off_end_target) == (0, 0)
+
+
+def test_real_demand_on_a_forecast_stays_above_every_minimum(reference):
+    site = load_site(reference / "cases/real-files/site.yaml")
+    margins = {name: tank.model_copy(update={"margin_m3": 100}) for name, tank in site.reservoirs.items()}
+    site = site.model_copy(update={"reservoirs": margins})
+    report = backtest_dict(backtest(site, read_feeds(site), date(2022, 6, 20), date(2022, 7, 10), "past"))
+    assert (report["days"], report["steps_below_minimum"], report["forecast"]) == (21, 0, "past")
+    assert "2022-07-05" in [gap["date"] for gap in report["gaps"]]

@@ -167,3 +167,8 @@ def test_a_forecast_from_a_meter_that_has_gone_silent_is_flagged(tmp_path):
     desk = Desk(town(tmp_path, forecast={"demand": "past"}))
     desk.feed(demand={"Homes": series(usual_demand, end="09 00:00")})
     assert [held.plan.inputs.demand for held in desk.start(at("15 09:00"))] == ["stand_in"]
+
+
+def test_a_feed_that_changes_its_unit_is_flagged(desk):
+    desk.feed(demand={"Homes": series(lambda local: usual_demand(local) / (3.6 if local.day == 16 else 1))})
+    assert ["implausible_size" in codes(held.plan) for held in desk.start(at("15 15:00"))] == [False, True]

@@ -250,3 +250,13 @@ def test_a_plant_that_follows_the_plan_causes_no_search(tmp_path):
         desk.read(now, **plant.volumes_m3)
         desk.feed(pump_states=plant.pump_states, well_flows=plant.well_flows_m3h)
         assert desk.job(now) is None
+
+
+def test_a_day_that_falls_short_leaves_its_water_where_tomorrow_needs_it(tmp_path):
+    """Lifting less would miss the end targets by as much, and cost less."""
+    site = town(tmp_path, reservoirs={"Low": {"end_min_m3": 1400}, "Hill": {"end_min_m3": 1300}})
+    desk = Desk(site)
+    desk.feed(outages=(Override("Grid", at("16 00:00"), at("16 09:00")),))
+    today = desk.start(at("15 20:00"), low=800, hill=600)[0].plan
+    assert {violation.kind for violation in today.violations} == {"end_below_min"}
+    assert today.steps[-1].reservoirs["Hill"].volume_m3 >= 200 + 6 * 50 + 3 * 120

@@ -10,13 +10,14 @@ from planner.model.problem import Schedule
 from planner.model.replay import HARD_KINDS, replay
 from planner.model.state import PumpHistory, WellHistory
 from planner.planning.baseline import level_control
+from planner.planning.cycle.in_force import schedule_of
 from planner.planning.solve import solve
 from planner.solver.milp.program import Tier
 from planner.solver.outcome import Budget
 from planner.solver.recovery import scores
 from planner.solver.recovery.local_search import mended
 from planner.solver.recovery.shortfall import judge
-from tests.bad_days import bad_day, chain, schedule_of
+from tests.bad_days import bad_day, chain
 from tests.cycles import codes
 from tests.networks import ALL_RULES, DP_RULES, change, paper, town
 
@@ -126,7 +127,7 @@ def test_with_no_time_at_all_there_is_still_a_plan_that_keeps_the_hard_rules():
     problem = change(chain(8, 48), "T3", end_max_m3=601.0)
     plan, strict = (solve(problem, "milp", stop=stop, strict=strict) for strict in (False, True))
     assert (plan.status, codes(plan), len(plan.steps)) == ("recovery", {"search_incomplete"}, 48)
-    assert not replay(problem, schedule_of(problem, plan)).faults
+    assert not replay(problem, schedule_of(problem, plan.steps)).faults
     assert (strict.status, strict.steps, strict.violations) == ("unknown", (), ())
 
 
@@ -134,7 +135,7 @@ def test_with_no_time_at_all_there_is_still_a_plan_that_keeps_the_hard_rules():
 def test_no_schedule_breaks_less_or_as_little_for_less_money(seed):
     rules = [rule for rule in DP_RULES if rule != "lookahead"]
     problem = bad_day(seed, rules, wells=("none", "fixed"), steps=3)
-    ours = schedule_of(problem, solve(problem))
+    ours = schedule_of(problem, solve(problem).steps)
     rows = [
         product(*((s,) if s == 0 else range(len(p.states)) for s in p.forced or [None] * 3))
         for p in problem.pumps
@@ -149,7 +150,7 @@ def test_no_schedule_breaks_less_or_as_little_for_less_money(seed):
 def test_any_bad_day_gets_a_physical_plan_that_owns_up_to_all_it_breaks(seed):
     problem = bad_day(seed, [rule for rule in ALL_RULES if rule != "lookahead"])
     plan = solve(problem)
-    result = replay(problem, schedule_of(problem, plan))
+    result = replay(problem, schedule_of(problem, plan.steps))
     assert {(v.element, v.kind) for v in plan.violations} == {breach[:2] for breach in result.breaches}
     assert (plan.status == "recovery") == bool(result.breaches) == ("limits_conflict" in codes(plan))
     assert all(": " in violation.message for violation in plan.violations)
@@ -195,3 +196,11 @@ def test_the_local_search_measures_a_change_as_the_replay_does(seed):
             if f.kind != "forced" and (f.kind != "dry_run" or f.step < problem.planned_steps)
         ]
         assert bool(new[scores.HARD]) == bool(faults) or problem.pumps[0].forced
+
+
+def test_an_end_target_that_is_missed_anyway_gives_way_to_the_levels_after_midnight():
+    """A run begun for the target would have to go on past midnight, and overfill the reservoir."""
+    problem = replace(town(min_run_minutes=180.0, forced=(0, 0, 0, None, None, None)), lookahead_steps=2)
+    problem = change(problem, "R", initial_m3=400.0, end_min_m3=350.0, max_m3=(1000.0,) * 5 + (320.0,))
+    plan = solve(problem)
+    assert (broken(plan), codes(plan)) == ([("R", "end_below_min", 150)], {"limits_conflict"})

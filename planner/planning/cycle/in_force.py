@@ -1,7 +1,7 @@
 """What a re-plan owes to the plan in force: its running step, and no change for a trivial saving."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -37,15 +37,18 @@ def same_orders(one: Step, other: Step) -> bool:
     )
 
 
-def kept_plan(problem: Problem, held: HeldPlan, best: Plan) -> Plan:
-    """The held schedule under a new problem, with the bound that the search for `best` has proved."""
-    steps = [held.plan.steps[held.step_at(edge)] for edge in problem.edges[:-1]]
-    schedule = Schedule(
+def schedule_of(problem: Problem, steps: Sequence[Step]) -> Schedule:
+    return Schedule(
         tuple(tuple(step.pumps[pump.name].state for step in steps) for pump in problem.pumps),
         tuple(tuple(step.wells[well.name] for step in steps) for well in problem.wells),
         tuple(tuple(step.transfers[link.name] for step in steps) for link in problem.transfers),
     )
-    plan = plan_from_schedule(problem, schedule)
+
+
+def kept_plan(problem: Problem, held: HeldPlan, best: Plan) -> Plan:
+    """The held schedule under a new problem, with the bound that the search for `best` has proved."""
+    steps = [held.plan.steps[held.step_at(edge)] for edge in problem.edges[:-1]]
+    plan = plan_from_schedule(problem, schedule_of(problem, steps))
     plan = replace(plan, solver_name=best.solver_name, solver_seconds=best.solver_seconds)
     if not plan.within_limits or plan.cost is None or best.lower_bound is None:
         return plan

@@ -99,6 +99,7 @@ def _search_for(job: Job, stop: threading.Event) -> Search:
         gains_m3h=job.gains_m3h,
         seconds=job.time_limit_seconds,
         stop=stop,
+        hurried=job.cause.urgent,
     )
 
 

@@ -14,12 +14,15 @@ from planner.model.network import PerStep
 from planner.model.plan import Plan
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Override, PlantState
+from planner.planning.cycle.in_force import schedule_of
 from planner.planning.known.carry import after_running, at_day_start, forced_wells, initial_state
 from planner.planning.known.memory import DayData
 from planner.planning.known.trend import guarded
 from planner.planning.solve import solve
 from planner.solver.choice import find_schedule
+from planner.solver.milp.program import Tier
 from planner.solver.outcome import Budget
+from planner.solver.recovery.shortfall import judge
 
 CHECK_SHARE, LONGEST_CHECK_SECONDS = 0.2, 2.0
 AT_RISK = Notice("next_day_at_risk", "The next day cannot keep all its limits from where this one ends")
@@ -46,6 +49,7 @@ class Search:
     gains_m3h: Mapping[str, float]
     seconds: float
     stop: threading.Event
+    hurried: bool = False  # a recovery plan is then not held up for tomorrow's sake
 
     @property
     def first_step(self) -> int:
@@ -55,10 +59,15 @@ class Search:
         """Looks only as far as today's decisions bind, unless tomorrow then proves impossible."""
         near = restrict(self.problem(self._bound_steps()))
         plan = self._solve(near, strict=False)
-        if self.tomorrow is None or not plan.within_limits or not self.ruins_tomorrow(plan):
+        if (
+            self.tomorrow is None
+            or (self.hurried and not plan.within_limits)
+            or not self.ruins_tomorrow(plan)
+        ):
             return Answer(near, plan)
         far = restrict(self.problem(len(self.tomorrow.edges) - 1))
-        if (careful := self._solve(far, strict=True)).within_limits:
+        careful = self._solve(far, strict=plan.within_limits)
+        if careful.within_limits or (careful.steps and self._falls_short_better(careful, plan)):
             careful = replace(careful, solver_seconds=plan.solver_seconds + careful.solver_seconds)
             return Answer(far, careful, _warns_of_tomorrow(careful))
         warnings = plan.warnings if _warns_of_tomorrow(plan) else (*plan.warnings, AT_RISK)
@@ -86,13 +95,28 @@ class Search:
         return replace(problem, reservoirs=reservoirs)
 
     def ruins_tomorrow(self, plan: Plan) -> bool:
-        """Only a proof counts: a check that runs out of time has shown nothing."""
+        """Only a proof counts. After a day that falls short, tomorrow's end targets may as well."""
         if self.tomorrow is None:
             return False
         problem = _without_costs(self._next_day(self.tomorrow, self._end_state(plan)))
+        if not plan.within_limits:
+            free = tuple(replace(r, end_min_m3=0.0, end_max_m3=math.inf) for r in problem.reservoirs)
+            problem = replace(problem, reservoirs=free)
         seconds = min(self.seconds * CHECK_SHARE, LONGEST_CHECK_SECONDS)
         budget = Budget(seconds, self.site.solver.memory_mb, self.stop)
         return find_schedule(problem, self.site.solver.name, budget).infeasible
+
+    def _falls_short_better(self, plan: Plan, other: Plan) -> bool:
+        """It saves tomorrow, and gives up nothing for that but end targets."""
+        today = self.problem(0)
+        ours, theirs = (
+            [
+                round(amount, 2)
+                for amount in judge(today, schedule_of(today, p.steps)).shortfall[: Tier.END_TARGETS]
+            ]
+            for p in (plan, other)
+        )
+        return ours <= theirs and not self.ruins_tomorrow(plan)
 
     def _solve(self, problem: Problem, *, strict: bool) -> Plan:
         name, memory_mb = self.site.solver.name, self.site.solver.memory_mb

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from planner.inputs.forecast import forecast, like_day
 from planner.inputs.horizon import DAY, day_edges
 from planner.inputs.series import Sample, Series
-from planner.inputs.series_doubts import demand_doubts, price_doubts
+from planner.inputs.series_doubts import demand_doubts, price_doubts, usual_flow_m3h
 from planner.inputs.site.schema import Site
 from planner.inputs.site.sources import SeriesSource
 from planner.model.errors import InputError
@@ -75,7 +75,8 @@ class _Sampler:
         else:
             column = self._received(label, "demand_stand_in", self.site.inputs.demand, series)
         supply = self.site.inflow_m3h(self.site.demands[name].source)
-        doubts = demand_doubts(column.values, label=label, supply_m3h=supply)
+        usual = usual_flow_m3h(series, history_until or self.edges[0])
+        doubts = demand_doubts(column.values, label=label, supply_m3h=supply, usual_m3h=usual)
         return column._replace(notices=column.notices + doubts)
 
     def prices(self, label: str, source: SeriesSource, series: Series | None, flat: bool) -> Column:

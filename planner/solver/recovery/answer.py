@@ -14,6 +14,7 @@ from planner.solver.recovery.budgets import less, share, unless_fruitless, until
 from planner.solver.recovery.limits import limits_cross, widened, with_margins, without_lookahead
 from planner.solver.recovery.shortfall import judge
 from planner.solver.recovery.stages import Stages
+from planner.solver.recovery.tomorrow import sparing_tomorrow
 
 # A search with no plan by this share of the time hands the rest to recovery.
 _PATIENCE = 0.6
@@ -89,7 +90,8 @@ def _give_way(problem: Problem, solver: str, budget: Budget, stages: Stages) -> 
     if any(stages.best.shortfall[: Tier.LOOKAHEAD]):
         budget = less(budget, min(_EXPLAINING_SHARE * budget.seconds, EXPLAINING_SECONDS))
     stages.give_way(solver, share(budget, 0.75))
-    name, bound = "milp", -math.inf
+    name, bound, least = "milp", -math.inf, stages.least
+    stages.best = sparing_tomorrow(problem, stages.best, solver, share(budget, 0.5))
     broken = any(stages.best.shortfall[: Tier.LOOKAHEAD])
     if not stages.best.replay.faults and stages.has_time(budget):
         kept = widened(with_margins(problem), stages.best.replay)
@@ -108,5 +110,5 @@ def _give_way(problem: Problem, solver: str, budget: Budget, stages: Stages) -> 
         problem.planned_steps,
         bound,
         stages.impossible,
-        stages.least,
+        least or stages.least,
     )

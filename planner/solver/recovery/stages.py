@@ -21,7 +21,8 @@ _STAGE_NODES = 2000
 _COMPLETION_NODES = 20
 _GAP = 1e-3
 _RELATIVE_GAP = 1e-4
-_SMALL_PUMP_STEPS = 72  # up to here, HiGHS settles each tier by itself in a moment
+_TINY_PUMP_STEPS = 24  # up to here, HiGHS settles each tier by itself in a moment
+_SMALL_PUMP_STEPS = 72  # and up to here in seconds
 # These tiers break no limit of the day and give way often. A proof can take a minute, and buys no water.
 _LONGEST_SECONDS = {Tier.LOOKAHEAD: 1.0, Tier.MARGINS: 2.0}
 _BUILDING_SECONDS = 4e-5  # for each element and step of a programme; it cannot be interrupted
@@ -58,7 +59,7 @@ class Stages:
             self.best = candidate
 
     def give_way(self, solver: str, budget: Budget) -> None:
-        if self._large:
+        if len(self._problem.pumps) * self._problem.steps > _TINY_PUMP_STEPS:
             self._come_close(solver, share(budget, 0.8))
         before = self.best
         for tier in (tier for tier in Tier if not (self._large and tier in _LONGEST_SECONDS)):
@@ -71,7 +72,7 @@ class Stages:
 
     def cheapen(self, budget: Budget) -> None:
         if self._large and not budget.spent:
-            self.offer(mended(self._problem, self.best.schedule, share(budget, 0.7), cheapen=True))
+            self._offer_cheaper(mended(self._problem, self.best.schedule, share(budget, 0.7), cheapen=True))
         if not self.has_time(budget):
             return
         model = Model(self._problem, [tier for tier in Tier if self.best.shortfall[tier]])
@@ -82,8 +83,17 @@ class Stages:
             self.offer(model.decode(rounded(model, values)))
             self.offer(model.decode(steadied(model, values, caps, budget)))
 
+    def _offer_cheaper(self, schedule: Schedule) -> None:
+        """What has been won for the look-ahead is not traded back for an end target."""
+        new, old = judge(self._problem, schedule), self.best.shortfall
+        traded = (
+            new.shortfall[Tier.END_TARGETS] > 0 and new.shortfall[Tier.LOOKAHEAD] > old[Tier.LOOKAHEAD] + _GAP
+        )
+        if new.beats(self.best) and not traded:
+            self.best = new
+
     def _come_close(self, solver: str, budget: Budget) -> None:
-        """On a large network, the exact search of a tier finds nothing in time without a good start."""
+        """The exact search of a tier may find nothing in time without a good start."""
         self.offer(mended(self._problem, self.best.schedule, share(budget, 0.15)))
         if not any(self.best.shortfall) or not self.has_time(budget):
             return

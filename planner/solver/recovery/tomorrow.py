@@ -1,0 +1,51 @@
+"""A day that misses its end targets anyway misses them by more, if that keeps the levels after midnight."""
+
+from dataclasses import replace
+
+from planner.model.problem import Problem
+from planner.solver.choice import find_schedule
+from planner.solver.milp.program import Tier
+from planner.solver.outcome import Budget
+from planner.solver.recovery.budgets import share, until_first_plan
+from planner.solver.recovery.limits import widened
+from planner.solver.recovery.shortfall import Candidate, judge
+
+_HALVINGS = 8
+
+
+def sparing_tomorrow(problem: Problem, best: Candidate, solver: str, budget: Budget) -> Candidate:
+    if not (best.shortfall[Tier.END_TARGETS] and best.shortfall[Tier.LOOKAHEAD]) or best.replay.faults:
+        return best
+    today = _widened_today(problem, best)
+    fails, works = 0.0, max(reservoir.capacity_m3 for reservoir in problem.reservoirs)
+    found = find_schedule(_ends_eased(today, works), solver, until_first_plan(share(budget, 0.3))).schedule
+    for _ in range(_HALVINGS):
+        if found is None or budget.spent:
+            break
+        middle = (fails + works) / 2
+        nearer = find_schedule(_ends_eased(today, middle), solver, share(budget, 0.25)).schedule
+        fails, works, found = (fails, middle, nearer) if nearer else (middle, works, found)
+    return judge(problem, found) if found else best
+
+
+def _widened_today(problem: Problem, best: Candidate) -> Problem:
+    planned = problem.planned_steps
+    breaches = tuple(breach for breach in best.replay.breaches if breach.step < planned)
+    kept = widened(problem, replace(best.replay, breaches=breaches))
+    reservoirs = tuple(
+        replace(
+            new,
+            min_m3=new.min_m3[:planned] + old.min_m3[planned:],
+            max_m3=new.max_m3[:planned] + old.max_m3[planned:],
+        )
+        for new, old in zip(kept.reservoirs, problem.reservoirs, strict=True)
+    )
+    return replace(kept, reservoirs=reservoirs)
+
+
+def _ends_eased(problem: Problem, by_m3: float) -> Problem:
+    reservoirs = tuple(
+        replace(r, end_min_m3=max(0.0, r.end_min_m3 - by_m3), end_max_m3=r.end_max_m3 + by_m3)
+        for r in problem.reservoirs
+    )
+    return replace(problem, reservoirs=reservoirs)
