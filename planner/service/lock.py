@@ -26,7 +26,7 @@ class StoreLock:
         """On a full disk there may be no room for the file. It is then tried again with each revision."""
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o644)
+            descriptor = self._open()
         except OSError as error:
             if error.errno in DISK_FULL:
                 return
@@ -45,6 +45,15 @@ class StoreLock:
             raise InputError(f"{self._path}: {cause}") from None
         self._descriptor = descriptor
 
+    def _open(self) -> int:
+        """A disk that has served before and has now turned read-only is a fault, not a wrong setting."""
+        try:
+            return os.open(self._path, os.O_RDWR | os.O_CREAT, 0o644)
+        except OSError as error:
+            if error.errno == errno.EROFS and self._path.exists():
+                return os.open(self._path, os.O_RDONLY)
+            raise
+
     def revision(self) -> int:
         text = b"" if self._descriptor is None else os.pread(self._descriptor, REVISION_WIDTH, 0)
         return int(text) if len(text) == REVISION_WIDTH and text.isdigit() else 0
@@ -52,11 +61,11 @@ class StoreLock:
     def note_revision(self, revision: int) -> None:
         """Written in place, which needs no new space and so works on a full disk."""
         try:
-            if self._descriptor is not None and not os.fstat(self._descriptor).st_nlink:
-                self.release()  # a lock on a deleted file keeps nobody out
+            if self._descriptor is not None and not _is_usable(self._descriptor):
+                self.release()
             if self._descriptor is None:
                 self.acquire()
-            if self._descriptor is not None:
+            if self._descriptor is not None and _is_usable(self._descriptor):
                 os.pwrite(self._descriptor, b"%0*d\n" % (REVISION_WIDTH, revision), 0)
                 os.fsync(self._descriptor)
         except (OSError, InputError) as error:
@@ -66,3 +75,9 @@ class StoreLock:
         if self._descriptor is not None:
             os.close(self._descriptor)
             self._descriptor = None
+
+
+def _is_usable(descriptor: int) -> bool:
+    """A lock on a deleted file keeps nobody out, and a read-only disk may have been mended."""
+    writable = fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE == os.O_RDWR
+    return writable and os.fstat(descriptor).st_nlink > 0

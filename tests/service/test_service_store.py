@@ -1,4 +1,6 @@
+import errno
 import json
+import os
 import shutil
 import sqlite3
 from contextlib import closing
@@ -111,6 +113,23 @@ def test_a_state_folder_that_is_deleted_is_made_and_locked_again(open_store, pat
     assert revisions(path) == [2, 3]
     with pytest.raises(InputError, match="another instance"):
         open_store()
+
+
+def test_a_disk_that_has_turned_read_only_does_not_stop_a_start(open_store, monkeypatch):
+    def read_only(path, flags, *mode, real=os.open):
+        if flags & os.O_RDWR:
+            raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+        return real(path, flags, *mode)
+
+    add(store := open_store(), 1)
+    store.close()
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "open", read_only)
+        store = open_store()
+        with pytest.raises(InputError, match="another instance"):
+            open_store()
+    add(store, 2)
+    assert int(store.path.with_suffix(".lock").read_text()) == 2
 
 
 def test_a_store_of_a_later_format_is_refused_and_left_alone(open_store, path):
