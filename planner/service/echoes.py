@@ -1,4 +1,4 @@
-"""The broker sends the service's own plans back. What else comes on their topics, another client wrote."""
+"""The broker sends the service's plans and status back. Anything else there, another client wrote."""
 
 import json
 import logging
@@ -47,7 +47,8 @@ class Echoes:
                 self._answer(topic, rival=revision_of(payload, self._site) > revision)
 
     def _answer(self, topic: str, *, rival: bool) -> None:
-        self._counters.publish_errors["overwritten"].inc()
+        if topic.startswith("plan/"):
+            self._counters.publish_errors["overwritten"].inc()
         if rival:
             self._throttle.warning(
                 topic, f"Another planner publishes {topic} for this site; stop one of them"

@@ -20,6 +20,7 @@ from planner.service.publisher import SETPOINTS, Publisher
 log = logging.getLogger(__name__)
 
 _PLANS = ("plan/current", "plan/next")
+_ECHOED = (*_PLANS, "status")  # the will of an earlier connection may come late, and say `offline`
 _WRITTEN = ("plan/", SETPOINTS, "status", "heartbeat", "command/result")
 
 
@@ -45,7 +46,7 @@ class Switchboard:
         """The highest among the site's plans that the broker had retained, and sent since the last call."""
         settled, revision = self.link.settled, 0
         for topic, payload, retained in self._returned.drain()[0]:
-            if topic in _PLANS:
+            if topic in _ECHOED:
                 self._echoes.hear(topic, payload)
             if retained and (topic == "plan/next" or topic.startswith(SETPOINTS)):
                 self._leftovers.add(topic)
@@ -77,8 +78,8 @@ class Switchboard:
         """Nothing goes out before the broker was heard: it may hold newer plans than a restored store."""
         if not self.heard:
             return
-        self.publisher.show_plan("current", memory.current and memory.current.plan)
-        self.publisher.show_plan("next", memory.next and memory.next.plan)
+        self.publisher.show_plan("current", memory.current.plan if memory.current else None)
+        self.publisher.show_plan("next", memory.next.plan if memory.next else None)
         self.publisher.show_setpoints(now, self._site.mqtt.setpoints)
         while self._leftovers:
             self.publisher.clear_leftover(self._leftovers.pop())
@@ -90,7 +91,12 @@ class Switchboard:
         return held_back | self.publisher.outbox.unacknowledged()
 
     def _subscribed(self, endpoint: Endpoint) -> Endpoint:
-        own = [("plan/+", 0), (f"{SETPOINTS}+", 0), *[("command", 1)] * self._site.mqtt.commands]
+        own = [
+            ("plan/+", 0),
+            ("status", 0),
+            (f"{SETPOINTS}+", 0),
+            *[("command", 1)] * self._site.mqtt.commands,
+        ]
         filters = [*((f"{endpoint.prefix}/{topic}", qos) for topic, qos in own), *self._intake.subscriptions]
         return replace(endpoint, subscriptions=tuple(dict(sorted(filters)).items()))
 
@@ -102,7 +108,7 @@ class Switchboard:
         elif topic == "command":
             if self._site.mqtt.commands and message.payload:  # an empty one only clears a retained command
                 self._commands.put(message)
-        elif topic in _PLANS or (message.retained and message.payload):
+        elif topic in _ECHOED or (message.retained and message.payload):
             self._returned.put(message._replace(topic=topic))
 
 

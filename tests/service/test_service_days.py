@@ -107,6 +107,15 @@ def test_a_plan_that_another_client_clears_or_sets_back_returns_but_a_later_one_
     assert site.metric("mqtt_publish_errors_total", reason="overwritten") >= 3
 
 
+def test_a_late_will_does_not_leave_a_running_service_offline(broker, make_site, step, monkeypatch):
+    monkeypatch.setattr(echoes, "ECHO_SECONDS", 0.1)
+    service = step(make_site(broker))
+    service.settle()
+    watcher = broker.subscribe(f"{TOPICS}/status")
+    broker.publish(f"{TOPICS}/status", "offline", retain=True)
+    service.until(lambda: [message.text for message in watcher.messages][-2:] == ["offline", "online"])
+
+
 @pytest.mark.parametrize("name", ["a/b", "+", "#", "..", 'x",site="y', "<b>", "two\nlines"])
 def test_a_name_that_could_alter_a_topic_a_label_or_a_path_is_refused(tmp_path, name):
     for keys in ({"site": name}, {"pumps": {name: NETWORK["pumps"]["lift"]}}):
