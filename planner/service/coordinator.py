@@ -29,6 +29,9 @@ GRACE_SECONDS = 2.0
 
 
 class Coordinator:
+    _cycle: Cycle
+    _intake: Intake
+
     def __init__(self, site: Site, clock: Clock, wake: Callable[[], None], counters: Counters) -> None:
         self.site, self._clock, self._counters = site, clock, counters
         self.reload_error: str | None = None
@@ -169,8 +172,8 @@ class Coordinator:
             site=self.site,
             now=now,
             plans={
-                "current": memory.current and memory.current.plan,
-                "next": memory.next and memory.next.plan,
+                "current": memory.current.plan if memory.current else None,
+                "next": memory.next.plan if memory.next else None,
             },
             starts_m3={
                 held.plan.plan_id: {tank.name: tank.initial_m3 for tank in held.problem.reservoirs}

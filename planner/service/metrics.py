@@ -63,7 +63,7 @@ _VERSION = version("pump-planner")
 
 
 def render_metrics(snapshot: Snapshot, counters: Counters) -> bytes:
-    return b"".join(map(generate_latest, (_Gauges(snapshot), counters.registry, REGISTRY)))
+    return generate_latest(_Gauges(snapshot)) + generate_latest(counters.registry) + generate_latest(REGISTRY)
 
 
 class _Gauges(Collector):
@@ -169,6 +169,7 @@ class _Gauges(Collector):
 
     def _power_kw(self, step: Step) -> float:
         site, flows = self._snapshot.site, {**step.wells, **step.transfers}
-        sections = (*site.wells.items(), *site.transfers.items())
-        by_flow = sum(flows.get(name, 0.0) * section.kwh_per_m3 for name, section in sections)
+        rates = {name: well.kwh_per_m3 for name, well in site.wells.items()}
+        rates |= {name: transfer.kwh_per_m3 for name, transfer in site.transfers.items()}
+        by_flow = sum(flows.get(name, 0.0) * rate for name, rate in rates.items())
         return by_flow + sum(pump.power_kw for pump in step.pumps.values())

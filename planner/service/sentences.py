@@ -28,8 +28,9 @@ def log_tick(tick: Tick) -> None:
             }
         log.info("%s%s", event[:1].upper(), event[1:], extra={"details": details})
     for plan in (held.plan for held in tick.issued):
-        for doubt in (*plan.violations[:LOGGED_DOUBTS], *plan.warnings[:LOGGED_DOUBTS]):
-            log.warning("Revision %d: %s", plan.revision, doubt.message)
+        for doubts in (plan.violations, plan.warnings):
+            for doubt in doubts[:LOGGED_DOUBTS]:
+                log.warning("Revision %d: %s", plan.revision, doubt.message)
 
 
 def status_sentence(snapshot: Snapshot) -> str:

@@ -39,7 +39,7 @@ class Town:
         while not self._inbox.empty():
             message = self._inbox.get()
             is_new = self._last_payloads.get(message.topic) != message.payload
-            self._last_payloads[message.topic] = message.payload
+            self._last_payloads[message.topic] = bytes(message.payload)
             if is_new and message.payload:
                 plan = Plan.from_dict(json.loads(message.payload))
                 self._current = plan if message.topic.endswith("/current") else self._current

@@ -54,7 +54,9 @@ class Connection:
         self._client = client = _make_client(endpoint, version)
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
         client.on_publish, client.on_subscribe = self._on_publish, self._on_subscribe
-        client.on_message = lambda _client, _data, got: receive(Message(got.topic, got.payload, got.retain))
+        client.on_message = lambda _client, _data, got: receive(
+            Message(got.topic, bytes(got.payload), got.retain)
+        )
 
     def open(self, seconds: float, give_up: Callable[[], bool]) -> None:
         endpoint, properties = self.endpoint, None
