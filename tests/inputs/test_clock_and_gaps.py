@@ -88,6 +88,17 @@ def test_the_repeated_hour_is_not_guessed_in_shuffled_rows():
     assert "give UTC offsets" in refusal(content, day=AUTUMN)
 
 
+@pytest.mark.parametrize("row", ["{t:%F},{e:%R},{k}", "{t:%F},{t:%H}:59,{k}", "{t:%F},{t:%H}:59:59,{k}"])
+def test_an_end_may_keep_the_date_or_the_hour_that_it_closes(row):
+    content = table("date,time,EUR/kWh", row) + table("", row.replace("{k}", "7"), day="2026-01-16")
+    assert prices(content, stamps="end") == PER_KWH
+
+
+def test_a_midnight_that_closes_its_date_is_doubted_until_stamps_is_set():
+    feed = tariff_feed(table("date,time,EUR/kWh", "{t:%F},{e:%R},{k}"))
+    assert [notice.code for notice in feed.notices] == ["clock_doubtful"]
+
+
 def test_a_profile_skips_its_two_oclock_row_or_uses_it_twice():
     content = table(HEAD, "{t:%R},{h}")
     assert prices(content, SPRING) == [0, 1, *range(3, 24)]

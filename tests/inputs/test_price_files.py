@@ -117,6 +117,7 @@ LAYOUTS = {
     "a zone by a column": (table("time,Time Zone,price", "{u:%F %R},Europe/London,{p}"), MWH),
     "an offset by a column": (table("time,utc_offset,price", "{e:%F %R},+02:00,{p}"), MWH),
     "an offset by the header": (table("Date (GMT+2),price", "{e:%F %R},{p}"), MWH),
+    "local stamps beside a column of UTC": (table("local time,tz,price", "{t:%F %R},UTC,{p}"), MWH),
     "UTC by a key": (table(HEAD, "{u:%F %R},{p}"), {"timezone": "UTC"}),
     "two areas": (table("time,Area,price", "{t:%F %R},AT,1.5\n{t:%F %R},HU,{p}"), MWH | {"where": {"area": "hu"}}),
     "a volume beside the price": (table("time,Volume (MWh),Price (€/MWh)", "{t:%F %R},1{n}04.5,{p}"), {}),

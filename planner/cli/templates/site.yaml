@@ -19,15 +19,15 @@ reservoirs:
     min_m3: 150                   # limits hold at the end of every step
     max_m3: 1200
     initial_m3: 700               # used where no level is measured
-    end_min_m3: 650               # without it, the cheapest plan ends the day at min_m3
+    end_min_m3: 450               # without it, the cheapest plan ends the day at min_m3
   Tower:
     min_m3: {default: 200, "05:00-07:00": 500}    # a limit is a number, or a table by time
     max_m3: 1000
     initial_m3: 500
-    end_min_m3: 500
+    end_min_m3: 450
     #: margin_m3: 50              # room for forecast error, given up before any limit is
     #: area_m2: 200               # turns a level in metres into a volume
-  HillTank: {min_m3: 80, max_m3: 400, initial_m3: 200, end_min_m3: 200}
+  HillTank: {min_m3: 80, max_m3: 400, initial_m3: 200, end_min_m3: 170}
 
 pumps:
   HighLift:

@@ -17,7 +17,13 @@ from planner.inputs.tables.formats import read_table
 from planner.inputs.tables.numbers import Numbers
 from planner.inputs.tables.table import Table
 from planner.inputs.tables.time_columns import TimeFinder
-from planner.inputs.tables.timeline import Timeline, dated_timeline, profile_timeline, with_rows
+from planner.inputs.tables.timeline import (
+    Timeline,
+    closing_midnights,
+    dated_timeline,
+    profile_timeline,
+    with_rows,
+)
 from planner.inputs.tables.times import Times
 from planner.inputs.tables.topics import elements_of
 from planner.inputs.tables.value_columns import Pick, ValueFinder
@@ -222,7 +228,8 @@ class _Reader:
         plain = stamps.offset[first] < -DAY and not self.times.ends.timed.any()
         begun = int(timeline.starts.min())
         at_midnight = (begun + offset_at(zone_named(self.wanted.timezone), begun)) % DAY == 0
-        if plain and not at_midnight and stamps.second[first] == step and stamps.second[last] == 0:
+        closes = not at_midnight and stamps.second[first] == step and stamps.second[last] == 0
+        if plain and (closes or closing_midnights(stamps.take(timeline.rows)).any()):
             hint = "the stamps run from after midnight to midnight, as ends do; set stamps: end or start"
             self._notice("clock_doubtful", hint)
 

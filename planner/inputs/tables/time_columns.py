@@ -65,6 +65,8 @@ class TimeFinder:
             return times
         zone = context.zone_of_column(self.table, column, self.source.timezone, self.site_zone)
         if isinstance(zone, str):
+            if zone == "UTC" and "local" in words_of(self.table.headers[times.columns[-1]]):
+                return times
             return replace(times, timezone=zone, zone_stated=True)
         return replace(
             times, starts=replace(times.starts, offset=zone), ends=replace(times.ends, offset=zone)
@@ -161,7 +163,13 @@ class TimeFinder:
 
     def _counters(self) -> list[int]:
         """Columns of hours, periods or minutes as plain numbers; the likeliest first."""
-        vocabularies = (words.PERIOD - {"interval"}, words.HOUR, words.PERIOD, words.TIME - words.DAY, _EDGES)
+        vocabularies = (
+            words.PERIOD - {"interval"},
+            words.HOUR,
+            words.PERIOD,
+            words.TIME - words.DAY - words.DATE,
+            _EDGES,
+        )
         titled = dict.fromkeys(column for vocabulary in vocabularies for column in self._titled(vocabulary))
         return [column for column in titled if self._counts(column)] + self._minutes()
 

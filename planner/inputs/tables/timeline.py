@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from planner.inputs.tables.instants import Mask, ends_of, instants_of, whole_length
-from planner.inputs.tables.stamps import NONE
+from planner.inputs.tables.stamps import NONE, Stamps
 from planner.inputs.tables.times import Times
 from planner.inputs.tables.zone_labels import offset_name
 from planner.inputs.tables.zones import DAY, Seconds, distinct, to_utc, zone_named
@@ -31,6 +31,8 @@ def dated_timeline(times: Times, stamps_key: str | None) -> Timeline:
     rows = np.flatnonzero(times.starts.dated)
     times, zone = times.take(rows), zone_named(times.timezone)
     at_end = _stamped_at_end(times, stamps_key)
+    if at_end:
+        times = replace(times, starts=replace(times.starts, second=_closing_seconds(times.starts)))
     instants = instants_of(times.starts, zone, ends=at_end)
     whole_days = not times.has_clock and (times.starts.offset == NONE).all()
     # Where the clock skips midnight, the day still begins.
@@ -49,7 +51,8 @@ def dated_timeline(times: Times, stamps_key: str | None) -> Timeline:
 def profile_timeline(times: Times, stamps_key: str | None) -> Timeline:
     rows = np.flatnonzero(times.starts.timed & ~times.starts.dated)
     times = times.take(rows)
-    at_end, clock = _stamped_at_end(times, stamps_key), _on_the_minute(times.starts.second)
+    at_end = _stamped_at_end(times, stamps_key)
+    clock = _on_the_minute(_closing_seconds(times.starts) if at_end else times.starts.second)
     if not at_end and (clock == 0).any():  # a closing 24:00 row only repeats midnight
         times, rows, clock = times.take(clock < DAY), rows[clock < DAY], clock[clock < DAY]
     lengths = _profile_lengths((-clock if at_end else clock) % DAY)
@@ -72,6 +75,20 @@ def profile_timeline(times: Times, stamps_key: str | None) -> Timeline:
 def with_rows(timeline: Timeline, rows: Seconds) -> Timeline:
     """Renumbers the rows of a timeline that was made from a part of a table."""
     return replace(timeline, rows=rows[timeline.rows], skipped=rows[timeline.skipped])
+
+
+def closing_midnights(stamps: Stamps) -> Mask:
+    """Rows of 00:00 that follow their own date's last hours, and so stand for 24:00."""
+    closing = np.append(False, (np.diff(stamps.day) == 0) & (stamps.second[:-1] >= 20 * _HOUR))
+    closing &= stamps.second == 0
+    in_order = closing.any() and (np.diff(stamps.wall + closing * DAY) >= 0).mean() > 0.95
+    return closing if in_order else np.zeros(len(closing), np.bool_)
+
+
+def _closing_seconds(stamps: Stamps) -> Seconds:
+    """The end of an hour may be written as 00:59, and that of a day as 00:00 of the same date."""
+    seconds = np.where(closing_midnights(stamps), DAY, stamps.second)
+    return seconds + 60 if (seconds % 300 == 240).all() else seconds
 
 
 def _stamped_at_end(times: Times, stamps_key: str | None) -> bool:
