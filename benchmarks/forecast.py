@@ -1,6 +1,6 @@
 """The demand forecast's error on measured inflows, beside "the same hour last week".
 
-    PLANNER_REFERENCE_DATA=FOLDER python benchmarks/forecast.py
+    PLANNER_REFERENCE_DATA=FOLDER python -m benchmarks.forecast
 
 Each day is forecast at 14:00 the day before, as the service does it. Both methods are scored on the
 same hours: those that were measured, and a week earlier too.
