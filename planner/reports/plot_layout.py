@@ -17,6 +17,7 @@ from planner.reports.timeline import period
 _LEFT, _RIGHT, _HEAD, _FOOT = 1.4, 0.4, 0.8, 0.2
 _ABOVE, _BELOW, _BETWEEN = 0.28, 0.27, 0.65
 _LANE, _TEXT_LINE = 0.23, 0.17
+_LETTER_A_POINT = 0.0075  # the mean width of a letter, for each point of its size
 _MOST_NOTES = 8
 
 
@@ -76,7 +77,9 @@ def _draw_row(figure: Figure, row: Row, top: float) -> None:
 
 def _draw_heading(figure: Figure, plan: Plan) -> None:
     _write(figure, f"{shorten(plan.site, 32)}: {period(plan)}", 0.15, INK, size=13, weight="bold")
-    _write(figure, _summary(plan), 0.42, INK if plan.within_limits else RED, size=10)
+    summary, room = _summary(plan), figure.get_figwidth() - _LEFT - _RIGHT
+    size = min(10, room / len(summary) / _LETTER_A_POINT)
+    _write(figure, summary, 0.42, INK if plan.within_limits else RED, size=size)
     if plan.steps:
         anchor = (1 - _RIGHT / figure.get_figwidth(), 1 - 0.6 / figure.get_figheight())
         keys = legend_keys(plan)

@@ -49,8 +49,9 @@ class Panels:
 
     def power(self, axes: Axes) -> None:
         lines = self._by_station("power_kw")
-        self._frame(axes, "Power, kW", lines)
-        self._draw_lines(axes, lines, INK)
+        many = len(lines) > _MOST_LINES
+        self._frame(axes, "Total power, kW" if many else "Power, kW", lines)
+        self._draw_lines(axes, {"total": np.sum([*lines.values()], axis=0).tolist()} if many else lines, INK)
 
     def demand(self, axes: Axes) -> None:
         self._frame(axes, "Total demand, m³/h")
@@ -78,7 +79,7 @@ class Panels:
             flows = np.array([_flow(name, step) for step in self._steps])
             tops = lane + 0.45 - 0.85 * flows / (flows.max() or 1)
             axes.stairs(tops, self._time.edges, baseline=lane + 0.45, fill=True, color=_WELL)
-            self._label_runs(axes, self._running(_flow, name), lane + 0.22, INK)
+            self._label_runs(axes, self._running(_shown_flow, name), lane + 0.22, INK)
         self._name_lanes(axes, names)
 
     def reservoir(self, axes: Axes, name: str) -> None:
@@ -168,6 +169,11 @@ def _state(name: str, step: Step) -> float:
 
 def _flow(name: str, step: Step) -> float:
     return round(step.wells[name] if name in step.wells else step.transfers[name], 3)
+
+
+def _shown_flow(name: str, step: Step) -> float:
+    """Neighbours that would get the same label share one."""
+    return round(flow) if (flow := _flow(name, step)) >= 100 else float(f"{flow:.3g}")
 
 
 def _inches(axes: Axes) -> float:

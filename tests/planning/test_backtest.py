@@ -1,7 +1,10 @@
 import csv
 import json
 import math
+import os
+import pty
 import subprocess
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 
@@ -166,3 +169,17 @@ def test_real_demand_on_a_forecast_stays_above_every_minimum(reference):
     report = backtest_dict(backtest(site, read_feeds(site), date(2022, 6, 20), date(2022, 7, 10), "past"))
     assert (report["days"], report["steps_below_minimum"], report["forecast"]) == (21, 0, "past")
     assert "2022-07-05" in [gap["date"] for gap in report["gaps"]]
+
+
+def test_a_terminal_gets_a_progress_bar_and_the_table_says_which_forecast_was_used():
+    screen, terminal = pty.openpty()
+    dates = "--from", "2026-01-01", "--to", "2026-01-03"
+    command = [*COMMAND, "backtest", ROOT / "config/sopron-free-well.yaml", *dates, "--forecast", "past"]
+    env, shown = os.environ | {"TERM": "xterm"}, b""
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=terminal, env=env) as process:
+        os.close(terminal)
+        with open(screen, "rb", buffering=0) as reader, suppress(OSError):  # how a terminal ends
+            while chunk := reader.read(4096):
+                shown += chunk
+        assert b"with demand forecast from the past only" in process.communicate()[0]
+    assert b"3/3" in shown
