@@ -19,6 +19,8 @@ from tests.service.rig import LEVELS, NIGHT_RATE, TARIFF, TOPICS, SiteFolder, da
 
 PLAN_AT = local("2026-01-14T14:00")
 PRICES_EVERY_SECONDS = 10
+ON_TIME_SECONDS = 5
+FLAT_GROWTH = 1.05
 
 
 class Flood:
@@ -73,7 +75,7 @@ def trial(seconds, rate):
     print(f"  seconds from plan_at to the plan: {flood.delays[0]:.2f}")
     print("  seconds from new prices to the plan:", *(f"{delay:.2f}" for delay in flood.delays[1:]))
     print(f"  memory in MB, every {PRICES_EVERY_SECONDS} s:", *(f"{size:.1f}" for size in flood.memory))
-    return max(flood.delays)
+    return flood
 
 
 def main():
@@ -82,8 +84,10 @@ def main():
     parser.add_argument("--rate", type=int, default=1000)
     options = parser.parse_args()
     quiet, flooded = trial(2 * PRICES_EVERY_SECONDS, rate=1), trial(options.seconds, options.rate)
-    print(f"the longest delay is {flooded / quiet:.2f} times that of the quiet run")
-    return int(flooded > 5)
+    delay, growth = max(flooded.delays), max(flooded.memory) / flooded.memory[0]
+    print(f"the longest delay is {delay / max(quiet.delays):.2f} times that of the quiet run")
+    print(f"the most memory is {growth:.3f} times the first sample")
+    return int(delay > ON_TIME_SECONDS or growth > FLAT_GROWTH)
 
 
 if __name__ == "__main__":

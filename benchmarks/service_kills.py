@@ -10,7 +10,7 @@ import os
 import sys
 import time
 from collections import Counter
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import datetime, timedelta
 from itertools import pairwise
 from pathlib import Path
@@ -24,7 +24,7 @@ from tests.service.rig import TOPICS, SiteFolder, local, profile, retained
 
 # A process forked with its imports done spends its short life on the store and the broker.
 PRELOADED = ["tests.service.clocked", "planner.solver.milp"]
-LONGEST_LIFE_SECONDS = 1.3
+LONGEST_LIFE_SECONDS = 2.0
 CLOCK_SPEED = 60
 FIRST_OF_ITS_DAY = ("is due", "there was no plan")
 
@@ -52,6 +52,7 @@ class Trial:
     def live_and_die(self):
         """Half of the lives end at any moment; the others around a write to the store, which is brief."""
         self._make_work()
+        left_before = self._journal()
         process, end = self.start(), time.monotonic() + self.random.uniform(0, LONGEST_LIFE_SECONDS)
         if self.random.random() < 0.5:
             self._await_write(writes=self.random.randint(1, 3))
@@ -60,15 +61,17 @@ class Trial:
         assert process.is_alive(), self.log.read_text()[-3000:]
         process.kill()
         process.join()
-        return self._is_writing()
+        return self._journal() not in (None, left_before)
 
-    def _is_writing(self):
-        return Path(f"{self.site.store}-journal").exists()
+    def _journal(self):
+        """When the open transaction last wrote, or None."""
+        with suppress(FileNotFoundError):
+            return Path(f"{self.site.store}-journal").stat().st_mtime_ns
 
     def _await_write(self, writes):
-        deadline, was_writing = time.monotonic() + 2 * LONGEST_LIFE_SECONDS, self._is_writing()
+        deadline, was_writing = time.monotonic() + 2 * LONGEST_LIFE_SECONDS, bool(self._journal())
         while writes and time.monotonic() < deadline:
-            writing = self._is_writing()
+            writing = bool(self._journal())
             writes, was_writing = writes - (writing and not was_writing), writing
             time.sleep(0.0005)
 

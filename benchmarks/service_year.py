@@ -6,10 +6,10 @@ python -m benchmarks.service_year [--days 365] [--seed 0]
 import argparse
 import json
 import math
-import re
 import shutil
 import sys
 import time
+from collections import defaultdict
 from contextlib import closing, redirect_stderr
 from datetime import timedelta
 from pathlib import Path
@@ -30,6 +30,8 @@ from tests.service.rig import LEVELS, TARIFF, TOPICS, ZONE, dated, local
 HOUR, DAY = timedelta(hours=1), timedelta(days=1)
 RETENTION_DAYS = 30
 PLAN_HOUR = 14
+SAMPLE_DAYS = 2 * RETENTION_DAYS  # by the first sample the store is full
+FLAT_GROWTH = {"memory": 1.05, "store": 1.25}  # some months need more revisions than others
 
 
 def write_site(folder, broker):
@@ -50,6 +52,7 @@ class Year:
         self.client = broker.subscribe(f"{TOPICS}/plan/next").client
         self.client.on_message, self.client.on_publish = self._note_next_plan, None
         self.next_day, self.late_plans, self.late_prices = None, 0, 0
+        self.broken = defaultdict(set)  # the revisions with each kind of violation
         self.service.start()
         self._turn_until(lambda: self.service.coordinator.switchboard.heard)
         self._send_prices(self.now.astimezone(ZONE).date())
@@ -66,10 +69,16 @@ class Year:
             if clock.hour == prices_hour:
                 self._send_prices(today + DAY)
             self._report_and_plan()
+            self._note_violations()
             if clock.hour == PLAN_HOUR:
                 self.late_plans += not self._turn_until(lambda: self.next_day == str(today + DAY), seconds=10)
             self.plant.run(self.now + HOUR, self.service.snapshot.plans["current"])
             self.now = self.plant.now
+
+    def _note_violations(self):
+        for plan in filter(None, self.service.snapshot.plans.values()):
+            for violation in plan.violations:
+                self.broken[violation.kind].add(plan.revision)
 
     def _send_prices(self, day):
         hours = round((local(str(day + DAY)) - local(str(day))) / HOUR)
@@ -105,9 +114,37 @@ class Year:
         return False
 
     def megabytes(self):
-        return REGISTRY.get_sample_value(
-            "process_resident_memory_bytes"
-        ) / 1e6, self.service.snapshot.store_bytes / 1e6
+        memory = REGISTRY.get_sample_value("process_resident_memory_bytes")
+        return {"memory": memory / 1e6, "store": self.service.snapshot.store_bytes / 1e6}
+
+    def live(self, days):
+        """Return the samples of memory and store size."""
+        samples = []
+        for day in range(1, days + 1):
+            self.live_a_day()
+            if day % SAMPLE_DAYS == 0 or day == days:
+                samples.append(sizes := self.megabytes())
+                print(
+                    f"day {day}: memory {sizes['memory']:.1f} MB, store {sizes['store']:.2f} MB", flush=True
+                )
+        self.service.stop()
+        return samples
+
+
+def report(year, days, samples, entries):
+    """Print the findings, and say whether all is well."""
+    revisions = year.service.snapshot.history[0][0].revision
+    logged = {entry["revision"] for entry in entries if entry.get("cause")}
+    errors = sum(entry["level"] == "error" or "traceback" in entry for entry in entries)
+    recoveries = sum(entry.get("status") == "recovery" for entry in entries)
+    growth = {what: samples[-1][what] / samples[0][what] for what in FLAT_GROWTH}
+    print(f"plans on time: {days - year.late_plans} of {days}")
+    print(f"revisions: {revisions}, with a logged cause: {len(logged)}")
+    print(f"late prices: {year.late_prices} days; recovery plans: {recoveries}; errors: {errors}")
+    print("plans with each violation:", {kind: len(plans) for kind, plans in sorted(year.broken.items())})
+    print("last sample over first: memory {memory:.3f}, store {store:.3f}".format(**growth))
+    is_flat = all(growth[what] <= limit for what, limit in FLAT_GROWTH.items())
+    return is_flat and len(logged) == revisions and not (year.late_plans or errors)
 
 
 def main():
@@ -118,26 +155,9 @@ def main():
     with TemporaryDirectory() as name, closing(Mosquitto(Path(name, "broker")).start()) as broker:
         with Path(name, "log").open("w") as log, redirect_stderr(log):
             year = Year(Path(name), broker, options.seed)
-            for day in range(1, options.days + 1):
-                year.live_a_day()
-                if day % 60 == 0 or day == options.days:
-                    print(
-                        "day {}: memory {:.1f} MB, store {:.2f} MB".format(day, *year.megabytes()), flush=True
-                    )
-            revisions = year.service.snapshot.history[0][0].revision
-            year.service.stop()
+            samples = year.live(options.days)
         entries = [json.loads(line) for line in Path(name, "log").read_text().splitlines()]
-    logged = {
-        int(found[1])
-        for entry in entries
-        if (found := re.match(r"Revision (\d+) \(.*\): \w", entry["message"]))
-    }
-    errors = sum(entry["level"] == "error" or "traceback" in entry for entry in entries)
-    recoveries = sum(entry.get("status") == "recovery" for entry in entries)
-    print(f"plans on time: {options.days - year.late_plans} of {options.days}")
-    print(f"revisions: {revisions}, with a logged cause: {len(logged)}")
-    print(f"late prices: {year.late_prices} days; recovery plans: {recoveries}; errors: {errors}")
-    return int(bool(year.late_plans or errors or len(logged) < revisions))
+    return int(not report(year, options.days, samples, entries))
 
 
 if __name__ == "__main__":
