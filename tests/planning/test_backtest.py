@@ -178,7 +178,7 @@ def test_a_terminal_gets_a_progress_bar_and_the_table_says_which_forecast_was_us
     env, shown = os.environ | {"TERM": "xterm"}, b""
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=terminal, env=env) as process:
         os.close(terminal)
-        with open(screen, "rb", buffering=0) as reader, suppress(OSError):  # how a terminal ends
+        with os.fdopen(screen, "rb", buffering=0) as reader, suppress(OSError):  # how a terminal ends
             while chunk := reader.read(4096):
                 shown += chunk
         assert b"with demand forecast from the past only" in process.communicate()[0]

@@ -27,7 +27,8 @@ class Trend:
     @property
     def gain_m3h(self) -> float:
         earlier, later = self.rates_m3h
-        return round(min(earlier, later, key=abs), 3) if earlier * later > 0 else 0.0
+        lesser = earlier if abs(earlier) < abs(later) else later
+        return round(lesser, 3) if earlier * later > 0 else 0.0
 
 
 def guarded(reservoir: Reservoir, gain_m3h: float) -> Reservoir:

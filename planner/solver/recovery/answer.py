@@ -95,8 +95,9 @@ def _give_way(problem: Problem, solver: str, budget: Budget, stages: Stages) -> 
     broken = any(stages.best.shortfall[: Tier.LOOKAHEAD])
     if not stages.best.replay.faults and stages.has_time(budget):
         kept = widened(with_margins(problem), stages.best.replay)
-        part = share(budget, 0.6 if broken else 0.9)
-        outcome = find_schedule(kept, solver, unless_fruitless(part, _PATIENCE))
+        outcome = find_schedule(
+            kept, solver, share(budget, 0.6 if broken else 0.9), start=stages.best.schedule
+        )
         if outcome.schedule is not None:
             stages.offer(outcome.schedule)
             name, bound = outcome.solver_name, outcome.lower_bound
