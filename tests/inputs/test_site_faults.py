@@ -34,6 +34,20 @@ def test_all_faults_come_at_once_in_the_order_of_their_lines(tmp_path):
     ]
 
 
+def test_a_faulty_key_of_an_input_hides_no_other_fault(tmp_path):
+    inputs = (
+        "  tariff: {csv: a.csv, mqtt: a/b, unit: USD/kWh, stamps: middle}\n"
+        "  levels: {mqtt: a/c, unit: m3, units: {Low: m}, max_age_minutes: -1}\n"
+    )
+    assert {fault.split(": ")[1] for fault in faults_of(tmp_path, edited({TARIFF: inputs}))} == {
+        "reservoirs.Low",
+        "inputs.tariff.mqtt",
+        "inputs.tariff.unit",
+        "inputs.tariff.stamps",
+        "inputs.levels.max_age_minutes",
+    }
+
+
 def test_a_fault_between_sections_shows_beside_a_fault_of_shape(tmp_path):
     more = "forced: [{element: Lift, from: 2026-01-15, state: 2}]\nmqtt: {setpoints: true}\n"
     faults = faults_of(tmp_path, edited({"max_m3: 2000": "max_m3: []"}, more))

@@ -10,10 +10,11 @@ from typing import Annotated, Any, get_args, get_origin
 from pydantic import TypeAdapter, ValidationError
 
 from planner.inputs.site.document import Document, Fault, read_document
-from planner.inputs.site.faults import is_section, keys_of, translate
+from planner.inputs.site.faults import inner_type, is_section, keys_of, translate
 from planner.inputs.site.fields import Surroundings
 from planner.inputs.site.relations import relation_faults, size_faults
 from planner.inputs.site.schema import KINDS, HorizonSection, Site
+from planner.inputs.site.sources import Inputs
 from planner.model.errors import InputError
 
 MAX_FAULTS_SHOWN = 200
@@ -89,11 +90,26 @@ def _draft(data: dict[str, Any], around: Surroundings) -> Site:
             parts[key] = {name: element for name, element in found.items() if element}
         elif get_origin(field.annotation) is tuple and is_section(arguments[0]) and isinstance(value, list):
             parts[key] = tuple(_sound(arguments[0], item, around) for item in value)
+        elif key == "inputs" and isinstance(value, dict):
+            parts[key] = Inputs.model_construct(**_sound_inputs(value, around))
         elif key in data and (
             part := _sound(Annotated[field.annotation, None, *field.metadata], value, around)
         ):
             parts[key] = part
     return Site.model_construct(**parts)
+
+
+def _sound_inputs(inputs: dict[str, Any], around: Surroundings) -> dict[str, Any]:
+    """A fault in one key of an input must not hide what its unit conflicts with."""
+    sources = {}
+    for name, field in keys_of(Inputs).items():
+        if isinstance(written := inputs.get(name), dict):
+            model, route = inner_type(field.annotation), {"csv": "-", "mqtt": None}
+            sound = {
+                key: value for key, value in written.items() if _sound(model, {key: value} | route, around)
+            }
+            sources[name] = _sound(model, sound | route, around)
+    return sources
 
 
 def _sound(annotation: Any, value: Any, around: Surroundings) -> Any:

@@ -14,6 +14,8 @@ from pydantic import (
     StrictFloat,
     StrictInt,
     StrictStr,
+    ValidationInfo,
+    field_validator,
     model_validator,
 )
 
@@ -121,10 +123,15 @@ class Source(_Section):
     )
     sheet: Text | None = Field(None, description="The sheet of a workbook, where several hold data.")
 
-    @model_validator(mode="after")
-    def _has_one_route(self) -> Self:
-        if self.csv and self.mqtt:
+    @field_validator("mqtt")
+    @classmethod
+    def _excludes_csv(cls, topic: str | None, info: ValidationInfo) -> str | None:
+        if topic and info.data.get("csv"):
             raise ValueError("give either csv or mqtt, not both")
+        return topic
+
+    @model_validator(mode="after")
+    def _has_a_route(self) -> Self:
         if self.needs_route and not (self.csv or self.mqtt):
             raise ValueError("give csv (a path or a glob) or mqtt (a topic)")
         return self
