@@ -11,13 +11,13 @@ from planner.inputs.forecast import forecast
 from planner.inputs.horizon import day_edges, day_of, plan_time, tomorrow
 from planner.inputs.load_state import Retained, Start, reading_inputs, starting_state
 from planner.inputs.series import Series
-from planner.inputs.series_doubts import demand_doubts, price_doubts, usual_flow_m3h
+from planner.inputs.series_doubts import USUAL_PERIOD, demand_doubts, price_doubts, usual_flow_m3h
 from planner.inputs.site.dates import parse_date
 from planner.inputs.site.loader import FileName, load_site
 from planner.inputs.site.schema import Site
 from planner.inputs.site.sources import SeriesSource, Source
 from planner.inputs.tables.feed import PRICE, Feed, Wanted, read_series_payload
-from planner.inputs.tables.files import load_series
+from planner.inputs.tables.files import Span, load_series
 from planner.inputs.tables.topics import matches, subscriptions
 from planner.model.errors import InputError
 from planner.model.problem import Notice, Problem, Provenance
@@ -81,9 +81,9 @@ def topics_needed(site: Site, levels_m3: Mapping[str, float]) -> list[str]:
     )
 
 
-def read_feed(site: Site, series: SeriesInput, retained: Retained) -> Feed:
+def read_feed(site: Site, series: SeriesInput, retained: Retained, needed: Span | None = None) -> Feed:
     if series.source.csv:
-        return load_series(series.source, site.folder, series.wanted)
+        return load_series(series.source, site.folder, series.wanted, needed)
     feeds = [
         read_series_payload(payload, topic, series.source, series.wanted)
         for topic, payload in retained.messages.items()
@@ -105,7 +105,7 @@ def problem_for(
     gathered, start = Gathered(site, edges, now), Start()
     for series in series_inputs(site):
         try:
-            gathered.add(series, read_feed(site, series, retained))
+            gathered.add(series, read_feed(site, series, retained, gathered.needed(series)))
         except InputError as error:
             gathered.faults += error.messages
     try:
@@ -132,6 +132,12 @@ class Gathered:
     values: dict[str, dict[str, Sequence[float]]] = field(default_factory=dict)
     notices: list[Notice] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
+
+    def needed(self, series: SeriesInput) -> Span | None:
+        """The time that `add` looks at. A forecast may reach back any distance."""
+        if series.key != DEMAND_KEY:
+            return self.edges[0], self.edges[-1]
+        return None if self.site.forecast.demand == "past" else (self.edges[0] - USUAL_PERIOD, self.edges[-1])
 
     def add(self, series: SeriesInput, feed: Feed) -> None:
         self.notices += feed.notices

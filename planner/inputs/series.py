@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any, Self
 
@@ -26,12 +26,22 @@ class Flaw:
 
 
 @dataclass(frozen=True, slots=True)
+class StatedDay:
+    """The day that a profile's source names. On any other, the profile may be out of date."""
+
+    start: int
+    end: int
+    message: str
+
+
+@dataclass(frozen=True, slots=True)
 class Profile:
     """Values by the local clock, in seconds since midnight."""
 
     timezone: str
     rows: Intervals
     flaws: tuple[Flaw, ...] = ()
+    day: StatedDay | None = None
 
     def on_dates(self, start: int, end: int) -> "Series":
         rows, flaws = NO_INTERVALS, []
@@ -135,19 +145,30 @@ class Series:
         for gap in near.rows.gaps(start, end):
             mender.mend(*gap, stand_in)
         values = tuple(mender.rows.means(seconds).tolist())
-        return Sample(values, tuple(mender.notices), tuple(mender.missing), tuple(mender.stood_in))
+        notices = (*mender.notices, *self._other_day_notices(start, end, label))
+        return Sample(values, notices, tuple(mender.missing), tuple(mender.stood_in))
 
     def to_dict(self) -> dict[str, Any]:
         stored = _rows_to_dict(self.rows, self.flaws)
         if profile := self.profile:
             stored["profile"] = {"timezone": profile.timezone, **_rows_to_dict(profile.rows, profile.flaws)}
+            stored["profile"]["day"] = profile.day and list(astuple(profile.day))
         return stored
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
         rows, flaws = _rows_from_dict(stored)
-        daily = stored.get("profile")
-        return cls(rows, Profile(daily["timezone"], *_rows_from_dict(daily)) if daily else None, flaws)
+        if not (daily := stored.get("profile")):
+            return cls(rows, None, flaws)
+        day = StatedDay(*daily["day"]) if daily.get("day") else None
+        return cls(rows, Profile(daily["timezone"], *_rows_from_dict(daily), day), flaws)
+
+    def _other_day_notices(self, start: int, end: int, label: str) -> list[Notice]:
+        day = self.profile.day if self.profile else None
+        if not day or all(day.start <= gap[0] and gap[1] <= day.end for gap in self.rows.gaps(start, end)):
+            return []
+        message = f"{label}: {day.message}, but serves as a daily profile for other days"
+        return [Notice("profile_of_other_day", message)]
 
     @property
     def _extent(self) -> tuple[int, int]:

@@ -24,6 +24,7 @@ _DEAREST_EUR_KWH = 5.0
 _CHEAPEST_EUR_KWH = 0.001
 _LEAST_SHARE_OF_SUPPLY = 0.002
 _SHIFT_FACTOR = 3.0  # just under the 3.6 between L/s and m3/h
+USUAL_PERIOD = timedelta(days=7)
 
 
 def price_doubts(prices: Sequence[float], *, label: str, currency: str) -> tuple[Notice, ...]:
@@ -59,7 +60,7 @@ def demand_doubts(
 
 def usual_flow_m3h(series: Series, before: datetime) -> float | None:
     """The mean of the week before, if at least a day of it is known. A feed may change its unit."""
-    rows = series.cut(before - timedelta(days=7), before).rows
+    rows = series.cut(before - USUAL_PERIOD, before).rows
     seconds = rows.ends - rows.starts
     return float((rows.values * seconds).sum() / seconds.sum()) if seconds.sum() >= DAY else None
 

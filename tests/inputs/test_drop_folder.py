@@ -8,7 +8,7 @@ from planner.inputs.site.sources import DemandSource, TariffSource
 from planner.inputs.tables.feed import Wanted
 from planner.inputs.tables.files import SeriesFiles, load_series
 from planner.model.errors import InputError
-from tests.inputs.feeds import EAST, PER_KWH, WEST, ZONE, document, sample, table, values
+from tests.inputs.feeds import EAST, PER_KWH, WEST, ZONE, document, edges, sample, table, values
 
 HEAD = "time,Price (EUR/kWh)"
 GOOD = table(HEAD, "{t:%F %R},{k}")
@@ -96,3 +96,13 @@ def test_an_overwritten_file_leaves_its_earlier_days(tmp_path):
 def test_an_empty_folder_is_named(tmp_path):
     with pytest.raises(InputError, match="no file matches"):
         loaded(tmp_path)
+
+
+def test_older_files_stay_unread_once_the_needed_time_is_covered(tmp_path):
+    drop(tmp_path, "a.csv", "<html>502</html>", age=90)
+    drop(tmp_path, "b.csv", GOOD, age=60)
+    drop(tmp_path, "c.csv", f"{HEAD}\n2026-01-15 05:00,9\n2026-01-15 06:00,8\n", age=30)
+    drop(tmp_path, "d.csv", table(HEAD, "{iso},2", day="2026-01-16"), age=0)
+    feed = load_series(TariffSource(csv="*"), tmp_path, WANTED, (edges()[0], edges()[-1]))
+    assert values(feed) == [*PER_KWH[:5], 9, 8, *PER_KWH[7:]]
+    assert [notice.code for notice in loaded(tmp_path).notices] == ["file_ignored"]

@@ -24,6 +24,8 @@ def describe(series: Series, timezone: str) -> Iterator[str]:
         yield f"a daily profile by the clock of {profile.timezone}: {values}"
         yield _gaps([f"{_clock(start)} to {_clock(end)}" for start, end in profile.rows.gaps(0, DAY)])
         yield from _flaws(profile.flaws)
+        if profile.day:
+            yield f"{profile.day.message}; a plan for another day carries a warning"
 
 
 def _resolutions(rows: Intervals) -> str:

@@ -1,6 +1,7 @@
 """Demand and prices from bytes: the entry point for files and MQTT payloads alike."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -15,6 +16,7 @@ from planner.inputs.tables.conversion import Scale, UnitLabels, refuse_counter, 
 from planner.inputs.tables.description import describe
 from planner.inputs.tables.formats import read_table
 from planner.inputs.tables.numbers import Numbers
+from planner.inputs.tables.stated_day import DayLabel, day_label
 from planner.inputs.tables.table import Table
 from planner.inputs.tables.time_columns import TimeFinder
 from planner.inputs.tables.timeline import (
@@ -71,7 +73,7 @@ def read_series(
     data: bytes, origin: str, source: SeriesSource, wanted: Wanted, partial: bool = False
 ) -> Feed:
     """With `partial`, some of the wanted elements are enough."""
-    return _read(data, origin, source, wanted, partial=partial, alone=len(wanted.names) == 1)
+    return _read(data, origin, source, wanted, partial=partial)
 
 
 def read_series_payload(payload: bytes, topic: str, source: SeriesSource, wanted: Wanted) -> Feed:
@@ -79,14 +81,30 @@ def read_series_payload(payload: bytes, topic: str, source: SeriesSource, wanted
     if not wanted.currency and (named := elements_of(source, wanted.names, topic)):
         wanted = replace(wanted, names=named)
     # A message arrives whole, so a missing last line break means nothing.
-    feed = _read(payload, topic, source, wanted, partial=True, alone=len(wanted.names) == 1)
+    feed = _read(payload, topic, source, wanted, partial=True)
     return replace(feed, cut_off=False, short_end=False)
 
 
-def _read(
-    data: bytes, origin: str, source: SeriesSource, wanted: Wanted, *, partial: bool, alone: bool
-) -> Feed:
+def _read(data: bytes, origin: str, source: SeriesSource, wanted: Wanted, *, partial: bool) -> Feed:
     table = read_table(data, origin, source, wanted.names)
+    label = day_label(table, source.date_order)
+    if label and label.has_clock_change(source.timezone or wanted.timezone):
+        # Rows that fit a day of 23 or 25 hours are no profile.
+        with suppress(InputError):
+            dated = _reader(label.as_column(table), source, wanted, partial=partial).feed()
+            if not dated.notices and all(map(_is_day_of_clock_change, dated.series.values())):
+                return dated
+    reader = _reader(table, source, wanted, partial=partial)
+    return replace(reader, label=None if reader.times.has_date else label).feed()
+
+
+def _is_day_of_clock_change(series: Series) -> bool:
+    rows = series.rows
+    whole = len(rows) and not series.flaws and (rows.starts[1:] == rows.ends[:-1]).all()
+    return bool(whole and 0 < abs(rows.ends[-1] - rows.starts[0] - DAY) <= 3600)
+
+
+def _reader(table: Table, source: SeriesSource, wanted: Wanted, *, partial: bool) -> "_Reader":
     times, time_columns = TimeFinder(table, source, wanted.timezone, source.stamps, wanted.names).find()
     if times is None:
         first = listed([table.cells(column)[0] for column in range(len(table.headers))[:4]])
@@ -98,12 +116,12 @@ def _read(
     picks = (
         {PRICE: finder.price(wanted.currency)}
         if wanted.currency
-        else finder.elements(wanted.names, alone=alone)
+        else finder.elements(wanted.names, alone=len(wanted.names) == 1)
     )
     absent = [name for name in wanted.names if name not in picks]
     if absent and not (partial and picks):
         raise InputError(finder.absence(absent))
-    return _Reader(table, times, source, wanted).feed(picks, partial=partial)
+    return _Reader(table, times, source, wanted, picks, partial)
 
 
 @dataclass(slots=True)
@@ -112,16 +130,19 @@ class _Reader:
     times: Times
     source: SeriesSource
     wanted: Wanted
+    picks: Mapping[str, Pick]
+    partial: bool
+    label: DayLabel | None = None
     notices: list[Notice] = field(default_factory=list)
     numbers: dict[int, Numbers] = field(default_factory=dict)
     whole_table: list[tuple[Timeline, bool]] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
     stamped_at_end: bool = False
 
-    def feed(self, picks: Mapping[str, Pick], *, partial: bool) -> Feed:
+    def feed(self) -> Feed:
         self._refuse_second_header()
         series, lines, empty = {}, [], []
-        for name, pick in picks.items():
+        for name, pick in self.picks.items():
             found = self._series(pick)
             if not found:
                 empty.append(self._why_empty(found, pick))
@@ -131,11 +152,11 @@ class _Reader:
             header, units = quoted(self.table.headers[pick.column]), " and ".join(self.units)
             lines.append(f"{name}: column {header}{tag}, in {units}")
             lines += (f"  {line}" for line in describe(found, self.wanted.timezone))
-        if empty and not (partial and series):
+        if empty and not (self.partial and series):
             raise InputError(*dict.fromkeys(empty))
         self.notices += (Notice("row_ignored", message) for message in empty)
-        if len(picks) > 1 and any(pick.by_position for pick in picks.values()):
-            order = ", ".join(picks)
+        if len(self.picks) > 1 and any(pick.by_position for pick in self.picks.values()):
+            order = ", ".join(self.picks)
             self._notice(
                 "columns_assumed", f"no header, so its columns are taken as {order}; set columns to be sure"
             )
@@ -161,7 +182,10 @@ class _Reader:
             if dated:
                 series = replace(series, rows=intervals, flaws=flaws)
             elif len(intervals):
-                series = replace(series, profile=Profile(timeline.timezone, intervals, flaws))
+                profile = Profile(timeline.timezone, intervals, flaws)
+                series = replace(series, profile=profile)
+                if self.label:
+                    series = self.label.pinned(profile, timeline, self.table.origin)
             else:
                 series = replace(series, flaws=series.flaws or flaws)
         return series
@@ -273,7 +297,7 @@ class _Reader:
         if self.table.open_end in ("", "cut"):
             return self.table.open_end == "cut"
         last = next(iter(series.values()))
-        if not len(last.rows):
+        if not len(last.rows) or self.label:
             return bool(last.profile and last.profile.rows.ends[-1] < DAY)
         end, zones = int(last.rows.ends[-1]), (self.times.timezone, self.wanted.timezone, "UTC")
         return all((end + offset_at(zone_named(zone), end)) % DAY for zone in zones)

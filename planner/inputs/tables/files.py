@@ -1,11 +1,12 @@
 """Demand and prices from a file or a drop folder."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 
 from planner.inputs.series import Series
+from planner.inputs.series_intervals import NO_INTERVALS
 from planner.inputs.site.sources import SeriesSource
 from planner.inputs.tables.description import describe
 from planner.inputs.tables.feed import Feed, Wanted, read_series
@@ -17,9 +18,12 @@ from planner.model.problem import Notice
 _KEPT_BEFORE = timedelta(days=35)  # of a file that is overwritten day by day
 _MOST_NOTICES = 5
 
+Span = tuple[datetime, datetime]
 
-def load_series(source: SeriesSource, folder: Path, wanted: Wanted) -> Feed:
-    files = SeriesFiles(source, folder, wanted)
+
+def load_series(source: SeriesSource, folder: Path, wanted: Wanted, needed: Span | None = None) -> Feed:
+    """With `needed`, older files stay unread once newer ones cover that time."""
+    files = SeriesFiles(source, folder, wanted, needed)
     feed = files.poll()
     if any(name not in feed.series for name in wanted.names):
         raise InputError(*files.errors)
@@ -39,8 +43,10 @@ class _File:
 class SeriesFiles:
     """Follows a path or a glob. Good data stays until better data comes."""
 
-    def __init__(self, source: SeriesSource, folder: Path, wanted: Wanted) -> None:
-        self._source, self._folder, self._wanted = source, folder, wanted
+    def __init__(
+        self, source: SeriesSource, folder: Path, wanted: Wanted, needed: Span | None = None
+    ) -> None:
+        self._source, self._folder, self._wanted, self._needed = source, folder, wanted, needed
         self._files: dict[Path, _File] = {}
         self._feed = Feed()
         self._complaints: tuple[str, ...] = ()
@@ -54,10 +60,21 @@ class SeriesFiles:
             self.errors = error.messages
             return self._feed
         if versions != [file.version for file in self._files.values()]:
-            self._files = {version.path: self._file(version) for version in versions}
+            self._files = {file.version.path: file for file in reversed([*self._newest_first(versions)])}
             self._combine()
         self.errors = self._complaints
         return self._feed
+
+    def _newest_first(self, versions: Sequence[Version]) -> Iterator[_File]:
+        covered = dict.fromkeys(self._wanted.names, NO_INTERVALS)
+        for version in reversed(versions):
+            yield (file := self._file(version))
+            if self._needed and file.good:
+                start, end = (round(edge.timestamp()) for edge in self._needed)
+                for name, series in file.good.series.items():
+                    covered[name] = covered[name].overlaid(series.rows.cut(start, end))
+                if not any(rows.gaps(start, end) for rows in covered.values()):
+                    return
 
     def _file(self, version: Version) -> _File:
         held = self._files.get(version.path, _File(version))

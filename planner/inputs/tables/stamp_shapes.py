@@ -43,7 +43,7 @@ _CLOCK = (
 )
 _PACKED_CLOCK = rf"(?P<hour>00)(?P<minute>00)(?P<second>00)?(?:{_ZONE})?"
 _PACKED_DATE = r"(?P<year>0000)(?P<month>00)(?P<day>00)"
-_BETWEEN = r"(?:T|_|:|,? +(?:at |um |à |alle |klo |kl\.? ?|- )?|,)"
+_BETWEEN = r"(?:T|_|(?<=0000):|,? +(?:at |um |à |alle |klo |kl\.? ?|- )?|,)"
 _WEEKDAY = rf"(?:(?P<weekday>{_WORD})\.?,? +)?"
 _STAMPS = (
     rf"{_DATES[0]}[T _](?P<hour>00)-(?P<minute>00)-(?P<second>00)",

@@ -64,8 +64,8 @@ class HeldSeries(HeldInput):
         changed = self._polled is None or feed is not self._polled[0]
         if changed or (self._polled and self._polled[1] != now.date()):
             # A file is often overwritten with tomorrow's rows while today's are still needed.
-            # One with a daily profile, though, speaks for every day.
-            daily = {name for name in self.series if name in feed.series and feed.series[name].profile}
+            # One with an undated profile, though, speaks for every day.
+            daily = {name for name in self.series if name in feed.series and _is_undated(feed.series[name])}
             daily = set() if feed.cut_off else daily
             held = self.series | {name: Series(profile=self.series[name].profile) for name in daily}
             self._merge(feed, now, held)
@@ -98,6 +98,10 @@ class HeldSeries(HeldInput):
         self._notices = {name: tuple(Notice(*n) for n in held) for name, held in stored["notices"].items()}
         if self.series.keys() >= set(self.names):
             self._seen.extend(stored["seen"])
+
+
+def _is_undated(series: Series) -> bool:
+    return series.profile is not None and series.profile.day is None
 
 
 def _flaws(feed: Feed) -> Sequence[str]:
