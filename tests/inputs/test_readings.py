@@ -240,3 +240,9 @@ def test_a_log_gives_each_reading_once_and_never_a_half_written_row(tmp_path):
     log.write_text(rows + "2026-01-15 10:30,1270\n")
     assert seen(files.poll(THEN - timedelta(minutes=1))) == []
     assert seen(files.poll()) == [("Tank1", 1270, THEN)]
+
+
+def test_where_chooses_the_only_reservoirs_tag_among_a_gateways():
+    payload = json.dumps({"values": [{"id": "LT7", "v": 1.1, "t": S}, {"id": "LT8", "v": 2.43, "t": S}]})
+    source = LevelsSource(**GATEWAY, where={"id": "LT8"})
+    assert seen(read_payload(payload.encode(), "gateway", source, ["Tower"], ZONE)) == [("Tower", 2.43, THEN)]

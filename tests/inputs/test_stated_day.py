@@ -1,15 +1,19 @@
 """Rows of clock times whose date stands elsewhere."""
 
 import json
+from datetime import UTC, datetime
 
 import pytest
 
+from planner.inputs.load import series_inputs
 from planner.inputs.series import Series
 from planner.inputs.site.sources import TariffSource
-from planner.inputs.tables.feed import Wanted
+from planner.inputs.tables.feed import Feed, Wanted
 from planner.inputs.tables.files import SeriesFiles, load_series
+from planner.service.intake.series import HeldSeries
 from tests.inputs.feeds import PER_KWH, ZONE, document, refusal, sample, table, tariff_feed, values
 from tests.inputs.test_drop_folder import HEAD, drop, loaded
+from tests.site_files import site_of
 
 ROW = "{t:%R},{k}"
 NEXT = "2026-01-16"
@@ -47,6 +51,17 @@ def test_an_overwritten_file_leaves_its_stated_day(tmp_path):
     files.poll()
     drop(tmp_path, "prices.csv", table(f"16.01.2026\n{HEAD}", "{t:%R},2"), age=0)
     assert values(files.poll()) + values(files.poll(), day=NEXT) == PER_KWH + [2] * 24
+
+
+def test_the_stated_day_outlives_a_restart_of_the_service(tmp_path):
+    site, now = site_of(tmp_path), datetime(2026, 1, 15, 12, tzinfo=UTC)
+    before, after = (HeldSeries(site, series_inputs(site)[-1], history_days=14) for _ in range(2))
+    drop(tmp_path, "tariff.csv", table(f"15.01.2026\n{HEAD}", ROW), age=60)
+    before.poll(now)
+    drop(tmp_path, "tariff.csv", table(f"16.01.2026\n{HEAD}", "{t:%R},2"), age=0)
+    after.restore(before.dump())
+    after.poll(now)
+    assert values(Feed(after.series)) + values(Feed(after.series), day=NEXT) == PER_KWH + [2] * 24
 
 
 @pytest.mark.parametrize(

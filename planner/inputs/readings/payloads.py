@@ -143,7 +143,9 @@ class _MessageReader:
         return found[0] if found else None
 
     def _untagged(self, records: Sequence[Fields]) -> Iterator[tuple[str, Fields]]:
-        if not self.named_by_topic and any(r.has_id and (r.listed or self.source.columns) for r in records):
+        chosen = {fold(value) for value in self.source.where.values()}
+        others = [r for r in records if r.has_id and fold(r.identity) not in chosen]
+        if not self.named_by_topic and any(r.listed or self.source.columns for r in others):
             return  # a gateway's message about other things
         if not self.lone:
             tags = listed([self.source.columns.get(name, name) for name in self.names])
