@@ -201,7 +201,7 @@ class Gathered:
             state=PlantState(start.volumes_m3),
             overrides=start.outages,
             inputs=Provenance(
-                levels="measured" if start.volumes_m3 else "assumed",
+                levels="measured" if len(start.volumes_m3) == len(self.site.reservoirs) else "assumed",
                 demand="stand_in" if any(n.code == "demand_stand_in" for n in self.notices) else "received",
             ),
             warnings=dict.fromkeys((*self.notices, *start.notices)),

@@ -82,6 +82,12 @@ def test_a_plan_starts_from_the_last_levels_before_its_horizon(tmp_path):
     assert volumes(load_problem(tmp_path / "site.yaml", DAY, levels={"Low": 7})) == [7, 500]
 
 
+def test_levels_are_measured_only_if_every_one_is_known(tmp_path):
+    site = write_site(tmp_path)
+    assert load_problem(site, DAY, levels={"Low": 900}).inputs.levels == "assumed"
+    assert load_problem(site, DAY, levels={"Low": 900, "High": 500}).inputs.levels == "measured"
+
+
 def test_levels_without_stamps_are_used_for_any_date(tmp_path):
     (tmp_path / "levels.csv").write_text("Low,High\n1200,500\n")
     site = write_site(tmp_path, LEVELS)

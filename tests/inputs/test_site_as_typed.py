@@ -57,4 +57,4 @@ def test_a_list_without_spaces_is_a_list(tmp_path):
 
 
 def test_a_power_station_needs_no_keys(tmp_path):
-    assert site_of(tmp_path, {" {max_kw: 60}": ""}).power_stations["Grid"].max_kw.values == []
+    assert site_of(tmp_path, {" {max_kw: 60}": ""}).power_stations["Grid"].max_kw.values == ()

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import time
-from functools import cache
+from functools import cache, cached_property
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import PlainValidator, TypeAdapter, WithJsonSchema
@@ -58,9 +58,9 @@ class Limit:
     default: float | None
     windows: tuple[tuple[Window, float], ...] = ()
 
-    @property
-    def values(self) -> list[float]:
-        return [*self.between(0, MINUTES_A_DAY)]
+    @cached_property
+    def values(self) -> tuple[float, ...]:
+        return tuple(self.between(0, MINUTES_A_DAY))
 
     def at(self, minute: int) -> list[float]:
         found = [value for window, value in self.windows if window.holds(minute)]
