@@ -2,23 +2,21 @@
 
 import heapq
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from planner.solver.anytime import work
 from planner.solver.anytime.splits import Gains, Split
+from planner.solver.anytime.standing import Check
 from planner.solver.dp.beam import Guide, run_beam
 from planner.solver.dp.box import Box, tighten
 from planner.solver.dp.lattice import Lattices
 from planner.solver.dp.master import Paths, find_prices, no_paths
 from planner.solver.dp.network import Floats, Ints, Network
 from planner.solver.dp.paths import prune
-from planner.solver.dp.prices import coupling_limits
+from planner.solver.dp.prices import coupling_limits, no_limits
 from planner.solver.dp.region import Region
-
-Check = Callable[[Ints], bool]
 
 _NARROW = 4
 _WIDE = 16
@@ -42,10 +40,9 @@ class Node:
     settled: bool = False  # the lattices fit the box, and the prices are as good as they get
 
 
-def root_node(region: Region, prices: Floats | None = None, lower_bound: float = -np.inf) -> Node:
-    if prices is None:
-        prices = np.zeros(coupling_limits(region.network).low.shape)
-    return Node(lower_bound, region.box, region.lattices, prices, no_paths(region.network.steps))
+def root_node(region: Region, prices: Floats | None = None) -> Node:
+    prices = no_limits(region.network).low if prices is None else prices
+    return Node(-np.inf, region.box, region.lattices, prices, no_paths(region.network.steps))
 
 
 def ceiling(network: Network) -> float:

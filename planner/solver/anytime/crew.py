@@ -17,7 +17,10 @@ Commit = Callable[[], None]
 
 
 class Task(NamedTuple):
-    """`run` works on data of its own. What it returns changes the search, on the caller's thread."""
+    """`run` works on data of its own. What it returns changes the search, on the caller's thread.
+
+    The result of a task that was still running when the kernels were halted is never taken in.
+    """
 
     work: float  # expected; results are taken in as if each task had lasted just so long
     run: Callable[[], Commit]

@@ -1,31 +1,24 @@
 """The DP's search for a Problem's cheapest schedule."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import replay
-from planner.solver.anytime.branching import Check
 from planner.solver.anytime.campaign import Campaign
 from planner.solver.anytime.crew import Task, work_off
+from planner.solver.anytime.standing import Check, Standing
 from planner.solver.anytime.tidy import tidied
 from planner.solver.dp.box import licensed_box, tighten
-from planner.solver.dp.direct import Found, solve_directly
+from planner.solver.dp.direct import solve_directly
 from planner.solver.dp.network import Ints, Network
 from planner.solver.dp.subnetwork import pieces
 from planner.solver.dp.translate import Translation, pools_wells
 from planner.solver.outcome import Budget, Outcome
 
-GAP = 0.003
+_GAP = 0.003  # shared among the pieces; inside PROOF_GAP
 _RESERVED_MB = 260  # Python, the libraries, and each thread's scratch space
-
-
-class _Piece(NamedTuple):
-    units: Ints
-    network: Network
-    search: Campaign | Found
 
 
 def solve_dp(
@@ -33,76 +26,62 @@ def solve_dp(
 ) -> Outcome:
     """The search gives up if it has no plan after `patience`, in work of about a millisecond."""
     translation = Translation(problem)
-    if start is not None and replay(problem, start).breaches:
-        start = None
-    known = None if start is None else translation.states(start)
-    states, lower_bound = _Search(translation, budget, patience).run(known)
-    name = "dp-lp" if translation.network.wells else "dp"
+    network, name = translation.network, "dp-lp" if translation.network.wells else "dp"
+    # The search sees the wells of one reservoir as one, which may be able to do more than they can.
+    check = (lambda states: translation.schedule(states) is not None) if pools_wells(problem) else None
+    known = None if start is None or replay(problem, start).breaches else translation.states(start)
+    states, lower_bound = _Search(network, budget, check, patience).run(known)
     if states is None:
         return Outcome(name, lower_bound=lower_bound)
     schedule = translation.schedule(states)
-    if schedule is None and start is None:
-        raise RuntimeError("no well flows fit the plan that the DP found")
-    if schedule is None:  # the replay that passed `start` is a little more lenient than the DP
-        assert start is not None
-        schedule, states = start, translation.states(start)
-    cost = float(translation.network.unit_costs(states).sum())
+    if schedule is None:
+        if known is None:
+            raise RuntimeError("no well flows fit the plan that the DP found")
+        schedule, states = start, known  # the replay that passed it is a little more lenient than the DP
+    cost = float(network.unit_costs(states).sum())
     return Outcome(name, schedule, cost, min(lower_bound, cost))
 
 
 class _Search:
-    def __init__(self, translation: Translation, budget: Budget, patience: float) -> None:
-        self._network, self._budget, self._patience = translation.network, budget, patience
-        self._pieces: list[_Piece] = []
+    def __init__(self, network: Network, budget: Budget, check: Check | None, patience: float) -> None:
+        self._network, self._budget, self._check, self._patience = network, budget, check, patience
+        self._pieces = [(np.arange(network.units), network)] if check else pieces(network)
+        self._standings = [Standing(part, _GAP / len(self._pieces), check) for _, part in self._pieces]
         self._campaigns: list[Campaign] = []
         self._reported = (math.inf, -math.inf)
-        self._check: Check | None = None
-        if pools_wells(translation.problem):
-            # The search sees the wells of one reservoir as one, which may be able to do more than they can.
-            self._check = lambda states: translation.schedule(states) is not None
 
     def run(self, start: Ints | None) -> tuple[Ints | None, float]:
-        network = self._network
-        parts = [(np.arange(network.units), network)] if self._check else pieces(network)
-        for units, part in parts:
-            known = None if start is None else start[:, units]
-            self._pieces.append(_Piece(units, part, self._open(part, known, GAP / len(parts))))
-        self._campaigns = [piece.search for piece in self._pieces if isinstance(piece.search, Campaign)]
+        for (units, _), standing in zip(self._pieces, self._standings, strict=True):
+            self._open(standing, None if start is None else start[:, units])
         if not self._over():
-            work_off(self._next_task, self._over, network.halt, self._budget)
+            work_off(self._next_task, self._over, self._network.halt, self._budget)
         cost, bound = self._figures()
         if cost == math.inf:
             return None, bound
-        states = np.empty((network.steps, network.units), np.int64)
-        for piece in self._pieces:
-            states[:, piece.units] = self._final_states(piece)
+        for campaign in self._campaigns:
+            self._tidy(campaign.standing)
+        states = np.empty((self._network.steps, self._network.units), np.int64)
+        for (units, _), standing in zip(self._pieces, self._standings, strict=True):
+            states[:, units] = standing.states
         return states, bound
 
-    def _open(self, network: Network, start: Ints | None, gap: float) -> Campaign | Found:
+    def _open(self, standing: Standing, start: Ints | None) -> None:
+        network, budget = standing.network, self._budget
         box = licensed_box(network)
-        found = Found(lower_bound=math.inf)
-        if tighten(network, box):
-            found = Found() if self._budget.spent else solve_directly(network, box)
-        if found.states is not None and self._check and not self._check(found.states):
-            found = Found(lower_bound=found.lower_bound)
-        if found.lower_bound == math.inf and start is not None:
-            return Found(start, float(network.unit_costs(start).sum()))
-        if found.lower_bound >= found.cost:
-            return found
-        room_mb = max(self._budget.memory_mb - _RESERVED_MB, 0.1 * self._budget.memory_mb)
-        campaign = Campaign(
-            network, box, gap, room_mb * 2**20 * network.units / self._network.units, self._check
-        )
-        campaign.offer(found.states)
-        campaign.offer(start)
-        campaign.raise_floor(found.lower_bound)
-        return campaign
+        if not tighten(network, box):
+            standing.raise_floor(math.inf)
+        elif not budget.spent:
+            found = solve_directly(network, box)
+            standing.offer(found.states)
+            standing.raise_floor(found.lower_bound)
+        standing.offer(start)
+        if not standing.proven:
+            room_mb = max(budget.memory_mb - _RESERVED_MB, 0.1 * budget.memory_mb)
+            share = network.units / self._network.units
+            self._campaigns.append(Campaign(standing, box, share * room_mb * 2**20))
 
     def _figures(self) -> tuple[float, float]:
-        bounds = [piece.search.lower_bound for piece in self._pieces]
-        return sum(piece.search.cost for piece in self._pieces), math.inf if math.inf in bounds else sum(
-            bounds
-        )
+        return sum(s.cost for s in self._standings), sum(s.lower_bound for s in self._standings)
 
     def _over(self) -> bool:
         cost, bound = self._figures()
@@ -111,27 +90,25 @@ class _Search:
             self._budget.report(cost, bound)
         if cost == math.inf and sum(campaign.work for campaign in self._campaigns) > self._patience:
             return True
-        return bound == math.inf or all(campaign.done for campaign in self._campaigns)
+        return bound == math.inf or all(standing.proven for standing in self._standings)
 
     def _next_task(self) -> Task | None:
-        """Pieces without a plan come first. The others get work by the gap that they have left."""
-        open_campaigns = [campaign for campaign in self._campaigns if not campaign.done]
-        for campaign in sorted(open_campaigns, key=_turn):
+        for campaign in sorted((c for c in self._campaigns if not c.standing.proven), key=_turn):
             if task := campaign.next_task():
                 return task
         return None
 
-    def _final_states(self, piece: _Piece) -> Ints:
-        states = piece.search.states
-        assert states is not None
-        if isinstance(piece.search, Found):
-            return states
-        network = piece.network._replace(halt=np.zeros(1, dtype=bool))
-        tidy = tidied(network, states, self._budget)
-        return states if self._check and not self._check(tidy) else tidy
+    def _tidy(self, standing: Standing) -> None:
+        assert standing.states is not None
+        network = standing.network._replace(halt=np.zeros(1, dtype=bool))
+        states = tidied(network, standing.states, self._budget)
+        if self._check is None or self._check(states):
+            standing.states = states
 
 
 def _turn(campaign: Campaign) -> tuple[bool, float]:
-    if campaign.states is None:
+    """Pieces without a plan come first. The others get work by the gap that they have left."""
+    standing = campaign.standing
+    if standing.states is None:
         return False, campaign.work
-    return True, campaign.work / math.sqrt(campaign.cost - campaign.lower_bound)
+    return True, campaign.work / math.sqrt(standing.cost - standing.lower_bound)

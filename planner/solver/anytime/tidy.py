@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from planner.solver.anytime.neighbourhoods import near
+from planner.solver.anytime.trials import region_near
 from planner.solver.dp.beam import run_beam
 from planner.solver.dp.direct import SWITCH_COST, tabled
 from planner.solver.dp.network import Ints, Network
-from planner.solver.dp.region import TooLargeError, open_region
+from planner.solver.dp.region import TooLargeError
 from planner.solver.dp.subnetwork import around
 from planner.solver.outcome import Budget
 
@@ -27,9 +27,8 @@ def tidied(network: Network, states: Ints, budget: Budget) -> Ints:
         ):
             break
         own, alone = states[:, [unit]], around(network, np.array([unit]), states)
-        changed = own[:, :, None] != np.arange(network.cost.shape[2])
         try:
-            region = open_region(alone, _MOST_NODES, thinning=near(changed, _WIDTH, rng))
+            region = region_near(alone, own, _WIDTH, _MOST_NODES, rng)
         except TooLargeError:
             continue
         most = alone.unit_costs(own).sum() + SWITCH_COST * _switches(alone, own)

@@ -49,10 +49,11 @@ class Lattices(NamedTuple):
 
 
 class Thinning(NamedTuple):
-    """Go on only from the nodes of each layer that the lightest paths reach. This loses plans."""
+    """Go on only from the nodes that light enough paths reach."""
 
-    weights: Floats  # [unit, step, state]
-    width: int
+    weights: Floats  # [unit, step, choice]; empty for no thinning
+    heaviest: Floats  # [unit, edge]
+    width: int  # the most nodes of a layer; 0 for any number
 
 
 class _Scratch(NamedTuple):
@@ -62,7 +63,7 @@ class _Scratch(NamedTuple):
     ranks: Floats
 
 
-WHOLE = Thinning(np.empty((0, 0, 0)), 0)
+WHOLE = Thinning(np.empty((0, 0, 0)), np.empty((0, 0)), 0)
 
 
 def allocate(network: Network, nodes: int, arcs: int) -> Lattices:
@@ -80,7 +81,7 @@ def build_lattices(
     nodes = min(max(_FIRST_NODES, thinning.width * states * network.steps) * network.units, most_nodes)
     while True:
         lattices = allocate(network, nodes, nodes * _ARCS_PER_NODE)
-        so_far, ranks = np.empty((2, nodes if thinning.width else 0))
+        so_far, ranks = np.empty((2, nodes if len(thinning.weights) else 0))
         scratch = _Scratch(np.empty((2, states), np.int64), np.full((states + 1, locks), -1), so_far, ranks)
         if _build(network, box, lattices, thinning, scratch):
             return lattices
@@ -102,7 +103,7 @@ def _build(network: Network, box: Box, out: Lattices, thinning: Thinning, scratc
         nodes += 1
         for step in range(steps):
             out.first_node[unit, step + 1] = nodes
-            if thinning.width:
+            if len(thinning.weights):
                 _thin(out, thinning, scratch, unit, step)
             arcs = _add_arcs(network, box, out, unit, step, arcs, scratch.so_far)
             if arcs < 0 or network.halt[0]:
@@ -118,21 +119,22 @@ def _build(network: Network, box: Box, out: Lattices, thinning: Thinning, scratc
 
 @inlined
 def _thin(out: Lattices, thinning: Thinning, scratch: _Scratch, unit: int, edge: int) -> None:
-    """Weigh a layer's nodes, and give all but the lightest an infinite weight."""
+    """Weigh a layer's nodes, and give those that are too heavy an infinite weight."""
     first, end, so_far = out.first_node[unit, edge], out.first_node[unit, edge + 1], scratch.so_far
     for node in range(first, end):
         so_far[node] = np.inf if edge else 0.0
     arcs = out.first_arc[first] if edge else 0
     for arc in range(out.first_arc[out.first_node[unit, edge - 1]] if edge else 0, arcs):
-        through = so_far[out.tail[arc]] + thinning.weights[unit, edge - 1, out.choice[arc] >> 1]
+        through = so_far[out.tail[arc]] + thinning.weights[unit, edge - 1, out.choice[arc]]
         so_far[out.head[arc]] = min(so_far[out.head[arc]], through)
-    if end - first > thinning.width:
+    heaviest = thinning.heaviest[unit, edge]
+    if end - first > thinning.width > 0:
         for node in range(first, end):
             scratch.ranks[node - first] = so_far[node]
-        heaviest = kth_smallest(scratch.ranks[: end - first], thinning.width - 1)
-        for node in range(first, end):
-            if so_far[node] > heaviest:
-                so_far[node] = np.inf
+        heaviest = min(heaviest, kth_smallest(scratch.ranks[: end - first], thinning.width - 1))
+    for node in range(first, end):
+        if so_far[node] > heaviest:
+            so_far[node] = np.inf
 
 
 @inlined

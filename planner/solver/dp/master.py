@@ -230,7 +230,7 @@ def _drop_idle_paths(master: _Master) -> None:
 @inlined
 def _follow_unit(master: _Master, unit: int, path: int) -> None:
     lattices, bound = master.lattices, master.bound
-    node = lattices.first_node[unit, 0]
+    node, ticks = lattices.first_node[unit, 0], 0
     for step in range(len(master.best)):
         best, least = 0, np.inf
         for arc in range(lattices.first_arc[node], lattices.first_arc[node + 1]):
@@ -239,7 +239,8 @@ def _follow_unit(master: _Master, unit: int, path: int) -> None:
                 best, least = arc, through
         node = lattices.head[best]
         master.paths.choices[path, step] = lattices.choice[best]
-        master.paths.totals_m3[path, step] = lattices.ticks[node] * M3_PER_TICK
+        ticks += master.network.ticks[step, unit, lattices.choice[best] >> 1]
+        master.paths.totals_m3[path, step] = ticks * M3_PER_TICK
 
 
 @inlined

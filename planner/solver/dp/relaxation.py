@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planner.solver.dp.box import Box
 from planner.solver.dp.linear import Programme
 from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Floats, Ints, Network
 
@@ -15,12 +14,12 @@ class Relaxation(NamedTuple):
     prices: Floats | None = None  # shaped as the Limits
 
 
-def relax(network: Network, box: Box) -> Relaxation:
+def relax(network: Network) -> Relaxation:
     programme = Programme()
     allowed = np.isfinite(network.cost)
     shares = programme.columns(0.0, allowed, np.where(allowed, network.cost, 0.0))
     programme.add(programme.rows(np.ones(shares.shape[:2]), 1.0)[:, :, None], shares, 1.0)
-    totals = _totals(programme, network, box, shares)
+    totals = _totals(programme, network, shares)
     reservoir, flow = np.nonzero(network.sign)
     reservoirs = programme.rows(network.low_m3 - TOLERANCE, network.high_m3 + TOLERANCE)
     programme.add(reservoirs[:, reservoir], totals[:, flow], network.sign[reservoir, flow])
@@ -39,9 +38,9 @@ def relax(network: Network, box: Box) -> Relaxation:
     return Relaxation(lower_bound, np.hstack((prices, np.zeros(shares.shape[:2]))))
 
 
-def _totals(programme: Programme, network: Network, box: Box, shares: Ints) -> Ints:
+def _totals(programme: Programme, network: Network, shares: Ints) -> Ints:
     units = network.units
-    low_m3, high_m3 = box.low_m3 - TOLERANCE, box.high_m3 + TOLERANCE
+    low_m3, high_m3 = network.total_low_m3 - TOLERANCE, network.total_high_m3 + TOLERANCE
     low_m3[:, units:], high_m3[:, units:] = -np.inf, np.inf  # only the priced limits hold a well
     totals = programme.columns(low_m3, high_m3)
     balances = programme.rows(np.zeros(totals.shape), 0.0)
