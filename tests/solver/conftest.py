@@ -1,5 +1,6 @@
 import pytest
 
+from planner.solver.anytime import proof
 from planner.solver.choice import prepare
 from planner.solver.dp import direct
 
@@ -9,8 +10,10 @@ def compiled():
     prepare()
 
 
-@pytest.fixture(params=["tabled", "priced"])
-def either_search(request, monkeypatch):
-    """Tiny networks would never reach the search that larger ones get."""
-    if request.param == "priced":
+@pytest.fixture(params=["tabled", "priced", "thinned"])
+def each_search(request, monkeypatch):
+    """Tiny networks would never reach the searches that larger ones get."""
+    if request.param != "tabled":
         monkeypatch.setattr(direct, "_MOST_UNITS", 0)
+    if request.param == "thinned":
+        monkeypatch.setattr(proof, "_FIRST_NODES", 1)

@@ -41,7 +41,7 @@ def assert_finds(problem, solver, optimum, seed):
 
 @pytest.mark.parametrize("rules", [(), DP_RULES], ids=["plain", "ruled"])
 @pytest.mark.parametrize(("solver", "wells"), [("dp", DISCRETE), ("dp-lp", ("continuous",))])
-def test_the_dp_finds_what_brute_force_finds(solver, wells, rules, either_search):
+def test_the_dp_finds_what_brute_force_finds(solver, wells, rules, each_search):
     optima = [solved(seed, rules, wells)[1] for seed in SEEDS]
     assert None in optima and min(filter(None, optima)) < 0
     for seed in SEEDS:
@@ -59,7 +59,7 @@ def test_the_milp_and_auto_find_what_brute_force_finds(solver, rules):
 
 
 @pytest.mark.parametrize("rules", [(), DP_RULES], ids=["plain", "ruled"])
-def test_the_dp_agrees_with_the_milp_on_days_too_long_for_brute_force(rules, either_search):
+def test_the_dp_agrees_with_the_milp_on_days_too_long_for_brute_force(rules, each_search):
     for seed in SEEDS[::4]:
         problem = random_problem(seed, rules, steps=12)
         milp = find_schedule(problem, "milp", Budget(60))

@@ -75,13 +75,13 @@ def test_figure_3_the_corridor_cuts_the_states_and_keeps_the_optimum():
     print(*zip(merged, plain, narrowed, strict=True), sep="\n")
 
 
-def test_among_equally_cheap_plans_the_pump_switches_least(either_search):
+def test_among_equally_cheap_plans_the_pump_switches_least(each_search):
     plan = solve(town(prices=(1,) * 12))
     states = [0] + [step.pumps["P"].state for step in plan.steps]
     assert (sum(states), sum(a != b for a, b in pairwise(states))) == (6, 2)
 
 
-def test_a_well_that_need_not_change_holds_its_flow(either_search):
+def test_a_well_that_need_not_change_holds_its_flow(each_search):
     problem = change(paper(100, "free"), "R0", min_m3=(0.0,) * 24, max_m3=(9000.0,) * 24, capacity_m3=9000.0)
     plan = solve(change(problem, "R0", end_min_m3=0.0, end_max_m3=9000.0))
     assert [step.wells["W0"] for step in plan.steps] == pytest.approx([330] * 24)

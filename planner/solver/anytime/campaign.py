@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from planner.solver.anytime import work
-from planner.solver.anytime.crew import Commit, Task
+from planner.solver.anytime.crew import Task
 from planner.solver.anytime.first_plan import FirstPlan
 from planner.solver.anytime.neighbourhoods import Neighbourhoods
 from planner.solver.anytime.proof import Proof
@@ -27,7 +27,8 @@ class Campaign:
         self._proof = Proof(standing, box, most_bytes)
         self._neighbourhoods = Neighbourhoods(self._network)
         self._coupled = couplings(self._network)
-        self._drafts, self._drafting = 0, False
+        self.failed_drafts, self._drafting = 0, False
+        self._first_plan = FirstPlan(self._network, box)
         self._trial_work = self._stale_work = 0.0
 
     def next_task(self) -> Task | None:
@@ -53,19 +54,15 @@ class Campaign:
         return max(_LEAST_SHARE, _MOST_SHARE * patience / (patience + self._stale_work))
 
     def _draft_task(self) -> Task:
-        network, seed = self._network, self._drafts
-        self._drafts, self._drafting = seed + 1, True
-        round_work = work.responding(network, network.units)
-        rise = (2.0 if round_work > 5 else 1.5, 1.5, 1.2)[seed % 3]
-
-        def run() -> Commit:
-            return partial(commit, FirstPlan(network, self._box, seed, rise).finish(work.Meter(network)))
+        self._drafting = True
 
         def commit(states: Ints | None) -> None:
             self._drafting = False
+            self.failed_drafts += states is None
             self.standing.offer(states)
 
-        return Task((15 if seed == 0 else 60) * round_work, run)
+        expected = 15 * work.responding(self._network, self._network.units)
+        return Task(expected, lambda: partial(commit, self._first_plan.attempt()))
 
     def _trial_task(self, states: Ints) -> Task:
         most_work = _TRIAL_WORK_A_STEP * self._network.steps * min(10, 1 + self._stale_work / 1000)

@@ -1,123 +1,66 @@
-"""A first plan: the flows take turns to respond to each other, while fines rise on the limits they break."""
-
-import math
+"""A first plan: a draft, and an exact search among the few units that it leaves in a deadlock."""
 
 import numpy as np
 
 from planner.solver.anytime import work
+from planner.solver.anytime.branching import Tree, root_node
+from planner.solver.anytime.drafting import Drafting
+from planner.solver.anytime.trials import FINE_STEPS, region_near
 from planner.solver.dp.box import Box
-from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Flags, Floats, Ints, Network, any_of
-from planner.solver.dp.prices import stakes
-from planner.solver.dp.responses import Draft, Room, respond
+from planner.solver.dp.network import Flags, Ints, Network
+from planner.solver.dp.region import TooLargeError
+from planner.solver.dp.subnetwork import around, coarse, couplings, pieces
 
-_BANDS = 40
-_FIRST_FINE = 0.05  # of what a step of pumping costs
-_NEARBY = 0.23  # the power of the rise for a broken limit's other steps, where the breach would move next
-_MOST_RISE = 1e60
+_FIRST_ROUNDS, _LATER_ROUNDS = 35, 10
+_TRIES = 8
+_MOST_STUCK = 14
+_WIDTH = 200
+_ANY_PLAN = 1e15  # a gap so wide that the first plan ends the search
+_MOST_NODES = 300_000
 
 
 class FirstPlan:
-    def __init__(
-        self,
-        network: Network,
-        box: Box,
-        seed: int,
-        rise: float,
-        prices: Floats | None = None,
-        trust: float = 0.0,
-    ) -> None:
-        """`rise` multiplies the fine on a broken limit in each round. A slow one gives cheaper plans.
+    """Each try is short, and goes on from the last. After a few, the draft begins anew."""
 
-        With `prices`, each unit also pays that share of them which `trust` says, and so foresees the others.
-        """
-        self._rise = rise
-        self._network, self._box, self._rng = network, box, np.random.default_rng(seed)
-        self._draft, self._room = _draft(network, box), _room(network)
-        if prices is not None:
-            cost = network.cost + trust * _charges(network, prices)
-            self._draft = self._draft._replace(cost=cost, worth_per_m3=(1 - trust) * self._draft.worth_per_m3)
-        self._troubled = np.ones(network.sign.shape[1], dtype=bool)
+    def __init__(self, network: Network, box: Box) -> None:
+        self.tries = 0
+        self._network, self._box, self._rng = network, box, np.random.default_rng(0)
+        self._drafting: Drafting | None = None
 
-    def finish(self, meter: work.Meter, most_work: float = math.inf) -> Ints | None:
-        """None if the flows do not come to terms."""
-        for _ in range(int(math.log(_MOST_RISE, self._rise))):
-            turns = int(self._troubled.sum())
-            states = self._advance()
-            meter.add(work.responding(self._network, turns))
-            if states is not None or meter.work > most_work:
-                return states
-        return None
+    def attempt(self) -> Ints | None:
+        network, (seed, earlier) = self._network, divmod(self.tries, _TRIES)
+        self.tries += 1
+        if self._drafting is None or not earlier:
+            grid = network if seed % 4 == 3 else coarse(network, FINE_STEPS)
+            self._drafting = Drafting(
+                grid, self._box, seed, 2.0 if network.steps * network.units > 1000 else 1.5
+            )
+        states = self._drafting.finish(work.Meter(network), _LATER_ROUNDS if earlier else _FIRST_ROUNDS)
+        stuck = self._drafting.stuck_units()
+        if states is not None or stuck is None or stuck.sum() > _MOST_STUCK:
+            return states
+        for _ in range(earlier):
+            stuck = _with_neighbours(network, stuck, self._rng)
+        return _mended(network, self._drafting.states, np.flatnonzero(stuck), self._rng)
 
-    def _advance(self) -> Ints | None:
-        """One round. Returns the states once they keep every limit."""
-        network, draft = self._network, self._draft
-        flows = self._rng.permutation(np.flatnonzero(self._troubled))
-        flows = flows[np.argsort(flows >= network.units, kind="stable")]
-        if not respond(network, self._box, draft, self._room, flows, self._rng.random()):
+
+def _with_neighbours(network: Network, units: Flags, rng: np.random.Generator) -> Flags:
+    neighbours = np.flatnonzero(couplings(network)[units].any(axis=0) & ~units)
+    return units | np.isin(np.arange(network.units), rng.permutation(neighbours)[:2])
+
+
+def _mended(network: Network, draft: Ints, units: Ints, rng: np.random.Generator) -> Ints | None:
+    """Every broken limit lies among these units, so a plan for them is a plan for all."""
+    states = draft.copy()
+    for members, piece in pieces(around(network, units, draft)):
+        try:
+            region = region_near(piece, draft[:, units[members]], _WIDTH, _MOST_NODES, rng)
+        except TooLargeError:
             return None
-        volumes, rows, licences = self._breaches()
-        if not (volumes.any() or rows.any() or licences.any()):
-            return draft.states.copy()
-        for fines, broken in ((draft.volume_fines, volumes), (draft.row_fines, rows)):
-            fines *= self._rise ** np.maximum(broken, _NEARBY * broken.any(axis=0))
-        self._troubled = network.sign[volumes.any(axis=0)].any(axis=0) | licences
-        self._troubled[: network.units] |= network.member[rows.any(axis=0)].any(axis=0)
-        return None
-
-    def _breaches(self) -> tuple[Flags, Flags, Flags]:
-        network, totals_m3 = self._network, self._draft.totals_m3
-        volumes = _outside(totals_m3 @ network.sign.T, network.low_m3, network.high_m3)
-        rows = network.row_use(self._draft.states) > network.cap + TOLERANCE
-        return volumes, rows, any_of(_outside(totals_m3, network.total_low_m3, network.total_high_m3).T)
-
-
-def _outside(volumes_m3: Floats, low_m3: Floats, high_m3: Floats) -> Flags:
-    return (volumes_m3 < low_m3 - TOLERANCE) | (volumes_m3 > high_m3 + TOLERANCE)
-
-
-def _charges(network: Network, prices: Floats) -> Floats:
-    """[step, unit, state]: what the prices on reservoirs and rows add to a state's cost."""
-    reservoirs, first_row = len(network.sign), len(network.sign) + network.wells
-    per_m3 = np.cumsum((prices[:, :reservoirs] @ network.sign[:, : network.units])[::-1], axis=0)[::-1]
-    rows = np.tensordot(prices[:, first_row : first_row + len(network.use)], network.use, 1)
-    charges: Floats = per_m3[:, :, None] * network.ticks * M3_PER_TICK + rows
-    return charges
-
-
-def _draft(network: Network, box: Box) -> Draft:
-    step_m3, stake = stakes(network)
-    worth_per_m3 = stake / np.maximum(step_m3, 1e-3)
-    totals_m3 = (box.low_m3 + box.high_m3) / 2
-    middle_m3h = (network.well_low_m3h + network.well_high_m3h) / 2
-    totals_m3[:, network.units :] = np.cumsum(middle_m3h * network.hours[:, None], axis=0)
-    per_m3 = _FIRST_FINE * stake.sum() / max(step_m3.sum(), 1e-3) * network.hours
-    per_row = _FIRST_FINE * np.where(network.member, stake, np.inf).min(axis=1)
-    return Draft(
-        states=np.full((network.steps, network.units), -1),
-        totals_m3=totals_m3,
-        cost=network.cost,
-        volume_fines=np.repeat(per_m3[:, None], len(network.sign), axis=1),
-        row_fines=np.tile(per_row, (network.steps, 1)),
-        start_fines=np.zeros(network.units),
-        worth_per_m3=0.7 * worth_per_m3,
-        step_m3=step_m3,
-    )
-
-
-def _room(network: Network) -> Room:
-    steps, units, states = network.cost.shape
-    locks = 1 + np.vstack((network.run_lock, network.rest_lock, network.first_lock)).max(axis=0)
-    modes = np.where(network.may_switch[:, :units].all(axis=0), 2, max(2, states))
-    cells = _BANDS * int((locks * modes).max())
-    return Room(
-        _BANDS,
-        locks,
-        modes,
-        limits=np.empty((steps, 2, 3)),
-        fees=np.empty((steps, states)),
-        values=np.empty((2, cells, 2)),
-        fields=np.empty((2, cells, 4), np.int32),
-        holder=np.full(cells, -1, np.int32),
-        trail=np.empty((steps, cells, 2), np.int32),
-        path=np.empty(steps, np.int64),
-    )
+        tree = Tree(piece, np.inf, _ANY_PLAN, 200 * _MOST_NODES)
+        if region:
+            tree.explore(root_node(region), piece.steps)
+        if tree.states is None:
+            return None
+        states[:, units[members]] = tree.states
+    return states

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planner.solver.anytime.trials import Result, Trial, Way
+from planner.solver.anytime.trials import FINE_STEPS, Result, Trial, Way
 from planner.solver.dp.network import Ints, Network
 from planner.solver.dp.prices import stakes
 from planner.solver.dp.subnetwork import couplings
@@ -29,13 +29,15 @@ class Neighbourhoods:
         self._stake = np.sqrt(stakes(network)[1])
         self._tried = np.zeros(network.units)
         self._expected: dict[Way, float] = {}
-        records = (
+        records = [
             _Record(Way(width=0, redraft=True), network.units),
             _Record(Way(width=120, window=0.4), 6),
             _Record(Way(width=600), 3),
             _Record(Way(width=60), 5),
             _Record(Way(width=60, redraft=True), 5),
-        )
+        ]
+        if network.steps > 1.25 * FINE_STEPS:
+            records.insert(0, _Record(Way(width=2000, coarse=True), 3))
         self._records = {record.way: record for record in records}
 
     def draw(self, most_work: float, most_bytes: float) -> tuple[Trial, float]:
@@ -46,7 +48,7 @@ class Neighbourhoods:
         expected = self._expected.get(record.way, most_work)
         count = int(record.units + self._rng.random())
         if not record.way.width and record.spent:
-            count = int(self._rng.integers(3, max(4, 1.5 * record.units)))
+            count = int(self._rng.integers(3, max(4, int(1.5 * record.units))))
         record.spent += expected / share
         seed = int(self._rng.integers(1 << 31))
         return Trial(record.way, self._connected(count), seed, most_work, most_bytes), expected

@@ -15,9 +15,10 @@ from planner.solver.anytime.rule_bound import RuleBound, rule_bound
 from planner.solver.anytime.splits import Gains
 from planner.solver.anytime.standing import Standing
 from planner.solver.dp.box import Box
+from planner.solver.dp.direct import Found, solve_tabled, table_bytes, table_moves
 from planner.solver.dp.lattice import WHOLE
 from planner.solver.dp.prices import no_limits
-from planner.solver.dp.region import TooLargeError, open_region
+from planner.solver.dp.region import Region, TooLargeError, open_region
 from planner.solver.dp.relaxation import Relaxation, relax
 
 _SLICE_WORK = 25.0
@@ -130,9 +131,24 @@ class Proof:
 
         def commit(root: Node) -> None:
             spare_bytes = self._most_bytes - _COPIES * root.lattices.size_bytes
+            region = Region(network, root.lattices, root.box)
+            if table_bytes(region) < 0.7 * spare_bytes:
+                spare_bytes -= table_bytes(region)
+                self._stage = partial(self._table_task, region, math.inf if thinning is WHOLE else cutoff)
+                self._stage_due = self._work + work.tabling(table_moves(region))
             self._frontier = Frontier(root, max(0.3 * spare_bytes, 0.05 * self._most_bytes))
 
         return Task(min(1e-4 * most_nodes, 4e-5 * network.units * network.steps**3), run)
+
+    def _table_task(self, region: Region, cutoff: float) -> Task:
+        """Where many plans tie, prices tell little, and a table of every combination ends the search."""
+
+        def commit(found: Found) -> None:
+            self._standing.offer(found.states)
+            self._standing.raise_floor(min(found.lower_bound, cutoff))
+
+        expected = work.tabling(table_moves(region))
+        return Task(expected, lambda: partial(commit, solve_tabled(region)))
 
 
 def _trimmed(nodes: list[Node]) -> list[Node]:

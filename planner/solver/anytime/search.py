@@ -18,6 +18,7 @@ from planner.solver.dp.translate import Translation, pools_wells
 from planner.solver.outcome import Budget, Outcome
 
 _GAP = 0.003  # shared among the pieces; inside PROOF_GAP
+_DRAFTS = 8  # before the search may give up
 _RESERVED_MB = 260  # Python, the libraries, and each thread's scratch space
 
 
@@ -58,11 +59,9 @@ class _Search:
         cost, bound = self._figures()
         if cost == math.inf:
             return None, bound
-        for campaign in self._campaigns:
-            self._tidy(campaign.standing)
         states = np.empty((self._network.steps, self._network.units), np.int64)
         for (units, _), standing in zip(self._pieces, self._standings, strict=True):
-            states[:, units] = standing.states
+            states[:, units] = self._final_states(standing)
         return states, bound
 
     def _open(self, standing: Standing, start: Ints | None) -> None:
@@ -88,7 +87,8 @@ class _Search:
         if (cost, bound) != self._reported:
             self._reported = cost, bound
             self._budget.report(cost, bound)
-        if cost == math.inf and sum(campaign.work for campaign in self._campaigns) > self._patience:
+        planless = (campaign for campaign in self._campaigns if campaign.standing.states is None)
+        if any(campaign.work > self._patience and campaign.failed_drafts >= _DRAFTS for campaign in planless):
             return True
         return bound == math.inf or all(standing.proven for standing in self._standings)
 
@@ -98,12 +98,13 @@ class _Search:
                 return task
         return None
 
-    def _tidy(self, standing: Standing) -> None:
+    def _final_states(self, standing: Standing) -> Ints:
         assert standing.states is not None
+        if not any(campaign.standing is standing for campaign in self._campaigns):
+            return standing.states  # the direct search has broken the ties itself
         network = standing.network._replace(halt=np.zeros(1, dtype=bool))
         states = tidied(network, standing.states, self._budget)
-        if self._check is None or self._check(states):
-            standing.states = states
+        return states if self._check is None or self._check(states) else standing.states
 
 
 def _turn(campaign: Campaign) -> tuple[bool, float]:

@@ -6,22 +6,26 @@ import numpy as np
 
 from planner.solver.anytime import work
 from planner.solver.anytime.branching import Tree, root_node
-from planner.solver.anytime.first_plan import FirstPlan
+from planner.solver.anytime.drafting import Drafting
 from planner.solver.dp.box import licensed_box, tighten
+from planner.solver.dp.direct import solve_tabled, table_bytes, table_moves
 from planner.solver.dp.lattice import Thinning
 from planner.solver.dp.network import Flags, Ints, Network
 from planner.solver.dp.region import Region, TooLargeError, open_region
 from planner.solver.dp.relaxation import relax
-from planner.solver.dp.subnetwork import around
+from planner.solver.dp.subnetwork import around, coarse
 
 _LEAST_GAIN = 1e-4
 _BYTES_PER_NODE = 200
+_DRAFT_ROUNDS = 80
+FINE_STEPS = 96  # with many more, a coarser grid is searched too
 
 
 class Way(NamedTuple):
     width: int  # of the lattices round the plan that the exact search gets; 0 for no such search
     window: float = 1.0  # the share of the steps that may change
     redraft: bool = False  # begin from a new first plan, which may lie in another valley
+    coarse: bool = False
 
 
 class Trial(NamedTuple):
@@ -41,6 +45,8 @@ class Result(NamedTuple):
 def attempt(whole: Network, states: Ints, trial: Trial) -> Result:
     network, own = around(whole, trial.units, states), states[:, trial.units]
     rng = np.random.default_rng(trial.seed)
+    if trial.way.coarse:
+        network = coarse(network, FINE_STEPS >> int(rng.integers(3)))
     tree = Tree(network, float(network.unit_costs(own).sum()), _LEAST_GAIN, trial.most_bytes)
     tree.meter.add(0.5)
     centre = _redraft(network, trial, tree.meter, rng) if trial.way.redraft else own
@@ -57,7 +63,15 @@ def attempt(whole: Network, states: Ints, trial: Trial) -> Result:
         return Result(tree.states, False, tree.meter.work + work.building(most_nodes))
     tree.meter.add(work.building(region.lattices.arcs if region else 0))
     left = tree.explore(root_node(region), trial.most_work + tree.meter.work / 2) if region else []
+    if region and left and _table_fits(region, trial):
+        found = solve_tabled(region)
+        tree.meter.add(work.tabling(table_moves(region)))
+        return Result(found.states if found.cost < tree.cutoff else tree.states, True, tree.meter.work)
     return Result(tree.states, not left, tree.meter.work)
+
+
+def _table_fits(region: Region, trial: Trial) -> bool:
+    return work.tabling(table_moves(region)) < trial.most_work and table_bytes(region) < trial.most_bytes
 
 
 def region_near(
@@ -90,5 +104,7 @@ def _redraft(network: Network, trial: Trial, meter: work.Meter, rng: np.random.G
         return None
     prices = relax(network).prices
     meter.add(work.relaxing(network))
-    draft = FirstPlan(network, box, trial.seed, rng.uniform(1.25, 1.5), prices, rng.uniform(0.5, 0.9))
-    return draft.finish(meter, meter.work + 40 * work.responding(network, network.units))
+    draft = Drafting(
+        coarse(network, FINE_STEPS), box, trial.seed, rng.uniform(1.25, 1.5), prices, rng.uniform(0.5, 0.9)
+    )
+    return draft.finish(meter, _DRAFT_ROUNDS)

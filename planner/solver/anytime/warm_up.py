@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from planner.model.network import Pump, PumpState, Reservoir
 from planner.model.problem import Problem
 from planner.solver.anytime.branching import Tree, root_node
-from planner.solver.anytime.first_plan import FirstPlan
+from planner.solver.anytime.drafting import Drafting
 from planner.solver.anytime.work import Meter
 from planner.solver.dp.compiled import all_cached
 from planner.solver.dp.direct import solve_directly
@@ -23,7 +23,7 @@ def warm_up() -> None:
     region = open_region(Translation(_tiny_problem()).network, 1000)
     assert region is not None
     solve_directly(region.network, region.box)
-    FirstPlan(region.network, region.box, 0, 2.0).finish(Meter(region.network))
+    Drafting(region.network, region.box, 0, 2.0).finish(Meter(region.network), 1)
     Tree(region.network, 9.0, 0.0, 1e6).explore(root_node(region), 0.0)
 
 

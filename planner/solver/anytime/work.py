@@ -40,6 +40,10 @@ def beaming(network: Network, labels: int) -> float:
     return 0.15 + labels * network.units * (2e-4 + 7e-6 * (network.units + network.wells))
 
 
+def tabling(moves: float) -> float:
+    return 1 + 1.2e-6 * moves
+
+
 def relaxing(network: Network) -> float:
     size = network.steps * network.units
     return 1 + 0.05 * size + 1.4e-5 * size**2
@@ -47,4 +51,4 @@ def relaxing(network: Network) -> float:
 
 def responding(network: Network, turns: int) -> float:
     locks = 1 + (network.run_lock[0] + network.rest_lock[0] + network.ruled).mean()
-    return 0.08 + turns * 1.2e-3 * network.steps * float(locks)
+    return 0.08 + turns * 1.2e-3 * network.steps * min(float(locks), 12.0)

@@ -37,9 +37,17 @@ def solve_directly(network: Network, box: Box) -> Found:
         return Found()
     if region is None:
         return Found(lower_bound=math.inf)
-    if table_cells(region.lattices) * 3**network.units > _MOST_MOVES:
+    if table_moves(region) > _MOST_MOVES:
         return Found()
-    return _widening(tabled(region))
+    return solve_tabled(region)
+
+
+def table_bytes(region: Region) -> float:
+    return 8 * table_cells(region.lattices)
+
+
+def table_moves(region: Region) -> float:
+    return table_cells(region.lattices) * 3.0**region.network.units
 
 
 def tabled(region: Region) -> Guide:
@@ -48,8 +56,9 @@ def tabled(region: Region) -> Guide:
     return Guide(*region, limits, unpriced, float(table.to_go[0]), table)
 
 
-def _widening(guide: Guide) -> Found:
+def solve_tabled(region: Region) -> Found:
     """Ever wider searches, each for a plan as good as the best so far, until none can have been missed."""
+    guide = tabled(region)
     if guide.lower_bound == np.inf:
         return Found(lower_bound=math.inf)
     # As a rule the table is exact, and only the ties for the optimum need be followed.

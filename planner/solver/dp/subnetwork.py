@@ -1,4 +1,4 @@
-"""Some units of a network as a network of their own."""
+"""Smaller networks from a large one: fewer units, or fewer moments to switch."""
 
 import numpy as np
 
@@ -67,3 +67,17 @@ def _cut(network: Network, units: Ints, reservoirs: Flags, rows: Flags) -> Netwo
         member=network.member[rows].take(units, 1),
         **fields,  # type: ignore[arg-type]
     )
+
+
+def coarse(network: Network, most_decisions: int) -> Network:
+    """Units switch only so often, and where a limit or an outage begins or ends. This loses plans."""
+    if network.steps <= 1.25 * most_decisions:
+        return network
+    edges = np.arange(network.steps, -1, -1) % round(network.steps / most_decisions + 0.3) == 0
+    allowed = np.isfinite(network.cost).reshape(network.steps, -1)
+    edges[1:-1] |= any_of(allowed[1:] != allowed[:-1]) | any_of(network.cap[1:] != network.cap[:-1])
+    edges[0] = True
+    may_switch = network.may_switch.copy()
+    stations = np.flatnonzero(may_switch[:, : network.units].all(axis=0))
+    may_switch[:, stations] = edges[:, None]
+    return network._replace(may_switch=may_switch)

@@ -54,6 +54,8 @@ def _fill(network: Network, lattices: Lattices, box: Box, table: Table, scratch:
     steps, last = len(network.hours), len(network.ruled) - 1
     first_node = lattices.first_node
     for edge in range(steps, -1, -1):
+        if network.halt[0]:
+            return
         size = first_node[last, edge + 1] - first_node[last, edge]
         if edge < steps:
             _lay_out_last_unit(network, lattices, edge, scratch)
