@@ -25,6 +25,11 @@ def fed_from_a_lake():
     return change(problem, "P", source="Lake")
 
 
+def lake_with_a_target():
+    problem = change(change(town(), "R", initial_m3=500.0, end_min_m3=500.0), "P", source="Lake")
+    return replace(problem, reservoirs=(*problem.reservoirs, reservoir("Lake", 6, 0, 900, 500, 500)))
+
+
 def by_valve():
     lake, valve = (
         reservoir("Lake", 6, 0, 900, 900),
@@ -93,6 +98,27 @@ def test_each_number_in_a_remedy_works_and_one_less_does_not():
             change(town(forced=(1,) * 6), "R", end_max_m3=500.0),
             "P is forced to run from 00:00 on",
             "release P from its forced state; or raise the end limit of R to 600 m3",
+        ),
+        (
+            change(LOW, "D", flow_m3h=(130.0,) * 6),
+            "60 m3 of demand go unserved",
+            "bring 60 m3 to R from elsewhere and lower the minimum of R to 0 m3",
+        ),
+        (
+            change(
+                change(town(forced=(1,) * 6), "D", flow_m3h=(0.0,) * 6),
+                "R",
+                max_m3=(700.0,) * 6,
+                capacity_m3=700.0,
+                initial_m3=300.0,
+            ),
+            "spills 200 m3",
+            "release P from its forced state; or drain 200 m3 from R",
+        ),
+        (
+            lake_with_a_target(),
+            "Lake needs its water for its own end target of 500 m3",
+            "lower the end target of",
         ),
     ],
 )

@@ -265,11 +265,16 @@ class _Scene:
         least = min((state.flow_m3h for state in pump.states[1:]), default=0.0)
         moved = least * self.problem.step_hours[self.steps[-1]]
         later = range(self.steps[-1], self.problem.planned_steps)
+        last = volumes[self.problem.planned_steps - 1]
         if low and (short := [step for step in later if volumes[step] - moved < reservoir.min_m3[step]]):
             least = reservoir.min_m3[short[0]]
             yield f"{name} has no more water for {pump.name} above its {number(least)} m3"
         elif not low and any(volumes[step] + moved > reservoir.max_m3[step] for step in later):
             yield f"{name} has no room for more from {pump.name}"
+        elif low and max(0.0, last - moved) < reservoir.end_min_m3:
+            yield f"{name} needs its water for its own end target of {number(reservoir.end_min_m3)} m3"
+        elif not low and last + moved > reservoir.end_max_m3:
+            yield f"{name} must itself end below {number(reservoir.end_max_m3)} m3"
 
     def _nearly_empty(self, link: Pump | Transfer, step: int) -> bool:
         most = link.max_m3h if isinstance(link, Transfer) else max(state.flow_m3h for state in link.states)

@@ -8,36 +8,43 @@ from planner.model.problem import Notice, Problem, Schedule
 from planner.model.replay import Breach, replay
 from planner.solver.choice import find_schedule
 from planner.solver.explain.trials import LIMIT_CHANGES, Dial, Release, trials
-from planner.solver.explain.words import listing
+from planner.solver.explain.words import beginning, listing
 from planner.solver.outcome import Budget
 from planner.solver.recovery.answer import EXPLAINING_SECONDS, Answer
 from planner.solver.recovery.budgets import share, until_first_plan, with_overtime
 from planner.solver.recovery.limits import without_lookahead
 
 _MOST_REMEDIES = 3
-_MOST_CHANGES_NAMED = 6
+_MOST_CHANGES_NAMED = 8
 _SECONDS_A_TRIAL = 0.5
+_LOSS_CHANGES = {"spill": "drain {} m3 from {}", "unserved": "bring {} m3 to {} from elsewhere"}
 _NO_PROOF = Notice(
     "search_incomplete",
     "The search ended with no plan within all limits, and no proof that there is none; "
     "a longer time limit may find one",
+)
+_BEGUN = Notice(
+    "limits_conflict", "No plan keeps every limit without a change to the step that has already begun"
 )
 _NOT_LEAST = Notice(
     "search_incomplete", "The search ended with no proof that the limits cannot be broken by less"
 )
 
 
-def remedies(problem: Problem, answer: Answer, budget: Budget) -> tuple[Notice, ...]:
+def remedies(problem: Problem, answer: Answer, budget: Budget, frozen: bool = False) -> tuple[Notice, ...]:
+    """`frozen`: the answer also had to keep a step that has begun, which `problem` leaves free."""
     if not answer.impossible:
         return (_NO_PROOF,)
     day, budget = without_lookahead(problem), share(with_overtime(budget), 1.0, EXPLAINING_SECONDS)
+    if frozen and _any_schedule(day, budget):
+        return (_BEGUN,)
     breaches = [breach for breach in answer.replay.breaches if breach.step < day.steps]
     working = list(islice(_working(day, breaches, budget), _MOST_REMEDIES))
     found = [
         trial.words if isinstance(trial, Release) else _least_turn(day, trial, schedule, budget)
         for trial, schedule in working
     ]
-    if found := list(dict.fromkeys(filter(None, [*found, _limit_changes(breaches)]))):
+    if found := list(dict.fromkeys(filter(None, [*found, _limit_changes(day, breaches)]))):
         message = f"No plan keeps every limit. To mend it, {'; or '.join(found)}"
     else:
         message = "No plan keeps every limit, and no single change was found to mend it"
@@ -91,12 +98,20 @@ def _admitting(breaches: Sequence[Breach]) -> int:
     return math.ceil(max(breach.limit + breach.amount for breach in breaches) - 1e-4)
 
 
-def _limit_changes(breaches: Sequence[Breach]) -> str:
-    """The limits under which a schedule would have no breach; empty if limits alone cannot do it."""
-    limits = list(dict.fromkeys((breach.element, breach.kind) for breach in breaches))
-    if not 0 < len(limits) <= _MOST_CHANGES_NAMED or any(kind not in LIMIT_CHANGES for _, kind in limits):
-        return ""
-    values = [_admitting([breach for breach in breaches if breach[:2] == limit]) for limit in limits]
-    return listing(
-        [LIMIT_CHANGES[kind].format(name, m3) for (name, kind), m3 in zip(limits, values, strict=True)]
-    )
+def _limit_changes(problem: Problem, breaches: Sequence[Breach]) -> str:
+    """What would leave a schedule with no breach; empty if that is too much to name, or a hard rule."""
+    limits = list(dict.fromkeys(breach[:2] for breach in breaches))
+    changes = [_change(problem, [breach for breach in breaches if breach[:2] == limit]) for limit in limits]
+    return listing(changes) if 0 < len(changes) <= _MOST_CHANGES_NAMED and all(changes) else ""
+
+
+def _change(problem: Problem, breaches: Sequence[Breach]) -> str:
+    """For the breaches of one kind at one element."""
+    name, kind = breaches[0][:2]
+    if kind in LIMIT_CHANGES:
+        return LIMIT_CHANGES[kind].format(name, _admitting(breaches))
+    if kind in _LOSS_CHANGES:
+        return _LOSS_CHANGES[kind].format(math.ceil(sum(breach.amount for breach in breaches) - 1e-4), name)
+    if kind == "well_hold":
+        return f"let {name} change its flow at {listing([beginning(problem, b.step) for b in breaches])}"
+    return ""
