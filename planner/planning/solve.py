@@ -12,10 +12,11 @@ from planner.planning.baseline import level_control
 from planner.planning.solve_plan import build_plan
 from planner.solver.choice import SOLVERS, prepare
 from planner.solver.explain.remedies import remedies
+from planner.solver.explain.violations import violations
 from planner.solver.outcome import DEFAULT_MEMORY_MB, Budget, Progress
 from planner.solver.recovery.answer import Answer, find_answer
 
-__all__ = ["plan_from_schedule", "solve"]
+__all__ = ["best_plan", "plan_from_schedule", "solve"]
 
 
 def solve(
@@ -37,9 +38,28 @@ def solve(
     _check_arguments(solver, time_limit, memory_limit_mb)
     prepare(solver)
     budget = Budget(time_limit, memory_limit_mb, stop or threading.Event(), on_progress)
-    answer = find_answer(problem, solver, budget, lambda: _last_resorts(problem), strict=strict)
-    notices = () if answer.within_limits else remedies(problem, answer, budget)
+    return best_plan(problem, solver, budget, strict=strict)
+
+
+def best_plan(
+    problem: Problem,
+    solver: str,
+    budget: Budget,
+    *,
+    strict: bool,
+    cover: bool = False,
+    unfrozen: Problem | None = None,
+) -> Plan:
+    """With `cover`, a plan that ends short of water pays to keep what there is near the consumers.
+
+    A step that has begun is frozen by forced states. The explanation goes by `unfrozen`, where it is
+    given, or it would take those for outages.
+    """
+    answer = find_answer(problem, solver, budget, lambda: _last_resorts(problem), strict=strict, cover=cover)
+    notices = () if answer.within_limits else remedies(unfrozen or problem, answer, budget, bool(unfrozen))
     plan = build_plan(problem, answer, budget.elapsed_seconds, notices)
+    if unfrozen and plan.violations:
+        plan = replace(plan, violations=violations(unfrozen, answer.schedule, answer.replay))
     return _without_steps(plan, answer) if strict and not answer.within_limits else plan
 
 

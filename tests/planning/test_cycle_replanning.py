@@ -61,6 +61,17 @@ def test_a_step_that_has_begun_does_not_change_for_a_saving(desk):
     assert held.plan.steps[0].start == now
 
 
+def test_a_step_that_has_begun_is_not_taken_for_an_outage(tmp_path):
+    desk = Desk(town(tmp_path))
+    desk.start(at("15 23:00"), hill=900)
+    assert not any(run.state for run in desk.current.plan.steps[0].pumps.values())
+    desk.read(at("15 23:30"), Low=900, Hill=480)
+    plan = desk.tick(at("15 23:30"))[0].plan
+    assert [(v.element, v.kind, v.amount) for v in plan.violations] == [("Hill", "end_below_min", 45)]
+    assert "service" not in plan.violations[0].message
+    assert "without a change to the step that has already begun" in plan.warnings[-1].message
+
+
 def test_a_step_that_begins_during_the_search_does_not_change_either(desk):
     resting = next(step for step in desk.current.plan.steps[8:] if not step.pumps["Spare"].state)
     desk.feed(tariff=series(lambda local: -9.0 if local == resting.start else usual_price(local)))
@@ -260,3 +271,18 @@ def test_a_day_that_falls_short_leaves_its_water_where_tomorrow_needs_it(tmp_pat
     today = desk.start(at("15 20:00"), low=800, hill=600)[0].plan
     assert {violation.kind for violation in today.violations} == {"end_below_min"}
     assert today.steps[-1].reservoirs["Hill"].volume_m3 >= 200 + 6 * 50 + 3 * 120
+
+
+def test_a_network_short_of_water_keeps_it_where_a_failed_pump_cannot_cut_it_off(tmp_path):
+    """The well gives no more than the town draws, so the end targets are missed wherever the water is."""
+    well = {"flow_m3h": 95, **dict.fromkeys(("min_m3h", "max_m3h", "initial_m3h", "switch_at"))}
+    levels = {"Low": {"end_min_m3": 1200}, "Hill": {"end_min_m3": 900}}
+    site = town(tmp_path, wells={"Bore": well}, pumps={"Spare": None}, reservoirs=levels)
+    plant = SimulatedPlant(site, at("15 00:00"))
+    plant.volumes_m3 = {"Low": 600.0, "Hill": 600.0}
+    day = Rehearsal(Cycle(site, settle_seconds=0), plant, usual_feeds())
+    runs = day.play(moments(plant.now, at("15 21:00")))[0]
+    assert min(run.volumes_m3["Hill"] for run in runs) >= 200 + 3 * 120
+    day.feeds = replace(day.feeds, outages=(Override("Lift", plant.now, plant.now + 3 * HOUR),))
+    runs += day.play(moments(plant.now, at("16 00:00")))[0]
+    assert min(run.volumes_m3["Hill"] for run in runs) >= 200 - 1e-3

@@ -18,8 +18,8 @@ from planner.planning.cycle.in_force import schedule_of
 from planner.planning.known.carry import after_running, at_day_start, forced_wells, initial_state
 from planner.planning.known.memory import DayData
 from planner.planning.known.trend import guarded
-from planner.planning.solve import solve
-from planner.solver.choice import find_schedule
+from planner.planning.solve import best_plan
+from planner.solver.choice import find_schedule, prepare
 from planner.solver.milp.program import Tier
 from planner.solver.outcome import Budget
 from planner.solver.recovery.shortfall import judge
@@ -55,10 +55,11 @@ class Search:
     def first_step(self) -> int:
         return self.today.step_at(self.start)
 
-    def answer(self, restrict: Callable[[Problem], Problem] = lambda problem: problem) -> Answer:
+    def answer(self, freeze: Callable[[Problem], Problem] | None = None) -> Answer:
         """Looks only as far as today's decisions bind, unless tomorrow then proves impossible."""
+        restrict, frozen = freeze or (lambda problem: problem), freeze is not None
         near = restrict(self.problem(self._bound_steps()))
-        plan = self._solve(near, strict=False)
+        plan = self._solve(near, strict=False, frozen=frozen)
         if (
             self.tomorrow is None
             or (self.hurried and not plan.within_limits)
@@ -66,7 +67,7 @@ class Search:
         ):
             return Answer(near, plan)
         far = restrict(self.problem(len(self.tomorrow.edges) - 1))
-        careful = self._solve(far, strict=plan.within_limits)
+        careful = self._solve(far, strict=plan.within_limits, frozen=frozen)
         if careful.within_limits or (careful.steps and self._falls_short_better(careful, plan)):
             careful = replace(careful, solver_seconds=plan.solver_seconds + careful.solver_seconds)
             return Answer(far, careful, _warns_of_tomorrow(careful))
@@ -118,9 +119,16 @@ class Search:
         )
         return ours <= theirs and not self.ruins_tomorrow(plan)
 
-    def _solve(self, problem: Problem, *, strict: bool) -> Plan:
-        name, memory_mb = self.site.solver.name, self.site.solver.memory_mb
-        return solve(problem, name, self.seconds, strict=strict, memory_limit_mb=memory_mb, stop=self.stop)
+    def _solve(self, problem: Problem, *, strict: bool, frozen: bool) -> Plan:
+        prepare(self.site.solver.name)
+        return best_plan(
+            problem,
+            self.site.solver.name,
+            Budget(self.seconds, self.site.solver.memory_mb, self.stop),
+            strict=strict,
+            cover=self.tomorrow is not None,
+            unfrozen=self.problem(problem.lookahead_steps) if frozen else None,
+        )
 
     def _bound_steps(self) -> int:
         """Tomorrow's steps in which today's last well flows, runs and rests still hold."""

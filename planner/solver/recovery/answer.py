@@ -11,6 +11,7 @@ from planner.solver.choice import find_schedule
 from planner.solver.milp.program import Tier
 from planner.solver.outcome import Budget, Outcome
 from planner.solver.recovery.budgets import less, share, unless_fruitless, until_first_plan, with_overtime
+from planner.solver.recovery.cover import best_covered, with_cover
 from planner.solver.recovery.limits import limits_cross, widened, with_margins, without_lookahead
 from planner.solver.recovery.shortfall import judge
 from planner.solver.recovery.stages import Stages
@@ -38,7 +39,13 @@ class Answer:
 
 
 def find_answer(
-    problem: Problem, solver: str, budget: Budget, last_resorts: Callable[[], list[Schedule]], *, strict: bool
+    problem: Problem,
+    solver: str,
+    budget: Budget,
+    last_resorts: Callable[[], list[Schedule]],
+    *,
+    strict: bool,
+    cover: bool = False,
 ) -> Answer:
     """`last_resorts` gives schedules made without a search, of which the best is the worst answer."""
     wanted = with_margins(problem)
@@ -59,7 +66,7 @@ def find_answer(
     stages.impossible = plain and outcome.infeasible
     if not plain:
         _try_the_day_alone(problem, solver, budget, stages)
-    answer = _give_way(problem, solver, with_overtime(budget), stages)
+    answer = _give_way(problem, solver, with_overtime(budget), stages, cover)
     if plain and answer.within_limits and not outcome.infeasible:
         return replace(answer, lower_bound=max(answer.lower_bound, outcome.lower_bound))
     return answer
@@ -86,12 +93,19 @@ def _try_the_day_alone(problem: Problem, solver: str, budget: Budget, stages: St
         stages.offer(outcome.schedule)
 
 
-def _give_way(problem: Problem, solver: str, budget: Budget, stages: Stages) -> Answer:
+def _give_way(problem: Problem, solver: str, budget: Budget, stages: Stages, cover: bool) -> Answer:
     if any(stages.best.shortfall[: Tier.LOOKAHEAD]):
         budget = less(budget, min(_EXPLAINING_SHARE * budget.seconds, EXPLAINING_SECONDS))
-    stages.give_way(solver, share(budget, 0.75))
+    stages.give_way(solver, share(budget, 0.6 if cover else 0.75))
     name, bound, least = "milp", -math.inf, stages.least
     stages.best = sparing_tomorrow(problem, stages.best, solver, share(budget, 0.5))
+    if (
+        cover
+        and stages.has_time(budget)
+        and (covered := with_cover(problem, stages.best.replay)) is not problem
+    ):
+        problem = covered
+        stages.go_on_with(problem, best_covered(problem, stages.best.schedule, solver, share(budget, 0.7)))
     broken = any(stages.best.shortfall[: Tier.LOOKAHEAD])
     if not stages.best.replay.faults and stages.has_time(budget):
         kept = widened(with_margins(problem), stages.best.replay)

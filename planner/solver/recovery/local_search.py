@@ -8,14 +8,19 @@ import numpy as np
 from planner.model.network import Pump
 from planner.model.problem import Problem, Schedule
 from planner.solver.outcome import Budget
-from planner.solver.recovery.scores import COST, SPREAD, Scores, States
+from planner.solver.recovery.scores import COST, END_TARGETS, MARGINS, SPREAD, Scores, States
 
 _VARIANTS = 256
 _IDLE_ROUNDS = 12  # for each station, without a gain, before the search ends
 
 
-def mended(problem: Problem, schedule: Schedule, budget: Budget, *, cheapen: bool = False) -> Schedule:
-    """Lower costs are taken where they come, but keep the search going only with `cheapen`."""
+def mended(
+    problem: Problem, schedule: Schedule, budget: Budget, *, cheapen: bool = False, end_hours: float = 0.0
+) -> Schedule:
+    """Lower costs are taken where they come, but keep the search going only with `cheapen`.
+
+    With `end_hours`, a missed end target counts only as a margin that is lacking for so long.
+    """
     scores, rng = Scores(problem, schedule), np.random.default_rng(0)
     partners = _partners(problem)
     order = [column for column in range(COST, -1, -1) if not (cheapen and column == SPREAD)]
@@ -27,6 +32,9 @@ def mended(problem: Problem, schedule: Schedule, budget: Budget, *, cheapen: boo
             group.append(int(rng.choice(partners[group[-1]])))
         variants = _variants(problem, scores.states, list(dict.fromkeys(group)), rng)
         table = scores.of(variants)
+        if end_hours:
+            table[:, MARGINS] = (table[:, MARGINS] + end_hours * table[:, END_TARGETS]).round(3)
+            table[:, [END_TARGETS, SPREAD]] = 0.0
         # Of equals the last wins, not the unchanged first: a step aside may open a way down.
         best = _VARIANTS - 1 - int(np.lexsort(table[::-1, order].T)[0])
         idle = 0 if (table[best, counted] != table[0, counted]).any() else idle + 1

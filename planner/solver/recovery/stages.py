@@ -58,6 +58,10 @@ class Stages:
         if (candidate := judge(self._problem, schedule)).beats(self.best):
             self.best = candidate
 
+    def go_on_with(self, problem: Problem, best: Candidate) -> None:
+        """For the same problem with other margins."""
+        self._problem, self.best = problem, best
+
     def give_way(self, solver: str, budget: Budget) -> None:
         if len(self._problem.pumps) * self._problem.steps > _TINY_PUMP_STEPS:
             self._come_close(solver, share(budget, 0.8))
