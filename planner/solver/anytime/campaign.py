@@ -43,7 +43,7 @@ class Campaign:
         if task := self._proof.opening_task(self.work):
             return task
         if states is None:
-            return self._proof.branch_task()
+            return self._proof.branch_task(alone=True)  # the draft must not queue behind it
         if self._trial_work < self._trial_share() * self.work:
             return self._trial_task(states)
         return self._proof.branch_task() or self._trial_task(states)
@@ -61,7 +61,7 @@ class Campaign:
             self.failed_drafts += states is None
             self.standing.offer(states)
 
-        expected = 15 * work.responding(self._network, self._network.units)
+        expected = (3 if self.failed_drafts else 15) * work.responding(self._network, self._network.units)
         return Task(expected, lambda: partial(commit, self._first_plan.attempt()))
 
     def _trial_task(self, states: Ints) -> Task:

@@ -53,11 +53,11 @@ class Proof:
         self._stage = None
         return stage()
 
-    def branch_task(self) -> Task | None:
+    def branch_task(self, *, alone: bool = False) -> Task | None:
         frontier, standing, network = self._frontier, self._standing, self._network
         if frontier is None or (node := frontier.peek(standing.cutoff)) is None:
             return None
-        if frontier.lent and _ALONE * node.lattices.size_bytes > self._most_bytes:
+        if frontier.lent and (alone or _ALONE * node.lattices.size_bytes > self._most_bytes):
             return None
         frontier.lend()
         self._slices += 1

@@ -18,7 +18,7 @@ from planner.solver.dp.translate import Translation, pools_wells
 from planner.solver.outcome import Budget, Outcome
 
 _GAP = 0.003  # shared among the pieces; inside PROOF_GAP
-_DRAFTS = 8  # before the search may give up
+_DRAFTS = 16  # before the search may give up
 _RESERVED_MB = 260  # Python, the libraries, and each thread's scratch space
 
 
