@@ -4,7 +4,7 @@ import math
 import random
 from dataclasses import replace
 
-from planner.model.network import Demand, PowerStation, Pump, Well
+from planner.model.network import Demand, PowerStation, Pump, Transfer, Well
 from planner.model.problem import Problem
 from planner.model.replay import replay
 from planner.model.state import WellHistory
@@ -25,7 +25,35 @@ def network(seed: int, reservoirs: int, steps: int = 24, *, rules: bool | None =
     while True:
         problem = _Builder(random.Random(rng.random()), reservoirs, steps, ruled).build()
         if problem := _fitted(rng, problem):
+            problem = _with_two_rates(problem) if seed % 3 == 2 else problem
             return replace(problem, site=f"net-{reservoirs}x{steps}-{seed}")
+
+
+def with_milp_rules(problem: Problem) -> Problem:
+    """Also what the DP cannot hold: valves back down the network, demand charges, and wells' energy."""
+    valves = tuple(
+        Transfer(
+            name=f"V{pump.name}",
+            source=pump.target,
+            target=pump.source,
+            max_m3h=0.2 * pump.states[1].flow_m3h,
+        )
+        for pump in problem.pumps[1::4]
+    )
+    return replace(
+        problem,
+        transfers=valves,
+        wells=tuple(replace(well, kwh_per_m3=0.2) for well in problem.wells),
+        power_stations=tuple(replace(s, demand_charge_per_kw=0.2) for s in problem.power_stations),
+    )
+
+
+def _with_two_rates(problem):
+    """A contract, under which a great many plans tie."""
+    price = tuple(0.2 if 8 <= hour < 14 or 18 <= hour < 21 else 0.1 for hour in _hours(problem.steps))
+    return replace(
+        problem, price=price, power_stations=tuple(replace(s, price=price) for s in problem.power_stations)
+    )
 
 
 def paper_like(seed: int, well: str = "fixed") -> Problem:

@@ -1,7 +1,7 @@
 """Cost, bound, time to first plan, time to proof and peak memory on larger networks, beside the peers.
 
 A case is a folder under $PLANNER_REFERENCE_DATA/cases, the path of a site file, or a seeded network
-such as net-16x24-1000 (reservoirs x steps - seed).
+such as net-16x24-1000 (reservoirs x steps - seed). A final + adds rules that only the MILP holds.
 """
 
 import argparse
@@ -15,8 +15,8 @@ from dataclasses import asdict
 from pathlib import Path
 from queue import Queue
 
-from benchmarks.generator import HELD_OUT_SEEDS, network
-from benchmarks.networks_report import plot, table
+from benchmarks.generator import HELD_OUT_SEEDS, network, with_milp_rules
+from benchmarks.networks_report import plot, summary, table
 from benchmarks.peers import PEERS, Measurement, cores, isolated, peak_mb, run_peer
 
 OURS = "pump-planner"
@@ -25,7 +25,7 @@ REFERENCE_CASES = (
     *("rules-sopron", "quarter-hour-sopron", "sopron-full", "sopron-full-spot", "sopron-full-quarter-hour"),
     *("tree-4", "tree-6", "tree-8", "tree-16", "tree-32"),
 )
-HELD_OUT_SIZES = ((5, 24), (5, 96), (8, 24), (12, 48), (16, 24), (30, 24))
+HELD_OUT_SIZES = ("5x96-{}", "8x24-{}", "12x48-{}", "16x24-{}+", "30x24-{}")
 SCALING_SIZES = [(count, steps) for steps in (24, 48, 96) for count in (3, 4, 8, 16, 32, 64)]
 
 
@@ -34,16 +34,18 @@ def main():
     results = _read(options.json) if options.resume and options.json and options.json.exists() else {}
     names = _case_names(options)
     peers = [] if options.peers == ["none"] else options.peers or ([] if options.scaling else list(PEERS))
-    for name in names:
-        problem, done = load_case(name), results.setdefault(name, {})
+    problems = {name: load_case(name) for name in names}
+    for name, problem in problems.items():
         print(f"{name} ...", file=sys.stderr)
-        if not options.peers_only:
-            done[OURS] = isolated(run_planner, problem, options.time_limit)
-        done |= _run_peers([peer for peer in peers if peer not in done], problem, options)
+        results.setdefault(name, {})[OURS] = isolated(run_planner, problem, options.time_limit)
+    missing = [(name, peer) for name in names for peer in peers if peer not in results[name]]
+    for (name, peer), measurement in zip(missing, _run_peers(missing, problems, options), strict=True):
+        print(f"{name}: {peer}", file=sys.stderr)
+        results[name][peer] = measurement
         if options.json:
             _write(options.json, results)
     chosen = {name: results[name] for name in names}
-    print(table(chosen))
+    print(f"{summary(chosen, OURS)}\n\n{table(chosen)}" if peers else table(chosen))
     if options.plot:
         plot(chosen, OURS, options.plot)
 
@@ -58,9 +60,8 @@ def _parser():
     parser.add_argument("--time-limit", type=float, default=10, help="seconds for the planner")
     parser.add_argument("--peer-time-limit", type=float, default=60, help="seconds for each peer")
     parser.add_argument("--peers", nargs="+", choices=(*PEERS, "none"))
-    parser.add_argument("--peers-only", action="store_true", help="do not run the planner")
     parser.add_argument("--jobs", type=int, default=1, help="peers at a time, one to a core")
-    parser.add_argument("--json", type=Path, help="write all measurements here, after each case")
+    parser.add_argument("--json", type=Path, help="write all measurements here, as they come")
     parser.add_argument(
         "--resume", action="store_true", help="keep the peers' measurements that --json holds"
     )
@@ -74,7 +75,7 @@ def _case_names(options):
     if options.scaling:
         return [f"net-{count}x{steps}-{HELD_OUT_SEEDS[0]}" for count, steps in SCALING_SIZES]
     seeded = zip(HELD_OUT_SIZES, HELD_OUT_SEEDS[1:], strict=False)
-    held_out = [f"net-{count}x{steps}-{seed}" for (count, steps), seed in seeded]
+    held_out = [f"net-{size.format(seed)}" for size, seed in seeded]
     with_reference = "PLANNER_REFERENCE_DATA" in os.environ and not options.held_out
     return [*REFERENCE_CASES, *held_out] if with_reference else held_out
 
@@ -82,8 +83,9 @@ def _case_names(options):
 def load_case(name):
     from planner import load_problem
 
-    if seeded := re.fullmatch(r"net-(\d+)x(\d+)-(\d+)", name):
-        return network(int(seeded[3]), int(seeded[1]), int(seeded[2]))
+    if seeded := re.fullmatch(r"net-(\d+)x(\d+)-(\d+)(\+?)", name):
+        problem = network(int(seeded[3]), int(seeded[1]), int(seeded[2]))
+        return with_milp_rules(problem) if seeded[4] else problem
     folder = Path(os.environ.get("PLANNER_REFERENCE_DATA", ".")) / "cases" / name
     return load_problem(folder / "site.yaml" if folder.is_dir() else name, date=DATE)
 
@@ -105,20 +107,20 @@ def run_planner(problem, time_limit):
     return measurement
 
 
-def _run_peers(peers, problem, options):
+def _run_peers(races, problems, options):
     free = Queue()
     for core in cores()[: options.jobs]:
         free.put(core)
 
-    def run(peer):
-        core = free.get()
+    def run(race):
+        (name, peer), core = race, free.get()
         try:
-            return isolated(run_peer, peer, problem, options.peer_time_limit, core)
+            return isolated(run_peer, peer, problems[name], options.peer_time_limit, core)
         finally:
             free.put(core)
 
     with ThreadPoolExecutor(options.jobs) as pool:
-        return dict(zip(peers, pool.map(run, peers), strict=True))
+        yield from pool.map(run, races)
 
 
 def _write(path, results):

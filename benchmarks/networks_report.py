@@ -1,15 +1,39 @@
-"""The table and the plot of the benchmark on larger networks."""
+"""The tables and the plot of the benchmark on larger networks."""
 
 import math
 
-COLUMNS = ("case", "solver", "cost", "bound", "gap, %", "first plan, s", "proof, s", "peak MB")
+COLUMNS = ("case", "solver", "cost", "bound", "gap, %", "first plan, s", "proof, s", "ended, s", "peak MB")
+SUMMARY = ("case", "cost", "best peer", "above it, %", "proof, s", "fastest peer, s", "times faster")
+
+
+def summary(results, ours):
+    rows = [SUMMARY, ("---",) * len(SUMMARY)]
+    for case, measurements in results.items():
+        own, peers = measurements[ours], [found for name, found in measurements.items() if name != ours]
+        cost = min((found.cost for found in peers if found.cost is not None), default=None)
+        fastest = min((found.seconds for found in peers if found.proven), default=None)
+        above = 100 * (own.cost - cost) / abs(cost) if cost and own.cost is not None else None
+        proof = own.seconds if own.proven else None
+        ratio = fastest / proof if fastest and proof else None
+        rows.append(
+            (case, *_cells((own.cost, 2), (cost, 2), (above, 2), (proof, 3), (fastest, 3), (ratio, 1)))
+        )
+    return _markdown(rows)
+
+
+def _cells(*figures):
+    return ("-" if value is None else f"{round(value, digits) + 0.0:.{digits}f}" for value, digits in figures)
+
+
+def _markdown(rows):
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def table(results):
     rows = [COLUMNS, ("---",) * len(COLUMNS)]
     for case, measurements in results.items():
         rows += [_row("" if index else case, found) for index, found in enumerate(measurements.values())]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    return _markdown(rows)
 
 
 def _row(case, found):
@@ -17,13 +41,9 @@ def _row(case, found):
     gap = 100 * max(0.0, found.cost - found.bound) / abs(found.cost) if known else None
     figures = (
         *((found.cost, 2), (found.bound, 2), (gap, 2), (found.first_plan_seconds, 3)),
-        *((found.seconds if found.proven else None, 3), (found.peak_mb, 0)),
+        *((found.seconds if found.proven else None, 3), (found.seconds, 1), (found.peak_mb, 0)),
     )
-    return (
-        case,
-        found.solver,
-        *("-" if value is None else f"{value:.{digits}f}" for value, digits in figures),
-    )
+    return case, found.solver, *_cells(*figures)
 
 
 def plot(results, ours, path):
