@@ -101,6 +101,17 @@ def test_an_outage_that_runs_out_causes_no_plan(desk):
     assert desk.tick(at("15 11:00")) == []
 
 
+def test_a_pump_that_comes_back_in_mid_step_starts_at_once_if_the_town_is_short(tmp_path):
+    desk = Desk(town(tmp_path, pumps={"Spare": None}))
+    desk.feed(outages=(Override("Lift", at("15 08:00"), at("15 11:15")),))
+    desk.start(at("15 08:00"), hill=500)
+    assert not desk.current.plan.steps[3].pumps["Lift"].state
+    assert desk.tick(at("15 11:14")) == []
+    (held,) = desk.tick(at("15 11:15"))
+    assert (held.plan.steps[0].start, held.plan.steps[0].pumps["Lift"].state) == (at("15 11:15"), 1)
+    assert desk.tick(at("15 11:16")) == []
+
+
 def test_an_outage_does_not_wait_for_tomorrows_search(desk):
     tomorrow = desk.job(at("15 14:00"))
     desk.feed(availability={"Lift": 0.0})

@@ -11,7 +11,7 @@ from planner.inputs.site.schema import KINDS, Site
 from planner.model.errors import InputError
 from planner.model.problem import Notice
 from planner.model.state import Override, PlantState
-from planner.planning.cycle.causes import Cause, basis_change, level_alarm, trust_change
+from planner.planning.cycle.causes import Cause, basis_change, level_alarm, outage_over, trust_change
 from planner.planning.cycle.jobs import Job, Result, changes_begun_step
 from planner.planning.known.feeds import Feeds
 from planner.planning.known.memory import Basis, DayData, HeldPlan
@@ -141,6 +141,7 @@ class Agenda:
         causes = [
             basis_change(current.basis, basis, now, self.site.zone),
             level_alarm(self.site, current, self._tracker.drift_m3(current), self._tracker.gains_m3h, now),
+            outage_over(current, self._tracker.carried.at),
             trust_change(current.basis, basis),
             self._request,
             self._routine(current, now),

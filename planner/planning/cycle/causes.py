@@ -15,6 +15,7 @@ from planner.planning.known.trend import guarded
 # touches its limits, so without them a gauge's noise would call for a new plan all day.
 NEAR_TOLERANCE = 0.001  # in this step and the next
 FAR_TOLERANCE = 0.01
+LEVEL_KINDS = frozenset({"below_min", "above_max", "spill", "unserved"})
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +42,15 @@ def trust_change(old: Basis, new: Basis) -> Cause | None:
         return Cause(f"the level of {', '.join(lost)} is no longer believed", from_plant=True)
     if found := [name for name in old.unmeasured if name not in new.unmeasured]:
         return Cause(f"the level of {', '.join(found)} is measured now")
+    return None
+
+
+def outage_over(held: HeldPlan, now: datetime) -> Cause | None:
+    """A plan keeps an outage for each step that it touches, but a broken limit cannot wait that out."""
+    began = held.plan.steps[held.step_at(now)].start
+    over = [outage.element for outage in held.basis.outages if outage.end and began < outage.end <= now]
+    if over and any(v.kind in LEVEL_KINDS and v.end > now for v in held.plan.violations):
+        return Cause(f"{', '.join(dict.fromkeys(over))} is back in service")
     return None
 
 

@@ -11,14 +11,13 @@ from planner.model.errors import InputError
 from planner.model.plan import Plan
 from planner.model.problem import Notice, Problem
 from planner.model.state import PlantState
-from planner.planning.cycle.causes import Cause
+from planner.planning.cycle.causes import LEVEL_KINDS, Cause
 from planner.planning.cycle.in_force import frozen, is_worth_keeping, kept_plan, same_orders
 from planner.planning.cycle.lookahead import Answer, Search
 from planner.planning.known.memory import Basis, DayData, HeldPlan
 
 # So short a rest of a step is not worth switching a pump for.
 SLIVER = timedelta(minutes=2)
-LEVEL_KINDS = frozenset({"below_min", "above_max", "spill", "unserved"})
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

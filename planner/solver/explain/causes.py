@@ -59,7 +59,7 @@ class _Scene:
         for well in wells:
             yield from self._well_bound(well, low=low)
         for pump in helping:
-            if stuck := list(self._far_end(pump, pump.source if low else pump.target, low=low)):
+            if stuck := list(self._far_end(pump, low=low, at_end=breach.kind.startswith("end"))):
                 yield from stuck
                 yield from self._beyond(pump, low=low)
         for link in links:
@@ -257,8 +257,12 @@ class _Scene:
             since = max((step for step in self.steps if well.may_switch[step]), default=0)
             yield f"{well.name} holds {number(flow)} m3/h from {beginning(self.problem, since)}"
 
-    def _far_end(self, pump: Pump, name: str | None, *, low: bool) -> Iterator[str]:
-        """Whether one more step of this pump would break a limit at its other end."""
+    def _far_end(self, pump: Pump, *, low: bool, at_end: bool) -> Iterator[str]:
+        """Whether one more step of this pump would break a limit at its other end.
+
+        End limits give way first, so they hold water back only from a violation `at_end`.
+        """
+        name = pump.source if low else pump.target
         if name is None or self._flat_out(pump):
             return
         reservoir, volumes = self._volumes(name)
@@ -271,9 +275,9 @@ class _Scene:
             yield f"{name} has no more water for {pump.name} above its {number(least)} m3"
         elif not low and any(volumes[step] + moved > reservoir.max_m3[step] for step in later):
             yield f"{name} has no room for more from {pump.name}"
-        elif low and max(0.0, last - moved) < reservoir.end_min_m3:
+        elif at_end and low and max(0.0, last - moved) < reservoir.end_min_m3:
             yield f"{name} needs its water for its own end target of {number(reservoir.end_min_m3)} m3"
-        elif not low and last + moved > reservoir.end_max_m3:
+        elif at_end and not low and last + moved > reservoir.end_max_m3:
             yield f"{name} must itself end below {number(reservoir.end_max_m3)} m3"
 
     def _nearly_empty(self, link: Pump | Transfer, step: int) -> bool:
