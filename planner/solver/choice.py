@@ -1,5 +1,6 @@
 """The choice among the solvers. Each is imported only when used, since numba is slow to load."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -50,13 +51,24 @@ def find_schedule(problem: Problem, solver: str, budget: Budget, start: Schedule
 def _choose(problem: Problem, budget: Budget, start: Schedule | None) -> Outcome:
     from planner.solver.anytime.search import solve_dp
     from planner.solver.dp.translate import pools_wells, unsupported_rule
-    from planner.solver.frozen import frozen_plans
     from planner.solver.hybrid import solve_hybrid
 
     if unsupported_rule(problem):
-        return solve_hybrid(problem, budget, partial(frozen_plans, problem), start)
+        return solve_hybrid(problem, budget, partial(_frozen_then_milp, problem), start)
     first = solve_dp(problem, budget, start, _POOLED_PATIENCE if pools_wells(problem) else _PATIENCE)
     if first.schedule is not None or first.infeasible or budget.spent:
         return first
     second = solve_hybrid(problem, budget, lambda side: [solve_dp(problem, side)])
     return replace(second, lower_bound=min(max(first.lower_bound, second.lower_bound), second.cost))
+
+
+def _frozen_then_milp(problem: Problem, budget: Budget) -> Iterator[Outcome]:
+    """Once the DP has no more to give, a second HiGHS goes on from its plan."""
+    from planner.solver.frozen import frozen_plans
+
+    best = None
+    for outcome in frozen_plans(problem, budget):
+        best = outcome.schedule
+        yield outcome
+    if best is not None:
+        yield solve_milp(problem, budget, start=best)

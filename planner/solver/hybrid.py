@@ -11,7 +11,8 @@ from planner.solver.milp import solve_milp
 from planner.solver.outcome import Budget, Outcome, Progress
 
 _HEAD_START_SECONDS = 0.2  # HiGHS ends a small problem within this
-_GRACE_SECONDS = 0.1
+_GRACE_SECONDS = 0.05
+_STOP_SECONDS = 0.3
 
 Side = Callable[[Budget], Iterable[Outcome]]
 
@@ -19,10 +20,13 @@ Side = Callable[[Budget], Iterable[Outcome]]
 def solve_hybrid(problem: Problem, budget: Budget, side: Side, start: Schedule | None = None) -> Outcome:
     """HiGHS is told nothing of the side's plans, so that its proof gives the same plan on every run."""
     board, ended, settled = _Board(budget), threading.Event(), threading.Event()
+    side_seconds = 0.97 * budget.seconds - _HEAD_START_SECONDS  # so that its last plan arrives in time
 
     def run_side() -> None:
         if not ended.wait(_HEAD_START_SECONDS):
-            for outcome in side(replace(budget, stop=ended, on_progress=board.note, threads=1)):
+            for outcome in side(
+                replace(budget, seconds=side_seconds, stop=ended, on_progress=board.note, threads=1)
+            ):
                 board.post(outcome)
                 if outcome.infeasible:
                     settled.set()
@@ -39,7 +43,7 @@ def solve_hybrid(problem: Problem, budget: Budget, side: Side, start: Schedule |
         pool.shutdown(wait=False)
     if milp.optimal:
         return milp
-    if wait([running], _GRACE_SECONDS).done:
+    if wait([running], _STOP_SECONDS if budget.stop.is_set() else _GRACE_SECONDS).done:
         running.result()
     board.post(milp)
     return board.best

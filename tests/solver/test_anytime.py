@@ -10,12 +10,13 @@ from itertools import count
 
 import pytest
 
-from benchmarks.generator import network
+from benchmarks.generator import network, with_milp_rules
 from planner import solve
 from planner.model.network import Transfer
 from planner.model.replay import replay
 from planner.solver.choice import find_schedule
 from planner.solver.frozen import frozen_plans
+from planner.solver.hybrid import solve_hybrid
 from planner.solver.outcome import Budget
 from planner.solver.recovery.budgets import until_first_plan
 from tests.networks import change, paper
@@ -146,3 +147,15 @@ def test_the_dp_finds_plans_for_what_only_the_milp_can_hold():
     assert_valid(problem, outcome)
     assert outcome.lower_bound == -math.inf
     assert milp.cost - 0.005 <= outcome.cost <= milp.cost + 0.1 * optimum
+
+
+def test_beside_highs_the_cheaper_plan_and_the_higher_bound_win():
+    problem = with_milp_rules(network(4, 16, 24))
+    plan, stop = next(frozen_plans(problem, Budget(300))), threading.Event()
+
+    def side(_):
+        yield replace(plan, lower_bound=plan.cost - 1)
+        stop.set()
+
+    outcome = solve_hybrid(problem, Budget(300, stop=stop), side)
+    assert (outcome.schedule, outcome.lower_bound) == (plan.schedule, plan.cost - 1)
