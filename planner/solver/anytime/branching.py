@@ -10,9 +10,10 @@ from planner.solver.anytime import work
 from planner.solver.anytime.splits import Gains, Split
 from planner.solver.anytime.standing import Check
 from planner.solver.dp.beam import Guide, run_beam
+from planner.solver.dp.blend import Paths, no_paths
 from planner.solver.dp.box import Box, tighten
 from planner.solver.dp.lattice import Lattices
-from planner.solver.dp.master import Paths, find_prices, no_paths
+from planner.solver.dp.master import find_prices
 from planner.solver.dp.network import Floats, Ints, Network
 from planner.solver.dp.paths import prune
 from planner.solver.dp.prices import coupling_limits, no_limits

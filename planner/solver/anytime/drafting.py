@@ -125,7 +125,6 @@ def _room(network: Network) -> Room:
     return Room(
         _BANDS,
         locks,
-        modes,
         limits=np.empty((steps, 2, 3)),
         fees=np.empty((steps, states)),
         values=np.empty((2, cells, 2)),

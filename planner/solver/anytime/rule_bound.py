@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.solver.anytime.branching import ceiling
+from planner.solver.dp.blend import Paths, no_paths
 from planner.solver.dp.box import Box
 from planner.solver.dp.lattice import Thinning
-from planner.solver.dp.master import Paths, find_prices, no_paths
+from planner.solver.dp.master import find_prices
 from planner.solver.dp.network import TOLERANCE, Floats, Network
 from planner.solver.dp.prices import coupling_limits
 from planner.solver.dp.region import Region, open_region

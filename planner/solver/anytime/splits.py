@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from planner.solver.dp.blend import Paths
 from planner.solver.dp.box import Box
-from planner.solver.dp.master import Paths
 from planner.solver.dp.network import TOLERANCE, Floats, Network
 from planner.solver.dp.prices import stakes
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.solver.dp.box import Box
-from planner.solver.dp.forward import Space, Work, search
+from planner.solver.dp.forward import search
 from planner.solver.dp.labels import Labels, Merging
 from planner.solver.dp.lattice import Lattices
 from planner.solver.dp.network import Flags, Ints, Network
 from planner.solver.dp.prices import Bound, Limits
+from planner.solver.dp.space import Space, Work
 from planner.solver.dp.table import NO_TABLE, Table
 
 _KEYS = np.random.default_rng(0).integers(-(2**63), 2**63, (3, 4096)) | 1

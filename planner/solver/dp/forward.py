@@ -5,49 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.solver.dp import polygon
-from planner.solver.dp.box import Box
 from planner.solver.dp.compiled import inlined, kernel
-from planner.solver.dp.labels import NODE, STARTS, STATE, Labels, Merging, admit, key_of
-from planner.solver.dp.lattice import Lattices
-from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Floats, Indices, Ints, Network
-from planner.solver.dp.prices import AHEAD, PER_M3, PER_M3H, Bound, Limits, offsets, paid
+from planner.solver.dp.labels import NODE, STARTS, STATE, Labels, admit, key_of
+from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Indices
+from planner.solver.dp.prices import AHEAD, offsets, paid
 from planner.solver.dp.selection import kth_smallest
-from planner.solver.dp.table import Table, arc_cost
-
-
-class Space(NamedTuple):
-    """What is searched, and what guides the search: the table if there is one, else the prices."""
-
-    network: Network
-    lattices: Lattices
-    box: Box
-    limits: Limits
-    bound: Bound
-    table: Table
-    root_bound: float
-    cutoff: float
-    switch_cost: float  # a tie-break, far below any real cost
-    widths: Ints  # [unit]: the most labels to keep once it is decided
-    last_in_row: Ints  # [row]: the unit whose decision completes it
-    last_at_reservoir: Ints
-
-
-class Work(NamedTuple):
-    one: Labels  # parents and children, in turns
-    other: Labels
-    merging: Merging
-    alive: Indices  # the parents' places
-    ranks: Floats
-    pools: Floats  # [well, place]; each step fills the other half
-    pool_ends: Ints  # [well]
-    corners: Floats  # [2, place]: room to clip in
-    near: Ints  # [reservoirs | rows, place]: those of the unit in hand
-    before: Floats  # [their place]: what the other units give them
-    trail_parent: Indices
-    trail_state: Indices
-    states: Ints  # [step, unit]: the best plan
-    kept: Ints  # [step]: how many labels lived
-    dropped: Floats  # [1]: the lowest bound of any label that was given up for lack of room
+from planner.solver.dp.space import Space, Work
+from planner.solver.dp.table import arc_cost
+from planner.solver.dp.well_labels import advance_well, keep_polygons
 
 
 class _Layer(NamedTuple):
@@ -171,7 +136,7 @@ def _expand(
         change = key_of(work.merging, lattices, unit, head) - key_of(work.merging, lattices, unit, tail)
         children.key[made], children.parent[made] = parents.key[parent] + change, parents.parent[parent]
         if admit(network, lattices, work.merging, layer.bits, children, work.pools, made):
-            _keep_polygons(work, children.polygons[made])
+            keep_polygons(work, children.polygons[made])
             made += 1
     return made
 
@@ -246,53 +211,7 @@ def _settle_reservoirs(
                 if network.sign[reservoir, units + well] != 0:
                     low_m3 = network.low_m3[layer.step, reservoir] - pumped_m3
                     high_m3 = network.high_m3[layer.step, reservoir] - pumped_m3
-                    _advance_well(space, work, layer.step, well, low_m3, high_m3, labels, label)
-
-
-@inlined
-def _advance_well(
-    space: Space, work: Work, step: int, well: int, low_m3: float, high_m3: float, labels: Labels, label: int
-) -> None:
-    """Write the label's next polygon at the end of the pool, and update its bound."""
-    network, flow = space.network, len(space.widths) + well
-    end = work.pool_ends[well]
-    if end + work.corners.shape[1] > (step % 2 + 1) * (work.pools.shape[1] // 2):
-        work.dropped[0] = min(work.dropped[0], space.root_bound)
-        labels.bound[label] = np.inf
-        return
-    old, new = work.pools[well, labels.polygons[label, well] :], work.pools[well, end:]
-    low_m3h, high_m3h = network.well_low_m3h[step, well], network.well_high_m3h[step, well]
-    if network.may_switch[step, flow]:
-        polygon.switch(old, network.hours[step], low_m3h, high_m3h, work.corners[0])
-    else:
-        polygon.hold(old, network.hours[step], work.corners[0])
-    polygon.clip(
-        work.corners[0], 1.0, min(high_m3, space.box.high_m3[step, flow]) + TOLERANCE, work.corners[1]
-    )
-    polygon.clip(work.corners[1], -1.0, max(low_m3, space.box.low_m3[step, flow]) - TOLERANCE, new)
-    if new[polygon.COUNT] == 0:
-        labels.bound[label] = np.inf
-        return
-    if space.switch_cost > 0 and high_m3h > low_m3h:
-        least_m3h, most_m3h = polygon.extent(new, 0.0, 1.0)
-        steady_m3h = min(max(network.well_steady_m3h[well], low_m3h), high_m3h)
-        unsteady = max(0.0, least_m3h - steady_m3h, steady_m3h - most_m3h) / (high_m3h - low_m3h)
-        labels.cost[label] += 20 * space.switch_cost * unsteady
-        labels.bound[label] += 20 * space.switch_cost * unsteady
-    if network.may_switch[step + 1, flow]:  # only the total matters from here on
-        polygon.switch(new, 0.0, 0.0, 0.0, new)
-    terms = space.bound.well_terms[step + 1, well]
-    new[polygon.SHARE] = polygon.extent(new, terms[PER_M3], terms[PER_M3H])[0] + terms[AHEAD]
-    licence = paid(space.limits, space.bound.prices, step, offsets(network)[0] + well, 0.0)
-    labels.bound[label] += new[polygon.SHARE] - old[polygon.SHARE] - licence
-    labels.polygons[label, well] = end
-
-
-@inlined
-def _keep_polygons(work: Work, polygons: Indices) -> None:
-    for well in range(len(polygons)):
-        if polygons[well] == work.pool_ends[well]:
-            work.pool_ends[well] += polygon.length(work.pools[well, polygons[well] :])
+                    advance_well(space, work, layer.step, well, low_m3, high_m3, labels, label)
 
 
 @inlined

@@ -38,7 +38,6 @@ class Room(NamedTuple):
 
     bands: int
     locks: Ints  # [unit]: one more than its longest
-    modes: Ints
     limits: Floats  # [step, source | target, low | high | fine]: on the total of the flow in hand
     fees: Floats  # [step, state]
     values: Floats  # [half, label, _RANK | _TOTAL_M3]
@@ -240,6 +239,7 @@ def _move_block(
     network: Network, box: Box, limits: Floats, totals_m3: Floats, flow: int, first: int, alone: bool
 ) -> None:
     """Change one block's flow by bisection. Unless `alone`, the next block makes up for it."""
+    # A well has no source, so that side's fines are free to hold how each total follows the change.
     well, steps, shape = flow - len(network.ruled), len(totals_m3), limits[:, 0, 2]
     end = _block_end(network.may_switch[:, flow], first)
     least, most = _flow_room(network, totals_m3, well, first)
