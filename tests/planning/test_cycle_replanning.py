@@ -297,3 +297,14 @@ def test_a_network_short_of_water_keeps_it_where_a_failed_pump_cannot_cut_it_off
     day.feeds = replace(day.feeds, outages=(Override("Lift", plant.now, plant.now + 3 * HOUR),))
     runs += day.play(moments(plant.now, at("16 00:00")))[0]
     assert min(run.volumes_m3["Hill"] for run in runs) >= 200 - 1e-3
+
+
+def test_an_end_target_is_missed_rather_than_met_by_a_run_that_empties_the_source_after_midnight(tmp_path):
+    """Lift would have to run until 02:00, and take Low from 200 m3 to nothing."""
+    well = {"flow_m3h": 100, **dict.fromkeys(("min_m3h", "max_m3h", "initial_m3h", "switch_at"))}
+    pumps = {"Spare": None, "Lift": {"min_run_minutes": 180}}
+    desk = Desk(town(tmp_path, wells={"Bore": well}, pumps=pumps, reservoirs={"Low": {"end_min_m3": 100}}))
+    today, tomorrow = (held.plan for held in desk.start(at("15 23:00"), low=300, hill=530))
+    assert [(v.element, v.kind, v.amount) for v in today.violations] == [("Hill", "end_below_min", 20)]
+    assert "the end targets give way" in today.warnings[-1].message
+    assert min(step.reservoirs["Low"].volume_m3 for step in tomorrow.steps) >= 100

@@ -26,6 +26,10 @@ _NO_PROOF = Notice(
 _BEGUN = Notice(
     "limits_conflict", "No plan keeps every limit without a change to the step that has already begun"
 )
+_FOR_TOMORROW = Notice(
+    "limits_conflict",
+    "No plan both meets the end targets and lets the next day keep its limits, so the end targets give way",
+)
 _NOT_LEAST = Notice(
     "search_incomplete", "The search ended with no proof that the limits cannot be broken by less"
 )
@@ -33,6 +37,8 @@ _NOT_LEAST = Notice(
 
 def remedies(problem: Problem, answer: Answer, budget: Budget, frozen: bool = False) -> tuple[Notice, ...]:
     """`frozen`: the answer also had to keep a step that has begun, which `problem` leaves free."""
+    if answer.for_tomorrow:
+        return (_FOR_TOMORROW,)
     if not answer.impossible:
         return (_NO_PROOF,)
     day, budget = without_lookahead(problem), share(with_overtime(budget), 1.0, EXPLAINING_SECONDS)

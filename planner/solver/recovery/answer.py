@@ -32,6 +32,7 @@ class Answer:
     lower_bound: float = -math.inf
     impossible: bool = False  # proven: no schedule keeps every limit of the day
     least: bool = True  # proven: no schedule breaks them less
+    for_tomorrow: bool = False  # the end targets are missed only to keep the limits past the day
 
     @property
     def within_limits(self) -> bool:
@@ -66,7 +67,7 @@ def find_answer(
     stages.impossible = plain and outcome.infeasible
     if not plain:
         _try_the_day_alone(problem, solver, budget, stages)
-    answer = _give_way(problem, solver, with_overtime(budget), stages, cover)
+    answer = _give_way(problem, solver, with_overtime(budget), stages, strict=strict, cover=cover)
     if plain and answer.within_limits and not outcome.infeasible:
         return replace(answer, lower_bound=max(answer.lower_bound, outcome.lower_bound))
     return answer
@@ -93,12 +94,16 @@ def _try_the_day_alone(problem: Problem, solver: str, budget: Budget, stages: St
         stages.offer(outcome.schedule)
 
 
-def _give_way(problem: Problem, solver: str, budget: Budget, stages: Stages, cover: bool) -> Answer:
+def _give_way(
+    problem: Problem, solver: str, budget: Budget, stages: Stages, *, strict: bool, cover: bool
+) -> Answer:
     if any(stages.best.shortfall[: Tier.LOOKAHEAD]):
         budget = less(budget, min(_EXPLAINING_SHARE * budget.seconds, EXPLAINING_SECONDS))
     stages.give_way(solver, share(budget, 0.6 if cover else 0.75))
     name, bound, least = "milp", -math.inf, stages.least
-    stages.best = sparing_tomorrow(problem, stages.best, solver, share(budget, 0.5))
+    day_was_whole = not any(stages.best.shortfall[: Tier.LOOKAHEAD])
+    if not (strict and day_was_whole):
+        stages.best = sparing_tomorrow(problem, stages.best, solver, share(budget, 0.5))
     if (
         cover
         and stages.has_time(budget)
@@ -126,4 +131,5 @@ def _give_way(problem: Problem, solver: str, budget: Budget, stages: Stages, cov
         bound,
         stages.impossible,
         least or stages.least,
+        for_tomorrow=day_was_whole and broken,
     )

@@ -1,4 +1,4 @@
-"""A day that misses its end targets anyway misses them by more, if that keeps the levels after midnight."""
+"""A day misses its end targets, or misses them by more, if that keeps the levels after midnight."""
 
 from dataclasses import replace
 
@@ -14,9 +14,13 @@ _HALVINGS = 8
 
 
 def sparing_tomorrow(problem: Problem, best: Candidate, solver: str, budget: Budget) -> Candidate:
-    if not (best.shortfall[Tier.END_TARGETS] and best.shortfall[Tier.LOOKAHEAD]) or best.replay.faults:
+    if not best.shortfall[Tier.LOOKAHEAD] or best.replay.faults:
         return best
     today = _widened_today(problem, best)
+    if not best.shortfall[Tier.END_TARGETS]:  # targets that are met are given up only on a proof
+        both = find_schedule(today, solver, until_first_plan(share(budget, 0.4)))
+        if not both.infeasible:
+            return judge(problem, both.schedule) if both.schedule else best
     fails, works = 0.0, max(reservoir.capacity_m3 for reservoir in problem.reservoirs)
     found = find_schedule(_ends_eased(today, works), solver, until_first_plan(share(budget, 0.3))).schedule
     for _ in range(_HALVINGS):
