@@ -62,3 +62,15 @@ def main() -> None:
         sys.exit(Exit.BAD_INPUT)
     except KeyboardInterrupt:
         sys.exit(Exit.INTERRUPTED)
+    except SystemExit as leaving:
+        _leave_highs_behind(leaving.code)
+        raise
+
+
+def _leave_highs_behind(status: str | int | None) -> None:
+    """Python would wait for it, and it can be many seconds late in noticing a stop."""
+    highs = sys.modules.get("planner.solver.milp.highs")
+    if highs and highs.is_running() and isinstance(status, int):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)

@@ -12,7 +12,6 @@ from planner.solver.outcome import Budget, Outcome
 SOLVERS = ("auto", "dp", "dp-lp", "milp")
 # In work of about a millisecond: how long `auto` leaves the DP without a plan before HiGHS joins in.
 _PATIENCE = 4000
-_POOLED_PATIENCE = 200
 
 
 def is_compiled() -> bool:
@@ -41,25 +40,34 @@ def find_schedule(problem: Problem, solver: str, budget: Budget, start: Schedule
     if solver == "auto":
         return _choose(problem, budget, start)
     from planner.solver.anytime.search import solve_dp
-    from planner.solver.dp.translate import is_continuous
+    from planner.solver.dp.translate import is_continuous, loosely_pooled
 
     for well in filter(is_continuous, problem.wells if solver == "dp" else ()):
         raise UnsupportedError(f'the solver "dp" cannot hold the continuous well {well.name}; use "dp-lp"')
-    return solve_dp(problem, budget, start)
+    if not loosely_pooled(problem):
+        return solve_dp(problem, budget, start)
+    # The DP's plans are not real until the wells are known to share the flow, so none is reported.
+    first = solve_dp(problem, replace(budget, seconds=budget.seconds / 2, on_progress=None))
+    if first.optimal or first.infeasible:
+        return first
+    return _with_bound_of(first, solve_milp(problem, budget, start=first.schedule or start))
+
+
+def _with_bound_of(first: Outcome, second: Outcome) -> Outcome:
+    return replace(second, lower_bound=min(max(first.lower_bound, second.lower_bound), second.cost))
 
 
 def _choose(problem: Problem, budget: Budget, start: Schedule | None) -> Outcome:
     from planner.solver.anytime.search import solve_dp
-    from planner.solver.dp.translate import pools_wells, unsupported_rule
+    from planner.solver.dp.translate import loosely_pooled, unsupported_rule
     from planner.solver.hybrid import solve_hybrid
 
-    if unsupported_rule(problem):
+    if unsupported_rule(problem) or loosely_pooled(problem):
         return solve_hybrid(problem, budget, partial(_frozen_then_milp, problem), start)
-    first = solve_dp(problem, budget, start, _POOLED_PATIENCE if pools_wells(problem) else _PATIENCE)
+    first = solve_dp(problem, budget, start, _PATIENCE)
     if first.schedule is not None or first.infeasible or budget.spent:
         return first
-    second = solve_hybrid(problem, budget, lambda side: [solve_dp(problem, side)])
-    return replace(second, lower_bound=min(max(first.lower_bound, second.lower_bound), second.cost))
+    return _with_bound_of(first, solve_hybrid(problem, budget, lambda side: [solve_dp(problem, side)]))
 
 
 def _frozen_then_milp(problem: Problem, budget: Budget) -> Iterator[Outcome]:

@@ -41,12 +41,11 @@ def solve_hybrid(problem: Problem, budget: Budget, side: Side, start: Schedule |
     finally:
         ended.set()
         pool.shutdown(wait=False)
-    if milp.optimal:
-        return milp
-    if wait([running], _STOP_SECONDS if budget.stop.is_set() else _GRACE_SECONDS).done:
+    if not milp.optimal and wait([running], _STOP_SECONDS if budget.stop.is_set() else _GRACE_SECONDS).done:
         running.result()
     board.post(milp)
-    return board.best
+    board.close()
+    return milp if milp.optimal else board.best
 
 
 class _Either(threading.Event):
@@ -65,6 +64,11 @@ class _Board:
         self.best = Outcome("milp")
         self._budget, self._lock = budget, threading.RLock()
         self._cost, self._bound = math.inf, -math.inf
+
+    def close(self) -> None:
+        """The side may still be ending, but the caller hears no more of it."""
+        with self._lock:
+            self._budget = replace(self._budget, on_progress=None)
 
     def post(self, outcome: Outcome) -> None:
         with self._lock:

@@ -194,11 +194,26 @@ def test_a_missing_file_and_a_folder_are_named(tmp_path):
         load_site(tmp_path)
 
 
-def test_a_site_of_the_largest_size_loads(tmp_path):
-    states = ", ".join(f"{{flow_m3h: {n}, power_kw: {n}}}" for n in range(16))
+def large_site(states, step_minutes):
+    listed = ", ".join(f"{{flow_m3h: {n}, power_kw: {n}}}" for n in range(states))
     tanks = "".join(f"  R{n}: {{max_m3: 9, initial_m3: 1}}\n" for n in range(126))
-    pumps = "".join(f"  P{n}: {{to: R0, states: [{states}]}}\n" for n in range(255))
-    site = site_of(tmp_path, {"reservoirs:\n": "reservoirs:\n" + tanks, "pumps:\n": "pumps:\n" + pumps})
+    pumps = "".join(f"  P{n}: {{to: R0, states: [{listed}]}}\n" for n in range(255))
+    steps = {"step_minutes: 60": f"step_minutes: {step_minutes}"}
+    return {"reservoirs:\n": "reservoirs:\n" + tanks, "pumps:\n": "pumps:\n" + pumps} | steps
+
+
+def test_a_site_too_large_to_search_is_refused(tmp_path):
+    (fault,) = faults_of(tmp_path, edited(large_site(3, 15)))
+    assert "horizon: 96 steps of 896 states and elements make more than 75,000 to plan" in fault
+
+
+def test_a_well_may_have_as_many_levels_as_in_the_paper(tmp_path):
+    site = site_of(tmp_path, {"max_m3h: 90": f"levels_m3h: {list(range(0, 501, 10))}"})
+    assert len(site.wells["Bore"].levels_m3h) == 51
+
+
+def test_a_site_of_the_largest_size_loads(tmp_path):
+    site = site_of(tmp_path, large_site(11, 60))
     assert (len(site.reservoirs), len(site.pumps)) == (128, 256)
 
 

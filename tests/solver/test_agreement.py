@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 from planner.model.errors import UnsupportedError
+from planner.model.network import Well
 from planner.model.replay import replay
 from planner.solver.choice import find_schedule
 from planner.solver.corridor import corridor
 from planner.solver.outcome import Budget
 from tests.brute_force import cheapest, combinations
-from tests.networks import ALL_RULES, DP_RULES, random_problem
+from tests.networks import ALL_RULES, DP_RULES, change, random_problem, town
 
 SEEDS = range(2000 if os.environ.get("HYPOTHESIS_PROFILE") == "thorough" else 100)
 DISCRETE = ("none", "fixed", "discrete")
@@ -99,3 +100,16 @@ def test_the_dp_names_a_rule_that_it_cannot_hold(rule, named):
     problem = next(problem for problem in problems if len(problem.reservoirs) > 1)
     with pytest.raises(UnsupportedError, match=named):
         find_schedule(problem, "dp-lp", Budget(math.inf))
+
+
+@pytest.mark.parametrize("solver", ["dp-lp", "auto"])
+def test_wells_in_one_reservoir_are_not_credited_with_each_others_switching_times(solver):
+    """As one well they could give 50 m3/h and then 150, and spare the pump. But each must hold its flow."""
+    held = Well(name="A", target="R", min_m3h=0.0, max_m3h=140.0, may_switch=(False,) * 6)
+    small = replace(held, name="B", max_m3h=10.0, may_switch=(True,) * 6)
+    problem = change(
+        replace(town(prices=(1,) * 6), wells=(held, small)), "D", flow_m3h=(50.0,) * 3 + (150.0,) * 3
+    )
+    problem = change(problem, "R", min_m3=(300.0,) * 6, max_m3=(350.0,) * 6)
+    assert cheapest(problem) == 30
+    assert_finds(problem, solver, 30, solver)

@@ -6,7 +6,7 @@ import sys
 import threading
 from dataclasses import replace
 from functools import cache
-from itertools import count
+from itertools import count, islice
 
 import pytest
 
@@ -143,19 +143,26 @@ def test_the_dp_finds_plans_for_what_only_the_milp_can_hold():
     problem = change(replace(problem, transfers=(valve,)), "E0", demand_charge_per_kw=0.05)
     problem = change(problem, "W0", kwh_per_m3=0.01)
     milp = find_schedule(problem, "milp", Budget(300))
-    outcome = next(frozen_plans(problem, Budget(300)))
+    outcome = list(islice(frozen_plans(problem, Budget(300)), 2))[-1]
     assert_valid(problem, outcome)
     assert outcome.lower_bound == -math.inf
     assert milp.cost - 0.005 <= outcome.cost <= milp.cost + 0.1 * optimum
 
 
 def test_beside_highs_the_cheaper_plan_and_the_higher_bound_win():
-    problem = with_milp_rules(network(4, 16, 24))
-    plan, stop = next(frozen_plans(problem, Budget(300))), threading.Event()
+    problem, stop = network(6, 16, 24), threading.Event()
+    proven = find_schedule(problem, "dp-lp", Budget(300))
 
     def side(_):
-        yield replace(plan, lower_bound=plan.cost - 1)
+        yield proven
         stop.set()
 
     outcome = solve_hybrid(problem, Budget(300, stop=stop), side)
-    assert (outcome.schedule, outcome.lower_bound) == (plan.schedule, plan.cost - 1)
+    assert outcome.optimal and outcome == proven
+
+
+def test_the_first_plan_with_transfers_leaves_them_shut():
+    problem = with_milp_rules(network(4, 16, 24))
+    first = next(frozen_plans(problem, Budget(300)))
+    assert_valid(problem, first)
+    assert {flow for row in first.schedule.transfer_flows_m3h for flow in row} == {0}

@@ -24,6 +24,7 @@ from planner.inputs.site.fields import (
 from planner.inputs.site.windows import Limit, TimedLimit, clock_text, first_crossing, minute_of
 
 MAX_STATES = 16
+MAX_WELL_LEVELS = 128
 MAX_CURVE_POINTS = 1000
 MAX_HOLD_MINUTES = 7 * 24 * 60
 
@@ -183,7 +184,7 @@ class PumpSection(Section):
         return states
 
 
-Levels = Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_STATES)]
+Levels = Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_WELL_LEVELS)]
 SwitchTimes = Annotated[
     tuple[Annotated[ClockTime, AfterValidator(_on_step_grid)], ...], BeforeValidator(listed)
 ]

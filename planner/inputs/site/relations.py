@@ -14,6 +14,8 @@ from planner.inputs.site.schema import KINDS, ForcedSection, Site
 from planner.inputs.site.sources import Inputs, TariffSource
 from planner.inputs.units import level_unit, price_unit
 
+MAX_SEARCH_SIZE = 75_000
+
 Written = Mapping[str, Any]
 
 _REPORTED = {
@@ -43,6 +45,18 @@ def relation_faults(draft: Site, written: Written) -> Iterator[Fault]:
     yield from _unknown_elements(written)
     yield from _gauges(draft)
     yield from _daily_rules(draft)
+    yield from _search_size(draft)
+
+
+def _search_size(draft: Site) -> Iterator[Fault]:
+    """Past this, merely setting up a search would break the limits on time and memory."""
+    choices = sum(len(pump.states) for pump in draft.pumps.values())
+    choices += sum(len(well.levels_m3h or ()) for well in draft.wells.values())
+    elements = choices + len(draft.reservoirs) + len(draft.wells) + len(draft.transfers)
+    steps = draft.horizon.hours * 60 // draft.horizon.step_minutes
+    if elements * steps > MAX_SEARCH_SIZE:
+        cause = f"{steps} steps of {elements} states and elements make more than {MAX_SEARCH_SIZE:,} to plan"
+        yield Fault(("horizon",), f"{cause}; use longer steps or fewer hours, or split the network")
 
 
 def _shared_names(written: Written) -> Iterator[Fault]:

@@ -95,8 +95,8 @@ class SolverSection(Section):
     time_limit_seconds: Annotated[Positive, Field(le=MAX_TIME_LIMIT_SECONDS)] = Field(
         default=60.0, description="After this the best plan so far is used."
     )
-    memory_mb: Annotated[Positive, Field(ge=64)] = Field(
-        default=1024.0, description="The search's memory cap."
+    memory_mb: Annotated[Positive, Field(ge=256)] = Field(
+        default=1024.0, description="The most memory for the whole process."
     )
 
 

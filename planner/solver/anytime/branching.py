@@ -8,7 +8,6 @@ import numpy as np
 
 from planner.solver.anytime import work
 from planner.solver.anytime.splits import Gains, Split
-from planner.solver.anytime.standing import Check
 from planner.solver.dp.beam import Guide, run_beam
 from planner.solver.dp.blend import Paths, no_paths
 from planner.solver.dp.box import Box, tighten
@@ -56,20 +55,14 @@ class Tree:
     """Looks for plans that are cheaper than `cost` by more than `gap`."""
 
     def __init__(
-        self,
-        network: Network,
-        cost: float,
-        gap: float,
-        most_bytes: float,
-        gains: Gains | None = None,
-        check: Check | None = None,
+        self, network: Network, cost: float, gap: float, most_bytes: float, gains: Gains | None = None
     ) -> None:
         self.cost = cost
         self.states: Ints | None = None
         self.gains = gains or Gains(network)
         self.meter = work.Meter(network)
         self.wide_runs = 0
-        self._network, self._limits, self._gap, self._check = network, coupling_limits(network), gap, check
+        self._network, self._limits, self._gap = network, coupling_limits(network), gap
         self._ceiling = ceiling(network)
         self._beam_work = 0.0
         self._most_bytes = most_bytes
@@ -145,11 +138,9 @@ class Tree:
             width = min(_WIDE * (self.wide_runs & -self.wide_runs), _WIDEST, max(_WIDE, int(affordable)))
         run = run_beam(guide, self.cutoff, width, whole=whole)
         self._beam_work += self.meter.add(work.beaming(self._network, int(run.kept.sum())))
-        if run.states is None:
-            return run.dropped
-        if self._check is None or self._check(run.states):
+        if run.states is not None:
             self.cost, self.states = run.cost, run.states
-        return min(run.cost, run.dropped)
+        return run.dropped
 
     def _branch(self, node: Node, priced_bound: float) -> list[Node]:
         """Try a few splits, and keep the one that lifts both halves most."""
@@ -193,8 +184,6 @@ class Tree:
             run = run_beam(found[1], self.cutoff, width)
             self.meter.add(work.beaming(self._network, int(run.kept.sum())))
             if run.states is not None:
-                if self._check and not self._check(run.states):  # it sees only the totals
-                    break
                 self.cost, self.states = run.cost, run.states
             if run.dropped >= self.cutoff:
                 break

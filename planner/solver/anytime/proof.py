@@ -62,14 +62,7 @@ class Proof:
         frontier.lend()
         self._slices += 1
         before = self._gains.sums.copy()
-        tree = Tree(
-            network,
-            standing.cost,
-            standing.gap,
-            0.2 * self._most_bytes,
-            Gains(network, before),
-            standing.check,
-        )
+        tree = Tree(network, standing.cost, standing.gap, 0.2 * self._most_bytes, Gains(network, before))
         tree.wide_runs = self._slices
         most_work = min(_SLICE_WORK, self._slices)  # short at first, to find work for the second thread
 

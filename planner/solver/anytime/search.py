@@ -8,13 +8,13 @@ from planner.model.problem import Problem, Schedule
 from planner.model.replay import replay
 from planner.solver.anytime.campaign import Campaign
 from planner.solver.anytime.crew import Task, work_off
-from planner.solver.anytime.standing import Check, Standing
+from planner.solver.anytime.standing import Standing
 from planner.solver.anytime.tidy import tidied
 from planner.solver.dp.box import licensed_box, tighten
 from planner.solver.dp.direct import solve_directly
 from planner.solver.dp.network import Ints, Network
 from planner.solver.dp.subnetwork import pieces
-from planner.solver.dp.translate import Translation, pools_wells
+from planner.solver.dp.translate import Translation
 from planner.solver.outcome import Budget, Outcome
 
 _GAP = 0.003  # shared among the pieces; inside PROOF_GAP
@@ -28,26 +28,24 @@ def solve_dp(
     """The search gives up if it has no plan after `patience`, in work of about a millisecond."""
     translation = Translation(problem)
     network, name = translation.network, "dp-lp" if translation.network.wells else "dp"
-    # The search sees the wells of one reservoir as one, which may be able to do more than they can.
-    check = (lambda states: translation.schedule(states) is not None) if pools_wells(problem) else None
     known = None if start is None or replay(problem, start).breaches else translation.states(start)
-    states, lower_bound = _Search(network, budget, check, patience).run(known)
+    states, lower_bound = _Search(network, budget, patience).run(known)
     if states is None:
         return Outcome(name, lower_bound=lower_bound)
     schedule = translation.schedule(states)
     if schedule is None:
-        if known is None:
-            raise RuntimeError("no well flows fit the plan that the DP found")
+        if known is None:  # only wells that are loosely pooled can fail to share their flow
+            return Outcome(name, lower_bound=lower_bound)
         schedule, states = start, known  # the replay that passed it is a little more lenient than the DP
     cost = float(network.unit_costs(states).sum())
     return Outcome(name, schedule, cost, min(lower_bound, cost))
 
 
 class _Search:
-    def __init__(self, network: Network, budget: Budget, check: Check | None, patience: float) -> None:
-        self._network, self._budget, self._check, self._patience = network, budget, check, patience
-        self._pieces = [(np.arange(network.units), network)] if check else pieces(network)
-        self._standings = [Standing(part, _GAP / len(self._pieces), check) for _, part in self._pieces]
+    def __init__(self, network: Network, budget: Budget, patience: float) -> None:
+        self._network, self._budget, self._patience = network, budget, patience
+        self._pieces = pieces(network)
+        self._standings = [Standing(part, _GAP / len(self._pieces)) for _, part in self._pieces]
         self._campaigns: list[Campaign] = []
         self._reported = (math.inf, -math.inf)
 
@@ -103,8 +101,7 @@ class _Search:
         if not any(campaign.standing is standing for campaign in self._campaigns):
             return standing.states  # the direct search has broken the ties itself
         network = standing.network._replace(halt=np.zeros(1, dtype=bool))
-        states = tidied(network, standing.states, self._budget)
-        return states if self._check is None or self._check(states) else standing.states
+        return tidied(network, standing.states, self._budget)
 
 
 def _turn(campaign: Campaign) -> tuple[bool, float]:

@@ -1,18 +1,15 @@
 """The best plan for one piece of a network, and what is known about any better one."""
 
 import math
-from collections.abc import Callable
 
 from planner.solver.dp.network import Ints, Network
 
-Check = Callable[[Ints], bool]
-
 
 class Standing:
-    """A plan counts as better only if `check` passes it, and is worth seeking only if it saves `gap`."""
+    """A plan is worth seeking only if it saves more than `gap`."""
 
-    def __init__(self, network: Network, gap: float, check: Check | None) -> None:
-        self.network, self.gap, self.check = network, gap, check
+    def __init__(self, network: Network, gap: float) -> None:
+        self.network, self.gap = network, gap
         self.states: Ints | None = None
         self.cost = math.inf
         self._floor = float(network.cost.min(axis=2).sum())
@@ -39,7 +36,7 @@ class Standing:
             return 0.0
         cost = float(self.network.unit_costs(states).sum())
         gain = self.cost - cost
-        if gain < 1e-9 or (self.check and not self.check(states)):
+        if gain < 1e-9:
             return 0.0
         self.states, self.cost = states, cost
         return gain

@@ -35,9 +35,19 @@ def is_continuous(well: Well) -> bool:
     return not well.levels_m3h and well.min_m3h < well.max_m3h
 
 
-def pools_wells(problem: Problem) -> bool:
-    targets = [well.target for well in problem.wells if is_continuous(well)]
-    return len(set(targets)) < len(targets)
+def loosely_pooled(problem: Problem) -> list[Well]:
+    """The continuous wells that, searched as one with an earlier well, can do more than they really can."""
+    firsts: dict[str, Well] = {}
+    return [
+        well
+        for well in filter(is_continuous, problem.wells)
+        if (first := firsts.setdefault(well.target, well)) is not well
+        and (_is_licensed(well) or _is_licensed(first) or well_switches(well)[1:] != well_switches(first)[1:])
+    ]
+
+
+def _is_licensed(well: Well) -> bool:
+    return well.daily_min_m3 > well.history.drawn_m3 or well.daily_max_m3 < math.inf
 
 
 def unsupported_rule(problem: Problem) -> str | None:

@@ -12,6 +12,7 @@ from planner.solver.memory import MemoryGuard
 from planner.solver.milp.program import Program, Terms, Values, merged
 from planner.solver.outcome import PROOF_GAP, Budget
 
+_THREAD = "highs"
 _POLL_SECONDS = 0.02
 _GRACE_SECONDS = 0.05
 
@@ -51,7 +52,7 @@ class Run:
         if self._budget.spent:
             return self.best
         memory = MemoryGuard(self._budget)
-        thread = threading.Thread(target=self._run, name="highs")
+        thread = threading.Thread(target=self._run, name=_THREAD)
         thread.start()
         try:
             thread.join(min(_POLL_SECONDS, self._budget.remaining_seconds))
@@ -105,6 +106,11 @@ class Run:
 
     def _on_solution(self, event: Any) -> None:
         self.best = Result(np.array(event.data_out.mip_solution), self.best.bound)
+
+
+def is_running() -> bool:
+    """Whether a run that was left to end by itself is still at it."""
+    return any(thread.name == _THREAD for thread in threading.enumerate())
 
 
 def minimise(program: Program, task: Task, budget: Budget) -> Result:

@@ -11,6 +11,7 @@ from planner.model.replay import replay
 from planner.solver.milp.highs import Run, Task, minimise
 from planner.solver.milp.model import Model
 from planner.solver.milp.program import Terms, Values, evaluate
+from planner.solver.milp.size import is_affordable
 from planner.solver.outcome import Budget, Outcome
 
 _POLISH_SECONDS = 0.1  # past the budget: a solution must not be lost for want of its last LP
@@ -18,9 +19,11 @@ _STEADY_NODES = 200
 
 
 def solve_milp(problem: Problem, budget: Budget, *, start: Schedule | None = None) -> Outcome:
-    if budget.spent and start is None:
+    if is_affordable(problem, budget):
+        return _Search(Model(problem), budget).run(start)
+    if start is None or (result := replay(problem, start)).breaches:
         return Outcome("milp")
-    return _Search(Model(problem), budget).run(start)
+    return Outcome("milp", start, result.cost)
 
 
 def rounded(model: Model, values: Values) -> Values:

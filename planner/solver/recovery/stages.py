@@ -9,6 +9,7 @@ from planner.solver.milp.highs import Task, minimise
 from planner.solver.milp.model import Model
 from planner.solver.milp.program import Terms, Tier, Values, evaluate
 from planner.solver.milp.search import rounded, steadied
+from planner.solver.milp.size import is_affordable
 from planner.solver.outcome import Budget
 from planner.solver.recovery.budgets import share, until_first_plan
 from planner.solver.recovery.limits import eased, widened, with_margins
@@ -25,7 +26,6 @@ _TINY_PUMP_STEPS = 24  # up to here, HiGHS settles each tier by itself in a mome
 _SMALL_PUMP_STEPS = 72  # and up to here in seconds
 # These tiers break no limit of the day and give way often. A proof can take a minute, and buys no water.
 _LONGEST_SECONDS = {Tier.LOOKAHEAD: 1.0, Tier.MARGINS: 2.0}
-_BUILDING_SECONDS = 4e-5  # for each element and step of a programme; it cannot be interrupted
 
 
 class Stages:
@@ -43,12 +43,12 @@ class Stages:
         return _reaches(self.best.shortfall[: Tier.LOOKAHEAD], self._floor)
 
     def has_time(self, budget: Budget) -> bool:
-        problem = self._problem
-        elements = sum(map(len, (problem.reservoirs, problem.pumps, problem.wells, problem.transfers)))
-        return budget.remaining_seconds > _BUILDING_SECONDS * elements * problem.steps
+        return is_affordable(self._problem, budget)
 
     def extend(self, today: Schedule, budget: Budget) -> None:
         """Try a schedule that ends with the day, continued through the look-ahead steps."""
+        if not self.has_time(budget):
+            return
         model = Model(self._problem, (Tier.LOOKAHEAD,))
         task = Task(model.program.penalties[Tier.LOOKAHEAD], fixed=model.encode(today), max_nodes=1)
         if (values := minimise(model.program, task, budget).values) is not None:
