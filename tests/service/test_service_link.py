@@ -120,6 +120,22 @@ def test_an_oversized_plan_is_reported_and_blocks_no_other(make_broker, connect,
     assert retained(broker, "plan/current").payload == b"smaller"
 
 
+@pytest.mark.parametrize("limit", ["max_packet_size 1000", "message_size_limit 1000"])
+def test_a_broker_restarted_with_a_higher_limit_gets_the_plans_at_once(
+    make_broker, connect, monkeypatch, limit
+):
+    monkeypatch.setattr("planner.service.mqtt.link.TOO_LARGE_RETRY_SECONDS", 3600)
+    monkeypatch.setattr("planner.service.mqtt.link.RETRY_SECONDS", [0.05])
+    linked = connect(broker := make_broker(config=limit))
+    for slot in ("current", "next"):
+        linked.outbox.retain(f"plan/{slot}", b"x" * 5000)
+    wait_until(lambda: all(map(linked.outbox.unacknowledged().get, ("plan/current", "plan/next"))))
+    linked.deliver("setpoint/lift", b"small")
+    broker.config_file.write_text(broker.config_file.read_text().replace(limit, ""))
+    broker.restart()
+    assert [len(retained(broker, f"plan/{slot}").payload) for slot in ("current", "next")] == [5000, 5000]
+
+
 def test_it_speaks_mqtt_5_and_falls_back_for_an_older_broker(broker, connect, caplog):
     pytest.importorskip("amqtt")
     connect(broker).deliver("plan/next", b"plan")

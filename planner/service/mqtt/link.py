@@ -43,6 +43,7 @@ class Link:
         self._failures = 0
         self._choice, self._chosen_for = VersionChoice(endpoint.protocol), endpoint
         self._strikes: Counter[str] = Counter()
+        self._hung_up_on_a_plan = False
         self._throttle = Throttle(log, limit=2, seconds=600)
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
@@ -90,6 +91,9 @@ class Link:
     def _serve(self, connection: Connection) -> None:
         connection.subscribe()
         self._outbox.start_over()
+        if not self._hung_up_on_a_plan:  # the broker may have restarted, to take what it had refused
+            self._outbox.end_postponements()
+        self._hung_up_on_a_plan = False
         self._connection, self.connected, opened = connection, True, time.monotonic()
         self._log_connected(connection)
         while not self._stop.is_set() and self.endpoint is connection.endpoint:
@@ -179,6 +183,7 @@ class Link:
     def _suspect_largest(self, in_flight: list[Letter]) -> None:
         plans = [letter for letter in in_flight if letter.topic.startswith("plan/") and letter.payload]
         if letter := max(plans, key=lambda letter: len(letter.payload), default=None):
+            self._hung_up_on_a_plan = True
             self._strikes[letter.topic] += 1
             if self._strikes[letter.topic] >= TOO_LARGE_STRIKES:
                 self._too_large(letter, "what the broker takes without hanging up")

@@ -64,6 +64,11 @@ class Outbox:
         with self._lock:
             letter.sent, letter.not_before, letter.failure = False, time.monotonic() + seconds, failure
 
+    def end_postponements(self) -> None:
+        with self._lock:
+            for letter in self._retained.values():
+                letter.not_before = -math.inf
+
     def start_over(self) -> None:
         """A broker that restarted may have forgotten everything."""
         with self._lock:
