@@ -3,6 +3,7 @@
 import json
 import logging
 import time
+from datetime import UTC, datetime
 
 from planner.service.counters import Counters
 from planner.service.database import MAX_REVISION
@@ -23,6 +24,14 @@ def revision_of(payload: bytes, site: str) -> int:
         return 0
     revision = plan.get("revision") if isinstance(plan, dict) and plan.get("site") == site else None
     return revision if isinstance(revision, int) and revision < MAX_REVISION // 2 else 0
+
+
+def expiry_of(payload: bytes) -> datetime:
+    """Of a plan or a setpoint. Anything else has run out long ago."""
+    try:
+        return datetime.fromisoformat(json.loads(payload)["valid_until"]).astimezone(UTC)
+    except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
+        return datetime.min.replace(tzinfo=UTC)
 
 
 class Echoes:

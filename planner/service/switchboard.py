@@ -3,13 +3,13 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
 
 from planner.inputs.site.schema import Site
 from planner.planning.known.memory import Memory
 from planner.service.commands import Commands, Verdict
 from planner.service.counters import Counters
-from planner.service.echoes import Echoes, revision_of
+from planner.service.echoes import Echoes, expiry_of, revision_of
 from planner.service.intake.intake import Intake
 from planner.service.logs import Throttle
 from planner.service.mqtt.endpoint import Endpoint
@@ -31,7 +31,7 @@ class Switchboard:
         self._site, self._intake, self._counters = site, intake, counters
         self._commands, self._returned = Inbox(COMMAND_RATE), Inbox(TABLE_RATE)
         self._echoes = Echoes(site.site, self.publisher.outbox, counters)
-        self._leftovers: set[str] = set()
+        self._leftovers: dict[str, datetime] = {}  # retained topics from before, and when each runs out
         self._throttle = Throttle(log)
         self.link = Link(self._subscribed(endpoint), self.publisher.outbox, self._route, counters)
 
@@ -49,7 +49,7 @@ class Switchboard:
             if topic in _ECHOED:
                 self._echoes.hear(topic, payload)
             if retained and (topic == "plan/next" or topic.startswith(SETPOINTS)):
-                self._leftovers.add(topic)
+                self._leftovers[topic] = expiry_of(payload)
             if retained and topic in _PLANS:
                 revision = max(revision, revision_of(payload, self._site.site))
         self.heard = self.heard or settled
@@ -57,7 +57,7 @@ class Switchboard:
 
     def forget_next_plan(self) -> None:
         """For when a promotion may have been stored and never published."""
-        self._leftovers.add("plan/next")
+        self._leftovers["plan/next"] = datetime.max.replace(tzinfo=UTC)
 
     def verdicts(self, commands: Commands, now: datetime) -> Iterator[Verdict]:
         self._throttle.roll_over()
@@ -81,14 +81,20 @@ class Switchboard:
         self.publisher.show_plan("current", memory.current.plan if memory.current else None)
         self.publisher.show_plan("next", memory.next.plan if memory.next else None)
         self.publisher.show_setpoints(now, self._site.mqtt.setpoints)
-        while self._leftovers:
-            self.publisher.clear_leftover(self._leftovers.pop())
+        self._clear_leftovers(now, replaced=memory.current is not None)
         self._echoes.restore_overwritten(memory.revision)
         self.publisher.beat(now, self._site.zone)
 
     def unacknowledged(self) -> dict[str, str | None]:
         held_back: dict[str, str | None] = {} if self.publisher.began else {"plan/current": None}
         return held_back | self.publisher.outbox.unacknowledged()
+
+    def _clear_leftovers(self, now: datetime, *, replaced: bool) -> None:
+        """After a lost store they are all that the plant has, until there is a plan in their place."""
+        for topic, expiry in list(self._leftovers.items()):
+            if replaced or expiry <= now:
+                del self._leftovers[topic]
+                self.publisher.clear_leftover(topic)
 
     def _subscribed(self, endpoint: Endpoint) -> Endpoint:
         own = [

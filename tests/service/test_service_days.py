@@ -76,6 +76,31 @@ def test_a_store_restored_from_a_backup_never_overwrites_a_newer_plan(broker, ma
     assert [message.json()["revision"] for message in watcher.messages] == [1, 2, 3]
 
 
+def test_after_a_lost_store_what_the_broker_holds_stays_until_it_runs_out_or_is_replaced(
+    broker, make_site, step
+):
+    inputs = {"demand": {"mqtt": "site/demand", "unit": "m3/h"}, "levels": LEVELS}
+    site = make_site(broker, mqtt={"setpoints": True}, inputs=inputs)
+    service, demand = step(site), (site.folder / "demand.csv").read_text()
+    service.settle()
+    service.receive(broker, "site/demand", demand, "demand")
+    service.until(lambda: service.plan("next"))
+    service.settle()
+    service.end()
+    shutil.rmtree(site.store.parent)
+
+    watcher, service = broker.subscribe(f"{TOPICS}/#"), step(site, service.now)
+    service.settle()
+    service.now += timedelta(hours=1)
+    service.settle()
+    watcher.wait_for(f"{TOPICS}/setpoint/lift", lambda message: not message.payload)
+    assert all(message.payload for message in watcher.on(f"{TOPICS}/plan/+"))
+    service.receive(broker, "site/demand", demand, "demand")
+    service.until(lambda: service.plan("next"))
+    service.settle()
+    assert retained(broker, "plan/next").json()["revision"] == 4
+
+
 def test_a_restart_catches_up_on_what_fell_due_meanwhile(broker, make_site, step):
     service = step(site := make_site(broker), "2026-01-14T15:00")
     service.settle()
