@@ -20,7 +20,7 @@ from planner.service.sentences import log_tick, problems
 from planner.service.snapshot import Point, Snapshot
 from planner.service.store import Store
 from planner.service.switchboard import Switchboard
-from planner.service.worker import Done, Worker
+from planner.service.worker import COMPILING, Done, Worker
 
 log = logging.getLogger(__name__)
 
@@ -167,7 +167,8 @@ class Coordinator:
     def _look(self, now: datetime) -> Snapshot:
         memory, link, status = self._cycle.memory, self.switchboard.link, self._cycle.status(now)
         pending = self.switchboard.unacknowledged()
-        faults = [self.reload_error, self._planning_error, status.waiting, *self._intake.complaints()]
+        waiting = [COMPILING if self.worker.compiling else None, status.waiting]
+        faults = [self.reload_error, self._planning_error, *waiting, *self._intake.complaints()]
         return Snapshot(
             site=self.site,
             now=now,

@@ -14,6 +14,7 @@ from planner.solver.choice import is_compiled, prepare
 
 log = logging.getLogger(__name__)
 
+COMPILING = "Compiling the solver, which is done once. New plans wait for it, a minute or two"
 COMPILE_ALLOWANCE_SECONDS = 1800
 # A job may solve several times: for margins, for a recovery plan, for its explanation.
 ALLOWANCE_FACTOR = 5
@@ -37,6 +38,7 @@ class Worker:
         self._stop.set()
         self._deadline = math.inf
         self._prepared = "auto"
+        self.compiling = False
         self._thread = threading.Thread(target=self._run, name="solver", daemon=True)
 
     def start(self, solver: SolverSection) -> None:
@@ -87,9 +89,13 @@ class Worker:
 
     def _prepare(self, solver: str) -> None:
         self._deadline = time.monotonic() + COMPILE_ALLOWANCE_SECONDS
-        if solver != "milp" and not is_compiled():
-            log.info("Compiling the solver, which is done once")
-        prepare(solver)
+        self.compiling = solver != "milp" and not is_compiled()
+        if self.compiling:
+            log.info(COMPILING)
+        try:
+            prepare(solver)
+        finally:
+            self.compiling = False
 
     def _solve(self, job: Job, solver: SolverSection, stop: threading.Event) -> Done:
         started = time.monotonic()

@@ -303,11 +303,15 @@ def test_when_time_runs_out_the_best_plan_is_published_with_its_gap(broker, live
     assert 0.005 < site.metric("plan_gap", plan="current") == gap
 
 
-def test_sigterm_during_the_first_compilation_is_clean(broker, live_site, start_command, tmp_path):
+def test_the_first_compilation_is_shown_and_stops_no_heartbeat_scrape_or_sigterm(
+    broker, live_site, start_command, tmp_path
+):
     site = live_site(broker, solver={"name": "auto"})
     service = start_command("run", site.path, env={"NUMBA_CACHE_DIR": str(tmp_path / "empty")})
     service.wait_for("Compiling the solver")
-    service.wait_until(lambda: site.metric("mqtt_connected"))
+    broker.subscribe(f"{TOPICS}/heartbeat").wait_for(f"{TOPICS}/heartbeat")
+    service.wait_until(lambda: "Compiling the solver" in http_get(site.port, "/")[1])
+    assert [http_get(site.port, path)[0] for path in ("/metrics", "/healthz", "/readyz")] == [200, 200, 503]
     assert service.stop() == 0
     assert retained(broker, "status").text == "offline"
     assert "Traceback" not in service.output
