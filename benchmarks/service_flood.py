@@ -21,12 +21,13 @@ PLAN_AT = local("2026-01-14T14:00")
 PRICES_EVERY_SECONDS = 10
 ON_TIME_SECONDS = 5
 FLAT_GROWTH = 1.05
+LEAST_SHARE_READ = 0.99  # or the flood has not reached the service
 
 
 class Flood:
     def __init__(self, site, broker, clock):
         self.site, self.clock, self.watcher = site, clock, broker.subscribe(f"{TOPICS}/plan/next")
-        self.sent, self.delays, self.memory = 0, [], []
+        self.sent, self.read, self.delays, self.memory = 0, 0, [], []
 
     def run(self, seconds, rate):
         """The next plan falls due in the first stretch. In each later one new prices arrive."""
@@ -71,7 +72,8 @@ def trial(seconds, rate):
             )
         finally:
             service.stop()
-    print(f"{rate} a second: sent {flood.sent}, read {read - 1:.0f}, refused {refused:.0f}")
+    flood.read = read - 1  # less the retained one
+    print(f"{rate} a second: sent {flood.sent}, read {flood.read:.0f}, refused {refused:.0f}")
     print(f"  seconds from plan_at to the plan: {flood.delays[0]:.2f}")
     print("  seconds from new prices to the plan:", *(f"{delay:.2f}" for delay in flood.delays[1:]))
     print(f"  memory in MB, every {PRICES_EVERY_SECONDS} s:", *(f"{size:.1f}" for size in flood.memory))
@@ -87,7 +89,8 @@ def main():
     delay, growth = max(flooded.delays), max(flooded.memory) / flooded.memory[0]
     print(f"the longest delay is {delay / max(quiet.delays):.2f} times that of the quiet run")
     print(f"the most memory is {growth:.3f} times the first sample")
-    return int(delay > ON_TIME_SECONDS or growth > FLAT_GROWTH)
+    is_read = flooded.read >= LEAST_SHARE_READ * flooded.sent
+    return int(delay > ON_TIME_SECONDS or growth > FLAT_GROWTH or not is_read)
 
 
 if __name__ == "__main__":
