@@ -76,7 +76,7 @@ def _frozen_then_milp(problem: Problem, budget: Budget) -> Iterator[Outcome]:
 
     best = None
     for outcome in frozen_plans(problem, budget):
-        best = outcome.schedule
+        best = outcome.schedule or best
         yield outcome
     if best is not None:
         yield solve_milp(problem, budget, start=best)

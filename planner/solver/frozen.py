@@ -1,7 +1,7 @@
 """Plans from the DP for a problem that only the MILP can hold.
 
 What the DP cannot choose is frozen at the values of an LP, the DP plans the stations, and an LP fits
-the continuous flows to them. This finds plans only: its bounds mean nothing for the real problem.
+the continuous flows to them. The DP's bounds mean nothing for the real problem.
 """
 
 import math
@@ -23,70 +23,89 @@ from planner.solver.outcome import Budget, Outcome
 from planner.solver.recovery.budgets import until_first_plan
 
 # Caps to try where there is a demand charge, over the LP's peak: whole states need more than a blend.
-_PEAK_FACTORS = (math.inf, 1.3, 1.1, 1.6, 1.2, 1.0)
+_PEAK_FACTORS: tuple[float, ...] = (math.inf, 1.3, 1.1, 1.6, 1.2, 1.0)
 _FIRST_SECONDS = 0.3
+_LP_SHARE = 0.3
 _QUICK_SECONDS = 1.5
 _PATIENCE = 500
 
 
 def frozen_plans(problem: Problem, budget: Budget) -> Iterator[Outcome]:
-    """Ever cheaper plans, from ever longer searches."""
-    best = math.inf
-    if first := _without_lp(problem, budget):
-        best = first.cost
-        yield first
-    if not is_affordable(problem, budget):
-        return
-    model = Model(problem, running_totals=False)
-    blend = minimise(model.program, Task(model.cost, relaxed=True), budget).values
-    if blend is None:
-        return
-    flows = model.decode(blend)
-    peaks_kw = [max(evaluate(load, blend) for load in model.loads_kw(s.name)) for s in problem.power_stations]
-    charged = any(station.demand_charge_per_kw for station in problem.power_stations)
-    factors, seconds = _PEAK_FACTORS if charged else _PEAK_FACTORS[:1], _FIRST_SECONDS
+    """Ever cheaper plans, from ever longer searches, and once the LP's bound."""
+    search = _Search(problem, budget)
+    yield from search.attempt(until_first_plan(_part(budget, _QUICK_SECONDS)), math.inf)
+    yield from search.relax()
+    seconds = _FIRST_SECONDS
     while not budget.spent:
-        timed_out = improved = False
-        for factor in factors:
+        before, timed_out = (search.cost, search.flows), False
+        for factor in search.peak_factors:
             part = _part(budget, seconds)
-            caps_kw = [factor * peak_kw if factor < math.inf else factor for peak_kw in peaks_kw]
-            stations = solve_dp(_frozen(problem, flows, caps_kw), part, patience=_PATIENCE).schedule
+            yield from search.attempt(part, factor)
             timed_out |= part.spent
-            if stations and (found := _fitted(model, stations, budget)) and found.cost < best - 1e-6:
-                assert found.schedule
-                flows, best, improved = found.schedule, found.cost, True
-                yield found
-        if not (timed_out or improved):
+        search.flows = search.best or search.flows
+        if not timed_out and before == (search.cost, search.flows):
             return
         seconds *= 3
+
+
+class _Search:
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self.flows = _idle_flows(problem)  # on a large network the LP takes seconds
+        self.best: Schedule | None = None
+        self.cost = math.inf
+        self.peak_factors = _PEAK_FACTORS[:1]
+        self._problem, self._budget = problem, budget
+        self._model: Model | None = None
+        self._peaks_kw = [math.inf] * len(problem.power_stations)
+
+    def relax(self) -> Iterator[Outcome]:
+        if not is_affordable(self._problem, self._budget):
+            return
+        model = self._model = Model(self._problem, running_totals=False)
+        part = _part(self._budget, _LP_SHARE * self._budget.remaining_seconds)
+        blend, bound = minimise(model.program, Task(model.cost, relaxed=True), part)
+        if blend is None or not math.isfinite(bound):
+            return
+        self.flows, stations = model.decode(blend), self._problem.power_stations
+        self._peaks_kw = [max(evaluate(load, blend) for load in model.loads_kw(s.name)) for s in stations]
+        if any(station.demand_charge_per_kw for station in stations):
+            self.peak_factors = _PEAK_FACTORS
+        yield Outcome("milp", lower_bound=bound - 1e-4)
+
+    def attempt(self, part: Budget, peak_factor: float) -> Iterator[Outcome]:
+        caps_kw = [
+            peak_factor * peak_kw if peak_factor < math.inf else math.inf for peak_kw in self._peaks_kw
+        ]
+        stations = solve_dp(_frozen(self._problem, self.flows, caps_kw), part, patience=_PATIENCE).schedule
+        if stations is not None:
+            yield from self._offer(replace(stations, transfer_flows_m3h=self.flows.transfer_flows_m3h))
+            yield from self._offer(_fitted(self._model, stations, self._budget) if self._model else None)
+
+    def _offer(self, schedule: Schedule | None) -> Iterator[Outcome]:
+        result = replay(self._problem, schedule) if schedule else None
+        if result and not result.breaches and result.cost < self.cost - 1e-6:
+            self.best, self.cost = schedule, result.cost
+            yield Outcome("dp-lp", schedule, result.cost)
 
 
 def _part(budget: Budget, seconds: float) -> Budget:
     return Budget(min(seconds, budget.remaining_seconds), 0.7 * budget.memory_mb, budget.stop, threads=1)
 
 
-def _without_lp(problem: Problem, budget: Budget) -> Outcome | None:
-    """A first plan, with the transfers as low as they go: on a large network the LP takes seconds."""
+def _idle_flows(problem: Problem) -> Schedule:
+    """Wells in the middle of their range, and transfers as low as they go."""
     wells = tuple(tuple(well_range_m3h(well).mean(axis=0).tolist()) for well in problem.wells)
     transfers = tuple(
         tuple(link.min_m3h if flow is None else flow for flow in link.forced_m3h or [None] * problem.steps)
         for link in problem.transfers
     )
-    frozen = _frozen(problem, Schedule((), wells, transfers), [math.inf] * len(problem.power_stations))
-    stations = solve_dp(frozen, until_first_plan(_part(budget, _QUICK_SECONDS))).schedule
-    return _replayed(problem, replace(stations, transfer_flows_m3h=transfers)) if stations else None
+    return Schedule((), wells, transfers)
 
 
-def _replayed(problem: Problem, schedule: Schedule) -> Outcome | None:
-    result = replay(problem, schedule)
-    return None if result.breaches else Outcome("dp-lp", schedule, result.cost)
-
-
-def _fitted(model: Model, stations: Schedule, budget: Budget) -> Outcome | None:
+def _fitted(model: Model, stations: Schedule, budget: Budget) -> Schedule | None:
     task = Task(model.cost, fixed=model.encode(stations), relaxed=True)
-    if (values := minimise(model.program, task, budget).values) is None:
-        return None
-    return _replayed(model.problem, model.decode(steadied(model, values, (), budget)))
+    values = minimise(model.program, task, budget).values
+    return None if values is None else model.decode(steadied(model, values, (), budget))
 
 
 def _frozen(problem: Problem, flows: Schedule, peak_caps_kw: list[float]) -> Problem:

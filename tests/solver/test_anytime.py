@@ -6,7 +6,7 @@ import sys
 import threading
 from dataclasses import replace
 from functools import cache
-from itertools import count, islice
+from itertools import count
 
 import pytest
 
@@ -143,10 +143,11 @@ def test_the_dp_finds_plans_for_what_only_the_milp_can_hold():
     problem = change(replace(problem, transfers=(valve,)), "E0", demand_charge_per_kw=0.05)
     problem = change(problem, "W0", kwh_per_m3=0.01)
     milp = find_schedule(problem, "milp", Budget(300))
-    outcome = list(islice(frozen_plans(problem, Budget(300)), 2))[-1]
-    assert_valid(problem, outcome)
-    assert outcome.lower_bound == -math.inf
-    assert milp.cost - 0.005 <= outcome.cost <= milp.cost + 0.1 * optimum
+    outcomes = list(frozen_plans(problem, Budget(300)))
+    best = min(outcomes, key=lambda outcome: outcome.cost)
+    assert_valid(problem, best)
+    assert -math.inf < max(outcome.lower_bound for outcome in outcomes) <= milp.cost
+    assert milp.cost - 0.005 <= best.cost <= milp.cost + 0.05 * optimum
 
 
 def test_beside_highs_the_cheaper_plan_and_the_higher_bound_win():
