@@ -26,7 +26,7 @@ LAUNCHER = (
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--similar", type=int, default=4, help="seeded networks for each kind of well")
+    parser.add_argument("--similar", type=int, default=6, help="seeded networks for each kind of well")
     parser.add_argument("--repeats", type=int, default=3, help="runs of a peer; the median counts")
     parser.add_argument("--time-limit", type=float, default=60, help="seconds for the first peer")
     options = parser.parse_args()
@@ -52,9 +52,10 @@ def _groups(similar):
 
 
 def _race(name, problem, options):
-    plan, ours = _warm_solve(problem)
+    plan, times = solve(problem), []
     fastest, cells = options.time_limit, []
     for peer in PEERS:
+        times += _warm_times(problem)  # in turns with the peers, so that both meet the same machine
         runs = isolated(_repeated, peer, problem, fastest, options.repeats)
         seconds = statistics.median(run.seconds for run in runs)
         proofs = [run for run in runs if run.proven]
@@ -63,6 +64,7 @@ def _race(name, problem, options):
         won = len(proofs) > len(runs) / 2
         cells.append(f"{seconds:.3f} s" if won else f"> {fastest:.3f} s")
         fastest = min(fastest, seconds) if won else fastest
+    ours = statistics.median(times)
     print(
         f"| {name} | {plan.cost:.2f} | {1000 * ours:.2f} ms | {' | '.join(cells)} | {fastest / ours:.0f} |",
         flush=True,
@@ -75,13 +77,13 @@ def _repeated(peer, problem, time_limit, repeats):
     return [run_peer(peer, problem, time_limit) for _ in range(repeats)]
 
 
-def _warm_solve(problem):
-    plan, times = solve(problem), []
+def _warm_times(problem):
+    times = []
     while len(times) < 3 or (len(times) < 50 and sum(times) < 0.5):
         began = time.perf_counter()
         solve(problem)
         times.append(time.perf_counter() - began)
-    return plan, statistics.median(times)
+    return times
 
 
 def _whole_command(site):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
 from itertools import pairwise
 from typing import Literal
 
@@ -25,7 +26,7 @@ class Provenance:
     tariff: Literal["received", "stand_in"] = "received"
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     """A network over a horizon, in m3, kW and currency per kWh.
 
@@ -57,7 +58,7 @@ class Problem:
     def planned_steps(self) -> int:
         return self.steps - self.lookahead_steps
 
-    @property
+    @cached_property
     def step_hours(self) -> PerStep:
         return tuple((end - start).total_seconds() / 3600 for start, end in pairwise(self.edges))
 

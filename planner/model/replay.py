@@ -1,9 +1,9 @@
 """Runs a schedule through the network and checks every limit. Shares no code with the solvers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from operator import ge, le, mul
+from operator import add, ge, le, mul, sub
 
 from planner.model import replay_rules as rules
 from planner.model.network import PerStep, Reservoir
@@ -70,8 +70,10 @@ def _dot(left: Sequence[float], right: Sequence[float]) -> float:
     return sum(map(mul, left, right), 0.0)
 
 
-def _add(rows: NamedRows, key: str | None, row: Sequence[float], factor: float = 1.0) -> None:
-    rows[key] = [total + factor * value for total, value in zip(rows[key], row, strict=True)]
+def _add(
+    rows: NamedRows, key: str | None, row: Iterable[float], operation: Callable[[float, float], float] = add
+) -> None:
+    rows[key] = list(map(operation, rows[key], row))
 
 
 def _links(problem: Problem, schedule: Schedule) -> Iterator[tuple[str | None, str, Sequence[float]]]:
@@ -88,9 +90,9 @@ def _volumes(problem: Problem, schedule: Schedule, hours: PerStep) -> tuple[Rows
     for source, target, flows in _links(problem, schedule):
         _add(inflows, target, flows)
         if source is not None:
-            _add(inflows, source, flows, -1.0)
+            _add(inflows, source, flows, sub)
     for demand in problem.demands:
-        _add(inflows, demand.source, demand.flow_m3h, -1.0)
+        _add(inflows, demand.source, demand.flow_m3h, sub)
     rows: Rows = []
     breaches: list[Breach] = []
     for reservoir in problem.reservoirs:
@@ -156,9 +158,9 @@ def _loads_kw(problem: Problem, schedule: Schedule) -> NamedRows:
         _add(loads, pump.power_station, [pump.states[state].power_kw for state in states])
     for well, flows in zip(problem.wells, schedule.well_flows_m3h, strict=True):
         if well.kwh_per_m3:
-            _add(loads, well.power_station, flows, well.kwh_per_m3)
+            _add(loads, well.power_station, (flow * well.kwh_per_m3 for flow in flows))
     for transfer, flows in zip(problem.transfers, schedule.transfer_flows_m3h, strict=True):
-        _add(loads, transfer.power_station, flows, transfer.kwh_per_m3)
+        _add(loads, transfer.power_station, (flow * transfer.kwh_per_m3 for flow in flows))
     return loads
 
 

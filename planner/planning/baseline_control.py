@@ -59,11 +59,10 @@ class _Controller:
                 troubled, moved = self._switch_pumps(step, hours)
                 if not (troubled and moved):
                     break
-            if troubled:
+            if troubled or self._transfers:
                 self._protect(step, hours)
-            if self._transfers:
-                self._protect(step, hours)
-                self._open_transfers(step, hours)
+            for transfer in self._transfers:
+                transfer.open(step, hours)
             for pump in self._pumps:
                 pump.settle(step)
         return Schedule(
@@ -93,7 +92,7 @@ class _Controller:
         for supply in self._supplies:
             supply.load_kw = 0.0
         for tank in self._tanks:
-            if step and not 0 <= tank.ahead_m3 <= tank.capacity_m3:
+            if step and not 0.0 <= tank.ahead_m3 <= tank.capacity_m3:
                 tank.ahead_m3 = min(max(tank.ahead_m3, 0.0), tank.capacity_m3)
         for well in self._wells:
             well.supply.load_kw += well.flow(step, well.target.ahead_m3) * well.well.kwh_per_m3
@@ -114,8 +113,7 @@ class _Controller:
         troubled = moved = False
         for pump in self._order:
             state = 0 if self._idle else pump.wish(step, hours)
-            allowed = pump.allowed(step) if pump.ruled else pump.everything
-            if state not in allowed or not _harmless(pump, state, step, hours):
+            if (pump.ruled and state not in pump.allowed(step)) or not _harmless(pump, state, step, hours):
                 troubled = True
                 state = self._least_harmful(pump, state, step, hours)
             if state != pump.state:
@@ -127,16 +125,16 @@ class _Controller:
         """The interlocks: power, dry running and level alarms overrule the level switch."""
         source, target, best, least = pump.source, pump.target, wish, (math.inf, 0.0, 0.0, 0.0)
         spare_kw = pump.supply.max_kw[step] - pump.supply.load_kw + pump.powers[pump.state]
-        blocked = any(rival.state for rival in pump.rivals)
+        blocked = pump.rivals and any(rival.state for rival in pump.rivals)
         for state in pump.allowed(step) if pump.ruled else pump.everything:
             change = (pump.flows[state] - pump.flows[pump.state]) * hours
             outside = (
                 0.0 if self._idle else source.outside_m3(step, -change) + target.outside_m3(step, change)
             )
             harm = (
-                max(0.0, pump.powers[state] - spare_kw - _EPSILON) + (blocked and state > 0),
+                max(0.0, pump.powers[state] - spare_kw - _EPSILON) + bool(blocked and state),
                 source.missing_m3(step, -change),
-                round(outside, 6),
+                outside and round(outside, 6),
                 abs(pump.flows[state] - pump.flows[wish]),
             )
             if harm < least:
@@ -155,10 +153,6 @@ class _Controller:
             else:
                 return
 
-    def _open_transfers(self, step: int, hours: float) -> None:
-        for transfer in self._transfers:
-            transfer.open(step, hours)
-
 
 def _harmless(pump: PumpSwitch, state: int, step: int, hours: float) -> bool:
     source, target, supply = pump.source, pump.target, pump.supply
@@ -175,7 +169,7 @@ def _must_trip(pump: PumpSwitch, step: int) -> bool:
     return (
         pump.supply.load_kw > pump.supply.max_kw[step] + _EPSILON
         or pump.source.missing_m3(step) > _EPSILON
-        or any(rival.state for rival in pump.rivals)
+        or bool(pump.rivals and any(rival.state for rival in pump.rivals))
     )
 
 

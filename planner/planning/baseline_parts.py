@@ -60,11 +60,13 @@ class Tank:
 
     def missing_m3(self, step: int, change_m3: float = 0.0) -> float:
         """What the pumps would draw that is not there."""
-        return max(0.0, -self.ahead_m3 - change_m3 - max(0.0, self.demand_m3[step]))
+        short_m3 = -self.ahead_m3 - change_m3
+        return max(0.0, short_m3 - max(0.0, self.demand_m3[step])) if short_m3 > 0.0 else 0.0
 
     def outside_m3(self, step: int, change_m3: float) -> float:
         volume = self.ahead_m3 + change_m3
-        return max(0.0, self.min_m3[step] - volume, volume - self.max_m3[step])
+        low, high = self.min_m3[step], self.max_m3[step]
+        return low - volume if volume < low else volume - high if volume > high else 0.0
 
 
 @dataclass(slots=True)

@@ -101,7 +101,7 @@ def _corridor(
     """Where limits gave way, the corridor of the limits that were kept."""
     kept = widened(problem, answer.replay) if answer.replay.breaches else problem
     if not answer.replay.faults:
-        found = corridor(kept)
+        found = answer.corridor or corridor(kept)
         if not answer.replay.breaches or not found.empty:
             return found.low_m3.tolist(), found.high_m3.tolist()
     return [r.min_m3 for r in kept.reservoirs], [r.max_m3 for r in kept.reservoirs]

@@ -26,13 +26,13 @@ class Corridor(NamedTuple):
 
 def limits(problem: Problem) -> Corridor:
     """The reservoirs' own limits, with the end limits in the last planned step."""
-    low = np.array([reservoir.min_m3 for reservoir in problem.reservoirs], dtype=float)
-    high = np.array([reservoir.max_m3 for reservoir in problem.reservoirs], dtype=float)
-    end = problem.planned_steps - 1
-    for row, reservoir in enumerate(problem.reservoirs):
-        low[row, end] = max(low[row, end], reservoir.end_min_m3)
-        high[row, end] = min(high[row, end], reservoir.end_max_m3)
-    return Corridor(low, high)
+    end, lows, highs = problem.planned_steps - 1, [], []
+    for reservoir in problem.reservoirs:
+        low, high = list(reservoir.min_m3), list(reservoir.max_m3)
+        low[end], high[end] = max(low[end], reservoir.end_min_m3), min(high[end], reservoir.end_max_m3)
+        lows.append(low)
+        highs.append(high)
+    return Corridor(np.array(lows, dtype=float), np.array(highs, dtype=float))
 
 
 def corridor(problem: Problem) -> Corridor:
@@ -73,7 +73,8 @@ def _pump_range(pump: Pump, problem: Problem) -> Floats:
         cap: max((state.flow_m3h for state in pump.states if state.power_kw <= cap + 1e-6), default=0.0)
         for cap in set(caps_kw)
     }
-    flow_m3h = np.array([[0.0] * problem.steps, [most[cap] for cap in caps_kw]])
+    flow_m3h = np.zeros((2, problem.steps))
+    flow_m3h[1] = [most[cap] for cap in caps_kw] if len(most) > 1 else most[caps_kw[0]]
     for step, state in enumerate(pump.forced):
         if state is not None:
             flow_m3h[:, step] = pump.states[state].flow_m3h

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from planner.model.problem import Schedule
+from planner.solver.corridor import Corridor
 
 # A plan is optimal when no other can be cheaper by more than 0.005. The rest is room for rounding.
 PROOF_GAP = 0.004
@@ -56,6 +57,7 @@ class Outcome:
     schedule: Schedule | None = None
     cost: float = math.inf
     lower_bound: float = -math.inf  # math.inf proves that no schedule exists
+    corridor: Corridor | None = field(default=None, compare=False)  # if the search worked it out
 
     @property
     def optimal(self) -> bool:

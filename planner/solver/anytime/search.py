@@ -38,7 +38,7 @@ def solve_dp(
             return Outcome(name, lower_bound=lower_bound)
         schedule, states = start, known  # the replay that passed it is a little more lenient than the DP
     cost = float(network.unit_costs(states).sum())
-    return Outcome(name, schedule, cost, min(lower_bound, cost))
+    return Outcome(name, schedule, cost, min(lower_bound, cost), translation.corridor)
 
 
 class _Search:

@@ -41,11 +41,10 @@ def run_beam(
 ) -> Run:
     """With `whole`, the space holds every plan below the cutoff, so totals with equal effect may merge."""
     network = guide.network
-    widths = np.full(network.units, width)
-    fan_out = network.cost.shape[2]
+    widths, fan_out = np.full(network.units, width), network.cost.shape[2]
     if len(guide.table.to_go):  # the table tells labels apart only once a step is complete
-        widths[:-1] *= np.minimum(np.cumprod(np.isfinite(network.cost).sum(axis=2).max(axis=0))[:-1], 27)
-    work = _allocate(network, widths, int(widths.max()) * fan_out, whole)
+        widths[:-1] = [width * min(fan_out**decided, 27) for decided in range(1, network.units)]
+    work = _allocate(network, widths, max(widths.tolist()) * fan_out, whole)
     touches = network.sign[:, : network.units] != 0
     space = Space(
         *guide[:5],
@@ -69,7 +68,7 @@ def _last(touches: Flags) -> Ints:
 
 def _allocate(network: Network, widths: Ints, labels: int, whole: bool) -> Work:
     steps, units, wells = network.steps, network.units, network.wells
-    trail = np.empty((2, steps * int(widths.sum())), np.int32)
+    trail = np.empty((2, steps * sum(widths.tolist())), np.int32)
     corners = np.empty((2, 4 * steps + 16))
     near = len(network.sign) + len(network.use)
     return Work(

@@ -7,10 +7,11 @@ import numpy as np
 
 from planner.solver.dp.beam import Guide, run_beam
 from planner.solver.dp.box import Box
+from planner.solver.dp.lattice import build_lattices
 from planner.solver.dp.network import Ints, Network
 from planner.solver.dp.prices import empty_bound, no_limits
-from planner.solver.dp.region import Region, TooLargeError, open_region
-from planner.solver.dp.table import build_table, table_cells
+from planner.solver.dp.region import Region, pruned
+from planner.solver.dp.table import build_table, layer_sizes, table_cells
 
 SWITCH_COST = 1e-8
 _ROUNDING = 2e-5  # tie-breaks add up to less than this
@@ -19,6 +20,7 @@ _WIDTHS = (16, 128, 512)
 _MOST_UNITS = 4
 _MOST_NODES = 30_000
 _MOST_MOVES = 1e7
+_FEW_CELLS = 20_000  # tabled sooner than their dead ends are removed
 
 
 class Found(NamedTuple):
@@ -31,15 +33,15 @@ def solve_directly(network: Network, box: Box) -> Found:
     """Takes milliseconds, and finds nothing if the network is too large for that."""
     if network.units > _MOST_UNITS:
         return Found()
-    try:
-        region = open_region(network, _MOST_NODES, box.copy())
-    except TooLargeError:
+    lattices = build_lattices(network, box, _MOST_NODES)
+    if lattices is None:
         return Found()
+    region: Region | None = Region(network, lattices, box)
+    if not (layer_sizes(lattices).all() and table_cells(lattices) < _FEW_CELLS):
+        region = pruned(network, lattices, box.copy())
     if region is None:
         return Found(lower_bound=math.inf)
-    if table_moves(region) > _MOST_MOVES:
-        return Found()
-    return solve_tabled(region)
+    return solve_tabled(region) if table_moves(region) < _MOST_MOVES else Found()
 
 
 def table_bytes(region: Region) -> float:

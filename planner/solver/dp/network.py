@@ -75,9 +75,10 @@ class Network(NamedTuple):
         return totals
 
     def unit_costs(self, states: Ints) -> Floats:
-        running = np.vstack((self.first_state, states[: self.planned_steps])) > 0
-        starts = (running[1:] & ~running[:-1]).sum(axis=0)
-        costs: Floats = self.pick(self.cost, states).sum(axis=0) + starts * self.start_cost
+        costs: Floats = self.pick(self.cost, states).sum(axis=0)
+        if any(self.start_cost.tolist()):
+            running = np.vstack((self.first_state, states[: self.planned_steps])) > 0
+            costs += (running[1:] & ~running[:-1]).sum(axis=0) * self.start_cost
         return costs
 
     def row_use(self, states: Ints) -> Floats:

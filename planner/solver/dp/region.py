@@ -28,5 +28,9 @@ def open_region(
     built = build_lattices(network, box, most_nodes, thinning)
     if built is None:
         raise TooLargeError
-    lattices = prune(network, built, box)
-    return lattices and Region(network, lattices, box)
+    return pruned(network, built, box)
+
+
+def pruned(network: Network, lattices: Lattices, box: Box) -> Region | None:
+    kept = prune(network, lattices, box)
+    return kept and Region(network, kept, box)

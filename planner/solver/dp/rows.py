@@ -4,6 +4,7 @@ A cap in kW is a poor guide for the bound, since a blend of states can fill it e
 states that overloads the cap also gets a row which says that they cannot all run.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import combinations, islice, product
 
@@ -51,7 +52,7 @@ def _cap_rows(powers: Powers, caps_kw: Floats) -> list[tuple[Powers, Floats]]:
         for conflict in conflicts:
             uses = {unit: [float(kw >= least) for kw in powers[unit]] for unit, least in conflict.items()}
             rows.append((uses, np.where(caps_kw == cap_kw, len(conflict) - 1.0, np.inf)))
-    complete &= len(list(islice(_choices(powers), _MOST_TRIED))) < _MOST_TRIED
+    complete &= math.prod(map(len, powers.values())) < _MOST_TRIED
     return rows if complete else [*rows, (powers, caps_kw)]
 
 

@@ -7,7 +7,7 @@ from planner.solver.dp.network import TOLERANCE, Flags, Floats, Ints, Network, a
 
 def couplings(network: Network) -> Flags:
     """[unit, unit]: whether the two share a reservoir or a row."""
-    touches = np.vstack((network.sign[:, : network.units] != 0, network.member))
+    touches = np.concatenate((network.sign[:, : network.units] != 0, network.member))
     shared: Flags = touches.T @ touches
     return shared
 

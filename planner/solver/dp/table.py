@@ -28,14 +28,18 @@ class _Scratch(NamedTuple):
     costs: Floats
 
 
+def layer_sizes(lattices: Lattices) -> Ints:
+    return lattices.first_node[:, 1:] - lattices.first_node[:, :-1]
+
+
 def table_cells(lattices: Lattices) -> float:
-    return float(np.diff(lattices.first_node).prod(axis=0, dtype=float).sum())
+    return float(layer_sizes(lattices).prod(axis=0, dtype=float).sum())
 
 
 def build_table(network: Network, lattices: Lattices, box: Box) -> Table:
-    sizes = np.diff(lattices.first_node)
+    sizes = layer_sizes(lattices)
     first_cell = np.zeros(network.steps + 2, np.int64)
-    np.cumsum(sizes.prod(axis=0), out=first_cell[1:])
+    sizes.prod(axis=0).cumsum(out=first_cell[1:])
     table = Table(first_cell, np.empty(first_cell[-1]))
     shape = (network.cost.shape[2], sizes[-1].max())
     nodes, arcs = np.empty((2, network.units), np.int64)

@@ -78,7 +78,8 @@ class Translation:
             self._add_well(well)
         if not self._units:  # the search decides a unit at a time, so it needs one
             self._units.append(Unit("", None, None, [0.0], [0.0], None, np.zeros((problem.steps, 1))))
-        self.network = self._network(volume_limits or corridor(problem))
+        self.corridor = volume_limits or corridor(problem)
+        self.network = self._network(self.corridor)
 
     def schedule(self, states: Ints) -> Schedule | None:
         """None if wells that the search pooled cannot share the flow that these states need."""

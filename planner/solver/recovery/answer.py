@@ -8,6 +8,7 @@ from functools import reduce
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay, replay
 from planner.solver.choice import find_schedule
+from planner.solver.corridor import Corridor
 from planner.solver.milp.program import Tier
 from planner.solver.outcome import Budget, Outcome
 from planner.solver.recovery.budgets import less, share, unless_fruitless, until_first_plan, with_overtime
@@ -32,6 +33,7 @@ class Answer:
     lower_bound: float = -math.inf
     impossible: bool = False  # proven: no schedule keeps every limit of the day
     least: bool = True  # proven: no schedule breaks them less
+    corridor: Corridor | None = None  # of the problem's own limits, if it is known already
     for_tomorrow: bool = False  # the end targets are missed only to keep the limits past the day
 
     @property
@@ -59,9 +61,8 @@ def find_answer(
         )
     if outcome.schedule is not None:
         result = _verified(problem, outcome.schedule, outcome)
-        return Answer(
-            outcome.solver_name, outcome.schedule, result, problem.planned_steps, outcome.lower_bound
-        )
+        name, steps, own = outcome.solver_name, problem.planned_steps, outcome.corridor if wanted is problem else None
+        return Answer(name, outcome.schedule, result, steps, outcome.lower_bound, corridor=own)
     candidates = [judge(problem, schedule) for schedule in last_resorts()]
     stages = Stages(problem, reduce(lambda best, other: other if other.beats(best) else best, candidates))
     stages.impossible = plain and outcome.infeasible
