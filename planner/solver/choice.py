@@ -26,6 +26,7 @@ def prepare(solver: str = "auto") -> None:
     import highspy  # noqa: F401
 
     if solver != "milp":
+        from planner.solver import frozen, hybrid  # noqa: F401
         from planner.solver.anytime.warm_up import warm_up
 
         warm_up()

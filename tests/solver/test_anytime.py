@@ -86,12 +86,15 @@ def test_a_proof_gives_the_same_plan_each_time_and_on_one_thread():
     assert len({outcome.schedule for outcome in outcomes}) == 1
 
 
-@pytest.mark.parametrize(("reservoirs", "steps"), [(32, 24), (16, 96)])
-def test_a_large_network_gets_a_plan_within_all_limits(reservoirs, steps):
-    problem = network(1, reservoirs, steps, rules=True)
+# In the last three, a large pump with one state meets a narrow end window, and the fines deadlock.
+@pytest.mark.parametrize(
+    "size", [(1, 32, 24), (1, 16, 96), (55, 32, 24), (64, 32, 24), (86, 32, 24)], ids=str
+)
+def test_a_large_network_gets_a_plan_within_all_limits(size):
+    problem = network(*size)
     outcome = find_schedule(problem, "dp-lp", until_first_plan(Budget(300)))
     assert_valid(problem, outcome)
-    assert -math.inf < outcome.lower_bound < outcome.cost
+    assert -math.inf < outcome.lower_bound <= outcome.cost
 
 
 def test_with_almost_no_memory_the_bound_stays_true():

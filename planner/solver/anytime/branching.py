@@ -64,7 +64,7 @@ class Tree:
         self.wide_runs = 0
         self._network, self._limits, self._gap = network, coupling_limits(network), gap
         self._ceiling = ceiling(network)
-        self._beam_work = 0.0
+        self._beam_work, self._last_split_work = 0.0, np.inf
         self._most_bytes = most_bytes
 
     @property
@@ -83,6 +83,11 @@ class Tree:
                 break
         return [node for bound, _, node in sorted(heap) if bound < self.cutoff]
 
+    def glance(self, region: Region, most_work: float) -> bool:
+        """Search a region for plans alone, so split no node once the work is done. True if none is left."""
+        self._last_split_work = most_work
+        return not self.explore(root_node(region), most_work)
+
     def _visit(self, node: Node) -> list[Node]:
         found = self._priced(replace(node, box=node.box.copy()), 0 if node.settled else 1)
         if found is None:
@@ -91,6 +96,8 @@ class Tree:
         node = replace(node, lower_bound=max(node.lower_bound, self._search(guide, whole=node.depth == 0)))
         if node.lower_bound >= self.cutoff:
             return []
+        if self.meter.work >= self._last_split_work:
+            return [node]
         lattices = self._pruned(node.lattices, node.box, guide)
         if lattices is None:
             return []

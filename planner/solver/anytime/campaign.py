@@ -23,12 +23,12 @@ class Campaign:
     def __init__(self, standing: Standing, box: Box, most_bytes: float) -> None:
         self.standing = standing
         self.work = 0.0
-        self._network, self._box, self._most_bytes = standing.network, box, most_bytes
+        self._network, self._most_bytes = standing.network, most_bytes
         self._proof = Proof(standing, box, most_bytes)
         self._neighbourhoods = Neighbourhoods(self._network)
         self._coupled = couplings(self._network)
         self.failed_drafts, self._drafting = 0, False
-        self._first_plan = FirstPlan(self._network, box)
+        self._first_plan = FirstPlan(self._network)
         self._trial_work = self._stale_work = 0.0
 
     def next_task(self) -> Task | None:
@@ -54,7 +54,7 @@ class Campaign:
         return max(_LEAST_SHARE, _MOST_SHARE * patience / (patience + self._stale_work))
 
     def _draft_task(self) -> Task:
-        self._drafting = True
+        self._drafting, box = True, self._proof.box
 
         def commit(states: Ints | None) -> None:
             self._drafting = False
@@ -62,7 +62,7 @@ class Campaign:
             self.standing.offer(states)
 
         expected = (3 if self.failed_drafts else 15) * work.responding(self._network, self._network.units)
-        return Task(expected, lambda: partial(commit, self._first_plan.attempt()))
+        return Task(expected, lambda: partial(commit, self._first_plan.attempt(box)))
 
     def _trial_task(self, states: Ints) -> Task:
         most_work = _TRIAL_WORK_A_STEP * self._network.steps * min(10, 1 + self._stale_work / 1000)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from planner.solver.anytime import work
-from planner.solver.anytime.branching import Tree, root_node
+from planner.solver.anytime.branching import Tree
 from planner.solver.anytime.drafting import Drafting
 from planner.solver.anytime.trials import FINE_STEPS, region_near
 from planner.solver.dp.box import Box
@@ -12,9 +12,9 @@ from planner.solver.dp.region import TooLargeError
 from planner.solver.dp.subnetwork import around, coarse, couplings, pieces
 
 _FIRST_ROUNDS, _LATER_ROUNDS = 35, 10
-_TRIES = 8
-_MOST_STUCK = 14
-_WIDTH = 200
+_TRIES = 12
+_FEW_STUCK, _STUCK_STEPS = 4, 340  # units, or units times steps: more are quicker left to the fines
+_WIDTH = 120
 _ANY_PLAN = 1e15  # a gap so wide that the first plan ends the search
 _MOST_NODES = 300_000
 
@@ -22,26 +22,29 @@ _MOST_NODES = 300_000
 class FirstPlan:
     """Each try is short, and goes on from the last. After a few, the draft begins anew."""
 
-    def __init__(self, network: Network, box: Box) -> None:
-        self.tries = 0
-        self._network, self._box, self._rng = network, box, np.random.default_rng(0)
+    def __init__(self, network: Network) -> None:
+        self._tries = 0
+        self._network, self._rng = network, np.random.default_rng(0)
+        self._box: Box | None = None
         self._drafting: Drafting | None = None
 
-    def attempt(self) -> Ints | None:
-        network, (seed, earlier) = self._network, divmod(self.tries, _TRIES)
-        self.tries += 1
+    def attempt(self, box: Box) -> Ints | None:
+        """A narrower box, which knows the totals that whole states can reach, is worth a new draft."""
+        if box is not self._box and (self._tries % _TRIES > 2 or self._box is None):
+            self._box, self._tries = box, self._tries + -self._tries % _TRIES
+        network, (seed, earlier) = self._network, divmod(self._tries, _TRIES)
+        self._tries += 1
         if self._drafting is None or not earlier:
             grid = network if seed % 4 == 3 else coarse(network, FINE_STEPS)
-            self._drafting = Drafting(
-                grid, self._box, seed, 2.0 if network.steps * network.units > 1000 else 1.5
-            )
+            self._drafting = Drafting(grid, box, seed, 2.0 if network.steps * network.units > 1000 else 1.5)
         states = self._drafting.finish(work.Meter(network), _LATER_ROUNDS if earlier else _FIRST_ROUNDS)
         stuck = self._drafting.stuck_units()
-        if states is not None or stuck is None or stuck.sum() > _MOST_STUCK:
+        if states is not None or stuck is None or stuck.sum() > max(_FEW_STUCK, _STUCK_STEPS / network.steps):
             return states
-        for _ in range(earlier):
+        for _ in range(min(earlier, _STUCK_STEPS // (2 * network.steps))):
             stuck = _with_neighbours(network, stuck, self._rng)
-        return _mended(network, self._drafting.states, np.flatnonzero(stuck), self._rng)
+        width = _WIDTH << min(4, earlier * 24 // network.steps)
+        return _mended(network, self._drafting.states, np.flatnonzero(stuck), width, self._rng)
 
 
 def _with_neighbours(network: Network, units: Flags, rng: np.random.Generator) -> Flags:
@@ -49,17 +52,17 @@ def _with_neighbours(network: Network, units: Flags, rng: np.random.Generator) -
     return units | np.isin(np.arange(network.units), rng.permutation(neighbours)[:2])
 
 
-def _mended(network: Network, draft: Ints, units: Ints, rng: np.random.Generator) -> Ints | None:
+def _mended(network: Network, draft: Ints, units: Ints, width: int, rng: np.random.Generator) -> Ints | None:
     """Every broken limit lies among these units, so a plan for them is a plan for all."""
     states = draft.copy()
     for members, piece in pieces(around(network, units, draft)):
         try:
-            region = region_near(piece, draft[:, units[members]], _WIDTH, _MOST_NODES, rng)
+            region = region_near(piece, draft[:, units[members]], width, _MOST_NODES, rng)
         except TooLargeError:
             return None
         tree = Tree(piece, np.inf, _ANY_PLAN, 200 * _MOST_NODES)
         if region:
-            tree.explore(root_node(region), piece.steps)
+            tree.glance(region, 30.0)
         if tree.states is None:
             return None
         states[:, units[members]] = tree.states

@@ -32,7 +32,7 @@ _ALONE = 50  # a node whose lattices would not fit so many times is visited by o
 
 class Proof:
     def __init__(self, standing: Standing, box: Box, most_bytes: float) -> None:
-        self._standing, self._network, self._box, self._most_bytes = (
+        self._standing, self._network, self.box, self._most_bytes = (
             standing,
             standing.network,
             box,
@@ -112,7 +112,7 @@ class Proof:
 
         def run() -> Commit:
             try:
-                region = open_region(network, most_nodes, self._box.copy(), thinning)
+                region = open_region(network, most_nodes, self.box.copy(), thinning)
             except TooLargeError:
                 return put_off
             if region is None:
@@ -123,6 +123,7 @@ class Proof:
             self._stage, self._stage_due = self._rule_task, 2 * self._work if rules else 0.0
 
         def commit(root: Node) -> None:
+            self.box = root.box
             spare_bytes = self._most_bytes - _COPIES * root.lattices.size_bytes
             region = Region(network, root.lattices, root.box)
             if table_bytes(region) < 0.7 * spare_bytes:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.solver.anytime import work
-from planner.solver.anytime.branching import Tree, root_node
+from planner.solver.anytime.branching import Tree
 from planner.solver.anytime.drafting import Drafting
 from planner.solver.dp.box import licensed_box, tighten
 from planner.solver.dp.direct import solve_tabled, table_bytes, table_moves
@@ -62,12 +62,12 @@ def attempt(whole: Network, states: Ints, trial: Trial) -> Result:
     except TooLargeError:
         return Result(tree.states, False, tree.meter.work + work.building(most_nodes))
     tree.meter.add(work.building(region.lattices.arcs if region else 0))
-    left = tree.explore(root_node(region), trial.most_work + tree.meter.work / 2) if region else []
-    if region and left and _table_fits(region, trial):
+    exhausted = region is None or tree.glance(region, trial.most_work + tree.meter.work / 2)
+    if region and not exhausted and _table_fits(region, trial):
         found = solve_tabled(region)
         tree.meter.add(work.tabling(table_moves(region)))
         return Result(found.states if found.cost < tree.cutoff else tree.states, True, tree.meter.work)
-    return Result(tree.states, not left, tree.meter.work)
+    return Result(tree.states, exhausted, tree.meter.work)
 
 
 def _table_fits(region: Region, trial: Trial) -> bool:

@@ -11,7 +11,7 @@ from planner.solver.choice import find_schedule
 from planner.solver.corridor import Corridor
 from planner.solver.milp.program import Tier
 from planner.solver.outcome import Budget, Outcome
-from planner.solver.recovery.budgets import less, share, unless_fruitless, until_first_plan, with_overtime
+from planner.solver.recovery.budgets import gave_up, less, share, unless_fruitless, until_first_plan, with_overtime
 from planner.solver.recovery.cover import best_covered, with_cover
 from planner.solver.recovery.limits import limits_cross, widened, with_margins, without_lookahead
 from planner.solver.recovery.shortfall import judge
@@ -56,9 +56,7 @@ def find_answer(
     if wanted is not problem and limits_cross(wanted):
         outcome = Outcome(solver, lower_bound=math.inf)
     else:
-        outcome = find_schedule(
-            wanted, solver, budget if strict and plain else unless_fruitless(budget, _PATIENCE)
-        )
+        outcome = (find_schedule if strict and plain else _search_patiently)(wanted, solver, budget)
     if outcome.schedule is not None:
         result = _verified(problem, outcome.schedule, outcome)
         name, steps, own = outcome.solver_name, problem.planned_steps, outcome.corridor if wanted is problem else None
@@ -72,6 +70,16 @@ def find_answer(
     if plain and answer.within_limits and not outcome.infeasible:
         return replace(answer, lower_bound=max(answer.lower_bound, outcome.lower_bound))
     return answer
+
+
+def _search_patiently(problem: Problem, solver: str, budget: Budget) -> Outcome:
+    watched = unless_fruitless(budget, _PATIENCE)
+    first = find_schedule(problem, solver, watched)
+    if first.schedule is None or first.optimal or budget.spent or not gave_up(watched):
+        return first
+    # The first plan came just as the search was given up.
+    second = find_schedule(problem, solver, budget, first.schedule)
+    return replace(second, lower_bound=min(max(first.lower_bound, second.lower_bound), second.cost))
 
 
 def _verified(problem: Problem, schedule: Schedule, outcome: Outcome) -> Replay:

@@ -29,6 +29,10 @@ def unless_fruitless(budget: Budget, fraction: float) -> Budget:
     return Budget(budget.seconds, budget.memory_mb, watch, watch.report, budget.started)
 
 
+def gave_up(budget: Budget) -> bool:
+    return isinstance(budget.stop, _Watch) and budget.stop.impatient
+
+
 def until_first_plan(budget: Budget) -> Budget:
     watch = _Watch(budget, patience_seconds=budget.seconds, until_first=True)
     return Budget(budget.seconds, budget.memory_mb, watch, watch.report, budget.started)
@@ -40,7 +44,7 @@ class _Watch(threading.Event):
     def __init__(self, budget: Budget, patience_seconds: float, until_first: bool) -> None:
         super().__init__()
         self._budget, self._patience_seconds, self._until_first = budget, patience_seconds, until_first
-        self._found = False
+        self._found = self.impatient = False
 
     def report(self, progress: Progress) -> None:
         self._found |= progress.cost is not None
@@ -50,4 +54,5 @@ class _Watch(threading.Event):
     def is_set(self) -> bool:
         if super().is_set() or self._budget.stop.is_set():
             return True
-        return self._until_first if self._found else self._budget.elapsed_seconds > self._patience_seconds
+        self.impatient |= not self._found and self._budget.elapsed_seconds > self._patience_seconds
+        return self._until_first if self._found else self.impatient
