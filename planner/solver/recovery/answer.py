@@ -11,7 +11,14 @@ from planner.solver.choice import find_schedule
 from planner.solver.corridor import Corridor
 from planner.solver.milp.program import Tier
 from planner.solver.outcome import Budget, Outcome
-from planner.solver.recovery.budgets import gave_up, less, share, unless_fruitless, until_first_plan, with_overtime
+from planner.solver.recovery.budgets import (
+    gave_up,
+    less,
+    share,
+    unless_fruitless,
+    until_first_plan,
+    with_overtime,
+)
 from planner.solver.recovery.cover import best_covered, with_cover
 from planner.solver.recovery.limits import limits_cross, widened, with_margins, without_lookahead
 from planner.solver.recovery.shortfall import judge
@@ -59,8 +66,9 @@ def find_answer(
         outcome = (find_schedule if strict and plain else _search_patiently)(wanted, solver, budget)
     if outcome.schedule is not None:
         result = _verified(problem, outcome.schedule, outcome)
-        name, steps, own = outcome.solver_name, problem.planned_steps, outcome.corridor if wanted is problem else None
-        return Answer(name, outcome.schedule, result, steps, outcome.lower_bound, corridor=own)
+        corridor = outcome.corridor if wanted is problem else None
+        found = (outcome.solver_name, outcome.schedule, result, problem.planned_steps, outcome.lower_bound)
+        return Answer(*found, corridor=corridor)
     candidates = [judge(problem, schedule) for schedule in last_resorts()]
     stages = Stages(problem, reduce(lambda best, other: other if other.beats(best) else best, candidates))
     stages.impossible = plain and outcome.infeasible
