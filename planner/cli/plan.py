@@ -1,5 +1,7 @@
 """`pump-planner plan`: one day's plan, as a table or as JSON."""
 
+import atexit
+import gc
 import json
 from datetime import date
 from pathlib import Path
@@ -63,6 +65,9 @@ def plan(
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write its steps as CSV.")] = None,
 ) -> None:
     """Find and print the cheapest plan for one day."""
+    # Sweeping the libraries' objects, as they load and again at exit, would take a fifth of the time.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     from planner.inputs.site.loader import load_site
 
     check_outputs(plot, csv)

@@ -24,7 +24,7 @@ class Campaign:
         self.standing = standing
         self.work = 0.0
         self._network, self._most_bytes = standing.network, most_bytes
-        self._proof = Proof(standing, box, most_bytes)
+        self.proof = Proof(standing, box, most_bytes)
         self._neighbourhoods = Neighbourhoods(self._network)
         self._coupled = couplings(self._network)
         self.failed_drafts, self._drafting = 0, False
@@ -40,13 +40,13 @@ class Campaign:
         states = self.standing.states
         if states is None and not self._drafting:
             return self._draft_task()
-        if task := self._proof.opening_task(self.work):
+        if task := self.proof.opening_task(self.work):
             return task
         if states is None:
-            return self._proof.branch_task(alone=True)  # the draft must not queue behind it
+            return self.proof.branch_task(alone=True)  # the draft must not queue behind it
         if self._trial_work < self._trial_share() * self.work:
             return self._trial_task(states)
-        return self._proof.branch_task() or self._trial_task(states)
+        return self.proof.branch_task() or self._trial_task(states)
 
     def _trial_share(self) -> float:
         """Trials get most of the work while they pay, and a larger network is given longer."""
@@ -54,7 +54,7 @@ class Campaign:
         return max(_LEAST_SHARE, _MOST_SHARE * patience / (patience + self._stale_work))
 
     def _draft_task(self) -> Task:
-        self._drafting, box = True, self._proof.box
+        self._drafting, box = True, self.proof.box
 
         def commit(states: Ints | None) -> None:
             self._drafting = False

@@ -53,6 +53,10 @@ class Proof:
         self._stage = None
         return stage()
 
+    def close(self) -> None:
+        """A pending stage refers back to this, which would keep the open nodes until a rare collection."""
+        self._stage = None
+
     def branch_task(self, *, alone: bool = False) -> Task | None:
         frontier, standing, network = self._frontier, self._standing, self._network
         if frontier is None or (node := frontier.peek(standing.cutoff)) is None:

@@ -54,6 +54,8 @@ class _Search:
             self._open(standing, None if start is None else start[:, units])
         if not self._over():
             work_off(self._next_task, self._over, self._network.halt, self._budget)
+        for campaign in self._campaigns:
+            campaign.proof.close()
         cost, bound = self._figures()
         if cost == math.inf:
             return None, bound
