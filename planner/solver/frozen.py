@@ -25,6 +25,7 @@ from planner.solver.recovery.budgets import until_first_plan
 # Caps to try where there is a demand charge, over the LP's peak: whole states need more than a blend.
 _PEAK_FACTORS: tuple[float, ...] = (math.inf, 1.3, 1.1, 1.6, 1.2, 1.0)
 _FIRST_SECONDS = 0.3
+_LOWER_KW = 0.01
 _LP_SHARE = 0.3
 _QUICK_SECONDS = 1.5
 _PATIENCE = 500
@@ -43,6 +44,7 @@ def frozen_plans(problem: Problem, budget: Budget) -> Iterator[Outcome]:
             yield from search.attempt(part, factor)
             timed_out |= part.spent
         search.flows = search.best or search.flows
+        yield from search.lower_peaks(seconds / 2)
         if not timed_out and before == (search.cost, search.flows):
             return
         seconds *= 3
@@ -72,10 +74,23 @@ class _Search:
             self.peak_factors = _PEAK_FACTORS
         yield Outcome("milp", lower_bound=bound - 1e-4)
 
+    def lower_peaks(self, seconds: float) -> Iterator[Outcome]:
+        """Each charged power station in turn is capped just under its peak, for as long as that pays."""
+        rows = [row for row, s in enumerate(self._problem.power_stations) if s.demand_charge_per_kw]
+        while rows and self.best and not self._budget.spent:
+            row, before = rows.pop(0), self.cost
+            caps_kw = [max(load) for load in replay(self._problem, self.best).station_kw]
+            caps_kw[row] -= _LOWER_KW
+            self.flows = self.best
+            yield from self._plan(_part(self._budget, seconds), caps_kw)
+            rows += [row] * (self.cost < before)
+
     def attempt(self, part: Budget, peak_factor: float) -> Iterator[Outcome]:
-        caps_kw = [
-            peak_factor * peak_kw if peak_factor < math.inf else math.inf for peak_kw in self._peaks_kw
-        ]
+        return self._plan(
+            part, [peak_factor * kw if peak_factor < math.inf else math.inf for kw in self._peaks_kw]
+        )
+
+    def _plan(self, part: Budget, caps_kw: list[float]) -> Iterator[Outcome]:
         stations = solve_dp(_frozen(self._problem, self.flows, caps_kw), part, patience=_PATIENCE).schedule
         if stations is not None:
             yield from self._offer(replace(stations, transfer_flows_m3h=self.flows.transfer_flows_m3h))
