@@ -51,11 +51,7 @@ def find_schedule(problem: Problem, solver: str, budget: Budget, start: Schedule
     first = solve_dp(problem, replace(budget, seconds=budget.seconds / 2, on_progress=None))
     if first.optimal or first.infeasible:
         return first
-    return _with_bound_of(first, solve_milp(problem, budget, start=first.schedule or start))
-
-
-def _with_bound_of(first: Outcome, second: Outcome) -> Outcome:
-    return replace(second, lower_bound=min(max(first.lower_bound, second.lower_bound), second.cost))
+    return solve_milp(problem, budget, start=first.schedule or start).with_bound_of(first)
 
 
 def _choose(problem: Problem, budget: Budget, start: Schedule | None) -> Outcome:
@@ -68,7 +64,7 @@ def _choose(problem: Problem, budget: Budget, start: Schedule | None) -> Outcome
     first = solve_dp(problem, budget, start, _PATIENCE)
     if first.schedule is not None or first.infeasible or budget.spent:
         return first
-    return _with_bound_of(first, solve_hybrid(problem, budget, lambda side: [solve_dp(problem, side)]))
+    return solve_hybrid(problem, budget, lambda side: [solve_dp(problem, side)]).with_bound_of(first)
 
 
 def _frozen_then_milp(problem: Problem, budget: Budget) -> Iterator[Outcome]:

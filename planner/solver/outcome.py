@@ -4,7 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from planner.model.problem import Schedule
@@ -66,3 +66,7 @@ class Outcome:
     @property
     def infeasible(self) -> bool:
         return self.schedule is None and self.lower_bound == math.inf
+
+    def with_bound_of(self, earlier: "Outcome") -> "Outcome":
+        """An earlier search of the same problem may have proven more."""
+        return replace(self, lower_bound=min(max(earlier.lower_bound, self.lower_bound), self.cost))

@@ -99,7 +99,7 @@ class Search:
         """Only a proof counts. After a day that falls short, tomorrow's end targets may as well."""
         if self.tomorrow is None:
             return False
-        problem = _without_costs(self._next_day(self.tomorrow, self._end_state(plan)))
+        problem = _without_costs(self.tomorrow.problem(self.site, self._end_state(plan), self.outages))
         if not plan.within_limits:
             free = tuple(replace(r, end_min_m3=0.0, end_max_m3=math.inf) for r in problem.reservoirs)
             problem = replace(problem, reservoirs=free)
@@ -134,22 +134,11 @@ class Search:
         """Tomorrow's steps in which today's last well flows, runs and rests still hold."""
         if self.tomorrow is None:
             return 0
-        problem = self._next_day(self.tomorrow, PlantState())
+        problem = self.tomorrow.problem(self.site, PlantState(), self.outages)
         holds = [(*well.may_switch, True).index(True) for well in problem.wells]
         minutes = [max(pump.min_run_minutes, pump.min_rest_minutes) for pump in problem.pumps]
         runs = [math.ceil(hold / self.site.horizon.step_minutes) - 1 for hold in minutes]
         return min(max([0, *holds, *runs]), problem.steps)
-
-    def _next_day(self, data: DayData, state: PlantState) -> Problem:
-        return build_problem(
-            self.site,
-            data.edges,
-            data.demands_m3h,
-            data.prices,
-            station_prices=data.station_prices,
-            state=state,
-            overrides=self.outages,
-        )
 
     def _end_state(self, plan: Plan) -> PlantState:
         problem = self.problem(0)

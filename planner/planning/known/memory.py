@@ -1,10 +1,12 @@
 """All that the planning cycle must remember across a restart."""
 
 from bisect import bisect_right
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
+from planner.inputs.build import build_problem
+from planner.inputs.site.schema import Site
 from planner.model.network import PerStep
 from planner.model.plan import Plan
 from planner.model.problem import Notice, Problem, Provenance
@@ -25,6 +27,18 @@ class DayData:
 
     def step_at(self, moment: datetime) -> int:
         return max(0, bisect_right(self.edges, moment) - 1)
+
+    def problem(self, site: Site, state: PlantState, outages: Iterable[Override] = ()) -> Problem:
+        """The whole day, from this state."""
+        return build_problem(
+            site,
+            self.edges,
+            self.demands_m3h,
+            self.prices,
+            station_prices=self.station_prices,
+            state=state,
+            overrides=outages,
+        )
 
     def with_demand_of(self, other: "DayData") -> "DayData":
         return replace(

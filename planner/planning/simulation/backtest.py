@@ -6,13 +6,11 @@ from datetime import date, datetime, timedelta
 from itertools import pairwise
 from typing import Literal
 
-from planner.inputs.build import build_problem
 from planner.inputs.horizon import DAY, day_start
 from planner.inputs.site.schema import Site
 from planner.model.errors import InputError
 from planner.model.plan import Step
 from planner.model.problem import Problem, Schedule
-from planner.model.state import PlantState
 from planner.planning.baseline import level_control, storage_allowance
 from planner.planning.cycle import Cycle
 from planner.planning.known.carry import as_run
@@ -110,14 +108,14 @@ class _Trial:
         if (opening := self._rehearsal.cycle.memory.current) is None:
             raise InputError(self._rehearsal.cycle.status(truth.edges[0]).waiting or "no plan was made")
         runs, issued = self._rehearsal.play(truth.edges[1:] if self._foresight else _readings(truth.edges))
-        rival = self._last_day = self._problem(truth, self._rival_ledger.state)
+        rival = self._last_day = truth.problem(self.site, self._rival_ledger.state)
         rival_runs = self._rival.follow(truth.edges[-1], _steps(self.site, rival, level_control(rival)))
         notices = (*truth.demand_warnings, *truth.tariff_warnings)
         return Day(
             date=day,
             status=opening.plan.status,
             replans=sum(held.plan.valid_until == truth.edges[-1] for held in issued),
-            planned=self._our_ledger.close_day(self._problem(truth, self._our_ledger.state), runs),
+            planned=self._our_ledger.close_day(truth.problem(self.site, self._our_ledger.state), runs),
             baseline=self._rival_ledger.close_day(rival, rival_runs),
             missing=tuple(notice.message for notice in notices if notice.code in _MENDED_CODES),
         )
@@ -130,16 +128,6 @@ class _Trial:
     def _demand(self, moment: datetime) -> dict[str, float]:
         step = self._truth.step_at(moment)
         return {name: flows[step] for name, flows in self._truth.demands_m3h.items()}
-
-    def _problem(self, data: DayData, state: PlantState) -> Problem:
-        return build_problem(
-            self.site,
-            data.edges,
-            data.demands_m3h,
-            data.prices,
-            station_prices=data.station_prices,
-            state=state,
-        )
 
 
 def _measured(site: Site, feeds: Feeds, day: date) -> DayData:

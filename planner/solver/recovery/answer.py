@@ -86,8 +86,7 @@ def _search_patiently(problem: Problem, solver: str, budget: Budget) -> Outcome:
     if first.schedule is None or first.optimal or budget.spent or not gave_up(watched):
         return first
     # The first plan came just as the search was given up.
-    second = find_schedule(problem, solver, budget, first.schedule)
-    return replace(second, lower_bound=min(max(first.lower_bound, second.lower_bound), second.cost))
+    return find_schedule(problem, solver, budget, first.schedule).with_bound_of(first)
 
 
 def _verified(problem: Problem, schedule: Schedule, outcome: Outcome) -> Replay:
