@@ -17,7 +17,7 @@ from pathlib import Path
 
 import yaml
 
-from planner.solver.choice import prepare
+from planner.solver.portfolio import prepare
 
 YEAR_SECONDS = 30
 

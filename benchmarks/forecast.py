@@ -14,12 +14,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from planner.inputs.forecast import forecast
-from planner.inputs.horizon import DAY, local_instant
-from planner.inputs.site.planning import ForecastSettings
-from planner.inputs.site.sources import DemandSource
-from planner.inputs.tables.feed import Wanted
-from planner.inputs.tables.files import load_series
+from planner.ingest.series.feed import Wanted
+from planner.ingest.series.files import load_series
+from planner.ingest.sources import DemandSource
+from planner.scenario.forecast import forecast
+from planner.scenario.horizon import DAY, local_instant
+from planner.site.planning import ForecastSettings
 
 ZONE = ZoneInfo("Europe/Rome")
 DISTRICTS = tuple(f"DMA {letter}" for letter in "ABCDEFGHIJ")

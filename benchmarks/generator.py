@@ -8,10 +8,9 @@ from planner.model.network import Demand, PowerStation, Pump, Transfer, Well
 from planner.model.problem import Problem
 from planner.model.replay import replay
 from planner.model.state import WellHistory
-from planner.planning.baseline import level_control
+from planner.planning.baseline.level_control import level_control
+from planner.solver.budget import Budget, until_first_plan
 from planner.solver.milp import solve_milp
-from planner.solver.outcome import Budget
-from planner.solver.recovery.budgets import until_first_plan
 from tests.networks import change, edges, paper, reservoir, states
 
 TUNING_SEEDS = range(100)

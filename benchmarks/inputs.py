@@ -20,10 +20,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from planner.inputs.site.sources import TariffSource
-from planner.inputs.tables import limits
-from planner.inputs.tables.feed import PRICE, Wanted
-from planner.inputs.tables.files import load_series
+from planner.ingest import limits
+from planner.ingest.series.feed import PRICE, Wanted
+from planner.ingest.series.files import load_series
+from planner.ingest.sources import TariffSource
 from planner.model.errors import InputError
 
 ZONE = "Europe/Budapest"

@@ -15,15 +15,15 @@ from datetime import date
 from pathlib import Path
 
 from planner import load_problem, solve
-from planner.planning.baseline import level_control
+from planner.planning.baseline.level_control import level_control
 from planner.planning.cycle.in_force import schedule_of
-from planner.solver.choice import prepare
-from planner.solver.milp.program import Tier
-from planner.solver.recovery.shortfall import judge
+from planner.recovery.shortfall import judge
+from planner.solver.milp.program import Priority
+from planner.solver.portfolio import prepare
 from tests.networks import change
 
 CASES = ("rules-sopron", "sopron-full", "tree-16", "tree-32", "sopron-full-quarter-hour")
-SHOWN = (Tier.UNSERVED, Tier.SPILL, Tier.RESERVES, Tier.END_TARGETS)
+SHOWN = (Priority.UNSERVED, Priority.SPILL, Priority.RESERVES, Priority.END_TARGETS)
 SHORT_LIMITS, STOP_AFTER_SECONDS = (0.01, 0.5), 0.7
 
 

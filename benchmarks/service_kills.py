@@ -17,7 +17,7 @@ from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
 
-from planner.service.database import Database
+from planner.service.store.database import Database
 from tests.servers import Mosquitto, wait_until
 from tests.service.clocked import FileClock, serve
 from tests.service.rig import TOPICS, SiteFolder, local, profile, retained

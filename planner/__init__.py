@@ -7,11 +7,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from planner.inputs.load import load_problem
     from planner.model.errors import InputError
     from planner.model.plan import Plan
     from planner.model.problem import Problem
     from planner.planning.solve import solve
+    from planner.scenario.load import load_problem
 
 __all__ = ["InputError", "Plan", "Problem", "load_problem", "solve"]
 
@@ -19,7 +19,7 @@ _HOMES = {
     "InputError": "planner.model.errors",
     "Plan": "planner.model.plan",
     "Problem": "planner.model.problem",
-    "load_problem": "planner.inputs.load",
+    "load_problem": "planner.scenario.load",
     "solve": "planner.planning.solve",
 }
 

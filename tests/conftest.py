@@ -39,6 +39,12 @@ def reference():
     return Path(folder).resolve()
 
 
+@pytest.fixture(scope="session")
+def reference_sites(reference):
+    """The site files of the reference cases, but for `bill-*`, whose keys the planner does not have."""
+    return sorted(site for site in reference.glob("cases/*/site.yaml") if not site.match("bill-*/*"))
+
+
 @pytest.fixture
 def cleanup():
     with ExitStack() as stack:

@@ -7,12 +7,12 @@ from zoneinfo import ZoneInfo
 
 import yaml
 
-from planner.inputs.readings.levels import Level
-from planner.inputs.series import Series
-from planner.inputs.site.loader import load_site
+from planner.ingest.readings.levels import Level
+from planner.ingest.series.series import Series
 from planner.planning.cycle import Cycle
 from planner.planning.cycle.jobs import run_job
-from planner.planning.known.feeds import Feeds
+from planner.planning.state.feeds import Feeds
+from planner.site.loader import load_site
 
 ZONE = ZoneInfo("Europe/Berlin")
 SECOND, MINUTE, HOUR, DAY = (timedelta(seconds=seconds) for seconds in (1, 60, 3600, 86400))

@@ -2,8 +2,8 @@
 
 import pytest
 
-from planner.inputs.site.loader import load_site
 from planner.model.errors import InputError
+from planner.site.loader import load_site
 
 SITE = """\
 format: 1

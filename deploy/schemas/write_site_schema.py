@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from planner.inputs.site.schema import Site
+from planner.site.schema import Site
 
 SCHEMA_FILE = Path(__file__).with_name("site.schema.json")
 

@@ -50,9 +50,9 @@ def backtest(
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write its days as CSV.")] = None,
 ) -> None:
     """Plan past days against a simulated plant, and compare with level-switch control."""
-    from planner.inputs.site.loader import load_site
-    from planner.planning.known.feeds import read_feeds
     from planner.planning.simulation.backtest import backtest as run_backtest
+    from planner.planning.state.feeds import read_feeds
+    from planner.site.loader import load_site
 
     days = _count_days(first, last)
     check_outputs(plot, csv)

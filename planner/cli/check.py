@@ -13,8 +13,8 @@ def check(
 
     With --date, inputs that do not cover that day are an error.
     """
-    from planner.inputs.site.loader import load_site
     from planner.reports.check import Review
+    from planner.site.loader import load_site
 
     review = Review(load_site(site_file, demand=demand, tariff=tariff), day, datetime.now(UTC))
     print(review.text(), flush=True)

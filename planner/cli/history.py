@@ -12,8 +12,8 @@ from planner.cli.options import Exit, JsonOption, SiteArgument, SolverOption, Ti
 from planner.cli.plan import print_found, search, solver_settings
 
 if TYPE_CHECKING:
-    from planner.inputs.site.schema import Site
     from planner.model.plan import Plan
+    from planner.site.schema import Site
 
 app = typer.Typer(
     help="List, show or solve again the plans that the service has stored.", no_args_is_help=True
@@ -26,7 +26,7 @@ StateDirOption = Annotated[
 
 
 def _site(path: Path, state_dir: Path | None) -> "Site":
-    from planner.inputs.site.loader import load_site
+    from planner.site.loader import load_site
 
     site = load_site(path)
     return site.model_copy(update={"state_dir": state_dir.absolute()}) if state_dir else site
@@ -40,7 +40,7 @@ def list_(
     as_json: JsonOption = False,
 ) -> None:
     """List the stored plans, newest first, each with its cause."""
-    from planner.service.history import list_plans
+    from planner.service.store.history import list_plans
 
     plans = list_plans(_site(site_file, state_dir), limit)
     if as_json:
@@ -76,7 +76,7 @@ def show(
     as_json: JsonOption = False,
 ) -> None:
     """Print a stored plan as it was published."""
-    from planner.service.history import stored_plan
+    from planner.service.store.history import stored_plan
 
     print_found(stored_plan(_site(site_file, state_dir), revision)[0], as_json)
 
@@ -91,7 +91,7 @@ def solve(
     as_json: JsonOption = False,
 ) -> None:
     """Solve a stored plan again from its stored inputs. Nothing is stored or published."""
-    from planner.service.history import stored_plan
+    from planner.service.store.history import stored_plan
 
     site = _site(site_file, state_dir)
     stored, problem = stored_plan(site, revision)

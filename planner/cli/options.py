@@ -25,7 +25,7 @@ class Solver(StrEnum):
 
 
 def _parse_seconds(text: str) -> float:
-    from planner.inputs.site.schema import MAX_TIME_LIMIT_SECONDS
+    from planner.site.schema import MAX_TIME_LIMIT_SECONDS
 
     if not 0 < (seconds := parse_number(text)) <= MAX_TIME_LIMIT_SECONDS:
         raise typer.BadParameter(f'"{text}" is no time limit; give seconds, above 0 and up to a day')
@@ -33,7 +33,7 @@ def _parse_seconds(text: str) -> float:
 
 
 def parse_number(text: str) -> float:
-    from planner.inputs.site import fields
+    from planner.site import fields
 
     try:
         plain = fields.parse_number(text)
@@ -46,7 +46,7 @@ def parse_number(text: str) -> float:
 
 
 def parse_date(text: str) -> date:
-    from planner.inputs.site import dates
+    from planner.site import dates
 
     try:
         return dates.parse_date(text)
@@ -83,11 +83,11 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def compile_with_notice(solver: str) -> None:
-    from planner.solver import choice
+    from planner.solver import portfolio
 
-    if solver != "milp" and not choice.is_compiled():
+    if solver != "milp" and not portfolio.is_compiled():
         print("Compiling the solver. This is done once, and may take a minute.", file=sys.stderr, flush=True)
-    choice.prepare(solver)
+    portfolio.prepare(solver)
 
 
 def check_outputs(plot: Path | None, csv: Path | None) -> None:

@@ -27,9 +27,9 @@ from planner.cli.options import (
 from planner.model.errors import InputError
 
 if TYPE_CHECKING:
-    from planner.inputs.site.schema import Site, SolverSection
     from planner.model.plan import Plan
     from planner.model.problem import Problem
+    from planner.site.schema import Site, SolverSection
 
 
 def _parse_levels(given: list[str]) -> dict[str, float]:
@@ -68,7 +68,7 @@ def plan(
     # Sweeping the libraries' objects, as they load and again at exit, would take a fifth of the time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
-    from planner.inputs.site.loader import load_site
+    from planner.site.loader import load_site
 
     check_outputs(plot, csv)
     site = load_site(site_file, demand=demand, tariff=tariff)
@@ -81,8 +81,8 @@ def plan(
 
 
 def _problem(site: "Site", day: date | None, levels_m3: dict[str, float]) -> "Problem":
-    from planner.inputs.load import problem_for, topics_needed
-    from planner.inputs.load_state import Retained
+    from planner.scenario.load import problem_for, topics_needed
+    from planner.scenario.starting_state import Retained
 
     if not (topics := topics_needed(site, levels_m3)):
         return problem_for(site, day, levels_m3, Retained())

@@ -9,10 +9,10 @@ import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
-from planner.inputs.load_state import Retained
-from planner.inputs.site.schema import Site
 from planner.model.errors import InputError
+from planner.scenario.starting_state import Retained
 from planner.service.mqtt.endpoint import Endpoint, make_endpoint
+from planner.site.schema import Site
 
 PATIENCE_SECONDS = 10
 # MQTT marks no end to the retained messages, so a pause is taken for it.

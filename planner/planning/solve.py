@@ -8,13 +8,13 @@ from planner.model.errors import InputError
 from planner.model.plan import Plan
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import replay
-from planner.planning.baseline import level_control
-from planner.planning.solve_plan import build_plan
-from planner.solver.choice import SOLVERS, prepare
-from planner.solver.explain.remedies import remedies
-from planner.solver.explain.violations import violations
-from planner.solver.outcome import DEFAULT_MEMORY_MB, Budget, Progress
-from planner.solver.recovery.answer import Answer, find_answer
+from planner.planning.baseline.level_control import level_control
+from planner.planning.build_plan import build_plan
+from planner.recovery.answer import Answer, find_answer
+from planner.recovery.explain.remedies import remedies
+from planner.recovery.explain.violations import violations
+from planner.solver.budget import DEFAULT_MEMORY_MB, Budget, Progress
+from planner.solver.portfolio import SOLVERS, prepare
 
 __all__ = ["best_plan", "plan_from_schedule", "solve"]
 

@@ -7,14 +7,14 @@ from collections.abc import Iterator, Sequence
 from datetime import date, datetime
 from statistics import fmean
 
-from planner.inputs.contract import contract_prices
-from planner.inputs.horizon import day_edges, local_stretches, tomorrow
-from planner.inputs.load import DEMAND_KEY, Gathered, SeriesInput, read_feed, series_inputs
-from planner.inputs.load_state import ReadingInput, Retained, reading_inputs, starting_state
-from planner.inputs.readings.files import load_readings
-from planner.inputs.site.schema import KINDS, Site
-from planner.inputs.site.sources import Source
+from planner.ingest.readings.files import load_readings
+from planner.ingest.sources import Source
 from planner.model.errors import InputError
+from planner.scenario.contract import contract_prices
+from planner.scenario.horizon import day_edges, local_stretches, tomorrow
+from planner.scenario.load import DEMAND_KEY, Gathered, SeriesInput, read_feed, series_inputs
+from planner.scenario.starting_state import ReadingInput, Retained, reading_inputs, starting_state
+from planner.site.schema import KINDS, Site
 
 MAX_REFUSALS_SHOWN = 5
 

@@ -18,11 +18,11 @@ from pydantic import (
     ValidationError,
 )
 
-from planner.inputs.site.fields import suggest
-from planner.inputs.site.schema import Site
 from planner.model.errors import InputError
 from planner.model.state import Override
 from planner.service.mqtt.inbox import Message
+from planner.site.fields import suggest
+from planner.site.schema import Site
 
 log = logging.getLogger(__name__)
 

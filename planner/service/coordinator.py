@@ -6,21 +6,21 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from datetime import datetime
 
-from planner.inputs.site.schema import Site
 from planner.model.errors import InputError
 from planner.planning.cycle import Cycle, Tick
-from planner.planning.known.memory import HeldPlan, Memory
-from planner.service.archive import RECENT_PLANS, Archive
+from planner.planning.state.cycle_state import CycleState, HeldPlan
 from planner.service.clock import Clock
 from planner.service.counters import Counters
-from planner.service.database import store_path
+from planner.service.gateway import Switchboard
 from planner.service.intake.intake import Intake
 from planner.service.mqtt.endpoint import make_endpoint
 from planner.service.sentences import log_tick, problems
 from planner.service.snapshot import Point, Snapshot
-from planner.service.store import Store
-from planner.service.switchboard import Switchboard
+from planner.service.store.archive import RECENT_PLANS, Archive
+from planner.service.store.database import store_path
+from planner.service.store.store import Store
 from planner.service.worker import COMPILING, Done, Worker
+from planner.site.schema import Site
 
 log = logging.getLogger(__name__)
 
@@ -100,7 +100,7 @@ class Coordinator:
         self._intake.restore(state)
         return self._archive
 
-    def _new_cycle(self, site: Site, memory: Memory) -> Cycle:
+    def _new_cycle(self, site: Site, memory: CycleState) -> Cycle:
         cycle = Cycle(site, memory, self._clock.settle_seconds)
         if cause := self._archive.commands.replan:
             cycle.request_replan(cause)

@@ -6,20 +6,20 @@ import sys
 import time
 from pathlib import Path
 
-from planner.inputs.site.loader import load_site
-from planner.inputs.site.schema import Site
-from planner.inputs.site.service import LoggingSettings
 from planner.model.errors import InputError
 from planner.service.clock import SYSTEM_CLOCK, Clock
 from planner.service.coordinator import Coordinator
 from planner.service.counters import Counters
+from planner.service.http import WebServer
 from planner.service.logs import Throttle, configure_logging, is_read_by_a_program
 from planner.service.notify import Notifier
 from planner.service.sentences import status_sentence
 from planner.service.signals import Signals
 from planner.service.snapshot import Snapshot
 from planner.service.ticker import TICK_SECONDS, ticking
-from planner.service.web import WebServer
+from planner.site.loader import load_site
+from planner.site.schema import Site
+from planner.site.service import LoggingSettings
 
 log = logging.getLogger(__name__)
 

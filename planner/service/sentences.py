@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 
 from planner.model.plan import Plan
 from planner.planning.cycle import Tick
-from planner.service.mqtt.link import Link
+from planner.service.mqtt.session import Link
 from planner.service.snapshot import Snapshot
-from planner.service.store import Store
+from planner.service.store.store import Store
 
 log = logging.getLogger(__name__)
 

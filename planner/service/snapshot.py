@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
-from planner.inputs.site.schema import Site
 from planner.model.plan import Plan
 from planner.planning.cycle import Status
+from planner.site.schema import Site
 
 Point = tuple[datetime, float]  # a volume in m3
 

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from queue import SimpleQueue
 from typing import NamedTuple
 
-from planner.inputs.site.schema import SolverSection
 from planner.planning.cycle.jobs import Job, Result, run_job
-from planner.solver.choice import is_compiled, prepare
+from planner.site.schema import SolverSection
+from planner.solver.portfolio import is_compiled, prepare
 
 log = logging.getLogger(__name__)
 

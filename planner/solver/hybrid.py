@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 
 from planner.model.problem import Problem, Schedule
+from planner.solver.budget import Budget, Outcome, Progress
 from planner.solver.milp import solve_milp
-from planner.solver.outcome import Budget, Outcome, Progress
 
 _HEAD_START_SECONDS = 0.2  # HiGHS ends a small problem within this
 _GRACE_SECONDS = 0.05

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from planner.inputs.site.loader import load_site
+from planner.site.loader import load_site
 from tests.servers import PASSWORDS, ROOT, is_listening, program, run_command
 
 DEPLOY = ROOT / "deploy"

@@ -50,10 +50,8 @@ def test_the_projects_site_files_fit_the_schema():
     }
 
 
-def test_the_reference_site_files_fit_the_schema(reference):
-    found = {
-        path: faults(SITE_SCHEMA, as_an_editor_reads(path)) for path in reference.glob("cases/*/site.yaml")
-    }
+def test_the_reference_site_files_fit_the_schema(reference_sites):
+    found = {path: faults(SITE_SCHEMA, as_an_editor_reads(path)) for path in reference_sites}
     assert found
     assert not any(found.values()), found
 

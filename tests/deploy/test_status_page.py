@@ -9,7 +9,7 @@ import pytest
 from matplotlib.image import imread
 
 from planner.model.problem import Notice
-from planner.service.page import render_page
+from planner.reports.page.page import render_page
 from tests.drawn_plans import drawn_plan, with_violations
 from tests.live_site import LEVELS_M3
 from tests.servers import HOST, http_get, program, run, wait_until

@@ -10,17 +10,17 @@ from datetime import date
 
 import pytest
 
-from planner.inputs.site.loader import load_site
 from planner.model.errors import InputError
 from planner.model.state import Override
 from planner.planning.cycle import Cycle
-from planner.planning.known.feeds import read_feeds
 from planner.planning.simulation.backtest import backtest
+from planner.planning.simulation.closed_loop import ClosedLoop
 from planner.planning.simulation.plant import SimulatedPlant
-from planner.planning.simulation.rehearsal import Rehearsal
 from planner.planning.solve import solve
+from planner.planning.state.feeds import read_feeds
+from planner.recovery.limits import without_lookahead
 from planner.reports.backtest import backtest_dict, backtest_text, saving_percent
-from planner.solver.recovery.limits import without_lookahead
+from planner.site.loader import load_site
 from tests.cycles import HOUR, ZONE, Desk, at, moments, series, town, usual_demand, usual_feeds, usual_price
 from tests.servers import COMMAND, ROOT
 
@@ -64,7 +64,7 @@ def test_changing_future_demand_cannot_change_an_earlier_decision(tmp_path):
             return usual_demand(local) * (1 + local.day % 3 / 20) * (factor if local >= turn else 1)
 
         plant = SimulatedPlant(site, at("20 00:00"), lambda now: {"Homes": demand(now.astimezone(ZONE))})
-        _, issued = Rehearsal(Cycle(site), plant, with_demand(demand)).play(
+        _, issued = ClosedLoop(Cycle(site), plant, with_demand(demand)).play(
             moments(plant.now, turn + 6 * HOUR)
         )
         days = backtest(site, with_demand(demand), january(19), january(21), "past").days

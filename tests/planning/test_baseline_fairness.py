@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from planner.model.replay import replay
-from planner.planning.baseline import baseline_cost, level_control
+from planner.planning.baseline.cost import baseline_cost, level_control
 from planner.planning.solve import solve
 from tests.bad_days import chain
 from tests.networks import ALL_RULES, change, paper, random_problem, states, town

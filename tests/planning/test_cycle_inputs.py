@@ -1,8 +1,8 @@
 import pytest
 
-from planner.inputs.readings.levels import Level
+from planner.ingest.readings.levels import Level
 from planner.model.problem import Notice
-from planner.planning.known.feeds import Feeds
+from planner.planning.state.feeds import Feeds
 from tests.cycles import MINUTE, SECOND, Desk, at, codes, moments, series, town, usual_demand, usual_price
 
 

@@ -7,8 +7,8 @@ import pytest
 from planner.model.state import Override
 from planner.planning.cycle import Cycle
 from planner.planning.cycle.jobs import run_job
+from planner.planning.simulation.closed_loop import ClosedLoop
 from planner.planning.simulation.plant import SimulatedPlant
-from planner.planning.simulation.rehearsal import Rehearsal
 from tests.cycles import (
     HOUR,
     MINUTE,
@@ -244,7 +244,7 @@ def test_a_week_with_high_demand_and_an_outage_keeps_every_rule_and_minimum(tmp_
 
     site = town(tmp_path, reservoirs={"Low": {"margin_m3": margin_m3}, "Hill": {"margin_m3": margin_m3}})
     plant = SimulatedPlant(site, at("12 00:00"), demand)
-    week = Rehearsal(Cycle(site, settle_seconds=0), plant, usual_feeds())
+    week = ClosedLoop(Cycle(site, settle_seconds=0), plant, usual_feeds())
     runs, issued = week.play(moments(plant.now, at("16 00:00"), 10 * MINUTE))
     while not (plant.pump_states["Lift"] and plant.now.minute):
         runs += week.play([plant.now + 10 * MINUTE])[0]
@@ -291,7 +291,7 @@ def test_a_network_short_of_water_keeps_it_where_a_failed_pump_cannot_cut_it_off
     site = town(tmp_path, wells={"Bore": well}, pumps={"Spare": None}, reservoirs=levels)
     plant = SimulatedPlant(site, at("15 00:00"))
     plant.volumes_m3 = {"Low": 600.0, "Hill": 600.0}
-    day = Rehearsal(Cycle(site, settle_seconds=0), plant, usual_feeds())
+    day = ClosedLoop(Cycle(site, settle_seconds=0), plant, usual_feeds())
     runs = day.play(moments(plant.now, at("15 21:00")))[0]
     assert min(run.volumes_m3["Hill"] for run in runs) >= 200 + 3 * 120
     day.feeds = replace(day.feeds, outages=(Override("Lift", plant.now, plant.now + 3 * HOUR),))

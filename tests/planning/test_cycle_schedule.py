@@ -8,8 +8,8 @@ import pytest
 from planner.model.errors import InputError
 from planner.planning.cycle import Cycle
 from planner.planning.cycle.jobs import run_job
-from planner.planning.known.saved import dump_memory, dump_problem, load_memory, load_problem_json
 from planner.planning.solve import solve
+from planner.service.store.documents import dump_memory, dump_problem, load_memory, load_problem_json
 from tests.cycles import DAY, HOUR, MINUTE, SECOND, ZONE, Desk, at, moments, series, town, usual_feeds
 
 NO_LEVELS = {"inputs": {"levels": None}}

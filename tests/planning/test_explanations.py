@@ -6,7 +6,7 @@ import pytest
 from planner.model.network import Transfer
 from planner.model.state import PumpHistory
 from planner.planning.solve import solve
-from planner.solver.explain.words import clock, number, span
+from planner.recovery.explain.words import clock, number, span
 from tests.networks import change, edges, paper, reservoir, town
 
 LOW = change(town(), "R", initial_m3=120.0, end_min_m3=0)

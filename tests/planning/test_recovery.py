@@ -9,14 +9,14 @@ from planner.model.network import Well
 from planner.model.problem import Schedule
 from planner.model.replay import HARD_KINDS, replay
 from planner.model.state import PumpHistory, WellHistory
-from planner.planning.baseline import level_control
+from planner.planning.baseline.level_control import level_control
 from planner.planning.cycle.in_force import schedule_of
 from planner.planning.solve import solve
-from planner.solver.milp.program import Tier
-from planner.solver.outcome import Budget
-from planner.solver.recovery import scores
-from planner.solver.recovery.local_search import mended
-from planner.solver.recovery.shortfall import judge
+from planner.recovery import scores
+from planner.recovery.local_search import mended
+from planner.recovery.shortfall import judge
+from planner.solver.budget import Budget
+from planner.solver.milp.program import Priority
 from tests.bad_days import bad_day, chain
 from tests.cycles import codes
 from tests.networks import ALL_RULES, DP_RULES, change, paper, town
@@ -187,7 +187,7 @@ def test_the_local_search_measures_a_change_as_the_replay_does(seed):
         after.replay.cost - before.replay.cost, abs=0.01
     )
     for name in ("SPILL", "RESERVES", "END_TARGETS", "MARGINS"):
-        gain = after.shortfall[Tier[name]] - before.shortfall[Tier[name]]
+        gain = after.shortfall[Priority[name]] - before.shortfall[Priority[name]]
         assert (new - old)[getattr(scores, name)] == pytest.approx(gain, abs=0.01)
     if not before.replay.faults:
         faults = [

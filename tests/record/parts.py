@@ -13,15 +13,15 @@ import numpy as np
 
 from benchmarks.generator import network, paper_like, with_milp_rules
 from planner import load_problem, solve
-from planner.inputs.readings.files import load_readings
-from planner.inputs.site.sources import DemandSource, LevelsSource, TariffSource
-from planner.inputs.tables.feed import Wanted
-from planner.inputs.tables.files import load_series
-from planner.planning.baseline import level_control
+from planner.ingest.readings.files import load_readings
+from planner.ingest.series.feed import Wanted
+from planner.ingest.series.files import load_series
+from planner.ingest.sources import DemandSource, LevelsSource, TariffSource
+from planner.planning.baseline.level_control import level_control
 from planner.planning.solve import plan_from_schedule
-from planner.solver.anytime import search
-from planner.solver.choice import prepare
-from planner.solver.outcome import Budget
+from planner.solver.budget import Budget
+from planner.solver.portfolio import prepare
+from planner.solver.search import search
 from tests.bad_days import bad_day
 from tests.networks import ALL_RULES, DP_RULES, random_problem
 from tests.servers import run

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from planner.inputs.site.loader import load_site
 from planner.model.state import Override
 from planner.service.commands import Commands
 from planner.service.mqtt.inbox import Message
+from planner.site.loader import load_site
 from tests.servers import PASSWORDS, ROOT, http_get
 from tests.service.rig import LEVELS, TOPICS, local, retained
 

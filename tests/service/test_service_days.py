@@ -11,11 +11,12 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from planner.inputs.site.loader import load_site
 from planner.model.errors import InputError
-from planner.service import echoes, worker
+from planner.service import retained_guard as echoes
+from planner.service import worker
+from planner.service.http import MAX_CLIENTS
 from planner.service.ticker import FromNowTrigger
-from planner.service.web import MAX_CLIENTS
+from planner.site.loader import load_site
 from tests.servers import http_get
 from tests.service.rig import FILES, LEVELS, NETWORK, TOPICS, local, retained
 

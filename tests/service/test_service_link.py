@@ -4,14 +4,14 @@ import logging
 
 import pytest
 
-from planner.inputs.site.service import MqttSettings
 from planner.model.errors import InputError
 from planner.service.counters import Counters
 from planner.service.demo.broker import start_broker
 from planner.service.mqtt.endpoint import Endpoint, make_endpoint
 from planner.service.mqtt.inbox import Inbox, Message, Rate
-from planner.service.mqtt.link import Link
 from planner.service.mqtt.outbox import Outbox
+from planner.service.mqtt.session import Link
+from planner.site.service import MqttSettings
 from tests.servers import PASSWORDS, Certificates, wait_until
 from tests.service.rig import TOPICS, retained
 
@@ -124,8 +124,8 @@ def test_an_oversized_plan_is_reported_and_blocks_no_other(make_broker, connect,
 def test_a_broker_restarted_with_a_higher_limit_gets_the_plans_at_once(
     make_broker, connect, monkeypatch, limit
 ):
-    monkeypatch.setattr("planner.service.mqtt.link.TOO_LARGE_RETRY_SECONDS", 3600)
-    monkeypatch.setattr("planner.service.mqtt.link.RETRY_SECONDS", [0.05])
+    monkeypatch.setattr("planner.service.mqtt.session.TOO_LARGE_RETRY_SECONDS", 3600)
+    monkeypatch.setattr("planner.service.mqtt.session.RETRY_SECONDS", [0.05])
     linked = connect(broker := make_broker(config=limit))
     for slot in ("current", "next"):
         linked.outbox.retain(f"plan/{slot}", b"x" * 5000)

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from planner.service.database import Database
+from planner.service.store.database import Database
 from tests.servers import PASSWORDS, ROOT, free_port, http_get, promtool, run_command
 from tests.service.clocked import FileClock
 from tests.service.rig import CHEAPEST, NETWORK, TARIFF, TOPICS, afternoon_zone, local, profile, retained

@@ -10,11 +10,11 @@ from random import Random
 
 import pytest
 
-from planner.inputs.site.service import StoreSettings
 from planner.model.errors import InputError
 from planner.service.counters import Counters
-from planner.service.database import Database, Record, store_path
-from planner.service.store import Store
+from planner.service.store.database import Database, Record, store_path
+from planner.service.store.store import Store
+from planner.site.service import StoreSettings
 from tests.servers import run_command
 from tests.service.rig import retained
 

@@ -1,8 +1,8 @@
 import pytest
 
-from planner.solver.anytime import proof
-from planner.solver.choice import prepare
 from planner.solver.dp import direct
+from planner.solver.portfolio import prepare
+from planner.solver.search import proof
 
 
 @pytest.fixture(autouse=True, scope="session")

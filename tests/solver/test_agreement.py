@@ -11,9 +11,9 @@ import pytest
 from planner.model.errors import UnsupportedError
 from planner.model.network import Well
 from planner.model.replay import replay
-from planner.solver.choice import find_schedule
+from planner.solver.budget import Budget
 from planner.solver.corridor import corridor
-from planner.solver.outcome import Budget
+from planner.solver.portfolio import find_schedule
 from tests.brute_force import cheapest, combinations
 from tests.networks import ALL_RULES, DP_RULES, change, random_problem, town
 

@@ -14,11 +14,10 @@ from benchmarks.generator import network, with_milp_rules
 from planner import solve
 from planner.model.network import Transfer
 from planner.model.replay import replay
-from planner.solver.choice import find_schedule
-from planner.solver.frozen import frozen_plans
+from planner.solver.budget import Budget, until_first_plan
 from planner.solver.hybrid import solve_hybrid
-from planner.solver.outcome import Budget
-from planner.solver.recovery.budgets import until_first_plan
+from planner.solver.portfolio import find_schedule
+from planner.solver.relax_and_fix import frozen_plans
 from tests.networks import change, paper
 
 SMALL = [(seed, 5, 12) for seed in range(8)]

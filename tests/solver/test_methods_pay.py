@@ -3,9 +3,9 @@
 from itertools import pairwise
 
 from benchmarks.generator import network, with_milp_rules
-from planner.solver.choice import find_schedule
-from planner.solver.frozen import frozen_plans
-from planner.solver.outcome import Budget
+from planner.solver.budget import Budget
+from planner.solver.portfolio import find_schedule
+from planner.solver.relax_and_fix import frozen_plans
 from tests.record.parts import after_work
 
 

@@ -9,18 +9,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
-from planner.inputs.forecast import LIKE_DAY_REACH_DAYS
-from planner.inputs.horizon import DAY, day_of, plan_time
-from planner.inputs.site.schema import Site
 from planner.model.errors import InputError
-from planner.planning.cycle.agenda import Agenda
-from planner.planning.cycle.causes import Cause
 from planner.planning.cycle.jobs import Job, Result
+from planner.planning.cycle.replan_policy import ReplanPolicy
 from planner.planning.cycle.slots import sort_plans
-from planner.planning.known.feeds import Feeds
-from planner.planning.known.memory import Carried, HeldPlan, Memory
-from planner.planning.known.tracker import Tracker
-from planner.planning.known.watch import InputWatch
+from planner.planning.cycle.triggers import Trigger
+from planner.planning.state.cycle_state import CycleState, HeldPlan, StateEstimate
+from planner.planning.state.feeds import Feeds
+from planner.planning.state.tracker import Tracker
+from planner.planning.state.watch import InputWatch
+from planner.scenario.forecast import LIKE_DAY_REACH_DAYS
+from planner.scenario.horizon import DAY, day_of, plan_time
+from planner.site.schema import Site
 
 SAVE_EVERY = timedelta(minutes=1)
 
@@ -54,7 +54,7 @@ class Cycle:
     def __init__(
         self,
         site: Site,
-        memory: Memory | None = None,
+        memory: CycleState | None = None,
         settle_seconds: float = 1.5,
         *,
         carry_over: bool | None = None,
@@ -64,19 +64,19 @@ class Cycle:
                 f"{site.path}: horizon.hours: {site.horizon.hours} suits only the plan command; "
                 "day after day is planned with 24"
             )
-        memory = memory or Memory()
+        memory = memory or CycleState()
         self.site = site
         self._carry_over = site.inputs.levels is not None if carry_over is None else carry_over
         self._revision, self._current, self._next = memory.revision, memory.current, memory.next
         self._tracker = Tracker(site, memory.plant)
         self._watch = InputWatch(site, settle_seconds)
-        self._agenda = Agenda(site, self._watch, self._tracker, carry_over=self._carry_over)
+        self._agenda = ReplanPolicy(site, self._watch, self._tracker, carry_over=self._carry_over)
         self._saved_at: datetime | None = None
 
     @property
-    def memory(self) -> Memory:
-        plant: Carried | None = self._tracker.carried if self._tracker.started else None
-        return Memory(revision=self._revision, current=self._current, next=self._next, plant=plant)
+    def memory(self) -> CycleState:
+        plant: StateEstimate | None = self._tracker.carried if self._tracker.started else None
+        return CycleState(revision=self._revision, current=self._current, next=self._next, plant=plant)
 
     @property
     def history_days(self) -> int:
@@ -86,7 +86,7 @@ class Cycle:
 
     def request_replan(self, why: str) -> None:
         """Always ends in a new revision, if only of the same schedule."""
-        self._agenda.request(Cause(f"asked for by {why}"))
+        self._agenda.request(Trigger(f"asked for by {why}"))
 
     def tick(self, now: datetime, feeds: Feeds) -> Tick:
         self._watch.update(feeds, now)
@@ -155,7 +155,7 @@ class Cycle:
         if before and before.plan.revision > held.plan.revision:
             held = self._issue(replace(held, cause="the day began before its plan was renewed"), now)
             issued = (held,)
-            self._agenda.request(Cause("the last day did not end as this plan expected", optional=True))
+            self._agenda.request(Trigger("the last day did not end as this plan expected", optional=True))
         self._take_over(held, new_day=True)
         event = f"revision {held.plan.revision} is now the current plan"
         return Tick(plans_changed=True, issued=issued, events=(event,))

@@ -8,22 +8,24 @@ from typing import TypeVar
 from planner.model.network import Pump, Transfer, Well
 from planner.model.plan import Plan, Status, Step
 from planner.model.problem import Problem, Schedule
-from planner.planning.known.carry import forced_wells
-from planner.planning.known.memory import HeldPlan
 from planner.planning.solve import plan_from_schedule
-from planner.solver.outcome import PROOF_GAP
+from planner.planning.state.carry import forced_wells
+from planner.planning.state.cycle_state import HeldPlan
+from planner.solver.budget import PROOF_GAP
 
 Order = TypeVar("Order", bound=float)
 
 
-def frozen(problem: Problem, held: HeldPlan, astray: Collection[str]) -> Problem:
+def frozen(problem: Problem, held: HeldPlan, deviating: Collection[str]) -> Problem:
     """The first step goes on as it began. What does not follow the plan anyway is left as it is."""
     index = held.step_at(problem.edges[0])
     step, released = held.plan.steps[index], forced_wells(held.problem, index)
     return replace(
         problem,
-        pumps=tuple(p if p.name in astray else _frozen_pump(p, step, problem.steps) for p in problem.pumps),
-        wells=tuple(_frozen_well(w, step, w.name in astray, w.name in released) for w in problem.wells),
+        pumps=tuple(
+            p if p.name in deviating else _frozen_pump(p, step, problem.steps) for p in problem.pumps
+        ),
+        wells=tuple(_frozen_well(w, step, w.name in deviating, w.name in released) for w in problem.wells),
         transfers=tuple(_frozen_transfer(link, step, problem.steps) for link in problem.transfers),
     )
 
@@ -100,11 +102,11 @@ def _frozen_transfer(transfer: Transfer, step: Step, steps: int) -> Transfer:
     )
 
 
-def _frozen_well(well: Well, step: Step, astray: bool, released: bool) -> Well:
+def _frozen_well(well: Well, step: Step, deviating: bool, released: bool) -> Well:
     """Forcing a well would also free its next step, so an ordinary one is held instead."""
     if well.name not in step.wells:
         return well
-    flow = well.history.flow_m3h if astray and well.history.flow_m3h is not None else step.wells[well.name]
+    flow = well.history.flow_m3h if deviating and well.history.flow_m3h is not None else step.wells[well.name]
     if released:
         return replace(well, forced_m3h=_first_forced(well.forced_m3h, flow, len(well.may_switch)))
     return replace(

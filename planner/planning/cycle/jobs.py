@@ -6,15 +6,15 @@ from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from typing import Literal
 
-from planner.inputs.site.schema import Site
 from planner.model.errors import InputError
 from planner.model.plan import Plan
 from planner.model.problem import Notice, Problem
 from planner.model.state import PlantState
-from planner.planning.cycle.causes import LEVEL_KINDS, Cause
 from planner.planning.cycle.in_force import frozen, is_worth_keeping, kept_plan, same_orders
 from planner.planning.cycle.lookahead import Answer, Search
-from planner.planning.known.memory import Basis, DayData, HeldPlan
+from planner.planning.cycle.triggers import LEVEL_KINDS, Trigger
+from planner.planning.state.cycle_state import DayData, HeldPlan, PlanInputs
+from planner.site.schema import Site
 
 # So short a rest of a step is not worth switching a pump for.
 SLIVER = timedelta(minutes=2)
@@ -25,17 +25,17 @@ class Job:
     site: Site
     day: date
     now: datetime
-    cause: Cause
-    basis: Basis
+    cause: Trigger
+    basis: PlanInputs
     start: datetime
     state: PlantState
     levels: Literal["measured", "predicted", "assumed"] = "assumed"
     warnings: tuple[Notice, ...] = ()
     following: DayData | None = None  # the day after, where state is carried into it
     in_force: HeldPlan | None = None  # the plan that this one would replace at once
-    astray: frozenset[str] = field(default_factory=frozenset)
+    deviating: frozenset[str] = field(default_factory=frozenset)
     gains_m3h: Mapping[str, float] = field(default_factory=dict)  # beyond the plan, of late
-    request: Cause | None = None  # the request that it answers
+    request: Trigger | None = None  # the request that it answers
 
     @property
     def time_limit_seconds(self) -> float:
@@ -111,7 +111,7 @@ def _best_answer(job: Job, search: Search) -> Answer:
     sliver = running.end - job.start < SLIVER
     if job.cause.urgent and not sliver:
         return search.answer()
-    patient = search.answer(lambda problem: frozen(problem, held, job.astray))
+    patient = search.answer(lambda problem: frozen(problem, held, job.deviating))
     if patient.plan.steps and (sliver or not _broken_m3(patient.plan)):
         return patient
     prompt = search.answer()

@@ -7,22 +7,22 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import NamedTuple
 
-from planner.inputs.build import build_problem
-from planner.inputs.horizon import day_of
-from planner.inputs.site.schema import Site
 from planner.model.network import PerStep
 from planner.model.plan import Plan
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Override, PlantState
 from planner.planning.cycle.in_force import schedule_of
-from planner.planning.known.carry import after_running, at_day_start, forced_wells, initial_state
-from planner.planning.known.memory import DayData
-from planner.planning.known.trend import guarded
 from planner.planning.solve import best_plan
-from planner.solver.choice import find_schedule, prepare
-from planner.solver.milp.program import Tier
-from planner.solver.outcome import Budget
-from planner.solver.recovery.shortfall import judge
+from planner.planning.state.carry import after_running, at_day_start, forced_wells, initial_state
+from planner.planning.state.cycle_state import DayData
+from planner.planning.state.trend import guarded
+from planner.recovery.shortfall import judge
+from planner.scenario.build import build_problem
+from planner.scenario.horizon import day_of
+from planner.site.schema import Site
+from planner.solver.budget import Budget
+from planner.solver.milp.program import Priority
+from planner.solver.portfolio import find_schedule, prepare
 
 CHECK_SHARE, LONGEST_CHECK_SECONDS = 0.2, 2.0
 AT_RISK = Notice("next_day_at_risk", "The next day cannot keep all its limits from where this one ends")
@@ -113,7 +113,7 @@ class Search:
         ours, theirs = (
             [
                 round(amount, 2)
-                for amount in judge(today, schedule_of(today, p.steps)).shortfall[: Tier.END_TARGETS]
+                for amount in judge(today, schedule_of(today, p.steps)).shortfall[: Priority.END_TARGETS]
             ]
             for p in (plan, other)
         )

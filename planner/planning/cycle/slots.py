@@ -2,9 +2,9 @@
 
 from datetime import datetime, timedelta
 
-from planner.inputs.horizon import DAY, day_of, day_start
-from planner.inputs.site.schema import Site
-from planner.planning.known.memory import HeldPlan
+from planner.planning.state.cycle_state import HeldPlan
+from planner.scenario.horizon import DAY, day_of, day_start
+from planner.site.schema import Site
 
 # A clock that is set back by less is only being corrected: the plan in force stays in force.
 CLOCK_SLACK = timedelta(seconds=30)

@@ -6,20 +6,21 @@ from datetime import date, datetime, timedelta
 from itertools import pairwise
 from typing import Literal
 
-from planner.inputs.horizon import DAY, day_start
-from planner.inputs.site.schema import Site
 from planner.model.errors import InputError
 from planner.model.plan import Step
 from planner.model.problem import Problem, Schedule
-from planner.planning.baseline import level_control, storage_allowance
+from planner.planning.baseline.cost import storage_allowance
+from planner.planning.baseline.level_control import level_control
 from planner.planning.cycle import Cycle
-from planner.planning.known.carry import as_run
-from planner.planning.known.day_data import day_data
-from planner.planning.known.feeds import Feeds
-from planner.planning.known.memory import DayData
+from planner.planning.simulation.closed_loop import ClosedLoop
 from planner.planning.simulation.ledger import Account, Ledger
 from planner.planning.simulation.plant import SimulatedPlant
-from planner.planning.simulation.rehearsal import Rehearsal
+from planner.planning.state.carry import as_run
+from planner.planning.state.cycle_state import DayData
+from planner.planning.state.day_data import day_data
+from planner.planning.state.feeds import Feeds
+from planner.scenario.horizon import DAY, day_start
+from planner.site.schema import Site
 
 Forecast = Literal["perfect", "past"]
 
@@ -98,7 +99,7 @@ class _Trial:
         self._ours, self._rival = (
             SimulatedPlant(site, day_start(site, first), self._demand) for _ in range(2)
         )
-        self._rehearsal = Rehearsal(cycle, self._ours, feeds)
+        self._rehearsal = ClosedLoop(cycle, self._ours, feeds)
         self._our_ledger, self._rival_ledger = Ledger(site), Ledger(site)
 
     def run_day(self, day: date) -> Day:

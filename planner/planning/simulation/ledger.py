@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
-from planner.inputs.horizon import day_of
-from planner.inputs.site.schema import Site
 from planner.model.problem import Problem
 from planner.model.state import PlantState
-from planner.planning.known.carry import after_running, at_day_start, forced_wells, initial_state, loads_kw
 from planner.planning.simulation.plant import Run
+from planner.planning.state.carry import after_running, at_day_start, forced_wells, initial_state, loads_kw
+from planner.scenario.horizon import day_of
+from planner.site.schema import Site
 
 TOLERANCE_M3 = 1e-3
 

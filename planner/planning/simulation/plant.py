@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from planner.inputs.horizon import edges_between
-from planner.inputs.site.schema import Site
 from planner.model.plan import Plan, Step
 from planner.model.state import Override
-from planner.planning.known.carry import as_run, net_flows_m3h
+from planner.planning.state.carry import as_run, net_flows_m3h
+from planner.scenario.horizon import edges_between
+from planner.site.schema import Site
 
 HOUR = timedelta(hours=1)
 

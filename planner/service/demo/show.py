@@ -10,17 +10,17 @@ from tempfile import TemporaryDirectory
 
 import yaml
 
-from planner.inputs.horizon import day_start, tomorrow
-from planner.inputs.site.loader import load_site
-from planner.inputs.site.schema import Site
 from planner.model.plan import Plan
 from planner.reports.table import print_plan
+from planner.scenario.horizon import day_start, tomorrow
 from planner.service.clock import SYSTEM_CLOCK, Clock
 from planner.service.demo.broker import HOST, start_broker
 from planner.service.demo.town import SURGE_FACTOR, Town
 from planner.service.lifecycle import Service
 from planner.service.signals import Signals
-from planner.solver.choice import is_compiled
+from planner.site.loader import load_site
+from planner.site.schema import Site
+from planner.solver.portfolio import is_compiled
 
 BEAT_SECONDS = 0.25
 SIMULATED_BEAT = timedelta(minutes=6)  # a day in a minute

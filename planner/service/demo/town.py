@@ -9,9 +9,9 @@ from typing import Any
 import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
-from planner.inputs.site.schema import Site
 from planner.model.plan import Plan
 from planner.planning.simulation.plant import SimulatedPlant
+from planner.site.schema import Site
 
 SURGE_HOURS = range(5, 9)
 SURGE_FACTOR = 1.2

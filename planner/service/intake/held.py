@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from planner.inputs.site.sources import Source
-from planner.inputs.tables.topics import matches, subscriptions
+from planner.ingest.sources import Source
+from planner.ingest.topics import matches, subscriptions
 from planner.service.mqtt.inbox import Inbox, Message, Rate
 
 # These say where data comes from or how it is judged. The others change what it means.

@@ -7,17 +7,17 @@ from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from functools import lru_cache, partial
 
-from planner.inputs.load import series_inputs
-from planner.inputs.site.schema import Site
-from planner.inputs.tables.feed import PRICE
+from planner.ingest.series.feed import PRICE
 from planner.model.state import Override
-from planner.planning.known.feeds import Feeds
+from planner.planning.state.feeds import Feeds
+from planner.scenario.load import series_inputs
 from planner.service.counters import Counters
 from planner.service.intake.held import HeldInput
 from planner.service.intake.readings import HeldFeedback, HeldLevels
 from planner.service.intake.series import HeldSeries
 from planner.service.logs import Throttle
 from planner.service.mqtt.inbox import Message
+from planner.site.schema import Site
 
 log = logging.getLogger(__name__)
 

@@ -6,15 +6,15 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
-from planner.inputs.load_state import tank_of
-from planner.inputs.readings.files import ReadingFiles
-from planner.inputs.readings.levels import Level, LevelWatch
-from planner.inputs.readings.payloads import read_payload
-from planner.inputs.readings.reading import CLOCK_SLACK, Reading, Readings, is_fresh
-from planner.inputs.site.schema import Site
-from planner.inputs.site.sources import LevelsSource, ReadingSource
+from planner.ingest.readings.files import ReadingFiles
+from planner.ingest.readings.levels import Level, LevelWatch
+from planner.ingest.readings.payloads import read_payload
+from planner.ingest.readings.reading import CLOCK_SLACK, Reading, Readings, is_fresh
+from planner.ingest.sources import LevelsSource, ReadingSource
+from planner.scenario.starting_state import tank_of
 from planner.service.intake.held import HeldInput
 from planner.service.mqtt.inbox import READING_RATE, Message
+from planner.site.schema import Site
 
 
 class HeldReadings(HeldInput):

@@ -6,15 +6,15 @@ from collections.abc import Mapping, Sequence
 from datetime import date, datetime, timedelta
 from typing import Any
 
-from planner.inputs.load import SeriesInput
-from planner.inputs.series import Series
-from planner.inputs.site.schema import Site
-from planner.inputs.tables.feed import Feed, read_series_payload
-from planner.inputs.tables.files import SeriesFiles
+from planner.ingest.series.feed import Feed, read_series_payload
+from planner.ingest.series.files import SeriesFiles
+from planner.ingest.series.series import Series
 from planner.model.errors import InputError
 from planner.model.problem import Notice
+from planner.scenario.load import SeriesInput
 from planner.service.intake.held import HeldInput, digest
 from planner.service.mqtt.inbox import TABLE_RATE, Message
+from planner.site.schema import Site
 
 log = logging.getLogger(__name__)
 

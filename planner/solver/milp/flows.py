@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 from planner.model.network import PerStep, Transfer, Well
-from planner.solver.milp.program import Program, Terms, Tier, Values, constant, evaluate, minus, scaled
+from planner.solver.milp.program import Priority, Program, Terms, Values, constant, evaluate, minus, scaled
 
 
 class WellColumns:
@@ -18,7 +18,7 @@ class WellColumns:
         planned = zip(self.flows[:planned_steps], hours, strict=False)
         self.drawn_m3 = [term for flow, length in planned for term in scaled(flow, length)]
         drawn = self.drawn_m3 + constant(well.history.drawn_m3)
-        program.limit(Tier.LICENCES, drawn, well.daily_min_m3 or float("-inf"), well.daily_max_m3)
+        program.limit(Priority.LICENCES, drawn, well.daily_min_m3 or float("-inf"), well.daily_max_m3)
 
     def encode(self, flows: PerStep) -> dict[int, float]:
         known = [entry for entry in self._levels if entry[0] < len(flows)]
@@ -35,9 +35,9 @@ class WellColumns:
                 flow, carried = constant(forced), None
             elif before is None or well.may_switch[step]:
                 flow, carried = self._new_flow(step, None), None
-            elif Tier.WELL_HOLDS in self._program.soft and step < planned_steps:
+            elif Priority.WELL_HOLDS in self._program.soft and step < planned_steps:
                 flow = self._new_flow(step, carried)
-                self._program.limit(Tier.WELL_HOLDS, minus(flow, before), 0, 0)
+                self._program.limit(Priority.WELL_HOLDS, minus(flow, before), 0, 0)
             else:
                 flow = before
             self.flows.append(flow)
@@ -75,9 +75,9 @@ def transfer_flows(program: Program, transfer: Transfer, steps: int) -> list[Ter
     flows = []
     for forced in transfer.forced_m3h or [None] * steps:
         low, high = (transfer.min_m3h, transfer.max_m3h) if forced is None else (forced, forced)
-        if low > 0 and Tier.FORCED in program.soft:
+        if low > 0 and Priority.FORCED in program.soft:
             flows.append(program.column(0, high))
-            program.limit(Tier.FORCED, flows[-1], low=low, weight=1 / low)
+            program.limit(Priority.FORCED, flows[-1], low=low, weight=1 / low)
         else:
             flows.append(program.column(low, high))
     return flows

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from planner.solver.memory import MemoryGuard
+from planner.solver.budget import PROOF_GAP, Budget, MemoryGuard
 from planner.solver.milp.program import Program, Terms, Values, merged
-from planner.solver.outcome import PROOF_GAP, Budget
 
 _THREAD = "highs"
 _POLL_SECONDS = 0.02

@@ -7,7 +7,7 @@ from planner.model.network import PowerStation, Reservoir, Transfer, Well
 from planner.model.problem import Problem, Schedule
 from planner.solver.milp.choices import Binaries, RunningTotals
 from planner.solver.milp.flows import WellColumns, decode_flows, transfer_flows, unsteadiness
-from planner.solver.milp.program import Program, Terms, Tier, Values, constant, merged, minus, scaled
+from planner.solver.milp.program import Priority, Program, Terms, Values, constant, merged, minus, scaled
 from planner.solver.milp.pumps import PumpColumns
 
 # A longer sum of continuous flows gets a column of its own, so that rows do not grow with the horizon.
@@ -18,7 +18,9 @@ _TRANSFER_STEADINESS = 0.01  # a valve is made to move; a well is not
 class Model:
     """With no soft tier, the solutions are the schedules within all limits, margins ignored."""
 
-    def __init__(self, problem: Problem, soft: Iterable[Tier] = (), *, running_totals: bool = True) -> None:
+    def __init__(
+        self, problem: Problem, soft: Iterable[Priority] = (), *, running_totals: bool = True
+    ) -> None:
         self.problem = problem
         self.program = program = Program(soft)
         self._hours = hours = problem.step_hours
@@ -92,10 +94,10 @@ class Model:
 
     def _losses(self, step: int, demand_m3: float) -> tuple[Terms, Terms]:
         """What overflows, and what the demand does not get. Past the day, both are look-ahead."""
-        spill, unserved, weight = Tier.SPILL, Tier.UNSERVED, 1.0
+        spill, unserved, weight = Priority.SPILL, Priority.UNSERVED, 1.0
         if step >= self.problem.planned_steps:
             # Dearer than any broken limit that the loss could mend, so it comes only where it must.
-            spill = unserved = Tier.LOOKAHEAD
+            spill = unserved = Priority.LOOKAHEAD
             weight += sum(self._hours[self.problem.planned_steps :])
         short = self.program.slack(unserved, weight, demand_m3) if demand_m3 > 0 else []
         return self.program.slack(spill, weight), short
@@ -134,7 +136,7 @@ class Model:
     def _limit_volume(self, reservoir: Reservoir, step: int, volume: Terms) -> None:
         program, length, last = self.program, self._hours[step], self.problem.planned_steps - 1
         low, high = reservoir.min_m3[step], reservoir.max_m3[step]
-        tier = Tier.RESERVES if step <= last else Tier.LOOKAHEAD
+        tier = Priority.RESERVES if step <= last else Priority.LOOKAHEAD
         if tier in program.soft:
             program.row(volume, 0, reservoir.capacity_m3)
             above = high if high < reservoir.capacity_m3 else math.inf
@@ -142,11 +144,13 @@ class Model:
         else:
             program.row(volume, max(low, 0), min(high, reservoir.capacity_m3))
         if step == last:
-            program.limit(Tier.END_TARGETS, volume, reservoir.end_min_m3 or -math.inf, reservoir.end_max_m3)
-        if Tier.MARGINS in program.soft and reservoir.margin_m3:
-            program.limit(Tier.MARGINS, volume, low=low + reservoir.margin_m3, weight=length)
-        if Tier.MARGINS in program.soft and reservoir.top_margin_m3:
-            program.limit(Tier.MARGINS, volume, high=high - reservoir.top_margin_m3, weight=length)
+            program.limit(
+                Priority.END_TARGETS, volume, reservoir.end_min_m3 or -math.inf, reservoir.end_max_m3
+            )
+        if Priority.MARGINS in program.soft and reservoir.margin_m3:
+            program.limit(Priority.MARGINS, volume, low=low + reservoir.margin_m3, weight=length)
+        if Priority.MARGINS in program.soft and reservoir.top_margin_m3:
+            program.limit(Priority.MARGINS, volume, high=high - reservoir.top_margin_m3, weight=length)
 
     def _add_exclusions(self) -> None:
         for group in self.problem.not_together:
@@ -171,7 +175,7 @@ class Model:
         for station in self.problem.power_stations:
             loads = self.loads_kw(station.name)
             for load, cap, length in zip(loads, station.max_kw, self._hours, strict=True):
-                self.program.limit(Tier.POWER_CAPS, load, high=cap, weight=length)
+                self.program.limit(Priority.POWER_CAPS, load, high=cap, weight=length)
             cost += self._energy_cost(loads, station.price) + self._demand_charge(station, loads)
         for pump in self.pumps:
             cost += scaled(pump.starts, pump.pump.start_cost)

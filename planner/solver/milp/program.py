@@ -14,7 +14,7 @@ Values = NDArray[np.float64]
 ONE = 0  # the column that is fixed at 1, and so carries the constants
 
 
-class Tier(IntEnum):
+class Priority(IntEnum):
     """What may give way, from the last thing to be given up to the first."""
 
     POWER_CAPS = 0
@@ -54,9 +54,9 @@ def evaluate(terms: Terms, values: Values) -> float:
 
 
 class Program:
-    def __init__(self, soft: Iterable[Tier] = ()) -> None:
+    def __init__(self, soft: Iterable[Priority] = ()) -> None:
         self.soft = frozenset(soft)
-        self.penalties: dict[Tier, Terms] = defaultdict(list)
+        self.penalties: dict[Priority, Terms] = defaultdict(list)
         self.low, self.high, self.integer = [1.0], [1.0], [False]
         self.row_low: list[float] = []
         self.row_high: list[float] = []
@@ -82,7 +82,7 @@ class Program:
         self.row_low.append(low)
         self.row_high.append(high)
 
-    def slack(self, tier: Tier, weight: float = 1.0, most: float = math.inf) -> Terms:
+    def slack(self, tier: Priority, weight: float = 1.0, most: float = math.inf) -> Terms:
         """An amount by which a limit gives way: nothing, unless its tier is soft."""
         if tier not in self.soft:
             return []
@@ -91,7 +91,12 @@ class Program:
         return slack
 
     def limit(
-        self, tier: Tier, terms: Terms, low: float = -math.inf, high: float = math.inf, weight: float = 1.0
+        self,
+        tier: Priority,
+        terms: Terms,
+        low: float = -math.inf,
+        high: float = math.inf,
+        weight: float = 1.0,
     ) -> None:
         if tier not in self.soft:
             self.row(terms, low, high)

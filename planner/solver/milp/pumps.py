@@ -5,7 +5,7 @@ from itertools import accumulate
 
 from planner.model.network import Pump
 from planner.solver.milp.choices import Choice
-from planner.solver.milp.program import Program, Terms, Tier, constant, minus
+from planner.solver.milp.program import Priority, Program, Terms, constant, minus
 
 
 class PumpColumns:
@@ -34,7 +34,7 @@ class PumpColumns:
             if state == 0:
                 self._program.row(self.running[step], high=0)
             elif state is not None:
-                self._program.limit(Tier.FORCED, self.choice.chosen[step][state - 1], low=1)
+                self._program.limit(Priority.FORCED, self.choice.chosen[step][state - 1], low=1)
 
     def _finish_carried(self) -> None:
         pump, running = self.pump, self.pump.history.state > 0
@@ -43,7 +43,7 @@ class PumpColumns:
             forced = pump.forced[step] if pump.forced else None
             if self._minutes[step] >= left - 1e-6 or (forced is not None and (forced > 0) != running):
                 return
-            self._program.limit(Tier.RUN_TIMES, terms, float(running), float(running))
+            self._program.limit(Priority.RUN_TIMES, terms, float(running), float(running))
 
     def _count_starts(self, planned_steps: int) -> None:
         program, pump = self._program, self.pump
@@ -57,11 +57,11 @@ class PumpColumns:
         self.starts = [term for terms in starts[:planned_steps] for term in terms]
         if pump.max_starts is not None:
             program.limit(
-                Tier.RUN_TIMES, self.starts, high=max(0, pump.max_starts - pump.history.starts_used)
+                Priority.RUN_TIMES, self.starts, high=max(0, pump.max_starts - pump.history.starts_used)
             )
 
     def _hold(self, changes: list[Terms], step: int, least_minutes: float, holding: Terms) -> None:
         """A change that is more recent than its minimum must still hold in this step."""
         first = bisect_right(self._minutes, self._minutes[step] - least_minutes + 1e-6)
         recent = [term for terms in changes[min(first, step) : step + 1] for term in terms]
-        self._program.limit(Tier.RUN_TIMES, minus(recent, holding), high=0)
+        self._program.limit(Priority.RUN_TIMES, minus(recent, holding), high=0)

@@ -8,11 +8,11 @@ import numpy as np
 
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import replay
+from planner.solver.budget import Budget, Outcome
 from planner.solver.milp.highs import Run, Task, minimise
 from planner.solver.milp.model import Model
 from planner.solver.milp.program import Terms, Values, evaluate
 from planner.solver.milp.size import is_affordable
-from planner.solver.outcome import Budget, Outcome
 
 _POLISH_SECONDS = 0.1  # past the budget: a solution must not be lost for want of its last LP
 _STEADY_NODES = 200

@@ -1,7 +1,7 @@
 """Whether a programme can be afforded. Its building cannot be interrupted, nor HiGHS held to a size."""
 
 from planner.model.problem import Problem
-from planner.solver.outcome import Budget
+from planner.solver.budget import Budget
 
 _SECONDS_EACH = 1.6e-5
 _MB_EACH = 0.008

@@ -1,0 +1,92 @@
+"""Readings from a file that a logger appends to or rewrites, or from a folder of such files."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+from planner.ingest.folder import Version, list_files
+from planner.ingest.readings.payloads import read_message
+from planner.ingest.readings.reading import Reading, Readings
+from planner.ingest.readings.rows import ReadingTable
+from planner.ingest.sources import ReadingSource
+from planner.ingest.table.documents import looks_like_json
+from planner.ingest.text import decode
+from planner.model.errors import InputError
+
+_NEWEST_FILES = 200
+
+
+def load_readings(
+    source: ReadingSource, folder: Path, names: Sequence[str], timezone: str, until: datetime | None = None
+) -> Readings:
+    files = ReadingFiles(source, folder, names, timezone)
+    found = files.poll(until)
+    if not files.description:
+        raise InputError(*found.refused or [f"{folder / (source.csv or '')}: holds no readings"])
+    return replace(found, description=files.description)
+
+
+class ReadingFiles:
+    def __init__(self, source: ReadingSource, folder: Path, names: Sequence[str], timezone: str) -> None:
+        self._source, self._folder, self._names, self._timezone = source, folder, names, timezone
+        self._files: dict[Version, ReadingTable | Readings] = {}
+        self._latest: dict[str, datetime] = {}
+        self._complaints: set[str] = set()
+        self.description: tuple[str, ...] = ()
+
+    def poll(self, until: datetime | None = None) -> Readings:
+        """The readings and complaints not yet returned, oldest first. Never raises."""
+        readings: list[Reading] = []
+        refused: list[str] = []
+        try:
+            versions = list_files(self._source.csv or "", self._folder)[-_NEWEST_FILES:]
+            self._files = {version: self._files.get(version) or self._read(version) for version in versions}
+        except InputError as error:
+            refused += error.messages
+        for version, file in self._files.items():
+            found = self._take(file, until)
+            modified = datetime.fromtimestamp(version.modified_ns / 1e9, UTC)
+            readings += (
+                r if r.time else replace(r, time=min(modified, until or modified)) for r in found.readings
+            )
+            refused += found.refused
+            if any(reading.time is None for reading in found.readings):  # or it would seem new at each poll
+                self._files[version] = Readings()
+        new = [message for message in refused if message not in self._complaints]
+        self._complaints = set(refused)
+        return Readings(self._unseen(readings, until), tuple(new))
+
+    def _read(self, version: Version) -> ReadingTable | Readings:
+        origin = str(version.path)
+        try:
+            data = version.read()
+            text = "\n" if data.startswith(b"PK") else decode(data, origin, self._source.encoding)[0].strip()
+            if not text:
+                raise InputError(f"{origin}: it is empty")
+            if looks_like_json(text) or not ("\n" in text or "\r" in text):
+                found = read_message(data, origin, self._source, self._names, self._timezone)
+                if found.readings:
+                    self.description = (f"{origin}: read like a message, {len(found.readings):,} readings",)
+                return found
+            table = ReadingTable.of(data, origin, self._source, self._names, self._timezone)
+        except InputError as error:
+            return Readings(refused=error.messages)
+        self.description = table.description
+        return table
+
+    def _take(self, file: ReadingTable | Readings, until: datetime | None) -> Readings:
+        try:
+            return file if isinstance(file, Readings) else file.between(self._latest, until)
+        except InputError as error:
+            return Readings(refused=error.messages)
+
+    def _unseen(self, readings: Sequence[Reading], until: datetime | None) -> tuple[Reading, ...]:
+        # The newest file is last, so it wins where two have a reading of the same moment.
+        timed = {(reading.time, reading.element): reading for reading in readings if reading.time}
+        unseen = []
+        for (time, element), reading in sorted(timed.items(), key=lambda item: item[0]):
+            if time <= (until or time) and (element not in self._latest or time > self._latest[element]):
+                self._latest[element] = time
+                unseen.append(reading)
+        return tuple(unseen)

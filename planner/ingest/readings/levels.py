@@ -1,0 +1,189 @@
+"""Turns level readings into volumes, and decides which to believe. The caller brings the clock."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from planner.ingest.readings.reading import CLOCK_SLACK, Reading
+from planner.ingest.sources import LevelsSource
+from planner.ingest.units import level_unit
+from planner.model.errors import InputError
+from planner.model.problem import Notice
+
+# As shares of the capacity.
+_LOWEST, _HIGHEST = -0.02, 1.1
+_NOISE = 0.1
+
+_FLOW_SLACK = 1.5  # real pumps beat their rated flow at low head
+_CONFIRMING_READINGS, _CONFIRMING_SECONDS = 3, 600
+_LEAST_FROZEN_READINGS = 6
+
+
+@dataclass(frozen=True, slots=True)
+class Tank:
+    name: str
+    capacity_m3: float
+    area_m2: float | None = None
+    curve: tuple[tuple[float, float], ...] = ()  # metres and m3, rising
+    max_flow_m3h: float = math.inf  # the fastest that it can fill or drain
+
+    def volume_m3(self, value: float, unit_name: str) -> float:
+        unit = level_unit(unit_name)
+        if unit is None:
+            raise InputError(f'{self.name}: unknown unit of level "{unit_name}"')
+        if unit.measure != "depth":
+            return value * unit.factor * (self.capacity_m3 if unit.measure == "share" else 1)
+        if len(self.curve) > 1:
+            return self._on_curve(value * unit.factor)
+        if self.area_m2 is None:
+            raise InputError(f"{self.name}: a level in {unit.label} needs the reservoir's area_m2 or curve")
+        return value * unit.factor * self.area_m2
+
+    def _on_curve(self, metres: float) -> float:
+        """Past its ends the curve goes on straight, so that the range check sees a wild value."""
+        after = int(np.searchsorted([point[0] for point in self.curve], metres).clip(1, len(self.curve) - 1))
+        (low_m, low_m3), (high_m, high_m3) = self.curve[after - 1 : after + 1]
+        return low_m3 + (metres - low_m) * (high_m3 - low_m3) / (high_m - low_m)
+
+
+@dataclass(frozen=True, slots=True)
+class Level:
+    volume_m3: float | None  # None: nothing believable, so the prediction must stand in
+    time: datetime | None
+    notices: tuple[Notice, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class _Run:
+    """Readings in a row that agree. Times are seconds since 1970."""
+
+    volume_m3: float
+    first: float
+    last: float
+    count: int = 1
+
+
+class LevelWatch:
+    """Follows one reservoir's sensor, in constant memory."""
+
+    def __init__(self, tank: Tank, source: LevelsSource) -> None:
+        self._tank, self._source = tank, source
+        self._believed: _Run | None = None
+        self._doubted: _Run | None = None  # since a jump
+        self._rejection: str | None = None  # of the latest reading
+        self._seen = -math.inf
+        self._age_unknown = False
+
+    def observe(self, reading: Reading, now: datetime) -> str | None:
+        """Takes a reading in. Returns why it is not believed, if it is not."""
+        if reading.time and reading.time > now + CLOCK_SLACK:
+            ahead = (reading.time - now).total_seconds() / 60
+            return self._reject(
+                reading, f"is stamped {ahead:.0f} minutes ahead; check the clock and timezone"
+            )
+        moment = min(reading.time or now, now).timestamp()
+        if moment < self._seen <= now.timestamp():
+            return None  # overtaken by a newer one
+        self._seen = moment
+        try:
+            volume = self._volume_m3(reading)
+        except InputError as error:
+            return self._reject(reading, f"cannot be used: {error}")
+        undated = reading.retained and reading.time is None
+        if undated and self._believed and volume == self._believed.volume_m3 and not self._rejection:
+            return None  # the broker repeats what is already known, which makes it no younger
+        if doubt := self._impossibility(reading, volume) or self._jump(volume, moment):
+            return self._reject(reading, doubt)
+        self._believe(max(volume, 0.0), moment)
+        self._age_unknown = undated
+        return None
+
+    def level(self, now: datetime) -> Level:
+        name, believed = self._tank.name, self._believed
+        if self._rejection:
+            return _unknown("level_rejected", self._rejection)
+        if believed is None:
+            return _unknown("level_missing", f"{name}: no usable level has been received")
+        age, limit = (now.timestamp() - believed.last) / 60, self._source.age_limit_minutes(name)
+        if limit is not None and age > limit:
+            return _unknown(
+                "level_stale", f"{name}: the last level is {age:.0f} minutes old; the limit is {limit:g}"
+            )
+        still, limit = (believed.last - believed.first) / 60, self._source.freeze_limit_minutes(name)
+        if limit is not None and still >= limit and believed.count >= _LEAST_FROZEN_READINGS:
+            return _unknown(
+                "level_frozen", f"{name}: the level has not changed at all for {still / 60:.1f} hours"
+            )
+        message = f"{name}: the level is a retained message without a timestamp, so its age is unknown"
+        notices = (Notice("level_age_unknown", message),) if self._age_unknown else ()
+        return Level(believed.volume_m3, datetime.fromtimestamp(believed.last, UTC), notices)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "believed": self._believed and asdict(self._believed),
+            "doubted": self._doubted and asdict(self._doubted),
+            "rejection": self._rejection,
+            "age_unknown": self._age_unknown,
+            "seen": self._seen if math.isfinite(self._seen) else None,
+        }
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        self._believed, self._doubted = (
+            stored[key] and _Run(**stored[key]) for key in ("believed", "doubted")
+        )
+        self._rejection, self._age_unknown = stored["rejection"], stored["age_unknown"]
+        self._seen = -math.inf if stored["seen"] is None else stored["seen"]
+
+    def _volume_m3(self, reading: Reading) -> float:
+        unit = reading.unit or self._source.units.get(self._tank.name) or self._source.unit
+        if unit is None and 0 < reading.value <= 100 < self._tank.capacity_m3 / 2:
+            raise InputError("it may be metres, percent or m3; set unit")
+        return self._tank.volume_m3(reading.value, unit or "m3")
+
+    def _impossibility(self, reading: Reading, volume: float) -> str | None:
+        capacity = self._tank.capacity_m3
+        if reading.value == 0:
+            return "is exactly zero, as when a sensor drops out or lies dry"
+        if not _LOWEST * capacity <= volume <= _HIGHEST * capacity:
+            return f"means {volume:.6g} m3, outside the reservoir's 0 to {capacity:g} m3; check the unit"
+        return None
+
+    def _jump(self, volume: float, moment: float) -> str | None:
+        """A new level that holds is believed after all: the earlier one may have been the wrong one."""
+        believed, doubted = self._believed, self._doubted
+        if believed is None or self._age_unknown or self._reachable(believed, volume, moment):
+            return None
+        if doubted and self._reachable(doubted, volume, moment):
+            doubted = _Run(volume, doubted.first, moment, doubted.count + 1)
+        else:
+            doubted = _Run(volume, moment, moment)
+        self._doubted = doubted
+        if doubted.count >= _CONFIRMING_READINGS and doubted.last - doubted.first >= _CONFIRMING_SECONDS:
+            return None
+        minutes = (moment - believed.last) / 60
+        return f"is a jump from {believed.volume_m3:.0f} to {volume:.0f} m3 in {minutes:.0f} minutes"
+
+    def _reachable(self, run: _Run, volume: float, moment: float) -> bool:
+        flow = self._source.change_limit_m3h(self._tank.name) or _FLOW_SLACK * self._tank.max_flow_m3h
+        hours = max(moment - run.last, 1) / 3600
+        return abs(volume - run.volume_m3) <= flow * hours + _NOISE * self._tank.capacity_m3
+
+    def _believe(self, volume: float, moment: float) -> None:
+        run = self._believed
+        if run and run.volume_m3 == volume:
+            self._believed = replace(run, last=moment, count=run.count + (moment > run.last))
+        else:
+            self._believed = _Run(volume, moment, moment)
+        self._doubted = self._rejection = None
+
+    def _reject(self, reading: Reading, cause: str) -> str:
+        place = f"{reading.origin}: " if reading.origin else ""
+        self._rejection = f"{place}the level {reading.value:g} of {self._tank.name} {cause}"
+        return self._rejection
+
+
+def _unknown(code: str, message: str) -> Level:
+    return Level(None, None, (Notice(code, message),))

@@ -1,0 +1,1 @@
+"""Reads demand and prices as series over time."""

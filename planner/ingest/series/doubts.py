@@ -1,0 +1,74 @@
+"""Warnings about values that were read correctly but are unlikely to be true."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from statistics import fmean, median
+
+from planner.ingest.series.series import Series
+from planner.ingest.time.zones import DAY
+from planner.model.problem import Notice
+
+# Only the order of magnitude matters: a wrong unit is off by a factor of 100 or 1000.
+_CURRENCIES_PER_EURO = {
+    1: "EUR USD GBP CHF AUD CAD NZD SGD BGN BAM",
+    5: "PLN RON BRL ILS AED SAR MYR",
+    10: "DKK NOK SEK CNY HKD HRK",
+    30: "CZK MXN ZAR THB TWD TRY UAH PHP EGP MKD",
+    120: "JPY INR ISK RSD RUB KES",
+    400: "HUF PKR",
+    1500: "KRW CLP ARS NGN COP",
+    20000: "IDR VND",
+}
+_DEAREST_EUR_KWH = 5.0
+_CHEAPEST_EUR_KWH = 0.001
+_LEAST_SHARE_OF_SUPPLY = 0.002
+_SHIFT_FACTOR = 3.0  # just under the 3.6 between L/s and m3/h
+USUAL_PERIOD = timedelta(days=7)
+
+
+def price_doubts(prices: Sequence[float], *, label: str, currency: str) -> tuple[Notice, ...]:
+    """Flags a day of zeros, and prices whose size suggests another unit."""
+    sizes = [abs(price) for price in prices if not math.isnan(price)]
+    if not any(sizes):
+        return _all_zero(sizes, label)
+    rate = next((rate for rate, codes in _CURRENCIES_PER_EURO.items() if currency in codes.split()), None)
+    if rate and median(sizes) > _DEAREST_EUR_KWH * rate:
+        return _implausible(
+            f"{label}: a typical price is {median(sizes):g} {currency}/kWh, which is very high"
+        )
+    if rate and max(sizes) < _CHEAPEST_EUR_KWH * rate:
+        return _implausible(f"{label}: no price is above {max(sizes):g} {currency}/kWh, which is very low")
+    return ()
+
+
+def demand_doubts(
+    flows_m3h: Sequence[float], *, label: str, supply_m3h: float, usual_m3h: float | None = None
+) -> tuple[Notice, ...]:
+    """Flags a day of zeros, and a mean far from what can reach the reservoir or from the usual mean."""
+    known = [flow for flow in flows_m3h if not math.isnan(flow)]
+    if not any(known):
+        return _all_zero(known, label)
+    mean = fmean(known)
+    said = f"{label}: the mean is {mean:.4g} m3/h"
+    if supply_m3h > 0 and not _LEAST_SHARE_OF_SUPPLY * supply_m3h <= mean <= supply_m3h:
+        return _implausible(f"{said}, while its reservoir can be supplied with {supply_m3h:g} m3/h")
+    if usual_m3h and not usual_m3h / _SHIFT_FACTOR <= mean <= usual_m3h * _SHIFT_FACTOR:
+        return _implausible(f"{said}, while {usual_m3h:.4g} m3/h is usual")
+    return ()
+
+
+def usual_flow_m3h(series: Series, before: datetime) -> float | None:
+    """The mean of the week before, if at least a day of it is known. A feed may change its unit."""
+    rows = series.cut(before - USUAL_PERIOD, before).rows
+    seconds = rows.ends - rows.starts
+    return float((rows.values * seconds).sum() / seconds.sum()) if seconds.sum() >= DAY else None
+
+
+def _all_zero(values: Sequence[float], label: str) -> tuple[Notice, ...]:
+    message = f"{label}: every value is zero, as a broken feed often sends; they are used as they are"
+    return (Notice("all_zero", message),) if len(values) > 1 else ()
+
+
+def _implausible(finding: str) -> tuple[Notice, ...]:
+    return (Notice("implausible_size", f"{finding}; check the unit"),)

@@ -1,0 +1,193 @@
+"""Demand and prices from a file or a drop folder."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from pathlib import Path
+
+from planner.ingest.folder import Version, list_files
+from planner.ingest.series.description import describe
+from planner.ingest.series.feed import Feed, Wanted, read_series
+from planner.ingest.series.intervals import NO_INTERVALS
+from planner.ingest.series.series import Series
+from planner.ingest.sources import SeriesSource
+from planner.ingest.time.zones import DAY
+from planner.model.errors import InputError
+from planner.model.problem import Notice
+
+_KEPT_BEFORE = timedelta(days=35)  # of a file that is overwritten day by day
+_MOST_NOTICES = 5
+
+Span = tuple[datetime, datetime]
+
+
+def load_series(source: SeriesSource, folder: Path, wanted: Wanted, needed: Span | None = None) -> Feed:
+    """With `needed`, older files stay unread once newer ones cover that time."""
+    files = SeriesFiles(source, folder, wanted, needed)
+    feed = files.poll()
+    if any(name not in feed.series for name in wanted.names):
+        raise InputError(*files.errors)
+    return feed
+
+
+@dataclass(frozen=True, slots=True)
+class _File:
+    version: Version
+    good: Feed | None = None  # what this path has held when it was whole
+    latest: Feed | None = None  # its last whole version alone
+    cut: Feed | None = None  # this version, if it seems half-written
+    errors: tuple[str, ...] = ()
+    unproven: Feed | None = None  # this version, if only its last row is in doubt and so is not in `good`
+
+
+class SeriesFiles:
+    """Follows a path or a glob. Good data stays until better data comes."""
+
+    def __init__(
+        self, source: SeriesSource, folder: Path, wanted: Wanted, needed: Span | None = None
+    ) -> None:
+        self._source, self._folder, self._wanted, self._needed = source, folder, wanted, needed
+        self._files: dict[Path, _File] = {}
+        self._feed = Feed()
+        self._complaints: tuple[str, ...] = ()
+        self.errors: tuple[str, ...] = ()
+
+    def poll(self) -> Feed:
+        """The same object as before, unless a file has changed."""
+        try:
+            versions = list_files(self._source.csv or "", self._folder)
+        except InputError as error:
+            self.errors = error.messages
+            return self._feed
+        if versions != [file.version for file in self._files.values()]:
+            self._files = {file.version.path: file for file in reversed([*self._newest_first(versions)])}
+            self._combine()
+        self.errors = self._complaints
+        return self._feed
+
+    def _newest_first(self, versions: Sequence[Version]) -> Iterator[_File]:
+        covered = dict.fromkeys(self._wanted.names, NO_INTERVALS)
+        for version in reversed(versions):
+            yield (file := self._file(version))
+            if self._needed and file.good:
+                start, end = (round(edge.timestamp()) for edge in self._needed)
+                for name, series in file.good.series.items():
+                    covered[name] = covered[name].overlaid(series.rows.cut(start, end))
+                if not any(rows.gaps(start, end) for rows in covered.values()):
+                    return
+
+    def _file(self, version: Version) -> _File:
+        held = self._files.get(version.path, _File(version))
+        if held.version == version and version.path in self._files:
+            return held
+        try:
+            data = version.read()
+            feed = self._read(data, version)
+        except InputError as error:
+            return _File(version, held.good, held.latest, errors=error.messages)
+        shortened = _stops_short(feed, held.latest or Feed()) or _is_first_row(feed, self._feed)
+        if feed.cut_off or shortened or not version.is_current():
+            return _File(version, held.good, held.latest, cut=feed)
+        if not feed.short_end:
+            return _File(version, _carried(held.good, feed).merged(feed), feed)
+        try:
+            proven = replace(feed, series=self._read(data[: data.rfind(b"\n") + 1], version).series)
+        except InputError:  # it has no other row
+            return _File(version, held.good, held.latest, unproven=feed)
+        return _File(version, (held.good or Feed()).merged(proven), feed, unproven=feed)
+
+    def _read(self, data: bytes, version: Version) -> Feed:
+        alone = version.path == self._folder / (self._source.csv or "")
+        return read_series(data, str(version.path), self._source, self._wanted, partial=not alone)
+
+    def _combine(self) -> None:
+        files = list(self._files.values())
+        # A half-written file goes below all others: it may fill a hole, but it replaces nothing.
+        feeds = [feed for file in files if (feed := file.cut or file.unproven)]
+        feeds += [file.good for file in files if file.good]
+        series = _merged(feeds).series
+        errors = [message for file in files for message in file.errors]
+        notices = [Notice("file_ignored", message) for message in errors[-_MOST_NOTICES:]]
+        cut = [file.version for file in files if file.cut or _is_overruled(file, file is files[-1], series)]
+        notices += map(_cut_notice, cut[-_MOST_NOTICES:])
+        notices += [notice for feed in feeds for notice in feed.notices][-_MOST_NOTICES:]
+        if feeds and (absent := [name for name in self._wanted.names if name not in series]):
+            errors.append(
+                f"{self._folder / (self._source.csv or '')}: no file has values for {', '.join(absent)}"
+            )
+        self._complaints = tuple(errors)
+        description, all_cut = self._description(feeds, Feed(series)), all(f.cut or f.errors for f in files)
+        cut_off = all_cut and not any(file.good for file in files)
+        self._feed = Feed(series, tuple(dict.fromkeys(notices)), description, cut_off)
+
+    def _description(self, feeds: Sequence[Feed], merged: Feed) -> tuple[str, ...]:
+        if len(self._files) <= 1 or not feeds:
+            return feeds[-1].description if feeds else ()
+        lines = [
+            f"{len(self._files)} files; the newest wins for each interval. It is:",
+            *feeds[-1].description,
+        ]
+        for name, series in merged.series.items():
+            lines += [
+                f"{name}, from all files:",
+                *(f"  {line}" for line in describe(series, self._wanted.timezone)),
+            ]
+        return tuple(lines)
+
+
+def _merged(feeds: Sequence[Feed]) -> Feed:
+    """By halves, so that a folder of years of daily files does not take quadratic time."""
+    if len(feeds) <= 1:
+        return feeds[0] if feeds else Feed()
+    return _merged(feeds[: len(feeds) // 2]).merged(_merged(feeds[len(feeds) // 2 :]))
+
+
+def _carried(held: Feed | None, new: Feed) -> Feed:
+    """What an overwritten file leaves behind: today's prices must outlive the arrival of tomorrow's."""
+    kept = {}
+    for name, series in held.series.items() if held else ():
+        if span := new.series.get(name, series).span:
+            kept[name] = replace(series.cut(span[0] - _KEPT_BEFORE), profile=None)
+    return Feed(kept)
+
+
+def _stops_short(new: Feed, old: Feed) -> bool:
+    """Whether a rewritten file begins as before but ends early, in the middle of a day."""
+    return any(
+        _is_shorter(series, old.series[name]) for name, series in new.series.items() if name in old.series
+    )
+
+
+def _is_shorter(new: Series, old: Series) -> bool:
+    if new.profile and old.profile:
+        return bool(new.profile.rows.ends[-1] < old.profile.rows.ends[-1])
+    if not (new.span and old.span) or new.span[0] != old.span[0]:
+        return False
+    lost = (old.span[1] - new.span[1]).total_seconds()
+    return lost > 0 and lost % DAY != 0
+
+
+def _is_first_row(new: Feed, old: Feed) -> bool:
+    """A profile's first row alone would hold for the whole day."""
+    pairs = ((series.profile, old.series.get(name, Series()).profile) for name, series in new.series.items())
+    same = [
+        len(a.rows) == 1 < len(b.rows.joined()) and a.rows.values[0] == b.rows.values[0]
+        for a, b in pairs
+        if a and b
+    ]
+    return bool(same) and all(same)
+
+
+def _is_overruled(file: _File, newest: bool, merged: Mapping[str, Series]) -> bool:
+    """Whether older data stands where the newest file's doubtful last row says otherwise."""
+    own = file.unproven.series if file.unproven and newest else {}
+    return any(
+        merged[name].merged(series) != merged[name].merged(merged[name]) for name, series in own.items()
+    )
+
+
+def _cut_notice(version: Version) -> Notice:
+    return Notice(
+        "file_cut_off",
+        f"{version.path} seems half-written, so other data wins over it; if it is whole, end its last line",
+    )

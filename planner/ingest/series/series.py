@@ -1,0 +1,281 @@
+"""One quantity over time, in m3/h or currency per kWh: dated UTC intervals over a daily profile."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field, replace
+from datetime import UTC, datetime
+from typing import Any, Self
+
+import numpy as np
+
+from planner.ingest.series.intervals import NO_INTERVALS, Intervals
+from planner.ingest.time.zones import DAY, offset_spans, spell, zone_named
+from planner.model.errors import InputError
+from planner.model.problem import Notice
+
+_FOREVER = 2**40
+
+
+@dataclass(frozen=True, slots=True)
+class Flaw:
+    """A row that could not be used. It matters only to a horizon that touches it."""
+
+    start: int  # seconds since 1970, or since local midnight in a profile
+    end: int
+    message: str  # source, line and cause
+
+
+@dataclass(frozen=True, slots=True)
+class StatedDay:
+    """The day that a profile's source names. On any other, the profile may be out of date."""
+
+    start: int
+    end: int
+    message: str
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    """Values by the local clock, in seconds since midnight."""
+
+    timezone: str
+    rows: Intervals
+    flaws: tuple[Flaw, ...] = ()
+    day: StatedDay | None = None
+
+    def on_dates(self, start: int, end: int) -> "Series":
+        rows, flaws = NO_INTERVALS, []
+        for begun, ended, offset in offset_spans(zone_named(self.timezone), start, end):
+            midnights = np.arange((begun + offset) // DAY * DAY - offset, ended, DAY)[:, None]
+            starts, ends = (midnights + self.rows.starts).ravel(), (midnights + self.rows.ends).ravel()
+            days = Intervals.of(starts, ends, np.tile(self.rows.values, len(midnights)))
+            rows = rows.overlaid(days.cut(begun, ended))
+            flaws += [
+                Flaw(max(midnight + flaw.start, begun), min(midnight + flaw.end, ended), flaw.message)
+                for midnight in midnights.ravel().tolist()
+                for flaw in self.flaws
+            ]
+        return Series(rows, flaws=tuple(flaw for flaw in flaws if flaw.start < flaw.end))
+
+
+@dataclass(frozen=True, slots=True)
+class Missing:
+    """An interval without a usable value."""
+
+    start: datetime
+    end: datetime
+    message: str
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """A value for each step: NaN where the step touches something `missing`."""
+
+    values: tuple[float, ...]
+    notices: tuple[Notice, ...] = ()
+    missing: tuple[Missing, ...] = ()
+    stood_in: tuple[Missing, ...] = ()  # would be missing, but for the stand-in
+
+    def require(self) -> tuple[float, ...]:
+        if self.missing:
+            raise InputError(*dict.fromkeys(gap.message for gap in self.missing))
+        return self.values
+
+
+@dataclass(frozen=True, slots=True)
+class Series:
+    """Immutable. Dated rows win over the profile."""
+
+    rows: Intervals = field(default_factory=Intervals.of)
+    profile: Profile | None = None
+    flaws: tuple[Flaw, ...] = ()
+
+    @classmethod
+    def from_steps(cls, edges: Sequence[datetime], values: Sequence[float]) -> Self:
+        """One value between each two edges. A NaN leaves a gap."""
+        seconds, numbers = np.array([_seconds(edge) for edge in edges]), np.array(values, np.float64)
+        known = ~np.isnan(numbers)
+        return cls(Intervals.of(seconds[:-1][known], seconds[1:][known], numbers[known]))
+
+    def __bool__(self) -> bool:
+        return bool(len(self.rows) or self.profile)
+
+    @property
+    def span(self) -> tuple[datetime, datetime] | None:
+        """From the start of the first dated row to the end of the last."""
+        return (_moment(self.rows.starts[0]), _moment(self.rows.ends[-1])) if len(self.rows) else None
+
+    def merged(self, newer: "Series") -> "Series":
+        """`newer` wins wherever it has a sound value."""
+        profile = newer.profile or self.profile
+        if self.profile and newer.profile and self.profile.timezone == newer.profile.timezone:
+            profile = replace(newer.profile, rows=self.profile.rows.overlaid(newer.profile.rows))
+        unmended = [flaw for flaw in self.flaws if newer.rows.gaps(flaw.start, flaw.end)]
+        flaws = {(flaw.start, flaw.end): flaw for flaw in (*unmended, *newer.flaws)}
+        return Series(self.rows.overlaid(newer.rows), profile, tuple(flaws.values()))
+
+    def cut(self, start: datetime | None = None, end: datetime | None = None) -> "Series":
+        """Only the dated rows between `start` and `end`. The profile stays."""
+        return self._cut(_seconds(start) if start else -_FOREVER, _seconds(end) if end else _FOREVER)
+
+    def same_between(self, other: "Series", start: datetime, end: datetime) -> bool:
+        """Whether both give the same values there, however their rows are divided."""
+        window = _seconds(start), _seconds(end)
+        return self._dated(*window).rows.joined() == other._dated(*window).rows.joined()
+
+    def sample(
+        self,
+        edges: Sequence[datetime],
+        *,
+        label: str,
+        timezone: str,
+        max_gap_minutes: float = 120,
+        stand_in: "Series | None" = None,
+    ) -> Sample:
+        """The time-weighted mean of each step. `label` and `timezone` are for the messages.
+
+        A gap up to `max_gap_minutes` takes the straight line between its neighbours, or the value
+        of its only near one. Longer gaps and unsound rows take `stand_in`, or are `missing`.
+        """
+        seconds = np.array([_seconds(edge) for edge in edges], np.int64)
+        start, end, reach = int(seconds[0]), int(seconds[-1]), round(max_gap_minutes * 60)
+        near = self._dated(start - reach - 1, end + reach + 1)
+        mender = _Mender(near, label, timezone, reach, near.rows.cut(start, end), self._extent)
+        mender.note_replaced_flaws(start, end)
+        for gap in near.rows.gaps(start, end):
+            mender.mend(*gap, stand_in)
+        values = tuple(mender.rows.means(seconds).tolist())
+        notices = (*mender.notices, *self._other_day_notices(start, end, label))
+        return Sample(values, notices, tuple(mender.missing), tuple(mender.stood_in))
+
+    def to_dict(self) -> dict[str, Any]:
+        stored = _rows_to_dict(self.rows, self.flaws)
+        if profile := self.profile:
+            stored["profile"] = {"timezone": profile.timezone, **_rows_to_dict(profile.rows, profile.flaws)}
+            stored["profile"]["day"] = profile.day and list(astuple(profile.day))
+        return stored
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Self:
+        rows, flaws = _rows_from_dict(stored)
+        if not (daily := stored.get("profile")):
+            return cls(rows, None, flaws)
+        day = StatedDay(*daily["day"]) if daily.get("day") else None
+        return cls(rows, Profile(daily["timezone"], *_rows_from_dict(daily), day), flaws)
+
+    def _other_day_notices(self, start: int, end: int, label: str) -> list[Notice]:
+        day = self.profile.day if self.profile else None
+        if not day or all(day.start <= gap[0] and gap[1] <= day.end for gap in self.rows.gaps(start, end)):
+            return []
+        message = f"{label}: {day.message}, but serves as a daily profile for other days"
+        return [Notice("profile_of_other_day", message)]
+
+    @property
+    def _extent(self) -> tuple[int, int]:
+        dated = len(self.rows) and not self.profile
+        return (int(self.rows.starts[0]), int(self.rows.ends[-1])) if dated else (-_FOREVER, _FOREVER)
+
+    def _cut(self, start: int, end: int) -> "Series":
+        flaws = tuple(flaw for flaw in self.flaws if flaw.start < end and start < flaw.end)
+        return Series(self.rows.cut(start, end), self.profile, flaws)
+
+    def _dated(self, start: int, end: int) -> "Series":
+        inside = self._cut(start, end)
+        if not self.profile:
+            return inside
+        daily = self.profile.on_dates(start, end)
+        needed = tuple(flaw for flaw in daily.flaws if inside.rows.gaps(flaw.start, flaw.end))
+        return Series(daily.rows.overlaid(inside.rows), flaws=inside.flaws + needed)
+
+
+@dataclass(slots=True)
+class _Mender:
+    """Closes the gaps of one sample, and keeps the account of how."""
+
+    near: Series
+    label: str
+    timezone: str
+    reach: int
+    rows: Intervals
+    extent: tuple[int, int]  # of the whole series
+    notices: list[Notice] = field(default_factory=list)
+    missing: list[Missing] = field(default_factory=list)
+    stood_in: list[Missing] = field(default_factory=list)
+
+    def note_replaced_flaws(self, start: int, end: int) -> None:
+        flaws = [flaw for flaw in self._flaws(start, end) if not self.near.rows.gaps(flaw.start, flaw.end)]
+        if flaws:
+            message = f"{self.label}: {_summary(flaws)}; the data held before is used"
+            self.notices.append(Notice("row_ignored", message))
+
+    def mend(self, start: int, end: int, stand_in: Series | None) -> None:
+        zone = zone_named(self.timezone)
+        where = f"{self.label}: no value from {spell(start, zone)} to {spell(end, zone)}"
+        flaws = self._flaws(start, end)
+        if not flaws and (filling := self._filling(start, end)):
+            self.rows = self.rows.overlaid(filling[0])
+            self.notices.append(Notice("gap_filled", f"{where}; {filling[1]}"))
+            return
+        cause = _summary(flaws) if flaws else self._why_unfilled(start, end)
+        substitute = stand_in._dated(start, end).rows if stand_in else NO_INTERVALS
+        self.rows = self.rows.overlaid(substitute)
+        account = self.missing if substitute.gaps(start, end) else self.stood_in
+        account.append(Missing(_moment(start), _moment(end), f"{where}: {cause}"))
+
+    def _filling(self, start: int, end: int) -> tuple[Intervals, str] | None:
+        rows = self.near.rows
+        after = int(np.searchsorted(rows.starts, end))
+        opened = int(rows.ends[after - 1]) if after else -_FOREVER
+        closed = int(rows.starts[after]) if after < len(rows) else _FOREVER
+        if closed - opened <= self.reach:
+            return self._line(after).cut(start, end), "filled by a straight line between its neighbours"
+        if end - opened <= self.reach:
+            return Intervals.of([start], [end], [rows.values[after - 1]]), "filled with the value before it"
+        if closed - start <= self.reach:
+            return Intervals.of([start], [end], [rows.values[after]]), "filled with the value after it"
+        return None
+
+    def _line(self, after: int) -> Intervals:
+        """The gap before row `after`, in pieces as long as its neighbours."""
+        rows, both = self.near.rows, slice(after - 1, after + 1)
+        start, end = int(rows.ends[after - 1]), int(rows.starts[after])
+        length = int((rows.ends[both] - rows.starts[both]).max())
+        pieces = math.ceil((end - start) / max(length, 60))
+        before, following = rows.values[both]
+        edges = np.linspace(start, end, pieces + 1).round()
+        return Intervals.of(edges[:-1], edges[1:], np.linspace(before, following, pieces + 2)[1:-1])
+
+    def _why_unfilled(self, start: int, end: int) -> str:
+        if end <= self.extent[0] or self.extent[1] <= start:
+            first, last = (spell(edge, zone_named(self.timezone)) for edge in self.extent)
+            return f"the data runs from {first} to {last}"
+        return f"only gaps up to {self.reach / 60:g} minutes are filled (max_gap_minutes)"
+
+    def _flaws(self, start: int, end: int) -> list[Flaw]:
+        return [flaw for flaw in self.near.flaws if flaw.start < end and start < flaw.end]
+
+
+def _summary(flaws: Sequence[Flaw]) -> str:
+    return flaws[0].message + (f" (and {len(flaws) - 1} more rows)" if len(flaws) > 1 else "")
+
+
+def _rows_to_dict(rows: Intervals, flaws: Sequence[Flaw]) -> dict[str, Any]:
+    return {
+        "starts": rows.starts.tolist(),
+        "ends": rows.ends.tolist(),
+        "values": rows.values.tolist(),
+        "flaws": [[flaw.start, flaw.end, flaw.message] for flaw in flaws],
+    }
+
+
+def _rows_from_dict(stored: dict[str, Any]) -> tuple[Intervals, tuple[Flaw, ...]]:
+    rows = Intervals.of(stored["starts"], stored["ends"], stored["values"])
+    return rows, tuple(Flaw(*flaw) for flaw in stored["flaws"])
+
+
+def _seconds(moment: datetime) -> int:
+    return round(moment.timestamp())
+
+
+def _moment(seconds: int | np.int64) -> datetime:
+    return datetime.fromtimestamp(int(seconds), UTC)

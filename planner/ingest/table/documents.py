@@ -1,0 +1,213 @@
+"""JSON as a table: a list of rows, under any envelope, or the other common ways to lay out a series."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import chain, islice, repeat
+from typing import Any
+
+import numpy as np
+
+from planner.ingest import limits
+from planner.ingest.table.headers import table_from_rows
+from planner.ingest.table.table import LONGEST_CELL, Table, cell_text
+from planner.ingest.time.stamp_shapes import shape_of
+from planner.model.errors import InputError
+
+Record = dict[str, Any]
+_THREE_DECIMALS = re.compile(r"\.\d{3}(?=\n)")
+_NO_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+_START = re.compile(r'\s*(?:\{\s*(?:["}\']|$)|\[\s*(?:[\[{\]"]|$|[-\d.eE]+\s*[,\]]|null|NaN))')
+_MOST_INHERITED = 12
+
+
+def looks_like_json(text: str) -> bool:
+    return bool(_START.match(text))
+
+
+def parse_json(text: str, origin: str) -> Any:
+    """One document, or a list of the documents that stand one a line."""
+    limits.enforce(origin, len(text), limits.JSON_BYTES, "characters of JSON")
+    limits.enforce(origin, _depth(text), limits.NESTING, "levels of nesting")
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        if error.msg == "Extra data" and (documents := _json_lines(text)):
+            return documents
+        raise InputError(
+            f"{origin}:{error.lineno}: broken JSON at column {error.colno}: {error.msg}"
+        ) from None
+    except ValueError:
+        raise InputError(f"{origin}: a number has thousands of digits") from None
+
+
+def read_document(text: str, origin: str) -> Table:
+    document = parse_json(text, origin)
+    if rows := _listed_rows(document):
+        cells = ((line, [cell_text(value) for value in row]) for line, row in enumerate(rows, 1))
+        return replace(table_from_rows(cells, origin, "JSON"), line_word="row", title=_envelope(document))
+    records = list(islice(_records(document, {}), limits.LINES + 1))
+    limits.enforce(origin, len(records), limits.LINES, "rows")
+    names = dict.fromkeys(chain.from_iterable(record for _, record in records))
+    names |= dict.fromkeys(chain.from_iterable({id(around): around for around, _ in records}.values()))
+    limits.enforce(origin, len(names), limits.COLUMNS, "columns")
+    limits.enforce(origin, len(names) * len(records), limits.CELLS, "cells")
+    if not names:
+        raise InputError(
+            f'{origin}: no rows with times; send a list like [{{"time": "00:00", "price": 0.11}}, ...]'
+        )
+    texts, characters = [], 0
+    for name in names:
+        texts.append(_column([own[name] if name in own else around.get(name) for around, own in records]))
+        characters += len(texts[-1])
+        limits.enforce(origin, characters, limits.UNPACKED_BYTES, "characters")
+    headers, lines = tuple(map(cell_text, names)), np.arange(1, len(records) + 1)
+    return Table(
+        origin=origin, form="JSON", headers=headers, texts=tuple(texts), lines=lines, line_word="row"
+    )
+
+
+def _column(values: list[Any]) -> str:
+    """The same as `cell_text` for each value, but in bulk where all are plain texts or plain numbers."""
+    kinds = set(map(type, values))
+    if kinds == {str} and max(map(len, values)) <= LONGEST_CELL:
+        if "/Date(" not in (joined := "".join(values)) and joined.isprintable() and "  " not in joined:
+            return "\n".join(values)
+    elif kinds <= {int, float} and "e" not in (text := "\n".join(map(repr, values)) + "\n"):
+        return _THREE_DECIMALS.sub(r"\g<0>0", text.replace(".0\n", "\n"))[:-1]
+    return "\n".join(map(cell_text, values))
+
+
+def flatten(node: Mapping[str, Any], prefix: str = "") -> Record:
+    """Nested objects as one, with dotted keys. Lists stay as they are."""
+    flat: Record = {}
+    for key, value in node.items():
+        path = (prefix + key)[-LONGEST_CELL:]
+        flat.update(flatten(value, f"{path}.") if isinstance(value, dict) else {path: value})
+    return flat
+
+
+def _depth(text: str) -> int:
+    if text.count("[") + text.count("{") <= limits.NESTING:
+        return 0
+    unescaped = text.encode("ascii", "replace").replace(b"\\\\", b"").replace(b'\\"', b"")
+    codes = np.frombuffer(unescaped.translate(None, _NO_STRUCTURE), np.uint8)
+    quotes = codes == ord('"')
+    brackets = codes[~(quotes | np.logical_xor.accumulate(quotes))] | 32  # bit 32 turns [ and ] into { and }
+    steps = np.where(brackets == ord("{"), np.int8(1), np.int8(-1))
+    return int(np.cumsum(steps, dtype=np.int32).max(initial=0))
+
+
+def _json_lines(text: str) -> list[Any] | None:
+    try:
+        return [json.loads(line) for line in text.split("\n") if line.strip()]
+    except ValueError:
+        return None
+
+
+def _listed_rows(document: Any) -> list[list[Any]] | None:
+    """Rows as plain lists, alone or beside a list of column names."""
+    if isinstance(document, dict) and isinstance(names := document.get("columns"), list):
+        rows = _listed_rows(document.get("data") or document.get("values") or document.get("rows"))
+        index = document.get("index")
+        if rows and isinstance(index, list) and len(index) == len(rows):
+            return [["index", *names], *([label, *row] for label, row in zip(index, rows, strict=True))]
+        return rows and [names, *rows]
+    if isinstance(document, list) and document and all(_is_plain_list(row) for row in document):
+        return document
+    return None
+
+
+def _envelope(document: Any) -> str:
+    """The texts beside the rows, as a title: they may name the unit or the zone."""
+    parts = flatten(document).items() if isinstance(document, dict) else ()
+    return "\n".join(cell_text(f"{key} {part}") for key, part in parts if isinstance(part, str))
+
+
+def _is_plain_list(node: Any) -> bool:
+    return isinstance(node, list) and not any(isinstance(item, list | dict) for item in node)
+
+
+def _are_plain_rows(items: list[Any]) -> bool:
+    """The usual case, told in bulk."""
+    if set(map(type, items)) != {dict} or _is_by_time(items[0]):
+        return False
+    return not {list, dict} & set(map(type, chain.from_iterable(map(dict.values, items))))
+
+
+def _is_by_time(node: Any) -> bool:
+    if not isinstance(node, dict) or not node:
+        return False
+    key = next(iter(node))
+    return bool(shape_of(key)) or (key.isdigit() and len(key) >= 10)
+
+
+def _records(node: Any, inherited: Record) -> Iterator[tuple[Record, Record]]:
+    """Each row, with the texts of the objects around it: they may name its unit, its day or its element."""
+    if isinstance(node, list) and _are_plain_rows(node):
+        yield from zip(repeat(inherited), node)
+    elif isinstance(node, list):
+        for item in node:
+            if _is_plain_list(item):
+                yield inherited, dict(zip(("time", "value", "column 3", "column 4"), item, strict=False))
+            else:
+                yield from _records(item, inherited)
+    elif _is_by_time(node):
+        for stamp, value in node.items():
+            if isinstance(value, list) or _is_by_time(value):
+                yield from _records(value, inherited | {"date": stamp})
+            else:
+                yield (
+                    inherited,
+                    {"time": stamp} | (flatten(value) if isinstance(value, dict) else {"value": value}),
+                )
+    elif isinstance(node, dict):
+        yield from _records_of_object(node, inherited)
+
+
+def _records_of_object(node: Record, inherited: Record) -> Iterator[tuple[Record, Record]]:
+    if not any(isinstance(value, list | dict) for value in node.values()):
+        yield inherited, node
+        return
+    parts = dict(_parts(node, ""))
+    series = {
+        key: part for key, part in parts.items() if isinstance(part, list | dict) and not _is_plain_list(part)
+    }
+    columns = {key: part for key, part in parts.items() if _is_plain_list(part) and part}
+    texts = [(key, part) for key, part in parts.items() if isinstance(part, str)]
+    around = dict([*inherited.items(), *texts][-_MOST_INHERITED:])
+    if series:
+        for key, part in series.items():
+            yield from _records(
+                part, around | {"series": key} if len(series) > 1 or "series" not in around else around
+            )
+    elif len(columns) > 1:
+        longest = max(map(len, columns.values()))
+        full = {_with_unit(key, parts): column for key, column in columns.items() if len(column) == longest}
+        around = {key: text for key, text in around.items() if "units." not in key}
+        yield from ((around, dict(zip(full, row, strict=True))) for row in zip(*full.values(), strict=True))
+    elif not any(len(column) > _MOST_INHERITED for column in columns.values()):  # or values without times
+        yield inherited, {key: part for key, part in parts.items() if not isinstance(part, list)}
+
+
+def _with_unit(key: str, parts: Record) -> str:
+    """For {"units": {"flow": "L/s"}, "hourly": {"flow": [...]}}."""
+    group, _, name = key.rpartition(".")
+    unit = parts.get(f"units.{name}") or parts.get(f"{group}_units.{name}")
+    return f"{key} ({unit})" if isinstance(unit, str) else key
+
+
+def _parts(node: Record, prefix: str) -> Iterator[tuple[str, Any]]:
+    for key, value in node.items():
+        path = (prefix + key)[-LONGEST_CELL:]
+        if isinstance(value, dict) and list(islice(value, 3)) == [
+            "0",
+            "1",
+            "2",
+        ]:  # a column, as pandas writes it
+            yield path, list(value.values())
+        elif isinstance(value, dict) and not _is_by_time(value):
+            yield from _parts(value, f"{path}.")
+        else:
+            yield path, value

@@ -1,0 +1,157 @@
+"""A table with named columns, whichever format it came in."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from itertools import islice, zip_longest
+
+import numpy as np
+from numpy.typing import NDArray
+
+from planner.ingest import limits
+from planner.ingest.table.numbers import (
+    AmbiguousNumberError,
+    Numbers,
+    decimal_mark,
+    parse_number,
+    read_numbers,
+)
+from planner.ingest.time.stamp_shapes import shape_of
+from planner.ingest.vocabulary import find, listed, quoted
+from planner.model.errors import InputError
+
+Row = tuple[int, Sequence[str]]  # its line, and its cells
+EMPTY, NUMBER, STAMP, WORD = "empty", "number", "stamp", "word"
+_CHUNK_ROWS = 100  # so few that the garbage collector seldom runs
+_SAMPLE_CHARACTERS = 2000
+LONGEST_CELL = 300
+_DOTNET_DATE = re.compile(r"/Date\((\d+)(?:[-+]\d{4})?\)/")
+
+
+def kind_of(cell: str) -> str:
+    return _kind_of(cell) if len(cell) <= LONGEST_CELL else WORD
+
+
+@lru_cache(maxsize=4096)
+def _kind_of(cell: str) -> str:
+    if shape_of(cell):
+        return STAMP
+    value = parse_number(cell)[0]
+    if math.isinf(value):
+        value = parse_number(cell.replace(".", "").replace(",", "."))[0]
+    return EMPTY if math.isnan(value) else WORD if math.isinf(value) else NUMBER
+
+
+def cell_text(value: object) -> str:
+    """A typed value of JSON or of a workbook, as a cell."""
+    if isinstance(value, float):
+        text = str(int(value)) if value.is_integer() and abs(value) < 1e19 else repr(value)
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.2340 cannot be thousands
+    if value is None or isinstance(value, bool):
+        return "" if value is None else str(value).lower()
+    text = " ".join(str(value)[:LONGEST_CELL].split())
+    return found[1] if text.startswith("/Date(") and (found := _DOTNET_DATE.fullmatch(text)) else text
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Table:
+    """Each column is one text with a cell a line: compact, and quick to scan."""
+
+    origin: str
+    form: str  # how it was recognised, for people
+    headers: tuple[str, ...]
+    texts: tuple[str, ...]
+    lines: NDArray[np.int64]
+    has_header: bool = True
+    title: str = ""
+    separator: str = ","
+    line_word: str = ""  # for formats without lines
+    overlong: frozenset[int] = frozenset()  # lines with more cells than the table has columns
+    # Without a last line break: "cut" if the text stops within a row, "short" if its last number is
+    # shorter than others, and "unsure" if nothing tells.
+    open_end: str = ""
+    _samples: dict[int, list[str]] = field(default_factory=dict, init=False, compare=False)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def place(self, row: int) -> str:
+        line = self.lines[row]
+        return f"{self.origin}: {self.line_word} {line}" if self.line_word else f"{self.origin}:{line}"
+
+    def cells(self, column: int) -> list[str]:
+        return [cell.strip() for cell in self.texts[column].split("\n")]
+
+    def sample(self, column: int) -> list[str]:
+        """Some filled cells from the start, the middle and the end."""
+        if column not in self._samples:
+            self._samples[column] = _sample(self.texts[column].strip())
+        return self._samples[column]
+
+    def kind(self, column: int) -> str:
+        kinds = [kind for kind in map(kind_of, self.sample(column)) if kind != EMPTY]
+        return max((STAMP, NUMBER, WORD), key=kinds.count) if kinds else EMPTY
+
+    def column(self, name: str, key: str) -> int:
+        """The column that the site file's `key` names."""
+        found = find(name, self.headers)
+        if len(found) == 1:
+            return found[0]
+        if found:
+            fitting = listed([self.headers[column] for column in found])
+            raise InputError(f"{self.origin}: {key}: {quoted(name)} fits several columns: {fitting}")
+        raise InputError(f"{self.origin}: {key}: no column {quoted(name)}; there are {listed(self.headers)}")
+
+    def numbers(self, column: int, decimal: str | None) -> Numbers:
+        text = self.texts[column]
+        if decimal or not ("," in text or "." in text):
+            return read_numbers(text, decimal or ".")
+        others = [other for other in range(len(self.headers))[:30] if other != column]
+        nearby = (cell for other in others for cell in self.sample(other)[:50] if kind_of(cell) == NUMBER)
+        try:
+            return read_numbers(text, decimal_mark(text, "\n".join(nearby), self.separator))
+        except AmbiguousNumberError as doubt:
+            raise InputError(
+                f"{self.place(doubt.row)}: the mark in {quoted(self.cells(column)[doubt.row])} may stand for "
+                'decimals or for thousands; set decimal: "." or decimal: ","'
+            ) from None
+
+    def take(self, rows: Sequence[int]) -> "Table":
+        columns = (text.split("\n") for text in self.texts)
+        texts = tuple("\n".join([cells[row] for row in rows]) for cells in columns)
+        return replace(self, texts=texts, lines=self.lines[list(rows)])
+
+
+def _sample(text: str) -> list[str]:
+    size, cells = _SAMPLE_CHARACTERS, []
+    for start in (0, len(text) // 2, len(text) - size) if len(text) > 3 * size else ():
+        cells += text[start : start + size].split("\n")[1:-1][:100]
+    return [cell.strip() for cell in cells or text[: 3 * size].split("\n") if cell.strip()]
+
+
+def gather(
+    origin: str, rows: Iterable[Row], width: int
+) -> tuple[tuple[str, ...], NDArray[np.int64], frozenset[int]]:
+    """The columns' texts, the lines, and the overlong lines. Works in chunks to keep memory low."""
+    limits.enforce(origin, width, limits.COLUMNS, "columns")
+    pieces: list[list[str]] = [[] for _ in range(width)]
+    lines: list[int] = []
+    overlong: set[int] = set()
+    stream, characters = iter(rows), 0
+    while chunk := list(islice(stream, _CHUNK_ROWS)):
+        numbers, cells = zip(*chunk, strict=True)
+        lines += numbers
+        if max(map(len, cells)) > width:
+            overlong.update(line for line, row in chunk if "".join(row[width:]).strip())
+        columns = zip_longest(*cells, fillvalue="")
+        for piece in pieces:
+            piece.append("\n".join(next(columns, ("",) * len(chunk))))
+            characters += len(piece[-1])
+        limits.enforce(origin, len(lines), limits.LINES, "rows")
+        limits.enforce(origin, len(lines) * width, limits.CELLS, "cells")
+        limits.enforce(origin, characters, limits.UNPACKED_BYTES, "characters")
+    if not lines:
+        raise InputError(f"{origin}: no rows of data")
+    return tuple("\n".join(piece) for piece in pieces), np.array(lines, np.int64), frozenset(overlong)

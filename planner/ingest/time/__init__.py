@@ -1,0 +1,1 @@
+"""Finds the time that each row of a table stands for."""

@@ -1,0 +1,139 @@
+"""The grammar of dates, times and intervals.
+
+It works on shapes: a cell with each digit replaced by 0. A column of any length has only a few
+shapes, so each is parsed once and the digits are then read by position, in bulk.
+"""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+from planner.ingest.vocabulary import is_weekday, month_number
+
+LONGEST_STAMP = 100
+TO_SHAPE = str.maketrans("123456789\u00a0\u202f\u2009\u2212\u2013\u2014\u2010\t", "000000000   ---- ")
+ZONE_HOURS = {
+    **dict.fromkeys(("Z", "UTC", "GMT", "WET"), 0.0),
+    **dict.fromkeys(("CET", "MEZ", "BST", "WEST"), 1.0),
+    **dict.fromkeys(("CEST", "MESZ", "EET", "SAST"), 2.0),
+    **{"EEST": 3, "MSK": 3, "AWST": 8, "JST": 9, "KST": 9, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11},
+    **{"NZST": 12, "NZDT": 13, "EDT": -4, "EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7},
+    **{"PST": -8, "IST": 5.5},
+}
+
+_WORD = r"[^\W\d_]{2,12}"
+_DATES = (
+    r"(?P<year>0000)[-/.年] ?(?P<month>00?)[-/.月] ?(?P<day>00?)[.日]?",
+    r"(?P<first>00?)(?P<mark>[-/.]) ?(?P<middle>00?)[-/.] ?(?P<year>0000|00)\.?",
+    rf"(?P<day>00?)(?:st|nd|rd|th|er|\.)?[-/ ]?(?:de |of )?(?P<name>{_WORD})\.?[-/ ,]*"
+    r"(?:de )?(?P<year>0000|00)",
+    rf"(?P<name>{_WORD})\.?[-/ ]+(?P<day>00?)(?:st|nd|rd|th)?[-/, ]+(?P<year>0000|00)",
+    rf"(?P<year>0000)[-./ ]+(?P<name>{_WORD})[-./ ]+(?P<day>00?)\.?",
+)
+_ZONE = (
+    rf" ?\(?(?:(?:UTC|GMT)? ?(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?"
+    rf"|(?P<zone>{'|'.join(ZONE_HOURS)}))\)?(?:\[[\w/+-]+\]| [A-Z]{{3,4}}| \([^()]+\))?"
+)
+_CLOCK = (
+    r"(?P<hour>00?)(?P<letter>[AB](?=:))?"
+    r"(?:(?P<colon>[:.h])(?P<minute>00)(?:[:.](?P<second>00)(?:[.,](?P<tenths>0)0*)?)?)?"
+    r"(?: ?(?:(?P<half>[ap])\.? ?m\.?|(?P<word>uhr|hrs?|h)))?(?: ?(?P<repeat>[AB*]|DST))?"
+    rf"(?:{_ZONE})?"
+)
+_PACKED_CLOCK = rf"(?P<hour>00)(?P<minute>00)(?P<second>00)?(?:{_ZONE})?"
+_PACKED_DATE = r"(?P<year>0000)(?P<month>00)(?P<day>00)"
+_BETWEEN = r"(?:T|_|(?<=0000):|,? +(?:at |um |à |alle |klo |kl\.? ?|- )?|,)"
+_WEEKDAY = rf"(?:(?P<weekday>{_WORD})\.?,? +)?"
+_STAMPS = (
+    rf"{_DATES[0]}[T _](?P<hour>00)-(?P<minute>00)-(?P<second>00)",
+    *(rf"{_WEEKDAY}{date}(?:{_BETWEEN}{_CLOCK})?" for date in _DATES),
+    rf"T?{_CLOCK}",
+    rf"(?:L?DT#)?{_DATES[0]}-(?=00[:.]00[:.]00){_CLOCK}",  # PLCs and DB2
+    rf"{_WEEKDAY}(?P<name>{_WORD}) +(?P<day>00?) {_CLOCK} (?P<year>0000)",
+    rf"{_PACKED_DATE}[T _-]{_PACKED_CLOCK}",
+    rf"{_PACKED_DATE}[T _]{_CLOCK}",
+    rf"{_DATES[0]}[T _]{_PACKED_CLOCK}",
+    *(rf"{_CLOCK},? +{date}" for date in _DATES[:3]),
+)
+_NUMBER = re.compile(r"(?!00?\.00?\.(?:00){1,2}\.?$|0000\.00?\.00?\.?$)[-+]?[0.,]+")  # but no dotted date
+_RANGE_MARK = re.compile(r" *(?:-|/|~|\bto\b|\bbis\b) *", re.IGNORECASE)
+_NUMBERS = (
+    *("year", "month", "day", "first", "middle"),
+    *("hour", "minute", "second", "tenths", "zone_hour", "zone_minute"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Layout:
+    """Where the numbers of one stamp stand in a cell, and what its words say."""
+
+    spans: Mapping[str, tuple[int, int]]
+    words: Mapping[str, str]
+
+    @property
+    def has_date(self) -> bool:
+        return "year" in self.spans
+
+    @property
+    def has_clock(self) -> bool:
+        return "hour" in self.spans
+
+    @property
+    def stands_alone(self) -> bool:
+        """A bare 7 or 7.30 is a time only beside a date or in a range."""
+        return (
+            self.has_date or self.words.get("colon", ".") != "." or bool({"half", "word"} & set(self.words))
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Shape:
+    """`2026-01-15 00:00-05:00` has both readings: a stamp with an offset, and five hours."""
+
+    single: Layout | None
+    interval: tuple[Layout, Layout] | None
+
+
+def shape_of(cell: str) -> Shape | None:
+    return parse_shape(cell.translate(TO_SHAPE)) if len(cell) <= LONGEST_STAMP else None
+
+
+@lru_cache(maxsize=4096)
+def parse_shape(shape: str) -> Shape | None:
+    start, end = len(shape) - len(shape.lstrip(" '\"=")), len(shape.rstrip(" '\""))
+    if "0" not in shape or _NUMBER.fullmatch(shape[start:end]):
+        return None
+    single, interval = _layout(shape, start, end), _interval(shape, start, end)
+    if single and (not single.stands_alone or (interval and not single.has_date)):
+        single = None
+    return Shape(single, interval) if single or interval else None
+
+
+def _interval(shape: str, start: int, end: int) -> tuple[Layout, Layout] | None:
+    for mark in _RANGE_MARK.finditer(shape, start, end):
+        opening = _layout(shape, start, mark.start())
+        closing = opening and _layout(shape, mark.end(), end)
+        if not (opening and closing) or opening.has_clock != closing.has_clock:
+            continue
+        if opening.has_date >= closing.has_date and (closing.has_date or "/" not in mark[0]):
+            return opening, closing
+    return None
+
+
+def _layout(shape: str, start: int, end: int) -> Layout | None:
+    for pattern in _patterns():
+        if not (found := pattern.fullmatch(shape, start, end)):
+            continue
+        parts = {name: text for name, text in found.groupdict().items() if text}
+        if "name" in parts and not month_number(parts["name"]):
+            continue
+        if "weekday" not in parts or is_weekday(parts["weekday"]):
+            words = {name: text.upper() for name, text in parts.items() if name not in _NUMBERS}
+            return Layout({name: found.span(name) for name in parts if name in _NUMBERS}, words)
+    return None
+
+
+@lru_cache(maxsize=1)
+def _patterns() -> list[re.Pattern[str]]:
+    return [re.compile(pattern, re.IGNORECASE) for pattern in _STAMPS]

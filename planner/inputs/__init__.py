@@ -1,1 +1,0 @@
-"""The site file, tables and payloads, and the Problem that they make."""

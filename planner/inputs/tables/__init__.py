@@ -1,1 +1,0 @@
-"""The one reader of tables, for files and payloads alike."""

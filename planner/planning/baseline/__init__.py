@@ -1,0 +1,1 @@
+"""Simulates level-switch control, the rival against which savings are counted."""

@@ -1,0 +1,142 @@
+"""Why a held plan should be made again."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+from planner.model.network import PerStep, Reservoir
+from planner.model.state import Override
+from planner.planning.state.cycle_state import DayData, HeldPlan, PlanInputs
+from planner.planning.state.trend import guarded
+from planner.site.schema import Site
+
+# Shares of a reservoir's capacity by which a level may be heading past a limit. The cheapest plan
+# touches its limits, so without them a gauge's noise would call for a new plan all day.
+NEAR_TOLERANCE = 0.001  # in this step and the next
+FAR_TOLERANCE = 0.01
+LEVEL_KINDS = frozenset({"below_min", "above_max", "spill", "unserved"})
+
+
+@dataclass(frozen=True, slots=True)
+class Trigger:
+    sentence: str
+    urgent: bool = False  # the step that has begun may change
+    optional: bool = False  # nothing is published if the schedule in force is good enough
+    from_plant: bool = False  # a faulty sensor could raise it without end
+
+
+def basis_change(old: PlanInputs, new: PlanInputs, now: datetime, zone: ZoneInfo) -> Trigger | None:
+    """Only what lies ahead counts."""
+    if cause := _outage_change(old, new, now, zone):
+        return cause
+    if old.network != new.network:
+        return Trigger("the site file has changed")
+    if old.data is not new.data and (changes := _data_changes(old.data, new.data, now)):
+        return Trigger(" and ".join(changes))
+    return None
+
+
+def trust_change(old: PlanInputs, new: PlanInputs) -> Trigger | None:
+    if lost := [name for name in new.unmeasured if name not in old.unmeasured]:
+        return Trigger(f"the level of {', '.join(lost)} is no longer believed", from_plant=True)
+    if found := [name for name in old.unmeasured if name not in new.unmeasured]:
+        return Trigger(f"the level of {', '.join(found)} is measured now")
+    return None
+
+
+def outage_over(held: HeldPlan, now: datetime) -> Trigger | None:
+    """A plan keeps an outage for each step that it touches, but a broken limit cannot wait that out."""
+    began = held.plan.steps[held.step_at(now)].start
+    over = [outage.element for outage in held.basis.outages if outage.end and began < outage.end <= now]
+    if over and any(v.kind in LEVEL_KINDS and v.end > now for v in held.plan.violations):
+        return Trigger(f"{', '.join(dict.fromkeys(over))} is back in service")
+    return None
+
+
+def level_alarm(
+    site: Site, held: HeldPlan, drift_m3: Mapping[str, float], gains_m3h: Mapping[str, float], now: datetime
+) -> Trigger | None:
+    """A limit that the plan will break from these levels, or a drift past the set amount."""
+    drifting = [r for r in held.problem.reservoirs if abs(drift_m3.get(r.name, 0.0)) > 1e-3]
+    causes = [
+        _limit_ahead(held, guarded(r, gains_m3h.get(r.name, 0.0)), drift_m3[r.name], now) for r in drifting
+    ]
+    for reservoir in drifting:
+        drift, limit = drift_m3[reservoir.name], site.replan.drift_limit_m3(reservoir.capacity_m3)
+        if limit is not None and abs(drift) > limit:
+            side = "above" if drift > 0 else "below"
+            causes.append(
+                Trigger(f"{reservoir.name} is {abs(drift):.0f} m3 {side} the plan", from_plant=True)
+            )
+    return max((cause for cause in causes if cause), key=lambda cause: cause.urgent, default=None)
+
+
+def _limit_ahead(held: HeldPlan, reservoir: Reservoir, drift_m3: float, now: datetime) -> Trigger | None:
+    """Half of a margin may be used up: that is what it is for."""
+    running, falling = held.step_at(now), drift_m3 < 0
+    sign = 1 if falling else -1  # turns a maximum into a minimum
+    limits = reservoir.min_m3 if falling else reservoir.max_m3
+    margin = reservoir.margin_m3 if falling else reservoir.top_margin_m3
+    for index, step in enumerate(held.plan.steps[running:], running):
+        planned_room = sign * (step.reservoirs[reservoir.name].volume_m3 - limits[index])
+        room = planned_room - abs(drift_m3)
+        tolerance = reservoir.capacity_m3 * (NEAR_TOLERANCE if index <= running + 1 else FAR_TOLERANCE)
+        if room < min(planned_room, margin / 2) - tolerance:
+            limit = f"its {'minimum' if falling else 'maximum'} of {limits[index]:g} m3"
+            when = f"{step.end.astimezone(ZoneInfo(held.plan.timezone)):%H:%M}"
+            sentence = f"{reservoir.name} would {'pass' if room < 0 else 'come close to'} {limit} by {when}"
+            return Trigger(sentence, urgent=index == running and room < 0, from_plant=True)
+    return None
+
+
+def _outage_change(old: PlanInputs, new: PlanInputs, now: datetime, zone: ZoneInfo) -> Trigger | None:
+    if old.outages == new.outages:
+        return None
+    edges = new.data.edges
+    before, after = (_ahead(basis.outages, max(now, edges[0])) for basis in (old, new))
+    if added := [outage for outage in after if not any(_covers(known, outage) for known in before)]:
+        step_end = edges[min(new.data.step_at(now) + 1, len(edges) - 1)]
+        sentence = "; ".join(_describe(outage, zone) for outage in added)
+        return Trigger(sentence, urgent=any(outage.start < step_end for outage in added))
+    if ended := [outage.element for outage in before if not any(_covers(kept, outage) for kept in after)]:
+        return Trigger(f"{', '.join(dict.fromkeys(ended))} is back in service")
+    return None
+
+
+def _ahead(outages: Iterable[Override], start: datetime) -> list[Override]:
+    return [
+        Override(outage.element, max(outage.start, start), outage.end, outage.state, outage.flow_m3h)
+        for outage in outages
+        if outage.end is None or outage.end > start
+    ]
+
+
+def _covers(outer: Override, inner: Override) -> bool:
+    same = (outer.element, outer.state, outer.flow_m3h) == (inner.element, inner.state, inner.flow_m3h)
+    lasts = outer.end is None or (inner.end is not None and inner.end <= outer.end)
+    return same and outer.start <= inner.start and lasts
+
+
+def _describe(outage: Override, zone: ZoneInfo) -> str:
+    until = f" until {outage.end.astimezone(zone):%Y-%m-%d %H:%M}" if outage.end else ""
+    what = "forced" if outage.state or outage.flow_m3h else "out of service"
+    return f"{outage.element} is {what} from {outage.start.astimezone(zone):%Y-%m-%d %H:%M}{until}"
+
+
+def _data_changes(old: DayData, new: DayData, now: datetime) -> list[str]:
+    first, changes = new.step_at(now), []
+    if old.inputs.demand == "stand_in" and new.inputs.demand == "received":
+        changes.append("the demand forecast has come")
+    elif _rest(old.demands_m3h.values(), first) != _rest(new.demands_m3h.values(), first):
+        changes.append("the demand forecast has changed")
+    old_prices, new_prices = ([data.prices or (), *data.station_prices.values()] for data in (old, new))
+    if old.inputs.tariff == "stand_in" and new.inputs.tariff == "received":
+        changes.append("the prices have come")
+    elif _rest(old_prices, first) != _rest(new_prices, first):
+        changes.append("the prices have changed")
+    return changes
+
+
+def _rest(columns: Iterable[PerStep], first: int) -> list[PerStep]:
+    return [column[first:] for column in columns]

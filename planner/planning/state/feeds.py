@@ -1,0 +1,62 @@
+"""What the planning cycle is told: the latest of every input."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from planner.ingest.readings.levels import Level
+from planner.ingest.series.feed import PRICE
+from planner.ingest.series.series import Series
+from planner.model.errors import InputError
+from planner.model.problem import Notice
+from planner.model.state import Override
+from planner.scenario.load import read_feed, series_inputs
+from planner.scenario.starting_state import Retained
+from planner.site.schema import Site
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Feeds:
+    """A series that has not changed should stay the same object: it is then not looked at again."""
+
+    demand: Mapping[str, Series] = field(default_factory=dict)
+    tariff: Series | None = None
+    station_tariffs: Mapping[str, Series] = field(default_factory=dict)
+    notices: Mapping[str, tuple[Notice, ...]] = field(default_factory=dict)  # from reading each input
+    levels: Mapping[str, Level] = field(default_factory=dict)
+    pump_states: Mapping[str, float] = field(default_factory=dict)
+    well_flows: Mapping[str, float] = field(default_factory=dict)
+    availability: Mapping[str, float] = field(default_factory=dict)
+    outages: tuple[Override, ...] = ()
+
+    def has_series_of(self, other: "Feeds") -> bool:
+        return (
+            self.tariff is other.tariff
+            and _same_objects(self.demand, other.demand)
+            and _same_objects(self.station_tariffs, other.station_tariffs)
+        )
+
+
+def read_feeds(site: Site) -> Feeds:
+    """The whole of the site's demand and price files. The faults of all are reported together."""
+    read, faults = {}, list[str]()
+    for series in series_inputs(site):
+        try:
+            read[series.key] = read_feed(
+                site, series, Retained(lack="a backtest needs the history as a file")
+            )
+        except InputError as error:
+            faults += error.messages
+    if faults:
+        raise InputError(*faults)
+    prices = {key: feed.series[PRICE] for key, feed in read.items() if key != "inputs.demand"}
+    stations = [name for name, station in site.power_stations.items() if station.tariff]
+    return Feeds(
+        demand=read["inputs.demand"].series if "inputs.demand" in read else {},
+        tariff=prices.get("inputs.tariff"),
+        station_tariffs={name: prices[f"power_stations.{name}.tariff"] for name in stations},
+        notices={key: feed.notices for key, feed in read.items()},
+    )
+
+
+def _same_objects(ours: Mapping[str, Series], theirs: Mapping[str, Series]) -> bool:
+    return len(ours) == len(theirs) and all(series is theirs.get(name) for name, series in ours.items())

@@ -1,0 +1,88 @@
+"""How far a schedule falls short, tier by tier, measured by the replay."""
+
+from typing import NamedTuple
+
+from planner.model.problem import Problem, Schedule
+from planner.model.replay import VOLUME_TOLERANCE_M3, Breach, Replay, replay
+from planner.solver.milp.model import Model
+from planner.solver.milp.program import Priority, Terms, scaled
+
+_TIERS = {
+    **dict.fromkeys(("power_cap", "dry_run", "not_together"), Priority.POWER_CAPS),
+    **dict.fromkeys(("forced", "flow_range"), Priority.FORCED),
+    **dict.fromkeys(("min_run", "min_rest", "max_starts"), Priority.RUN_TIMES),
+    "unserved": Priority.UNSERVED,
+    "spill": Priority.SPILL,
+    **dict.fromkeys(("daily_min", "daily_max"), Priority.LICENCES),
+    **dict.fromkeys(("below_min", "above_max"), Priority.RESERVES),
+    "well_hold": Priority.WELL_HOLDS,
+    **dict.fromkeys(("end_below_min", "end_above_max"), Priority.END_TARGETS),
+}
+_OVER_TIME = ("below_min", "above_max", "power_cap")
+_SAME = 1e-3
+_ROOM = 2e-6
+# One sum that nearly keeps the order of the tiers. It only steers a search: `beats` has the last word.
+_WEIGHTS = {
+    **{
+        Priority.POWER_CAPS: 1e7,
+        Priority.FORCED: 3e6,
+        Priority.RUN_TIMES: 1e6,
+        Priority.UNSERVED: 3e4,
+        Priority.SPILL: 1e4,
+    },
+    **{Priority.LICENCES: 3e3, Priority.RESERVES: 100, Priority.WELL_HOLDS: 30, Priority.END_TARGETS: 1},
+    **{Priority.LOOKAHEAD: 0.03, Priority.MARGINS: 0.002},
+}
+
+
+class Candidate(NamedTuple):
+    schedule: Schedule
+    replay: Replay
+    shortfall: tuple[float, ...]  # by tier
+
+    def beats(self, other: "Candidate") -> bool:
+        for ours, theirs in zip(self.shortfall, other.shortfall, strict=True):
+            if abs(ours - theirs) > _SAME or (ours == 0) != (theirs == 0):
+                return ours < theirs
+        return self.replay.cost < other.replay.cost + 1e-6
+
+
+def weighted(model: Model, first: int = 0) -> Terms:
+    """The penalties of the tiers from `first` on."""
+    penalties = model.program.penalties
+    return [term for tier in Priority if tier >= first for term in scaled(penalties[tier], _WEIGHTS[tier])]
+
+
+def cap(penalty: Terms, amount: float) -> tuple[Terms, float]:
+    return penalty, amount * (1 + 1e-9) + _ROOM
+
+
+def judge(problem: Problem, schedule: Schedule) -> Candidate:
+    result, hours = replay(problem, schedule), problem.step_hours
+    totals = [0.0] * len(Priority)
+    for breach in result.breaches:
+        tier, amount = _weigh(problem, hours, breach)
+        totals[tier] += amount
+    for reservoir, volumes in zip(problem.reservoirs, result.volumes_m3, strict=True):
+        for volume, low, high, length in zip(volumes, reservoir.min_m3, reservoir.max_m3, hours, strict=True):
+            for margin, room in (
+                (reservoir.margin_m3, volume - low),
+                (reservoir.top_margin_m3, high - volume),
+            ):
+                if margin and margin - room > VOLUME_TOLERANCE_M3:
+                    totals[Priority.MARGINS] += (margin - room) * length
+    return Candidate(schedule, result, tuple(totals))
+
+
+def _weigh(problem: Problem, hours: tuple[float, ...], breach: Breach) -> tuple[Priority, float]:
+    tier, amount = _TIERS[breach.kind], breach.amount
+    if breach.kind in _OVER_TIME:
+        amount *= hours[breach.step]
+    elif breach.kind in ("forced", "flow_range"):
+        amount = 1.0
+    elif breach.kind in ("min_run", "min_rest"):
+        amount /= 60 * hours[breach.step]
+    if breach.step < problem.planned_steps or (tier < Priority.UNSERVED and breach.kind != "dry_run"):
+        return tier, amount
+    lost = breach.kind in ("spill", "unserved", "dry_run")
+    return Priority.LOOKAHEAD, amount * (1 + sum(hours[problem.planned_steps :]) if lost else 1)

@@ -1,0 +1,1 @@
+"""Builds the Problem of one day from the site, its series and the plant's state."""

@@ -1,0 +1,226 @@
+"""A Site, step edges and the numbers of the day become a Problem. No clock and no file."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from types import MappingProxyType
+
+from planner.model.network import Demand, PerStep, PowerStation, Pump, PumpState, Reservoir, Transfer, Well
+from planner.model.problem import Notice, Problem, Provenance
+from planner.model.state import Override, PlantState, PumpHistory, WellHistory
+from planner.scenario.contract import contract_prices
+from planner.scenario.horizon import (
+    DAY,
+    Stretch,
+    day_of,
+    day_start,
+    horizon_end,
+    local_instant,
+    local_stretches,
+)
+from planner.site.elements import PumpSection, ReservoirSection, TransferSection, WellSection
+from planner.site.power import ContractSection, PowerStationSection
+from planner.site.schema import Site
+from planner.site.windows import Limit
+
+Values = Mapping[str, Sequence[float]]
+
+
+def build_problem(
+    site: Site,
+    edges: Sequence[datetime],
+    demands_m3h: Values,
+    market_prices: Sequence[float] | None,
+    *,
+    station_prices: Values = MappingProxyType({}),
+    state: PlantState | None = None,
+    overrides: Iterable[Override] = (),
+    inputs: Provenance | None = None,
+    warnings: Iterable[Notice] = (),
+    lookahead_steps: int | None = None,
+) -> Problem:
+    """Steps past the end of the day in which the edges begin are look-ahead steps.
+
+    Contracts are added to the market prices here, and the site file's own outages to `overrides`.
+    """
+    edges = tuple(edges)
+    day = day_of(site, edges[0])
+    if lookahead_steps is None:
+        lookahead_steps = len(edges) - bisect_right(edges, horizon_end(site, day))
+    stretches = local_stretches(site.zone, edges)
+    build = _Builder(site, day, edges, stretches, state or PlantState(), (*site.overrides, *overrides))
+    price = build.price(site.contract, market_prices, 1.0)
+    return Problem(
+        site=site.site,
+        timezone=site.timezone,
+        currency=site.currency,
+        edges=edges,
+        price=price,
+        reservoirs=tuple(build.reservoir(*item) for item in site.reservoirs.items()),
+        pumps=tuple(build.pump(*item) for item in site.pumps.items()),
+        wells=tuple(build.well(*item) for item in site.wells.items()),
+        transfers=tuple(build.transfer(*item) for item in site.transfers.items()),
+        demands=tuple(
+            Demand(name=name, source=demand.source, flow_m3h=build.per_step(demands_m3h[name]))
+            for name, demand in site.demands.items()
+        ),
+        power_stations=tuple(
+            build.power_station(name, station, build.own_price(name, market_prices, station_prices) or price)
+            for name, station in site.power_stations.items()
+        ),
+        not_together=site.not_together,
+        lookahead_steps=lookahead_steps,
+        inputs=inputs or Provenance(),
+        warnings=tuple(warnings),
+    )
+
+
+@dataclass(frozen=True)
+class _Builder:
+    site: Site
+    day: date
+    edges: tuple[datetime, ...]
+    stretches: tuple[tuple[Stretch, ...], ...]
+    state: PlantState
+    overrides: tuple[Override, ...]
+
+    @property
+    def steps(self) -> int:
+        return len(self.edges) - 1
+
+    def per_step(self, values: Sequence[float]) -> PerStep:
+        if len(values) != self.steps:
+            raise ValueError(f"{len(values)} values for {self.steps} steps")
+        return tuple(map(float, values))
+
+    def limit(self, limit: Limit, stricter: Callable[..., float], unlimited: float) -> list[float]:
+        if not limit.windows:
+            return [unlimited if limit.default is None else limit.default] * self.steps
+        return [
+            stricter(
+                (value for _, first, end in step for value in limit.between(first, end)), default=unlimited
+            )
+            for step in self.stretches
+        ]
+
+    def reservoir(self, name: str, section: ReservoirSection) -> Reservoir:
+        low, high = self.limit(section.min_m3, max, 0.0), self.limit(section.max_m3, min, math.inf)
+        end_max = math.inf if section.end_max_m3 is None else section.end_max_m3
+        for step in self._later_day_ends():
+            low[step], high[step] = max(low[step], section.end_min_m3), min(high[step], end_max)
+        return Reservoir(
+            name=name,
+            initial_m3=float(self.state.volumes_m3.get(name, section.initial_m3)),
+            capacity_m3=section.capacity,
+            min_m3=tuple(low),
+            max_m3=tuple(high),
+            end_min_m3=section.end_min_m3,
+            end_max_m3=end_max,
+            margin_m3=section.margin_m3,
+            top_margin_m3=section.top_margin_m3,
+        )
+
+    def _later_day_ends(self) -> Iterable[int]:
+        day = self.day + DAY
+        while (end := horizon_end(self.site, day)) <= self.edges[-1]:
+            yield bisect_left(self.edges, end) - 1
+            day += DAY
+
+    def pump(self, name: str, section: PumpSection) -> Pump:
+        return Pump(
+            name=name,
+            source=section.source,
+            target=section.target,
+            states=tuple(PumpState(state.flow_m3h, state.power_kw) for state in section.states),
+            power_station=section.power_station,
+            max_starts=section.max_starts,
+            min_run_minutes=section.min_run_minutes,
+            min_rest_minutes=section.min_rest_minutes,
+            start_cost=section.start_cost,
+            forced=tuple(w.state if w else None for w in self._forced(name, section.power_station)),
+            history=self.state.pumps.get(name, PumpHistory()),
+        )
+
+    def well(self, name: str, section: WellSection) -> Well:
+        low, high = section.range_m3h
+        # A horizon short of a day need draw only what the rest of the day cannot.
+        rest_hours = (
+            day_start(self.site, self.day + DAY) - horizon_end(self.site, self.day)
+        ).total_seconds() / 3600
+        return Well(
+            name=name,
+            target=section.target,
+            min_m3h=low,
+            max_m3h=high,
+            levels_m3h=tuple(sorted(set(section.levels_m3h or ()))),
+            may_switch=self._may_switch(section),
+            daily_min_m3=max(0.0, section.daily_min_m3 - high * max(0.0, rest_hours)),
+            daily_max_m3=math.inf if section.daily_max_m3 is None else section.daily_max_m3,
+            kwh_per_m3=section.kwh_per_m3,
+            water_cost_per_m3=section.water_cost_per_m3,
+            power_station=section.power_station,
+            forced_m3h=self._forced_flows(name, section.power_station),
+            history=self.state.wells.get(name, WellHistory(section.initial_m3h)),
+        )
+
+    def _may_switch(self, section: WellSection) -> tuple[bool, ...]:
+        if section.switch_at is None:
+            return (True,) * self.steps
+        first, last = self.stretches[0][0].day, self.stretches[-1][-1].day
+        days = [first + count * DAY for count in range((last - first).days + 1)]
+        times = {local_instant(self.site.zone, day, clock) for day in days for clock in section.switch_at}
+        return tuple(edge in times for edge in self.edges[:-1])
+
+    def transfer(self, name: str, section: TransferSection) -> Transfer:
+        return Transfer(
+            name=name,
+            source=section.source,
+            target=section.target,
+            min_m3h=section.min_m3h,
+            max_m3h=section.max_m3h,
+            kwh_per_m3=section.kwh_per_m3,
+            power_station=section.power_station,
+            forced_m3h=self._forced_flows(name, section.power_station),
+        )
+
+    def _forced_flows(self, name: str, power_station: str | None) -> tuple[float | None, ...]:
+        return tuple(w.flow_m3h if w else None for w in self._forced(name, power_station))
+
+    def _forced(self, name: str, power_station: str | None) -> Sequence[Override | None]:
+        """The window that rules each step it touches: an outage before all, else the last one given."""
+        steps: list[Override | None] = [None] * self.steps
+        windows = [window for window in self.overrides if window.element in (name, power_station)]
+        for window in sorted(windows, key=lambda window: not (window.state or window.flow_m3h)):
+            end = min(window.end or self.edges[-1], self.edges[-1])
+            if (start := max(window.start, self.edges[0])) < end:
+                first, last = bisect_right(self.edges, start) - 1, bisect_left(self.edges, end)
+                steps[first:last] = [window] * (last - first)
+        return steps if any(steps) else ()
+
+    def price(
+        self, contract: ContractSection | None, market: Sequence[float] | None, share: float
+    ) -> PerStep:
+        prices = (0.0,) * self.steps if market is None else self.per_step(market)
+        if contract is None:
+            return prices
+        share = share if contract.market_factor is None else contract.market_factor
+        rates = contract_prices(contract, self.stretches)
+        return tuple(rate + share * price for rate, price in zip(rates, prices, strict=True))
+
+    def own_price(self, name: str, market: Sequence[float] | None, station_prices: Values) -> PerStep | None:
+        station = self.site.power_stations[name]
+        if station.tariff:
+            return self.price(station.contract, station_prices[name], 1.0)
+        return self.price(station.contract, market, 0.0) if station.contract else None
+
+    def power_station(self, name: str, section: PowerStationSection, price: PerStep) -> PowerStation:
+        charge = section.demand_charge
+        return PowerStation(
+            name=name,
+            max_kw=tuple(self.limit(section.max_kw, min, math.inf)),
+            price=price,
+            demand_charge_per_kw=charge.per_kw if charge else 0.0,
+            peak_kw=self.state.peaks_kw.get(name, charge.known_peak_kw(self.day) if charge else 0.0),
+        )

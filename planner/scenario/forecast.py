@@ -1,0 +1,137 @@
+"""Values for a day taken from other days: a demand forecast by weekday and hour, and a like day."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from planner.ingest.series.intervals import Intervals
+from planner.ingest.series.series import Series
+from planner.ingest.time.zones import offset_spans
+
+HOUR, DAY = 3600, 86400
+LIKE_DAY_REACH_DAYS = 14
+RECENT_HOURS = 48
+# Weather and seasons move demand for days on end, but part of any change is gone by tomorrow.
+RECENT_WEIGHT = 0.8
+RECENT_LIMITS = (0.5, 2.0)
+
+Seconds = NDArray[np.int64]
+Values = NDArray[np.float64]
+
+
+def forecast(
+    history: Series, edges: Sequence[datetime], *, known_until: datetime, zone: ZoneInfo, weeks: int
+) -> tuple[float, ...]:
+    """The usual value for each step's weekday and hour, scaled by how the last two days compared.
+
+    Nothing after `known_until` is looked at. A step is NaN where the past says nothing of its hour.
+    """
+    cutoff = round(known_until.timestamp())
+    rows = history.rows.cut(0, cutoff)
+    if not len(rows):
+        return (np.nan,) * (len(edges) - 1)
+    recent = cutoff - HOUR * np.arange(RECENT_HOURS, -1, -1)
+    usual = _usual(rows, _seconds(edges), zone, weeks)
+    return tuple((usual * _recent_factor(rows, recent, zone, weeks)).round(6).tolist())
+
+
+def like_day(series: Series, edges: Sequence[datetime], zone: ZoneInfo) -> tuple[float, ...]:
+    """Each step's value on the nearest like day that has one, by the local clock.
+
+    Earlier days of the same kind (working day or weekend) come first, then any earlier day, then
+    the days after. A day of zeros is a broken feed, and no model for another.
+    """
+    seconds = _seconds(edges)
+    if not len(series.rows):
+        return (np.nan,) * (len(edges) - 1)
+    earlier = _days_back(series.rows, seconds, LIKE_DAY_REACH_DAYS)
+    days = np.concatenate([earlier, -np.arange(1, LIKE_DAY_REACH_DAYS + 1)])
+    values = _on_other_days(series.rows, seconds, days, zone)
+    unlike = _is_weekend(_weekday(seconds, zone) - days) != _is_weekend(_weekday(seconds, zone))
+    zeros = ~np.nan_to_num(values).any(axis=1)
+    values = values[np.lexsort((unlike, days < 0, zeros))]
+    firsts = np.argmax(~np.isnan(values), axis=0)
+    return tuple(values[firsts, np.arange(values.shape[1])].round(9).tolist())
+
+
+def _usual(rows: Intervals, edges: Seconds, zone: ZoneInfo, weeks: int) -> Values:
+    """The median of the same weekday; where that is unknown, of its kind of day, or of any."""
+    days = _days_back(rows, edges, 7 * weeks)
+    values = _on_other_days(rows, edges, days, zone)
+    weekday = _weekday(edges, zone)
+    usual = _median(values[days % 7 == 0])
+    for group in (_is_weekend(weekday - days) == _is_weekend(weekday), days > 0):
+        if np.isnan(usual).any():
+            usual = np.where(np.isnan(usual), _median(values[group]), usual)
+    return usual
+
+
+def _recent_factor(rows: Intervals, edges: Seconds, zone: ZoneInfo, weeks: int) -> float:
+    """The median of hourly ratios, so that a burst main or a meter's spike does not count."""
+    measured = _on_other_days(rows, edges, np.zeros(1, np.int64), zone)[0]
+    usual = _median(_on_other_days(rows, edges, 7 * np.arange(1, weeks + 1), zone))
+    known = (measured > 0) & (usual > 0)
+    if known.sum() < RECENT_HOURS // 4:
+        return 1.0
+    ratio = np.clip(np.median(measured[known] / usual[known]), *RECENT_LIMITS)
+    return float(1 + RECENT_WEIGHT * (ratio - 1))
+
+
+def _days_back(rows: Intervals, edges: Seconds, count: int) -> Seconds:
+    """Counted from the newest data, however old that is."""
+    silent = max(0, (int(edges[0]) - int(rows.ends[-1])) // DAY)
+    return silent + np.arange(1, count + 1)
+
+
+def _on_other_days(rows: Intervals, edges: Seconds, days_back: Seconds, zone: ZoneInfo) -> Values:
+    """A row for each other day: each step's mean at the same clock time, or NaN if mostly unknown."""
+    first, last = int(edges[0] - (days_back.max() + 1) * DAY), int(edges[-1] - (days_back.min() - 1) * DAY)
+    spans = np.array(list(offset_spans(zone, min(first, int(edges[0])), max(last, int(edges[-1])))))
+
+    def offset(moments: Seconds) -> Seconds:
+        offsets: Seconds = spans[np.searchsorted(spans[:, 0], moments, "right") - 1, 2]
+        return offsets
+
+    shifted = edges[:-1] - DAY * days_back[:, None]
+    starts = shifted + offset(edges[:-1]) - offset(shifted)
+    return _means(rows.cut(first, last), starts, starts + np.diff(edges))
+
+
+def _means(rows: Intervals, starts: Seconds, ends: Seconds) -> Values:
+    if not len(rows):
+        return np.full(starts.shape, np.nan)
+    lengths = rows.ends - rows.starts
+
+    def total(rates: Values, until: Seconds) -> Values:
+        row = np.maximum(np.searchsorted(rows.starts, until, "right") - 1, 0)
+        before = np.append(0.0, np.cumsum(rates * lengths))
+        sums: Values = before[row] + rates[row] * np.clip(until - rows.starts[row], 0, lengths[row])
+        return sums
+
+    ones = np.ones(len(rows))
+    covered = total(ones, ends) - total(ones, starts)
+    amounts = total(rows.values, ends) - total(rows.values, starts)
+    return np.where(2 * covered >= ends - starts, amounts / np.maximum(covered, 1), np.nan)
+
+
+def _median(values: Values) -> Values:
+    """Of each column, without its NaNs. Unlike numpy's own, it is quick and silent on an empty one."""
+    ordered, counts = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0)
+    columns = np.arange(values.shape[1])
+    medians: Values = (ordered[np.maximum(counts - 1, 0) // 2, columns] + ordered[counts // 2, columns]) / 2
+    return medians
+
+
+def _seconds(edges: Sequence[datetime]) -> Seconds:
+    return np.array([round(edge.timestamp()) for edge in edges], np.int64)
+
+
+def _weekday(edges: Seconds, zone: ZoneInfo) -> int:
+    return datetime.fromtimestamp(int(edges[0] + edges[-1]) // 2, zone).weekday()
+
+
+def _is_weekend(weekday: Seconds | int) -> NDArray[np.bool_]:
+    return np.asarray(np.mod(weekday, 7) >= 5)

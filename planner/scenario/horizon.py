@@ -1,0 +1,95 @@
+"""Planning days and their steps: from the site's local clock to instants in UTC."""
+
+from collections.abc import Sequence
+from datetime import UTC, date, datetime, time, timedelta
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from planner.site.schema import Site
+from planner.site.windows import MINUTES_A_DAY, minute_of
+
+DAY = timedelta(days=1)
+MINUTE = timedelta(minutes=1)
+
+
+class Stretch(NamedTuple):
+    """A part of a step within one local date, in minutes of the local clock."""
+
+    day: date
+    first: int
+    end: int
+
+
+def local_instant(zone: ZoneInfo, day: date, clock: time) -> datetime:
+    """A time that the clock skips moves on by the skip; one that it repeats counts the first time."""
+    return datetime.combine(day, clock, zone).astimezone(UTC)
+
+
+def day_start(site: Site, day: date) -> datetime:
+    return local_instant(site.zone, day, site.horizon.start)
+
+
+def horizon_end(site: Site, day: date) -> datetime:
+    """Each 24 hours are a local day; the rest are hours that pass."""
+    days, hours = divmod(site.horizon.hours, 24)
+    return day_start(site, day + days * DAY) + timedelta(hours=hours)
+
+
+def day_edges(site: Site, day: date) -> tuple[datetime, ...]:
+    return edges_between(site, day_start(site, day), horizon_end(site, day))
+
+
+def day_of(site: Site, moment: datetime) -> date:
+    """The date on which the planning day that holds this moment began."""
+    day = moment.astimezone(site.zone).date() + DAY
+    while day_start(site, day) > moment:
+        day -= DAY
+    return day
+
+
+def tomorrow(site: Site, now: datetime) -> date:
+    return now.astimezone(site.zone).date() + DAY
+
+
+def plan_time(site: Site, day: date, plan_at: time) -> datetime:
+    """The last time that the clock shows `plan_at` strictly before the day's horizon starts."""
+    start = day_start(site, day)
+    while (moment := local_instant(site.zone, day, plan_at)) >= start:
+        day -= DAY
+    return moment
+
+
+def edges_between(site: Site, start: datetime, end: datetime) -> tuple[datetime, ...]:
+    """`start`, each point of the step grid after it, and `end`.
+
+    The grid follows the local clock, so a clock change of half an hour shortens one step.
+    """
+    zone, origin = site.zone, minute_of(site.horizon.start)
+    step = site.horizon.step_minutes * MINUTE
+    edges, end = [start.astimezone(UTC)], end.astimezone(UTC)
+    while edges[-1] < end:
+        local = edges[-1].astimezone(zone)
+        past = timedelta(0, local.second + 60 * (local.minute - origin), local.microsecond)
+        edges.append(min(end, edges[-1] + step - past % step))
+    return tuple(edges)
+
+
+@lru_cache(maxsize=8)
+def local_stretches(zone: ZoneInfo, edges: Sequence[datetime]) -> tuple[tuple[Stretch, ...], ...]:
+    """For each step, the minutes of the local clock that it touches."""
+    return tuple(
+        _stretches(zone, start.replace(second=0, microsecond=0), end) for start, end in pairwise(edges)
+    )
+
+
+def _stretches(zone: ZoneInfo, start: datetime, end: datetime) -> tuple[Stretch, ...]:
+    minutes = -((start - end) // MINUTE)
+    local = start.astimezone(zone)
+    first = local.hour * 60 + local.minute
+    unbroken = (start + (minutes - 1) * MINUTE).astimezone(zone).utcoffset() == local.utcoffset()
+    if minutes <= 1 or (unbroken and first + minutes <= MINUTES_A_DAY):
+        return (Stretch(local.date(), first, first + minutes),)
+    middle = start + minutes // 2 * MINUTE
+    return _stretches(zone, start, middle) + _stretches(zone, middle, end)

@@ -1,0 +1,208 @@
+"""A site file and its input files become the Problem of one day."""
+
+import datetime as dt
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+
+from planner.ingest.series.doubts import USUAL_PERIOD, demand_doubts, price_doubts, usual_flow_m3h
+from planner.ingest.series.feed import PRICE, Feed, Wanted, read_series_payload
+from planner.ingest.series.files import Span, load_series
+from planner.ingest.series.series import Series
+from planner.ingest.sources import SeriesSource, Source
+from planner.ingest.topics import matches, subscriptions
+from planner.model.errors import InputError
+from planner.model.problem import Notice, Problem, Provenance
+from planner.model.state import PlantState
+from planner.scenario.build import build_problem
+from planner.scenario.forecast import forecast
+from planner.scenario.horizon import day_edges, day_of, plan_time, tomorrow
+from planner.scenario.starting_state import Retained, Start, reading_inputs, starting_state
+from planner.site.dates import parse_date
+from planner.site.loader import FileName, load_site
+from planner.site.schema import Site
+
+DEMAND_KEY = "inputs.demand"
+STALE_HISTORY = dt.timedelta(days=3)
+
+
+def load_problem(
+    path: FileName,
+    date: dt.date | None = None,
+    *,
+    demand: FileName | None = None,
+    tariff: FileName | None = None,
+    levels: Mapping[str, float] | None = None,
+) -> Problem:
+    """Read a site file and its inputs for the horizon that starts on `date`, tomorrow by default.
+
+    `demand` and `tariff` are files that replace those inputs. `levels` gives starting volumes in m3.
+    Raises InputError for bad input.
+    """
+    return problem_for(load_site(path, demand=demand, tariff=tariff), date, levels or {}, Retained())
+
+
+@dataclass(frozen=True)
+class SeriesInput:
+    key: str  # its place in the site file
+    source: SeriesSource
+    wanted: Wanted
+    labels: Mapping[str, str]  # what messages call each series
+
+
+def series_inputs(site: Site) -> list[SeriesInput]:
+    found = []
+    if site.inputs.demand and site.demands:
+        labels = {name: f"demand {name}" for name in site.demands}
+        wanted = Wanted.demand(tuple(site.demands), site.timezone)
+        found.append(SeriesInput(DEMAND_KEY, site.inputs.demand, wanted, labels))
+    tariffs = [("inputs.tariff", "tariff", site.inputs.tariff)]
+    tariffs += [
+        (_station_key(name), f"tariff of {name}", s.tariff) for name, s in site.power_stations.items()
+    ]
+    wanted = Wanted.tariff(site.currency, site.timezone)
+    return found + [
+        SeriesInput(key, source, wanted, {PRICE: label}) for key, label, source in tariffs if source
+    ]
+
+
+def _station_key(name: str) -> str:
+    return f"power_stations.{name}.tariff"
+
+
+def topics_needed(site: Site, levels_m3: Mapping[str, float]) -> list[str]:
+    """The filters whose retained messages `problem_for` would use."""
+    sources: list[tuple[Source, tuple[str, ...]]] = [(s.source, tuple(s.labels)) for s in series_inputs(site)]
+    used = ("availability",) if site.reservoirs.keys() <= levels_m3.keys() else ("availability", "levels")
+    sources += [(wanted.source, wanted.names) for key, wanted in reading_inputs(site).items() if key in used]
+    return sorted(
+        {topic for source, names in sources if source.mqtt for topic in subscriptions(source, names)}
+    )
+
+
+def read_feed(site: Site, series: SeriesInput, retained: Retained, needed: Span | None = None) -> Feed:
+    if series.source.csv:
+        return load_series(series.source, site.folder, series.wanted, needed)
+    feeds = [
+        read_series_payload(payload, topic, series.source, series.wanted)
+        for topic, payload in retained.messages.items()
+        if matches(series.source, tuple(series.labels), topic)
+    ]
+    if not feeds:
+        option = series.key.removeprefix("inputs.")
+        remedy = f"give a file with --{option}" if option != series.key else "give it a csv"
+        raise InputError(f"{site.path}: {series.key}: comes by MQTT, but {retained.lack}; {remedy}")
+    return reduce(Feed.merged, feeds)
+
+
+def problem_for(
+    site: Site, day: dt.date | None, levels_m3: Mapping[str, float], retained: Retained
+) -> Problem:
+    """The faults of all inputs are reported together."""
+    now = dt.datetime.now(dt.UTC)
+    edges = day_edges(site, tomorrow(site, now) if day is None else _plain_date(day))
+    gathered, start = Gathered(site, edges, now), Start()
+    for series in series_inputs(site):
+        try:
+            gathered.add(series, read_feed(site, series, retained, gathered.needed(series)))
+        except InputError as error:
+            gathered.faults += error.messages
+    try:
+        start = starting_state(site, edges[0], now, levels_m3, retained)
+    except InputError as error:
+        gathered.faults += error.messages
+    return gathered.problem(start)
+
+
+def _plain_date(day: dt.date) -> dt.date:
+    try:
+        return parse_date(day.date() if isinstance(day, dt.datetime) else day)
+    except ValueError as error:
+        raise InputError(f"date: {error}") from None
+
+
+@dataclass
+class Gathered:
+    """The values of each input for the steps of one day."""
+
+    site: Site
+    edges: Sequence[dt.datetime]
+    now: dt.datetime
+    values: dict[str, dict[str, Sequence[float]]] = field(default_factory=dict)
+    notices: list[Notice] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+
+    def needed(self, series: SeriesInput) -> Span | None:
+        """The time that `add` looks at. A forecast may reach back any distance."""
+        if series.key != DEMAND_KEY:
+            return self.edges[0], self.edges[-1]
+        return None if self.site.forecast.demand == "past" else (self.edges[0] - USUAL_PERIOD, self.edges[-1])
+
+    def add(self, series: SeriesInput, feed: Feed) -> None:
+        self.notices += feed.notices
+        for name, label in series.labels.items():
+            try:
+                values = self._sampled(series, label, data := feed.series.get(name, Series()))
+            except InputError as error:
+                self.faults += error.messages
+                continue
+            self.values.setdefault(series.key, {})[name] = values
+            self.notices += self._doubts(series, name, values, data)
+
+    def _sampled(self, series: SeriesInput, label: str, data: Series) -> Sequence[float]:
+        if series.key == DEMAND_KEY and self.site.forecast.demand == "past" and data.span:
+            return self._forecast(label, data)
+        sample = data.sample(
+            self.edges,
+            label=label,
+            timezone=self.site.timezone,
+            max_gap_minutes=series.source.max_gap_minutes,
+        )
+        self.notices += sample.notices
+        return sample.require()
+
+    def _forecast(self, label: str, history: Series) -> Sequence[float]:
+        """From what was known when the service would have planned this day."""
+        site = self.site
+        until = min(self.now, plan_time(site, day_of(site, self.edges[0]), site.schedule.plan_at))
+        values = forecast(history, self.edges, known_until=until, zone=site.zone, weeks=site.forecast.weeks)
+        when = f"{until.astimezone(site.zone):%Y-%m-%d %H:%M}"
+        if any(map(math.isnan, values)):
+            raise InputError(f"{label}: a forecast needs a whole day of meter history before {when}")
+        if not history.cut(until - STALE_HISTORY, until).span:
+            silence = f"the meter history ends over {STALE_HISTORY.days} days before {when}"
+            self.notices.append(Notice("demand_stand_in", f"{label}: {silence}; older weeks stand in"))
+        return values
+
+    def _doubts(
+        self, series: SeriesInput, name: str, values: Sequence[float], data: Series
+    ) -> Sequence[Notice]:
+        label = series.labels[name]
+        if series.key != DEMAND_KEY:
+            return price_doubts(values, label=label, currency=self.site.currency)
+        supply, usual = (
+            self.site.inflow_m3h(self.site.demands[name].source),
+            usual_flow_m3h(data, self.edges[0]),
+        )
+        return demand_doubts(values, label=label, supply_m3h=supply, usual_m3h=usual)
+
+    def problem(self, start: Start) -> Problem:
+        if self.faults:
+            raise InputError(*dict.fromkeys(self.faults))
+        prices = {key: values[PRICE] for key, values in self.values.items() if key != DEMAND_KEY}
+        stations = [name for name, station in self.site.power_stations.items() if station.tariff]
+        return build_problem(
+            self.site,
+            self.edges,
+            self.values.get(DEMAND_KEY, {}),
+            prices.get("inputs.tariff"),
+            station_prices={name: prices[_station_key(name)] for name in stations},
+            state=PlantState(start.volumes_m3),
+            overrides=start.outages,
+            inputs=Provenance(
+                levels="measured" if len(start.volumes_m3) == len(self.site.reservoirs) else "assumed",
+                demand="stand_in" if any(n.code == "demand_stand_in" for n in self.notices) else "received",
+            ),
+            warnings=dict.fromkeys((*self.notices, *start.notices)),
+        )

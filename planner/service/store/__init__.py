@@ -1,0 +1,1 @@
+"""Keeps plans and state in SQLite, so that they outlive a restart."""

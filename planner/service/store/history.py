@@ -1,0 +1,49 @@
+"""Reads past plans from a site's store, also while the service runs."""
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from planner.model.errors import InputError
+from planner.model.plan import Plan
+from planner.model.problem import Problem
+from planner.service.store.database import DamagedError, Database, store_path
+from planner.service.store.documents import load_problem_json
+from planner.site.schema import Site
+
+
+def list_plans(site: Site, limit: int) -> list[tuple[Plan, str]]:
+    """Newest first, without their steps, each with its cause."""
+    with _reading(site) as database:
+        return [(Plan.from_dict(json.loads(summary)), cause) for summary, cause in database.summaries(limit)]
+
+
+def stored_plan(site: Site, wanted: str) -> tuple[Plan, Problem]:
+    """`wanted` is a revision or a plan_id."""
+    with _reading(site) as database:
+        record = database.record(int(wanted) if wanted.isdecimal() else _revision_of(wanted, database))
+        if record:
+            return Plan.from_dict(json.loads(record.plan)), load_problem_json(record.problem)
+    raise InputError(f"the store holds no plan {wanted}; `pump-planner history list` shows those it has")
+
+
+def _revision_of(plan_id: str, database: Database) -> int:
+    summaries = (json.loads(summary) for summary, _ in database.summaries(-1))
+    return next((summary["revision"] for summary in summaries if summary["plan_id"] == plan_id), 0)
+
+
+@contextmanager
+def _reading(site: Site) -> Iterator[Database]:
+    path = store_path(site.site, site.path, site.state_dir)
+    try:
+        path.stat()
+        with closing(Database(path)) as database:
+            yield database
+    except FileNotFoundError:
+        remedy = "the service makes it; under systemd, give its folder with --state-dir"
+        raise InputError(f"{path}: there is no store; {remedy}") from None
+    except InputError:
+        raise
+    except (OSError, sqlite3.Error, DamagedError, ValueError, KeyError) as error:
+        raise InputError(f"{path}: cannot read the store: {getattr(error, 'strerror', error)}") from None

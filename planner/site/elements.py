@@ -1,0 +1,273 @@
+"""The site file's reservoirs, pumps, wells, transfers and demands.
+
+Keys are compared in field validators, which see only the sound keys before them. So a wrong order
+of two limits shows in the same pass as every other fault.
+"""
+
+from datetime import time
+from itertools import pairwise
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator
+
+from planner.site.fields import (
+    ClockTime,
+    Count,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    listed,
+    refers_to,
+    surroundings,
+)
+from planner.site.windows import Limit, TimedLimit, clock_text, first_crossing, minute_of
+
+MAX_STATES = 16
+MAX_WELL_LEVELS = 128
+MAX_CURVE_POINTS = 1000
+MAX_HOLD_MINUTES = 7 * 24 * 60
+
+
+def _bounded_by(key: str, *, below: bool) -> AfterValidator:
+    def check(value: float, info: ValidationInfo) -> float:
+        other = info.data.get(key)
+        if isinstance(other, Limit):
+            other = (min if below else max)(other.values, default=None)
+        if other is not None and (value < other if below else value > other):
+            side, verb = ("below", "raise") if below else ("above", "lower")
+            raise ValueError(f"{value:.10g} is {side} {key} ({other:.10g}); {verb} it, or change {key}")
+        return value
+
+    return AfterValidator(check)
+
+
+def at_least(key: str) -> AfterValidator:
+    return _bounded_by(key, below=True)
+
+
+def at_most(key: str) -> AfterValidator:
+    return _bounded_by(key, below=False)
+
+
+def _not_the_source(name: str, info: ValidationInfo) -> str:
+    if name == info.data.get("source"):
+        raise ValueError(f'"{name}" is also where the water comes from; name another reservoir')
+    return name
+
+
+def _on_step_grid(clock: time, info: ValidationInfo) -> time:
+    around = surroundings(info)
+    if around.start is None or around.step_minutes is None:
+        return clock
+    if past := (minute_of(clock) - minute_of(around.start)) % around.step_minutes:
+        before = minute_of(clock) - past
+        edges = " or ".join(clock_text(edge % 1440) for edge in (before, before + around.step_minutes))
+        raise ValueError(
+            f"{clock:%H:%M} is not the start of a {around.step_minutes}-minute step; use {edges}"
+        )
+    return clock
+
+
+ReservoirName = Annotated[str, refers_to("reservoir", "reservoirs")]
+TargetName = Annotated[ReservoirName, AfterValidator(_not_the_source)]
+PowerStationName = Annotated[str, refers_to("power station", "power_stations")]
+HoldMinutes = Annotated[NonNegative, Field(le=MAX_HOLD_MINUTES)]
+Curve = Annotated[tuple[tuple[Number, NonNegative], ...], Field(min_length=2, max_length=MAX_CURVE_POINTS)]
+
+
+class ReservoirSection(Section):
+    min_m3: TimedLimit = Field(
+        default=Limit(0.0),
+        description="The least volume at the end of each step: a number or a table by time.",
+    )
+    max_m3: TimedLimit = Field(description="The most volume at the end of each step: a number or a table.")
+    capacity_m3: Positive | None = Field(
+        default=None, description="The volume at which it spills; the highest max_m3 by default."
+    )
+    initial_m3: NonNegative = Field(description="The volume at the start, where no level is known.")
+    end_min_m3: Annotated[NonNegative, at_most("max_m3")] = Field(
+        default=0.0, description="The least volume at the end of the horizon."
+    )
+    end_max_m3: Annotated[NonNegative, at_least("end_min_m3"), at_least("min_m3")] | None = Field(
+        default=None, description="The most volume at the end of the horizon."
+    )
+    margin_m3: Annotated[NonNegative, at_most("max_m3")] = Field(
+        default=0.0, description="Room for forecast error above min_m3, given up before any limit is."
+    )
+    top_margin_m3: Annotated[NonNegative, at_most("max_m3")] = Field(
+        default=0.0, description="The same below max_m3."
+    )
+    area_m2: Positive | None = Field(default=None, description="Turns a level in metres into a volume.")
+    curve: Curve | None = Field(default=None, description="The same by rising pairs of [metres, m3].")
+
+    @property
+    def capacity(self) -> float:
+        return self.capacity_m3 or max(self.max_m3.values)
+
+    @field_validator("max_m3")
+    @classmethod
+    def _above_minimum(cls, limit: Limit, info: ValidationInfo) -> Limit:
+        if limit.default is None:
+            raise ValueError('the table needs a value for all other times; add "default"')
+        if max(limit.values) <= 0:
+            raise ValueError("the reservoir would hold no water; give a volume above 0")
+        if crossing := first_crossing(info.data.get("min_m3", Limit(None)), limit):
+            minute, low, high = crossing
+            when = f" at {clock_text(minute)}" if minute else ""
+            raise ValueError(f"{high:.10g} is below min_m3 ({low:.10g}){when}; raise it, or lower min_m3")
+        return limit
+
+    @field_validator("capacity_m3")
+    @classmethod
+    def _holds_maximum(cls, capacity: float | None, info: ValidationInfo) -> float | None:
+        if capacity and "max_m3" in info.data and capacity < (top := max(info.data["max_m3"].values)):
+            raise ValueError(f"{capacity:.10g} is below max_m3 ({top:.10g}); raise it, or lower max_m3")
+        return capacity
+
+    @field_validator("initial_m3")
+    @classmethod
+    def _fits(cls, volume: float, info: ValidationInfo) -> float:
+        if {"max_m3", "capacity_m3"} <= info.data.keys():
+            check_volume(volume, info.data["capacity_m3"], info.data["max_m3"])
+        return volume
+
+    @field_validator("curve")
+    @classmethod
+    def _rises(cls, curve: Curve | None, info: ValidationInfo) -> Curve | None:
+        if curve and info.data.get("area_m2"):
+            raise ValueError("area_m2 and curve are both given; keep one")
+        for (level, volume), (next_level, next_volume) in pairwise(curve or ()):
+            if next_level <= level or next_volume < volume:
+                raise ValueError(f"it does not rise after {level:g} m; list [metres, m3] from the bottom up")
+        return curve
+
+
+def check_volume(volume_m3: float, capacity_m3: float | None, max_m3: Limit) -> None:
+    """A level may lie a little above the brim: gauges err, and max_m3 is seldom the true brim."""
+    capacity = capacity_m3 or max(max_m3.values)
+    if volume_m3 > 1.1 * capacity:
+        raise ValueError(
+            f"{volume_m3:.10g} m3 is more than the reservoir holds ({capacity:.10g}); "
+            "lower it, or raise capacity_m3"
+        )
+
+
+class StateSection(Section):
+    flow_m3h: NonNegative = Field(description="The station's whole flow in this state.")
+    power_kw: NonNegative = Field(description="The power that it draws.")
+
+
+class PumpSection(Section):
+    source: ReservoirName | None = Field(
+        default=None,
+        alias="from",
+        description="The reservoir it draws from; without it, an unlimited source.",
+    )
+    target: TargetName = Field(alias="to", description="The reservoir it fills.")
+    power_station: PowerStationName | None = Field(default=None, description="The supply it draws from.")
+    states: tuple[StateSection, ...] = Field(description="One of these holds in each step. The first is off.")
+    max_starts: Count | None = Field(default=None, description="The most changes from state 0 in a day.")
+    min_run_minutes: HoldMinutes = Field(default=0.0, description="The shortest run, in any states.")
+    min_rest_minutes: HoldMinutes = Field(default=0.0, description="The shortest rest.")
+    start_cost: NonNegative = Field(default=0.0, description="Money for each start.")
+
+    @field_validator("states")
+    @classmethod
+    def _off_comes_first(cls, states: tuple[StateSection, ...]) -> tuple[StateSection, ...]:
+        if not states or states[0].flow_m3h or states[0].power_kw:
+            raise ValueError("state 0 must be off; begin the list with {flow_m3h: 0, power_kw: 0}")
+        if len(states) < 2:
+            raise ValueError("the station can never run; add a state such as {flow_m3h: 100, power_kw: 55}")
+        if len(states) > MAX_STATES:
+            raise ValueError(f"{len(states)} states are too many; keep at most {MAX_STATES}")
+        return states
+
+
+Levels = Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_WELL_LEVELS)]
+SwitchTimes = Annotated[
+    tuple[Annotated[ClockTime, AfterValidator(_on_step_grid)], ...], BeforeValidator(listed)
+]
+_WELL_KINDS = ("flow_m3h", "levels_m3h", "max_m3h")
+
+
+class WellSection(Section):
+    target: ReservoirName = Field(alias="to", description="The reservoir it fills.")
+    flow_m3h: NonNegative | None = Field(default=None, description="The flow of a fixed well.")
+    levels_m3h: Levels | None = Field(default=None, description="The flows that a discrete well can give.")
+    max_m3h: NonNegative | None = Field(
+        default=None, validate_default=True, description="The most flow of a continuous well."
+    )
+    min_m3h: Annotated[NonNegative, at_most("max_m3h")] = Field(default=0.0, description="Its least flow.")
+    initial_m3h: NonNegative | None = Field(
+        default=None, description="The flow that holds until the first switch; free by default."
+    )
+    switch_at: SwitchTimes | None = Field(
+        default=None, description="The local times at which the flow may change; every step by default."
+    )
+    daily_min_m3: NonNegative = Field(default=0.0, description="The least volume to draw in a day.")
+    daily_max_m3: Annotated[NonNegative, at_least("daily_min_m3")] | None = Field(
+        default=None, description="The most volume to draw in a day."
+    )
+    power_station: PowerStationName | None = Field(default=None, description="The supply it draws from.")
+    kwh_per_m3: NonNegative = Field(default=0.0, description="Energy for each m3 drawn.")
+    water_cost_per_m3: NonNegative = Field(default=0.0, description="Money for each m3 drawn.")
+
+    @property
+    def range_m3h(self) -> tuple[float, float]:
+        return _flow_range(dict(self))
+
+    @field_validator("max_m3h")
+    @classmethod
+    def _is_of_one_kind(cls, value: float | None, info: ValidationInfo) -> float | None:
+        data = info.data | {"max_m3h": value}
+        given = [key for key in _WELL_KINDS if data.get(key, "faulty") is not None]
+        if len(given) != 1:
+            cause = " and ".join(given) + " exclude each other" if given else "the well has no flow"
+            raise ValueError(f"{cause}; give flow_m3h (fixed), levels_m3h (discrete) or max_m3h (continuous)")
+        return value
+
+    @field_validator("min_m3h", "switch_at")
+    @classmethod
+    def _suits_kind(cls, value: Any, info: ValidationInfo) -> Any:
+        if value and info.data.get("flow_m3h") is not None:
+            raise ValueError("a fixed well has one flow; remove this key, or give max_m3h for flow_m3h")
+        if value and info.field_name == "min_m3h" and info.data.get("levels_m3h"):
+            raise ValueError("levels_m3h already lists every flow; remove this key")
+        return value
+
+    @field_validator("initial_m3h")
+    @classmethod
+    def _is_possible(cls, flow: float | None, info: ValidationInfo) -> float | None:
+        if flow is None or not {*_WELL_KINDS, "min_m3h"} <= info.data.keys():
+            return flow
+        low, high = _flow_range(info.data)
+        if (levels := info.data["levels_m3h"]) and flow not in levels:
+            raise ValueError(f"{flow:g} is not in levels_m3h; use {' or '.join(f'{x:g}' for x in levels)}")
+        if not low <= flow <= high:
+            raise ValueError(f"the well cannot give {flow:g} m3/h; use a flow from {low:g} to {high:g}")
+        return flow
+
+
+def _flow_range(well: dict[str, Any]) -> tuple[float, float]:
+    if well["flow_m3h"] is not None:
+        return well["flow_m3h"], well["flow_m3h"]
+    flows = well["levels_m3h"] or (well["min_m3h"], well["max_m3h"])
+    return min(flows), max(flows)
+
+
+class TransferSection(Section):
+    source: ReservoirName = Field(alias="from", description="The reservoir it draws from.")
+    target: TargetName = Field(alias="to", description="The reservoir it fills.")
+    min_m3h: NonNegative = Field(default=0.0, description="The least flow, in every step.")
+    max_m3h: Annotated[NonNegative, at_least("min_m3h")] = Field(description="The most flow.")
+    power_station: PowerStationName | None = Field(default=None, description="The supply it draws from.")
+    kwh_per_m3: NonNegative = Field(default=0.0, description="Energy for each m3 moved; none for a valve.")
+
+    @property
+    def range_m3h(self) -> tuple[float, float]:
+        return self.min_m3h, self.max_m3h
+
+
+class DemandSection(Section):
+    source: ReservoirName = Field(alias="from", description="The reservoir that serves it.")

@@ -1,0 +1,194 @@
+"""The site file as a whole."""
+
+import re
+from datetime import UTC, datetime, time
+from pathlib import Path
+from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr
+
+from planner.ingest.sources import Inputs
+from planner.model.state import Override
+from planner.site.dates import FirstMoment, LastMoment
+from planner.site.elements import (
+    DemandSection,
+    PumpSection,
+    ReservoirSection,
+    TransferSection,
+    WellSection,
+)
+from planner.site.fields import (
+    ClockTime,
+    Count,
+    Name,
+    NonNegative,
+    Positive,
+    Section,
+    ZoneName,
+    refers_to,
+)
+from planner.site.planning import PlanningSettings
+from planner.site.power import ContractSection, PowerStationSection
+from planner.site.service import ServiceSettings
+
+SITE_FORMAT = 1
+MAX_HOURS = 7 * 24
+MAX_TIME_LIMIT_SECONDS = 86_400
+# The sections that define elements: what one is called, and how many a site may have.
+KINDS = {
+    "reservoirs": ("reservoir", 128),
+    "pumps": ("pump", 256),
+    "wells": ("well", 128),
+    "transfers": ("transfer", 256),
+    "demands": ("demand", 512),
+    "power_stations": ("power_station", 256),
+}
+
+
+def _check_format(number: int) -> int:
+    if number != SITE_FORMAT:
+        raise ValueError(f"this version reads format {SITE_FORMAT}; write that, or upgrade pump-planner")
+    return number
+
+
+def _check_currency(code: str) -> str:
+    if not re.fullmatch("[A-Za-z]{3}", code):
+        raise ValueError(f'"{code}" is not a currency; write its three-letter code, such as EUR')
+    return code.upper()
+
+
+def _divides_an_hour(minutes: int) -> int:
+    if minutes < 1 or 60 % minutes:
+        raise ValueError(f"{minutes} does not divide an hour; use 60, 30, 20, 15, 12, 10, 6, 5, 4, 3, 2 or 1")
+    return minutes
+
+
+def _names_two(group: tuple[str, ...]) -> tuple[str, ...]:
+    if len(set(group)) < max(2, len(group)):
+        raise ValueError("a group lists two or more pumps, each once; write one such as [P0, P1]")
+    return group
+
+
+def _as_groups(value: Any) -> Any:
+    """A flat list is one group."""
+    flat = isinstance(value, list) and value and not any(isinstance(item, list) for item in value)
+    return [value] if flat else value
+
+
+PumpGroup = Annotated[tuple[Annotated[str, refers_to("pump", "pumps")], ...], AfterValidator(_names_two)]
+
+
+class HorizonSection(Section):
+    start: ClockTime = Field(default=time(0), description="The local time at which a planning day begins.")
+    hours: Annotated[Count, Field(ge=1, le=MAX_HOURS)] = Field(
+        default=24,
+        description="24 is one local day, of 23 or 25 hours at a clock change. Others suit `plan`.",
+    )
+    step_minutes: Annotated[Count, AfterValidator(_divides_an_hour)] = Field(
+        default=60, description="The length of a step. It divides an hour."
+    )
+
+
+class SolverSection(Section):
+    name: Literal["auto", "dp", "dp-lp", "milp"] = Field(default="auto", description="Which solver to use.")
+    time_limit_seconds: Annotated[Positive, Field(le=MAX_TIME_LIMIT_SECONDS)] = Field(
+        default=60.0, description="After this the best plan so far is used."
+    )
+    memory_mb: Annotated[Positive, Field(ge=256)] = Field(
+        default=1024.0, description="The most memory for the whole process."
+    )
+
+
+class OutageSection(Section):
+    element: Annotated[
+        str,
+        refers_to("pump, well, transfer or power station", "pumps", "wells", "transfers", "power_stations"),
+    ] = Field(description="The pump, well, transfer or power station that is out of service.")
+    start: FirstMoment = Field(alias="from", description='When it begins, such as "2026-01-15 08:00".')
+    until: LastMoment | None = Field(
+        default=None, description="When it ends; a bare date counts in full. Open-ended by default."
+    )
+
+
+class ForcedSection(OutageSection):
+    element: Annotated[str, refers_to("pump, well or transfer", "pumps", "wells", "transfers")] = Field(
+        description="The pump, well or transfer that is forced."
+    )
+    state: Count | None = Field(default=None, description="The state of a pump.")
+    flow_m3h: NonNegative | None = Field(default=None, description="The flow of a well or a transfer.")
+
+
+class Site(PlanningSettings, ServiceSettings):
+    """A pump-planner site file."""
+
+    format: Annotated[Count, AfterValidator(_check_format)] = Field(
+        default=SITE_FORMAT, description="The version of this file's format."
+    )
+    site: Name = Field(description="The site's name, as used in topics and metrics.")
+    timezone: ZoneName = Field(description="The IANA zone of the site's clock, such as Europe/Budapest.")
+    currency: Annotated[str, AfterValidator(_check_currency)] = Field(
+        default="EUR", description="The three-letter code of all money."
+    )
+    horizon: HorizonSection = Field(
+        default_factory=HorizonSection, description="The time that a plan covers."
+    )
+    reservoirs: dict[Name, ReservoirSection] = Field(min_length=1, description="Tanks and basins, by name.")
+    pumps: dict[Name, PumpSection] = Field(default={}, description="Stations with discrete states, by name.")
+    wells: dict[Name, WellSection] = Field(default={}, description="Sources that hold their flow, by name.")
+    transfers: dict[Name, TransferSection] = Field(
+        default={}, description="Valves and variable-speed pumps, by name."
+    )
+    demands: dict[Name, DemandSection] = Field(default={}, description="Consumers, by name.")
+    power_stations: dict[Name, PowerStationSection] = Field(
+        default={}, description="Electricity supplies, by name."
+    )
+    not_together: Annotated[tuple[PumpGroup, ...], BeforeValidator(_as_groups)] = Field(
+        default=(), description="Groups of pumps of which at most one runs at a time."
+    )
+    outages: tuple[OutageSection, ...] = Field(default=(), description="Dated windows out of service.")
+    forced: tuple[ForcedSection, ...] = Field(
+        default=(), description="Dated windows with a set state or flow."
+    )
+    contract: ContractSection | None = Field(
+        default=None, description="Rates by the calendar, alone or added to inputs.tariff."
+    )
+    inputs: Inputs = Field(
+        default_factory=Inputs.model_construct, description="Where demand, prices and readings come from."
+    )
+    solver: SolverSection = Field(default_factory=SolverSection, description="The search and its limits.")
+    _path: Path = PrivateAttr(default=Path("site.yaml"))
+
+    @property
+    def path(self) -> Path:
+        return self._path
+
+    @property
+    def folder(self) -> Path:
+        return self._path.parent
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    @property
+    def overrides(self) -> tuple[Override, ...]:
+        forced = [self._override(w, w.state or 0, w.flow_m3h or 0.0) for w in self.forced]
+        return (*forced, *(self._override(window, 0, 0.0) for window in self.outages))
+
+    def kind_of(self, name: str) -> str | None:
+        return next((kind for key, (kind, _) in KINDS.items() if name in getattr(self, key)), None)
+
+    def inflow_m3h(self, reservoir: str) -> float:
+        """The most that all elements together can bring in."""
+        pumps = [pump for pump in self.pumps.values() if pump.target == reservoir]
+        others: list[WellSection | TransferSection] = [*self.wells.values(), *self.transfers.values()]
+        pumped = sum(max(state.flow_m3h for state in pump.states) for pump in pumps)
+        return pumped + sum(other.range_m3h[1] for other in others if other.target == reservoir)
+
+    def instant(self, moment: datetime) -> datetime:
+        return (moment if moment.tzinfo else moment.replace(tzinfo=self.zone)).astimezone(UTC)
+
+    def _override(self, window: OutageSection, state: int, flow_m3h: float) -> Override:
+        end = window.until and self.instant(window.until)
+        return Override(window.element, self.instant(window.start), end, state, flow_m3h)

@@ -1,0 +1,174 @@
+"""The sections that only the running service reads: broker, HTTP port, store and log."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from planner.site.fields import Section, surroundings
+
+MQTT_PORT = 1883
+MQTT_TLS_PORT = 8883
+
+
+def _check_host(host: str) -> str:
+    if "/" in host or "@" in host or host.count(":") == 1:
+        raise ValueError("give only the host's name or address; port, tls and username are keys of their own")
+    if not host or not host.isprintable() or " " in host:
+        raise ValueError("not a host; write a name or an address such as 127.0.0.1")
+    return host.strip("[]")
+
+
+def _find_credential(path: Path, info: ValidationInfo) -> Path:
+    """systemd hands secrets over in a folder of its own, which wins over the site file's."""
+    credentials = os.environ.get("CREDENTIALS_DIRECTORY")
+    if credentials and os.path.exists(Path(credentials, path)):  # noqa: PTH110 - never raises
+        return Path(credentials, path)
+    return surroundings(info).folder / path
+
+
+def _lower(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
+Host = Annotated[str, AfterValidator(_check_host)]
+CredentialPath = Annotated[Path, AfterValidator(_find_credential)]
+
+
+class TlsSettings(Section):
+    ca_file: CredentialPath | None = Field(
+        default=None,
+        description="The authority that signed the broker's certificate; the system's by default.",
+    )
+    cert_file: CredentialPath | None = Field(default=None, description="The client certificate, in PEM.")
+    key_file: CredentialPath | None = Field(default=None, description="Its key, unless cert_file holds it.")
+
+    @model_validator(mode="after")
+    def _key_needs_certificate(self) -> Self:
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file is given without its certificate; add cert_file")
+        return self
+
+
+class MqttSettings(Section):
+    host: Host = Field(default="127.0.0.1", description="The broker's name or address.")
+    port: int | None = Field(default=None, ge=1, le=65535, description="1883 by default, or 8883 with tls.")
+    prefix: str | None = Field(
+        default=None, description="What all topics start with; pump-planner/<site> by default."
+    )
+    client_id: str | None = Field(
+        default=None,
+        min_length=1,
+        max_length=200,
+        description="By default unique to the machine and the store.",
+    )
+    protocol: Literal["auto", "5", "3.1.1"] = Field(
+        default="auto", description="auto tries MQTT 5 and falls back to 3.1.1."
+    )
+    keepalive_seconds: int = Field(
+        default=30, ge=2, le=3600, description="Also how long the broker may take to acknowledge a message."
+    )
+    username: str | None = Field(
+        default=None, min_length=1, max_length=1000, description="The user at the broker."
+    )
+    password_file: CredentialPath | None = Field(default=None, description="A file that holds the password.")
+    password_env: str | None = Field(
+        default=None, description="An environment variable that holds the password."
+    )
+    tls: TlsSettings | bool = Field(
+        default=False, description="true, or the certificates to use. Always verified."
+    )
+    setpoints: bool = Field(
+        default=False, description="Publish each element's setpoint. Needs a levels input."
+    )
+    commands: bool = Field(
+        default=False, description="Accept replan, outage and restore on the command topic."
+    )
+    command_max_age_seconds: int = Field(
+        default=300, ge=1, le=86400, description="A command issued longer ago than this is refused."
+    )
+
+    @field_validator("protocol", mode="before")
+    @classmethod
+    def _version_as_text(cls, value: Any) -> Any:
+        return "5" if value in (5, "5.0") else value
+
+    @field_validator("tls", mode="plain", json_schema_input_type=TlsSettings | bool)
+    @classmethod
+    def _switch_or_section(cls, value: Any, info: ValidationInfo) -> TlsSettings | bool:
+        """Decided here, since a union would report each fault once for each of its members."""
+        switches = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+        if isinstance(value, bool | str) and str(value).lower() in switches:
+            return switches[str(value).lower()]
+        if not isinstance(value, dict | TlsSettings):
+            raise ValueError("write true, false, or the keys ca_file, cert_file and key_file")
+        return TlsSettings.model_validate(value, context=info.context)
+
+    @field_validator("prefix")
+    @classmethod
+    def _plain_prefix(cls, prefix: str | None) -> str | None:
+        if prefix is None:
+            return None
+        prefix = prefix.rstrip("/")
+        if not 0 < len(prefix) <= 200 or not prefix.isprintable() or prefix[0] == "$":
+            raise ValueError("not a topic that a client may publish under; write one such as water/planner")
+        if "+" in prefix or "#" in prefix:
+            raise ValueError("a prefix cannot hold the wildcards + and #; remove them")
+        return prefix
+
+    @model_validator(mode="after")
+    def _password_needs_user(self) -> Self:
+        if self.password_file and self.password_env:
+            raise ValueError("password_file and password_env are both given; keep one")
+        if (self.password_file or self.password_env) and not self.username:
+            raise ValueError("a password is given without its user; add username")
+        return self
+
+    @property
+    def broker_port(self) -> int:
+        return self.port or (MQTT_TLS_PORT if self.tls else MQTT_PORT)
+
+
+class MetricsSettings(Section):
+    host: Host = Field(
+        default="127.0.0.1", description="The address on which metrics and the page are served."
+    )
+    port: int = Field(default=9815, ge=0, le=65535, description="0 takes a free port, which the log names.")
+
+
+class StoreSettings(Section):
+    retention_days: int = Field(default=400, ge=2, le=36500, description="How long past plans are kept.")
+    max_megabytes: int = Field(
+        default=1000, ge=1, le=10**6, description="Past this size the oldest plans go sooner."
+    )
+
+
+class LoggingSettings(Section):
+    level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(_lower)] = Field(
+        default="info", description="The least severe messages that are logged."
+    )
+    format: Annotated[Literal["text", "json"], BeforeValidator(_lower)] = Field(
+        default="text", description="Lines of text, or one JSON object a line."
+    )
+
+
+class ServiceSettings(Section):
+    """Top-level keys of the site file."""
+
+    mqtt: MqttSettings = Field(default_factory=MqttSettings, description="The broker and its topics.")
+    metrics: MetricsSettings = Field(default_factory=MetricsSettings, description="The HTTP port.")
+    store: StoreSettings = Field(default_factory=StoreSettings, description="What the store keeps.")
+    logging: LoggingSettings = Field(default_factory=LoggingSettings, description="The service's log.")
+    state_dir: Path | None = Field(
+        default=None,
+        description="The store's folder: under $STATE_DIRECTORY where that is set, else beside the site file."
+        ' By default $STATE_DIRECTORY itself, or "state".',
+    )

@@ -1,0 +1,93 @@
+"""One day of prices and demand, and ways to write it down and read it back."""
+
+import json
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from planner.ingest.series.feed import PRICE, Wanted, read_series
+from planner.ingest.sources import DemandSource, TariffSource
+from planner.model.errors import InputError
+
+ZONE = "Europe/Budapest"
+DAY = "2026-01-15"
+HOUR = timedelta(hours=1)
+PER_MWH = [round(61.25 + 7.31 * (hour * 7 % 24) - 90 * (hour == 13), 2) for hour in range(24)]
+PER_KWH = [round(price / 1000, 5) for price in PER_MWH]
+EAST = [20.5 + hour * 5 % 24 for hour in range(24)]
+WEST = [910.25 + 11 * (hour * 11 % 24) for hour in range(24)]
+
+
+def edges(day=DAY, zone=ZONE, minutes=60):
+    midnight = datetime.fromisoformat(day).replace(tzinfo=ZoneInfo(zone))
+    start, end = midnight.astimezone(UTC), (midnight + timedelta(days=1)).astimezone(UTC)
+    step = timedelta(minutes=minutes)
+    return [start + n * step for n in range((end - start) // step + 1)]
+
+
+class Comma(float):
+    def __format__(self, spec):
+        return format(float(self), spec).translate(str.maketrans(",.", ".,"))
+
+
+def hours(day=DAY, zone=ZONE):
+    """What a row's template may use: t and e are its local start and end, u and ue the same in UTC."""
+    for hour, start in enumerate(edges(day, zone)[:-1]):
+        local, end = (moment.astimezone(ZoneInfo(zone)) for moment in (start, start + HOUR))
+        values = {"p": PER_MWH, "k": PER_KWH, "east": EAST, "west": WEST}
+        row = {name: series[hour % 24] for name, series in values.items()}
+        row["c"] = round(row["p"] / 10, 3)
+        row |= {f"{name}_": Comma(value) for name, value in row.items()}
+        row |= {"t": local, "e": end, "u": start, "ue": start + HOUR, "h": hour, "n": hour + 1}
+        yield row | {"s": int(start.timestamp()), "iso": local.isoformat(), "eiso": end.isoformat()}
+
+
+def table(head, row, foot="", **when):
+    return (head and f"{head}\n") + "".join(f"{row.format(**hour)}\n" for hour in hours(**when)) + foot
+
+
+def document(around, row, **when):
+    """JSON with <> for braces in `row`, and ROWS for the rows in `around`."""
+    rows = ",".join(row.format(**hour) for hour in hours(**when))
+    text = around.replace("ROWS", rows).translate(str.maketrans("<>'", '{}"'))
+    json.loads(text)
+    return text
+
+
+def _bytes(content):
+    return content if isinstance(content, bytes) else content.encode()
+
+
+def tariff_feed(content, currency="EUR", zone=ZONE, **keys):
+    source = TariffSource(csv="prices.csv", **keys)
+    return read_series(_bytes(content), "prices.csv", source, Wanted.tariff(currency, zone))
+
+
+def demand_feed(content, names=("East", "West"), zone=ZONE, **keys):
+    source = DemandSource(csv="demand.csv", **keys)
+    return read_series(_bytes(content), "demand.csv", source, Wanted.demand(names, zone))
+
+
+def sample(feed, name=PRICE, day=DAY, zone=ZONE, minutes=60):
+    return feed.series[name].sample(edges(day, zone, minutes), label=name, timezone=zone)
+
+
+def values(feed, name=PRICE, **when):
+    """Only if nothing had to be filled or doubted."""
+    found = sample(feed, name, **when)
+    assert (found.notices, found.missing, feed.notices) == ((), (), ())
+    return [round(value, 9) for value in found.values]
+
+
+def prices(content, day=DAY, zone=ZONE, minutes=60, **keys):
+    return values(tariff_feed(content, zone=zone, **keys), day=day, zone=zone, minutes=minutes)
+
+
+def refusal(content, read=tariff_feed, day=DAY, **keys):
+    """What a plan for the day would stop with."""
+    with pytest.raises(InputError) as caught:
+        feed = read(content, **keys)
+        for name in feed.series:
+            sample(feed, name, day).require()
+    return str(caught.value)
