@@ -6,7 +6,7 @@ of two limits shows in the same pass as every other fault.
 
 from datetime import time
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator
 
@@ -153,12 +153,36 @@ def check_volume(volume_m3: float, capacity_m3: float | None, max_m3: Limit) -> 
         )
 
 
+class LinkSection(Section):
+    """A link moves water into a reservoir. Pumps, wells and transfers are links.
+
+    Each kind declares its own keys, since their order enters the site's stored digest.
+    """
+
+    if TYPE_CHECKING:
+        target: str
+        power_station: str | None
+
+        @property
+        def source(self) -> str | None: ...
+
+    @property
+    def range_m3h(self) -> tuple[float, float]:
+        """Return the least and the greatest flow."""
+        raise NotImplementedError
+
+    @property
+    def max_flow_m3h(self) -> float:
+        """Return the greatest flow."""
+        return self.range_m3h[1]
+
+
 class StateSection(Section):
     flow_m3h: NonNegative = Field(description="The station's whole flow in this state.")
     power_kw: NonNegative = Field(description="The power that it draws.")
 
 
-class PumpSection(Section):
+class PumpSection(LinkSection):
     source: ReservoirName | None = Field(
         default=None,
         alias="from",
@@ -171,6 +195,10 @@ class PumpSection(Section):
     min_run_minutes: HoldMinutes = Field(default=0.0, description="The shortest run, in any states.")
     min_rest_minutes: HoldMinutes = Field(default=0.0, description="The shortest rest.")
     start_cost: NonNegative = Field(default=0.0, description="Money for each start.")
+
+    @property
+    def range_m3h(self) -> tuple[float, float]:
+        return 0.0, max(state.flow_m3h for state in self.states)
 
     @field_validator("states")
     @classmethod
@@ -191,7 +219,7 @@ SwitchTimes = Annotated[
 _WELL_KINDS = ("flow_m3h", "levels_m3h", "max_m3h")
 
 
-class WellSection(Section):
+class WellSection(LinkSection):
     target: ReservoirName = Field(alias="to", description="The reservoir it fills.")
     flow_m3h: NonNegative | None = Field(default=None, description="The flow of a fixed well.")
     levels_m3h: Levels | None = Field(default=None, description="The flows that a discrete well can give.")
@@ -212,6 +240,10 @@ class WellSection(Section):
     power_station: PowerStationName | None = Field(default=None, description="The supply it draws from.")
     kwh_per_m3: NonNegative = Field(default=0.0, description="Energy for each m3 drawn.")
     water_cost_per_m3: NonNegative = Field(default=0.0, description="Money for each m3 drawn.")
+
+    @property
+    def source(self) -> None:
+        return None
 
     @property
     def range_m3h(self) -> tuple[float, float]:
@@ -256,7 +288,7 @@ def _flow_range(well: dict[str, Any]) -> tuple[float, float]:
     return min(flows), max(flows)
 
 
-class TransferSection(Section):
+class TransferSection(LinkSection):
     source: ReservoirName = Field(alias="from", description="The reservoir it draws from.")
     target: TargetName = Field(alias="to", description="The reservoir it fills.")
     min_m3h: NonNegative = Field(default=0.0, description="The least flow, in every step.")

@@ -12,19 +12,12 @@ from planner.ingest.units import level_unit, price_unit
 from planner.site.document import Fault, KeyPath
 from planner.site.fields import nearest, suggest
 from planner.site.power import ContractSection
-from planner.site.schema import KINDS, ForcedSection, Site
+from planner.site.schema import KINDS, REPORTED, ForcedSection, Site
 
 MAX_SEARCH_SIZE = 75_000
 
 Written = Mapping[str, Any]
 
-_REPORTED = {
-    "demand": ("demands",),
-    "levels": ("reservoirs",),
-    "pump_states": ("pumps",),
-    "well_flows": ("wells",),
-    "availability": ("pumps", "wells", "transfers"),
-}
 _BY_ELEMENT = ("columns", "units", "max_age_minutes", "frozen_after_minutes", "max_change_m3h")
 
 
@@ -135,7 +128,7 @@ def _market_factors(draft: Site, written: Written) -> Iterator[Fault]:
 
 def _unknown_elements(written: Written) -> Iterator[Fault]:
     """Settings by element that name none would be silently without effect."""
-    for name, sections in _REPORTED.items():
+    for name, sections in REPORTED.items():
         known = [element for section in sections for element in _part(written, section)]
         for key in _BY_ELEMENT:
             for element in _part(written, "inputs", name, key):

@@ -13,6 +13,7 @@ from planner.model.state import Override
 from planner.site.dates import FirstMoment, LastMoment
 from planner.site.elements import (
     DemandSection,
+    LinkSection,
     PumpSection,
     ReservoirSection,
     TransferSection,
@@ -43,6 +44,15 @@ KINDS = {
     "transfers": ("transfer", 256),
     "demands": ("demand", 512),
     "power_stations": ("power_station", 256),
+}
+LINK_KEYS = ("pumps", "wells", "transfers")
+# For each input that reports on elements, the sections that define them.
+REPORTED = {
+    "demand": ("demands",),
+    "levels": ("reservoirs",),
+    "pump_states": ("pumps",),
+    "well_flows": ("wells",),
+    "availability": LINK_KEYS,
 }
 
 
@@ -176,15 +186,18 @@ class Site(PlanningSettings, ServiceSettings):
         forced = [self._override(w, w.state or 0, w.flow_m3h or 0.0) for w in self.forced]
         return (*forced, *(self._override(window, 0, 0.0) for window in self.outages))
 
-    def kind_of(self, name: str) -> str | None:
-        return next((kind for key, (kind, _) in KINDS.items() if name in getattr(self, key)), None)
+    @property
+    def links(self) -> dict[str, LinkSection]:
+        """Return the pumps, wells and transfers by name, in that order."""
+        return {name: link for key in LINK_KEYS for name, link in getattr(self, key).items()}
+
+    def reported_by(self, key: str) -> tuple[str, ...]:
+        """Return the names of the elements that the input `inputs.<key>` reports on."""
+        return tuple(name for section in REPORTED[key] for name in getattr(self, section))
 
     def inflow_m3h(self, reservoir: str) -> float:
-        """The most that all elements together can bring in."""
-        pumps = [pump for pump in self.pumps.values() if pump.target == reservoir]
-        others: list[WellSection | TransferSection] = [*self.wells.values(), *self.transfers.values()]
-        pumped = sum(max(state.flow_m3h for state in pump.states) for pump in pumps)
-        return pumped + sum(other.range_m3h[1] for other in others if other.target == reservoir)
+        """Return the most that all links together can bring into a reservoir."""
+        return sum(link.max_flow_m3h for link in self.links.values() if link.target == reservoir)
 
     def instant(self, moment: datetime) -> datetime:
         return (moment if moment.tzinfo else moment.replace(tzinfo=self.zone)).astimezone(UTC)
