@@ -19,7 +19,7 @@ from planner.ingest.series.files import load_series
 from planner.ingest.sources import DemandSource
 from planner.scenario.forecast import forecast
 from planner.scenario.horizon import DAY, local_instant
-from planner.site.planning import ForecastSettings
+from planner.site.settings import ForecastSettings
 
 ZONE = ZoneInfo("Europe/Rome")
 DISTRICTS = tuple(f"DMA {letter}" for letter in "ABCDEFGHIJ")

@@ -46,10 +46,10 @@ def parse_number(text: str) -> float:
 
 
 def parse_date(text: str) -> date:
-    from planner.site import dates
+    from planner.site import times
 
     try:
-        return dates.parse_date(text)
+        return times.parse_date(text)
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
 

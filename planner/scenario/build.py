@@ -23,7 +23,7 @@ from planner.scenario.horizon import (
 from planner.site.elements import PumpSection, ReservoirSection, TransferSection, WellSection
 from planner.site.power import ContractSection, PowerStationSection
 from planner.site.schema import Site
-from planner.site.windows import Limit
+from planner.site.times import Limit
 
 Values = Mapping[str, Sequence[float]]
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 from planner.ingest.units import price_unit
 from planner.scenario.horizon import Stretch
 from planner.site.power import ContractSection, RateSection
-from planner.site.windows import turning_points
+from planner.site.times import turning_points
 
 SUNDAY = 6
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from planner.site.schema import Site
-from planner.site.windows import MINUTES_A_DAY, minute_of
+from planner.site.times import MINUTES_A_DAY, minute_of
 
 DAY = timedelta(days=1)
 MINUTE = timedelta(minutes=1)

@@ -19,9 +19,9 @@ from planner.scenario.build import build_problem
 from planner.scenario.forecast import forecast
 from planner.scenario.horizon import day_edges, day_of, plan_time, tomorrow
 from planner.scenario.starting_state import Retained, Start, reading_inputs, starting_state
-from planner.site.dates import parse_date
 from planner.site.loader import FileName, load_site
 from planner.site.schema import Site
+from planner.site.times import parse_date
 
 DEMAND_KEY = "inputs.demand"
 STALE_HISTORY = dt.timedelta(days=3)

@@ -15,7 +15,7 @@ from planner.service.counters import Counters
 from planner.service.metrics import render_metrics
 from planner.service.publisher import compact_json
 from planner.service.snapshot import Snapshot
-from planner.site.service import MetricsSettings
+from planner.site.settings import MetricsSettings
 
 log = logging.getLogger(__name__)
 

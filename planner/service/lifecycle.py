@@ -19,7 +19,7 @@ from planner.service.snapshot import Snapshot
 from planner.service.ticker import TICK_SECONDS, ticking
 from planner.site.loader import load_site
 from planner.site.schema import Site
-from planner.site.service import LoggingSettings
+from planner.site.settings import LoggingSettings
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ import time
 from collections import Counter
 from datetime import UTC, datetime
 
-from planner.site.service import LoggingSettings
+from planner.site.settings import LoggingSettings
 
 MAX_LINE_LENGTH = 2000
 _SYSLOG_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}

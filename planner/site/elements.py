@@ -21,7 +21,7 @@ from planner.site.fields import (
     refers_to,
     surroundings,
 )
-from planner.site.windows import Limit, TimedLimit, clock_text, first_crossing, minute_of
+from planner.site.times import Limit, TimedLimit, clock_text, first_crossing, minute_of
 
 MAX_STATES = 16
 MAX_WELL_LEVELS = 128

@@ -6,9 +6,8 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field
 
 from planner.ingest.sources import PriceUnitName, TariffSource
-from planner.site.dates import Date, Months, Weekdays
 from planner.site.fields import Count, NonNegative, Number, Section, listed
-from planner.site.windows import MAX_WINDOWS, Limit, TimedLimit, TimeWindow
+from planner.site.times import MAX_WINDOWS, Date, Limit, Months, TimedLimit, TimeWindow, Weekdays
 
 
 class RateSection(Section):

@@ -10,7 +10,6 @@ from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr
 
 from planner.ingest.sources import Inputs
 from planner.model.state import Override
-from planner.site.dates import FirstMoment, LastMoment
 from planner.site.elements import (
     DemandSection,
     LinkSection,
@@ -29,9 +28,9 @@ from planner.site.fields import (
     ZoneName,
     refers_to,
 )
-from planner.site.planning import PlanningSettings
 from planner.site.power import ContractSection, PowerStationSection
-from planner.site.service import ServiceSettings
+from planner.site.settings import PlanningSettings, ServiceSettings
+from planner.site.times import FirstMoment, LastMoment
 
 SITE_FORMAT = 1
 MAX_HOURS = 7 * 24

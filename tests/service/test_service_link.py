@@ -11,7 +11,7 @@ from planner.service.mqtt.endpoint import Endpoint, make_endpoint
 from planner.service.mqtt.inbox import Inbox, Message, Rate
 from planner.service.mqtt.outbox import Outbox
 from planner.service.mqtt.session import Link
-from planner.site.service import MqttSettings
+from planner.site.settings import MqttSettings
 from tests.servers import PASSWORDS, Certificates, wait_until
 from tests.service.rig import TOPICS, retained
 

@@ -7,7 +7,7 @@ from planner.service.logs import Throttle, one_line
 
 SPEAK = """
 import logging
-from planner.site.service import LoggingSettings
+from planner.site.settings import LoggingSettings
 from planner.service.logs import configure_logging
 configure_logging(LoggingSettings(), "sopron")
 logging.getLogger("planner.x").warning("first\\nsecond")

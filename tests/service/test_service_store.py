@@ -14,7 +14,7 @@ from planner.model.errors import InputError
 from planner.service.counters import Counters
 from planner.service.store.database import Database, Record, store_path
 from planner.service.store.store import Store
-from planner.site.service import StoreSettings
+from planner.site.settings import StoreSettings
 from tests.servers import run_command
 from tests.service.rig import retained
 

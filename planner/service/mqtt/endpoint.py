@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from planner.model.errors import InputError
-from planner.site.service import MqttSettings, TlsSettings
+from planner.site.settings import MqttSettings, TlsSettings
 
 PASSWORD_CREDENTIAL = "mqtt-password"
 PASSWORD_VARIABLE = "PUMP_PLANNER_MQTT_PASSWORD"

@@ -15,7 +15,7 @@ from planner.model.errors import InputError
 from planner.service.counters import Counters
 from planner.service.store.database import DamagedError, Database, Record, is_damage
 from planner.service.store.lock import StoreLock
-from planner.site.service import StoreSettings
+from planner.site.settings import StoreSettings
 
 log = logging.getLogger(__name__)
 Loaded = TypeVar("Loaded")
