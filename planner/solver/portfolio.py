@@ -41,7 +41,7 @@ def find_schedule(problem: Problem, solver: str, budget: Budget, start: Schedule
     if solver == "auto":
         return _choose(problem, budget, start)
     from planner.solver.dp.translate import is_continuous, loosely_pooled
-    from planner.solver.search.search import solve_dp
+    from planner.solver.search.solve import solve_dp
 
     for well in filter(is_continuous, problem.wells if solver == "dp" else ()):
         raise UnsupportedError(f'the solver "dp" cannot hold the continuous well {well.name}; use "dp-lp"')
@@ -57,7 +57,7 @@ def find_schedule(problem: Problem, solver: str, budget: Budget, start: Schedule
 def _choose(problem: Problem, budget: Budget, start: Schedule | None) -> Outcome:
     from planner.solver.dp.translate import loosely_pooled, unsupported_rule
     from planner.solver.hybrid import solve_hybrid
-    from planner.solver.search.search import solve_dp
+    from planner.solver.search.solve import solve_dp
 
     if unsupported_rule(problem) or loosely_pooled(problem):
         return solve_hybrid(problem, budget, partial(_frozen_then_milp, problem), start)

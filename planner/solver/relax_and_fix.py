@@ -19,7 +19,7 @@ from planner.solver.milp.model import Model
 from planner.solver.milp.program import evaluate
 from planner.solver.milp.search import steadied
 from planner.solver.milp.size import is_affordable
-from planner.solver.search.search import solve_dp
+from planner.solver.search.solve import solve_dp
 
 # Caps to try where there is a demand charge, over the LP's peak: whole states need more than a blend.
 _PEAK_FACTORS: tuple[float, ...] = (math.inf, 1.3, 1.1, 1.6, 1.2, 1.0)

@@ -21,7 +21,7 @@ from planner.planning.baseline.level_control import level_control
 from planner.planning.solve import plan_from_schedule
 from planner.solver.budget import Budget
 from planner.solver.portfolio import prepare
-from planner.solver.search import search
+from planner.solver.search import solve as search
 from tests.bad_days import bad_day
 from tests.networks import ALL_RULES, DP_RULES, random_problem
 from tests.servers import run

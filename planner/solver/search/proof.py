@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
+from planner.solver.bounds.lp_relaxation import Relaxation, relax
 from planner.solver.dp.box import Box
 from planner.solver.dp.direct import Found, solve_tabled, table_bytes, table_moves
 from planner.solver.dp.lattice import WHOLE
 from planner.solver.dp.prices import no_limits
 from planner.solver.dp.region import Region, TooLargeError, open_region
-from planner.solver.dp.relaxation import Relaxation, relax
 from planner.solver.search import work
 from planner.solver.search.branching import Node, Tree, root_node
 from planner.solver.search.crew import Commit, Task

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from planner.solver.bounds.lp_relaxation import relax
 from planner.solver.dp.box import licensed_box, tighten
 from planner.solver.dp.direct import solve_tabled, table_bytes, table_moves
 from planner.solver.dp.lattice import Thinning
 from planner.solver.dp.network import Flags, Ints, Network
 from planner.solver.dp.region import Region, TooLargeError, open_region
-from planner.solver.dp.relaxation import relax
 from planner.solver.dp.subnetwork import around, coarse
 from planner.solver.search import work
 from planner.solver.search.branching import Tree
