@@ -14,6 +14,7 @@ from planner.scenario.contract import contract_prices
 from planner.scenario.horizon import day_edges, local_stretches, tomorrow
 from planner.scenario.load import DEMAND_KEY, Gathered, SeriesInput, read_feed, series_inputs
 from planner.scenario.starting_state import ReadingInput, Retained, reading_inputs, starting_state
+from planner.site.fields import noun_of
 from planner.site.schema import KINDS, Site
 
 MAX_REFUSALS_SHOWN = 5
@@ -47,7 +48,7 @@ class Review:
 
     def _overview(self) -> Iterator[str]:
         site, horizon = self._site, self._site.horizon
-        counts = [(len(getattr(site, key)), kind.replace("_", " ")) for key, (kind, _) in KINDS.items()]
+        counts = [(len(getattr(site, key)), noun_of(key)) for key in KINDS]
         yield "network: " + ", ".join(
             f"{count} {kind}{'s' * (count != 1)}" for count, kind in counts if count
         )

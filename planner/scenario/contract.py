@@ -7,7 +7,7 @@ from itertools import pairwise
 from planner.ingest.units import price_unit
 from planner.scenario.horizon import Stretch
 from planner.site.power import ContractSection, RateSection
-from planner.site.times import turning_points
+from planner.site.times import breakpoints
 
 SUNDAY = 6
 
@@ -24,7 +24,7 @@ def contract_prices(contract: ContractSection, steps: Sequence[Sequence[Stretch]
 
 def _price_minutes(contract: ContractSection, stretch: Stretch) -> float:
     rates = _rates_on(contract, stretch.day)
-    points = turning_points((window for rate in rates for window in rate.hours), stretch.first, stretch.end)
+    points = breakpoints((window for rate in rates for window in rate.hours), stretch.first, stretch.end)
     return sum(
         (end - first) * next((rate.price for rate in rates if _holds(rate, first)), contract.price)
         for first, end in pairwise([*points, stretch.end])

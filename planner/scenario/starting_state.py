@@ -89,7 +89,7 @@ def _level_faults(site: Site, levels_m3: Mapping[str, float]) -> Iterator[str]:
             yield f"level of {name}: {volume:g} is not a volume; give 0 m3 or more"
         else:
             try:
-                check_volume(volume, reservoir.capacity_m3, reservoir.max_m3)
+                check_volume(volume, reservoir.capacity)
             except ValueError as error:
                 yield f"level of {name}: {error}"
 

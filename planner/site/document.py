@@ -1,7 +1,9 @@
-"""YAML as people type it, turned into plain data that remembers its lines.
+"""Turns YAML as people type it into plain data that remembers its lines.
 
-PyYAML's own constructor would read 14:00 as 840 and NO as false, take the last of two equal keys,
-and expand aliases without bound. So only its parser is used.
+Only PyYAML's parser is used. Its constructor would read 14:00 as 840 and NO as false, take the last of two
+equal keys, and expand aliases without bound. Its composer (`yaml.compose`) refuses an anchor that is defined
+again, and builds the whole tree before any limit can be checked: in PyYAML 6.0.2 deep nesting crashes the
+process.
 """
 
 import codecs
@@ -38,33 +40,44 @@ _QUOTED = re.compile(
 
 
 class Fault(NamedTuple):
+    """A Fault says what is wrong at one key of the file."""
+
     path: KeyPath
     message: str
     line: int | None = None  # where the path alone does not tell
 
 
 class _UnreadableError(Exception):
+    """The file cannot be read past this line."""
+
     def __init__(self, line: int, message: str) -> None:
         super().__init__(f"{line}: {message}")
 
 
 @dataclass
 class Document:
+    """A Document holds a file's data, the line of each key, and the faults found while reading it."""
+
     data: Any = None
     lines: dict[KeyPath, int] = field(default_factory=dict)
     blanks: list[KeyPath] = field(default_factory=list)  # keys with nothing after them
     faults: list[Fault] = field(default_factory=list)
 
     def line_of(self, path: KeyPath) -> int:
+        """Return the line of a key, or of the nearest key above it that was written."""
         while path and path not in self.lines:
             path = path[:-1]
         return self.lines.get(path, 1)
 
 
 def read_document(path: Path) -> Document:
-    """A tab is as wide as the editor showed it, so the first width that makes sense is taken."""
+    """Read a YAML file, or raise InputError if it cannot be parsed.
+
+    A tab is as wide as the editor showed it, so the first width at which the file parses is taken.
+    """
     typed = _decode(_read_bytes(path))
-    first, *others = dict.fromkeys(_tidy(typed, tab) for tab in ((0, 4, 6, 8) if "\t" in typed else (0,)))
+    tab_widths = (None, 4, 6, 8) if "\t" in typed else (None,)
+    first, *others = dict.fromkeys(_tidy(typed, width) for width in tab_widths)
     try:
         return _parsed(first, path)
     except InputError:
@@ -114,23 +127,29 @@ def _decode(raw: bytes) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
-def _tidy(text: str, tab: int) -> str:
-    """Undo what editors and word processors do, and keep every line in its place."""
+def _tidy(text: str, tab_width: int | None) -> str:
+    """Undo what editors and word processors do, and keep every line in its place.
+
+    Without a `tab_width`, a tab is as wide as the file's least indentation.
+    """
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a\0")
-    text = re.sub("[\u00a0\u2007\u2009\u202f]", " ", re.sub("[\u200b\ufeff]", "", text))
+    text = re.sub("[\u00a0\u2007\u2009\u202f]", " ", re.sub("[\u200b\ufeff]", "", text))  # odd spaces
     indent = min((len(spaces) for spaces in re.findall(r"(?m)^( +)[^\s#]", text)), default=2)
-    text = re.sub(r"(?m)^[ \t]+(?:-\t)?", lambda match: match[0].expandtabs(tab or max(indent, 2)), text)
+    width = tab_width or max(indent, 2)
+    text = re.sub(r"(?m)^[ \t]+(?:-\t)?", lambda match: match[0].expandtabs(width), text)
     text = re.sub(r"(?m)^```\w*$", "", text)  # copied from a page with its fence
     return _QUOTED.sub(_straighten, text)
 
 
 def _straighten(match: re.Match[str]) -> str:
+    """Return a quoted text with straight quotes in place of typographic ones."""
     if match[1] is not None:
         return f'"{match[1]}"'
     return match[0] if match[2] is None else f"'{match[2]}'"
 
 
 def _syntax_message(error: yaml.MarkedYAMLError, text: str) -> str:
+    """Return the line, cause and remedy of a syntax error. What is unclosed is told where it opens."""
     lines = text.split("\n")
     context, problem = error.context or "", error.problem or "unreadable"
     unclosed = any(words in context for words in ("flow", "quoted", "simple key"))
@@ -155,7 +174,7 @@ def _syntax_remedy(problem: str, line: str) -> str:
 
 
 def _scalar(event: yaml.ScalarEvent) -> Any:
-    """Only what reads back the same is a number, so that the names 01 and 1.10 stay as typed."""
+    """Return a scalar's value. Only what reads back the same is a number, so the names 01 and 1.10 stay."""
     text = event.value
     if event.style or (event.tag or "").endswith(":str"):
         return text
@@ -173,7 +192,7 @@ def _line(event: Any) -> int:
 
 
 def _joined_by_comma(left: Any, right: Any) -> bool:
-    """Whether two items are digits with a bare comma between: 12,5 inside brackets."""
+    """Return whether two items are digits with a bare comma between, as 12,5 is inside brackets."""
     return (
         all(isinstance(event, yaml.ScalarEvent) and not event.style for event in (left, right))
         and bool(re.fullmatch(r"-?[\d.,]+", left.value) and re.fullmatch(r"\d[\d.]*", right.value))
@@ -182,22 +201,24 @@ def _joined_by_comma(left: Any, right: Any) -> bool:
 
 
 class _Builder:
+    """A _Builder makes a Document from the parser's events, and stops at the limits on depth and size."""
+
     def __init__(self, events: Iterator[Any]) -> None:
         self._events = events
         self._document = Document()
-        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._anchors: dict[str, tuple[Any, int]] = {}  # each one's value, and how many values that holds
         self._values = 0
 
     def build(self) -> Document:
         for event in self._events:
-            if isinstance(event, yaml.NodeEvent):
-                value = self._node(event, ())
-                if value is not None and self._document.data is not None:
+            if isinstance(event, yaml.NodeEvent) and (value := self._node(event, ())) is not None:
+                if self._document.data is not None:
                     raise _UnreadableError(_line(event), "a second document; remove the --- above it")
-                self._document.data = self._document.data if value is None else value
+                self._document.data = value
         return self._document
 
     def _node(self, event: Any, path: KeyPath) -> Any:
+        """Return the value that begins with this event, and consume the rest of its events."""
         if len(path) > MAX_DEPTH:
             raise _UnreadableError(_line(event), f"nested more than {MAX_DEPTH} deep; no key needs that")
         if isinstance(event, yaml.AliasEvent):
@@ -208,8 +229,10 @@ class _Builder:
         self._count(1, event)
         if isinstance(event, yaml.ScalarEvent):
             value = _scalar(event)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = self._list(path)
         else:
-            value = self._list(path) if isinstance(event, yaml.SequenceStartEvent) else self._mapping(path)
+            value = self._mapping(path)
         if event.anchor:
             self._anchors[event.anchor] = (value, self._values - before)
         return value
@@ -239,10 +262,9 @@ class _Builder:
             items.append(self._node(event, (*path, len(items))))
             joined.append(_joined_by_comma(previous, event))
             previous = event
-        if any(joined) and not all(joined[1:]):
-            self._fault(
-                path, "is a comma here a decimal mark? Write 12.5, and a space after each comma", event
-            )
+        if any(joined) and not all(joined[1:]):  # [0,40,80] is a list, but [0, 40, 60,5] is in doubt
+            message = "is a comma here a decimal mark? Write 12.5, and a space after each comma"
+            self._fault(path, message, event)
         return items
 
     def _mapping(self, path: KeyPath) -> dict[str, Any]:
@@ -250,33 +272,30 @@ class _Builder:
         merged: dict[str, Any] = {}
         last_key, last = "", None
         while not isinstance(event := next(self._events), yaml.MappingEndEvent):
-            key, start = self._key(event), next(self._events)
+            if not isinstance(event, yaml.ScalarEvent):
+                raise _UnreadableError(_line(event), "a key must be plain text; put it in quotes")
+            key, start = event.value, next(self._events)
             blank = isinstance(start, yaml.ScalarEvent) and not start.value and not start.style
             if blank and last_key in own and _joined_by_comma(last, event):
+                # YAML reads {a: 12,5} as the key a, and a key 5 with no value.
                 own[last_key], last = f"{own[last_key]},{key}", event
                 continue
             value = self._node(start, (*path, key))
             if key == "<<":
                 merged = self._merge(value, path, event) | merged
-            elif self._is_new(own, (*path, key), event):
+            elif key in own:
+                first = self._document.lines[*path, key]
+                self._fault((*path, key), f"repeats the key on line {first}; keep only one", event)
+            else:
                 own[key] = value
-                self._document.blanks += [(*path, key)] if blank else []
+                self._document.lines[*path, key] = _line(event)
+                if blank:
+                    self._document.blanks.append((*path, key))
             last_key, last = key, start
         return merged | own
 
-    def _key(self, event: Any) -> str:
-        if not isinstance(event, yaml.ScalarEvent):
-            raise _UnreadableError(_line(event), "a key must be plain text; put it in quotes")
-        return event.value
-
-    def _is_new(self, mapping: dict[str, Any], path: KeyPath, event: Any) -> bool:
-        if path[-1] in mapping:
-            self._fault(path, f"repeats the key on line {self._document.lines[path]}; keep only one", event)
-            return False
-        self._document.lines[path] = _line(event)
-        return True
-
     def _merge(self, value: Any, path: KeyPath, event: Any) -> dict[str, Any]:
+        """Return the keys that `<<` brings in. Of several mappings, the first wins."""
         parts = value if isinstance(value, list) else [value]
         if not all(isinstance(part, dict) for part in parts):
             self._fault((*path, "<<"), "only a mapping can be merged; point the alias at one", event)

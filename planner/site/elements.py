@@ -1,7 +1,7 @@
 """The site file's reservoirs, pumps, wells, transfers and demands.
 
-Keys are compared in field validators, which see only the sound keys before them. So a wrong order
-of two limits shows in the same pass as every other fault.
+Keys are compared in field validators, which see only the valid keys before them. So a wrong order of two
+limits shows in the same pass as every other fault.
 """
 
 from datetime import time
@@ -10,44 +10,51 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator
 
-from planner.site.fields import (
+from planner.site.fields import Count, NonNegative, Number, Positive, Section, context_of, listed, refers_to
+from planner.site.times import (
+    MINUTES_A_DAY,
     ClockTime,
-    Count,
-    NonNegative,
-    Number,
-    Positive,
-    Section,
-    listed,
-    refers_to,
-    surroundings,
+    Limit,
+    TimedLimit,
+    clock_text,
+    first_crossing,
+    minute_of,
 )
-from planner.site.times import Limit, TimedLimit, clock_text, first_crossing, minute_of
 
 MAX_STATES = 16
 MAX_WELL_LEVELS = 128
 MAX_CURVE_POINTS = 1000
-MAX_HOLD_MINUTES = 7 * 24 * 60
+MAX_HOLD_MINUTES = 7 * MINUTES_A_DAY
+# A level may lie a little above the brim: gauges err, and max_m3 is seldom the true brim.
+MAX_SHARE_OF_CAPACITY = 1.1
 
 
-def _bounded_by(key: str, *, below: bool) -> AfterValidator:
+def _at_least(key: str) -> AfterValidator:
+    """Return a validator that refuses a value below the lowest value of an earlier key."""
+
     def check(value: float, info: ValidationInfo) -> float:
-        other = info.data.get(key)
-        if isinstance(other, Limit):
-            other = (min if below else max)(other.values, default=None)
-        if other is not None and (value < other if below else value > other):
-            side, verb = ("below", "raise") if below else ("above", "lower")
-            raise ValueError(f"{value:.10g} is {side} {key} ({other:.10g}); {verb} it, or change {key}")
+        if value < (least := min(_values_of(key, info), default=value)):
+            raise ValueError(f"{value:.10g} is below {key} ({least:.10g}); raise it, or change {key}")
         return value
 
     return AfterValidator(check)
 
 
-def at_least(key: str) -> AfterValidator:
-    return _bounded_by(key, below=True)
+def _at_most(key: str) -> AfterValidator:
+    """Return a validator that refuses a value above the highest value of an earlier key."""
+
+    def check(value: float, info: ValidationInfo) -> float:
+        if value > (most := max(_values_of(key, info), default=value)):
+            raise ValueError(f"{value:.10g} is above {key} ({most:.10g}); lower it, or change {key}")
+        return value
+
+    return AfterValidator(check)
 
 
-def at_most(key: str) -> AfterValidator:
-    return _bounded_by(key, below=False)
+def _values_of(key: str, info: ValidationInfo) -> tuple[float, ...]:
+    """Return the values of an earlier key that holds a number or a table, or none if it is faulty."""
+    other = info.data.get(key)
+    return (other if isinstance(other, Limit) else Limit(other)).values
 
 
 def _not_the_source(name: str, info: ValidationInfo) -> str:
@@ -57,26 +64,24 @@ def _not_the_source(name: str, info: ValidationInfo) -> str:
 
 
 def _on_step_grid(clock: time, info: ValidationInfo) -> time:
-    around = surroundings(info)
-    if around.start is None or around.step_minutes is None:
-        return clock
-    if past := (minute_of(clock) - minute_of(around.start)) % around.step_minutes:
+    start, step = context_of(info).start, context_of(info).step_minutes
+    if start is not None and step and (past := (minute_of(clock) - minute_of(start)) % step):
         before = minute_of(clock) - past
-        edges = " or ".join(clock_text(edge % 1440) for edge in (before, before + around.step_minutes))
-        raise ValueError(
-            f"{clock:%H:%M} is not the start of a {around.step_minutes}-minute step; use {edges}"
-        )
+        edges = " or ".join(clock_text(edge % MINUTES_A_DAY) for edge in (before, before + step))
+        raise ValueError(f"{clock:%H:%M} is not the start of a {step}-minute step; use {edges}")
     return clock
 
 
-ReservoirName = Annotated[str, refers_to("reservoir", "reservoirs")]
+ReservoirName = Annotated[str, refers_to("reservoirs")]
 TargetName = Annotated[ReservoirName, AfterValidator(_not_the_source)]
-PowerStationName = Annotated[str, refers_to("power station", "power_stations")]
+PowerStationName = Annotated[str, refers_to("power_stations")]
 HoldMinutes = Annotated[NonNegative, Field(le=MAX_HOLD_MINUTES)]
 Curve = Annotated[tuple[tuple[Number, NonNegative], ...], Field(min_length=2, max_length=MAX_CURVE_POINTS)]
 
 
 class ReservoirSection(Section):
+    """A tank or basin, with the limits on its volume."""
+
     min_m3: TimedLimit = Field(
         default=Limit(0.0),
         description="The least volume at the end of each step: a number or a table by time.",
@@ -86,16 +91,16 @@ class ReservoirSection(Section):
         default=None, description="The volume at which it spills; the highest max_m3 by default."
     )
     initial_m3: NonNegative = Field(description="The volume at the start, where no level is known.")
-    end_min_m3: Annotated[NonNegative, at_most("max_m3")] = Field(
+    end_min_m3: Annotated[NonNegative, _at_most("max_m3")] = Field(
         default=0.0, description="The least volume at the end of the horizon."
     )
-    end_max_m3: Annotated[NonNegative, at_least("end_min_m3"), at_least("min_m3")] | None = Field(
+    end_max_m3: Annotated[NonNegative, _at_least("end_min_m3"), _at_least("min_m3")] | None = Field(
         default=None, description="The most volume at the end of the horizon."
     )
-    margin_m3: Annotated[NonNegative, at_most("max_m3")] = Field(
+    margin_m3: Annotated[NonNegative, _at_most("max_m3")] = Field(
         default=0.0, description="Room for forecast error above min_m3, given up before any limit is."
     )
-    top_margin_m3: Annotated[NonNegative, at_most("max_m3")] = Field(
+    top_margin_m3: Annotated[NonNegative, _at_most("max_m3")] = Field(
         default=0.0, description="The same below max_m3."
     )
     area_m2: Positive | None = Field(default=None, description="Turns a level in metres into a volume.")
@@ -103,6 +108,7 @@ class ReservoirSection(Section):
 
     @property
     def capacity(self) -> float:
+        """Return the volume in m3 at which the reservoir spills."""
         return self.capacity_m3 or max(self.max_m3.values)
 
     @field_validator("max_m3")
@@ -129,7 +135,7 @@ class ReservoirSection(Section):
     @classmethod
     def _fits(cls, volume: float, info: ValidationInfo) -> float:
         if {"max_m3", "capacity_m3"} <= info.data.keys():
-            check_volume(volume, info.data["capacity_m3"], info.data["max_m3"])
+            check_volume(volume, info.data["capacity_m3"] or max(info.data["max_m3"].values))
         return volume
 
     @field_validator("curve")
@@ -143,12 +149,11 @@ class ReservoirSection(Section):
         return curve
 
 
-def check_volume(volume_m3: float, capacity_m3: float | None, max_m3: Limit) -> None:
-    """A level may lie a little above the brim: gauges err, and max_m3 is seldom the true brim."""
-    capacity = capacity_m3 or max(max_m3.values)
-    if volume_m3 > 1.1 * capacity:
+def check_volume(volume_m3: float, capacity_m3: float) -> None:
+    """Raise ValueError if a reservoir of this capacity cannot hold the volume."""
+    if volume_m3 > MAX_SHARE_OF_CAPACITY * capacity_m3:
         raise ValueError(
-            f"{volume_m3:.10g} m3 is more than the reservoir holds ({capacity:.10g}); "
+            f"{volume_m3:.10g} m3 is more than the reservoir holds ({capacity_m3:.10g}); "
             "lower it, or raise capacity_m3"
         )
 
@@ -156,7 +161,7 @@ def check_volume(volume_m3: float, capacity_m3: float | None, max_m3: Limit) -> 
 class LinkSection(Section):
     """A link moves water into a reservoir. Pumps, wells and transfers are links.
 
-    Each kind declares its own keys, since their order enters the site's stored digest.
+    Each kind declares these keys itself, since the order of its keys enters the site's stored digest.
     """
 
     if TYPE_CHECKING:
@@ -178,11 +183,15 @@ class LinkSection(Section):
 
 
 class StateSection(Section):
+    """One way to run a pump station."""
+
     flow_m3h: NonNegative = Field(description="The station's whole flow in this state.")
     power_kw: NonNegative = Field(description="The power that it draws.")
 
 
 class PumpSection(LinkSection):
+    """A pump station, which is in one of its states in each step."""
+
     source: ReservoirName | None = Field(
         default=None,
         alias="from",
@@ -220,13 +229,15 @@ _WELL_KINDS = ("flow_m3h", "levels_m3h", "max_m3h")
 
 
 class WellSection(LinkSection):
+    """A source outside the network, whose flow is fixed, discrete or continuous."""
+
     target: ReservoirName = Field(alias="to", description="The reservoir it fills.")
     flow_m3h: NonNegative | None = Field(default=None, description="The flow of a fixed well.")
     levels_m3h: Levels | None = Field(default=None, description="The flows that a discrete well can give.")
     max_m3h: NonNegative | None = Field(
         default=None, validate_default=True, description="The most flow of a continuous well."
     )
-    min_m3h: Annotated[NonNegative, at_most("max_m3h")] = Field(default=0.0, description="Its least flow.")
+    min_m3h: Annotated[NonNegative, _at_most("max_m3h")] = Field(default=0.0, description="Its least flow.")
     initial_m3h: NonNegative | None = Field(
         default=None, description="The flow that holds until the first switch; free by default."
     )
@@ -234,7 +245,7 @@ class WellSection(LinkSection):
         default=None, description="The local times at which the flow may change; every step by default."
     )
     daily_min_m3: NonNegative = Field(default=0.0, description="The least volume to draw in a day.")
-    daily_max_m3: Annotated[NonNegative, at_least("daily_min_m3")] | None = Field(
+    daily_max_m3: Annotated[NonNegative, _at_least("daily_min_m3")] | None = Field(
         default=None, description="The most volume to draw in a day."
     )
     power_station: PowerStationName | None = Field(default=None, description="The supply it draws from.")
@@ -243,6 +254,7 @@ class WellSection(LinkSection):
 
     @property
     def source(self) -> None:
+        """Return None, since a well draws from no reservoir."""
         return None
 
     @property
@@ -253,7 +265,8 @@ class WellSection(LinkSection):
     @classmethod
     def _is_of_one_kind(cls, value: float | None, info: ValidationInfo) -> float | None:
         data = info.data | {"max_m3h": value}
-        given = [key for key in _WELL_KINDS if data.get(key, "faulty") is not None]
+        # A faulty key is absent from the data, and counts as given.
+        given = [key for key in _WELL_KINDS if key not in data or data[key] is not None]
         if len(given) != 1:
             cause = " and ".join(given) + " exclude each other" if given else "the well has no flow"
             raise ValueError(f"{cause}; give flow_m3h (fixed), levels_m3h (discrete) or max_m3h (continuous)")
@@ -282,6 +295,7 @@ class WellSection(LinkSection):
 
 
 def _flow_range(well: dict[str, Any]) -> tuple[float, float]:
+    """Return the least and the greatest flow that a well's keys allow."""
     if well["flow_m3h"] is not None:
         return well["flow_m3h"], well["flow_m3h"]
     flows = well["levels_m3h"] or (well["min_m3h"], well["max_m3h"])
@@ -289,10 +303,12 @@ def _flow_range(well: dict[str, Any]) -> tuple[float, float]:
 
 
 class TransferSection(LinkSection):
+    """A valve or variable-speed pump between two reservoirs, with any flow in a range."""
+
     source: ReservoirName = Field(alias="from", description="The reservoir it draws from.")
     target: TargetName = Field(alias="to", description="The reservoir it fills.")
     min_m3h: NonNegative = Field(default=0.0, description="The least flow, in every step.")
-    max_m3h: Annotated[NonNegative, at_least("min_m3h")] = Field(description="The most flow.")
+    max_m3h: Annotated[NonNegative, _at_least("min_m3h")] = Field(description="The most flow.")
     power_station: PowerStationName | None = Field(default=None, description="The supply it draws from.")
     kwh_per_m3: NonNegative = Field(default=0.0, description="Energy for each m3 moved; none for a valve.")
 
@@ -302,4 +318,6 @@ class TransferSection(LinkSection):
 
 
 class DemandSection(Section):
+    """A consumer, whose flow comes from the demand input."""
+
     source: ReservoirName = Field(alias="from", description="The reservoir that serves it.")

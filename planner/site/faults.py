@@ -1,7 +1,8 @@
-"""pydantic's errors in the user's words, each with a remedy."""
+"""Words a site file's faults for the user: each with its line, its key, the cause and a remedy."""
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from types import UnionType
 from typing import Annotated, Any, Union, get_args, get_origin
 
@@ -9,8 +10,15 @@ from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
-from planner.site.document import Fault, KeyPath
+from planner.model.errors import InputError
+from planner.site.document import Document, Fault, KeyPath
 from planner.site.fields import nearest, suggest
+from planner.site.schema import Site
+
+MAX_FAULTS_SHOWN = 200
+MAX_MESSAGE_LENGTH = 400
+MAX_VALUE_LENGTH = 40
+BLANK = "no value; give one, or remove the key"
 
 _MAPPING = 'expected keys with values, not {value}; write "key: value" lines, indented under this one'
 _LIST = "expected a list, not {value}; write it as [a, b], or each item on a line after a dash"
@@ -36,51 +44,58 @@ _MESSAGES = {
 
 
 def keys_of(model: type[BaseModel]) -> dict[str, FieldInfo]:
+    """Return a section's fields by their keys in the file."""
     return {field.alias or name: field for name, field in model.model_fields.items()}
 
 
 def inner_type(annotation: Any) -> Any:
-    """Without `Annotated` and `| None`."""
+    """Return a type without its `Annotated` and `| None`."""
     while get_origin(annotation) in (Annotated, Union, UnionType):
         annotation = get_args(annotation)[0]
     return annotation
 
 
 def is_section(annotation: Any) -> bool:
-    return (
-        get_origin(annotation) is None and isinstance(annotation, type) and issubclass(annotation, BaseModel)
-    )
+    """Return whether a type is a section, which has keys of its own."""
+    return isinstance(annotation, type) and issubclass(annotation, BaseModel)
 
 
-def _keys_at(model: type[BaseModel], path: KeyPath) -> dict[str, FieldInfo]:
-    kind: Any = model
+def _keys_at(path: KeyPath) -> dict[str, FieldInfo]:
+    """Return the keys that the section at this path may have, or none if no section is there."""
+    kind: Any = Site
     for part in path:
         if is_section(kind):
             field = keys_of(kind).get(str(part))
-            kind = inner_type(field and field.annotation)
+            kind = inner_type(field.annotation) if field else None
         elif arguments := get_args(kind):
             kind = inner_type(arguments[-1] if get_origin(kind) is dict else arguments[0])
     return keys_of(kind) if is_section(kind) else {}
 
 
-def translate(error: ValidationError, model: type[BaseModel], data: Any) -> Iterator[Fault]:
+def validation_faults(error: ValidationError, data: Any) -> Iterator[Fault]:
+    """Yield pydantic's errors on the file's `data` as faults in the user's words."""
     details = error.errors(include_url=False)
-    meant = {_meant(detail["loc"], model) for detail in details if detail["type"] == "extra_forbidden"}
+    meant = {_meant(detail["loc"]) for detail in details if detail["type"] == "extra_forbidden"}
     above_faults = {detail["loc"][:depth] for detail in details for depth in range(len(detail["loc"]))}
     for detail in details:
         path = detail["loc"]
-        if detail["type"] == "missing" and path not in meant:
-            yield _missing(path, model)
-        elif detail["type"] == "extra_forbidden":
-            yield Fault(path, _unknown(path, model))
-        elif detail["type"] == "too_short" and path in above_faults:
-            continue  # faulty items are not counted
-        elif detail["type"] != "missing" and not _is_other_member(detail, details):
-            yield Fault(_written_part(path, data), _message(detail))
+        match detail["type"]:
+            case "missing":
+                if path not in meant:  # a misspelt key is one fault, not an unknown key and a missing one
+                    yield _missing(path)
+            case "extra_forbidden":
+                yield Fault(path, _unknown(path))
+            case "too_short" if path in above_faults:
+                pass  # pydantic does not count faulty items
+            case _ if not _is_other_member(detail, details):
+                yield Fault(_written_part(path, data), _message(detail))
 
 
 def _is_other_member(detail: ErrorDetails, details: list[ErrorDetails]) -> bool:
-    """A union fails once for each member. Only the member of the value's own shape is of interest."""
+    """Return whether an error comes from the member of a union that has not the value's shape.
+
+    A union fails once for each member, and only the member of the value's own shape is of interest.
+    """
     *parent, member = detail["loc"] or ("",)
     wrong_shape = detail["type"] == ("float_type" if isinstance(detail["input"], dict) else "dict_type")
     return (
@@ -90,35 +105,41 @@ def _is_other_member(detail: ErrorDetails, details: list[ErrorDetails]) -> bool:
     )
 
 
-def _meant(path: KeyPath, model: type[BaseModel]) -> KeyPath:
-    """A misspelt key is one fault, not an unknown key and a missing one."""
-    return (*path[:-1], nearest(str(path[-1]).partition(":")[0], _keys_at(model, path[:-1])) or "")
+def _meant(path: KeyPath) -> KeyPath:
+    """Return the path of the key that an unknown key is most likely a misspelling of."""
+    return (*path[:-1], nearest(str(path[-1]).partition(":")[0], _keys_at(path[:-1])) or "")
 
 
-def _missing(path: KeyPath, model: type[BaseModel]) -> Fault:
+def _missing(path: KeyPath) -> Fault:
+    """Return the fault for a missing key, with what the key means."""
     if isinstance(path[-1], int):
         return Fault(path[:-1], "too few items; write a pair such as [2.5, 800]")
-    field = _keys_at(model, path[:-1]).get(path[-1])
-    meaning = field.description if field and field.description else ""
-    return Fault(path, "missing; add it" + (meaning and f": {meaning[0].lower()}{meaning[1:].rstrip('.')}"))
+    field = _keys_at(path[:-1]).get(path[-1])
+    if not (field and field.description):
+        return Fault(path, "missing; add it")
+    meaning = field.description.rstrip(".")
+    return Fault(path, f"missing; add it: {_lower_first(meaning)}")
 
 
-def _unknown(path: KeyPath, model: type[BaseModel]) -> str:
-    key, keys = str(path[-1]), _keys_at(model, path[:-1])
+def _unknown(path: KeyPath) -> str:
+    """Return the message for an unknown key, with the likeliest remedy."""
+    key, keys = str(path[-1]), _keys_at(path[:-1])
     if ":" in key:
         return "unknown key; put a space after the colon"
     if key.lower() == "password":
         return "a password does not belong in the site file; use password_file or password_env"
-    if key not in keys and len(path) > 1 and key in _keys_at(model, path[:-2]) | keys_of(model):
+    if key not in keys and len(path) > 1 and key in _keys_at(path[:-2]) | keys_of(Site):
         return "unknown key here; it belongs further out, so indent it less"
     return f"unknown key; {suggest(key, keys)}"
 
 
 def _written_part(path: KeyPath, data: Any) -> KeyPath:
-    """Without the parts that validation added, such as a union's member or a limit's default."""
+    """Return a path without the parts that validation added, such as a union's member."""
     written = []
     for part in path:
-        if part in (range(len(data)) if isinstance(data, list) else data if isinstance(data, dict) else ()):
+        if isinstance(data, list):
+            data = dict(enumerate(data))
+        if isinstance(data, dict) and part in data:
             data = data[part]
             written.append(part)
     return tuple(written)
@@ -134,12 +155,49 @@ def _message(detail: ErrorDetails) -> str:
     if template := _MESSAGES.get(detail["type"]):
         bounds = {key: f"{bound:.10g}" for key, bound in context.items() if isinstance(bound, int | float)}
         return template.format(value=_shown(detail["input"]), **bounds)
-    return detail["msg"][:1].lower() + detail["msg"][1:]
+    return _lower_first(detail["msg"])
+
+
+def _lower_first(text: str) -> str:
+    return text[:1].lower() + text[1:]
 
 
 def _shown(value: Any) -> str:
+    """Return a value as a message quotes it."""
     if isinstance(value, dict | list):
         return "a list" if isinstance(value, list) else "keys with values"
     if isinstance(value, str):
-        return f'"{value[:40]}..."' if len(value) > 40 else f'"{value}"'
+        return f'"{value[:MAX_VALUE_LENGTH]}..."' if len(value) > MAX_VALUE_LENGTH else f'"{value}"'
     return "an empty value" if value is None else str(value).lower()
+
+
+def refusal(path: Path, document: Document, faults: list[Fault]) -> InputError:
+    """Return the error that lists the faults in the order of their lines."""
+    unknown = {fault.path for fault in faults if fault.message.startswith("unknown key")}
+    blank = {fault.path for fault in faults if fault.message == BLANK} - unknown
+    # An empty value is told as that alone, unless its key is unknown.
+    placed = [
+        (fault.line or document.line_of(fault.path), fault)
+        for fault in dict.fromkeys(faults)
+        if (fault.message == BLANK) == (fault.path in blank)
+    ]
+    placed.sort(key=lambda pair: pair[0])
+    messages = [f"{path}:{line}: {_describe(fault)}" for line, fault in placed[:MAX_FAULTS_SHOWN]]
+    if len(placed) > MAX_FAULTS_SHOWN:
+        messages.append(f"{path}: and {len(placed) - MAX_FAULTS_SHOWN} more faults")
+    return InputError(*messages)
+
+
+def _describe(fault: Fault) -> str:
+    """Return a fault as one printable line that begins with its key."""
+    parts = [f"[{part}]" if isinstance(part, int) else f".{_without_secret(part)}" for part in fault.path]
+    text = f"{''.join(parts).removeprefix('.')}: {fault.message}"
+    if len(text) > MAX_MESSAGE_LENGTH:
+        half = MAX_MESSAGE_LENGTH // 2
+        text = f"{text[:half]} ... {text[len(' ... ') - half :]}"
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def _without_secret(key: str) -> str:
+    """Return a key without the password that a missing colon or space has made part of it."""
+    return "password" if key.lower().startswith(("password:", "password ", "password=")) else key

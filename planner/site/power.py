@@ -11,6 +11,8 @@ from planner.site.times import MAX_WINDOWS, Date, Limit, Months, TimedLimit, Tim
 
 
 class RateSection(Section):
+    """A price that applies at certain hours, weekdays and months."""
+
     price: Number = Field(description="The price while this rate applies.")
     hours: Annotated[tuple[TimeWindow, ...], BeforeValidator(listed), Field(max_length=MAX_WINDOWS)] = Field(
         default=(), description='One or more windows such as "07:00-22:00"; all day by default.'
@@ -20,6 +22,8 @@ class RateSection(Section):
 
 
 class ContractSection(Section):
+    """A time-of-use tariff, alone or added to a market price."""
+
     unit: PriceUnitName | None = Field(
         default=None, description="The prices' unit; the currency per kWh by default."
     )
@@ -36,6 +40,8 @@ class ContractSection(Section):
 
 
 class DemandChargeSection(Section):
+    """A charge on the highest load in each billing period."""
+
     per_kw: NonNegative = Field(description="Money for each kW of the billing period's peak.")
     peak_kw: NonNegative = Field(default=0.0, description="The peak already set in this billing period.")
     peak_date: Date | None = Field(
@@ -49,17 +55,24 @@ class DemandChargeSection(Section):
     )
 
     def period_start(self, day: date) -> date:
-        month = day.year * 12 + day.month - 1 - (day.day < self.billing_day)
+        """Return the first day of the billing period that holds this day."""
+        month = day.year * 12 + day.month - 1  # counted from January of the year 0
+        if day.day < self.billing_day:
+            month -= 1
         while self.billing_months and month % 12 not in self.billing_months:
             month -= 1
         return date(month // 12, month % 12 + 1, self.billing_day)
 
     def known_peak_kw(self, day: date) -> float:
-        other_period = self.peak_date and self.period_start(self.peak_date) != self.period_start(day)
-        return 0.0 if other_period else self.peak_kw
+        """Return the peak that the site file gives for this day's billing period."""
+        if self.peak_date and self.period_start(self.peak_date) != self.period_start(day):
+            return 0.0
+        return self.peak_kw
 
 
 class PowerStationSection(Section):
+    """An electricity supply, which pumps, wells and transfers may share."""
+
     max_kw: TimedLimit = Field(
         default=Limit(None), description="The cap on its load: a number or a table by time; none by default."
     )

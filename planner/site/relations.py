@@ -1,7 +1,7 @@
-"""Faults that lie between sections.
+"""Finds the faults that lie between the sections of a site file.
 
-The checks take a draft: a Site that holds only the parts that are sound by themselves. `written`
-is the file's data, which tells a part that is faulty from one that is absent.
+The checks take a draft: a Site that holds only the parts that are valid by themselves. `written` is the
+file's data, which tells a part that is faulty from one that is absent.
 """
 
 from collections.abc import Iterator, Mapping
@@ -18,34 +18,35 @@ MAX_SEARCH_SIZE = 75_000
 
 Written = Mapping[str, Any]
 
+# The keys of an input that may hold a value for each element.
 _BY_ELEMENT = ("columns", "units", "max_age_minutes", "frozen_after_minutes", "max_change_m3h")
 
 
 def size_faults(written: Written) -> Iterator[Fault]:
-    for key, (_, most) in KINDS.items():
-        if len(section := _part(written, key)) > most:
-            yield Fault(
-                (key,), f"{len(section)} are too many; a site has at most {most}, so split the network"
-            )
+    """Yield a fault for each section with too many elements, before any costly validation."""
+    for key, most in KINDS.items():
+        if (count := len(_part(written, key))) > most:
+            yield Fault((key,), f"{count} are too many; a site has at most {most}, so split the network")
 
 
 def relation_faults(draft: Site, written: Written) -> Iterator[Fault]:
+    """Yield every fault that shows only when sections are compared."""
     yield from _shared_names(written)
-    yield from _windows(draft)
+    yield from _dated_windows(draft)
     yield from _missing_inputs(draft, written)
     yield from _foreign_currencies(draft, written)
     yield from _market_factors(draft, written)
     yield from _unknown_elements(written)
-    yield from _gauges(draft)
+    yield from _depth_gauges(draft)
     yield from _daily_rules(draft)
     yield from _search_size(draft)
 
 
 def _search_size(draft: Site) -> Iterator[Fault]:
-    """Past this, merely setting up a search would break the limits on time and memory."""
+    """Refuse a site so large that merely setting up a search would break the limits on time and memory."""
     choices = sum(len(pump.states) for pump in draft.pumps.values())
     choices += sum(len(well.levels_m3h or ()) for well in draft.wells.values())
-    elements = choices + len(draft.reservoirs) + len(draft.wells) + len(draft.transfers)
+    elements = choices + len(draft.reservoirs) + len(draft.links) - len(draft.pumps)
     steps = draft.horizon.hours * 60 // draft.horizon.step_minutes
     if elements * steps > MAX_SEARCH_SIZE:
         cause = f"{steps} steps of {elements} states and elements make more than {MAX_SEARCH_SIZE:,} to plan"
@@ -53,6 +54,7 @@ def _search_size(draft: Site) -> Iterator[Fault]:
 
 
 def _shared_names(written: Written) -> Iterator[Fault]:
+    """Refuse a name that two elements share."""
     first: dict[str, str] = {}
     for key in KINDS:
         for name in _part(written, key):
@@ -60,7 +62,8 @@ def _shared_names(written: Written) -> Iterator[Fault]:
                 yield Fault((key, name), f'"{name}" is also a name under {first[name]}; rename one of them')
 
 
-def _windows(draft: Site) -> Iterator[Fault]:
+def _dated_windows(draft: Site) -> Iterator[Fault]:
+    """Refuse outages and forced windows that end before they begin, or force what cannot be."""
     for key in ("outages", "forced"):
         for index, window in enumerate(getattr(draft, key)):
             if window and window.until and draft.instant(window.until) <= draft.instant(window.start):
@@ -70,14 +73,15 @@ def _windows(draft: Site) -> Iterator[Fault]:
 
 
 def _forced_value(draft: Site, window: ForcedSection, path: KeyPath) -> Iterator[Fault]:
+    """Refuse a state or a flow that the forced link does not have."""
     if pump := draft.pumps.get(window.element):
         last = len(pump.states) - 1
         if window.state is None or window.flow_m3h is not None:
             yield Fault(path, f"a pump is forced to a state; give only state, from 0 to {last}")
         elif window.state > last:
             yield Fault((*path, "state"), f"{window.element} has no state {window.state}; use 0 to {last}")
-    elif element := draft.wells.get(window.element) or draft.transfers.get(window.element):
-        most = element.range_m3h[1]
+    elif link := draft.links.get(window.element):
+        most = link.max_flow_m3h
         if window.flow_m3h is None or window.state is not None:
             yield Fault(path, f"{window.element} is forced to a flow; give only flow_m3h")
         elif window.flow_m3h > most:
@@ -85,6 +89,7 @@ def _forced_value(draft: Site, window: ForcedSection, path: KeyPath) -> Iterator
 
 
 def _has_input(written: Written, name: str) -> bool:
+    """Return whether the file gives this input, or seems to have meant to."""
     inputs = written.get("inputs") or {}
     if not isinstance(inputs, dict) or inputs.get(name) is not None:
         return True
@@ -94,6 +99,7 @@ def _has_input(written: Written, name: str) -> bool:
 
 
 def _missing_inputs(draft: Site, written: Written) -> Iterator[Fault]:
+    """Refuse a site that lacks an input which its other sections need."""
     if written.get("demands") and not _has_input(written, "demand"):
         yield Fault(("inputs", "demand"), "missing; add one such as {csv: demand.csv, unit: m3/h}")
     if not _has_input(written, "tariff") and not written.get("contract"):
@@ -103,6 +109,9 @@ def _missing_inputs(draft: Site, written: Written) -> Iterator[Fault]:
 
 
 def _foreign_currencies(draft: Site, written: Written) -> Iterator[Fault]:
+    """Refuse prices in another currency than the site's."""
+    if "currency" in written and "currency" not in draft.model_fields_set:
+        return  # the currency has a fault of its own
     priced: dict[KeyPath, ContractSection | TariffSource | None] = {("contract",): draft.contract}
     priced["inputs", "tariff"] = draft.inputs.tariff
     for name, station in draft.power_stations.items():
@@ -110,15 +119,12 @@ def _foreign_currencies(draft: Site, written: Written) -> Iterator[Fault]:
         priced["power_stations", name, "tariff"] = station.tariff
     for path, section in priced.items():
         money = price_unit(section.unit).money if section and section.unit else None
-        if money and not money.fits(draft.currency) and _is_sound(draft, written, "currency"):
+        if money and not money.fits(draft.currency):
             yield Fault((*path, "unit"), f"the site's currency is {draft.currency}; change one of the two")
 
 
-def _is_sound(draft: Site, written: Written, key: str) -> bool:
-    return key in draft.model_fields_set or key not in written
-
-
 def _market_factors(draft: Site, written: Written) -> Iterator[Fault]:
+    """Refuse a contract that adds a share of a market price where there is none."""
     contracts: dict[KeyPath, ContractSection | None] = {(): draft.contract}
     contracts |= {("power_stations", n): s.contract for n, s in draft.power_stations.items() if not s.tariff}
     for path, contract in contracts.items():
@@ -127,7 +133,7 @@ def _market_factors(draft: Site, written: Written) -> Iterator[Fault]:
 
 
 def _unknown_elements(written: Written) -> Iterator[Fault]:
-    """Settings by element that name none would be silently without effect."""
+    """Refuse an input's setting for an element that does not exist, since it would have no effect."""
     for name, sections in REPORTED.items():
         known = [element for section in sections for element in _part(written, section)]
         for key in _BY_ELEMENT:
@@ -138,12 +144,14 @@ def _unknown_elements(written: Written) -> Iterator[Fault]:
 
 
 def _part(data: Any, *keys: str) -> Written:
+    """Return the mapping under these keys, or an empty one if there is none."""
     for key in keys:
         data = data.get(key) if isinstance(data, dict) else None
     return data if isinstance(data, dict) else {}
 
 
-def _gauges(draft: Site) -> Iterator[Fault]:
+def _depth_gauges(draft: Site) -> Iterator[Fault]:
+    """Refuse a level that comes as a depth where nothing turns it into a volume."""
     levels = draft.inputs.levels
     if levels is None:
         return
@@ -154,16 +162,13 @@ def _gauges(draft: Site) -> Iterator[Fault]:
 
 
 def _daily_rules(draft: Site) -> Iterator[Fault]:
-    """A problem holds one count of starts and one of volume, so it cannot span two planning days."""
-    rules = [
-        ("pumps", name, "max_starts") for name, pump in draft.pumps.items() if pump.max_starts is not None
-    ]
-    rules += [("wells", name, "daily_min_m3") for name, well in draft.wells.items() if well.daily_min_m3]
-    rules += [
-        ("wells", name, "daily_max_m3") for name, w in draft.wells.items() if w.daily_max_m3 is not None
-    ]
+    """Refuse daily limits on a horizon of over a day, since a problem counts starts and volume once."""
+    rules = [f"pumps.{name}.max_starts" for name, pump in draft.pumps.items() if pump.max_starts is not None]
+    for name, well in draft.wells.items():
+        if well.daily_min_m3:
+            rules.append(f"wells.{name}.daily_min_m3")
+        if well.daily_max_m3 is not None:
+            rules.append(f"wells.{name}.daily_max_m3")
     if rules and draft.horizon.hours > 24:
-        cause = (
-            f"{'.'.join(rules[0])} counts one day, and a plan cannot hold it over {draft.horizon.hours} hours"
-        )
+        cause = f"{rules[0]} counts one day, and a plan cannot hold it over {draft.horizon.hours} hours"
         yield Fault(("horizon", "hours"), f"{cause}; use 24 or fewer, or `backtest` for several days")

@@ -1,4 +1,4 @@
-"""The site file as a whole."""
+"""The site file as a whole: its top-level keys, and the views that other packages take of it."""
 
 import re
 from datetime import UTC, datetime, time
@@ -18,31 +18,22 @@ from planner.site.elements import (
     TransferSection,
     WellSection,
 )
-from planner.site.fields import (
-    ClockTime,
-    Count,
-    Name,
-    NonNegative,
-    Positive,
-    Section,
-    ZoneName,
-    refers_to,
-)
+from planner.site.fields import Count, Name, NonNegative, Positive, Section, ZoneName, refers_to
 from planner.site.power import ContractSection, PowerStationSection
 from planner.site.settings import PlanningSettings, ServiceSettings
-from planner.site.times import FirstMoment, LastMoment
+from planner.site.times import ClockTime, FirstMoment, LastMoment
 
 SITE_FORMAT = 1
 MAX_HOURS = 7 * 24
 MAX_TIME_LIMIT_SECONDS = 86_400
-# The sections that define elements: what one is called, and how many a site may have.
+# The sections that define elements, and how many of each kind a site may have.
 KINDS = {
-    "reservoirs": ("reservoir", 128),
-    "pumps": ("pump", 256),
-    "wells": ("well", 128),
-    "transfers": ("transfer", 256),
-    "demands": ("demand", 512),
-    "power_stations": ("power_station", 256),
+    "reservoirs": 128,
+    "pumps": 256,
+    "wells": 128,
+    "transfers": 256,
+    "demands": 512,
+    "power_stations": 256,
 }
 LINK_KEYS = ("pumps", "wells", "transfers")
 # For each input that reports on elements, the sections that define them.
@@ -74,21 +65,24 @@ def _divides_an_hour(minutes: int) -> int:
 
 
 def _names_two(group: tuple[str, ...]) -> tuple[str, ...]:
-    if len(set(group)) < max(2, len(group)):
+    if len(group) < 2 or len(set(group)) < len(group):
         raise ValueError("a group lists two or more pumps, each once; write one such as [P0, P1]")
     return group
 
 
 def _as_groups(value: Any) -> Any:
-    """A flat list is one group."""
-    flat = isinstance(value, list) and value and not any(isinstance(item, list) for item in value)
-    return [value] if flat else value
+    """Return a list of groups, taking a flat list of pumps as one group."""
+    if isinstance(value, list) and value and not any(isinstance(item, list) for item in value):
+        return [value]
+    return value
 
 
-PumpGroup = Annotated[tuple[Annotated[str, refers_to("pump", "pumps")], ...], AfterValidator(_names_two)]
+PumpGroup = Annotated[tuple[Annotated[str, refers_to("pumps")], ...], AfterValidator(_names_two)]
 
 
 class HorizonSection(Section):
+    """The time that a plan covers, and its steps."""
+
     start: ClockTime = Field(default=time(0), description="The local time at which a planning day begins.")
     hours: Annotated[Count, Field(ge=1, le=MAX_HOURS)] = Field(
         default=24,
@@ -100,6 +94,8 @@ class HorizonSection(Section):
 
 
 class SolverSection(Section):
+    """The solver, and its limits on time and memory."""
+
     name: Literal["auto", "dp", "dp-lp", "milp"] = Field(default="auto", description="Which solver to use.")
     time_limit_seconds: Annotated[Positive, Field(le=MAX_TIME_LIMIT_SECONDS)] = Field(
         default=60.0, description="After this the best plan so far is used."
@@ -110,10 +106,11 @@ class SolverSection(Section):
 
 
 class OutageSection(Section):
-    element: Annotated[
-        str,
-        refers_to("pump, well, transfer or power station", "pumps", "wells", "transfers", "power_stations"),
-    ] = Field(description="The pump, well, transfer or power station that is out of service.")
+    """A dated window in which an element is out of service."""
+
+    element: Annotated[str, refers_to(*LINK_KEYS, "power_stations")] = Field(
+        description="The pump, well, transfer or power station that is out of service."
+    )
     start: FirstMoment = Field(alias="from", description='When it begins, such as "2026-01-15 08:00".')
     until: LastMoment | None = Field(
         default=None, description="When it ends; a bare date counts in full. Open-ended by default."
@@ -121,7 +118,9 @@ class OutageSection(Section):
 
 
 class ForcedSection(OutageSection):
-    element: Annotated[str, refers_to("pump, well or transfer", "pumps", "wells", "transfers")] = Field(
+    """A dated window in which a link has a set state or flow."""
+
+    element: Annotated[str, refers_to(*LINK_KEYS)] = Field(
         description="The pump, well or transfer that is forced."
     )
     state: Count | None = Field(default=None, description="The state of a pump.")
@@ -170,20 +169,24 @@ class Site(PlanningSettings, ServiceSettings):
 
     @property
     def path(self) -> Path:
+        """Return the absolute path of the site file."""
         return self._path
 
     @property
     def folder(self) -> Path:
+        """Return the folder in which the site file's relative paths begin."""
         return self._path.parent
 
     @property
     def zone(self) -> ZoneInfo:
+        """Return the time zone of the site's clock."""
         return ZoneInfo(self.timezone)
 
     @property
     def overrides(self) -> tuple[Override, ...]:
-        forced = [self._override(w, w.state or 0, w.flow_m3h or 0.0) for w in self.forced]
-        return (*forced, *(self._override(window, 0, 0.0) for window in self.outages))
+        """Return the site file's forced windows and outages."""
+        forced = [self._override(window, window.state, window.flow_m3h) for window in self.forced]
+        return tuple(forced + [self._override(window) for window in self.outages])
 
     @property
     def links(self) -> dict[str, LinkSection]:
@@ -199,8 +202,9 @@ class Site(PlanningSettings, ServiceSettings):
         return sum(link.max_flow_m3h for link in self.links.values() if link.target == reservoir)
 
     def instant(self, moment: datetime) -> datetime:
+        """Return a moment in UTC. One without an offset is on the site's clock."""
         return (moment if moment.tzinfo else moment.replace(tzinfo=self.zone)).astimezone(UTC)
 
-    def _override(self, window: OutageSection, state: int, flow_m3h: float) -> Override:
-        end = window.until and self.instant(window.until)
-        return Override(window.element, self.instant(window.start), end, state, flow_m3h)
+    def _override(self, window: OutageSection, state: int | None = 0, flow_m3h: float | None = 0) -> Override:
+        end = self.instant(window.until) if window.until else None
+        return Override(window.element, self.instant(window.start), end, state or 0, flow_m3h or 0.0)

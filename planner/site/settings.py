@@ -14,7 +14,8 @@ from pydantic import (
     model_validator,
 )
 
-from planner.site.fields import ClockTime, Count, NonNegative, Positive, Section, surroundings
+from planner.site.fields import Count, NonNegative, Positive, Section, context_of
+from planner.site.times import MINUTES_A_DAY, ClockTime
 
 MQTT_PORT = 1883
 MQTT_TLS_PORT = 8883
@@ -29,11 +30,11 @@ def _check_host(host: str) -> str:
 
 
 def _find_credential(path: Path, info: ValidationInfo) -> Path:
-    """systemd hands secrets over in a folder of its own, which wins over the site file's."""
+    """Return where a secret's file is. The folder in which systemd hands secrets over comes first."""
     credentials = os.environ.get("CREDENTIALS_DIRECTORY")
     if credentials and os.path.exists(Path(credentials, path)):  # noqa: PTH110 - never raises
         return Path(credentials, path)
-    return surroundings(info).folder / path
+    return context_of(info).folder / path
 
 
 def _lower(value: Any) -> Any:
@@ -45,6 +46,8 @@ CredentialPath = Annotated[Path, AfterValidator(_find_credential)]
 
 
 class TlsSettings(Section):
+    """The certificates for a TLS connection to the broker."""
+
     ca_file: CredentialPath | None = Field(
         default=None,
         description="The authority that signed the broker's certificate; the system's by default.",
@@ -60,6 +63,8 @@ class TlsSettings(Section):
 
 
 class MqttSettings(Section):
+    """The broker, and what is published and accepted there."""
+
     host: Host = Field(default="127.0.0.1", description="The broker's name or address.")
     port: int | None = Field(default=None, ge=1, le=65535, description="1883 by default, or 8883 with tls.")
     prefix: str | None = Field(
@@ -105,7 +110,7 @@ class MqttSettings(Section):
     @field_validator("tls", mode="plain", json_schema_input_type=TlsSettings | bool)
     @classmethod
     def _switch_or_section(cls, value: Any, info: ValidationInfo) -> TlsSettings | bool:
-        """Decided here, since a union would report each fault once for each of its members."""
+        """Read `tls` as a switch or a section. A union would report each fault once for each member."""
         switches = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
         if isinstance(value, bool | str) and str(value).lower() in switches:
             return switches[str(value).lower()]
@@ -135,10 +140,13 @@ class MqttSettings(Section):
 
     @property
     def broker_port(self) -> int:
+        """Return the port that was given, or the usual one with or without TLS."""
         return self.port or (MQTT_TLS_PORT if self.tls else MQTT_PORT)
 
 
 class MetricsSettings(Section):
+    """The HTTP port for metrics, health and the status page."""
+
     host: Host = Field(
         default="127.0.0.1", description="The address on which metrics and the page are served."
     )
@@ -146,6 +154,8 @@ class MetricsSettings(Section):
 
 
 class StoreSettings(Section):
+    """How much the store keeps."""
+
     retention_days: int = Field(default=400, ge=2, le=36500, description="How long past plans are kept.")
     max_megabytes: int = Field(
         default=1000, ge=1, le=10**6, description="Past this size the oldest plans go sooner."
@@ -153,6 +163,8 @@ class StoreSettings(Section):
 
 
 class LoggingSettings(Section):
+    """What the service logs, and how."""
+
     level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(_lower)] = Field(
         default="info", description="The least severe messages that are logged."
     )
@@ -162,7 +174,7 @@ class LoggingSettings(Section):
 
 
 class ServiceSettings(Section):
-    """Top-level keys of the site file."""
+    """ServiceSettings holds the top-level keys that only the running service reads."""
 
     mqtt: MqttSettings = Field(default_factory=MqttSettings, description="The broker and its topics.")
     metrics: MetricsSettings = Field(default_factory=MetricsSettings, description="The HTTP port.")
@@ -176,12 +188,16 @@ class ServiceSettings(Section):
 
 
 class ScheduleSettings(Section):
+    """When the next day's plan is made."""
+
     plan_at: ClockTime = Field(
         default=time(14), description="Local time at which the next day's plan is made and published."
     )
 
 
 class ReplanSettings(Section):
+    """When the rest of the day is planned again."""
+
     drift_percent: Annotated[Positive, Field(le=100)] | None = Field(
         default=5.0,
         description="Plan again when a level is this far from the plan, in percent of the reservoir's "
@@ -198,7 +214,7 @@ class ReplanSettings(Section):
         description="A schedule that still holds is replaced only to save more than this share of the "
         "cost of the day's remaining pumping.",
     )
-    min_gap_minutes: Annotated[NonNegative, Field(le=1440)] = Field(
+    min_gap_minutes: Annotated[NonNegative, Field(le=MINUTES_A_DAY)] = Field(
         default=5.0, description="The least time between two re-plans that levels or feedback cause."
     )
     time_limit_seconds: Positive = Field(
@@ -206,12 +222,15 @@ class ReplanSettings(Section):
     )
 
     def drift_limit_m3(self, capacity_m3: float) -> float | None:
+        """Return how far a reservoir may be from the plan before a re-plan, or None for any distance."""
         if self.drift_m3 is not None or self.drift_percent is None:
             return self.drift_m3
         return capacity_m3 * self.drift_percent / 100
 
 
 class ForecastSettings(Section):
+    """Whether demand is given or forecast from the past."""
+
     demand: Literal["input", "past"] = Field(
         default="input",
         description="input: the demand input is a forecast. past: it is meter history, and the forecast "
@@ -223,6 +242,8 @@ class ForecastSettings(Section):
 
 
 class PlanningSettings(Section):
+    """PlanningSettings holds the top-level keys that say when and from what plans are made."""
+
     schedule: ScheduleSettings = Field(default_factory=ScheduleSettings, description="When to plan.")
     replan: ReplanSettings = Field(
         default_factory=ReplanSettings, description="When to plan the rest of the day again."

@@ -31,6 +31,9 @@ ACCENTED = SITE + "# Höhe\n"
         edited({"2000": '"2,000.0"', "1000": '"1.000,0"', "currency: EUR": "currency: eur"}),
         edited({"{from: High}": "{<<: {from: Low}, from: High}"}, "transfers:\nmqtt:\n"),
         edited({"initial_m3: 400": "initial_m3: &half 400", "end_min_m3: 400": "end_min_m3: *half"}),
+        edited(
+            {"1000": "&v 1000", "initial_m3: 400": "initial_m3: &v 400", "end_min_m3: 400": "end_min_m3: *v"}
+        ),
     ],
 )
 def test_another_spelling_gives_the_same_site(tmp_path, content):

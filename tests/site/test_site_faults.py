@@ -173,6 +173,7 @@ def test_a_password_is_never_echoed(tmp_path, line):
         (b"PK\3\4\0\0\1", "not a text file"),
         ("# " + "x" * 2_000_000, "larger than 2 MB"),
         ("a: " + "[" * 50_000, "nested more than 20 deep"),
+        ("- " * 500_000 + "x", "nested more than 20 deep"),
         ("a: &a [*a]", "no anchor &a is complete"),
         (
             "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(60)),
