@@ -31,7 +31,6 @@ def _filter(source: Source, name: str) -> str:
 
 
 def _fits(pattern: str, topic: str) -> bool:
-    wanted, levels = pattern.split("/"), topic.split("/")
-    if wanted[-1] == "#":
-        wanted, levels = wanted[:-1], levels[: len(wanted) - 1]
-    return len(wanted) == len(levels) and all(a in ("+", b) for a, b in zip(wanted, levels, strict=True))
+    from paho.mqtt.client import topic_matches_sub  # slow to import, and files need none of it
+
+    return topic_matches_sub(pattern, topic)

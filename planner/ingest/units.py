@@ -5,6 +5,8 @@ import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
+from planner.ingest.vocabulary import as_known
+
 _US_GALLON_M3 = 0.003785411784
 _UK_GALLON_M3 = 0.00454609
 _VOLUMES_M3 = {
@@ -198,7 +200,7 @@ def _money(text: str) -> Money | None:
 
 
 def _plain(label: str) -> str:
-    text = unicodedata.normalize("NFKC", label[:_LONGEST_LABEL]).lower().replace("^", "")
+    text = unicodedata.normalize("NFKC", as_known(label[:_LONGEST_LABEL])).lower().replace("^", "")
     return " ".join(text.split())
 
 

@@ -6,7 +6,6 @@ again, and builds the whole tree before any limit can be checked: in PyYAML 6.0.
 process.
 """
 
-import codecs
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -16,6 +15,7 @@ from typing import Any, NamedTuple
 
 import yaml
 
+from planner.ingest.text import decode
 from planner.model.errors import InputError
 
 MAX_BYTES = 2_000_000
@@ -26,12 +26,6 @@ KeyPath = tuple[str | int, ...]
 
 _Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _QUOTED = re.compile(
     r"""(?<![^\s:\[{,])(?:"[^"\n]*"|'[^'\n]*'"""
     r"""|[\u201c\u201d\u201e\u00ab]([^"\n]*?)[\u201c\u201d\u00bb]"""
@@ -75,7 +69,7 @@ def read_document(path: Path) -> Document:
 
     A tab is as wide as the editor showed it, so the first width at which the file parses is taken.
     """
-    typed = _decode(_read_bytes(path))
+    typed = decode(_read_bytes(path)).text
     tab_widths = (None, 4, 6, 8) if "\t" in typed else (None,)
     first, *others = dict.fromkeys(_tidy(typed, width) for width in tab_widths)
     try:
@@ -115,16 +109,6 @@ def _read_bytes(path: Path) -> bytes:
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: larger than {MAX_BYTES // 10**6} MB, the limit for a site file")
     return raw
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
 
 
 def _tidy(text: str, tab_width: int | None) -> str:

@@ -20,15 +20,15 @@ _LEVEL = frozenset({"level", "lvl", "volume", "depth", "height", "niveau", "nive
 _FLOW = frozenset({"flow", "inflow", "outflow", "flowrate", "durchfluss", "debit", "caudal"})
 _STATE = frozenset({"state", "running", "run", "stage"})
 _AVAILABLE = frozenset({"available", "availability", "ready"})
-_OTHER = words.OTHER_QUANTITY | words.vocabulary(
+_OTHER = words.OTHER_QUANTITY | words.word_set(
     "rssi snr linkquality signal seq sp limit min max high low power hours error counter total raw uptime "
     "distance ullage"
 )
-_ID = words.vocabulary("id name tag tagname key")
-_KINDS = words.vocabulary("sensor reservoir tank pump well element")  # an id only as a whole key: not Tank1
+_ID = words.word_set("id name tag tagname key")
+_KINDS = words.word_set("sensor reservoir tank pump well element")  # an id only as a whole key: not Tank1
 _TIME = (words.TIME - words.DAY - {"data", "dato"}) | {"at", "updated", "seen", "sourcetimestamp"}
-_GRADES = words.vocabulary("status valid good")
-_FAULT_FLAGS = words.vocabulary("stale error fault bad invalid")
+_GRADES = words.word_set("status valid good")
+_FAULT_FLAGS = words.word_set("stale error fault bad invalid")
 _UNIX_SECONDS = (1.5e9, 2.5e9)
 _MOST_INHERITED = 20
 

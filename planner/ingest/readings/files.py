@@ -11,7 +11,7 @@ from planner.ingest.readings.reading import Reading, Readings
 from planner.ingest.readings.rows import ReadingTable
 from planner.ingest.sources import ReadingSource
 from planner.ingest.table.documents import looks_like_json
-from planner.ingest.text import decode
+from planner.ingest.text import decode_input
 from planner.model.errors import InputError
 
 _NEWEST_FILES = 200
@@ -61,14 +61,17 @@ class ReadingFiles:
         origin = str(version.path)
         try:
             data = version.read()
-            text = "\n" if data.startswith(b"PK") else decode(data, origin, self._source.encoding)[0].strip()
-            if not text:
-                raise InputError(f"{origin}: it is empty")
-            if looks_like_json(text) or not ("\n" in text or "\r" in text):
-                found = read_message(data, origin, self._source, self._names, self._timezone)
-                if found.readings:
-                    self.description = (f"{origin}: read like a message, {len(found.readings):,} readings",)
-                return found
+            if not data.startswith(b"PK"):
+                text, encoding = decode_input(data, origin, self._source.encoding)
+                if not (text := text.strip()):
+                    raise InputError(f"{origin}: it is empty")
+                if looks_like_json(text) or not ("\n" in text or "\r" in text):
+                    found = read_message(data, origin, self._source, self._names, self._timezone)
+                    if count := len(found.readings):
+                        self.description = (
+                            f"{origin}: {encoding} text read like a message, {count:,} readings",
+                        )
+                    return found
             table = ReadingTable.of(data, origin, self._source, self._names, self._timezone)
         except InputError as error:
             return Readings(refused=error.messages)

@@ -16,13 +16,13 @@ from planner.ingest.sources import ReadingSource
 from planner.ingest.table.documents import looks_like_json, parse_json
 from planner.ingest.table.numbers import parse_number
 from planner.ingest.table.table import cell_text
-from planner.ingest.text import decode
+from planner.ingest.text import decode_input
 from planner.ingest.time.instants import instants_of
 from planner.ingest.time.stamps import AmbiguousDateError, read_stamps, stamps_from_numbers
 from planner.ingest.time.zone_labels import zone_in_label
 from planner.ingest.time.zones import zone_named
 from planner.ingest.topics import elements_of
-from planner.ingest.vocabulary import find, fold, listed, quoted, words_of
+from planner.ingest.vocabulary import find, fold, is_same_name, listed, outranks, quoted, words_of
 from planner.model.errors import InputError
 
 _MOST_COMPLAINTS = 10
@@ -59,7 +59,7 @@ def read_message(
     named: Sequence[str] = (),
 ) -> Readings:
     """`named` are the elements that the topic names."""
-    text = decode(data, origin, source.encoding)[0].strip()
+    text = decode_input(data, origin, source.encoding).text.strip()
     if "{name}" not in (source.mqtt or "") and {"+", "#"} & set((source.mqtt or "").split("/")) and not named:
         lone: Sequence[str] = ()  # a wildcard also brings the messages of other things
     else:
@@ -101,7 +101,7 @@ class _MessageReader:
     def _is_kept(self, record: Fields) -> bool:
         found = ((record.at(path), wanted) for path, wanted in self.source.where.items())
         return all(
-            key is not None and fold(cell_text(record.values[key])) == fold(wanted) for key, wanted in found
+            key is not None and is_same_name(wanted, cell_text(record.values[key])) for key, wanted in found
         )
 
     def _tagged(self, records: Sequence[Fields]) -> Iterator[tuple[str, Fields]]:
@@ -129,10 +129,13 @@ class _MessageReader:
     def _label_of(self, name: str, labels: Sequence[str]) -> str | None:
         tag, vocabulary = self.source.columns.get(name, name), vocabulary_of(self.source)
         rivals = [self.source.columns.get(other, other) for other in self.names]
-        rivals = [rival for rival in rivals if len(rival) > len(tag) and find(tag, [rival])]
         found = [labels[n] for n in find(tag, labels, part=name in self.source.columns)]
         found = [label for label in found if not _words_beside(tag, label) & vocabulary.foreign]
-        found = [label for label in found if not any(find(rival, [label]) for rival in rivals)]
+        found = [
+            label
+            for label in found
+            if not any(outranks(rival, tag, label) and find(rival, [label]) for rival in rivals)
+        ]
         found = [label for label in found if not any(label.startswith(f"{other}.") for other in found[:50])]
         if len(found) > 1:
             found = [label for label in found if words_of(label) & vocabulary.own] or found

@@ -9,7 +9,7 @@ from planner.ingest.sources import AvailabilitySource, PumpStatesSource, Reading
 from planner.ingest.table.numbers import AmbiguousNumberError, decimal_mark, parse_number
 from planner.ingest.table.table import cell_text
 from planner.ingest.units import flow_unit, level_unit
-from planner.ingest.vocabulary import fold, quoted, vocabulary, words_of
+from planner.ingest.vocabulary import fold, quoted, word_set, words_of
 from planner.model.errors import InputError
 
 CLOCK_SLACK = timedelta(minutes=5)  # by which a sensor's clock may run ahead
@@ -30,8 +30,8 @@ _AVAILABILITIES = {
         ("false", "no", "off", "unavailable", "fault", "tripped", "offline", "out of service"), 0
     ),
 }
-_FAULT_NAMES = vocabulary("fault faulted trip tripped failed failure outage unavailable alarm")
-_FLAGS = vocabulary("true false yes no on off 1 0")
+_FAULT_NAMES = word_set("fault faulted trip tripped failed failure outage unavailable alarm")
+_FLAGS = word_set("true false yes no on off 1 0")
 _BAD_GRADES = ("bad", "uncertain", "invalid", "error", "fault", "stale", "offline")
 _MOST_STATES = 1000
 _METER_NOISE_M3H = 1.0

@@ -45,7 +45,7 @@ class ReadingTable:
 
     @classmethod
     def of(cls, data: bytes, origin: str, source: ReadingSource, names: Sequence[str], timezone: str) -> Self:
-        table = read_table(data, origin, source, tuple(names))
+        table = read_table(data, origin, source)
         times, taken = TimeFinder(table, source, timezone, names=tuple(names)).find()
         if times and not times.has_date:
             raise InputError(f"{table.place(0)}: a reading's stamp needs a date, or its age is unknown")

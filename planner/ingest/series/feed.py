@@ -86,7 +86,7 @@ def read_series_payload(payload: bytes, topic: str, source: SeriesSource, wanted
 
 
 def _read(data: bytes, origin: str, source: SeriesSource, wanted: Wanted, *, partial: bool) -> Feed:
-    table = read_table(data, origin, source, wanted.names)
+    table = read_table(data, origin, source)
     label = day_label(table, source.date_order)
     if label and label.has_clock_change(source.timezone or wanted.timezone):
         # Rows that fit a day of 23 or 25 hours are no profile.

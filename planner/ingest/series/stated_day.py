@@ -15,7 +15,7 @@ from planner.ingest.table.table import Table
 from planner.ingest.time.stamps import NONE, read_stamps
 from planner.ingest.time.timeline import Timeline
 from planner.ingest.time.zones import DAY, to_utc, zone_named
-from planner.ingest.vocabulary import quoted, vocabulary, words_of
+from planner.ingest.vocabulary import as_known, quoted, word_set, words_of
 
 _NAME = r"[^\W\d_]{3,12}"
 _DATE = re.compile(
@@ -23,9 +23,9 @@ _DATE = re.compile(
     rf"|\d\d?(?P<divider>[-_/.]|\. )\d\d?(?P=divider)(?:20)?\d\d"
     rf"|\d\d?(?:st|nd|rd|th|\.)?[-_ ]?{_NAME}\.?[-_ ]?20\d\d|{_NAME}\.? \d\d?(?:st|nd|rd|th)?,? 20\d\d)(?!\d)"
 )
-_BOUND = words.START | words.END | vocabulary("since seit effective valid gultig stand")
-_PRINTED = words.BOOKKEEPING | vocabulary("printed downloaded saved revised erstellt exportiert")
-_FOR = vocabulary("for fur delivery")
+_BOUND = words.START | words.END | word_set("since seit effective valid gultig stand")
+_PRINTED = words.BOOKKEEPING | word_set("printed downloaded saved revised erstellt exportiert")
+_FOR = word_set("for fur delivery")
 _MOST_DATES = 100
 _LEAST_ROWS_ROUND_THE_CLOCK = 20
 
@@ -83,7 +83,7 @@ def _is_led_by(before: str, meanings: frozenset[str]) -> bool:
 
 def _dates(text: str, date_order: str | None) -> Iterator[tuple[frozenset[int], str, str]]:
     """Each date's possible days, its spelling, and the text that leads up to it."""
-    for line in text.split("\n"):
+    for line in as_known(text).split("\n"):
         done = 0
         for found in _DATE.finditer(line):
             if days := _days(found, date_order):

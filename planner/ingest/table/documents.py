@@ -42,11 +42,11 @@ def parse_json(text: str, origin: str) -> Any:
         raise InputError(f"{origin}: a number has thousands of digits") from None
 
 
-def read_document(text: str, origin: str) -> Table:
-    document = parse_json(text, origin)
+def read_document(text: str, origin: str, encoding: str) -> Table:
+    document, form = parse_json(text, origin), f"{encoding} JSON"
     if rows := _listed_rows(document):
         cells = ((line, [cell_text(value) for value in row]) for line, row in enumerate(rows, 1))
-        return replace(table_from_rows(cells, origin, "JSON"), line_word="row", title=_envelope(document))
+        return replace(table_from_rows(cells, origin, form), line_word="row", title=_envelope(document))
     records = list(islice(_records(document, {}), limits.LINES + 1))
     limits.enforce(origin, len(records), limits.LINES, "rows")
     names = dict.fromkeys(chain.from_iterable(record for _, record in records))
@@ -63,9 +63,7 @@ def read_document(text: str, origin: str) -> Table:
         characters += len(texts[-1])
         limits.enforce(origin, characters, limits.UNPACKED_BYTES, "characters")
     headers, lines = tuple(map(cell_text, names)), np.arange(1, len(records) + 1)
-    return Table(
-        origin=origin, form="JSON", headers=headers, texts=tuple(texts), lines=lines, line_word="row"
-    )
+    return Table(origin=origin, form=form, headers=headers, texts=tuple(texts), lines=lines, line_word="row")
 
 
 def _column(values: list[Any]) -> str:

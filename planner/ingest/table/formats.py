@@ -9,25 +9,27 @@ from planner.ingest.table.delimited import read_delimited
 from planner.ingest.table.documents import looks_like_json, read_document
 from planner.ingest.table.table import Table
 from planner.ingest.table.workbook import read_workbook
-from planner.ingest.text import decode
-from planner.ingest.vocabulary import find, fold, listed, quoted
+from planner.ingest.text import decode_input
+from planner.ingest.vocabulary import find, is_same_name, listed, quoted
 from planner.model.errors import InputError
 
 _ASIDE = re.compile(r"(?m)^(?://|#|```).*")  # comments and fences around JSON
 
 
-def read_table(data: bytes, origin: str, source: Source, names: tuple[str, ...] = ()) -> Table:
-    """The rows that `where` keeps. `names` help to tell the code page."""
+def read_table(data: bytes, origin: str, source: Source) -> Table:
+    """Return the rows that `where` keeps."""
     limits.enforce(origin, len(data), limits.FILE_BYTES, "bytes")
     if data.startswith(b"PK\x03\x04"):
         return _filtered(read_workbook(data, origin, source.sheet), source.where)
-    expected = [*names, *source.columns.values(), *source.where, *source.where.values()]
-    expected += filter(None, (source.column, source.time_column))
-    text, encoding = decode(data, origin, source.encoding, expected)
+    text, encoding = decode_input(data, origin, source.encoding)
     if text[:1000].lstrip()[:5].lower() in ("<?xml", "<html", "<!doc"):
         raise InputError(f"{origin}: this is XML or a web page, not CSV, JSON or xlsx")
     bare = _ASIDE.sub("", text) if _ASIDE.match(text) else text
-    table = read_document(bare, origin) if looks_like_json(bare) else read_delimited(text, origin, encoding)
+    table = (
+        read_document(bare, origin, encoding)
+        if looks_like_json(bare)
+        else read_delimited(text, origin, encoding)
+    )
     return _filtered(table, source.where)
 
 
@@ -35,7 +37,7 @@ def _filtered(table: Table, where: Mapping[str, str]) -> Table:
     for name, wanted in where.items():
         cells = table.cells(table.column(name, "where"))
         values = list(dict.fromkeys(cells))
-        kept = {value for value in values if fold(value) == fold(wanted)}
+        kept = {value for value in values if is_same_name(wanted, value)}
         if not kept and len(found := find(wanted, values, part=False)) == 1:
             kept = {values[found[0]]}
         if not kept:

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from planner.ingest.vocabulary import MISSING, fold
+from planner.ingest.vocabulary import MISSING, as_known, fold
 
 _LONGEST_NUMBER = 60
 _SAMPLE_CHARACTERS = 200_000
@@ -79,7 +79,13 @@ def decimal_mark(text: str, neighbours: str, separator: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _decorated(cell: str) -> tuple[float, str]:
-    text = unicodedata.normalize("NFKC", cell.translate(_PLAIN)).strip().lstrip("='\"").rstrip("'\"").strip()
+    text = (
+        unicodedata.normalize("NFKC", as_known(cell).translate(_PLAIN))
+        .strip()
+        .lstrip("='\"")
+        .rstrip("'\"")
+        .strip()
+    )
     if fold(text).replace(",", ".") in MISSING:
         return math.nan, ""
     if not (found := _CELL.fullmatch(text)):

@@ -10,7 +10,7 @@ from planner.ingest.sources import Source
 from planner.ingest.table.table import EMPTY, NUMBER, WORD, Table
 from planner.ingest.time.zones import Seconds
 from planner.ingest.units import flow_unit, foreign_unit, price_unit
-from planner.ingest.vocabulary import find, listed, quoted, words_of
+from planner.ingest.vocabulary import find, is_same_name, listed, outranks, quoted, words_of
 from planner.model.errors import InputError
 
 _VALUE = frozenset({"value", "values", "val", "v", "wert", "valeur", "valor", "valore", "ertek", "wartosc"})
@@ -103,12 +103,11 @@ class ValueFinder:
         )
         index = {label: place for place, label in enumerate(labels)}
         places = np.array([index.get(cell, -1) for cell in self.table.cells(key)])
-        spellings = [words.fold(label) for label in labels]
         twins = {
             name: [
                 n
-                for n, spelling in enumerate(spellings)
-                if spelling == spellings[place] and n not in set(found.values()) - {place}
+                for n, label in enumerate(labels)
+                if is_same_name(labels[place], label) and n not in set(found.values()) - {place}
             ]
             for name, place in found.items()
         }
@@ -124,12 +123,14 @@ class ValueFinder:
         found = {name: find(tag, labels, part=name in self.source.columns) for name, tag in tags.items()}
         assigned = {}
         for name, places in found.items():
-            longer = [
-                other
-                for other in tags
-                if len(tags[other]) > len(tags[name]) and find(tags[name], [tags[other]])
+            places = [
+                place
+                for place in places
+                if not any(
+                    place in found[other] and outranks(rival, tags[name], labels[place])
+                    for other, rival in tags.items()
+                )
             ]
-            places = [place for place in places if not any(place in found[other] for other in longer)]
             places = self._likeliest(tags[name], {place: labels[place] for place in places}, columns)
             if len(places) > 1:
                 raise InputError(

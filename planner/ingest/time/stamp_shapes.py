@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
-from planner.ingest.vocabulary import is_weekday, month_number
+from planner.ingest.vocabulary import as_known, is_weekday, month_number
 
 LONGEST_STAMP = 100
 TO_SHAPE = str.maketrans("123456789\u00a0\u202f\u2009\u2212\u2013\u2014\u2010\t", "000000000   ---- ")
@@ -96,7 +96,7 @@ class Shape:
 
 
 def shape_of(cell: str) -> Shape | None:
-    return parse_shape(cell.translate(TO_SHAPE)) if len(cell) <= LONGEST_STAMP else None
+    return parse_shape(as_known(cell).translate(TO_SHAPE)) if len(cell) <= LONGEST_STAMP else None
 
 
 @lru_cache(maxsize=4096)

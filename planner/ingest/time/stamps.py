@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from planner.ingest.time.stamp_shapes import LONGEST_STAMP, TO_SHAPE, ZONE_HOURS, Layout, Shape, parse_shape
 from planner.ingest.time.zones import DAY, Seconds
-from planner.ingest.vocabulary import month_number
+from planner.ingest.vocabulary import as_known, month_number
 
 NONE = -(2**40)
 FIRST_YEAR, LAST_YEAR = 1971, 2199
@@ -63,6 +63,7 @@ class _Group:
 
 def read_stamps(text: str, date_order: str | None, zone: tzinfo) -> tuple[Stamps, Stamps]:
     """The starts, and the ends of cells that hold an interval. `text` has one cell a line."""
+    text = as_known(text)
     shapes = text.translate(TO_SHAPE).split("\n")
     digits = np.frombuffer(text.encode("ascii", "replace"), np.uint8)
     lengths = np.fromiter(map(len, shapes), np.int64, len(shapes))

@@ -23,7 +23,7 @@ from planner.ingest.time.times import Times, agreed, completes, days_of, on_date
 from planner.ingest.time.zone_labels import zone_in_label, zone_in_title
 from planner.ingest.time.zones import zone_named
 from planner.ingest.units import flow_unit, foreign_unit, price_unit
-from planner.ingest.vocabulary import find, quoted, words_of
+from planner.ingest.vocabulary import find, quoted, spellings, words_of
 from planner.model.errors import InputError
 
 _EDGES = words.START | words.END
@@ -149,7 +149,10 @@ class TimeFinder:
         if is_price or flow_unit(header) or foreign_unit(header) or header == self.source.column:
             return True
         tags = (
-            tag for tag in self._tags if words_of(tag) <= said and not (said - words_of(tag)) & words.TIME
+            tag
+            for name in self._tags
+            for tag in (name, *spellings(name)[1:])
+            if words_of(tag) <= said and not (said - words_of(tag)) & words.TIME
         )
         return any(words_of(tag) and find(tag, [header], part=False) for tag in tags)
 

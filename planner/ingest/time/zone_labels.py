@@ -6,7 +6,7 @@ from functools import lru_cache
 from planner.ingest.time.stamp_shapes import ZONE_HOURS
 from planner.ingest.time.stamps import abbreviated_offset
 from planner.ingest.time.zones import zone_named
-from planner.ingest.vocabulary import words_of
+from planner.ingest.vocabulary import as_known, words_of
 
 # Publishers write "CET" for the clock of central Europe all year round.
 _CLOCKS = {
@@ -33,7 +33,7 @@ def zone_in_title(title: str, configured: str | None, site_zone: str) -> str | N
     """A line with a time of day tells when the file was made, and not the zone of its rows."""
     lines = (
         line
-        for line in title.split("\n")
+        for line in as_known(title).split("\n")
         if _ABOUT_TIME.search(line)
         or (_SET_APART.search(line) and not re.search(r"(?<![-+\d])\d+:\d\d", line))
     )
