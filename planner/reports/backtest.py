@@ -1,7 +1,5 @@
 """A backtest as JSON, as CSV and as a table."""
 
-import csv
-import io
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
@@ -11,7 +9,7 @@ from typing import Any
 
 from planner.planning.simulation.backtest import Backtest, Day
 from planner.planning.simulation.ledger import Account
-from planner.reports.csv import text_cell
+from planner.reports.csv import csv_text, text_cell
 
 BACKTEST_FORMAT = 1
 WIDTH = 100
@@ -40,17 +38,12 @@ def backtest_dict(result: Backtest) -> dict[str, Any]:
 
 def backtest_csv(result: Backtest) -> str:
     """A row for each date. That of a skipped day holds only the reason."""
-    rows = [_flat(_day(day)) | {"note": text_cell("; ".join(day.missing))} for day in result.days]
-    out = io.StringIO()
-    writer = csv.DictWriter(out, list(rows[0]))
+    rows = [_day(day) | {"note": text_cell("; ".join(day.missing))} for day in result.days]
     rows += [
         {"date": day.isoformat(), "status": "skipped", "note": text_cell(reason)}
         for day, reason in result.skipped.items()
     ]
-    writer.writeheader()
-    writer.writerows(sorted(rows, key=lambda row: row["date"]))
-    text = out.getvalue()
-    return text if text.isascii() else f"\ufeff{text}"
+    return csv_text(rows, sort_by="date")
 
 
 def backtest_text(result: Backtest) -> str:
@@ -94,17 +87,6 @@ def _rounded(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _rounded(item) for key, item in value.items()}
     return round(value, 6) + 0.0 if isinstance(value, float) else value
-
-
-def _flat(row: Mapping[str, Any]) -> dict[str, Any]:
-    cells: dict[str, Any] = {}
-    for key, value in row.items():
-        cells |= (
-            {f"{key}.{name}": item for name, item in value.items()}
-            if isinstance(value, dict)
-            else {key: value}
-        )
-    return cells
 
 
 def _month_rows(result: Backtest) -> Iterator[Sequence[str]]:

@@ -1,8 +1,6 @@
 """What `check` prints: the network and each input as they were understood."""
 
 import os
-import shutil
-import textwrap
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime
 from statistics import fmean
@@ -10,6 +8,7 @@ from statistics import fmean
 from planner.ingest.readings.files import load_readings
 from planner.ingest.sources import Source
 from planner.model.errors import InputError
+from planner.reports.table import terminal_width, wrap
 from planner.scenario.contract import contract_prices
 from planner.scenario.horizon import day_edges, local_stretches, tomorrow
 from planner.scenario.load import DEMAND_KEY, Gathered, SeriesInput, read_feed, series_inputs
@@ -18,10 +17,14 @@ from planner.site.fields import noun_of
 from planner.site.schema import KINDS, Site
 
 MAX_REFUSALS_SHOWN = 5
+HANGING_INDENT = 6
 
 
 class Review:
-    """`faults` make the site unusable. A day that is not covered is one only if it was asked for."""
+    """A Review says how a site file and each of its inputs were understood.
+
+    Its `faults` make the site unusable. A day that is not covered is one only if it was asked for.
+    """
 
     def __init__(self, site: Site, day: date | None, now: datetime) -> None:
         self._site, self._now, self._day_asked = site, now, day is not None
@@ -33,24 +36,23 @@ class Review:
         self._blocks |= {wanted.key: list(self._readings(wanted)) for wanted in reading_inputs(site).values()}
 
     def text(self) -> str:
-        width = max(40, shutil.get_terminal_size((100, 24)).columns)
-        return "\n\n".join(
-            "\n".join([title, *(part for line in lines for part in self._wrapped(line, width))])
-            for title, lines in self._blocks.items()
-        )
-
-    def _wrapped(self, line: str, width: int) -> list[str]:
-        line = line.replace(f"{self._site.folder}{os.sep}", "")
-        indent = " " * (len(line) - len(line.lstrip()) + 6)
-        return textwrap.wrap(
-            f"  {line}", width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
-        )
+        """Return a block of lines for the network and one for each input, at the terminal's width."""
+        width, folder = terminal_width(), f"{self._site.folder}{os.sep}"
+        blocks = []
+        for title, lines in self._blocks.items():
+            block = [title]
+            for line in lines:
+                indent = len(line) - len(line.lstrip())
+                block += wrap(f"  {line.replace(folder, '')}", width, indent + HANGING_INDENT)
+            blocks.append("\n".join(block))
+        return "\n\n".join(blocks)
 
     def _overview(self) -> Iterator[str]:
+        """Yield the size of the network, the horizon and the contract's prices."""
         site, horizon = self._site, self._site.horizon
-        counts = [(len(getattr(site, key)), noun_of(key)) for key in KINDS]
+        counts = {noun_of(key): len(getattr(site, key)) for key in KINDS}
         yield "network: " + ", ".join(
-            f"{count} {kind}{'s' * (count != 1)}" for count, kind in counts if count
+            f"{n} {noun}" if n == 1 else f"{n} {noun}s" for noun, n in counts.items() if n
         )
         yield f"horizon: {horizon.hours} hours from {horizon.start:%H:%M} in {site.timezone}"
         yield f"steps: {len(self._edges) - 1} of {horizon.step_minutes} minutes on {self._day}"
@@ -59,6 +61,7 @@ class Review:
             yield f"contract: {_spread(prices, f'{site.currency}/kWh')} on {self._day}"
 
     def _series(self, series: SeriesInput) -> Iterator[str]:
+        """Yield how a demand or a tariff was read, and what it gives for the day."""
         if series.source.mqtt:
             yield _topic(series.source)
             return
@@ -70,17 +73,19 @@ class Review:
         yield from feed.description
         gathered = Gathered(self._site, self._edges, self._now)
         gathered.add(series, feed)
-        yield from self._day_of(series, gathered)
+        yield from self._values_on_day(series, gathered)
 
-    def _day_of(self, series: SeriesInput, gathered: Gathered) -> Iterator[str]:
+    def _values_on_day(self, series: SeriesInput, gathered: Gathered) -> Iterator[str]:
         unit = "m3/h" if series.key == DEMAND_KEY else f"{self._site.currency}/kWh"
         for name, values in gathered.values.get(series.key, {}).items():
             yield f"{series.labels[name]} on {self._day}: {_spread(values, unit)}"
         yield from (f"warning: {notice.message}" for notice in dict.fromkeys(gathered.notices))
         yield from (f"not covered: {fault}" for fault in gathered.faults)
-        self.faults += gathered.faults if self._day_asked else ()
+        if self._day_asked:
+            self.faults += gathered.faults
 
     def _readings(self, wanted: ReadingInput) -> Iterator[str]:
+        """Yield how a file of readings was read."""
         site = self._site
         if wanted.source.mqtt:
             yield _topic(wanted.source)
@@ -95,33 +100,34 @@ class Review:
             yield self._unusable(error)
 
     def _volumes(self) -> Iterator[str]:
+        """Yield the volumes from which the day's plan would start."""
         start = starting_state(self._site, self._edges[0], self._now, {}, Retained())
         yield from (f"{name} starts at {m3:.1f} m3 on {self._day}" for name, m3 in start.volumes_m3.items())
-        yield from (
-            f"warning: {notice.message}" for notice in start.notices if notice.code.startswith("level")
-        )
+        for notice in start.notices:
+            if notice.code.startswith("level"):
+                yield f"warning: {notice.message}"
 
     def _unusable(self, error: InputError) -> str:
+        """Keep an error's messages among the faults, and return the line that points to them."""
         self.faults += [message for message in error.messages if message not in self.faults]
         return "unusable: see the error below"
 
 
 def _elements(site: Site) -> Iterator[str]:
-    targets = {key: e.target for part in (site.pumps, site.wells, site.transfers) for key, e in part.items()}
-    sources = {
-        key: e.source for part in (site.pumps, site.transfers, site.demands) for key, e in part.items()
-    }
+    """Yield each reservoir's limits, and what fills and draws from it."""
+    links = site.links
+    takers = links | site.demands
     for name, tank in site.reservoirs.items():
-        into = ", ".join(key for key, target in targets.items() if target == name) or "nothing"
-        out = ", ".join(key for key, source in sources.items() if source == name) or "nothing"
+        into = ", ".join(key for key, link in links.items() if link.target == name) or "nothing"
+        out = ", ".join(key for key, taker in takers.items() if taker.source == name) or "nothing"
         low, high = min(tank.min_m3.values, default=0), max(tank.max_m3.values)
         yield f"{name}: {low:.10g} to {high:.10g} m3; filled by {into}; feeds {out}"
 
 
 def _advice(site: Site) -> Iterator[str]:
-    if open_ended := [
-        name for name, tank in site.reservoirs.items() if "end_min_m3" not in tank.model_fields_set
-    ]:
+    """Yield a note on each thing that is valid but may not be meant."""
+    open_ended = [name for name, tank in site.reservoirs.items() if "end_min_m3" not in tank.model_fields_set]
+    if open_ended:
         yield f"note: {', '.join(open_ended)}: without end_min_m3, a plan may end the day at min_m3"
     if site.horizon.hours != 24:
         yield "note: `run` and `backtest` need a horizon of 24 hours"

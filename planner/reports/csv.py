@@ -1,35 +1,43 @@
-"""A plan's steps as CSV."""
+"""CSV that is safe to open in a spreadsheet, for plans and backtests."""
 
-import csv
-import io
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from planner.model.plan import Plan
 
 _NOT_TEXT = re.compile(
-    r"\s*[-=+@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]|[\s.(]*\d[\d\s.,:/)%e+-]*$|(true|false)$", re.I
+    r"\s*[-=+@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]"  # a formula
+    r"|[\s.(]*\d[\d\s.,:/)%e+-]*$|(true|false)$",  # a number, a date or a truth value
+    re.IGNORECASE,
 )
 
 
 def text_cell(text: str) -> str:
-    """Marks text that a spreadsheet would run as a formula, or take for a number or a date."""
+    """Return the text, marked if a spreadsheet would run it as a formula or take it for a value."""
     return f"'{text}" if _NOT_TEXT.match(text) else text
 
 
 def plan_csv(plan: Plan) -> str:
-    """A row for each step. A user's name appears only inside a header such as `pumps.P0.state`."""
-    rows = [_flat(step) for step in plan.to_dict()["steps"]]
-    out = io.StringIO()
-    writer = csv.writer(out)
-    writer.writerow(rows[0] if rows else ("start", "end", "price"))
-    writer.writerows(row.values() for row in rows)
-    text = out.getvalue()
+    """Return a row for each step. A user's name appears only inside a header such as `pumps.P0.state`."""
+    return csv_text(plan.to_dict()["steps"]) if plan.steps else "start,end,price\r\n"
+
+
+def csv_text(rows: Sequence[Mapping[str, Any]], sort_by: str | None = None) -> str:
+    """Return records as CSV, with a column for each nested key and an empty cell for what one lacks."""
+    import pandas as pd
+
+    # As objects, whole numbers stay whole beside an empty cell.
+    table = pd.DataFrame(map(_flat, rows), dtype=object)
+    if sort_by:
+        table = table.sort_values(sort_by)
+    text = table.to_csv(index=False, lineterminator="\r\n")
     return text if text.isascii() else f"\ufeff{text}"  # without the mark, Excel garbles accents
 
 
-def _flat(data: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def _flat(record: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return a record with its nested keys joined by dots. `json_normalize` would move those to the end."""
     cells: dict[str, Any] = {}
-    for key, value in data.items():
+    for key, value in record.items():
         cells |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return cells

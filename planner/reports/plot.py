@@ -1,4 +1,7 @@
-"""Plot files. Importing matplotlib takes long, so that waits until something is drawn."""
+"""What all plots share: their file formats and their style.
+
+Importing matplotlib takes long, so that waits until something is drawn.
+"""
 
 import io
 import warnings
@@ -37,16 +40,15 @@ _STYLE: dict[Any, Any] = {
 
 
 def write_plot(plan: Plan, path: Path) -> None:
-    """Draw prices, station states, flows and each reservoir in its corridor."""
-    check_plot_path(path)
-    from planner.reports.plot_layout import draw_plan
+    """Write a plan's plot: prices, station states, flows, and each reservoir in its corridor."""
+    from planner.reports.plan_plot import draw_plan
 
     with plot_style():
         save_figure(draw_plan(plan), path)
 
 
 def check_plot_path(path: Path) -> None:
-    """Refuse a path before a long search, rather than after it."""
+    """Raise InputError if no plot can go to this path, so that it is refused before a long search."""
     if path.suffix.lower() not in _FORMATS:
         raise InputError(f"{path}: a plot's file name must end in .png, .svg or .pdf")
     if not path.parent.is_dir():
@@ -55,7 +57,7 @@ def check_plot_path(path: Path) -> None:
 
 @contextmanager
 def plot_style() -> Iterator[None]:
-    """The project's look, whatever the user's matplotlibrc says."""
+    """Apply the project's look while a plot is drawn, whatever the user's matplotlibrc says."""
     from matplotlib import style
 
     with style.context(["default", _STYLE]), warnings.catch_warnings():
@@ -65,6 +67,7 @@ def plot_style() -> Iterator[None]:
 
 
 def save_figure(figure: "Figure", path: Path) -> None:
+    """Write a figure in the format that the path's suffix names."""
     check_plot_path(path)
     picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix.lower().removeprefix("."))

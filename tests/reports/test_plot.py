@@ -9,8 +9,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from planner.model.errors import InputError
 from planner.model.plan import ReservoirStep
 from planner.model.problem import Notice
+from planner.reports.plan_plot import draw_plan
 from planner.reports.plot import plot_style, write_plot
-from planner.reports.plot_layout import draw_plan
 from planner.reports.timeline import Timeline
 from tests.drawn_plans import drawn_plan, with_violations
 from tests.servers import ROOT, run_command

@@ -4,16 +4,20 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from functools import partial
 from typing import NamedTuple
 
-from planner.model.plan import Plan, Step
-from planner.reports.timeline import Timeline
+from planner.model.plan import Plan
+from planner.reports.timeline import Timeline, continuous_flows
 
 Readings = Sequence[tuple[datetime, float]]
 
+_USED_HEIGHT = 94
+_MOST_TICKS = 8
+
 
 class Bar(NamedTuple):
+    """A Bar is a rectangle, with the text that shows when the pointer rests on it."""
+
     x: float
     width: float
     y: float = 0
@@ -23,6 +27,8 @@ class Bar(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Lane:
+    """A Lane is the strip of a chart that shows the price, one link or one reservoir."""
+
     name: str
     kind: str
     scale: str
@@ -32,18 +38,20 @@ class Lane:
 
 
 class Scale:
-    """Takes in zero and all the values, with a little room above."""
+    """A Scale turns values into heights. It takes in zero and all the values, with a little room above."""
 
     def __init__(self, values: Iterable[float]) -> None:
         finite = [0.0, *filter(math.isfinite, values)]
         self.low, self.high = min(finite), max(finite)
 
     def y(self, value: float) -> float:
+        """Return a value's distance from the top."""
         share = (min(max(value, self.low), self.high) - self.low) / (self.high - self.low or 1)
-        return round(100 - 94 * share, 2)
+        return round(100 - _USED_HEIGHT * share, 2)
 
 
-def planned_courses(plan: Plan, starts_m3: Mapping[str, Mapping[str, float]]) -> dict[str, Readings]:
+def planned_volumes(plan: Plan, starts_m3: Mapping[str, Mapping[str, float]]) -> dict[str, Readings]:
+    """Return each reservoir's planned volume over time, from the plan's start where that is known."""
     starts = {name: [(plan.valid_from, m3)] for name, m3 in starts_m3.get(plan.plan_id, {}).items()}
     return {
         name: [*starts.get(name, ()), *((step.end, step.reservoirs[name].volume_m3) for step in plan.steps)]
@@ -52,6 +60,8 @@ def planned_courses(plan: Plan, starts_m3: Mapping[str, Mapping[str, float]]) ->
 
 
 class Chart:
+    """A Chart holds what page.html needs to draw one plan."""
+
     def __init__(
         self,
         plan: Plan,
@@ -59,23 +69,30 @@ class Chart:
         levels: Mapping[str, Readings],
         now: datetime,
     ) -> None:
-        self._courses = planned_courses(plan, starts_m3)
+        self._planned = planned_volumes(plan, starts_m3)
         self._plan, self._levels, self._time = plan, levels, Timeline(plan)
         self.now = self._x(now) if self._time.start <= now <= self._time.end else None
-        self.ticks = [(round(100 * hour / self._time.hours, 3), label) for hour, label in self._time.ticks(8)]
+        ticks = self._time.ticks(_MOST_TICKS)
+        self.ticks = [(round(100 * hour / self._time.hours, 3), label) for hour, label in ticks]
         self.clock_changes = [change.label for change in self._time.clock_changes()]
         self.dear = [self._band(run.start, run.end) for run in self._time.dear_runs()]
 
     def lanes(self) -> Iterator[Lane]:
-        first = self._plan.steps[0]
-        yield self._bar_lane("Price", "price", f"{self._plan.currency}/kWh")
-        for kind, names in (("pump", first.pumps), ("well", first.wells), ("transfer", first.transfers)):
-            yield from (self._bar_lane(name, kind, "m³/h") for name in names)
+        """Yield the lanes from the top down."""
+        steps, first = self._plan.steps, self._plan.steps[0]
+        yield self._bar_lane("Price", "price", f"{self._plan.currency}/kWh", [(s.price, "") for s in steps])
+        for name in first.pumps:
+            pumps = [step.pumps[name] for step in steps]
+            yield self._bar_lane(name, "pump", "m³/h", [(p.flow_m3h, f"state {p.state}, ") for p in pumps])
+        for name, flows in continuous_flows(self._plan).items():
+            kind = "well" if name in first.wells else "transfer"
+            yield self._bar_lane(name, kind, "m³/h", [(round(flow, 3), "") for flow in flows])
         yield from map(self._reservoir_lane, first.reservoirs)
 
-    def _bar_lane(self, name: str, kind: str, unit: str) -> Lane:
-        runs = self._time.runs(partial(_reading, kind, name))
-        scale = Scale(run.value[0] for run in runs)
+    def _bar_lane(self, name: str, kind: str, unit: str, values: Sequence[tuple[float, str]]) -> Lane:
+        """Return a lane of bars. `values` has each step's height, and what its hint says first."""
+        runs = self._time.runs(values)
+        scale = Scale(value for value, _ in values)
         bars = []
         for start, end, (value, prefix) in runs:
             top, bottom = sorted((scale.y(value), scale.y(0)))
@@ -91,15 +108,16 @@ class Chart:
 
     def _reservoir_lane(self, name: str) -> Lane:
         points = [(step.end, step.reservoirs[name]) for step in self._plan.steps]
-        planned = self._courses[name]
+        planned = self._planned[name]
         floor = [(end, point.corridor_min_m3) for end, point in points]
         # Where no volume can keep every limit, the corridor closes.
         ceiling = [(end, max(point.corridor_min_m3, point.corridor_max_m3)) for end, point in points]
         measured = [
-            pair for pair in self._levels.get(name, ()) if self._time.start <= pair[0] <= self._time.end
+            (at, m3) for at, m3 in self._levels.get(name, ()) if self._time.start <= at <= self._time.end
         ]
+        start = planned[: -len(points)]  # the starting volume, where it is known
         lines = {
-            "corridor": [*planned[: -len(points)], *floor, *ceiling[::-1]],
+            "corridor": [*start, *floor, *ceiling[::-1]],
             "planned": planned,
             "measured": measured,
         }
@@ -113,6 +131,7 @@ class Chart:
         )
 
     def _path(self, line: Readings, scale: Scale) -> str:
+        """Return a line as the data of an SVG path."""
         points = [f"{self._x(moment)},{scale.y(volume)}" for moment, volume in line]
         return f"M{points[0]} L{' '.join(points)}"  # the first point twice, so that a lone one shows as a dot
 
@@ -120,6 +139,7 @@ class Chart:
         return [self._band(v.start, v.end, v.message) for v in self._plan.violations if v.element == name]
 
     def _band(self, start: datetime, end: datetime, hint: str = "") -> Bar:
+        """Return a bar of full height."""
         return Bar(self._x(start), round(self._x(end) - self._x(start), 3), hint=hint)
 
     def _x(self, moment: datetime) -> float:
@@ -127,15 +147,6 @@ class Chart:
 
     def _clock(self, moment: datetime) -> str:
         return f"{moment.astimezone(self._time.zone):%H:%M}"
-
-
-def _reading(kind: str, name: str, step: Step) -> tuple[float, str]:
-    """A bar's height, and what its hint says first."""
-    if kind == "price":
-        return step.price, ""
-    if kind == "pump":
-        return step.pumps[name].flow_m3h, f"state {step.pumps[name].state}, "
-    return round((step.wells if kind == "well" else step.transfers)[name], 3), ""
 
 
 def _short(value: float) -> str:

@@ -10,12 +10,14 @@ from zoneinfo import ZoneInfo
 
 import jinja2
 
-from planner.model.plan import Plan, Step
-from planner.reports.page.chart import Chart, Readings, planned_courses
-from planner.reports.timeline import Timeline, period
+from planner.model.plan import Plan, PumpStep
+from planner.reports.page.chart import Chart, Readings, planned_volumes
+from planner.reports.timeline import Timeline, continuous_flows, period
 
 
 class Level(NamedTuple):
+    """A Level is a row of the table that sets each reservoir's newest reading beside its plan."""
+
     reservoir: str
     measured_m3: float | None
     measured_at: datetime | None
@@ -23,6 +25,8 @@ class Level(NamedTuple):
 
 
 class Duty(NamedTuple):
+    """A Duty says what a link is planned to do now, until when, and what comes next."""
+
     element: str
     doing: str
     until: datetime
@@ -41,13 +45,14 @@ def render_page(
     problems: Sequence[str],
     starts_m3: Mapping[str, Mapping[str, float]],
 ) -> str:
-    """`levels` run from the oldest reading; `history` from the newest plan, each with its cause.
+    """Return the status page as HTML.
 
-    A plan gives volumes only at its steps' ends. `starts_m3` has those at its start, by plan_id.
+    `levels` run from the oldest reading, and `history` from the newest plan, each with its cause. A plan
+    gives volumes only at its steps' ends, so `starts_m3` has those at its start, by plan_id.
     """
-    in_force = (
-        current if current and current.steps and current.valid_from <= now < current.valid_until else None
-    )
+    in_force = None
+    if current and current.steps and current.valid_from <= now < current.valid_until:
+        in_force = current
     return _template().render(
         site=site,
         timezone=timezone,
@@ -56,7 +61,7 @@ def render_page(
         next=next,
         in_force=in_force,
         duties=_duties(in_force, now) if in_force else [],
-        levels=_levels(planned_courses(in_force, starts_m3) if in_force else {}, levels, now),
+        levels=_levels(planned_volumes(in_force, starts_m3) if in_force else {}, levels, now),
         history=history,
         problems=problems,
         chart=partial(Chart, starts_m3=starts_m3, levels=levels, now=now),
@@ -79,33 +84,35 @@ def _template() -> jinja2.Template:
 
 
 def _duties(plan: Plan, now: datetime) -> list[Duty]:
-    timeline, first = Timeline(plan), plan.steps[0]
-    duties = []
-    for name in (*first.pumps, *first.wells, *first.transfers):
-        run, *later = (run for run in timeline.runs(partial(_doing, name)) if run.end > now)
+    doings = {name: [_pump_doing(step.pumps[name]) for step in plan.steps] for name in plan.steps[0].pumps}
+    for name, flows in continuous_flows(plan).items():
+        doings[name] = [f"{flow:,.1f} m³/h" if flow else "off" for flow in flows]
+    timeline, duties = Timeline(plan), []
+    for name, by_step in doings.items():
+        run, *later = (run for run in timeline.runs(by_step) if run.end > now)
         duties.append(Duty(name, run.value, run.end, later[0].value if later else None))
     return duties
 
 
-def _doing(name: str, step: Step) -> str:
-    if pump := step.pumps.get(name):
-        return f"state {pump.state}, {pump.flow_m3h:,.0f} m³/h" if pump.state else "off"
-    flow_m3h = step.wells[name] if name in step.wells else step.transfers[name]
-    return f"{flow_m3h:,.1f} m³/h" if flow_m3h else "off"
+def _pump_doing(pump: PumpStep) -> str:
+    return f"state {pump.state}, {pump.flow_m3h:,.0f} m³/h" if pump.state else "off"
 
 
-def _levels(courses: Mapping[str, Readings], levels: Mapping[str, Readings], now: datetime) -> list[Level]:
+def _levels(planned: Mapping[str, Readings], levels: Mapping[str, Readings], now: datetime) -> list[Level]:
     rows = []
-    for name in {**courses, **levels}:
+    for name in {**planned, **levels}:
         at, volume_m3 = levels[name][-1] if levels.get(name) else (None, None)
-        course = courses.get(name, ())
-        planned_m3 = _volume_at(course, at or now)
-        rows.append(Level(name, volume_m3, at, _volume_at(course, now) if planned_m3 is None else planned_m3))
+        trajectory = planned.get(name, ())
+        planned_m3 = _volume_at(trajectory, at or now)
+        rows.append(
+            Level(name, volume_m3, at, _volume_at(trajectory, now) if planned_m3 is None else planned_m3)
+        )
     return rows
 
 
-def _volume_at(course: Readings, moment: datetime) -> float | None:
-    for (start, start_m3), (end, end_m3) in pairwise(course):
+def _volume_at(trajectory: Readings, moment: datetime) -> float | None:
+    """Return the volume interpolated at a moment, or None outside the trajectory."""
+    for (start, start_m3), (end, end_m3) in pairwise(trajectory):
         if start <= moment <= end:
             return start_m3 + (end_m3 - start_m3) * ((moment - start) / (end - start))
     return None
