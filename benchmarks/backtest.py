@@ -17,7 +17,7 @@ from pathlib import Path
 
 import yaml
 
-from planner.solver.portfolio import prepare
+from planner.solver import prepare
 
 YEAR_SECONDS = 30
 

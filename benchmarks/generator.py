@@ -4,12 +4,12 @@ import math
 import random
 from dataclasses import replace
 
-from planner.model.network import Demand, PowerStation, Pump, Transfer, Well
+from planner.model.elements import Demand, PowerStation, Pump, Transfer, Well
 from planner.model.problem import Problem
 from planner.model.replay import replay
 from planner.model.state import WellHistory
 from planner.planning.baseline.level_control import level_control
-from planner.solver.budget import Budget, until_first_plan
+from planner.solver import Budget
 from planner.solver.milp import solve_milp
 from tests.networks import change, edges, paper, reservoir, states
 
@@ -35,7 +35,7 @@ def with_milp_rules(problem: Problem) -> Problem:
             name=f"V{pump.name}",
             source=pump.target,
             target=pump.source,
-            max_m3h=0.2 * pump.states[1].flow_m3h,
+            max_m3h=0.2 * pump.states[1].flow_m3h[0],
         )
         for pump in problem.pumps[1::4]
     )
@@ -60,7 +60,7 @@ def paper_like(seed: int, well: str = "fixed") -> Problem:
     rng = random.Random(f"paper {seed}")
     while True:
         problem = _varied(rng, paper(rng.choice((100, 600, 1000, 1400)), well))
-        if solve_milp(problem, until_first_plan(Budget(60))).schedule is not None:
+        if solve_milp(problem, Budget(60).until_first_plan()).schedule is not None:
             return replace(problem, site=f"like-{well}-{seed}")
 
 
@@ -71,8 +71,8 @@ def _varied(rng, problem):
         return float(round(value * rng.uniform(1 - spread, 1 + spread), digits))
 
     for pump in problem.pumps:
-        pairs = [(near(state.flow_m3h), near(state.power_kw)) for state in pump.states[1:]]
-        problem = change(problem, pump.name, states=states(*pairs))
+        pairs = [(near(state.flow_m3h[0]), near(state.power_kw[0])) for state in pump.states[1:]]
+        problem = change(problem, pump.name, states=states(24, *pairs))
     for demand in problem.demands:
         problem = change(problem, demand.name, flow_m3h=tuple(near(flow) for flow in demand.flow_m3h))
     price = _prices(rng, 24) if rng.random() < 0.7 else problem.price
@@ -162,7 +162,9 @@ class _Builder:
         top, kwh_per_m3 = mean * rng.uniform(1.9, 3.0), rng.uniform(0.15, 0.55)
         shares = rng.choice(((1.0,), (0.58, 1.0), (0.58, 1.0), (0.58, 1.0), (0.42, 0.75, 1.0)))
         pairs = [(round(top * s, 1), round(top * s * kwh_per_m3 * (0.7 + 0.3 * s), 1)) for s in shares]
-        pump = Pump(name=f"P{number}", source=f"R{source}", target=f"R{target}", states=states(*pairs))
+        pump = Pump(
+            name=f"P{number}", source=f"R{source}", target=f"R{target}", states=states(self.steps, *pairs)
+        )
         if not self.ruled or rng.random() < 0.3:
             return pump
         return replace(
@@ -177,7 +179,7 @@ class _Builder:
         """Neighbours share a power station, whose cap keeps them from all running flat out."""
         connected, stations = [], []
         while group := pumps[len(connected) :][: self.rng.choice((1, 2, 2, 3))]:
-            tops = [pump.states[-1].power_kw for pump in group]
+            tops = [pump.states[-1].power_kw[0] for pump in group]
             cap = float(math.ceil(max(*tops, sum(tops) * self.rng.uniform(0.7, 0.9))))
             peak = round(cap * 0.7) if self.ruled and self.rng.random() < 0.3 else cap
             caps = tuple(float(peak) if 17 <= hour < 20 else cap for hour in _hours(self.steps))

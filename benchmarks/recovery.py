@@ -15,11 +15,11 @@ from datetime import date
 from pathlib import Path
 
 from planner import load_problem, solve
+from planner.model.limits import Priority
 from planner.planning.baseline.level_control import level_control
 from planner.planning.cycle.in_force import schedule_of
 from planner.recovery.shortfall import judge
-from planner.solver.milp.program import Priority
-from planner.solver.portfolio import prepare
+from planner.solver import prepare
 from tests.networks import change
 
 CASES = ("rules-sopron", "sopron-full", "tree-16", "tree-32", "sopron-full-quarter-hour")

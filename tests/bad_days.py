@@ -25,7 +25,11 @@ def chain(tanks, steps):
         reservoirs=tuple(reservoir(name, steps, 100, 1500, 600, 600, 900) for name in names),
         pumps=tuple(
             replace(
-                base.pumps[0], name=f"P{name}", source=source, target=name, states=states((flow, flow / 5))
+                base.pumps[0],
+                name=f"P{name}",
+                source=source,
+                target=name,
+                states=states(steps, (flow, flow / 5)),
             )
             for source, name, flow in zip([None, *names], names, flows, strict=False)
         ),

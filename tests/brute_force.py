@@ -65,7 +65,7 @@ def _apart(problem, rows):
 
 def _flow_options(problem, element):
     """Each option is a list of (steps, lowest flow, highest flow)."""
-    forced = element.forced_m3h or (None,) * problem.steps
+    forced = element.forced or (None,) * problem.steps
     is_well = element in problem.wells
     blocks = []
     for step in range(problem.steps):
@@ -93,7 +93,9 @@ def _cost(problem, hours, rows, flows, best):
     links, cost, limits = [], 0 * one, []
     planned = hours * (np.arange(problem.steps) < problem.planned_steps)
     for pump, row in zip(problem.pumps, rows, strict=True):
-        flow, power = np.array([(pump.states[s].flow_m3h, pump.states[s].power_kw) for s in row]).T
+        flow, power = np.array(
+            [(pump.states[s].flow_m3h[t], pump.states[s].power_kw[t]) for t, s in enumerate(row)]
+        ).T
         links.append((pump, np.outer(flow, one), np.outer(power, one)))
         cost += pump.start_cost * _starts(problem, pump, row) * one
     for element, blocks in zip((*problem.wells, *problem.transfers), flows, strict=True):

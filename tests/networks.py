@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import accumulate
 
-from planner.model.network import Demand, PowerStation, Pump, PumpState, Reservoir, Transfer, Well
+from planner.model.elements import Demand, PowerStation, Pump, PumpState, Reservoir, Transfer, Well
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import replay
 from planner.model.state import PumpHistory, WellHistory
@@ -39,8 +39,9 @@ def edges(minutes):
     return tuple(MIDNIGHT + timedelta(minutes=total) for total in accumulate(minutes, initial=0))
 
 
-def states(*pairs):
-    return (PumpState(0.0, 0.0), *(PumpState(float(flow), float(power)) for flow, power in pairs))
+def states(steps, *pairs):
+    """Off, and a state for each pair of flow and power."""
+    return tuple(PumpState((float(flow),) * steps, (float(kw),) * steps) for flow, kw in ((0, 0), *pairs))
 
 
 def reservoir(name, steps, low, high, initial, end_low=0.0, end_high=math.inf, **more):
@@ -62,7 +63,7 @@ def change(problem, name, **fields):
 def paper(r0_min=100, well="fixed"):
     """`well` is "fixed", "free", or a number of levels from Table 5."""
     first = Pump(
-        name="P0", source="R0", target="R1", states=states((100, 55), (420, 110)), power_station="E0"
+        name="P0", source="R0", target="R1", states=states(24, (100, 55), (420, 110)), power_station="E0"
     )
     return Problem(
         site="sopron",
@@ -77,7 +78,7 @@ def paper(r0_min=100, well="fixed"):
         ),
         pumps=(
             first,
-            replace(first, name="P1", source="R1", target="R2", states=states((320, 110), (550, 200))),
+            replace(first, name="P1", source="R1", target="R2", states=states(24, (320, 110), (550, 200))),
         ),
         wells=(_paper_well(well),),
         demands=(
@@ -113,7 +114,10 @@ def town(prices=(1, 1, 3, 3, 1, 1), demand=50, **pump):
         price=prices,
         reservoirs=(reservoir("R", steps, 100, 1000, 300, 300),),
         pumps=(
-            Pump(**{"name": "P", "target": "R", "states": states((100, 10)), "power_station": "E"} | pump),
+            Pump(
+                **{"name": "P", "target": "R", "states": states(steps, (100, 10)), "power_station": "E"}
+                | pump
+            ),
         ),
         demands=(Demand(name="D", source="R", flow_m3h=(float(demand),) * steps),),
         power_stations=(PowerStation(name="E", max_kw=(math.inf,) * steps, price=prices),),
@@ -132,6 +136,20 @@ def random_problem(seed, rules=(), wells=("none", "fixed", "discrete", "continuo
     return replace(
         problem, pumps=tuple(_with_pump_rules(rng, p, problem.steps, active) for p in problem.pumps)
     )
+
+
+def with_varying_pumps(problem, seed):
+    """Each state's flow and power differ by step, as they do against a changing head."""
+    rng = random.Random(seed)
+
+    def varied(row):
+        return tuple(value * rng.choice((0.8, 1.0, 1.0, 1.15)) for value in row)
+
+    pumps = (
+        replace(pump, states=tuple(PumpState(varied(s.flow_m3h), varied(s.power_kw)) for s in pump.states))
+        for pump in problem.pumps
+    )
+    return replace(problem, pumps=tuple(pumps))
 
 
 def _number(rng, low, high):
@@ -155,7 +173,9 @@ def _random_network(rng, active, well_kind, steps):
         demand_charge_per_kw=rng.uniform(0.1, 2) if "demand_charge" in active else 0.0,
         peak_kw=rng.choice((0.0, 20.0, 60.0)),
     )
-    pumps = tuple(_random_pump(rng, f"P{i}", names) for i in range(rng.randint(1, 3 if steps < 4 else 2)))
+    pumps = tuple(
+        _random_pump(rng, f"P{i}", names, steps) for i in range(rng.randint(1, 3 if steps < 4 else 2))
+    )
     well_count = 0 if well_kind == "none" else rng.choice((1, 1, 1, 2))
     return Problem(
         site="random",
@@ -178,14 +198,14 @@ def _random_network(rng, active, well_kind, steps):
     )
 
 
-def _random_pump(rng, name, names):
+def _random_pump(rng, name, names, steps):
     target = rng.choice(names)
     flows = sorted(_number(rng, 20, 150) for _ in range(rng.randint(1, 2)))
     return Pump(
         name=name,
         source=rng.choice([None, *(other for other in names if other != target)]),
         target=target,
-        states=states(*((flow, round(flow * rng.uniform(0.2, 0.5), 1)) for flow in flows)),
+        states=states(steps, *((flow, round(flow * rng.uniform(0.2, 0.5), 1)) for flow in flows)),
         power_station=rng.choice(("E0", "E0", None)),
     )
 
@@ -208,7 +228,7 @@ def _random_well(rng, name, names, steps, kind, active):
         max_m3h=high,
         levels_m3h=levels,
         may_switch=tuple(kind == "fixed" or step in switches for step in range(steps)),
-        forced_m3h=_forced(rng, steps, (0.0, 0.0, high)) if "forced" in active else (),
+        forced=_forced(rng, steps, (0.0, 0.0, high)) if "forced" in active else (),
         history=WellHistory(carried, _number(rng, 0, 200) if "history" in active else 0.0),
         **(costs if "well_costs" in active else {}),
     )
@@ -226,7 +246,7 @@ def _random_transfers(rng, names, steps, active):
         max_m3h=_number(rng, 20, 80),
         kwh_per_m3=rng.choice((0.0, 0.3)),
         power_station=rng.choice(("E0", None)),
-        forced_m3h=_forced(rng, steps, (0.0, 10.0)) if "forced" in active else (),
+        forced=_forced(rng, steps, (0.0, 10.0)) if "forced" in active else (),
     )
     return (transfer,)
 
@@ -270,7 +290,7 @@ def _random_well_flows(rng, well):
     for step, may_switch in enumerate(well.may_switch):
         if may_switch or flow is None:
             flow = rng.choice(well.levels_m3h or (rng.uniform(well.min_m3h, well.max_m3h),))
-        forced = well.forced_m3h[step] if well.forced_m3h else None
+        forced = well.forced[step] if well.forced else None
         flows.append(flow if forced is None else forced)
         flow = flow if forced is None else None
     return tuple(flows)

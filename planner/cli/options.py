@@ -83,11 +83,11 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def compile_with_notice(solver: str) -> None:
-    from planner.solver import portfolio
+    from planner.solver import is_compiled, prepare
 
-    if solver != "milp" and not portfolio.is_compiled():
+    if solver != "milp" and not is_compiled():
         print("Compiling the solver. This is done once, and may take a minute.", file=sys.stderr, flush=True)
-    portfolio.prepare(solver)
+    prepare(solver)
 
 
 def check_outputs(plot: Path | None, csv: Path | None) -> None:

@@ -10,7 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 from planner.cli.options import Exit
 from planner.model.plan import Plan
-from planner.solver.budget import Progress
+from planner.solver import Progress
 
 REDRAW_SECONDS = 0.2
 

@@ -1,8 +1,8 @@
-"""The errors that a caller can cause. Any other exception is a bug."""
+"""Defines the errors that a caller can cause. Any other exception is a bug."""
 
 
 class InputError(ValueError):
-    """Bad input or usage. Each message names the place, the cause and, where known, the remedy."""
+    """The input or the usage is bad. Each message names the place, the cause and, where known, the remedy."""
 
     def __init__(self, *messages: str) -> None:
         super().__init__("\n".join(messages))

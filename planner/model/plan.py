@@ -1,4 +1,4 @@
-"""A finished plan, and its JSON form."""
+"""Defines a finished plan, and its JSON form. The fields' names are those of the JSON, and so are public."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -16,24 +16,30 @@ Status = Literal["optimal", "feasible", "recovery", "infeasible", "unknown"]
 
 
 class PumpStep(NamedTuple):
+    """This is what a pump does in one step."""
+
     state: int
     flow_m3h: float
     power_kw: float
 
 
 class PowerStep(NamedTuple):
+    """This is a power station's load in one step, and its price per kWh."""
+
     power_kw: float
     price: float
 
 
 class ReservoirStep(NamedTuple):
+    """This is a reservoir's volume, and the range from which the day's limits can still be kept."""
+
     volume_m3: float  # at the step's end
     corridor_min_m3: float
     corridor_max_m3: float
 
 
 class Step(NamedTuple):
-    """Demands, wells and transfers map a name to a flow in m3/h."""
+    """A step holds each element's figures by name. Those of demands, wells and transfers are in m3/h."""
 
     start: datetime
     end: datetime
@@ -45,9 +51,16 @@ class Step(NamedTuple):
     power_stations: Mapping[str, PowerStep]
     reservoirs: Mapping[str, ReservoirStep]
 
+    @property
+    def settings(self) -> dict[str, float]:
+        """Return each link's setting: a pump's state, or a well's or a transfer's flow."""
+        return {name: pump.state for name, pump in self.pumps.items()} | {**self.wells, **self.transfers}
+
 
 @dataclass(frozen=True, slots=True)
 class CostBreakdown:
+    """The breakdown splits a cost by what it pays for."""
+
     energy: float = 0.0
     starts: float = 0.0
     demand_charge: float = 0.0
@@ -55,11 +68,14 @@ class CostBreakdown:
 
     @property
     def total(self) -> float:
+        """Return the sum of the parts."""
         return self.energy + self.starts + self.demand_charge + self.water
 
 
 @dataclass(frozen=True, slots=True)
 class Violation:
+    """A violation is a limit that a plan breaks over a stretch of time. `kind` names a `LimitKind`."""
+
     element: str
     kind: str
     start: datetime
@@ -71,7 +87,10 @@ class Violation:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Plan:
-    """Times are in UTC here, and in the site's zone in the JSON."""
+    """A plan is a schedule as it is published, with its volumes, cost and warnings.
+
+    Times are in UTC here, and in the site's zone in the JSON.
+    """
 
     site: str
     timezone: str
@@ -96,16 +115,18 @@ class Plan:
 
     @property
     def within_limits(self) -> bool:
+        """Tell whether the plan keeps every limit of its day."""
         return self.status in ("optimal", "feasible")
 
     @property
     def gap(self) -> float | None:
-        """The most that another plan could save, in money: a ratio means nothing at a cost of zero."""
+        """Return the most that another plan could save, in money: a ratio means nothing at a cost of zero."""
         if self.cost is None or self.lower_bound is None:
             return None
         return max(0.0, self.cost - self.lower_bound)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the plan's JSON form."""
         zone = ZoneInfo(self.timezone)
         plain: dict[str, Any] = _plain(
             {
@@ -125,6 +146,7 @@ class Plan:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Plan":
+        """Make a plan from its JSON form."""
         return cls(
             **{name: data[name] for name in _SCALARS},
             **_utc_times(data, *_TIMES),
@@ -139,9 +161,9 @@ class Plan:
 
 
 _SCALARS = (
-    *("site", "plan_id", "revision", "status", "timezone", "currency"),
-    *("cost", "lower_bound", "baseline_cost", "energy_kwh"),
-)
+    "site", "plan_id", "revision", "status", "timezone", "currency",
+    "cost", "lower_bound", "baseline_cost", "energy_kwh",
+)  # fmt: skip
 _TIMES = ("created_at", "valid_from", "valid_until")
 _FLOWS = ("demands", "wells", "transfers")
 _RECORDS = {"pumps": PumpStep, "power_stations": PowerStep, "reservoirs": ReservoirStep}
@@ -170,6 +192,7 @@ def _utc_times(data: Mapping[str, Any], *names: str) -> dict[str, Any]:
 
 
 def _plain(value: Any, zone: ZoneInfo) -> Any:
+    """Round the numbers and write the times, throughout nested data."""
     if isinstance(value, float):
         return round(float(value), DECIMALS) + 0.0  # adding zero turns -0.0 into 0.0
     if isinstance(value, dict):

@@ -1,17 +1,31 @@
-"""One planning task, and a schedule that answers it."""
+"""Defines a planning task, and the schedule that answers it."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from datetime import datetime
-from functools import cached_property
-from itertools import pairwise
-from typing import Literal
+from functools import cache, cached_property
+from itertools import islice, pairwise
+from typing import Annotated, Any, Literal, get_origin
 
-from planner.model.network import Demand, PerStep, PowerStation, Pump, Reservoir, Transfer, Well
+from planner.model.elements import (
+    Demand,
+    Element,
+    Link,
+    PerStep,
+    PowerStation,
+    Pump,
+    Reservoir,
+    Transfer,
+    Well,
+)
+
+ELEMENT_GROUPS = ("reservoirs", "pumps", "wells", "transfers", "demands", "power_stations")
 
 
 @dataclass(frozen=True, slots=True)
 class Notice:
-    """A warning in a plan. Codes are public."""
+    """A notice is a warning in a plan. Its code is public."""
 
     code: str
     message: str
@@ -19,7 +33,7 @@ class Notice:
 
 @dataclass(frozen=True, slots=True)
 class Provenance:
-    """Where the numbers behind a plan came from."""
+    """The provenance tells where the numbers behind a plan came from."""
 
     levels: Literal["measured", "predicted", "assumed"] = "assumed"
     demand: Literal["received", "stand_in"] = "received"
@@ -28,7 +42,7 @@ class Provenance:
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """A network over a horizon, in m3, kW and currency per kWh.
+    """A problem is a network over a horizon, in m3, kW and currency per kWh.
 
     Steps may differ in length: a re-plan shortens its first. The last `lookahead_steps` lie past
     the planning day. They must keep their limits, but cost nothing and are not published.
@@ -52,21 +66,82 @@ class Problem:
 
     @property
     def steps(self) -> int:
+        """Count all steps, those of the look-ahead too."""
         return len(self.edges) - 1
 
     @property
     def planned_steps(self) -> int:
+        """Count the steps that are paid for and published."""
         return self.steps - self.lookahead_steps
 
     @cached_property
     def step_hours(self) -> PerStep:
+        """Return the length of each step."""
         return tuple((end - start).total_seconds() / 3600 for start, end in pairwise(self.edges))
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        """Return all that moves water, in the order of `Schedule.settings`."""
+        return (*self.pumps, *self.wells, *self.transfers)
+
+    @cached_property
+    def meters(self) -> dict[str | None, PowerStation]:
+        """Return the power stations by name, and under None an uncapped one for the links that have none."""
+        unmetered = PowerStation(name="", max_kw=(math.inf,) * self.steps, price=self.price)
+        return {None: unmetered, **{station.name: station for station in self.power_stations}}
+
+    def with_elements(self, change: Callable[[Any], Element]) -> "Problem":
+        """Return the problem with each element replaced by what `change` makes of it."""
+        groups: dict[str, Any] = {group: tuple(map(change, getattr(self, group))) for group in ELEMENT_GROUPS}
+        return replace(self, **groups)
+
+    def with_change(self, element: Element, **changes: Any) -> "Problem":
+        """Return the problem with some fields of one element changed."""
+        return self.with_elements(lambda other: replace(other, **changes) if other is element else other)
+
+    def without_lookahead(self) -> "Problem":
+        """Return the problem of the planned steps alone."""
+        if not self.lookahead_steps:
+            return self
+        steps = self.planned_steps
+        cut: Problem = _first_steps(self, steps)
+        return replace(cut, edges=self.edges[: steps + 1], lookahead_steps=0)
 
 
 @dataclass(frozen=True, slots=True)
 class Schedule:
-    """A solver's decisions: a row for each element in the problem's order, a value for each step."""
+    """A schedule holds the decisions: a row for each link in the problem's order, a setting for each step."""
 
     pump_states: tuple[tuple[int, ...], ...]
     well_flows_m3h: tuple[PerStep, ...] = ()
     transfer_flows_m3h: tuple[PerStep, ...] = ()
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Iterable[Sequence[Any]]) -> "Schedule":
+        """Make a schedule from a row for each of `problem.links`."""
+        rows = map(tuple, settings)
+        return cls(
+            tuple(islice(rows, len(problem.pumps))), tuple(islice(rows, len(problem.wells))), tuple(rows)
+        )
+
+    @property
+    def settings(self) -> tuple[PerStep, ...]:
+        """Return a row for each of `Problem.links`."""
+        return (*self.pump_states, *self.well_flows_m3h, *self.transfer_flows_m3h)
+
+
+def _first_steps(part: Any, steps: int) -> Any:
+    """Cut every `ByStep` field of a problem or an element, and of the parts that it holds."""
+    changes = {}
+    for name, is_by_step in _fields_by_step(part.__class__).items():
+        value = getattr(part, name)
+        if is_by_step:
+            changes[name] = value[:steps]
+        elif isinstance(value, tuple) and value and is_dataclass(value[0]):
+            changes[name] = tuple(_first_steps(inner, steps) for inner in value)
+    return replace(part, **changes)
+
+
+@cache
+def _fields_by_step(kind: type) -> dict[str, bool]:
+    return {each.name: get_origin(each.type) is Annotated for each in fields(kind)}

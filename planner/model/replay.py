@@ -1,22 +1,23 @@
-"""Runs a schedule through the network and checks every limit. Shares no code with the solvers."""
+"""Runs a schedule through the network and checks every limit.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+Every plan passes this check before it is published. It shares no code with the solvers or the balance,
+so that a fault in them cannot hide here too.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from operator import add, ge, le, mul, sub
 
-from planner.model import replay_rules as rules
-from planner.model.network import PerStep, Reservoir
+from planner.model.elements import PerStep, PowerStation, Pump, Reservoir, Transfer, Well
+from planner.model.limits import Breach, LimitKind
 from planner.model.plan import CostBreakdown
 from planner.model.problem import Problem, Schedule
-from planner.model.replay_rules import VOLUME_TOLERANCE_M3, Breach
 
-__all__ = ["HARD_KINDS", "VOLUME_TOLERANCE_M3", "Breach", "Replay", "replay"]
-
-# What no plan may do to save a level: the plant either cannot, or must not.
-HARD_KINDS = frozenset(
-    ("dry_run", "flow_range", "forced", "power_cap", "not_together", "min_run", "min_rest", "max_starts")
-)
+VOLUME_TOLERANCE_M3 = 5e-4
+FLOW_TOLERANCE_M3H = 1e-5
+POWER_TOLERANCE_KW = 1e-4
+TIME_TOLERANCE_MINUTES = 1e-6
 
 Rows = list[Sequence[float]]
 NamedRows = dict[str | None, Sequence[float]]
@@ -24,7 +25,10 @@ NamedRows = dict[str | None, Sequence[float]]
 
 @dataclass(frozen=True, slots=True)
 class Replay:
-    """Rows follow the problem's order and cover all steps; totals cover the planned steps."""
+    """A replay tells what a schedule does.
+
+    Rows follow the problem's order and cover all steps. Totals cover the planned steps.
+    """
 
     volumes_m3: Rows  # at each step's end, between 0 and the capacity
     station_kw: Rows
@@ -35,149 +39,251 @@ class Replay:
 
     @property
     def cost(self) -> float:
+        """Return the whole cost."""
         return self.cost_breakdown.total
 
     @property
-    def faults(self) -> tuple[Breach, ...]:
-        return tuple(breach for breach in self.breaches if breach.kind in HARD_KINDS)
+    def hard_breaches(self) -> tuple[Breach, ...]:
+        """Return the breaches of what no plan may break to save a level."""
+        return tuple(breach for breach in self.breaches if breach.kind.priority.is_hard)
 
 
 def replay(problem: Problem, schedule: Schedule) -> Replay:
-    """Raises ValueError if the schedule does not have the problem's shape."""
-    rules.check_shape(problem, schedule)
-    hours = problem.step_hours
-    planned = hours[: problem.planned_steps]
-    volumes, breaches = _volumes(problem, schedule, hours)
-    loads = _loads_kw(problem, schedule)
-    station_kw = [loads[station.name] for station in problem.power_stations]
+    """Work out a schedule's volumes, loads, costs and breaches. Raise ValueError for a wrong shape."""
+    _check_shape(problem, schedule)
+    planned_hours = problem.step_hours[: problem.planned_steps]
+    inflows_m3h, loads_kw = _inflows_and_loads(problem, schedule)
+    volumes_m3: Rows = []
+    breaches: list[Breach] = []
+    for reservoir in problem.reservoirs:
+        volumes, losses = _volumes(problem, reservoir, inflows_m3h[reservoir.name])
+        volumes_m3.append(volumes)
+        breaches += [*losses, *_volume_limits(reservoir, volumes), *_end_limits(problem, reservoir, volumes)]
+    breaches += _link_breaches(problem, schedule)
+    for station in problem.power_stations:
+        breaches += _power_cap(station, loads_kw[station.name])
+    breaches += _not_together(problem, schedule)
     starts = tuple(
-        len(rules.start_steps(pump, states[: len(planned)]))
+        len(_start_steps(problem, pump, states))
         for pump, states in zip(problem.pumps, schedule.pump_states, strict=True)
     )
-    breaches += rules.breaches(problem, schedule, hours, station_kw)
-    cost = CostBreakdown(
-        energy=_energy_cost(problem, loads, planned),
-        starts=sum((pump.start_cost * n for pump, n in zip(problem.pumps, starts, strict=True)), 0.0),
-        demand_charge=_demand_charge(problem, station_kw),
-        water=_water_cost(problem, schedule, planned),
+    return Replay(
+        volumes_m3=volumes_m3,
+        station_kw=[loads_kw[station.name] for station in problem.power_stations],
+        cost_breakdown=_costs(problem, schedule, loads_kw, starts),
+        energy_kwh=sum((_dot(load, planned_hours) for load in loads_kw.values()), 0.0),
+        starts=starts,
+        breaches=tuple(breaches),
     )
-    energy_kwh = sum((_dot(load, planned) for load in loads.values()), 0.0)
-    return Replay(volumes, station_kw, cost, energy_kwh, starts, tuple(breaches))
+
+
+def _check_shape(problem: Problem, schedule: Schedule) -> None:
+    rows = schedule.settings
+    if len(rows) != len(problem.links) or any(len(row) != problem.steps for row in rows):
+        raise ValueError("the schedule needs a row for each element and a value for each step")
+    for pump, states in zip(problem.pumps, schedule.pump_states, strict=True):
+        if min(states) < 0 or max(states) >= len(pump.states):
+            raise ValueError(f"the schedule gives {pump.name} a state that it does not have")
 
 
 def _dot(left: Sequence[float], right: Sequence[float]) -> float:
-    """Stops at the shorter row, which is how look-ahead steps stay out of the totals."""
+    """Sum the products up to the end of the shorter row, which keeps look-ahead steps out of the totals."""
     return sum(map(mul, left, right), 0.0)
 
 
-def _add(
-    rows: NamedRows, key: str | None, row: Iterable[float], operation: Callable[[float, float], float] = add
-) -> None:
-    rows[key] = list(map(operation, rows[key], row))
-
-
-def _links(problem: Problem, schedule: Schedule) -> Iterator[tuple[str | None, str, Sequence[float]]]:
-    for pump, states in zip(problem.pumps, schedule.pump_states, strict=True):
-        yield pump.source, pump.target, [pump.states[state].flow_m3h for state in states]
-    for well, flows in zip(problem.wells, schedule.well_flows_m3h, strict=True):
-        yield None, well.target, flows
-    for transfer, flows in zip(problem.transfers, schedule.transfer_flows_m3h, strict=True):
-        yield transfer.source, transfer.target, flows
-
-
-def _volumes(problem: Problem, schedule: Schedule, hours: PerStep) -> tuple[Rows, list[Breach]]:
-    inflows: NamedRows = {r.name: [0.0] * len(hours) for r in problem.reservoirs}
-    for source, target, flows in _links(problem, schedule):
-        _add(inflows, target, flows)
-        if source is not None:
-            _add(inflows, source, flows, sub)
+def _inflows_and_loads(problem: Problem, schedule: Schedule) -> tuple[NamedRows, NamedRows]:
+    """Return each reservoir's net inflow in m3/h, and each meter's load in kW."""
+    nothing = [0.0] * problem.steps
+    inflows: NamedRows = {reservoir.name: nothing for reservoir in problem.reservoirs}
+    loads: NamedRows = dict.fromkeys(problem.meters, nothing)
+    for link, settings in zip(problem.links, schedule.settings, strict=True):
+        flows = link.flows_m3h(settings)
+        inflows[link.target] = list(map(add, inflows[link.target], flows))
+        if link.source is not None:
+            inflows[link.source] = list(map(sub, inflows[link.source], flows))
+        loads[link.power_station] = list(map(add, loads[link.power_station], link.powers_kw(settings)))
     for demand in problem.demands:
-        _add(inflows, demand.source, demand.flow_m3h, sub)
-    rows: Rows = []
-    breaches: list[Breach] = []
-    for reservoir in problem.reservoirs:
-        changes = list(map(mul, inflows[reservoir.name], hours))
-        volumes = list(accumulate(changes, initial=reservoir.initial_m3))[1:]
-        if min(volumes) < 0 or max(volumes) > reservoir.capacity_m3:
-            volumes = _clamped(reservoir, changes, _demand_m3(problem, reservoir, hours), breaches)
-        breaches += _limit_breaches(reservoir, volumes)
-        breaches += _end_breaches(reservoir, volumes, problem.planned_steps - 1)
-        rows.append(volumes)
-    return rows, breaches
+        inflows[demand.source] = list(map(sub, inflows[demand.source], demand.flow_m3h))
+    return inflows, loads
 
 
-def _demand_m3(problem: Problem, reservoir: Reservoir, hours: PerStep) -> list[float]:
-    rows = [demand.flow_m3h for demand in problem.demands if demand.source == reservoir.name]
-    return [max(0.0, sum(row[step] for row in rows)) * length for step, length in enumerate(hours)]
+def _costs(problem: Problem, schedule: Schedule, loads_kw: NamedRows, starts: Sequence[int]) -> CostBreakdown:
+    hours = problem.step_hours[: problem.planned_steps]
+    energy = demand_charge = 0.0
+    for name, meter in problem.meters.items():
+        energy += _dot(list(map(mul, loads_kw[name], hours)), meter.price)
+        if meter.demand_charge_per_kw:
+            rise_kw = max(loads_kw[name][: len(hours)]) - meter.peak_kw
+            demand_charge += meter.demand_charge_per_kw * max(0.0, rise_kw)
+    wells = zip(problem.wells, schedule.well_flows_m3h, strict=True)
+    return CostBreakdown(
+        energy=energy,
+        starts=_dot([pump.start_cost for pump in problem.pumps], starts),
+        demand_charge=demand_charge,
+        water=sum((well.water_cost_per_m3 * _dot(flows, hours) for well, flows in wells), 0.0),
+    )
 
 
-def _clamped(
-    reservoir: Reservoir, changes: list[float], demand_m3: list[float], breaches: list[Breach]
-) -> list[float]:
-    """A shortage falls on the demand. What is left of it is water that a pump cannot have had."""
-    volumes = []
+def _volumes(
+    problem: Problem, reservoir: Reservoir, inflow_m3h: Sequence[float]
+) -> tuple[list[float], list[Breach]]:
+    """Return the volume at the end of each step, and the water that was spilt or lacking.
+
+    A shortage falls on the demand. What is left of it is water that a pump cannot have had.
+    """
+    changes_m3 = list(map(mul, inflow_m3h, problem.step_hours))
+    volumes = list(accumulate(changes_m3, initial=reservoir.initial_m3))[1:]
+    losses: list[Breach] = []
+    if min(volumes) >= 0 and max(volumes) <= reservoir.capacity_m3:
+        return volumes, losses
+    demands = [demand.flow_m3h for demand in problem.demands if demand.source == reservoir.name]
     volume = reservoir.initial_m3
-    for step, change in enumerate(changes):
-        volume += change
-        unserved = min(-volume, demand_m3[step])
+    for step, hours in enumerate(problem.step_hours):
+        volume += changes_m3[step]
+        unserved = min(-volume, max(0.0, sum(flows[step] for flows in demands)) * hours)
         for kind, amount, limit in (
-            ("spill", volume - reservoir.capacity_m3, reservoir.capacity_m3),
-            ("unserved", unserved, 0.0),
-            ("dry_run", -volume - unserved, 0.0),
+            (LimitKind.SPILL, volume - reservoir.capacity_m3, reservoir.capacity_m3),
+            (LimitKind.UNSERVED, unserved, 0.0),
+            (LimitKind.DRY_RUN, -volume - unserved, 0.0),
         ):
             if amount > VOLUME_TOLERANCE_M3:
-                breaches.append(Breach(reservoir.name, kind, step, amount, limit))
-        volume = min(max(volume, 0.0), reservoir.capacity_m3)
-        volumes.append(volume)
-    return volumes
+                losses.append(Breach(reservoir.name, kind, step, amount, limit))
+        volume = volumes[step] = min(max(volume, 0.0), reservoir.capacity_m3)
+    return volumes, losses
 
 
-def _limit_breaches(reservoir: Reservoir, volumes: list[float]) -> Iterator[Breach]:
+def _volume_limits(reservoir: Reservoir, volumes: list[float]) -> Iterator[Breach]:
     if all(map(ge, volumes, reservoir.min_m3)) and all(map(le, volumes, reservoir.max_m3)):
-        return
+        return  # the usual case, and much quicker
     for step, (volume, low, high) in enumerate(zip(volumes, reservoir.min_m3, reservoir.max_m3, strict=True)):
         if volume < low - VOLUME_TOLERANCE_M3:
-            yield Breach(reservoir.name, "below_min", step, low - volume, low)
+            yield Breach(reservoir.name, LimitKind.BELOW_MIN, step, low - volume, low)
         if volume > high + VOLUME_TOLERANCE_M3:
-            yield Breach(reservoir.name, "above_max", step, volume - high, high)
+            yield Breach(reservoir.name, LimitKind.ABOVE_MAX, step, volume - high, high)
 
 
-def _end_breaches(reservoir: Reservoir, volumes: list[float], last: int) -> Iterator[Breach]:
-    low, high = reservoir.end_min_m3, reservoir.end_max_m3
+def _end_limits(problem: Problem, reservoir: Reservoir, volumes: list[float]) -> Iterator[Breach]:
+    last, low, high = problem.planned_steps - 1, reservoir.end_min_m3, reservoir.end_max_m3
     if volumes[last] < low - VOLUME_TOLERANCE_M3:
-        yield Breach(reservoir.name, "end_below_min", last, low - volumes[last], low)
+        yield Breach(reservoir.name, LimitKind.END_BELOW_MIN, last, low - volumes[last], low)
     if volumes[last] > high + VOLUME_TOLERANCE_M3:
-        yield Breach(reservoir.name, "end_above_max", last, volumes[last] - high, high)
+        yield Breach(reservoir.name, LimitKind.END_ABOVE_MAX, last, volumes[last] - high, high)
 
 
-def _loads_kw(problem: Problem, schedule: Schedule) -> NamedRows:
-    """The power drawn at each power station, and under None by whatever has none."""
-    idle = [0.0] * problem.steps
-    loads: NamedRows = {None: idle} | {s.name: idle for s in problem.power_stations}
-    for pump, states in zip(problem.pumps, schedule.pump_states, strict=True):
-        _add(loads, pump.power_station, [pump.states[state].power_kw for state in states])
-    for well, flows in zip(problem.wells, schedule.well_flows_m3h, strict=True):
-        if well.kwh_per_m3:
-            _add(loads, well.power_station, (flow * well.kwh_per_m3 for flow in flows))
-    for transfer, flows in zip(problem.transfers, schedule.transfer_flows_m3h, strict=True):
-        _add(loads, transfer.power_station, (flow * transfer.kwh_per_m3 for flow in flows))
-    return loads
+def _power_cap(station: PowerStation, load_kw: Sequence[float]) -> Iterator[Breach]:
+    for step, (power, cap) in enumerate(zip(load_kw, station.max_kw, strict=True)):
+        if power > cap + POWER_TOLERANCE_KW:
+            yield Breach(station.name, LimitKind.POWER_CAP, step, power - cap, cap)
 
 
-def _energy_cost(problem: Problem, loads: NamedRows, planned: PerStep) -> float:
-    prices = {None: problem.price} | {station.name: station.price for station in problem.power_stations}
-    return sum(_dot(list(map(mul, load, planned)), prices[name]) for name, load in loads.items())
+def _not_together(problem: Problem, schedule: Schedule) -> Iterator[Breach]:
+    for group in problem.not_together:
+        rows = [
+            row for pump, row in zip(problem.pumps, schedule.pump_states, strict=True) if pump.name in group
+        ]
+        for step, states in enumerate(zip(*rows, strict=True)):
+            if (running := sum(state > 0 for state in states)) > 1:
+                yield Breach(", ".join(group), LimitKind.NOT_TOGETHER, step, running - 1, 1)
 
 
-def _demand_charge(problem: Problem, station_kw: Rows) -> float:
-    charge = 0.0
-    for station, load in zip(problem.power_stations, station_kw, strict=True):
-        if station.demand_charge_per_kw:
-            rise = max(load[: problem.planned_steps]) - station.peak_kw
-            charge += station.demand_charge_per_kw * max(0.0, rise)
-    return charge
+def _link_breaches(problem: Problem, schedule: Schedule) -> Iterator[Breach]:
+    for link, settings in zip(problem.links, schedule.settings, strict=True):
+        for check in LINK_CHECKS[type(link)]:
+            yield from check(problem, link, settings)
 
 
-def _water_cost(problem: Problem, schedule: Schedule, planned: PerStep) -> float:
-    pairs = zip(problem.wells, schedule.well_flows_m3h, strict=True)
-    return sum((well.water_cost_per_m3 * _dot(flows, planned) for well, flows in pairs), 0.0)
+def _forced_states(problem: Problem, pump: Pump, states: Sequence[int]) -> Iterator[Breach]:
+    for step, forced in enumerate(pump.forced):
+        if forced is not None and states[step] != forced:
+            flow, wanted = pump.flow_m3h(step, states[step]), pump.flow_m3h(step, forced)
+            yield Breach(pump.name, LimitKind.FORCED, step, abs(flow - wanted), wanted)
+
+
+def _min_run_and_rest(problem: Problem, pump: Pump, states: Sequence[int]) -> Iterator[Breach]:
+    if not (pump.min_run_minutes or pump.min_rest_minutes):
+        return
+    running, held_minutes, carried_in = pump.history.state > 0, pump.history.held_minutes, True
+    for step, state in enumerate(states):
+        if (state > 0) != running:
+            kind = LimitKind.MIN_RUN if running else LimitKind.MIN_REST
+            least = pump.min_run_minutes if running else pump.min_rest_minutes
+            excused = carried_in and pump.forced_at(step) == state
+            if held_minutes < least - TIME_TOLERANCE_MINUTES and not excused:
+                yield Breach(pump.name, kind, step, least - held_minutes, least)
+            running, held_minutes, carried_in = not running, 0.0, False
+        held_minutes += problem.step_hours[step] * 60
+
+
+def _max_starts(problem: Problem, pump: Pump, states: Sequence[int]) -> Iterator[Breach]:
+    if pump.max_starts is not None:
+        allowed = max(0, pump.max_starts - pump.history.starts_used)
+        for step in _start_steps(problem, pump, states)[allowed:]:
+            yield Breach(pump.name, LimitKind.MAX_STARTS, step, 1.0, pump.max_starts)
+
+
+def _start_steps(problem: Problem, pump: Pump, states: Sequence[int]) -> list[int]:
+    """List the planned steps in which the pump starts."""
+    before = (pump.history.state, *states)
+    return [step for step in range(problem.planned_steps) if states[step] and not before[step]]
+
+
+def _well_flows(problem: Problem, well: Well, flows: PerStep) -> Iterator[Breach]:
+    """Check that a well takes its forced flows, and holds a possible flow between switching times."""
+    before = carried_in = well.history.flow_m3h
+    possible = None  # the last flow that was found to be in range, which spares most checks
+    for step, flow in enumerate(flows):
+        if (forced := well.forced_at(step)) is not None:
+            yield from _flow_outside(well.name, LimitKind.FORCED, step, flow, forced, forced)
+            before = carried_in = None
+            continue
+        if well.may_switch[step]:
+            carried_in = None
+        elif before is not None and flow != before:
+            yield from _flow_outside(well.name, LimitKind.WELL_HOLD, step, flow, before, before)
+        if flow != possible and not (carried_in is not None and abs(flow - carried_in) <= FLOW_TOLERANCE_M3H):
+            found = list(_well_range(well, step, flow))
+            possible = None if found else flow
+            yield from found
+        before = flow
+
+
+def _well_range(well: Well, step: int, flow: float) -> Iterator[Breach]:
+    low, high = well.min_m3h, well.max_m3h
+    if well.levels_m3h:
+        low = high = min(well.levels_m3h, key=lambda level: abs(level - flow))
+    return _flow_outside(well.name, LimitKind.FLOW_RANGE, step, flow, low, high)
+
+
+def _licence(problem: Problem, well: Well, flows: PerStep) -> Iterator[Breach]:
+    last, low, high = problem.planned_steps - 1, well.daily_min_m3, well.daily_max_m3
+    drawn_m3 = well.history.drawn_m3 + _dot(flows, problem.step_hours[: problem.planned_steps])
+    if drawn_m3 < low - VOLUME_TOLERANCE_M3:
+        yield Breach(well.name, LimitKind.DAILY_MIN, last, low - drawn_m3, low)
+    if drawn_m3 > high + VOLUME_TOLERANCE_M3:
+        yield Breach(well.name, LimitKind.DAILY_MAX, last, drawn_m3 - high, high)
+
+
+def _transfer_flows(problem: Problem, transfer: Transfer, flows: PerStep) -> Iterator[Breach]:
+    name, low, high = transfer.name, transfer.min_m3h, transfer.max_m3h
+    for step, flow in enumerate(flows):
+        if (forced := transfer.forced_at(step)) is None:
+            yield from _flow_outside(name, LimitKind.FLOW_RANGE, step, flow, low, high)
+        else:
+            yield from _flow_outside(name, LimitKind.FORCED, step, flow, forced, forced)
+
+
+def _flow_outside(
+    name: str, kind: LimitKind, step: int, flow: float, low: float, high: float
+) -> Iterator[Breach]:
+    # Written so that a flow that is not a number fails.
+    if not low - FLOW_TOLERANCE_M3H <= flow <= high + FLOW_TOLERANCE_M3H:
+        limit = low if flow < low else high
+        yield Breach(name, kind, step, abs(flow - limit), limit)
+
+
+# Each check is given the problem, one link and that link's settings.
+LINK_CHECKS: dict[type, tuple[Callable[..., Iterator[Breach]], ...]] = {
+    Pump: (_forced_states, _min_run_and_rest, _max_starts),
+    Well: (_well_flows, _licence),
+    Transfer: (_transfer_flows,),
+}

@@ -1,4 +1,4 @@
-"""What the plant carries from one plan into the next."""
+"""Defines what the plant carries from one plan into the next."""
 
 import math
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from datetime import datetime
 
 @dataclass(frozen=True, slots=True)
 class PumpHistory:
-    """With no known history, a pump has been off for long."""
+    """A pump's history tells how it has run so far. By default it has been off for long."""
 
     state: int = 0
     held_minutes: float = math.inf  # how long it has been running, in any state, or resting
@@ -17,13 +17,15 @@ class PumpHistory:
 
 @dataclass(frozen=True, slots=True)
 class WellHistory:
+    """A well's history tells the flow that it holds, and what it has drawn."""
+
     flow_m3h: float | None = None  # None leaves the first flow free
     drawn_m3: float = 0.0  # in this planning day
 
 
 @dataclass(frozen=True, slots=True)
 class PlantState:
-    """The plant at one moment. An element that is left out takes the site file's initial value."""
+    """This is the plant at one moment. An element that is left out takes the site file's initial value."""
 
     volumes_m3: Mapping[str, float] = field(default_factory=dict)
     pumps: Mapping[str, PumpHistory] = field(default_factory=dict)
@@ -33,7 +35,7 @@ class PlantState:
 
 @dataclass(frozen=True, slots=True)
 class Override:
-    """A dated window in which an element is out of service, or is forced to a state or a flow."""
+    """An override takes an element out of service, or forces a state or a flow, for a dated window."""
 
     element: str
     start: datetime

@@ -13,8 +13,7 @@ from planner.planning.baseline.cost import baseline_cost
 from planner.recovery.answer import Answer
 from planner.recovery.explain.violations import concessions, violations
 from planner.recovery.limits import widened
-from planner.solver.budget import PROOF_GAP
-from planner.solver.corridor import corridor
+from planner.solver import find_corridor, is_proven
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
@@ -48,7 +47,7 @@ def build_plan(problem: Problem, answer: Answer, seconds: float, notices: Sequen
 def _status(answer: Answer) -> Status:
     if not answer.within_limits:
         return "recovery"
-    return "optimal" if answer.replay.cost - answer.lower_bound <= PROOF_GAP + 5e-4 else "feasible"
+    return "optimal" if is_proven(answer.replay.cost, answer.lower_bound) else "feasible"
 
 
 def _plan_id(problem: Problem, answer: Answer) -> str:
@@ -60,7 +59,7 @@ def _plan_id(problem: Problem, answer: Answer) -> str:
 def _steps(problem: Problem, answer: Answer) -> tuple[Step, ...]:
     schedule, result = answer.schedule, answer.replay
     pumps = [
-        map([PumpStep(i, s.flow_m3h, s.power_kw) for i, s in enumerate(pump.states)].__getitem__, states)
+        _records(PumpStep, states, pump.flows_m3h(states), pump.powers_kw(states))
         for pump, states in zip(problem.pumps, schedule.pump_states, strict=True)
     ]
     stations = [
@@ -100,8 +99,8 @@ def _corridor(
 ) -> tuple[Sequence[Sequence[float]], Sequence[Sequence[float]]]:
     """Where limits gave way, the corridor of the limits that were kept."""
     kept = widened(problem, answer.replay) if answer.replay.breaches else problem
-    if not answer.replay.faults:
-        found = answer.corridor or corridor(kept)
+    if not answer.replay.hard_breaches:
+        found = answer.corridor or find_corridor(kept)
         if not answer.replay.breaches or not found.empty:
             return found.low_m3.tolist(), found.high_m3.tolist()
     return [r.min_m3 for r in kept.reservoirs], [r.max_m3 for r in kept.reservoirs]

@@ -13,8 +13,7 @@ from planner.planning.build_plan import build_plan
 from planner.recovery.answer import Answer, find_answer
 from planner.recovery.explain.remedies import remedies
 from planner.recovery.explain.violations import violations
-from planner.solver.budget import DEFAULT_MEMORY_MB, Budget, Progress
-from planner.solver.portfolio import SOLVERS, prepare
+from planner.solver import DEFAULT_MEMORY_MB, SOLVERS, Budget, Progress, prepare
 
 __all__ = ["best_plan", "plan_from_schedule", "solve"]
 

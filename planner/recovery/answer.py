@@ -5,26 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 
+from planner.model.limits import Priority
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay, replay
 from planner.recovery.cover import best_covered, with_cover
-from planner.recovery.limits import limits_cross, widened, with_margins, without_lookahead
+from planner.recovery.limits import limits_cross, widened, with_margins
 from planner.recovery.shortfall import judge
 from planner.recovery.stages import Stages
 from planner.recovery.tomorrow import sparing_tomorrow
-from planner.solver.budget import (
-    Budget,
-    Outcome,
-    gave_up,
-    less,
-    share,
-    unless_fruitless,
-    until_first_plan,
-    with_overtime,
-)
-from planner.solver.corridor import Corridor
-from planner.solver.milp.program import Priority
-from planner.solver.portfolio import find_schedule
+from planner.solver import Budget, Corridor, Outcome, PlanWatch, find_schedule
 
 # A search with no plan by this share of the time hands the rest to recovery.
 _PATIENCE = 0.6
@@ -75,16 +64,16 @@ def find_answer(
     stages.impossible = plain and outcome.infeasible
     if not plain:
         _try_the_day_alone(problem, solver, budget, stages)
-    answer = _give_way(problem, solver, with_overtime(budget), stages, strict=strict, cover=cover)
+    answer = _give_way(problem, solver, budget.with_overtime(), stages, strict=strict, cover=cover)
     if plain and answer.within_limits and not outcome.infeasible:
         return replace(answer, lower_bound=max(answer.lower_bound, outcome.lower_bound))
     return answer
 
 
 def _search_patiently(problem: Problem, solver: str, budget: Budget) -> Outcome:
-    watched = unless_fruitless(budget, _PATIENCE)
-    first = find_schedule(problem, solver, watched)
-    if first.schedule is None or first.optimal or budget.spent or not gave_up(watched):
+    watch = PlanWatch(budget, _PATIENCE * budget.seconds)
+    first = find_schedule(problem, solver, watch.budget())
+    if first.schedule is None or first.optimal or budget.spent or not watch.gave_up:
         return first
     # The first plan came just as the search was given up.
     return find_schedule(problem, solver, budget, first.schedule).with_bound_of(first)
@@ -103,10 +92,10 @@ def _try_the_day_alone(problem: Problem, solver: str, budget: Budget, stages: St
     """Settle whether the real limits can be kept at all, with the solver that is best at that."""
     if not any(stages.best.shortfall[: Priority.LOOKAHEAD]):
         return
-    outcome = find_schedule(without_lookahead(problem), solver, until_first_plan(share(budget, 0.5)))
+    outcome = find_schedule(problem.without_lookahead(), solver, budget.share(0.5).until_first_plan())
     stages.impossible = outcome.infeasible
     if outcome.schedule is not None and problem.lookahead_steps:
-        stages.extend(outcome.schedule, share(with_overtime(budget), 0.5))
+        stages.extend(outcome.schedule, budget.with_overtime().share(0.5))
     elif outcome.schedule is not None:
         stages.offer(outcome.schedule)
 
@@ -115,24 +104,26 @@ def _give_way(
     problem: Problem, solver: str, budget: Budget, stages: Stages, *, strict: bool, cover: bool
 ) -> Answer:
     if any(stages.best.shortfall[: Priority.LOOKAHEAD]):
-        budget = less(budget, min(_EXPLAINING_SHARE * budget.seconds, EXPLAINING_SECONDS))
-    stages.give_way(solver, share(budget, 0.6 if cover else 0.75))
+        budget = replace(
+            budget, seconds=budget.seconds - min(_EXPLAINING_SHARE * budget.seconds, EXPLAINING_SECONDS)
+        )
+    stages.give_way(solver, budget.share(0.6 if cover else 0.75))
     name, bound, least = "milp", -math.inf, stages.least
     day_was_whole = not any(stages.best.shortfall[: Priority.LOOKAHEAD])
     if not (strict and day_was_whole):
-        stages.best = sparing_tomorrow(problem, stages.best, solver, share(budget, 0.5))
+        stages.best = sparing_tomorrow(problem, stages.best, solver, budget.share(0.5))
     if (
         cover
         and stages.has_time(budget)
         and (covered := with_cover(problem, stages.best.replay)) is not problem
     ):
         problem = covered
-        stages.go_on_with(problem, best_covered(problem, stages.best.schedule, solver, share(budget, 0.7)))
+        stages.go_on_with(problem, best_covered(problem, stages.best.schedule, solver, budget.share(0.7)))
     broken = any(stages.best.shortfall[: Priority.LOOKAHEAD])
-    if not stages.best.replay.faults and stages.has_time(budget):
+    if not stages.best.replay.hard_breaches and stages.has_time(budget):
         kept = widened(with_margins(problem), stages.best.replay)
         outcome = find_schedule(
-            kept, solver, share(budget, 0.6 if broken else 0.9), start=stages.best.schedule
+            kept, solver, budget.share(0.6 if broken else 0.9), start=stages.best.schedule
         )
         if outcome.schedule is not None:
             stages.offer(outcome.schedule)

@@ -7,17 +7,16 @@ failed pump, or more demand than forecast, would then find the consumers' reserv
 from collections.abc import Iterator
 from dataclasses import replace
 
-from planner.model.network import Reservoir
+from planner.model.elements import Reservoir
+from planner.model.limits import Priority
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay
 from planner.recovery.limits import widened
 from planner.recovery.local_search import mended
 from planner.recovery.relaxation import ideal
 from planner.recovery.shortfall import Candidate, judge
-from planner.solver.budget import Budget, share, until_first_plan
+from planner.solver import Budget, find_schedule
 from planner.solver.milp.model import Model
-from planner.solver.milp.program import Priority
-from planner.solver.portfolio import find_schedule
 
 _COVER_HOURS = 4.0
 # Pumps move water in lumps, so more cover seldom misses the end targets by exactly as much.
@@ -38,9 +37,9 @@ def with_cover(problem: Problem, result: Replay) -> Problem:
 def best_covered(problem: Problem, schedule: Schedule, solver: str, budget: Budget) -> Candidate:
     """Keeps more of the margins. Only the end targets may be missed by a little more for that."""
     best = judge(problem, schedule)
-    if best.replay.faults or not best.shortfall[Priority.MARGINS]:
+    if best.replay.hard_breaches or not best.shortfall[Priority.MARGINS]:
         return best
-    for found in _near_the_ideal(problem, best, solver, share(budget, 0.7)):
+    for found in _near_the_ideal(problem, best, solver, budget.share(0.7)):
         best = _better(best, judge(problem, found))
     return _better(best, judge(problem, mended(problem, best.schedule, budget, end_hours=_END_HOURS)))
 
@@ -65,7 +64,7 @@ def _near_the_ideal(problem: Problem, best: Candidate, solver: str, budget: Budg
     pairs = zip(kept.reservoirs, problem.reservoirs, strict=True)
     ends = tuple(replace(new, end_min_m3=old.end_min_m3, end_max_m3=old.end_max_m3) for new, old in pairs)
     guide = ideal(
-        Model(replace(kept, reservoirs=ends), (Priority.END_TARGETS, Priority.MARGINS)), share(budget, 0.5)
+        Model(replace(kept, reservoirs=ends), (Priority.END_TARGETS, Priority.MARGINS)), budget.share(0.5)
     )
     fails, works = 0.0, max(reservoir.margin_m3 for reservoir in problem.reservoirs)
     for _ in range(_HALVINGS):
@@ -73,7 +72,7 @@ def _near_the_ideal(problem: Problem, best: Candidate, solver: str, budget: Budg
             return
         middle = (fails + works) / 2
         near = _within(kept, guide.replay, middle)
-        found = find_schedule(near, solver, until_first_plan(share(budget, 0.4))).schedule
+        found = find_schedule(near, solver, budget.share(0.4).until_first_plan()).schedule
         fails, works = (fails, middle) if found else (middle, works)
         yield from [found] if found else ()
 

@@ -1,20 +1,12 @@
 """The same problem with its limits moved."""
 
 from dataclasses import replace
-from typing import Any
 
-from planner.model.network import Demand, Reservoir, Well
+from planner.model.elements import Demand, Reservoir, Well
+from planner.model.limits import Breach
 from planner.model.problem import Problem
-from planner.model.replay import Breach, Replay
+from planner.model.replay import Replay
 
-_PER_STEP = {
-    "reservoirs": ("min_m3", "max_m3"),
-    "pumps": ("forced",),
-    "wells": ("may_switch", "forced_m3h"),
-    "transfers": ("forced_m3h",),
-    "demands": ("flow_m3h",),
-    "power_stations": ("max_kw", "price"),
-}
 _ROOM_M3 = 1e-6  # keeps a limit that was set from a schedule's own volume from cutting that schedule off
 
 
@@ -41,22 +33,6 @@ def with_margins(problem: Problem) -> Problem:
 
 def limits_cross(problem: Problem) -> bool:
     return any(low > high for r in problem.reservoirs for low, high in zip(r.min_m3, r.max_m3, strict=True))
-
-
-def without_lookahead(problem: Problem) -> Problem:
-    if not problem.lookahead_steps:
-        return problem
-    steps = problem.planned_steps
-    cut: dict[str, Any] = {
-        kind: tuple(
-            replace(element, **{name: getattr(element, name)[:steps] for name in names})
-            for element in getattr(problem, kind)
-        )
-        for kind, names in _PER_STEP.items()
-    }
-    return replace(
-        problem, edges=problem.edges[: steps + 1], price=problem.price[:steps], lookahead_steps=0, **cut
-    )
 
 
 def widened(problem: Problem, result: Replay) -> Problem:
@@ -92,7 +68,7 @@ def eased(problem: Problem, result: Replay) -> Problem:
     kept, reservoirs = widened(problem, result), []
     for old, new, volumes in zip(problem.reservoirs, kept.reservoirs, result.volumes_m3, strict=True):
         pumps = [pump for pump in problem.pumps if old.name in (pump.source, pump.target)]
-        room = max(problem.step_hours) * max((s.flow_m3h for p in pumps for s in p.states), default=0.0)
+        room = max(problem.step_hours) * max((max(s.flow_m3h) for p in pumps for s in p.states), default=0.0)
         lower = [max(0.0, volume - room) for volume in volumes]
         higher = [min(old.capacity_m3, volume + room) for volume in volumes]
         reservoirs.append(

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from planner.model.network import Pump
+from planner.model.elements import Pump
 from planner.model.problem import Problem, Schedule
 from planner.recovery.scores import COST, END_TARGETS, MARGINS, SPREAD, Scores, States
-from planner.solver.budget import Budget
+from planner.solver import Budget
 
 _VARIANTS = 256
 _IDLE_ROUNDS = 12  # for each station, without a gain, before the search ends

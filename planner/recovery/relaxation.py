@@ -4,14 +4,15 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from planner.model.network import Pump, PumpState
+from planner.model.elements import Pump, PumpState
+from planner.model.limits import Priority
 from planner.model.problem import Schedule
 from planner.model.replay import Replay, replay
 from planner.recovery.shortfall import weighted
-from planner.solver.budget import Budget
+from planner.solver import Budget
 from planner.solver.milp.highs import Task, minimise
 from planner.solver.milp.model import Model
-from planner.solver.milp.program import Priority, evaluate
+from planner.solver.milp.program import evaluate
 
 
 class Ideal(NamedTuple):
@@ -29,23 +30,25 @@ def ideal(model: Model, budget: Budget) -> Ideal | None:
     pairs = list(zip(problem.pumps, totals, strict=True))
     fractional = replace(problem, pumps=tuple(_fractional(*pair, hours) for pair in pairs), not_together=())
     return Ideal(
-        replay(fractional, replace(flows, pump_states=(tuple(range(problem.steps)),) * len(pairs))),
+        replay(fractional, replace(flows, pump_states=((0,) * problem.steps,) * len(pairs))),
         tuple(evaluate(model.program.penalties[tier], values) for tier in Priority),
         replace(flows, pump_states=tuple(_following(*pair, hours) for pair in pairs)),
     )
 
 
 def _fractional(pump: Pump, totals_m3: list[float], hours: tuple[float, ...]) -> Pump:
-    """A pump with a state of its own for every step."""
+    """A pump whose one state has, in each step, the flow that gives these totals."""
     moved = zip(pairwise([0.0, *totals_m3]), hours, strict=True)
-    states = tuple(PumpState((after - before) / length, 0.0) for (before, after), length in moved)
+    flows_m3h = tuple((after - before) / length for (before, after), length in moved)
+    states = (PumpState(flows_m3h, (0.0,) * len(hours)),)
     return Pump(name=pump.name, source=pump.source, target=pump.target, states=states)
 
 
 def _following(pump: Pump, totals_m3: list[float], hours: tuple[float, ...]) -> tuple[int, ...]:
     states, delivered = [], 0.0
-    for total, length, forced in zip(totals_m3, hours, pump.forced or [None] * len(hours), strict=True):
-        misses = [abs(delivered + state.flow_m3h * length - total) for state in pump.states]
+    for step, (total, length) in enumerate(zip(totals_m3, hours, strict=True)):
+        forced = pump.forced[step] if pump.forced else None
+        misses = [abs(delivered + state.flow_m3h[step] * length - total) for state in pump.states]
         states.append(misses.index(min(misses)) if forced is None else forced)
-        delivered += pump.states[states[-1]].flow_m3h * length
+        delivered += pump.flow_m3h(step, states[-1]) * length
     return tuple(states)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from planner.model.network import Pump
+from planner.model.elements import Pump
 from planner.model.problem import Problem, Schedule
 
 Floats = NDArray[np.float64]
@@ -22,6 +22,7 @@ class Scores:
         self.states: States = np.array(schedule.pump_states, np.int64)
         self._problem, self._planned = problem, problem.planned_steps
         self._hours = hours = np.array(problem.step_hours)
+        self._steps = np.arange(problem.steps)
         self._minutes = 60 * (np.cumsum(hours) - hours)
         self._flows = [np.array([state.flow_m3h for state in pump.states]) for pump in problem.pumps]
         self._powers = [np.array([state.power_kw for state in pump.states]) for pump in problem.pumps]
@@ -48,12 +49,14 @@ class Scores:
         loads: dict[str | None, Floats] = {}
         for index, rows in variants.items():
             pump, flows, powers = self._problem.pumps[index], self._flows[index], self._powers[index]
-            more = flows[rows] - flows[self.states[index]]
+            more = flows[rows, self._steps] - flows[self.states[index], self._steps]
             net[pump.source] = net.get(pump.source, self._net_m3h[pump.source]) - more
             net[pump.target] = net.get(pump.target, self._net_m3h[pump.target]) + more
             supply = pump.power_station
             loads[supply] = (
-                loads.get(supply, self._load_kw[supply]) + powers[rows] - powers[self.states[index]]
+                loads.get(supply, self._load_kw[supply])
+                + powers[rows, self._steps]
+                - powers[self.states[index], self._steps]
             )
             self._score_rules(scores, pump, rows)
         self._score_levels(scores, {name: flow for name, flow in net.items() if name})
@@ -80,9 +83,9 @@ class Scores:
 
     def _add_pump(self, index: int, sign: int) -> None:
         pump, states = self._problem.pumps[index], self.states[index]
-        self._net_m3h[pump.source] -= sign * self._flows[index][states]
-        self._net_m3h[pump.target] += sign * self._flows[index][states]
-        self._load_kw[pump.power_station] += sign * self._powers[index][states]
+        self._net_m3h[pump.source] -= sign * self._flows[index][states, self._steps]
+        self._net_m3h[pump.target] += sign * self._flows[index][states, self._steps]
+        self._load_kw[pump.power_station] += sign * self._powers[index][states, self._steps]
 
     def _score_levels(self, scores: Floats, net_m3h: dict[str, Floats]) -> None:
         planned, hours = self._planned, self._hours

@@ -2,22 +2,12 @@
 
 from typing import NamedTuple
 
+from planner.model.limits import Breach, Priority
 from planner.model.problem import Problem, Schedule
-from planner.model.replay import VOLUME_TOLERANCE_M3, Breach, Replay, replay
+from planner.model.replay import VOLUME_TOLERANCE_M3, Replay, replay
 from planner.solver.milp.model import Model
-from planner.solver.milp.program import Priority, Terms, scaled
+from planner.solver.milp.program import Terms, scaled
 
-_TIERS = {
-    **dict.fromkeys(("power_cap", "dry_run", "not_together"), Priority.POWER_CAPS),
-    **dict.fromkeys(("forced", "flow_range"), Priority.FORCED),
-    **dict.fromkeys(("min_run", "min_rest", "max_starts"), Priority.RUN_TIMES),
-    "unserved": Priority.UNSERVED,
-    "spill": Priority.SPILL,
-    **dict.fromkeys(("daily_min", "daily_max"), Priority.LICENCES),
-    **dict.fromkeys(("below_min", "above_max"), Priority.RESERVES),
-    "well_hold": Priority.WELL_HOLDS,
-    **dict.fromkeys(("end_below_min", "end_above_max"), Priority.END_TARGETS),
-}
 _OVER_TIME = ("below_min", "above_max", "power_cap")
 _SAME = 1e-3
 _ROOM = 2e-6
@@ -75,7 +65,7 @@ def judge(problem: Problem, schedule: Schedule) -> Candidate:
 
 
 def _weigh(problem: Problem, hours: tuple[float, ...], breach: Breach) -> tuple[Priority, float]:
-    tier, amount = _TIERS[breach.kind], breach.amount
+    tier, amount = breach.kind.priority, breach.amount
     if breach.kind in _OVER_TIME:
         amount *= hours[breach.step]
     elif breach.kind in ("forced", "flow_range"):

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Sequence
 
+from planner.model.limits import Priority
 from planner.model.problem import Problem, Schedule
 from planner.recovery.limits import eased, widened, with_margins
 from planner.recovery.local_search import mended
 from planner.recovery.relaxation import Ideal, ideal
 from planner.recovery.shortfall import Candidate, cap, judge, weighted
-from planner.solver.budget import Budget, share, until_first_plan
+from planner.solver import Budget, find_schedule
 from planner.solver.milp.highs import Task, minimise
 from planner.solver.milp.model import Model
-from planner.solver.milp.program import Priority, Terms, Values, evaluate
+from planner.solver.milp.program import Terms, Values, evaluate
 from planner.solver.milp.search import rounded, steadied
 from planner.solver.milp.size import is_affordable
-from planner.solver.portfolio import find_schedule
 
 # Node limits, unlike time limits, give the same plan on every machine.
 _STAGE_NODES = 2000
@@ -63,26 +63,26 @@ class Stages:
 
     def give_way(self, solver: str, budget: Budget) -> None:
         if len(self._problem.pumps) * self._problem.steps > _TINY_PUMP_STEPS:
-            self._come_close(solver, share(budget, 0.8))
+            self._come_close(solver, budget.share(0.8))
         before = self.best
         for tier in (tier for tier in Priority if not (self._large and tier in _LONGEST_SECONDS)):
             if self.best.shortfall[tier] and self.has_time(budget):
                 later = sum(amount > 0 for amount in self.best.shortfall[tier + 1 :])
-                self._shrink(tier, share(budget, 0.5 if later else 0.8, _LONGEST_SECONDS.get(tier, math.inf)))
+                self._shrink(tier, budget.share(0.5 if later else 0.8, _LONGEST_SECONDS.get(tier, math.inf)))
         if self._large and self.best.shortfall != before.shortfall:
             # A search that is cut short leaves the later tiers at random.
             self.offer(mended(self._problem, self.best.schedule, budget))
 
     def cheapen(self, budget: Budget) -> None:
         if self._large and not budget.spent:
-            self._offer_cheaper(mended(self._problem, self.best.schedule, share(budget, 0.7), cheapen=True))
+            self._offer_cheaper(mended(self._problem, self.best.schedule, budget.share(0.7), cheapen=True))
         if not self.has_time(budget):
             return
         model = Model(self._problem, [tier for tier in Priority if self.best.shortfall[tier]])
         caps = self._caps(model, len(Priority))
         start = self._start(model, model.cost, caps, budget)
         task = Task(model.cost, caps, start=start, max_nodes=_STAGE_NODES)
-        if (values := minimise(model.program, task, share(budget, 0.9)).values) is not None:
+        if (values := minimise(model.program, task, budget.share(0.9)).values) is not None:
             self.offer(model.decode(rounded(model, values)))
             self.offer(model.decode(steadied(model, values, caps, budget)))
 
@@ -98,23 +98,23 @@ class Stages:
 
     def _come_close(self, solver: str, budget: Budget) -> None:
         """The exact search of a tier may find nothing in time without a good start."""
-        self.offer(mended(self._problem, self.best.schedule, share(budget, 0.15)))
+        self.offer(mended(self._problem, self.best.schedule, budget.share(0.15)))
         if not any(self.best.shortfall) or not self.has_time(budget):
             return
         model = Model(
             self._problem, [t for t in Priority if t >= Priority.UNSERVED or self.best.shortfall[t]]
         )
-        guide = ideal(model, share(budget, 0.6))
+        guide = ideal(model, budget.share(0.6))
         if guide and not _reaches(self.best.shortfall, guide.shortfall):
-            self._mend(model, guide.rounded, share(budget, 0.4))
-            self._follow(guide, solver, share(budget, 0.6))
+            self._mend(model, guide.rounded, budget.share(0.4))
+            self._follow(guide, solver, budget.share(0.6))
         if not (guide and _reaches(self.best.shortfall, guide.shortfall)):
             self._mend(model, self.best.schedule, budget)
 
     def _mend(self, model: Model, schedule: Schedule, budget: Budget) -> None:
         """Changes the pumps, and then the wells and transfers to suit them, for as long as that helps."""
         while not budget.spent:
-            before, schedule = self.best, mended(self._problem, schedule, share(budget, 0.7))
+            before, schedule = self.best, mended(self._problem, schedule, budget.share(0.7))
             self.offer(schedule)
             task = Task(weighted(model), fixed=model.encode_pumps(schedule), max_nodes=1)
             if (values := minimise(model.program, task, budget).values) is not None:
@@ -128,7 +128,7 @@ class Stages:
             if _reaches(self.best.shortfall, guide.shortfall) or not self.has_time(budget):
                 return
             moved = move(with_margins(self._problem), guide.replay)
-            outcome = find_schedule(moved, solver, until_first_plan(share(budget, 0.6)))
+            outcome = find_schedule(moved, solver, budget.share(0.6).until_first_plan())
             if outcome.schedule is not None:
                 self.offer(outcome.schedule)
                 self.offer(mended(self._problem, outcome.schedule, budget))

@@ -2,31 +2,30 @@
 
 from dataclasses import replace
 
+from planner.model.limits import Priority
 from planner.model.problem import Problem
 from planner.recovery.limits import widened
 from planner.recovery.shortfall import Candidate, judge
-from planner.solver.budget import Budget, share, until_first_plan
-from planner.solver.milp.program import Priority
-from planner.solver.portfolio import find_schedule
+from planner.solver import Budget, find_schedule
 
 _HALVINGS = 8
 
 
 def sparing_tomorrow(problem: Problem, best: Candidate, solver: str, budget: Budget) -> Candidate:
-    if not best.shortfall[Priority.LOOKAHEAD] or best.replay.faults:
+    if not best.shortfall[Priority.LOOKAHEAD] or best.replay.hard_breaches:
         return best
     today = _widened_today(problem, best)
     if not best.shortfall[Priority.END_TARGETS]:  # targets that are met are given up only on a proof
-        both = find_schedule(today, solver, until_first_plan(share(budget, 0.4)))
+        both = find_schedule(today, solver, budget.share(0.4).until_first_plan())
         if not both.infeasible:
             return judge(problem, both.schedule) if both.schedule else best
     fails, works = 0.0, max(reservoir.capacity_m3 for reservoir in problem.reservoirs)
-    found = find_schedule(_ends_eased(today, works), solver, until_first_plan(share(budget, 0.3))).schedule
+    found = find_schedule(_ends_eased(today, works), solver, budget.share(0.3).until_first_plan()).schedule
     for _ in range(_HALVINGS):
         if found is None or budget.spent:
             break
         middle = (fails + works) / 2
-        nearer = find_schedule(_ends_eased(today, middle), solver, share(budget, 0.25)).schedule
+        nearer = find_schedule(_ends_eased(today, middle), solver, budget.share(0.25)).schedule
         fails, works, found = (fails, middle, nearer) if nearer else (middle, works, found)
     return judge(problem, found) if found else best
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import date, datetime
 from types import MappingProxyType
 
-from planner.model.network import Demand, PerStep, PowerStation, Pump, PumpState, Reservoir, Transfer, Well
+from planner.model.elements import Demand, PerStep, PowerStation, Pump, PumpState, Reservoir, Transfer, Well
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Override, PlantState, PumpHistory, WellHistory
 from planner.scenario.contract import contract_prices
@@ -133,7 +133,10 @@ class _Builder:
             name=name,
             source=section.source,
             target=section.target,
-            states=tuple(PumpState(state.flow_m3h, state.power_kw) for state in section.states),
+            states=tuple(
+                PumpState((state.flow_m3h,) * self.steps, (state.power_kw,) * self.steps)
+                for state in section.states
+            ),
             power_station=section.power_station,
             max_starts=section.max_starts,
             min_run_minutes=section.min_run_minutes,
@@ -161,7 +164,7 @@ class _Builder:
             kwh_per_m3=section.kwh_per_m3,
             water_cost_per_m3=section.water_cost_per_m3,
             power_station=section.power_station,
-            forced_m3h=self._forced_flows(name, section.power_station),
+            forced=self._forced_flows(name, section.power_station),
             history=self.state.wells.get(name, WellHistory(section.initial_m3h)),
         )
 
@@ -182,7 +185,7 @@ class _Builder:
             max_m3h=section.max_m3h,
             kwh_per_m3=section.kwh_per_m3,
             power_station=section.power_station,
-            forced_m3h=self._forced_flows(name, section.power_station),
+            forced=self._forced_flows(name, section.power_station),
         )
 
     def _forced_flows(self, name: str, power_station: str | None) -> tuple[float | None, ...]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from planner.planning.cycle.jobs import Job, Result, run_job
 from planner.site.schema import SolverSection
-from planner.solver.portfolio import is_compiled, prepare
+from planner.solver import is_compiled, prepare
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,35 @@
-"""Searches for the cheapest schedule of a Problem. No calendar, file or socket."""
+"""Finds the cheapest schedule that keeps every limit of a problem.
+
+This module is the front door: other packages use the solver through the names below. `portfolio` says
+which method runs on which problem, and docs/internals/algorithm.md explains the methods.
+"""
+
+from planner.solver.budget import (
+    DEFAULT_MEMORY_MB,
+    PROOF_GAP,
+    Budget,
+    Outcome,
+    PlanWatch,
+    Progress,
+    is_proven,
+)
+from planner.solver.corridor import Corridor, find_corridor
+from planner.solver.milp.highs import is_running as is_highs_running
+from planner.solver.portfolio import SOLVERS, find_schedule, is_compiled, prepare
+
+__all__ = [
+    "DEFAULT_MEMORY_MB",
+    "PROOF_GAP",
+    "SOLVERS",
+    "Budget",
+    "Corridor",
+    "Outcome",
+    "PlanWatch",
+    "Progress",
+    "find_corridor",
+    "find_schedule",
+    "is_compiled",
+    "is_highs_running",
+    "is_proven",
+    "prepare",
+]

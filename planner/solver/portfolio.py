@@ -1,28 +1,84 @@
-"""The choice among the solvers. Each is imported only when used, since numba is slow to load."""
+"""Decides which methods search a problem: the DP where it holds every rule, and else HiGHS beside it.
 
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
+The DP is imported only when it is used, since numba is slow to load.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass, fields, replace
+from functools import cache
 
 from planner.model.errors import InputError, UnsupportedError
-from planner.model.problem import Problem, Schedule
-from planner.solver.budget import Budget, Outcome
+from planner.model.problem import ELEMENT_GROUPS, Problem, Schedule
+from planner.solver.budget import Budget, Outcome, Progress
 from planner.solver.milp import solve_milp
 
 SOLVERS = ("auto", "dp", "dp-lp", "milp")
-# In work of about a millisecond: how long `auto` leaves the DP without a plan before HiGHS joins in.
-_PATIENCE = 4000
+
+# The fields of the model that the DP holds, or that bind no plan. Any other field that is not at its
+# default is a rule for the MILP, so a rule that is new to the model goes there by itself.
+_LINK_FIELDS = "name source target power_station forced history"
+DP_HOLDS = {
+    "problem": "site timezone currency edges price lookahead_steps inputs warnings not_together"
+    " reservoirs pumps wells demands power_stations",
+    "reservoirs": "name initial_m3 capacity_m3 min_m3 max_m3 end_min_m3 end_max_m3 margin_m3 top_margin_m3",
+    "pumps": f"{_LINK_FIELDS} states max_starts min_run_minutes min_rest_minutes start_cost",
+    "wells": f"{_LINK_FIELDS} min_m3h max_m3h levels_m3h may_switch daily_min_m3 daily_max_m3"
+    " kwh_per_m3 water_cost_per_m3",
+    "demands": "name source flow_m3h",
+    "power_stations": "name max_kw price peak_kw",
+}
+
+
+@dataclass(frozen=True)
+class PortfolioParams:
+    """These values share the time between the DP and HiGHS."""
+
+    dp_patience_work: float = 4000  # how long `auto` leaves the DP without a plan before HiGHS joins in
+    pooled_wells_share: float = 0.5  # of the time, for a DP whose wells may fail to share their flow
+    head_start_seconds: float = 0.2  # HiGHS ends a small problem within this, so nothing else begins
+    side_share: float = 0.97  # of the time, for the search beside HiGHS, so that its last plan arrives
+    grace_seconds: float = 0.05  # to wait for that search at the time limit
+    stop_seconds: float = 0.3  # and after a request to stop
+    poll_seconds: float = 0.02
+
+
+PORTFOLIO = PortfolioParams()
+
+
+def find_schedule(problem: Problem, solver: str, budget: Budget, start: Schedule | None = None) -> Outcome:
+    """Search for the cheapest schedule within all limits, margins aside.
+
+    `start` is a schedule to improve on, and is ignored unless it keeps every limit. Raise InputError
+    if there is no such solver, or if it cannot hold a rule of the problem.
+    """
+    if solver not in SOLVERS:
+        raise InputError(f'no solver "{solver}"; choose one of {", ".join(SOLVERS)}')
+    if solver == "milp":
+        return solve_milp(problem, budget, start=start)
+    if solver == "auto":
+        return _solve_by_any_method(problem, budget, start)
+    continuous = [well.name for well in problem.wells if well.is_continuous]
+    if solver == "dp" and continuous:
+        raise UnsupportedError(
+            f'the solver "dp" cannot hold the continuous well {continuous[0]}; use "dp-lp"'
+        )
+    if rule := rule_beyond_dp(problem):
+        raise UnsupportedError(f'the DP cannot hold {rule}; use the solver "auto" or "milp"')
+    return _solve_by_dp(problem, budget, start)
 
 
 def is_compiled() -> bool:
-    """Whether `prepare` will find the kernels in the cache, and so be quick."""
+    """Tell whether `prepare` will find the kernels in the cache, and so be quick."""
     from planner.solver.search import warm_up
 
     return warm_up.is_compiled()
 
 
 def prepare(solver: str = "auto") -> None:
-    """Load what the solver needs, so that no time limit pays for it."""
+    """Load and compile what the solver needs, so that no time limit pays for it."""
     import highspy  # noqa: F401
 
     if solver != "milp":
@@ -32,48 +88,157 @@ def prepare(solver: str = "auto") -> None:
         warm_up()
 
 
-def find_schedule(problem: Problem, solver: str, budget: Budget, start: Schedule | None = None) -> Outcome:
-    """`start` is a schedule to improve on. It is ignored unless it keeps every limit."""
-    if solver not in SOLVERS:
-        raise InputError(f'no solver "{solver}"; choose one of {", ".join(SOLVERS)}')
-    if solver == "milp":
-        return solve_milp(problem, budget, start=start)
-    if solver == "auto":
-        return _choose(problem, budget, start)
-    from planner.solver.dp.translate import is_continuous, loosely_pooled
+def rule_beyond_dp(problem: Problem) -> str | None:
+    """Name the first rule of the problem that the DP does not hold, or return None if it holds them all."""
+    for name, default in _unheld_fields(Problem, "problem"):
+        if (value := getattr(problem, name)) != default:
+            return f"the {name.removesuffix('s')} {value[0].name}" if name in ELEMENT_GROUPS else name
+    for group in ELEMENT_GROUPS:
+        for element in getattr(problem, group):
+            for name, default in _unheld_fields(element.__class__, group):
+                if getattr(element, name) != default:
+                    return f"the {name.replace('_', ' ')} of {element.name}"
+    for well in problem.wells:
+        if well.is_continuous and (well.kwh_per_m3 or well.water_cost_per_m3):
+            return f"the energy or water cost of the continuous well {well.name}"
+    return None
+
+
+@cache
+def _unheld_fields(kind: type, group: str) -> list[tuple[str, object]]:
+    held = DP_HOLDS.get(group, "").split()
+    return [(each.name, each.default) for each in fields(kind) if each.name not in held]
+
+
+def _solve_by_dp(problem: Problem, budget: Budget, start: Schedule | None) -> Outcome:
+    from planner.solver.dp.translate import loosely_pooled
     from planner.solver.search.solve import solve_dp
 
-    for well in filter(is_continuous, problem.wells if solver == "dp" else ()):
-        raise UnsupportedError(f'the solver "dp" cannot hold the continuous well {well.name}; use "dp-lp"')
     if not loosely_pooled(problem):
         return solve_dp(problem, budget, start)
     # The DP's plans are not real until the wells are known to share the flow, so none is reported.
-    first = solve_dp(problem, replace(budget, seconds=budget.seconds / 2, on_progress=None))
+    first = solve_dp(problem, budget.share(PORTFOLIO.pooled_wells_share))
     if first.optimal or first.infeasible:
+        budget.search_log.record(first.cost, first.lower_bound, "DP with pooled wells")
         return first
+    budget.note("HiGHS takes over from the DP with pooled wells")
     return solve_milp(problem, budget, start=first.schedule or start).with_bound_of(first)
 
 
-def _choose(problem: Problem, budget: Budget, start: Schedule | None) -> Outcome:
-    from planner.solver.dp.translate import loosely_pooled, unsupported_rule
-    from planner.solver.hybrid import solve_hybrid
+def _solve_by_any_method(problem: Problem, budget: Budget, start: Schedule | None) -> Outcome:
+    from planner.solver.dp.translate import loosely_pooled
     from planner.solver.search.solve import solve_dp
 
-    if unsupported_rule(problem) or loosely_pooled(problem):
-        return solve_hybrid(problem, budget, partial(_frozen_then_milp, problem), start)
-    first = solve_dp(problem, budget, start, _PATIENCE)
+    if (rule := rule_beyond_dp(problem)) or loosely_pooled(problem):
+        budget.note(
+            f"HiGHS runs beside relax and fix: the DP cannot hold {rule or 'unlike wells in one reservoir'}"
+        )
+        return solve_beside_highs(
+            problem, budget, lambda side: _relax_and_fix_then_highs(problem, side), start
+        )
+    first = solve_dp(problem, budget, start, PORTFOLIO.dp_patience_work)
     if first.schedule is not None or first.infeasible or budget.spent:
         return first
-    return solve_hybrid(problem, budget, lambda side: [solve_dp(problem, side)]).with_bound_of(first)
+    budget.note("HiGHS joins in: the DP has found no plan yet")
+    return solve_beside_highs(problem, budget, lambda side: [solve_dp(problem, side)]).with_bound_of(first)
 
 
-def _frozen_then_milp(problem: Problem, budget: Budget) -> Iterator[Outcome]:
-    """Once the DP has no more to give, a second HiGHS goes on from its plan."""
-    from planner.solver.relax_and_fix import frozen_plans
+def _relax_and_fix_then_highs(problem: Problem, budget: Budget) -> Iterator[Outcome]:
+    """Yield the plans of relax and fix. Once it has no more to give, a second HiGHS goes on from its best."""
+    from planner.solver.relax_and_fix import relax_and_fix
 
     best = None
-    for outcome in frozen_plans(problem, budget):
+    for outcome in relax_and_fix(problem, budget):
         best = outcome.schedule or best
         yield outcome
     if best is not None:
         yield solve_milp(problem, budget, start=best)
+
+
+def solve_beside_highs(
+    problem: Problem,
+    budget: Budget,
+    side: Callable[[Budget], Iterable[Outcome]],
+    start: Schedule | None = None,
+) -> Outcome:
+    """Run HiGHS on this thread and the search `side` on another, and return the best of both.
+
+    HiGHS is told nothing of the side's plans, so that its proof gives the same plan on every run.
+    """
+    best = _BestOfBoth(budget)
+    highs_ended, proven_infeasible = threading.Event(), threading.Event()
+    side_seconds = PORTFOLIO.side_share * budget.seconds - PORTFOLIO.head_start_seconds
+
+    def run_side() -> None:
+        if highs_ended.wait(PORTFOLIO.head_start_seconds):
+            return
+        for outcome in side(
+            replace(budget, seconds=side_seconds, stop=highs_ended, on_progress=best.pass_on, threads=1)
+        ):
+            best.update(outcome)
+            if outcome.infeasible:
+                proven_infeasible.set()
+
+    pool = ThreadPoolExecutor(1, "side")
+    running = pool.submit(run_side)
+    try:
+        own = replace(budget, stop=_AnyEvent(budget.stop, proven_infeasible), on_progress=best.pass_on)
+        highs = solve_milp(problem, own, start=start)
+        # If HiGHS ran out of memory, the side may still use the time.
+        while not (highs.optimal or highs.infeasible or budget.spent or running.done()):
+            wait([running], PORTFOLIO.poll_seconds)
+    finally:
+        highs_ended.set()
+        pool.shutdown(wait=False)
+    last_wait = PORTFOLIO.stop_seconds if budget.stop.is_set() else PORTFOLIO.grace_seconds
+    if not highs.optimal and wait([running], last_wait).done:
+        running.result()  # raises what the side raised
+    best.update(highs)
+    best.close()
+    return highs if highs.optimal else best.outcome
+
+
+class _AnyEvent(threading.Event):
+    """This event counts as set when any of the given ones is."""
+
+    def __init__(self, *events: threading.Event) -> None:
+        super().__init__()
+        self._events = events
+
+    def is_set(self) -> bool:
+        return any(event.is_set() for event in self._events)
+
+
+class _BestOfBoth:
+    """This keeps the cheaper plan and the higher bound of two searches, and reports them as one progress."""
+
+    def __init__(self, budget: Budget) -> None:
+        self.outcome = Outcome("milp")
+        self._budget = replace(budget, quiet=True)  # each search writes its own lines in the log
+        self._cost, self._bound = math.inf, -math.inf
+        self._lock = threading.RLock()
+
+    def close(self) -> None:
+        """Stop reporting. The side may still be ending, but the caller hears no more of it."""
+        with self._lock:
+            self._budget = replace(self._budget, on_progress=None)
+
+    def update(self, new: Outcome) -> None:
+        """Take in the outcome of either search."""
+        with self._lock:
+            best = new if new.cost < self.outcome.cost else self.outcome
+            bounds = [self.outcome.lower_bound, new.lower_bound]
+            # A schedule in hand outweighs a claim, made within tolerances, that there is none.
+            bounds = [bound for bound in bounds if bound < math.inf or best.schedule is None]
+            self.outcome = replace(best, lower_bound=min(max(bounds, default=-math.inf), best.cost))
+            if best.schedule is not None:
+                self.pass_on(Progress(best.cost, self.outcome.lower_bound, 0.0))
+
+    def pass_on(self, progress: Progress) -> None:
+        """Take in the progress of either search."""
+        with self._lock:
+            if progress.cost is not None:
+                self._cost = min(self._cost, progress.cost)
+            if progress.lower_bound is not None:
+                self._bound = max(self._bound, progress.lower_bound)
+            self._budget.report(self._cost, self._bound, "both searches")

@@ -5,7 +5,7 @@ from dataclasses import astuple, replace
 
 import pytest
 
-from planner.model.network import Transfer, Well
+from planner.model.elements import Transfer, Well
 from planner.model.problem import Schedule
 from planner.model.replay import replay
 from planner.model.state import PumpHistory, WellHistory
@@ -97,7 +97,7 @@ def test_a_full_reservoir_spills_and_the_water_is_gone():
 def test_a_pump_cannot_draw_water_that_is_not_there():
     problem = change(replace(with_transfer(), transfers=()), "P", source="Big")
     result = replay(change(problem, "Big", initial_m3=260), Schedule((GOOD,)))
-    assert [fault[:4] for fault in result.faults] == [("Big", "dry_run", 4, 40)]
+    assert [fault[:4] for fault in result.hard_breaches] == [("Big", "dry_run", 4, 40)]
 
 
 def test_stations_that_may_not_run_together_are_checked():
@@ -115,8 +115,8 @@ def test_stations_that_may_not_run_together_are_checked():
         ({"may_switch": (True,) * 6, "levels_m3h": (10, 60)}, (10,) * 5 + (50,), [("flow_range", 5, 10)]),
         ({"may_switch": (False,) * 6, "history": WellHistory(70)}, (70,) * 6, []),
         ({"may_switch": (False,) * 6, "history": WellHistory(70)}, (60,) * 6, [("well_hold", 0, 10)]),
-        ({"forced_m3h": (None, 0, None, None, None, None)}, (20, 0, 40, 60, 60, 60), []),
-        ({"forced_m3h": (None, 0, None, None, None, None)}, (20,) * 6, [("forced", 1, 20)]),
+        ({"forced": (None, 0, None, None, None, None)}, (20, 0, 40, 60, 60, 60), []),
+        ({"forced": (None, 0, None, None, None, None)}, (20,) * 6, [("forced", 1, 20)]),
         ({"daily_min_m3": 130}, (20,) * 6, [("daily_min", 5, 10)]),
         ({"daily_max_m3": 130, "history": WellHistory(None, 25)}, (20,) * 6, [("daily_max", 5, 15)]),
     ],
@@ -126,7 +126,7 @@ def test_each_rule_of_a_well_is_checked(fields, flows, expected):
 
 
 def test_a_flow_that_is_not_a_number_does_not_pass():
-    assert replay(with_well(), Schedule((GOOD,), ((math.nan,) * 6,))).faults
+    assert replay(with_well(), Schedule((GOOD,), ((math.nan,) * 6,))).hard_breaches
 
 
 def test_a_transfer_moves_water_within_its_range():

@@ -18,7 +18,6 @@ from planner.planning.simulation.closed_loop import ClosedLoop
 from planner.planning.simulation.plant import SimulatedPlant
 from planner.planning.solve import solve
 from planner.planning.state.feeds import read_feeds
-from planner.recovery.limits import without_lookahead
 from planner.reports.backtest import backtest_dict, backtest_text, saving_percent
 from planner.site.loader import load_site
 from tests.cycles import HOUR, ZONE, Desk, at, moments, series, town, usual_demand, usual_feeds, usual_price
@@ -47,7 +46,7 @@ def test_with_perfect_foresight_each_day_costs_what_its_plan_said(tmp_path):
 def test_one_day_has_the_baseline_cost_of_its_plan(tmp_path):
     (held,) = Desk(site := town(tmp_path)).start(at("12 00:00"))
     result = backtest(site, usual_feeds(), january(12), january(12))
-    assert result.baseline.cost == pytest.approx(solve(without_lookahead(held.problem)).baseline_cost)
+    assert result.baseline.cost == pytest.approx(solve(held.problem.without_lookahead()).baseline_cost)
 
 
 def test_at_a_flat_price_stored_water_is_no_saving(tmp_path):

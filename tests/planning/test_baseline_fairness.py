@@ -28,14 +28,14 @@ def with_rules(problem):
 )
 def test_it_keeps_power_caps_run_times_and_every_minimum(problem):
     result = replay(problem, level_control(problem))
-    assert not result.faults
+    assert not result.hard_breaches
     assert not [breach for breach in result.breaches if breach.kind in ("below_min", "unserved")]
 
 
 def test_it_keeps_a_power_cap_by_time_of_day_and_an_outage():
     problem = change(paper(), "E0", max_kw=(300.0,) * 17 + (110.0,) * 3 + (300.0,) * 4)
     problem = change(problem, "P1", forced=(None,) * 6 + (0,) * 4 + (None,) * 14)
-    assert not replay(problem, level_control(problem)).faults
+    assert not replay(problem, level_control(problem)).hard_breaches
 
 
 def test_it_does_not_look_at_prices():
@@ -50,7 +50,7 @@ def test_it_runs_between_two_set_points_and_does_not_hunt():
 
 
 def test_it_prefers_the_most_efficient_state():
-    problem = town(prices=(1,) * 24, states=states((60, 30), (100, 10), (200, 60)))
+    problem = town(prices=(1,) * 24, states=states(24, (60, 30), (100, 10), (200, 60)))
     assert set(level_control(problem).pump_states[0]) == {0, 2}
 
 

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from planner.model.network import Transfer
+from planner.model.elements import Transfer
 from planner.model.state import PumpHistory
 from planner.planning.solve import solve
 from planner.recovery.explain.words import clock, number, span

@@ -5,9 +5,10 @@ from itertools import product
 
 import pytest
 
-from planner.model.network import Well
+from planner.model.elements import Well
+from planner.model.limits import LimitKind, Priority
 from planner.model.problem import Schedule
-from planner.model.replay import HARD_KINDS, replay
+from planner.model.replay import replay
 from planner.model.state import PumpHistory, WellHistory
 from planner.planning.baseline.level_control import level_control
 from planner.planning.cycle.in_force import schedule_of
@@ -15,8 +16,7 @@ from planner.planning.solve import solve
 from planner.recovery import scores
 from planner.recovery.local_search import mended
 from planner.recovery.shortfall import judge
-from planner.solver.budget import Budget
-from planner.solver.milp.program import Priority
+from planner.solver import Budget
 from tests.bad_days import bad_day, chain
 from tests.cycles import codes
 from tests.networks import ALL_RULES, DP_RULES, change, paper, town
@@ -127,7 +127,7 @@ def test_with_no_time_at_all_there_is_still_a_plan_that_keeps_the_hard_rules():
     problem = change(chain(8, 48), "T3", end_max_m3=601.0)
     plan, strict = (solve(problem, "milp", stop=stop, strict=strict) for strict in (False, True))
     assert (plan.status, codes(plan), len(plan.steps)) == ("recovery", {"search_incomplete"}, 48)
-    assert not replay(problem, schedule_of(problem, plan.steps)).faults
+    assert not replay(problem, schedule_of(problem, plan.steps)).hard_breaches
     assert (strict.status, strict.steps, strict.violations) == ("unknown", (), ())
 
 
@@ -158,8 +158,10 @@ def test_any_bad_day_gets_a_physical_plan_that_owns_up_to_all_it_breaks(seed):
         assert all(
             0 <= step.reservoirs[reservoir.name].volume_m3 <= reservoir.capacity_m3 for step in plan.steps
         )
-    if {violation.kind for violation in plan.violations} & HARD_KINDS:
-        assert replay(problem, level_control(problem)).faults
+    if {violation.kind for violation in plan.violations} & {
+        kind for kind in LimitKind if kind.priority.is_hard
+    }:
+        assert replay(problem, level_control(problem)).hard_breaches
 
 
 def test_on_a_large_network_one_empty_reservoir_breaks_nothing_else():
@@ -189,10 +191,10 @@ def test_the_local_search_measures_a_change_as_the_replay_does(seed):
     for name in ("SPILL", "RESERVES", "END_TARGETS", "MARGINS"):
         gain = after.shortfall[Priority[name]] - before.shortfall[Priority[name]]
         assert (new - old)[getattr(scores, name)] == pytest.approx(gain, abs=0.01)
-    if not before.replay.faults:
+    if not before.replay.hard_breaches:
         faults = [
             f
-            for f in after.replay.faults
+            for f in after.replay.hard_breaches
             if f.kind != "forced" and (f.kind != "dry_run" or f.step < problem.planned_steps)
         ]
         assert bool(new[scores.HARD]) == bool(faults) or problem.pumps[0].forced

@@ -19,8 +19,7 @@ from planner.ingest.series.files import load_series
 from planner.ingest.sources import DemandSource, LevelsSource, TariffSource
 from planner.planning.baseline.level_control import level_control
 from planner.planning.solve import plan_from_schedule
-from planner.solver.budget import Budget
-from planner.solver.portfolio import prepare
+from planner.solver import Budget, prepare
 from planner.solver.search import solve as search
 from tests.bad_days import bad_day
 from tests.networks import ALL_RULES, DP_RULES, random_problem

@@ -59,14 +59,14 @@ def test_an_outage_holds_for_every_step_it_touches_and_beats_a_forced_state(tmp_
     )
     site = site_of(tmp_path, more=more)
     assert built(site).pumps[0].forced[6:12] == (None, 1, 0, 0, 1, None)
-    assert built(site).wells[0].forced_m3h == (25,) * 24
-    assert built(site, SATURDAY).pumps[0].forced == built(site, SATURDAY).wells[0].forced_m3h == ()
+    assert built(site).wells[0].forced == (25,) * 24
+    assert built(site, SATURDAY).pumps[0].forced == built(site, SATURDAY).wells[0].forced == ()
 
 
 def test_an_outage_of_a_power_station_stops_what_it_feeds(tmp_path):
     site = site_of(tmp_path)
     problem = built(site, overrides=[Override("Grid", day_edges(site, THURSDAY)[22], None)])
-    assert (where(problem.pumps[0].forced, 0), problem.wells[0].forced_m3h) == ([22, 23], ())
+    assert (where(problem.pumps[0].forced, 0), problem.wells[0].forced) == ([22, 23], ())
 
 
 def test_a_replan_starts_from_the_carried_state_and_looks_into_the_next_day(tmp_path):

@@ -104,7 +104,7 @@ def test_a_stale_level_is_not_used_and_the_plan_says_so(tmp_path):
 def test_a_pump_that_is_reported_out_is_left_out(tmp_path):
     (tmp_path / "fit.csv").write_text("time,Lift,Bore\n2026-01-14 20:00,false,true\n")
     problem = load_problem(write_site(tmp_path, SITE + "  availability: {csv: fit.csv}\n"), DAY)
-    assert (problem.pumps[0].forced, problem.wells[0].forced_m3h) == ((0,) * 24, ())
+    assert (problem.pumps[0].forced, problem.wells[0].forced) == ((0,) * 24, ())
 
 
 def test_a_power_station_reads_its_own_tariff(tmp_path):

@@ -1,7 +1,7 @@
 import pytest
 
+from planner.solver import prepare
 from planner.solver.dp import direct
-from planner.solver.portfolio import prepare
 from planner.solver.search import proof
 
 

@@ -2,20 +2,18 @@
 
 import math
 import os
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from functools import cache
 
 import numpy as np
 import pytest
 
+from planner.model.elements import Reservoir, Well
 from planner.model.errors import UnsupportedError
-from planner.model.network import Well
 from planner.model.replay import replay
-from planner.solver.budget import Budget
-from planner.solver.corridor import corridor
-from planner.solver.portfolio import find_schedule
+from planner.solver import Budget, find_corridor, find_schedule
 from tests.brute_force import cheapest, combinations
-from tests.networks import ALL_RULES, DP_RULES, change, random_problem, town
+from tests.networks import ALL_RULES, DP_RULES, change, random_problem, town, with_varying_pumps
 
 SEEDS = range(2000 if os.environ.get("HYPOTHESIS_PROFILE") == "thorough" else 100)
 DISCRETE = ("none", "fixed", "discrete")
@@ -71,12 +69,34 @@ def test_the_dp_agrees_with_the_milp_on_days_too_long_for_brute_force(rules, eac
         assert dp.lower_bound <= milp.cost + 1e-4, seed
 
 
+@pytest.mark.parametrize("solver", ["dp-lp", "milp"])
+def test_pumps_whose_flow_and_power_differ_by_step_are_planned_exactly(solver):
+    for seed in SEEDS:
+        problem = with_varying_pumps(solved(seed, DP_RULES, DISCRETE)[0], seed)
+        assert_finds(problem, solver, cheapest(problem), seed)
+
+
+def test_a_rule_that_the_dp_does_not_know_goes_to_the_milp():
+    @dataclass(frozen=True, kw_only=True)
+    class WithNewRule(Reservoir):
+        min_turnover_m3: float = 0.0
+
+    (tank,) = town().reservoirs
+    unused = WithNewRule(**{field.name: getattr(tank, field.name) for field in fields(tank)})
+    problem = replace(town(), reservoirs=(unused,))
+    assert find_schedule(problem, "auto", Budget(60)).solver_name == "dp"
+    problem = change(problem, "R", min_turnover_m3=1.0)
+    assert find_schedule(problem, "auto", Budget(60)).solver_name == "milp"
+    with pytest.raises(UnsupportedError, match="the min turnover m3 of R"):
+        find_schedule(problem, "dp", Budget(60))
+
+
 def test_the_corridor_never_cuts_off_a_feasible_plan():
     """The MILP knows no corridor, and its plans for two price lists lie on different limits."""
     checked = 0
     for seed in SEEDS:
         problem = random_problem(seed, ALL_RULES, steps=6)
-        low, high = corridor(problem)
+        low, high = find_corridor(problem)
         for variant in (problem, with_opposite_prices(problem)):
             if schedule := find_schedule(variant, "milp", Budget(60)).schedule:
                 volumes = np.array(replay(problem, schedule).volumes_m3)

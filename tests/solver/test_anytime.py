@@ -12,12 +12,11 @@ import pytest
 
 from benchmarks.generator import network, with_milp_rules
 from planner import solve
-from planner.model.network import Transfer
+from planner.model.elements import Transfer
 from planner.model.replay import replay
-from planner.solver.budget import Budget, until_first_plan
-from planner.solver.hybrid import solve_hybrid
-from planner.solver.portfolio import find_schedule
-from planner.solver.relax_and_fix import frozen_plans
+from planner.solver import Budget, find_schedule
+from planner.solver.portfolio import solve_beside_highs
+from planner.solver.relax_and_fix import relax_and_fix
 from tests.networks import change, paper
 
 SMALL = [(seed, 5, 12) for seed in range(8)]
@@ -91,7 +90,7 @@ def test_a_proof_gives_the_same_plan_each_time_and_on_one_thread():
 )
 def test_a_large_network_gets_a_plan_within_all_limits(size):
     problem = network(*size)
-    outcome = find_schedule(problem, "dp-lp", until_first_plan(Budget(300)))
+    outcome = find_schedule(problem, "dp-lp", Budget(300).until_first_plan())
     assert_valid(problem, outcome)
     assert -math.inf < outcome.lower_bound <= outcome.cost
 
@@ -145,7 +144,7 @@ def test_the_dp_finds_plans_for_what_only_the_milp_can_hold():
     problem = change(replace(problem, transfers=(valve,)), "E0", demand_charge_per_kw=0.05)
     problem = change(problem, "W0", kwh_per_m3=0.01)
     milp = find_schedule(problem, "milp", Budget(300))
-    outcomes = list(frozen_plans(problem, Budget(300)))
+    outcomes = list(relax_and_fix(problem, Budget(300)))
     best = min(outcomes, key=lambda outcome: outcome.cost)
     assert_valid(problem, best)
     assert -math.inf < max(outcome.lower_bound for outcome in outcomes) <= milp.cost
@@ -160,12 +159,12 @@ def test_beside_highs_the_cheaper_plan_and_the_higher_bound_win():
         yield proven
         stop.set()
 
-    outcome = solve_hybrid(problem, Budget(300, stop=stop), side)
+    outcome = solve_beside_highs(problem, Budget(300, stop=stop), side)
     assert outcome.optimal and outcome == proven
 
 
 def test_the_first_plan_with_transfers_leaves_them_shut():
     problem = with_milp_rules(network(4, 16, 24))
-    first = next(frozen_plans(problem, Budget(300)))
+    first = next(relax_and_fix(problem, Budget(300)))
     assert_valid(problem, first)
     assert {flow for row in first.schedule.transfer_flows_m3h for flow in row} == {0}

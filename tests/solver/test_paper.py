@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from planner import solve
-from planner.solver.corridor import Corridor, corridor, limits
+from planner.solver import Corridor, find_corridor
+from planner.solver.corridor import volume_limits
 from planner.solver.dp.beam import Guide, run_beam
 from planner.solver.dp.box import Box
 from planner.solver.dp.lattice import build_lattices
@@ -65,8 +66,8 @@ def test_figure_3_the_corridor_cuts_the_states_and_keeps_the_optimum():
     problem = paper()
     unlimited = Corridor(np.full((3, 24), -np.inf), np.full((3, 24), np.inf))
     _, merged = states_a_step(problem, unlimited)
-    plain_cost, plain = states_a_step(problem, limits(problem))
-    cost, narrowed = states_a_step(problem, corridor(problem))
+    plain_cost, plain = states_a_step(problem, volume_limits(problem))
+    cost, narrowed = states_a_step(problem, find_corridor(problem))
     assert cost == plain_cost == 5830
     assert merged[-1] < 1e-17 * 9**24
     assert all(few <= many <= most for few, many, most in zip(narrowed, plain, merged, strict=True))

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from planner.model.problem import Problem
 from planner.model.replay import Replay, replay
 from planner.planning.baseline.level_control import level_control
-from planner.recovery.limits import without_lookahead
 
 
 class _Feed(NamedTuple):
@@ -19,7 +18,7 @@ class _Feed(NamedTuple):
 
 def baseline_cost(problem: Problem, planned: Replay) -> float:
     """The cost of level control, brought to the same stored and delivered water as the plan."""
-    problem = without_lookahead(problem)
+    problem = problem.without_lookahead()
     rival = replay(problem, level_control(problem))
     ours, theirs = _water_m3(problem, planned), _water_m3(problem, rival)
     return rival.cost + storage_allowance(problem, {name: ours[name] - theirs[name] for name in ours})
@@ -65,7 +64,7 @@ def _feeds(problem: Problem) -> Iterator[_Feed]:
     prices = {None: problem.price} | {station.name: station.price for station in problem.power_stations}
     mean = {name: sum(map(mul, price, hours)) / sum(hours) for name, price in prices.items()}
     for pump in problem.pumps:
-        if rates := [state.power_kw / state.flow_m3h for state in pump.states if state.flow_m3h > 0]:
+        if rates := [state.power_kw[0] / state.flow_m3h[0] for state in pump.states if state.flow_m3h[0] > 0]:
             yield _Feed(pump.source, pump.target, min(rates), min(rates) * mean[pump.power_station])
     for well in problem.wells:
         if well.min_m3h < well.max_m3h:

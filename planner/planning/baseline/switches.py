@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from planner.model.network import PerStep, Pump, Reservoir, Transfer, Well
+from planner.model.elements import PerStep, Pump, Reservoir, Transfer, Well
 
 # As shares of the range between a reservoir's limits.
 BAND = 0.3
@@ -78,8 +78,8 @@ class Supply:
 class PumpSwitch:
     def __init__(self, pump: Pump, source: Tank, target: Tank, supply: Supply, minutes: list[float]) -> None:
         self.pump, self.source, self.target, self.supply = pump, source, target, supply
-        self.flows = [state.flow_m3h for state in pump.states]
-        self.powers = [state.power_kw for state in pump.states]
+        self.flows = [state.flow_m3h[0] for state in pump.states]
+        self.powers = [state.power_kw[0] for state in pump.states]
         self.rivals: list[PumpSwitch] = []  # may not run with this one
         self.neighbours: list[PumpSwitch] = []  # share its power station
         self.states: list[int] = []
@@ -188,7 +188,7 @@ class WellSwitch:
 
     def flow(self, step: int, volume_m3: float) -> float:
         well = self.well
-        if well.forced_m3h and (forced := well.forced_m3h[step]) is not None:
+        if well.forced and (forced := well.forced[step]) is not None:
             self._held, flow = None, forced
         elif self._held is None or well.may_switch[step]:
             flow = self._held = (
@@ -246,4 +246,4 @@ class TransferSwitch:
         self.supply.load_kw += flow_m3h * self.transfer.kwh_per_m3
 
     def _forced(self, step: int) -> float | None:
-        return self.transfer.forced_m3h[step] if self.transfer.forced_m3h else None
+        return self.transfer.forced[step] if self.transfer.forced else None

@@ -5,13 +5,13 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from planner.model.network import Pump, Transfer, Well
+from planner.model.elements import Pump, Transfer, Well
 from planner.model.plan import Plan, Status, Step
 from planner.model.problem import Problem, Schedule
 from planner.planning.solve import plan_from_schedule
 from planner.planning.state.carry import forced_wells
 from planner.planning.state.cycle_state import HeldPlan
-from planner.solver.budget import PROOF_GAP
+from planner.solver import PROOF_GAP, is_proven
 
 Order = TypeVar("Order", bound=float)
 
@@ -55,7 +55,7 @@ def kept_plan(problem: Problem, held: HeldPlan, best: Plan) -> Plan:
     if not plan.within_limits or plan.cost is None or best.lower_bound is None:
         return plan
     bound = min(best.lower_bound, plan.cost)
-    status: Status = "optimal" if plan.cost - bound <= PROOF_GAP else "feasible"
+    status: Status = "optimal" if is_proven(plan.cost, bound) else "feasible"
     return replace(plan, lower_bound=bound, status=status, warnings=best.warnings)
 
 
@@ -97,9 +97,7 @@ def _frozen_pump(pump: Pump, step: Step, steps: int) -> Pump:
 def _frozen_transfer(transfer: Transfer, step: Step, steps: int) -> Transfer:
     if transfer.name not in step.transfers:
         return transfer
-    return replace(
-        transfer, forced_m3h=_first_forced(transfer.forced_m3h, step.transfers[transfer.name], steps)
-    )
+    return replace(transfer, forced=_first_forced(transfer.forced, step.transfers[transfer.name], steps))
 
 
 def _frozen_well(well: Well, step: Step, deviating: bool, released: bool) -> Well:
@@ -108,7 +106,7 @@ def _frozen_well(well: Well, step: Step, deviating: bool, released: bool) -> Wel
         return well
     flow = well.history.flow_m3h if deviating and well.history.flow_m3h is not None else step.wells[well.name]
     if released:
-        return replace(well, forced_m3h=_first_forced(well.forced_m3h, flow, len(well.may_switch)))
+        return replace(well, forced=_first_forced(well.forced, flow, len(well.may_switch)))
     return replace(
         well, may_switch=(False, *well.may_switch[1:]), history=replace(well.history, flow_m3h=flow)
     )

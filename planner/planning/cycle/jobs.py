@@ -7,12 +7,13 @@ from datetime import date, datetime, timedelta
 from typing import Literal
 
 from planner.model.errors import InputError
+from planner.model.limits import LEVEL_KINDS
 from planner.model.plan import Plan
 from planner.model.problem import Notice, Problem
 from planner.model.state import PlantState
 from planner.planning.cycle.in_force import frozen, is_worth_keeping, kept_plan, same_orders
 from planner.planning.cycle.lookahead import Answer, Search
-from planner.planning.cycle.triggers import LEVEL_KINDS, Trigger
+from planner.planning.cycle.triggers import Trigger
 from planner.planning.state.cycle_state import DayData, HeldPlan, PlanInputs
 from planner.site.schema import Site
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import NamedTuple
 
-from planner.model.network import PerStep
+from planner.model.elements import PerStep
+from planner.model.limits import Priority
 from planner.model.plan import Plan
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Override, PlantState
@@ -20,9 +21,7 @@ from planner.recovery.shortfall import judge
 from planner.scenario.build import build_problem
 from planner.scenario.horizon import day_of
 from planner.site.schema import Site
-from planner.solver.budget import Budget
-from planner.solver.milp.program import Priority
-from planner.solver.portfolio import find_schedule, prepare
+from planner.solver import Budget, find_schedule, prepare
 
 CHECK_SHARE, LONGEST_CHECK_SECONDS = 0.2, 2.0
 AT_RISK = Notice("next_day_at_risk", "The next day cannot keep all its limits from where this one ends")

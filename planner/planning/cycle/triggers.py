@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
-from planner.model.network import PerStep, Reservoir
+from planner.model.elements import PerStep, Reservoir
+from planner.model.limits import LEVEL_KINDS
 from planner.model.state import Override
 from planner.planning.state.cycle_state import DayData, HeldPlan, PlanInputs
 from planner.planning.state.trend import guarded
@@ -15,7 +16,6 @@ from planner.site.schema import Site
 # touches its limits, so without them a gauge's noise would call for a new plan all day.
 NEAR_TOLERANCE = 0.001  # in this step and the next
 FAR_TOLERANCE = 0.01
-LEVEL_KINDS = frozenset({"below_min", "above_max", "spill", "unserved"})
 
 
 @dataclass(frozen=True, slots=True)

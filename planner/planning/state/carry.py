@@ -98,7 +98,7 @@ def initial_state(problem: Problem) -> PlantState:
 
 
 def forced_wells(problem: Problem, step: int) -> list[str]:
-    return [well.name for well in problem.wells if well.forced_m3h and well.forced_m3h[step] is not None]
+    return [well.name for well in problem.wells if well.forced and well.forced[step] is not None]
 
 
 def _held(history: PumpHistory, state: int, minutes: float) -> PumpHistory:

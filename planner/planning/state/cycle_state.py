@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
-from planner.model.network import PerStep
+from planner.model.elements import PerStep
 from planner.model.plan import Plan
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Override, PlantState

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from planner.ingest.series.doubts import demand_doubts, price_doubts, usual_flow_m3h
 from planner.ingest.series.series import Sample, Series
 from planner.ingest.sources import SeriesSource
+from planner.model.elements import PerStep
 from planner.model.errors import InputError
-from planner.model.network import PerStep
 from planner.model.problem import Notice, Provenance
 from planner.planning.state.cycle_state import DayData
 from planner.planning.state.feeds import Feeds

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
-from planner.model.network import Reservoir
+from planner.model.elements import Reservoir
 
 SPELL = timedelta(minutes=15)
 GUARD_HOURS = 2.0

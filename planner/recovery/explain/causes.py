@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from planner.model.network import PowerStation, Pump, Reservoir, Transfer, Well
+from planner.model.elements import PowerStation, Pump, Reservoir, Transfer, Well
+from planner.model.limits import Breach
 from planner.model.problem import Problem, Schedule
-from planner.model.replay import Breach, Replay
+from planner.model.replay import Replay
 from planner.recovery.explain.words import beginning, listing, number, span
 
 _LOW = ("below_min", "end_below_min", "unserved")
@@ -183,13 +184,14 @@ class _Scene:
 
     def _shared_power(self, pump: Pump) -> Iterator[str]:
         """A cap that would do for this pump, but not beside the others on it."""
-        most = max(pump.states, key=lambda state: state.flow_m3h).power_kw
+        full = max(pump.states, key=lambda state: state.flow_m3h)
         for station, load in self._supply(pump):
             for step, state in reversed(list(enumerate(self._states(pump)))):
+                most = full.power_kw[step]
                 if (
                     most
                     <= (cap := station.max_kw[step])
-                    < load[step] - pump.states[state].power_kw + most - _EPSILON
+                    < load[step] - pump.power_kw(step, state) + most - _EPSILON
                 ):
                     supply = f"power station {station.name} ({number(cap)} kW)"
                     yield f"{supply} cannot run {pump.name} at full flow beside its other load"
@@ -199,14 +201,14 @@ class _Scene:
         station = next((s for s in self.problem.power_stations if s.name == pump.power_station), None)
         if station is None or len(pump.states) < 2:
             return
-        least = min(state.power_kw for state in pump.states[1:])
+        least = tuple(map(min, zip(*(state.power_kw for state in pump.states[1:]), strict=True)))
         most = pump.states[wanted].power_kw if wanted else max(pump.states, key=lambda s: s.flow_m3h).power_kw
         for needed, words in (
             (least, "leaves {} no state that it can run"),
             (most, "keeps {} below its full flow"),
         ):
             if short := self._begun(
-                [step for step, cap in enumerate(station.max_kw) if cap < needed - _EPSILON]
+                [step for step, cap in enumerate(station.max_kw) if cap < needed[step] - _EPSILON]
             ):
                 cap = station.max_kw[short[-1]]
                 when = "" if max(station.max_kw) == cap else " " + self._span(short)
@@ -214,14 +216,14 @@ class _Scene:
                 return
 
     def _forced_flow(self, element: Well | Transfer) -> Iterator[str]:
-        if steps := self._begun([step for step, flow in enumerate(element.forced_m3h) if flow is not None]):
-            flow = element.forced_m3h[steps[-1]]
+        if steps := self._begun([step for step, flow in enumerate(element.forced) if flow is not None]):
+            flow = element.forced[steps[-1]]
             state = f"forced to {number(flow)} m3/h" if flow else "out of service"
             yield f"{element.name} is {state} {self._span(steps)}"
 
     def _demand(self, name: str, pumps: list[Pump], others: list[Well | Transfer]) -> Iterator[str]:
-        most = sum(max(s.flow_m3h for s in pump.states) for pump in pumps) + sum(e.max_m3h for e in others)
         step = self.steps[-1]
+        most = sum(link.largest_flow_m3h(step) for link in (*pumps, *others))
         demand = sum(demand.flow_m3h[step] for demand in self.problem.demands if demand.source == name)
         if demand > most:
             yield f"demand of {number(demand)} m3/h exceeds the {number(most)} m3/h that can reach it"
@@ -229,8 +231,10 @@ class _Scene:
             yield f"{listing([pump.name for pump in pumps])} at full flow cannot fill it sooner"
 
     def _flat_out(self, pump: Pump) -> bool:
-        most = max(state.flow_m3h for state in pump.states)
-        return all(pump.states[state].flow_m3h == most for state in self._states(pump))
+        return all(
+            pump.flow_m3h(step, state) == pump.largest_flow_m3h(step)
+            for step, state in enumerate(self._states(pump))
+        )
 
     def _made_to_run(self, pump: Pump) -> Iterator[str]:
         if steps := self._begun([step for step, state in enumerate(pump.forced) if state]):
@@ -266,7 +270,7 @@ class _Scene:
         if name is None or self._flat_out(pump):
             return
         reservoir, volumes = self._volumes(name)
-        least = min((state.flow_m3h for state in pump.states[1:]), default=0.0)
+        least = min((state.flow_m3h[self.steps[-1]] for state in pump.states[1:]), default=0.0)
         moved = least * self.problem.step_hours[self.steps[-1]]
         later = range(self.steps[-1], self.problem.planned_steps)
         last = volumes[self.problem.planned_steps - 1]
@@ -281,5 +285,5 @@ class _Scene:
             yield f"{name} must itself end below {number(reservoir.end_max_m3)} m3"
 
     def _nearly_empty(self, link: Pump | Transfer, step: int) -> bool:
-        most = link.max_m3h if isinstance(link, Transfer) else max(state.flow_m3h for state in link.states)
+        most = link.largest_flow_m3h(step)
         return self._volumes(link.source or "")[1][step] < most * self.problem.step_hours[step]

@@ -4,14 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
+from planner.model.limits import Breach
 from planner.model.problem import Notice, Problem, Schedule
-from planner.model.replay import Breach, replay
+from planner.model.replay import replay
 from planner.recovery.answer import EXPLAINING_SECONDS, Answer
 from planner.recovery.explain.trials import LIMIT_CHANGES, Dial, Release, trials
 from planner.recovery.explain.words import beginning, listing
-from planner.recovery.limits import without_lookahead
-from planner.solver.budget import Budget, share, until_first_plan, with_overtime
-from planner.solver.portfolio import find_schedule
+from planner.solver import Budget, find_schedule
 
 _MOST_REMEDIES = 3
 _MOST_CHANGES_NAMED = 8
@@ -40,7 +39,7 @@ def remedies(problem: Problem, answer: Answer, budget: Budget, frozen: bool = Fa
         return (_FOR_TOMORROW,)
     if not answer.impossible:
         return (_NO_PROOF,)
-    day, budget = without_lookahead(problem), share(with_overtime(budget), 1.0, EXPLAINING_SECONDS)
+    day, budget = problem.without_lookahead(), budget.with_overtime().share(1.0, EXPLAINING_SECONDS)
     if frozen and _any_schedule(day, budget):
         return (_BEGUN,)
     breaches = [breach for breach in answer.replay.breaches if breach.step < day.steps]
@@ -71,7 +70,7 @@ def _working(
 
 
 def _any_schedule(problem: Problem, budget: Budget) -> Schedule | None:
-    return find_schedule(problem, "auto", until_first_plan(share(budget, 1.0, _SECONDS_A_TRIAL))).schedule
+    return find_schedule(problem, "auto", budget.share(1.0, _SECONDS_A_TRIAL).until_first_plan()).schedule
 
 
 def _least_turn(problem: Problem, dial: Dial, schedule: Schedule, budget: Budget) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from planner.model.network import PowerStation, Pump, Reservoir, Transfer, Well
+from planner.model.elements import PowerStation, Pump, Reservoir, Transfer, Well
 from planner.model.problem import Problem
 from planner.recovery.explain.words import listing
 
@@ -53,7 +53,7 @@ def trials(problem: Problem, troubled: set[str]) -> Iterator[Release | Dial]:
     wells = sorted(problem.wells, key=lambda well: not troubled & {well.name, well.target})
     plant: list[Pump | Well | Transfer] = [*pumps, *wells, *problem.transfers]
     for element in plant:
-        field = "forced" if isinstance(element, Pump) else "forced_m3h"
+        field = "forced"
         if forced := {value for value in getattr(element, field) if value is not None}:
             words = "return {} to service" if forced == {0} else "release {} from its forced state"
             yield Release(_with(problem, element, **{field: ()}), words.format(element.name))

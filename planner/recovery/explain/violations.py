@@ -1,44 +1,14 @@
 """The replay's breaches, joined over time and put into sentences."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
+from planner.model.limits import Breach, Measure
 from planner.model.plan import Violation
 from planner.model.problem import Notice, Problem, Schedule
-from planner.model.replay import VOLUME_TOLERANCE_M3, Breach, Replay
+from planner.model.replay import VOLUME_TOLERANCE_M3, Replay
 from planner.recovery.explain.causes import cause
 from planner.recovery.explain.words import beginning, clock, listing, number, span
 
-
-class _Kind(NamedTuple):
-    unit: str
-    sentence: str
-    summed: bool = False  # the amount is the total over the steps, not the largest
-
-
-_KINDS = {
-    "below_min": _Kind("m3", "{name} falls below {limit} m3 at {at}{extent}"),
-    "above_max": _Kind("m3", "{name} rises above {limit} m3 at {at}{extent}"),
-    "end_below_min": _Kind("m3", "{name} ends {amount} m3 short of its target of {limit} m3 at {at}"),
-    "end_above_max": _Kind("m3", "{name} ends {amount} m3 above its end limit of {limit} m3 at {at}"),
-    "spill": _Kind("m3", "{name} overflows {span} and spills {amount} m3", summed=True),
-    "unserved": _Kind("m3", "{name} runs empty, and {amount} m3 of demand go unserved {span}", summed=True),
-    "daily_min": _Kind("m3", "{name} draws {amount} m3 less than its daily minimum of {limit} m3"),
-    "daily_max": _Kind("m3", "{name} draws {amount} m3 more than its daily maximum of {limit} m3"),
-    "well_hold": _Kind(
-        "m3/h", "{name} changes its flow by {amount} m3/h at {begin}, outside its switching times"
-    ),
-    "power_cap": _Kind("kW", "{name} draws up to {amount} kW more than its {limit} kW {span}"),
-    "forced": _Kind("m3/h", "{name} does not run at its forced {limit} m3/h {span}"),
-    "flow_range": _Kind("m3/h", "{name} is up to {amount} m3/h outside its range of flows {span}"),
-    "min_run": _Kind("min", "{name} stops at {begin}, {amount} minutes short of its minimum run of {limit}"),
-    "min_rest": _Kind(
-        "min", "{name} starts at {begin}, {amount} minutes short of its minimum rest of {limit}"
-    ),
-    "max_starts": _Kind("starts", "{name} starts at {begin}, beyond its cap of {limit} starts", summed=True),
-    "not_together": _Kind("stations", "{name} run together {span}"),
-    "dry_run": _Kind("m3", "{name} lacks {amount} m3 that are to be pumped from it {span}", summed=True),
-}
 _SHOWN = 4
 _GAUGE_NOISE = 0.001  # of the capacity
 
@@ -51,8 +21,8 @@ def violations(problem: Problem, schedule: Schedule, result: Replay) -> tuple[Vi
         start = 0 if first.kind.startswith("daily") else first.step
         found.append(
             Violation(
-                *(first.element, first.kind, problem.edges[start], problem.edges[spell[-1].step + 1]),
-                *(_amount(spell), _KINDS[first.kind].unit, _sentence(problem, spell) + (why and f": {why}")),
+                *(first.element, first.kind.value, problem.edges[start], problem.edges[spell[-1].step + 1]),
+                *(_amount(spell), first.kind.unit, _sentence(problem, spell) + (why and f": {why}")),
             )
         )
     return tuple(found)
@@ -119,13 +89,13 @@ def _spells(breaches: Iterable[Breach]) -> list[list[Breach]]:
 
 def _amount(spell: list[Breach]) -> float:
     amounts = [breach.amount for breach in spell]
-    return float(sum(amounts) if _KINDS[spell[0].kind].summed else max(amounts))
+    return float(sum(amounts) if spell[0].kind.measure is Measure.TOTAL else max(amounts))
 
 
 def _sentence(problem: Problem, spell: list[Breach]) -> str:
     first, last, amount = spell[0], spell[-1], number(_amount(spell))
     lasting = f", by up to {amount} m3 until {clock(problem, last.step + 1)}"
-    return _KINDS[first.kind].sentence.format(
+    return first.kind.sentence.format(
         name=first.element,
         limit=number(first.limit),
         amount=amount,

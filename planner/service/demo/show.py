@@ -20,7 +20,7 @@ from planner.service.lifecycle import Service
 from planner.service.signals import Signals
 from planner.site.loader import load_site
 from planner.site.schema import Site
-from planner.solver.portfolio import is_compiled
+from planner.solver import is_compiled
 
 BEAT_SECONDS = 0.25
 SIMULATED_BEAT = timedelta(minutes=6)  # a day in a minute

@@ -1,96 +1,93 @@
-"""From a Problem to a Network, and from the search's states back to a Schedule."""
+"""Translates a Problem into the Network of arrays that the DP searches, and its states back into a Schedule.
+
+This is where the DP states the model's rules. `portfolio.DP_HOLDS` lists the fields that it reads.
+"""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import combinations, islice, product
+from typing import NamedTuple
 
 import numpy as np
 
-from planner.model.errors import UnsupportedError
-from planner.model.network import Pump, Well
+from planner.model.elements import Pump, Well
 from planner.model.problem import Problem, Schedule
-from planner.solver.corridor import Corridor, corridor, well_range_m3h, well_switches
-from planner.solver.dp.network import TICKS_PER_M3, Floats, Ints, Network, any_of
-from planner.solver.dp.rows import shared_rows
-from planner.solver.dp.run_rules import run_rules
+from planner.solver.corridor import Corridor, find_corridor, flow_range_m3h, well_switches
+from planner.solver.dp.network import TICKS_PER_M3, TOLERANCE, UNCAPPED, Flags, Floats, Ints, Network, any_of
 from planner.solver.dp.wells import FreeWell, pooled, steadiest_flows
 
+# Conflict rows only strengthen the bound. Past these counts, the row in kW keeps the search exact.
+_MOST_CONFLICTS = 12  # for each value of a cap
+_MOST_CAP_VALUES = 4
+_MOST_TRIED = 2000  # sets of states
 
-@dataclass
+Uses = dict[int, list[float]]  # by unit, what each of its states takes of a row
+Row = tuple[Uses, Floats]  # and the row's cap in each step
+
+
+@dataclass(kw_only=True)
 class Unit:
-    """A station, or a well with discrete flows, while the Network is put together."""
+    """A unit is what the DP decides on: a pump station, or a well with discrete flows."""
 
     name: str
-    source: str | None
-    target: str | None
-    flows_m3h: list[float]
-    powers_kw: list[float]
-    power_station: str | None
-    cost: Floats  # [step, state]
+    source: str | None = None
+    target: str | None = None
+    power_station: str | None = None
+    flows_m3h: Floats  # [step, state]
+    powers_kw: Floats
+    cost: Floats  # infinite where a state is not allowed
     may_switch: list[bool] = field(default_factory=list)  # empty: in every step
     first_state: int = 0
     licence_m3: tuple[float, float] = (-math.inf, math.inf)
 
 
-def is_continuous(well: Well) -> bool:
-    return not well.levels_m3h and well.min_m3h < well.max_m3h
-
-
 def loosely_pooled(problem: Problem) -> list[Well]:
-    """The continuous wells that, searched as one with an earlier well, can do more than they really can."""
+    """List the continuous wells that, searched as one with an earlier well, do more than they really can."""
     firsts: dict[str, Well] = {}
-    return [
-        well
-        for well in filter(is_continuous, problem.wells)
-        if (first := firsts.setdefault(well.target, well)) is not well
-        and (_is_licensed(well) or _is_licensed(first) or well_switches(well)[1:] != well_switches(first)[1:])
-    ]
+    loose = []
+    for well in (well for well in problem.wells if well.is_continuous):
+        first = firsts.setdefault(well.target, well)
+        if first is not well and (
+            _is_licensed(well) or _is_licensed(first) or well_switches(well)[1:] != well_switches(first)[1:]
+        ):
+            loose.append(well)
+    return loose
 
 
 def _is_licensed(well: Well) -> bool:
     return well.daily_min_m3 > well.history.drawn_m3 or well.daily_max_m3 < math.inf
 
 
-def unsupported_rule(problem: Problem) -> str | None:
-    """The first rule of the problem that only the MILP can hold."""
-    for transfer in problem.transfers:
-        return f"the continuous flow of transfer {transfer.name}"
-    for station in problem.power_stations:
-        if station.demand_charge_per_kw:
-            return f"the demand charge of power station {station.name}"
-    for well in problem.wells:
-        if is_continuous(well) and (well.kwh_per_m3 or well.water_cost_per_m3):
-            return f"the energy or water cost of the continuous well {well.name}"
-    return None
-
-
 class Translation:
+    """A translation holds a problem's `network`. It passes over any rule that the DP does not hold."""
+
     def __init__(self, problem: Problem, volume_limits: Corridor | None = None) -> None:
-        if rule := unsupported_rule(problem):
-            raise UnsupportedError(f'the DP cannot hold {rule}; use the solver "auto" or "milp"')
         self.problem = problem
         self._hours = np.array(problem.step_hours)
         self._paid_hours = self._hours * (np.arange(problem.steps) < problem.planned_steps)
-        self._rows = {reservoir.name: row for row, reservoir in enumerate(problem.reservoirs)}
+        self._reservoir_index = {reservoir.name: index for index, reservoir in enumerate(problem.reservoirs)}
         self._units = [self._pump_unit(pump) for pump in problem.pumps]
         self._free: dict[str, FreeWell] = {}
         self._fixed_m3h: dict[str, Floats] = {}
         for well in problem.wells:
             self._add_well(well)
         if not self._units:  # the search decides a unit at a time, so it needs one
-            self._units.append(Unit("", None, None, [0.0], [0.0], None, np.zeros((problem.steps, 1))))
-        self.corridor = volume_limits or corridor(problem)
-        self.network = self._network(self.corridor)
+            nothing = np.zeros((problem.steps, 1))
+            self._units.append(Unit(name="", flows_m3h=nothing, powers_kw=nothing, cost=nothing))
+        self.corridor = volume_limits or find_corridor(problem)
+        self.network = self._network()
 
     def schedule(self, states: Ints) -> Schedule | None:
-        """None if wells that the search pooled cannot share the flow that these states need."""
+        """Return the schedule of states[step, unit], or None if pooled wells cannot share its flow."""
         network, problem = self.network, self.problem
         flows_m3h = dict(self._fixed_m3h)
         for index, unit in enumerate(self._units[len(problem.pumps) :], len(problem.pumps)):
-            flows_m3h[unit.name] = np.array(unit.flows_m3h)[states[:, index]]
+            flows_m3h[unit.name] = unit.flows_m3h[0, states[:, index]]
         if self._free:
             pumped_m3 = network.totals_m3(states) @ network.sign[:, : network.units].T
-            needed_m3 = (network.low_m3 - pumped_m3, network.high_m3 - pumped_m3)
-            free_m3h = steadiest_flows(list(self._free.values()), *needed_m3, network)
+            low_m3, high_m3 = network.low_m3 - pumped_m3, network.high_m3 - pumped_m3
+            free_m3h = steadiest_flows(list(self._free.values()), low_m3, high_m3, network)
             if free_m3h is None:
                 return None
             flows_m3h.update(zip(self._free, free_m3h, strict=True))
@@ -100,99 +97,111 @@ class Translation:
         )
 
     def states(self, schedule: Schedule) -> Ints:
+        """Return states[step, unit] of a schedule."""
         states = np.zeros((self.problem.steps, len(self._units)), dtype=np.int64)
         wells = dict(zip((w.name for w in self.problem.wells), schedule.well_flows_m3h, strict=True))
         for index, unit in enumerate(self._units):
             if index < len(self.problem.pumps):
                 states[:, index] = schedule.pump_states[index]
             elif unit.name in wells:
-                states[:, index] = np.abs(np.subtract.outer(wells[unit.name], unit.flows_m3h)).argmin(axis=1)
+                states[:, index] = np.abs(np.subtract.outer(wells[unit.name], unit.flows_m3h[0])).argmin(
+                    axis=1
+                )
         return states
 
-    def _price(self, power_station: str | None) -> tuple[float, ...]:
-        stations = self.problem.power_stations
-        return next((s.price for s in stations if s.name == power_station), self.problem.price)
-
     def _pump_unit(self, pump: Pump) -> Unit:
-        flows_m3h, powers_kw = [s.flow_m3h for s in pump.states], [s.power_kw for s in pump.states]
-        cost = np.multiply.outer(self._paid_hours * self._price(pump.power_station), powers_kw)
+        powers_kw = np.array([state.power_kw for state in pump.states], dtype=float).T
+        cost = (self._paid_hours * self.problem.meters[pump.power_station].price)[:, None] * powers_kw
         for step, state in enumerate(pump.forced):
             if state is not None:
                 cost[step, :state] = cost[step, state + 1 :] = np.inf
-        unit = Unit(pump.name, pump.source, pump.target, flows_m3h, powers_kw, pump.power_station, cost)
-        unit.first_state = pump.history.state
-        return unit
+        return Unit(
+            name=pump.name,
+            source=pump.source,
+            target=pump.target,
+            power_station=pump.power_station,
+            flows_m3h=np.array([state.flow_m3h for state in pump.states]).T,
+            powers_kw=powers_kw,
+            cost=cost,
+            first_state=pump.history.state,
+        )
 
     def _add_well(self, well: Well) -> None:
-        low_m3h, high_m3h = well_range_m3h(well)
+        """Take in a well as a continuous flow, as a given inflow or as a unit."""
+        low_m3h, high_m3h = flow_range_m3h(self.problem, well)
         licence_m3 = (well.daily_min_m3 - well.history.drawn_m3, well.daily_max_m3 - well.history.drawn_m3)
-        plain = not (well.kwh_per_m3 or well.water_cost_per_m3 or well.daily_min_m3)
-        if is_continuous(well):
+        is_unlicensed = not well.daily_min_m3 and well.daily_max_m3 == math.inf
+        if well.is_continuous:
             switches = np.array([True, *well_switches(well)[1:], True])
+            reservoir = self._reservoir_index[well.target]
             self._free[well.name] = FreeWell(
-                self._rows[well.target], low_m3h, high_m3h, switches, licence_m3, well.history.flow_m3h
+                reservoir, low_m3h, high_m3h, switches, licence_m3, well.history.flow_m3h
             )
-        elif plain and well.daily_max_m3 == math.inf and well.min_m3h == well.max_m3h:
+        elif (
+            well.min_m3h == well.max_m3h and is_unlicensed and not (well.kwh_per_m3 or well.water_cost_per_m3)
+        ):
             self._fixed_m3h[well.name] = low_m3h
         else:
             self._units.append(self._well_unit(well, low_m3h, high_m3h, licence_m3))
 
     def _well_unit(self, well: Well, low_m3h: Floats, high_m3h: Floats, licence: tuple[float, float]) -> Unit:
+        """Give a well a state for each of its levels, and for each other flow that it must ever take."""
         given = low_m3h == high_m3h
-        flows_m3h = sorted({*well.levels_m3h, *low_m3h[given].tolist()})
-        per_m3 = well.kwh_per_m3 * np.array(self._price(well.power_station)) + well.water_cost_per_m3
-        cost = np.multiply.outer(self._paid_hours * per_m3, flows_m3h)
-        is_level = np.array([flow in well.levels_m3h for flow in flows_m3h])
+        flows_m3h = np.array(sorted({*well.levels_m3h, *low_m3h[given].tolist()}))
+        price = np.array(self.problem.meters[well.power_station].price)
+        cost = np.multiply.outer(
+            self._paid_hours * (well.kwh_per_m3 * price + well.water_cost_per_m3), flows_m3h
+        )
+        is_level = np.array([flow in well.levels_m3h for flow in flows_m3h.tolist()])
         cost[~np.where(given[:, None], np.equal.outer(low_m3h, flows_m3h), is_level)] = np.inf
-        powers_kw = [flow * well.kwh_per_m3 for flow in flows_m3h]
-        switches = [True, *well_switches(well)[1:]]
-        first_state = int(np.abs(np.array(flows_m3h) - (well.history.flow_m3h or 0.0)).argmin())
+        by_step_m3h = np.broadcast_to(flows_m3h, cost.shape)
         return Unit(
-            well.name,
-            None,
-            well.target,
-            flows_m3h,
-            powers_kw,
-            well.power_station,
-            cost,
-            switches,
-            first_state,
-            licence,
+            name=well.name,
+            target=well.target,
+            power_station=well.power_station,
+            flows_m3h=by_step_m3h,
+            powers_kw=by_step_m3h * well.kwh_per_m3,
+            cost=cost,
+            may_switch=[True, *well_switches(well)[1:]],
+            first_state=int(np.abs(flows_m3h - (well.history.flow_m3h or 0.0)).argmin()),
+            licence_m3=licence,
         )
 
-    def _network(self, volume_limits: Corridor) -> Network:
+    def _network(self) -> Network:
         units, pools = self._units, pooled(list(self._free.values()))
-        steps, flows = self.problem.steps, len(units) + len(pools)
-        shape = (steps, len(units), max(len(unit.flows_m3h) for unit in units))
-        flow_m3h, cost = np.zeros(shape[1:]), np.full(shape, np.inf)
-        sign, may_switch = np.zeros((len(self._rows), flows)), np.ones((steps + 1, flows), dtype=bool)
+        steps, last, flows = self.problem.steps, self.problem.planned_steps - 1, len(units) + len(pools)
+        shape = (steps, len(units), max(unit.cost.shape[1] for unit in units))
+        flow_m3h, cost = np.zeros(shape), np.full(shape, np.inf)
+        sign = np.zeros((len(self._reservoir_index), flows))
+        may_switch = np.ones((steps + 1, flows), dtype=bool)
         licences_m3 = np.empty((2, steps, flows))
         licences_m3[0], licences_m3[1] = -np.inf, np.inf
         for index, unit in enumerate(units):
-            flow_m3h[index, : len(unit.flows_m3h)] = unit.flows_m3h
-            cost[:, index, : len(unit.flows_m3h)] = unit.cost
+            states = unit.cost.shape[1]
+            flow_m3h[:, index, :states] = unit.flows_m3h
+            cost[:, index, :states] = unit.cost
             may_switch[: len(unit.may_switch), index] = unit.may_switch
-            licences_m3[:, self.problem.planned_steps - 1, index] = unit.licence_m3
+            licences_m3[:, last, index] = unit.licence_m3
             for name, direction in ((unit.source, -1), (unit.target, 1)):
                 if name is not None:
-                    sign[self._rows[name], index] += direction
+                    sign[self._reservoir_index[name], index] += direction
         well_m3h = np.empty((2, steps, len(pools)))
         for index, pool in enumerate(pools):
             well_m3h[:, :, index] = pool.low_m3h, pool.high_m3h
             sign[pool.reservoir, len(units) + index] = 1
             may_switch[:, len(units) + index] = pool.may_switch
-            licences_m3[:, self.problem.planned_steps - 1, len(units) + index] = pool.licence_m3
-        use, cap = shared_rows(self.problem, [(u.name, u.power_station, u.powers_kw) for u in units], cost)
+            licences_m3[:, last, len(units) + index] = pool.licence_m3
+        use, cap = _shared_rows(self.problem, units, cost)
         unpumped_m3 = self._unpumped_m3()
         return Network(
             hours=self._hours,
             planned_steps=self.problem.planned_steps,
             sign=sign,
-            low_m3=np.ascontiguousarray((volume_limits.low_m3 - unpumped_m3).T),
-            high_m3=np.ascontiguousarray((volume_limits.high_m3 - unpumped_m3).T),
+            low_m3=np.ascontiguousarray((self.corridor.low_m3 - unpumped_m3).T),
+            high_m3=np.ascontiguousarray((self.corridor.high_m3 - unpumped_m3).T),
             total_low_m3=licences_m3[0],
             total_high_m3=licences_m3[1],
-            ticks=np.rint(np.multiply.outer(self._hours * TICKS_PER_M3, flow_m3h)).astype(np.int64),
+            ticks=np.rint((self._hours * TICKS_PER_M3)[:, None, None] * flow_m3h).astype(np.int64),
             cost=cost,
             may_switch=may_switch,
             well_low_m3h=well_m3h[0],
@@ -203,16 +212,156 @@ class Translation:
             cap=cap,
             halt=np.zeros(1, dtype=bool),
             first_state=np.array([unit.first_state for unit in units], dtype=np.int64),
-            **run_rules(self.problem, len(units))._asdict(),
+            **_run_rules(self.problem, len(units))._asdict(),
         )
 
     def _unpumped_m3(self) -> Floats:
-        """The volumes if no unit and no continuous well ever ran."""
-        inflow_m3h = np.zeros((len(self._rows), self.problem.steps))
+        """Return the volumes if no unit and no continuous well ever ran."""
+        inflow_m3h = np.zeros((len(self._reservoir_index), self.problem.steps))
         for demand in self.problem.demands:
-            inflow_m3h[self._rows[demand.source]] -= demand.flow_m3h
+            inflow_m3h[self._reservoir_index[demand.source]] -= demand.flow_m3h
         for well in self.problem.wells:
-            inflow_m3h[self._rows[well.target]] += self._fixed_m3h.get(well.name, 0.0)
+            inflow_m3h[self._reservoir_index[well.target]] += self._fixed_m3h.get(well.name, 0.0)
         initial_m3 = np.array([[reservoir.initial_m3] for reservoir in self.problem.reservoirs], dtype=float)
         volumes_m3: Floats = initial_m3 + (inflow_m3h * self._hours).cumsum(axis=1)
         return volumes_m3
+
+
+def _shared_rows(problem: Problem, units: list[Unit], cost: Floats) -> tuple[Floats, Floats]:
+    """Return use[row, unit, state] and cap[step, row], for the power caps and `not_together`.
+
+    A state that is over a cap by itself gets an infinite `cost`.
+    """
+    rows: list[Row] = []
+    for station in problem.power_stations:
+        caps_kw = np.array(station.max_kw, dtype=float)
+        powers_kw = {
+            index: unit.powers_kw for index, unit in enumerate(units) if unit.power_station == station.name
+        }
+        for index, by_step_kw in powers_kw.items():
+            cost[:, index, : by_step_kw.shape[1]][caps_kw[:, None] + TOLERANCE < by_step_kw] = np.inf
+        if len(powers_kw) > 1:
+            rows += _power_rows(powers_kw, caps_kw)
+    for group in problem.not_together:
+        running = {
+            index: [0.0] + [1.0] * (unit.cost.shape[1] - 1)
+            for index, unit in enumerate(units)
+            if unit.name in group
+        }
+        rows.append((running, np.ones(problem.steps)))
+    use, cap = np.zeros((len(rows), *cost.shape[1:])), np.empty((problem.steps, len(rows)))
+    for row, (uses, caps) in enumerate(rows):
+        cap[:, row] = caps
+        for index, values in uses.items():
+            use[row, index, : len(values)] = values
+    return use, cap
+
+
+def _power_rows(powers_kw: dict[int, Floats], caps_kw: Floats) -> list[Row]:
+    """Return the rows of one power station, given each unit's powers_kw[step, state].
+
+    A row's uses are the same in all steps. So where powers differ by step, each set of powers has a row
+    of its own, which caps only its steps.
+    """
+    table_kw = np.concatenate(list(powers_kw.values()), axis=1)
+    is_steady = bool((table_kw == table_kw[0]).all())
+    rows: list[Row] = []
+    for step in [0] if is_steady else np.unique(table_kw, axis=0, return_index=True)[1]:
+        uses = {index: by_step_kw[step].tolist() for index, by_step_kw in powers_kw.items()}
+        own_caps_kw = (
+            caps_kw if is_steady else np.where((table_kw == table_kw[step]).all(axis=1), caps_kw, np.inf)
+        )
+        if sum(map(max, uses.values())) > own_caps_kw.min() + TOLERANCE:
+            rows += _with_conflict_rows(uses, own_caps_kw) if is_steady else [(uses, own_caps_kw)]
+    return rows
+
+
+def _with_conflict_rows(powers: Uses, caps_kw: Floats) -> list[Row]:
+    """Return a row for each set of states that overloads a cap, and the row in kW unless those say it all.
+
+    A cap in kW is a poor guide for the bound, since a mix of states can fill it exactly.
+    """
+    rows = []
+    distinct_kw = sorted(set(caps_kw.tolist()))
+    complete = (
+        len(powers) == 2
+        and all(min(kw) == 0 for kw in powers.values())
+        and len(distinct_kw) <= _MOST_CAP_VALUES
+        and math.prod(map(len, powers.values())) < _MOST_TRIED
+    )
+    for cap_kw in distinct_kw[:_MOST_CAP_VALUES]:
+        conflicts = list(islice(_conflicts(powers, cap_kw), _MOST_CONFLICTS))
+        complete &= len(conflicts) < _MOST_CONFLICTS
+        for conflict in conflicts:
+            uses = {unit: [float(kw >= least) for kw in powers[unit]] for unit, least in conflict.items()}
+            rows.append((uses, np.where(caps_kw == cap_kw, len(conflict) - 1.0, np.inf)))
+    return rows if complete else [*rows, (powers, caps_kw)]
+
+
+def _conflicts(powers: Uses, cap_kw: float) -> Iterator[dict[int, float]]:
+    """Yield the sets of powers over the cap in which none can be lowered without ending the overload."""
+    for choice in islice(_running_sets(powers), _MOST_TRIED):
+        excess_kw = sum(choice.values()) - cap_kw - TOLERANCE
+        if excess_kw > 0 and max(choice.values()) <= cap_kw + TOLERANCE:
+            drops_kw = (kw - max([0.0, *(p for p in powers[u] if p < kw)]) for u, kw in choice.items())
+            if all(drop_kw >= excess_kw for drop_kw in drops_kw):
+                yield choice
+
+
+def _running_sets(powers: Uses) -> Iterator[dict[int, float]]:
+    """Yield each way in which two or more units can run, as the power of each."""
+    for size in range(2, len(powers) + 1):
+        for units in combinations(powers, size):
+            for chosen in product(*(sorted(set(powers[unit]) - {0.0}) for unit in units)):
+                yield dict(zip(units, chosen, strict=True))
+
+
+class _RunRules(NamedTuple):
+    """These are the Network's fields of the same names."""
+
+    run_lock: Ints
+    rest_lock: Ints
+    start_cost: Floats
+    starts_left: Ints
+    ruled: Flags
+    first_lock: Ints
+
+
+def _run_rules(problem: Problem, units: int) -> _RunRules:
+    """Count each pump's minimum run and rest in steps, and its starts."""
+    rules = _RunRules(
+        run_lock=np.zeros((problem.steps, units), dtype=np.int64),
+        rest_lock=np.zeros((problem.steps, units), dtype=np.int64),
+        start_cost=np.zeros(units),
+        starts_left=np.full(units, UNCAPPED, dtype=np.int64),
+        ruled=np.zeros(units, dtype=bool),
+        first_lock=np.zeros(units, dtype=np.int64),
+    )
+    for unit, pump in enumerate(problem.pumps):
+        if pump.max_starts is not None or pump.start_cost or pump.min_run_minutes or pump.min_rest_minutes:
+            begins = np.array([(edge - problem.edges[0]).total_seconds() / 60 for edge in problem.edges[:-1]])
+            rules.ruled[unit] = True
+            rules.run_lock[:, unit] = _locks(begins, pump.min_run_minutes)
+            rules.rest_lock[:, unit] = _locks(begins, pump.min_rest_minutes)
+            rules.first_lock[unit] = _carried_lock(begins, pump)
+            rules.start_cost[unit] = pump.start_cost
+            if pump.max_starts is not None:
+                rules.starts_left[unit] = max(0, pump.max_starts - pump.history.starts_used)
+    return rules
+
+
+def _locks(begin_minutes: Floats, least_minutes: float) -> Ints:
+    """Return for each step how many further steps a change in it must hold."""
+    free_from = np.searchsorted(begin_minutes, begin_minutes + least_minutes - TOLERANCE)
+    return np.maximum(free_from - np.arange(len(begin_minutes)) - 1, 0)
+
+
+def _carried_lock(begin_minutes: Floats, pump: Pump) -> int:
+    """Return for how many steps the run or rest that the pump carries in must go on."""
+    running = pump.history.state > 0
+    left_minutes = (pump.min_run_minutes if running else pump.min_rest_minutes) - pump.history.held_minutes
+    lock = int(np.searchsorted(begin_minutes, left_minutes - TOLERANCE))
+    for step, state in enumerate(pump.forced[:lock]):
+        if state is not None and (state > 0) != running:
+            return step
+    return lock

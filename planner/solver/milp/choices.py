@@ -5,12 +5,16 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 
+from planner.model.elements import Pump
 from planner.solver.milp.program import Program, Terms, Values, constant, evaluate, minus, scaled
+
+Volumes = tuple[float, ...]  # what each state delivers in a step
 
 
 class Choice(ABC):
-    def __init__(self, program: Program, states: int, hours: Sequence[float]) -> None:
-        self.hours = hours
+    def __init__(self, program: Program, pump: Pump, hours: Sequence[float]) -> None:
+        self.hours, states = hours, len(pump.states)
+        self.flows_m3h = list(zip(*(state.flow_m3h for state in pump.states), strict=True))  # by step
         self.chosen = self._add_columns(program, states - 1)  # by step, then running state: 0 or 1
         if states > 2:
             for chosen in self.chosen:
@@ -20,8 +24,8 @@ class Choice(ABC):
     def _add_columns(self, program: Program, running_states: int) -> list[list[Terms]]: ...
 
     @abstractmethod
-    def so_far(self, step: int, values: Sequence[float]) -> Terms:
-        """The integral of `rate` up to the end of this step. A state's value is 0 when it is off."""
+    def delivered_m3(self, step: int) -> Terms:
+        """Return the volume that is delivered up to the end of this step."""
 
     @abstractmethod
     def encode(self, states: Sequence[int]) -> dict[int, float]:
@@ -42,41 +46,45 @@ class Choice(ABC):
 
 
 class RunningTotals(Choice):
-    """Whole counts of the steps spent in each state so far; steps of another length count apart.
+    """Whole counts of the steps spent in each state so far; steps of another length or flow count apart.
 
     Branching on a count, not on a step, treats all orders of the same decisions as one.
     """
 
     def _add_columns(self, program: Program, running_states: int) -> list[list[Terms]]:
-        self._totals: list[dict[float, list[Terms]]] = []  # by step, then step length, then state
-        latest: dict[float, list[Terms]] = {}
-        counts: Counter[float] = Counter()
+        self._totals: list[dict[Volumes, list[Terms]]] = []  # by step, then kind of step, then state
+        latest: dict[Volumes, list[Terms]] = {}
+        counts: Counter[Volumes] = Counter()
         chosen = []
-        for length in self.hours:
-            counts[length] += 1
-            totals = [program.column(0, counts[length], integer=True) for _ in range(running_states)]
-            chosen.append(list(map(minus, totals, latest.get(length, [[]] * running_states))))
+        self._kinds = [
+            tuple(flow * hours for flow in flows)
+            for flows, hours in zip(self.flows_m3h, self.hours, strict=True)
+        ]
+        for kind in self._kinds:
+            counts[kind] += 1
+            totals = [program.column(0, counts[kind], integer=True) for _ in range(running_states)]
+            chosen.append(list(map(minus, totals, latest.get(kind, [[]] * running_states))))
             for terms in chosen[-1]:
                 program.row(terms, 0, 1)
-            latest = latest | {length: totals}
+            latest = latest | {kind: totals}
             self._totals.append(latest)
         return chosen
 
-    def so_far(self, step: int, values: Sequence[float]) -> Terms:
+    def delivered_m3(self, step: int) -> Terms:
         return [
             term
-            for length, totals in self._totals[step].items()
-            for total, value in zip(totals, values[1:], strict=True)
-            for term in scaled(total, value * length)
+            for kind, totals in self._totals[step].items()
+            for total, value in zip(totals, kind[1:], strict=True)
+            for term in scaled(total, value)
         ]
 
     def encode(self, states: Sequence[int]) -> dict[int, float]:
         fixed = {}
-        counts: Counter[tuple[float, int]] = Counter()
-        for length, taken, totals in zip(self.hours, states, self._totals, strict=False):
-            counts[length, taken] += 1
-            for state, total in enumerate(totals[length], 1):
-                fixed[total[0][0]] = float(counts[length, state])
+        counts: Counter[tuple[Volumes, int]] = Counter()
+        for kind, taken, totals in zip(self._kinds, states, self._totals, strict=False):
+            counts[kind, taken] += 1
+            for state, total in enumerate(totals[kind], 1):
+                fixed[total[0][0]] = float(counts[kind, state])
         return fixed
 
 
@@ -85,14 +93,14 @@ class Binaries(Choice):
 
     def _add_columns(self, program: Program, running_states: int) -> list[list[Terms]]:
         self._program = program
-        self._integrals: dict[tuple[float, ...], list[Terms]] = {}
+        self._integrals: list[Terms] = [[]]
         return [[program.column(0, 1, integer=True) for _ in range(running_states)] for _ in self.hours]
 
-    def so_far(self, step: int, values: Sequence[float]) -> Terms:
-        integrals = self._integrals.setdefault(tuple(values), [[]])
+    def delivered_m3(self, step: int) -> Terms:
+        integrals = self._integrals
         for later in range(len(integrals) - 1, step + 1):
             integrals.append(self._program.column(-math.inf))
-            added = scaled(self.rate(later, values), self.hours[later])
+            added = scaled(self.rate(later, self.flows_m3h[later]), self.hours[later])
             self._program.row(minus(integrals[-2] + added, integrals[-1]), 0, 0)
         return integrals[step + 1]
 

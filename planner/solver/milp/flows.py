@@ -2,8 +2,9 @@
 
 from itertools import pairwise
 
-from planner.model.network import PerStep, Transfer, Well
-from planner.solver.milp.program import Priority, Program, Terms, Values, constant, evaluate, minus, scaled
+from planner.model.elements import PerStep, Transfer, Well
+from planner.model.limits import Priority
+from planner.solver.milp.program import Program, Terms, Values, constant, evaluate, minus, scaled
 
 
 class WellColumns:
@@ -30,7 +31,7 @@ class WellColumns:
     def _add_flows(self, steps: int, planned_steps: int) -> None:
         well, carried = self.well, self.well.history.flow_m3h
         before = None if carried is None else constant(carried)
-        for step, forced in enumerate(well.forced_m3h or [None] * steps):
+        for step, forced in enumerate(well.forced or [None] * steps):
             if forced is not None:
                 flow, carried = constant(forced), None
             elif before is None or well.may_switch[step]:
@@ -73,7 +74,7 @@ class WellColumns:
 
 def transfer_flows(program: Program, transfer: Transfer, steps: int) -> list[Terms]:
     flows = []
-    for forced in transfer.forced_m3h or [None] * steps:
+    for forced in transfer.forced or [None] * steps:
         low, high = (transfer.min_m3h, transfer.max_m3h) if forced is None else (forced, forced)
         if low > 0 and Priority.FORCED in program.soft:
             flows.append(program.column(0, high))

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterable
 
-from planner.model.network import PowerStation, Reservoir, Transfer, Well
+from planner.model.elements import PowerStation, Reservoir, Transfer, Well
+from planner.model.limits import Priority
 from planner.model.problem import Problem, Schedule
 from planner.solver.milp.choices import Binaries, RunningTotals
 from planner.solver.milp.flows import WellColumns, decode_flows, transfer_flows, unsteadiness
-from planner.solver.milp.program import Priority, Program, Terms, Values, constant, merged, minus, scaled
+from planner.solver.milp.program import Program, Terms, Values, constant, merged, minus, scaled
 from planner.solver.milp.pumps import PumpColumns
 
 # A longer sum of continuous flows gets a column of its own, so that rows do not grow with the horizon.
@@ -26,7 +27,7 @@ class Model:
         self._hours = hours = problem.step_hours
         form = RunningTotals if running_totals else Binaries
         self.pumps = [
-            PumpColumns(program, pump, form(program, len(pump.states), hours), problem.planned_steps)
+            PumpColumns(program, pump, form(program, pump, hours), problem.planned_steps)
             for pump in problem.pumps
         ]
         self.wells = [WellColumns(program, well, hours, problem.planned_steps) for well in problem.wells]
@@ -124,11 +125,11 @@ class Model:
 
     def _most_spill_m3(self, reservoir: Reservoir, step: int) -> float:
         problem, name = self.problem, reservoir.name
-        most = sum(max(s.flow_m3h for s in pump.states) for pump in problem.pumps if pump.target == name)
+        most = sum(pump.largest_flow_m3h(step) for pump in problem.pumps if pump.target == name)
         for well in (well for well in problem.wells if well.target == name):
-            most += max(well.max_m3h, well.history.flow_m3h or 0, *(f or 0 for f in well.forced_m3h))
+            most += max(well.max_m3h, well.history.flow_m3h or 0, *(f or 0 for f in well.forced))
         for transfer in (transfer for transfer in problem.transfers if transfer.target == name):
-            most += max(transfer.max_m3h, 0, *(flow or 0 for flow in transfer.forced_m3h))
+            most += max(transfer.max_m3h, 0, *(flow or 0 for flow in transfer.forced))
         most -= sum(demand.flow_m3h[step] for demand in problem.demands if demand.source == name)
         excess = max(0.0, reservoir.initial_m3 - reservoir.capacity_m3) if step == 0 else 0.0
         return max(0.0, most * self._hours[step] + excess)

@@ -4,30 +4,15 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 from copy import copy
-from enum import IntEnum
 
 import numpy as np
 from numpy.typing import NDArray
 
+from planner.model.limits import Priority
+
 Terms = list[tuple[int, float]]  # a sum of coefficient times column
 Values = NDArray[np.float64]
 ONE = 0  # the column that is fixed at 1, and so carries the constants
-
-
-class Priority(IntEnum):
-    """What may give way, from the last thing to be given up to the first."""
-
-    POWER_CAPS = 0
-    FORCED = 1
-    RUN_TIMES = 2
-    UNSERVED = 3
-    SPILL = 4
-    LICENCES = 5
-    RESERVES = 6
-    WELL_HOLDS = 7
-    END_TARGETS = 8
-    LOOKAHEAD = 9
-    MARGINS = 10
 
 
 def constant(value: float) -> Terms:

@@ -3,9 +3,10 @@
 from bisect import bisect_right
 from itertools import accumulate
 
-from planner.model.network import Pump
+from planner.model.elements import Pump
+from planner.model.limits import Priority
 from planner.solver.milp.choices import Choice
-from planner.solver.milp.program import Priority, Program, Terms, constant, minus
+from planner.solver.milp.program import Program, Terms, constant, minus
 
 
 class PumpColumns:
@@ -13,8 +14,7 @@ class PumpColumns:
         self.pump, self.choice, hours = pump, choice, choice.hours
         self._program = program
         self._minutes = list(accumulate((60 * length for length in hours), initial=0.0))
-        self._flows = [state.flow_m3h for state in pump.states]
-        self._powers = [state.power_kw for state in pump.states]
+        self._powers = list(zip(*(state.power_kw for state in pump.states), strict=True))
         running = [0.0] + [1.0] * (len(pump.states) - 1)
         self.running = [self.choice.rate(step, running) for step in range(len(hours))]
         self.starts: Terms = []
@@ -24,10 +24,10 @@ class PumpColumns:
             self._count_starts(planned_steps)
 
     def delivered_m3(self, step: int) -> Terms:
-        return self.choice.so_far(step, self._flows)
+        return self.choice.delivered_m3(step)
 
     def power_kw(self, step: int) -> Terms:
-        return self.choice.rate(step, self._powers)
+        return self.choice.rate(step, self._powers[step])
 
     def _force(self) -> None:
         for step, state in enumerate(self.pump.forced):

@@ -87,7 +87,7 @@ class _Search:
         if result.breaches:
             return None
         self.schedule, self.cost = schedule, result.cost
-        self.budget.report(self.cost, self.bound)
+        self.budget.report(self.cost, self.bound, "HiGHS")
         task = Task(self.model.cost, fixed=self.model.encode(schedule), relaxed=True)
         return minimise(self.model.program, task, self.budget).values
 
@@ -96,9 +96,9 @@ class _Search:
         if result.breaches or result.cost >= self.cost + tie:
             return
         self.schedule, self.cost = schedule, result.cost
-        self.budget.report(self.cost, self.bound)
+        self.budget.report(self.cost, self.bound, "HiGHS")
 
     def _raise_bound(self, bound: float) -> None:
         if bound > self.bound:
             self.bound = bound
-            self.budget.report(self.cost, self.bound)
+            self.budget.report(self.cost, self.bound, "HiGHS")

@@ -86,7 +86,7 @@ class _Search:
         cost, bound = self._figures()
         if (cost, bound) != self._reported:
             self._reported = cost, bound
-            self._budget.report(cost, bound)
+            self._budget.report(cost, bound, "DP")
         planless = (campaign for campaign in self._campaigns if campaign.standing.states is None)
         if any(campaign.work > self._patience and campaign.failed_drafts >= _DRAFTS for campaign in planless):
             return True

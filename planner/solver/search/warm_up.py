@@ -3,7 +3,7 @@
 import functools
 from datetime import UTC, datetime, timedelta
 
-from planner.model.network import Pump, PumpState, Reservoir
+from planner.model.elements import Pump, PumpState, Reservoir
 from planner.model.problem import Problem
 from planner.solver.dp.compiled import all_cached
 from planner.solver.dp.direct import solve_directly
@@ -30,7 +30,9 @@ def warm_up() -> None:
 def _tiny_problem() -> Problem:
     start = datetime(2000, 1, 1, tzinfo=UTC)
     tank = Reservoir(name="R", initial_m3=0.0, capacity_m3=2.0, min_m3=(0.0, 1.0), max_m3=(2.0, 2.0))
-    pump = Pump(name="P", target="R", states=(PumpState(0.0, 0.0), PumpState(1.0, 1.0)))
+    pump = Pump(
+        name="P", target="R", states=(PumpState((0.0, 0.0), (0.0, 0.0)), PumpState((1.0, 1.0), (1.0, 1.0)))
+    )
     edges = tuple(start + timedelta(hours=hour) for hour in range(3))
     return Problem(
         site="", timezone="UTC", currency="", edges=edges, price=(1.0, 2.0), reservoirs=(tank,), pumps=(pump,)

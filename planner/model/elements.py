@@ -1,0 +1,178 @@
+"""Defines the elements of a network, with all that varies in time resolved to one value a step."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Annotated, TypeVar
+
+from planner.model.state import PumpHistory, WellHistory
+
+Value = TypeVar("Value")
+# A field of this type is cut with the horizon, wherever a problem is shortened.
+ByStep = Annotated[tuple[Value, ...], "one value for each step"]
+PerStep = ByStep[float]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Reservoir:
+    """A reservoir stores water. Its limits hold at the end of each step, its end limits at the day's end."""
+
+    name: str
+    initial_m3: float
+    capacity_m3: float
+    min_m3: PerStep
+    max_m3: PerStep
+    end_min_m3: float = 0.0
+    end_max_m3: float = math.inf
+    # Room for forecast error above min_m3 and below max_m3. Solvers and the replay ignore it:
+    # the planning path narrows the limits by as much of it as can be kept.
+    margin_m3: float = 0.0
+    top_margin_m3: float = 0.0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Link(ABC):
+    """A link moves water into a reservoir: it is a pump, a well or a transfer.
+
+    A schedule gives it a setting in each step. That is a state's number for a pump, and a flow in
+    m3/h for the others.
+    """
+
+    name: str
+    source: str | None = None  # None: unlimited
+    target: str
+    power_station: str | None = None
+    forced: ByStep[float | None] = ()  # a setting, or None where it is free; empty if never forced
+
+    @abstractmethod
+    def flow_m3h(self, step: int, setting: float) -> float:
+        """Return the flow at this setting."""
+
+    @abstractmethod
+    def power_kw(self, step: int, setting: float) -> float:
+        """Return the power that is drawn at this setting."""
+
+    @abstractmethod
+    def largest_flow_m3h(self, step: int) -> float:
+        """Return the largest flow that the link is built for."""
+
+    def flows_m3h(self, settings: Sequence[float]) -> list[float]:
+        """Return the flow in each step, given the setting of each."""
+        return list(map(self.flow_m3h, count(), settings))
+
+    def powers_kw(self, settings: Sequence[float]) -> list[float]:
+        """Return the power in each step, given the setting of each."""
+        return list(map(self.power_kw, count(), settings))
+
+    def forced_at(self, step: int) -> float | None:
+        """Return the setting that an outage or a command imposes, or None if the plan may choose."""
+        return self.forced[step] if self.forced else None
+
+
+@dataclass(frozen=True, slots=True)
+class PumpState:
+    """A state is one way to run a pump station. Its flow and power may differ by step."""
+
+    flow_m3h: PerStep
+    power_kw: PerStep
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Pump(Link):
+    """A pump station takes one state a step, and state 0 is off.
+
+    A run or rest may end at a step's edge once it has lasted its minimum. The one that `history`
+    carries in also ends where `forced` first demands it: an outage does not wait.
+    """
+
+    states: tuple[PumpState, ...]
+    max_starts: int | None = None  # counts history.starts_used; look-ahead steps are not counted
+    min_run_minutes: float = 0.0
+    min_rest_minutes: float = 0.0
+    start_cost: float = 0.0
+    forced: ByStep[int | None] = ()
+    history: PumpHistory = field(default_factory=PumpHistory)
+
+    def flow_m3h(self, step: int, setting: float) -> float:
+        return self.states[int(setting)].flow_m3h[step]
+
+    def power_kw(self, step: int, setting: float) -> float:
+        return self.states[int(setting)].power_kw[step]
+
+    def largest_flow_m3h(self, step: int) -> float:
+        return max(state.flow_m3h[step] for state in self.states)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FlowLink(Link):
+    """A flow link is set by its flow, and draws power in proportion to it."""
+
+    min_m3h: float = 0.0
+    max_m3h: float
+    kwh_per_m3: float = 0.0
+
+    def flow_m3h(self, step: int, setting: float) -> float:
+        return setting
+
+    def power_kw(self, step: int, setting: float) -> float:
+        return setting * self.kwh_per_m3
+
+    def largest_flow_m3h(self, step: int) -> float:
+        return self.max_m3h
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Well(FlowLink):
+    """A well is a source that holds its flow between switching times. A fixed one has min_m3h == max_m3h.
+
+    The flow of a step equals that of the step before (history.flow_m3h for the first) unless
+    `may_switch` says otherwise, or this step or the one before is forced. A carried flow holds as
+    it is, also where it lies outside the range or between the levels.
+    """
+
+    levels_m3h: tuple[float, ...] = ()  # the only flows allowed, rising; empty if continuous
+    may_switch: ByStep[bool]
+    daily_min_m3: float = 0.0  # both count history.drawn_m3; look-ahead steps are not counted
+    daily_max_m3: float = math.inf
+    water_cost_per_m3: float = 0.0
+    history: WellHistory = field(default_factory=WellHistory)
+
+    @property
+    def is_continuous(self) -> bool:
+        """Tell whether it may take any flow in a range."""
+        return not self.levels_m3h and self.min_m3h < self.max_m3h
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Transfer(FlowLink):
+    """A transfer is a valve or a variable-speed pump. It takes any flow in its range, anew each step."""
+
+    source: str
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Demand:
+    """A demand is the water that consumers draw from one reservoir."""
+
+    name: str
+    source: str
+    flow_m3h: PerStep
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class PowerStation:
+    """A power station is an electricity meter with a cap and a tariff, which links may share.
+
+    The demand charge is paid on the rise of the planned steps' peak above `peak_kw`.
+    """
+
+    name: str
+    max_kw: PerStep  # math.inf where there is no cap
+    price: PerStep  # per kWh
+    demand_charge_per_kw: float = 0.0
+    peak_kw: float = 0.0  # already set in this billing period
+
+
+Element = Reservoir | Link | Demand | PowerStation

@@ -1,0 +1,137 @@
+"""Lists the kinds of limit: how each is measured, when it gives way, and how its breach is worded."""
+
+from enum import Enum, IntEnum, StrEnum, auto
+from typing import NamedTuple, Self
+
+
+class Priority(IntEnum):
+    """The priorities order what gives way on a bad day, from the last thing to be given up to the first."""
+
+    POWER_CAPS = 0
+    FORCED = 1
+    RUN_TIMES = 2
+    UNSERVED = 3
+    SPILL = 4
+    LICENCES = 5
+    RESERVES = 6
+    WELL_HOLDS = 7
+    END_TARGETS = 8
+    LOOKAHEAD = 9
+    MARGINS = 10
+
+    @property
+    def is_hard(self) -> bool:
+        """Tell whether no plan may break such a limit to save a level: the plant cannot, or must not."""
+        return self < Priority.UNSERVED
+
+
+class Measure(Enum):
+    """A measure says how much a breach weighs when two plans that break limits are compared."""
+
+    AMOUNT = auto()  # as it is
+    TOTAL = auto()  # as it is; a violation then states the sum over its steps, and not the largest
+    AMOUNT_HOURS = auto()  # times the step's length
+    STEPS = auto()  # minutes, as a number of steps
+    ONCE = auto()  # one for each step, whatever the amount
+
+
+class Side(Enum):
+    """The side says whether a breach means too little or too much."""
+
+    LOW = auto()
+    HIGH = auto()
+    EITHER = auto()
+
+
+class LimitKind(StrEnum):
+    """Each kind of limit is a row: its public name, priority, unit, measure, side, sentence and remedy.
+
+    A sentence may use {name}, {limit} and {amount}; the times {begin}, {at} (the first step's end) and
+    {span}; and {extent}, which tells by how much and for how long. A remedy may use {name} and {value}.
+    """
+
+    # fmt: off
+    BELOW_MIN = ("below_min", Priority.RESERVES, "m3", Measure.AMOUNT_HOURS, Side.LOW,
+        "{name} falls below {limit} m3 at {at}{extent}",
+        "lower the minimum of {name} to {value} m3")
+    ABOVE_MAX = ("above_max", Priority.RESERVES, "m3", Measure.AMOUNT_HOURS, Side.HIGH,
+        "{name} rises above {limit} m3 at {at}{extent}",
+        "raise the maximum of {name} to {value} m3")
+    END_BELOW_MIN = ("end_below_min", Priority.END_TARGETS, "m3", Measure.AMOUNT, Side.LOW,
+        "{name} ends {amount} m3 short of its target of {limit} m3 at {at}",
+        "lower the end target of {name} to {value} m3")
+    END_ABOVE_MAX = ("end_above_max", Priority.END_TARGETS, "m3", Measure.AMOUNT, Side.HIGH,
+        "{name} ends {amount} m3 above its end limit of {limit} m3 at {at}",
+        "raise the end limit of {name} to {value} m3")
+    SPILL = ("spill", Priority.SPILL, "m3", Measure.TOTAL, Side.HIGH,
+        "{name} overflows {span} and spills {amount} m3",
+        "drain {value} m3 from {name}")
+    UNSERVED = ("unserved", Priority.UNSERVED, "m3", Measure.TOTAL, Side.LOW,
+        "{name} runs empty, and {amount} m3 of demand go unserved {span}",
+        "bring {value} m3 to {name} from elsewhere")
+    DAILY_MIN = ("daily_min", Priority.LICENCES, "m3", Measure.AMOUNT, Side.LOW,
+        "{name} draws {amount} m3 less than its daily minimum of {limit} m3",
+        "lower the daily minimum of {name} to {value} m3")
+    DAILY_MAX = ("daily_max", Priority.LICENCES, "m3", Measure.AMOUNT, Side.HIGH,
+        "{name} draws {amount} m3 more than its daily maximum of {limit} m3",
+        "raise the daily maximum of {name} to {value} m3")
+    WELL_HOLD = ("well_hold", Priority.WELL_HOLDS, "m3/h", Measure.AMOUNT, Side.EITHER,
+        "{name} changes its flow by {amount} m3/h at {begin}, outside its switching times",
+        "let {name} change its flow at {value}")
+    POWER_CAP = ("power_cap", Priority.POWER_CAPS, "kW", Measure.AMOUNT_HOURS, Side.HIGH,
+        "{name} draws up to {amount} kW more than its {limit} kW {span}",
+        "allow power station {name} {value} kW")
+    FORCED = ("forced", Priority.FORCED, "m3/h", Measure.ONCE, Side.EITHER,
+        "{name} does not run at its forced {limit} m3/h {span}")
+    FLOW_RANGE = ("flow_range", Priority.FORCED, "m3/h", Measure.ONCE, Side.EITHER,
+        "{name} is up to {amount} m3/h outside its range of flows {span}")
+    MIN_RUN = ("min_run", Priority.RUN_TIMES, "min", Measure.STEPS, Side.LOW,
+        "{name} stops at {begin}, {amount} minutes short of its minimum run of {limit}")
+    MIN_REST = ("min_rest", Priority.RUN_TIMES, "min", Measure.STEPS, Side.LOW,
+        "{name} starts at {begin}, {amount} minutes short of its minimum rest of {limit}")
+    MAX_STARTS = ("max_starts", Priority.RUN_TIMES, "starts", Measure.TOTAL, Side.HIGH,
+        "{name} starts at {begin}, beyond its cap of {limit} starts",
+        "raise the cap on starts of {name} to {value}")
+    NOT_TOGETHER = ("not_together", Priority.POWER_CAPS, "stations", Measure.AMOUNT, Side.HIGH,
+        "{name} run together {span}")
+    DRY_RUN = ("dry_run", Priority.POWER_CAPS, "m3", Measure.TOTAL, Side.LOW,
+        "{name} lacks {amount} m3 that are to be pumped from it {span}")
+    # fmt: on
+
+    def __new__(cls, name: str, *facts: object) -> Self:
+        kind = str.__new__(cls, name)
+        kind._value_ = name
+        return kind
+
+    def __init__(
+        self,
+        name: str,
+        priority: Priority,
+        unit: str,
+        measure: Measure,
+        side: Side,
+        sentence: str,
+        remedy: str = "",
+    ) -> None:
+        self.priority = priority
+        self.unit = unit
+        self.measure = measure
+        self.side = side
+        self.sentence = sentence
+        self.remedy = remedy
+
+
+# A reservoir is outside its limits during the day.
+LEVEL_KINDS = frozenset((LimitKind.BELOW_MIN, LimitKind.ABOVE_MAX, LimitKind.SPILL, LimitKind.UNSERVED))
+# Water is lost, or is missing.
+LOSS_KINDS = frozenset((LimitKind.SPILL, LimitKind.UNSERVED, LimitKind.DRY_RUN))
+
+
+class Breach(NamedTuple):
+    """A breach is one limit broken in one step. `amount` is the distance from `limit`, in the kind's unit."""
+
+    element: str
+    kind: LimitKind
+    step: int
+    amount: float
+    limit: float
