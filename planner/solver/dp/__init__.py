@@ -1,1 +1,1 @@
-"""Dynamic programming over delivered volume. docs/algorithm.md explains the parts."""
+"""Dynamic programming over delivered volume. docs/internals/algorithm.md explains the parts."""
