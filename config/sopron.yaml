@@ -7,7 +7,7 @@
 #                         D0         D1
 #
 # Try it:  pump-planner plan config/sopron.yaml
-# Every key is described in docs/site-file.md.
+# Every key is described in docs/reference/site-file.md.
 format: 1
 site: sopron
 timezone: Europe/Budapest

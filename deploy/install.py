@@ -71,7 +71,7 @@ def _check_machine() -> None:
     if os.geteuid() != 0:
         sys.exit("Installing needs root: run this with sudo, or try it out with --root FOLDER.")
     if not shutil.which("systemd-sysusers"):
-        sys.exit("This machine has no systemd. See docs/install.md for other ways to run the service.")
+        sys.exit("This machine has no systemd. See docs/guides/install.md for other ways to run the service.")
     python = Path(sys.executable).resolve()
     if any(python.is_relative_to(folder) for folder in HIDDEN_FOLDERS):
         sys.exit(

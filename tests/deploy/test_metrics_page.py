@@ -10,5 +10,5 @@ def test_the_manual_lists_every_metric_and_no_other():
         family.name.removeprefix(f"{PREFIX}_") + "_total" * (family.type == "counter")
         for family in Counters("sopron").registry.collect()
     }
-    listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/metrics.md").read_text(), re.MULTILINE)
+    listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/reference/metrics.md").read_text(), re.MULTILINE)
     assert sorted(listed) == sorted({*GAUGES, *counted})
