@@ -83,6 +83,8 @@ _LEVEL_UNITS = {
 }
 _BEFORE, _AFTER = r"(?<![^\W\d_])", r"(?![^\W\d_])"  # no letter may touch a unit
 _BEFORE_LEVEL_UNIT = r"_|\bin |, | (?=m3|%)|(?:^|\.)(?=p|cm)"
+# In other code pages these are the letters ó, ú and Ł.
+_SIGN_IN_A_WORD = re.compile(r"[¢£](?!k[wW]h|mwh|per)(?=[^\W\dA-Z_])|(?<=[a-z]{2})¢(?! ?/)")
 _LONGEST_LABEL = 300
 
 FLOW_UNITS = "m3/h, L/s, m3/s, m3/d, Ml/d, gpm, MGD, or m3 for the volume of each row's interval"
@@ -151,7 +153,7 @@ def flow_unit(label: str) -> FlowUnit | None:
 @lru_cache(maxsize=512)
 def price_unit(label: str) -> PriceUnit:
     """As much of a price's unit as a header, a cell or a `unit` key names."""
-    label = label.replace("GBp", "GBX")  # pence, as traders write them
+    label = _SIGN_IN_A_WORD.sub("", as_known(label)).replace("GBp", "GBX")  # pence, as traders write them
     text = _plain(re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z]|[kM]Wh)", " ", label))
     energy = re.search(r"(?:(?:/|per) ?(10{2,3}) ?)?([km]w[ ·]?h|(?:kilo|mega)watt[ -]?(?:h|st))", text)
     kwh = {"k": 1.0, "m": 1000.0}[energy[2][0]] * int(energy[1] or 1) if energy else None

@@ -96,14 +96,15 @@ _ACCENTED = word_set(
     "début início från tól től vége óra période período idő időpont időzóna čas année año év mês miesiąc "
     "měsíc hónap día dzień ár preço preţ unité unità egység mértékegység währung měna pénznem qualität "
     "qualité presión température hiányzik érték wartość füllstand débit gültig für "
-    "m³ M³/ dm³ km³ ft³ °C м л сут /ч /\u0441 € €/ £ £/ ¢/ øre öre zł kč céntimes céntimos centów "
+    "m³ M³/ dm³ km³ ft³ °C м л сут /ч /\u0441 € €/ €c €ct €cent £ £/ ¢/ øre öre zł kč céntimes céntimos centów "
     "\u2013 \u2019"
-) | {"\u00a0"}
+) | {"\u00a0", " à "}
 _SIGNS = "€₺₹円年月日⁻₂\u2009\u2010\u2013\u2014\u2019\u2212\u202f\ufeff"
 _ALPHABETS = (range(0xA0, 0x180), range(0x400, 0x460))  # Latin with accents, and Cyrillic
 _ENCODINGS = ("utf-8", "cp1250", "cp1251", "cp1254", "cp1257", "iso8859-15", "cp850", "cp852", "mac-roman")
 # A stretch between digits that holds more than ASCII. A column of any length has few different ones.
 _BEYOND_ASCII = re.compile(r"(?<![^0-9\n])[\0-\t\v-/:-\x7f]*+[^\0-\x7f][^0-9\n]*")
+_SPACE_AFTER_DIGIT = re.compile(r"(?<=[0-9])[ÿÊ]")  # a no-break space of DOS or of the Mac
 # Where a name may stand in a label, the best first: alone, before a unit, as a word, as a part.
 _NAME_PATTERNS = (
     r"^NAME$",
@@ -186,7 +187,9 @@ def spellings(name: str) -> tuple[str, ...]:
 
 def as_known(text: str) -> str:
     """Return a text as it is to be matched: with each known word or letter in place of its wrong look."""
-    return text if text.isascii() else _BEYOND_ASCII.sub(lambda found: _with_known_words(found[0]), text)
+    if text.isascii():
+        return text
+    return _BEYOND_ASCII.sub(lambda found: _with_known_words(found[0]), _SPACE_AFTER_DIGIT.sub(" ", text))
 
 
 def quoted(text: str) -> str:
