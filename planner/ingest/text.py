@@ -4,7 +4,7 @@ import codecs
 import math
 from typing import NamedTuple
 
-from charset_normalizer import CharsetMatch, from_bytes
+from charset_normalizer import from_bytes
 
 from planner.model.errors import InputError
 
@@ -31,8 +31,9 @@ class Decoded(NamedTuple):
 
 def decode(data: bytes, code_page: str | None = None) -> Decoded:
     """Return the text of bytes that are Unicode, or else in the code page, which is never guessed."""
-    fitting = from_bytes(data, steps=1, chunk_size=64, threshold=math.inf, cp_isolation=_CANDIDATES)
-    found = max(fitting, key=_ascii_share).encoding
+    matches = from_bytes(data, steps=1, chunk_size=64, threshold=math.inf, cp_isolation=_CANDIDATES)
+    fitting = (name for match in matches for name in match.could_be_from_charset)
+    found = max(fitting, key=lambda name: _ascii_share(data.decode(name, "replace")))
     encoding = (code_page or DEFAULT_CODE_PAGE) if found == _CODE_PAGE else codecs.lookup(found).name
     return Decoded(data.decode(encoding, "replace"), encoding)
 
@@ -50,7 +51,6 @@ def decode_input(data: bytes, origin: str, code_page: str | None) -> Decoded:
     return Decoded(text, encoding)
 
 
-def _ascii_share(match: CharsetMatch) -> float:
-    """Rank an encoding that fits. The library's own ranking is made for prose, and errs on short data."""
-    text = str(match)
+def _ascii_share(text: str) -> float:
+    """Return how much of a text is plain ASCII. The library's own ranking is for prose, and errs on data."""
     return len(text.encode("ascii", "ignore").translate(None, _CONTROLS)) / max(len(text), 1)
