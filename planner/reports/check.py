@@ -11,7 +11,7 @@ from planner.model.errors import InputError
 from planner.reports.table import terminal_width, wrap
 from planner.scenario.contract import contract_prices
 from planner.scenario.horizon import day_edges, local_stretches, tomorrow
-from planner.scenario.load import DEMAND_KEY, Gathered, SeriesInput, read_feed, series_inputs
+from planner.scenario.load import DEMAND_KEY, DayInputs, SeriesInput, read_feed, series_inputs
 from planner.scenario.starting_state import ReadingInput, Retained, reading_inputs, starting_state
 from planner.site.fields import noun_of
 from planner.site.schema import KINDS, Site
@@ -71,18 +71,18 @@ class Review:
             yield self._unusable(error)
             return
         yield from feed.description
-        gathered = Gathered(self._site, self._edges, self._now)
-        gathered.add(series, feed)
-        yield from self._values_on_day(series, gathered)
+        inputs = DayInputs(self._site, self._edges, self._now)
+        inputs.add(series, feed)
+        yield from self._values_on_day(series, inputs)
 
-    def _values_on_day(self, series: SeriesInput, gathered: Gathered) -> Iterator[str]:
+    def _values_on_day(self, series: SeriesInput, inputs: DayInputs) -> Iterator[str]:
         unit = "m3/h" if series.key == DEMAND_KEY else f"{self._site.currency}/kWh"
-        for name, values in gathered.values.get(series.key, {}).items():
+        for name, values in inputs.values.get(series.key, {}).items():
             yield f"{series.labels[name]} on {self._day}: {_spread(values, unit)}"
-        yield from (f"warning: {notice.message}" for notice in dict.fromkeys(gathered.notices))
-        yield from (f"not covered: {fault}" for fault in gathered.faults)
+        yield from (f"warning: {notice.message}" for notice in dict.fromkeys(inputs.notices))
+        yield from (f"not covered: {fault}" for fault in inputs.faults)
         if self._day_asked:
-            self.faults += gathered.faults
+            self.faults += inputs.faults
 
     def _readings(self, wanted: ReadingInput) -> Iterator[str]:
         """Yield how a file of readings was read."""

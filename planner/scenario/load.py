@@ -1,4 +1,4 @@
-"""A site file and its input files become the Problem of one day."""
+"""Reads a site file and its inputs into the Problem of one day."""
 
 import datetime as dt
 import math
@@ -18,12 +18,13 @@ from planner.model.state import PlantState
 from planner.scenario.build import build_problem
 from planner.scenario.forecast import forecast
 from planner.scenario.horizon import day_edges, day_of, plan_time, tomorrow
-from planner.scenario.starting_state import Retained, Start, reading_inputs, starting_state
+from planner.scenario.starting_state import Retained, StartingState, reading_inputs, starting_state
 from planner.site.loader import FileName, load_site
 from planner.site.schema import Site
 from planner.site.times import parse_date
 
 DEMAND_KEY = "inputs.demand"
+TARIFF_KEY = "inputs.tariff"
 STALE_HISTORY = dt.timedelta(days=3)
 
 
@@ -45,6 +46,8 @@ def load_problem(
 
 @dataclass(frozen=True)
 class SeriesInput:
+    """A SeriesInput is an input of values over time: the demand, or one tariff."""
+
     key: str  # its place in the site file
     source: SeriesSource
     wanted: Wanted
@@ -52,19 +55,18 @@ class SeriesInput:
 
 
 def series_inputs(site: Site) -> list[SeriesInput]:
+    """Return the demand input, the site's tariff and each power station's own, where they are given."""
     found = []
     if site.inputs.demand and site.demands:
         labels = {name: f"demand {name}" for name in site.demands}
         wanted = Wanted.demand(tuple(site.demands), site.timezone)
         found.append(SeriesInput(DEMAND_KEY, site.inputs.demand, wanted, labels))
-    tariffs = [("inputs.tariff", "tariff", site.inputs.tariff)]
-    tariffs += [
-        (_station_key(name), f"tariff of {name}", s.tariff) for name, s in site.power_stations.items()
-    ]
+    tariffs = [(TARIFF_KEY, "tariff", site.inputs.tariff)]
+    for name, station in site.power_stations.items():
+        tariffs.append((_station_key(name), f"tariff of {name}", station.tariff))
     wanted = Wanted.tariff(site.currency, site.timezone)
-    return found + [
-        SeriesInput(key, source, wanted, {PRICE: label}) for key, label, source in tariffs if source
-    ]
+    found += [SeriesInput(key, source, wanted, {PRICE: label}) for key, label, source in tariffs if source]
+    return found
 
 
 def _station_key(name: str) -> str:
@@ -72,16 +74,17 @@ def _station_key(name: str) -> str:
 
 
 def topics_needed(site: Site, levels_m3: Mapping[str, float]) -> list[str]:
-    """The filters whose retained messages `problem_for` would use."""
+    """Return the MQTT topic filters whose retained messages `problem_for` would use."""
     sources: list[tuple[Source, tuple[str, ...]]] = [(s.source, tuple(s.labels)) for s in series_inputs(site)]
+    readings = reading_inputs(site)
     used = ("availability",) if site.reservoirs.keys() <= levels_m3.keys() else ("availability", "levels")
-    sources += [(wanted.source, wanted.names) for key, wanted in reading_inputs(site).items() if key in used]
-    return sorted(
-        {topic for source, names in sources if source.mqtt for topic in subscriptions(source, names)}
-    )
+    sources += [(readings[key].source, readings[key].names) for key in used if key in readings]
+    topics = {topic for source, names in sources if source.mqtt for topic in subscriptions(source, names)}
+    return sorted(topics)
 
 
 def read_feed(site: Site, series: SeriesInput, retained: Retained, needed: Span | None = None) -> Feed:
+    """Read an input from its files, or from retained messages. Files may be read only where `needed`."""
     if series.source.csv:
         return load_series(series.source, site.folder, series.wanted, needed)
     feeds = [
@@ -99,20 +102,20 @@ def read_feed(site: Site, series: SeriesInput, retained: Retained, needed: Span 
 def problem_for(
     site: Site, day: dt.date | None, levels_m3: Mapping[str, float], retained: Retained
 ) -> Problem:
-    """The faults of all inputs are reported together."""
+    """Return the Problem of a day, tomorrow by default, or raise InputError with the faults of all inputs."""
     now = dt.datetime.now(dt.UTC)
     edges = day_edges(site, tomorrow(site, now) if day is None else _plain_date(day))
-    gathered, start = Gathered(site, edges, now), Start()
+    inputs, start = DayInputs(site, edges, now), StartingState()
     for series in series_inputs(site):
         try:
-            gathered.add(series, read_feed(site, series, retained, gathered.needed(series)))
+            inputs.add(series, read_feed(site, series, retained, inputs.needed(series)))
         except InputError as error:
-            gathered.faults += error.messages
+            inputs.faults += error.messages
     try:
         start = starting_state(site, edges[0], now, levels_m3, retained)
     except InputError as error:
-        gathered.faults += error.messages
-    return gathered.problem(start)
+        inputs.faults += error.messages
+    return inputs.problem(start)
 
 
 def _plain_date(day: dt.date) -> dt.date:
@@ -123,8 +126,8 @@ def _plain_date(day: dt.date) -> dt.date:
 
 
 @dataclass
-class Gathered:
-    """The values of each input for the steps of one day."""
+class DayInputs:
+    """DayInputs collects each input's values for the steps of one day, with its warnings and faults."""
 
     site: Site
     edges: Sequence[dt.datetime]
@@ -134,16 +137,18 @@ class Gathered:
     faults: list[str] = field(default_factory=list)
 
     def needed(self, series: SeriesInput) -> Span | None:
-        """The time that `add` looks at. A forecast may reach back any distance."""
+        """Return the span of an input that `add` looks at, or None where a forecast may use all of it."""
         if series.key != DEMAND_KEY:
             return self.edges[0], self.edges[-1]
         return None if self.site.forecast.demand == "past" else (self.edges[0] - USUAL_PERIOD, self.edges[-1])
 
     def add(self, series: SeriesInput, feed: Feed) -> None:
+        """Take the day's values from an input. A series that does not cover the day becomes a fault."""
         self.notices += feed.notices
         for name, label in series.labels.items():
+            data = feed.series.get(name, Series())
             try:
-                values = self._sampled(series, label, data := feed.series.get(name, Series()))
+                values = self._sampled(series, label, data)
             except InputError as error:
                 self.faults += error.messages
                 continue
@@ -151,19 +156,16 @@ class Gathered:
             self.notices += self._doubts(series, name, values, data)
 
     def _sampled(self, series: SeriesInput, label: str, data: Series) -> Sequence[float]:
+        """Return a series' value in each step, which is a forecast if the series is meter history."""
         if series.key == DEMAND_KEY and self.site.forecast.demand == "past" and data.span:
             return self._forecast(label, data)
-        sample = data.sample(
-            self.edges,
-            label=label,
-            timezone=self.site.timezone,
-            max_gap_minutes=series.source.max_gap_minutes,
-        )
+        max_gap = series.source.max_gap_minutes
+        sample = data.sample(self.edges, label=label, timezone=self.site.timezone, max_gap_minutes=max_gap)
         self.notices += sample.notices
         return sample.require()
 
     def _forecast(self, label: str, history: Series) -> Sequence[float]:
-        """From what was known when the service would have planned this day."""
+        """Return a forecast from what was known when the service would have planned this day."""
         site = self.site
         until = min(self.now, plan_time(site, day_of(site, self.edges[0]), site.schedule.plan_at))
         values = forecast(history, self.edges, known_until=until, zone=site.zone, weeks=site.forecast.weeks)
@@ -178,16 +180,16 @@ class Gathered:
     def _doubts(
         self, series: SeriesInput, name: str, values: Sequence[float], data: Series
     ) -> Sequence[Notice]:
+        """Return a warning for each way in which the values look implausible."""
         label = series.labels[name]
         if series.key != DEMAND_KEY:
             return price_doubts(values, label=label, currency=self.site.currency)
-        supply, usual = (
-            self.site.inflow_m3h(self.site.demands[name].source),
-            usual_flow_m3h(data, self.edges[0]),
-        )
+        supply = self.site.inflow_m3h(self.site.demands[name].source)
+        usual = usual_flow_m3h(data, self.edges[0])
         return demand_doubts(values, label=label, supply_m3h=supply, usual_m3h=usual)
 
-    def problem(self, start: Start) -> Problem:
+    def problem(self, start: StartingState) -> Problem:
+        """Return the day's Problem, or raise InputError with the faults that were collected."""
         if self.faults:
             raise InputError(*dict.fromkeys(self.faults))
         prices = {key: values[PRICE] for key, values in self.values.items() if key != DEMAND_KEY}
@@ -196,7 +198,7 @@ class Gathered:
             self.site,
             self.edges,
             self.values.get(DEMAND_KEY, {}),
-            prices.get("inputs.tariff"),
+            prices.get(TARIFF_KEY),
             station_prices={name: prices[_station_key(name)] for name in stations},
             state=PlantState(start.volumes_m3),
             overrides=start.outages,

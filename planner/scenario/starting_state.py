@@ -1,4 +1,4 @@
-"""The state from which a single plan starts: given volumes, else readings, else the site file."""
+"""Finds the state from which a single plan starts: given volumes, else readings, else the site file's."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,7 +15,7 @@ from planner.model.problem import Notice
 from planner.model.state import Override
 from planner.site.elements import check_volume
 from planner.site.fields import suggest
-from planner.site.schema import Site
+from planner.site.schema import REPORTED, Site
 
 # The site file gives no peak demand. It is taken as this many times what can be brought in.
 PEAK_DEMAND_FACTOR = 3.0
@@ -23,65 +23,67 @@ PEAK_DEMAND_FACTOR = 3.0
 
 @dataclass(frozen=True)
 class Retained:
-    """What the broker retains, by topic, and the reason to give for an input that is not there."""
+    """Retained holds the broker's retained messages by topic, and the reason to give where one lacks."""
 
     messages: Mapping[str, bytes] = field(default_factory=dict)
     lack: str = "no broker is read here"
 
 
 @dataclass(frozen=True)
-class Start:
+class StartingState:
+    """A StartingState holds the volumes that are known, and the links that are reported out of service."""
+
     volumes_m3: Mapping[str, float] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
     outages: tuple[Override, ...] = ()
 
 
 class ReadingInput(NamedTuple):
-    key: str
+    """A ReadingInput is an input of levels, states, flows or availability, with the elements it covers."""
+
+    key: str  # its place in the site file
     source: ReadingSource
     names: tuple[str, ...]
 
 
 def reading_inputs(site: Site) -> dict[str, ReadingInput]:
-    reported = {
-        "levels": (*site.reservoirs,),
-        "pump_states": (*site.pumps,),
-        "well_flows": (*site.wells,),
-        "availability": (*site.pumps, *site.wells, *site.transfers),
+    """Return the site's inputs of readings, by their keys under `inputs`."""
+    return {
+        key: ReadingInput(f"inputs.{key}", source, site.reported_by(key))
+        for key in REPORTED
+        if isinstance(source := getattr(site.inputs, key), ReadingSource)
     }
-    sources = {key: source for key in reported if (source := getattr(site.inputs, key))}
-    return {key: ReadingInput(f"inputs.{key}", source, reported[key]) for key, source in sources.items()}
 
 
 def tank_of(site: Site, name: str) -> Tank:
+    """Return what judging a reservoir's readings takes: its shape, and how fast its volume can change."""
     reservoir = site.reservoirs[name]
-    served = any(demand.source == name for demand in site.demands.values())
-    pumped = [max(state.flow_m3h for state in p.states) for p in site.pumps.values() if p.source == name]
-    moved = [transfer.max_m3h for transfer in site.transfers.values() if transfer.source == name]
     inflow = site.inflow_m3h(name)
-    outflow = sum(pumped) + sum(moved) + (PEAK_DEMAND_FACTOR * inflow if served else 0.0)
-    return Tank(
-        name, reservoir.capacity, reservoir.area_m2, reservoir.curve or (), max(inflow, outflow) or math.inf
-    )
+    outflow = sum(link.max_flow_m3h for link in site.links.values() if link.source == name)
+    if any(demand.source == name for demand in site.demands.values()):
+        outflow += PEAK_DEMAND_FACTOR * inflow
+    fastest_m3h = max(inflow, outflow) or math.inf
+    return Tank(name, reservoir.capacity, reservoir.area_m2, reservoir.curve or (), fastest_m3h)
 
 
 def starting_state(
     site: Site, start: datetime, now: datetime, given_m3: Mapping[str, float], retained: Retained
-) -> Start:
+) -> StartingState:
+    """Return the state at `start`. Volumes in `given_m3` win over readings, and bad ones raise InputError."""
     if faults := list(_level_faults(site, given_m3)):
         raise InputError(*faults)
     reader = _Reader(site, start, now, retained)
     wanted = [name for name in site.reservoirs if name not in given_m3]
     volumes = reader.volumes_m3(wanted) | dict(given_m3)
-    if (volumes or site.inputs.levels) and (assumed := [name for name in wanted if name not in volumes]):
-        reader.notices.append(
-            Notice("levels_assumed", f"{', '.join(assumed)}: no level is known; initial_m3 is used")
-        )
+    assumed = ", ".join(name for name in wanted if name not in volumes)
+    if assumed and (volumes or site.inputs.levels):
+        reader.notices.append(Notice("levels_assumed", f"{assumed}: no level is known; initial_m3 is used"))
     outages = reader.outages()
-    return Start(volumes, tuple(reader.notices), outages)
+    return StartingState(volumes, tuple(reader.notices), outages)
 
 
 def _level_faults(site: Site, levels_m3: Mapping[str, float]) -> Iterator[str]:
+    """Yield a message for each given volume that names no reservoir or cannot be."""
     for name, volume in levels_m3.items():
         if not (reservoir := site.reservoirs.get(name)):
             yield f'level: no reservoir "{name}"; {suggest(str(name), site.reservoirs)}'
@@ -96,6 +98,8 @@ def _level_faults(site: Site, levels_m3: Mapping[str, float]) -> Iterator[str]:
 
 @dataclass
 class _Reader:
+    """A _Reader takes a plan's readings from files or retained messages, and collects the warnings."""
+
     site: Site
     start: datetime
     now: datetime
@@ -103,6 +107,7 @@ class _Reader:
     notices: list[Notice] = field(default_factory=list)
 
     def volumes_m3(self, names: Sequence[str]) -> dict[str, float]:
+        """Return the volume of each of these reservoirs that has a usable reading."""
         source = self.site.inputs.levels
         if not (source and names):
             return {}
@@ -112,10 +117,12 @@ class _Reader:
             if reading.element in watches:
                 watches[reading.element].observe(reading, moment)
         levels = {name: watch.level(moment) for name, watch in watches.items()}
-        self.notices += [notice for level in levels.values() for notice in level.notices if readings]
+        if readings:
+            self.notices += [notice for level in levels.values() for notice in level.notices]
         return {name: level.volume_m3 for name, level in levels.items() if level.volume_m3 is not None}
 
     def outages(self) -> tuple[Override, ...]:
+        """Return an open-ended outage for each link that a fresh reading says is out of service."""
         if not (wanted := reading_inputs(self.site).get("availability")):
             return ()
         readings, moment = self._readings(wanted)
@@ -127,10 +134,10 @@ class _Reader:
         return tuple(Override(name, self.start, None) for name in out)
 
     def _readings(self, wanted: ReadingInput) -> tuple[Sequence[Reading], datetime]:
-        """Oldest first, with the moment at which their age counts."""
+        """Return an input's readings, oldest first, and the moment at which their age counts."""
         from planner.ingest.readings.files import load_readings  # a site without readings starts sooner
 
-        site, (_, source, names) = self.site, wanted
+        site, source, names = self.site, wanted.source, wanted.names
         if source.mqtt:
             return self._retained_readings(wanted), self.now
         readings = load_readings(source, site.folder, names, site.timezone, until=self.start).readings

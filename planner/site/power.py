@@ -9,6 +9,8 @@ from planner.ingest.sources import PriceUnitName, TariffSource
 from planner.site.fields import Count, NonNegative, Number, Section, listed
 from planner.site.times import MAX_WINDOWS, Date, Limit, Months, TimedLimit, TimeWindow, Weekdays
 
+SUNDAY = 6
+
 
 class RateSection(Section):
     """A price that applies at certain hours, weekdays and months."""
@@ -19,6 +21,10 @@ class RateSection(Section):
     )
     days: Weekdays | None = Field(default=None, description="Such as mon-fri or [sat, sun]; all by default.")
     months: Months | None = Field(default=None, description="Such as nov-mar or [6, 7, 8]; all by default.")
+
+    def holds(self, minute: int) -> bool:
+        """Return whether the rate applies at this minute of one of its days."""
+        return not self.hours or any(window.holds(minute) for window in self.hours)
 
 
 class ContractSection(Section):
@@ -37,6 +43,16 @@ class ContractSection(Section):
         description="How much of the market price is added: 1 by default where a tariff input stands beside "
         "the contract, else 0.",
     )
+
+    def rates_on(self, day: date) -> list[RateSection]:
+        """Return the rates that apply at some time of this date, in their order."""
+        weekday = SUNDAY if day in self.holidays else day.weekday()
+        return [
+            rate
+            for rate in self.rates
+            if (rate.days is None or weekday in rate.days)
+            and (rate.months is None or day.month - 1 in rate.months)
+        ]
 
 
 class DemandChargeSection(Section):
