@@ -1,23 +1,29 @@
-"""A backtest as JSON, as CSV and as a table."""
+"""A backtest's result as JSON, as CSV and as text."""
 
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from datetime import date, timedelta
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from planner.model.plan import DECIMALS
 from planner.planning.simulation.backtest import Backtest, Day
 from planner.planning.simulation.ledger import Account
 from planner.reports.csv import csv_text, text_cell
+from planner.reports.table import GAP, HALF_A_CENT
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 BACKTEST_FORMAT = 1
 WIDTH = 100
-FORECASTS = {"perfect": "perfect foresight of demand", "past": "demand forecast from the past only"}
+_FORECASTS = {"perfect": "perfect foresight of demand", "past": "demand forecast from the past only"}
 
 
 def backtest_dict(result: Backtest) -> dict[str, Any]:
-    site = result.site
+    """Return the JSON form: the totals, then those of each month and of each day."""
+    site, table = result.site, day_table(result)
     return {
         "format": BACKTEST_FORMAT,
         "site": site.site,
@@ -25,19 +31,19 @@ def backtest_dict(result: Backtest) -> dict[str, Any]:
         "to": result.last.isoformat(),
         "forecast": result.forecast,
         "currency": site.currency,
-        **_totals(result.days),
+        **_totals(table),
         "days_skipped": len(result.skipped),
         "days_with_gaps": sum(bool(day.missing) for day in result.days),
         "storage_allowance": _rounded(result.storage_allowance),
         "skipped": [{"date": day.isoformat(), "reason": reason} for day, reason in result.skipped.items()],
         "gaps": [{"date": d.date.isoformat(), "messages": list(d.missing)} for d in result.days if d.missing],
-        "by_month": [{"month": month, **_totals(days)} for month, days in by_month(result).items()],
+        "by_month": [{"month": month, **_totals(days)} for month, days in table.groupby("month")],
         "by_day": [_day(day) for day in result.days],
     }
 
 
 def backtest_csv(result: Backtest) -> str:
-    """A row for each date. That of a skipped day holds only the reason."""
+    """Return a row for each date. That of a skipped day holds only the reason."""
     rows = [_day(day) | {"note": text_cell("; ".join(day.missing))} for day in result.days]
     rows += [
         {"date": day.isoformat(), "status": "skipped", "note": text_cell(reason)}
@@ -47,23 +53,43 @@ def backtest_csv(result: Backtest) -> str:
 
 
 def backtest_text(result: Backtest) -> str:
-    title = f"{result.site.site}: {result.first} to {result.last}, with {FORECASTS[result.forecast]}"
-    blocks = [[title], _aligned(_month_rows(result)), _aligned(_comparison(result)), list(_notes(result))]
+    """Return the costs by month, the two controls side by side, and notes on the days that stood out."""
+    blocks = [[title(result)], _aligned(_month_rows(result)), _aligned(_comparison(result)), _notes(result)]
     return "\n\n".join("\n".join(block) for block in blocks)
 
 
-def by_month(result: Backtest) -> dict[str, list[Day]]:
-    return {month: list(days) for month, days in groupby(result.days, lambda day: f"{day.date:%Y-%m}")}
+def title(result: Backtest) -> str:
+    """Return a line that names the site, the dates and the forecast."""
+    return f"{result.site.site}: {result.first} to {result.last}, with {_FORECASTS[result.forecast]}"
+
+
+def day_table(result: Backtest) -> "DataFrame":
+    """Return a row for each planned day, with the plans' and the baseline's costs and whole accounts."""
+    import pandas as pd
+
+    return pd.DataFrame(
+        {
+            "month": f"{day.date:%Y-%m}",
+            "day": f"{day.date:%d}",
+            "cost": day.planned.cost,
+            "baseline_cost": day.baseline.cost,
+            "replans": day.replans,
+            "planned": day.planned,
+            "baseline": day.baseline,
+        }
+        for day in result.days
+    )
 
 
 def saving_percent(cost: float, baseline_cost: float) -> float | None:
-    """A share of a bill of nothing, or of a credit, has no meaning."""
-    return 100 * (baseline_cost - cost) / baseline_cost if baseline_cost >= 0.005 else None
+    """Return the saving as a share of the baseline's bill, or None if that is nothing or a credit."""
+    return 100 * (baseline_cost - cost) / baseline_cost if baseline_cost >= HALF_A_CENT else None
 
 
-def _totals(days: Sequence[Day]) -> dict[str, Any]:
-    ours, theirs = Account.total([day.planned for day in days]), Account.total([day.baseline for day in days])
-    return {"days": len(days), **_figures(ours, theirs), "replans": sum(day.replans for day in days)}
+def _totals(days: "DataFrame") -> dict[str, Any]:
+    """Return the figures of some rows of the day table together."""
+    figures = _figures(Account.total(list(days["planned"])), Account.total(list(days["baseline"])))
+    return {"days": len(days), **figures, "replans": int(days["replans"].sum())}
 
 
 def _day(day: Day) -> dict[str, Any]:
@@ -71,14 +97,15 @@ def _day(day: Day) -> dict[str, Any]:
     return {"date": day.date.isoformat(), "status": day.status, **figures, "replans": day.replans}
 
 
-def _figures(ours: Account, theirs: Account) -> dict[str, Any]:
+def _figures(planned: Account, baseline: Account) -> dict[str, Any]:
+    """Return both accounts and the saving under their public names, rounded."""
     figures = {
-        "cost": ours.cost,
-        "baseline_cost": theirs.cost,
-        "saving": theirs.cost - ours.cost,
-        "saving_percent": saving_percent(ours.cost, theirs.cost),
-        **asdict(ours),
-        **{f"baseline_{key}": value for key, value in asdict(theirs).items()},
+        "cost": planned.cost,
+        "baseline_cost": baseline.cost,
+        "saving": baseline.cost - planned.cost,
+        "saving_percent": saving_percent(planned.cost, baseline.cost),
+        **asdict(planned),
+        **{f"baseline_{key}": value for key, value in asdict(baseline).items()},
     }
     return {key: _rounded(value) for key, value in figures.items()}
 
@@ -86,28 +113,23 @@ def _figures(ours: Account, theirs: Account) -> dict[str, Any]:
 def _rounded(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _rounded(item) for key, item in value.items()}
-    return round(value, 6) + 0.0 if isinstance(value, float) else value
+    return round(value, DECIMALS) + 0.0 if isinstance(value, float) else value  # adding zero drops a minus
 
 
 def _month_rows(result: Backtest) -> Iterator[Sequence[str]]:
-    money = result.site.currency
-    yield (
-        "month",
-        "days",
-        f"planned, {money}",
-        f"level switches, {money}",
-        f"saving, {money}",
-        "%",
-        "steps outside",
-    )
-    for month, days in (*by_month(result).items(), ("total", result.days)):
+    """Yield the headings, a row for each month, and the total."""
+    money, table = result.site.currency, day_table(result)
+    cost_headings = [f"{name}, {money}" for name in ("planned", "level switches", "saving")]
+    yield "month", "days", *cost_headings, "%", "steps outside"
+    for month, days in (*table.groupby("month"), ("total", table)):
         total = _totals(days)
         percent = "-" if total["saving_percent"] is None else f"{total['saving_percent']:.1f}"
         costs = [f"{total[key]:,.2f}" for key in ("cost", "baseline_cost", "saving")]
-        yield month, str(len(days)), *costs, percent, str(total["steps_outside_limits"])
+        yield str(month), str(len(days)), *costs, percent, str(total["steps_outside_limits"])
 
 
 def _comparison(result: Backtest) -> Iterator[Sequence[str]]:
+    """Yield the headings, and a row for each figure under the plans and under level switches."""
     both = result.planned, result.baseline
     yield "", "planned", "level switches"
     labels = {
@@ -126,6 +148,7 @@ def _comparison(result: Backtest) -> Iterator[Sequence[str]]:
 
 
 def _notes(result: Backtest) -> Iterator[str]:
+    """Yield the lines that tell of skipped days, gaps and recovery plans."""
     replans = sum(day.replans for day in result.days)
     allowance = f"{result.storage_allowance:+,.2f} {result.site.currency}"
     notes = [
@@ -143,16 +166,18 @@ def _notes(result: Backtest) -> Iterator[str]:
 
 
 def _runs(days: Iterable[date]) -> list[list[date]]:
-    """Dates that follow one another."""
+    """Group dates that follow one another."""
     groups = groupby(enumerate(days), lambda pair: pair[1] - timedelta(days=pair[0]))
     return [[day for _, day in group] for _, group in groups]
 
 
 def _spans(days: Iterable[date]) -> str:
-    return ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else f"{run[0]}" for run in _runs(days))
+    """Return dates as text, with those that follow one another as a range."""
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in _runs(days))
 
 
 def _aligned(rows: Iterable[Sequence[str]]) -> list[str]:
+    """Return rows as lines, the first column set to the left and the others to the right."""
     table = list(rows)
     first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-    return ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in table]
+    return [GAP.join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in table]

@@ -1,6 +1,6 @@
-"""A backtest as a picture: the two bills, the saving, and how low the reservoirs went."""
+"""Draws a backtest: the two bills, the saving, and how low the reservoirs went."""
 
-from itertools import accumulate
+import math
 from pathlib import Path
 
 from matplotlib import dates
@@ -8,21 +8,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from planner.planning.simulation.backtest import Backtest
-from planner.reports.backtest import FORECASTS, by_month, saving_percent
+from planner.reports.backtest import day_table, saving_percent, title
 from planner.reports.plot import plot_style, save_figure
 
-OURS, THEIRS, GAIN, LOSS = "#1f6fb2", "#8a939c", "#2e8b57", "#c0392b"
+PLANNED, BASELINE, GAIN, LOSS = "#1f6fb2", "#8a939c", "#2e8b57", "#c0392b"
 MOST_RESERVOIRS = 8
 MOST_LABELLED_BARS = 14
+MOST_MARKED_DAYS = 31
 
 
 def write_backtest_plot(result: Backtest, path: Path) -> None:
+    """Write a backtest's plot in the format that the path's suffix names."""
     with plot_style():
         figure = Figure(figsize=(10, 8.5), layout="constrained")
         bills, savings, levels = figure.subplots(3)
-        figure.suptitle(
-            f"{result.site.site}: {result.first} to {result.last}, with {FORECASTS[result.forecast]}"
-        )
+        figure.suptitle(title(result))
         _draw_bills(bills, result)
         _draw_savings(savings, result)
         _draw_levels(levels, result)
@@ -30,40 +30,36 @@ def write_backtest_plot(result: Backtest, path: Path) -> None:
 
 
 def _draw_bills(axes: Axes, result: Backtest) -> None:
-    costs = {
-        "level switches": [d.baseline.cost for d in result.days],
-        "planned": [d.planned.cost for d in result.days],
-    }
-    for (label, daily), colour in zip(costs.items(), (THEIRS, OURS), strict=True):
-        label = f"{label}: {sum(daily):,.0f}"
-        axes.plot(_days(result), list(accumulate(daily)), color=colour, label=label, marker=_marker(result))
+    """Draw how the two bills grow from day to day."""
+    table = day_table(result)
+    for label, key, colour in (("level switches", "baseline_cost", BASELINE), ("planned", "cost", PLANNED)):
+        label = f"{label}: {table[key].sum():,.0f}"
+        axes.plot(_days(result), table[key].cumsum(), color=colour, label=label, marker=_marker(result))
     axes.set_title(f"Cost so far, {result.site.currency}")
     _finish_calendar(axes, result)
 
 
 def _draw_savings(axes: Axes, result: Backtest) -> None:
-    months = by_month(result)
-    periods = months if len(months) > 1 else {f"{day.date:%d}": [day] for day in result.days}
-    bills = [
-        (sum(d.planned.cost for d in days), sum(d.baseline.cost for d in days)) for days in periods.values()
-    ]
-    savings = [theirs - ours for ours, theirs in bills]
-    bars = axes.bar(range(len(savings)), savings, color=[GAIN if saving >= 0 else LOSS for saving in savings])
-    stride = 1 if len(months) == 1 else -(-len(savings) // MOST_LABELLED_BARS)
-    axes.set_xticks(range(0, len(savings), stride), list(periods)[::stride])
-    if len(savings) <= MOST_LABELLED_BARS:
-        shares = [saving_percent(*bill) for bill in bills]
+    """Draw a bar for each month's saving, or for each day's within a single month."""
+    table = day_table(result)
+    period = "month" if table["month"].nunique() > 1 else "day"
+    bills = table.groupby(period)[["cost", "baseline_cost"]].sum()
+    savings = bills["baseline_cost"] - bills["cost"]
+    bars = axes.bar(range(len(bills)), savings, color=[GAIN if saving >= 0 else LOSS for saving in savings])
+    stride = math.ceil(len(bills) / MOST_LABELLED_BARS) if period == "month" else 1
+    axes.set_xticks(range(0, len(bills), stride), bills.index[::stride])
+    if len(bills) <= MOST_LABELLED_BARS:
+        shares = map(saving_percent, bills["cost"], bills["baseline_cost"])
         axes.bar_label(bars, ["" if share is None else f"{share:.0f}%" for share in shares], fontsize=8)
     axes.margins(y=0.12)
-    axes.set_title(f"Saving by {'month' if len(months) > 1 else 'day'}, {result.site.currency}")
+    axes.set_title(f"Saving by {period}, {result.site.currency}")
 
 
 def _draw_levels(axes: Axes, result: Backtest) -> None:
-    """Of many reservoirs, those that went lowest."""
+    """Draw each day's lowest level, for the reservoirs that went lowest."""
     reservoirs, lowest = result.site.reservoirs, result.planned.lowest_m3
-    for name in sorted(reservoirs, key=lambda name: lowest[name] / reservoirs[name].capacity)[
-        :MOST_RESERVOIRS
-    ]:
+    by_lowest = sorted(reservoirs, key=lambda name: lowest[name] / reservoirs[name].capacity)
+    for name in by_lowest[:MOST_RESERVOIRS]:
         scale = 100 / reservoirs[name].capacity
         shares = [day.planned.lowest_m3[name] * scale for day in result.days]
         (line,) = axes.plot(_days(result), shares, linewidth=1, label=f" {name}", marker=_marker(result))
@@ -77,14 +73,16 @@ def _draw_levels(axes: Axes, result: Backtest) -> None:
 
 
 def _days(result: Backtest) -> list[float]:
+    """Return the planned days as positions on matplotlib's date axis."""
     return list(dates.date2num([day.date for day in result.days]))  # type: ignore[no-untyped-call]
 
 
 def _marker(result: Backtest) -> str:
-    return "." if len(result.days) <= 31 else ""
+    return "." if len(result.days) <= MOST_MARKED_DAYS else ""
 
 
 def _finish_calendar(axes: Axes, result: Backtest) -> None:
+    """Give a panel its date axis, grid and legend."""
     days = _days(result)
     locator = dates.AutoDateLocator(minticks=2, maxticks=13)  # type: ignore[no-untyped-call]
     axes.set_xlim(days[0] - 1, days[-1] + 1)
