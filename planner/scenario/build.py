@@ -1,11 +1,12 @@
-"""A Site, step edges and the numbers of the day become a Problem. No clock and no file."""
+"""Builds a Problem from a Site, step edges and the day's numbers. It reads no clock and no file."""
 
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from types import MappingProxyType
+from typing import Any
 
 from planner.model.elements import Demand, PerStep, PowerStation, Pump, PumpState, Reservoir, Transfer, Well
 from planner.model.problem import Notice, Problem, Provenance
@@ -20,7 +21,7 @@ from planner.scenario.horizon import (
     local_instant,
     local_stretches,
 )
-from planner.site.elements import PumpSection, ReservoirSection, TransferSection, WellSection
+from planner.site.elements import LinkSection, PumpSection, ReservoirSection, TransferSection, WellSection
 from planner.site.power import ContractSection, PowerStationSection
 from planner.site.schema import Site
 from planner.site.times import Limit
@@ -41,9 +42,10 @@ def build_problem(
     warnings: Iterable[Notice] = (),
     lookahead_steps: int | None = None,
 ) -> Problem:
-    """Steps past the end of the day in which the edges begin are look-ahead steps.
+    """Return the Problem over these step edges, from each step's demands and market prices.
 
-    Contracts are added to the market prices here, and the site file's own outages to `overrides`.
+    Contracts are added to the market prices here, and the site file's own outages to `overrides`. By default,
+    steps past the end of the day in which the edges begin are look-ahead steps.
     """
     edges = tuple(edges)
     day = day_of(site, edges[0])
@@ -51,7 +53,7 @@ def build_problem(
         lookahead_steps = len(edges) - bisect_right(edges, horizon_end(site, day))
     stretches = local_stretches(site.zone, edges)
     build = _Builder(site, day, edges, stretches, state or PlantState(), (*site.overrides, *overrides))
-    price = build.price(site.contract, market_prices, 1.0)
+    price = build.price(site.contract, market_prices)
     return Problem(
         site=site.site,
         timezone=site.timezone,
@@ -79,6 +81,8 @@ def build_problem(
 
 @dataclass(frozen=True)
 class _Builder:
+    """A _Builder turns each section of the site into the model's element, with one value for each step."""
+
     site: Site
     day: date
     edges: tuple[datetime, ...]
@@ -91,19 +95,19 @@ class _Builder:
         return len(self.edges) - 1
 
     def per_step(self, values: Sequence[float]) -> PerStep:
+        """Return the values as floats, and refuse any other number of them than there are steps."""
         if len(values) != self.steps:
             raise ValueError(f"{len(values)} values for {self.steps} steps")
         return tuple(map(float, values))
 
     def limit(self, limit: Limit, stricter: Callable[..., float], unlimited: float) -> list[float]:
+        """Return the strictest value of a limit in each step. `stricter` is `min` or `max`."""
         if not limit.windows:
             return [unlimited if limit.default is None else limit.default] * self.steps
-        return [
-            stricter(
-                (value for _, first, end in step for value in limit.between(first, end)), default=unlimited
-            )
-            for step in self.stretches
+        by_step = [
+            [v for _, first, end in step for v in limit.between(first, end)] for step in self.stretches
         ]
+        return [stricter(values, default=unlimited) for values in by_step]
 
     def reservoir(self, name: str, section: ReservoirSection) -> Reservoir:
         low, high = self.limit(section.min_m3, max, 0.0), self.limit(section.max_m3, min, math.inf)
@@ -123,52 +127,44 @@ class _Builder:
         )
 
     def _later_day_ends(self) -> Iterable[int]:
+        """Yield each look-ahead step that ends a day, since the end limits hold there too."""
         day = self.day + DAY
         while (end := horizon_end(self.site, day)) <= self.edges[-1]:
             yield bisect_left(self.edges, end) - 1
             day += DAY
 
     def pump(self, name: str, section: PumpSection) -> Pump:
+        states = [PumpState((s.flow_m3h,) * self.steps, (s.power_kw,) * self.steps) for s in section.states]
         return Pump(
-            name=name,
-            source=section.source,
-            target=section.target,
-            states=tuple(
-                PumpState((state.flow_m3h,) * self.steps, (state.power_kw,) * self.steps)
-                for state in section.states
-            ),
-            power_station=section.power_station,
+            **self._link_fields(name, section),
+            states=tuple(states),
             max_starts=section.max_starts,
             min_run_minutes=section.min_run_minutes,
             min_rest_minutes=section.min_rest_minutes,
             start_cost=section.start_cost,
-            forced=tuple(w.state if w else None for w in self._forced(name, section.power_station)),
             history=self.state.pumps.get(name, PumpHistory()),
         )
 
     def well(self, name: str, section: WellSection) -> Well:
         low, high = section.range_m3h
         # A horizon short of a day need draw only what the rest of the day cannot.
-        rest_hours = (
-            day_start(self.site, self.day + DAY) - horizon_end(self.site, self.day)
-        ).total_seconds() / 3600
+        rest = day_start(self.site, self.day + DAY) - horizon_end(self.site, self.day)
+        later_m3 = high * max(0.0, rest / timedelta(hours=1))
         return Well(
-            name=name,
-            target=section.target,
+            **self._link_fields(name, section),
             min_m3h=low,
             max_m3h=high,
             levels_m3h=tuple(sorted(set(section.levels_m3h or ()))),
             may_switch=self._may_switch(section),
-            daily_min_m3=max(0.0, section.daily_min_m3 - high * max(0.0, rest_hours)),
+            daily_min_m3=max(0.0, section.daily_min_m3 - later_m3),
             daily_max_m3=math.inf if section.daily_max_m3 is None else section.daily_max_m3,
             kwh_per_m3=section.kwh_per_m3,
             water_cost_per_m3=section.water_cost_per_m3,
-            power_station=section.power_station,
-            forced=self._forced_flows(name, section.power_station),
             history=self.state.wells.get(name, WellHistory(section.initial_m3h)),
         )
 
     def _may_switch(self, section: WellSection) -> tuple[bool, ...]:
+        """Return, for each step, whether it begins at one of the well's switching times."""
         if section.switch_at is None:
             return (True,) * self.steps
         first, last = self.stretches[0][0].day, self.stretches[-1][-1].day
@@ -178,33 +174,41 @@ class _Builder:
 
     def transfer(self, name: str, section: TransferSection) -> Transfer:
         return Transfer(
-            name=name,
-            source=section.source,
-            target=section.target,
+            **self._link_fields(name, section),
             min_m3h=section.min_m3h,
             max_m3h=section.max_m3h,
             kwh_per_m3=section.kwh_per_m3,
-            power_station=section.power_station,
-            forced=self._forced_flows(name, section.power_station),
         )
 
-    def _forced_flows(self, name: str, power_station: str | None) -> tuple[float | None, ...]:
-        return tuple(w.flow_m3h if w else None for w in self._forced(name, power_station))
+    def _link_fields(self, name: str, section: LinkSection) -> dict[str, Any]:
+        """Return the fields that every kind of link has."""
+        return {
+            "name": name,
+            "source": section.source,
+            "target": section.target,
+            "power_station": section.power_station,
+            "forced": self._forced(name, section),
+        }
 
-    def _forced(self, name: str, power_station: str | None) -> Sequence[Override | None]:
-        """The window that rules each step it touches: an outage before all, else the last one given."""
-        steps: list[Override | None] = [None] * self.steps
-        windows = [window for window in self.overrides if window.element in (name, power_station)]
-        for window in sorted(windows, key=lambda window: not (window.state or window.flow_m3h)):
+    def _forced(self, name: str, section: LinkSection) -> tuple[float | None, ...]:
+        """Return a link's forced setting in each step, or nothing if it is free throughout.
+
+        A window rules each step that it touches. Where several do, an outage wins, and else the last one.
+        """
+        settings: list[float | None] = [None] * self.steps
+        windows = [window for window in self.overrides if window.element in (name, section.power_station)]
+        outages_last = sorted(windows, key=lambda window: not (window.state or window.flow_m3h))
+        for window in outages_last:
             end = min(window.end or self.edges[-1], self.edges[-1])
             if (start := max(window.start, self.edges[0])) < end:
-                first, last = bisect_right(self.edges, start) - 1, bisect_left(self.edges, end)
-                steps[first:last] = [window] * (last - first)
-        return steps if any(steps) else ()
+                for step in range(bisect_right(self.edges, start) - 1, bisect_left(self.edges, end)):
+                    settings[step] = window.state if isinstance(section, PumpSection) else window.flow_m3h
+        return tuple(settings) if any(setting is not None for setting in settings) else ()
 
     def price(
-        self, contract: ContractSection | None, market: Sequence[float] | None, share: float
+        self, contract: ContractSection | None, market: Sequence[float] | None, share: float = 1.0
     ) -> PerStep:
+        """Return the contract's rates plus a share of the market price. Its market_factor wins over `share`."""
         prices = (0.0,) * self.steps if market is None else self.per_step(market)
         if contract is None:
             return prices
@@ -213,10 +217,11 @@ class _Builder:
         return tuple(rate + share * price for rate, price in zip(rates, prices, strict=True))
 
     def own_price(self, name: str, market: Sequence[float] | None, station_prices: Values) -> PerStep | None:
+        """Return a power station's own price in each step, or None if it pays the site's."""
         station = self.site.power_stations[name]
         if station.tariff:
-            return self.price(station.contract, station_prices[name], 1.0)
-        return self.price(station.contract, market, 0.0) if station.contract else None
+            return self.price(station.contract, station_prices[name])
+        return self.price(station.contract, market, share=0.0) if station.contract else None
 
     def power_station(self, name: str, section: PowerStationSection, price: PerStep) -> PowerStation:
         charge = section.demand_charge

@@ -1,5 +1,6 @@
 import csv
 import io
+import sys
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
@@ -8,8 +9,9 @@ from rich.cells import cell_len
 
 from planner.model.plan import CostBreakdown, Plan, PowerStep, PumpStep, ReservoirStep, Step, Violation
 from planner.model.problem import Notice
-from planner.reports.csv import plan_csv, text_cell
+from planner.reports.csv import csv_text, plan_csv, text_cell
 from planner.reports.table import plan_text
+from tests.servers import ROOT, run
 
 WINTER = datetime(2026, 1, 14, 23, tzinfo=UTC)
 HOUR = timedelta(hours=1)
@@ -99,6 +101,22 @@ def test_the_csv_has_a_row_a_step_and_names_only_inside_headers():
     assert text.startswith("\ufeff")
     assert (len(table), table[2]["start"]) == (24, "2026-01-15T02:00:00+01:00")
     assert (table[2]["pumps.Lift.state"], table[2]["reservoirs.=1+1.volume_m3"]) == ("2", "1002.0")
+
+
+def test_a_row_that_lacks_keys_leaves_whole_numbers_whole_and_columns_in_place():
+    records = [{"day": 2, "lowest": {"a": 1e-07}, "starts": 3, "share": None}, {"day": 1}]
+    assert csv_text(records, sort_by="day") == "day,lowest.a,starts,share\r\n1,,,\r\n2,1e-07,3,\r\n"
+
+
+@pytest.mark.parametrize("options", [[], ["--json"]])
+def test_an_ordinary_plan_is_printed_without_loading_pandas(options):
+    done = run(
+        sys.executable, "-X", "importtime", "-m", "planner", "plan", ROOT / "config/sopron.yaml", *options
+    )
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == 0
+    assert "planner.model.plan" in loaded
+    assert not loaded & {"pandas", "matplotlib"}
 
 
 @pytest.mark.parametrize("text", ["=1+1", " @SUM(A1)", "-x", "+x", "\tx", "007", "1e3", "1-2", "TRUE"])
