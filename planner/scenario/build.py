@@ -208,7 +208,7 @@ class _Builder:
     def price(
         self, contract: ContractSection | None, market: Sequence[float] | None, share: float = 1.0
     ) -> PerStep:
-        """Return the contract's rates plus a share of the market price. Its market_factor wins over `share`."""
+        """Return the contract's rates plus its market_factor, or else `share`, of the market price."""
         prices = (0.0,) * self.steps if market is None else self.per_step(market)
         if contract is None:
             return prices

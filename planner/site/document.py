@@ -26,6 +26,7 @@ KeyPath = tuple[str | int, ...]
 
 _Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
+# A quoted value: in straight quotes, in typographic double ones (group 1) or single ones (group 2).
 _QUOTED = re.compile(
     r"""(?<![^\s:\[{,])(?:"[^"\n]*"|'[^'\n]*'"""
     r"""|[\u201c\u201d\u201e\u00ab]([^"\n]*?)[\u201c\u201d\u00bb]"""
@@ -82,6 +83,7 @@ def read_document(path: Path) -> Document:
 
 
 def _parsed(text: str, path: Path) -> Document:
+    """Return the document in a text, or raise InputError with the line at which it cannot be read."""
     try:
         return _Builder(yaml.parse(text, Loader=_Parser)).build()
     except _UnreadableError as error:
@@ -97,13 +99,11 @@ def _read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
     except FileNotFoundError:
-        raise InputError(
-            f"{path}: no such file; `pump-planner init` writes a site file to start from"
-        ) from None
+        remedy = "`pump-planner init` writes a site file to start from"
+        raise InputError(f"{path}: no such file; {remedy}") from None
     except IsADirectoryError:
-        raise InputError(
-            f"{path}: this is a folder; name the site file, as in {path / 'site.yaml'}"
-        ) from None
+        remedy = f"name the site file, as in {path / 'site.yaml'}"
+        raise InputError(f"{path}: this is a folder; {remedy}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
@@ -144,6 +144,7 @@ def _syntax_message(error: yaml.MarkedYAMLError, text: str) -> str:
 
 
 def _syntax_remedy(problem: str, line: str) -> str:
+    """Return the likeliest remedy, given the parser's words and the faulty line."""
     if "nesting" in problem:
         return f"no key needs to be nested more than {MAX_DEPTH} deep"
     if "escape" in problem or "hexdecimal" in problem:
@@ -222,6 +223,7 @@ class _Builder:
         return value
 
     def _alias(self, event: Any) -> Any:
+        """Return an anchor's value, counted as if it were written out."""
         if event.anchor not in self._anchors:
             message = f"no anchor &{event.anchor} is complete above; put a value that begins with * in quotes"
             raise _UnreadableError(_line(event), message)

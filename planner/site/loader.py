@@ -64,7 +64,7 @@ def _settle_blanks(document: Document) -> Iterator[Fault]:
     for path in document.blanks:
         if len(path) == 1 and path[0] in keys_of(Site):
             document.data.pop(path[0], None)
-        elif len(path) == 2 and path[0] in KINDS and isinstance(document.data[path[0]], dict):
+        elif len(path) == 2 and path[0] in KINDS and isinstance(document.data.get(path[0]), dict):
             document.data[path[0]][path[1]] = {}
         else:
             yield Fault(path, BLANK)

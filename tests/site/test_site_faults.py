@@ -153,6 +153,11 @@ def test_a_faulty_extra_section_is_told_once(tmp_path, more, expected):
     assert expected in fault
 
 
+def test_a_section_that_is_first_empty_and_then_repeated_is_a_fault(tmp_path):
+    faults = faults_of(tmp_path, SITE + "transfers:\ntransfers:\n  Valve:\n")
+    assert "29: transfers: repeats the key on line 28; keep only one" in faults
+
+
 def test_levels_in_metres_need_a_way_to_become_volumes(tmp_path):
     text = edited({"end_min_m3: 900": "area_m2: 400"}, "  levels: {csv: levels.csv, unit: m}\n")
     assert faults_of(tmp_path, text) == [
