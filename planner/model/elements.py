@@ -4,8 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import count
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from planner.model.state import PumpHistory, WellHistory
 
@@ -58,13 +57,13 @@ class Link(ABC):
     def largest_flow_m3h(self, step: int) -> float:
         """Return the largest flow that the link is built for."""
 
-    def flows_m3h(self, settings: Sequence[float]) -> list[float]:
+    @abstractmethod
+    def flows_m3h(self, settings: Sequence[Any]) -> Sequence[float]:
         """Return the flow in each step, given the setting of each."""
-        return list(map(self.flow_m3h, count(), settings))
 
-    def powers_kw(self, settings: Sequence[float]) -> list[float]:
+    @abstractmethod
+    def powers_kw(self, settings: Sequence[Any]) -> Sequence[float]:
         """Return the power in each step, given the setting of each."""
-        return list(map(self.power_kw, count(), settings))
 
     def forced_at(self, step: int) -> float | None:
         """Return the setting that an outage or a command imposes, or None if the plan may choose."""
@@ -104,6 +103,12 @@ class Pump(Link):
     def largest_flow_m3h(self, step: int) -> float:
         return max(state.flow_m3h[step] for state in self.states)
 
+    def flows_m3h(self, settings: Sequence[int]) -> Sequence[float]:
+        return [self.states[state].flow_m3h[step] for step, state in enumerate(settings)]
+
+    def powers_kw(self, settings: Sequence[int]) -> Sequence[float]:
+        return [self.states[state].power_kw[step] for step, state in enumerate(settings)]
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class FlowLink(Link):
@@ -121,6 +126,12 @@ class FlowLink(Link):
 
     def largest_flow_m3h(self, step: int) -> float:
         return self.max_m3h
+
+    def flows_m3h(self, settings: Sequence[float]) -> Sequence[float]:
+        return settings
+
+    def powers_kw(self, settings: Sequence[float]) -> Sequence[float]:
+        return [flow * self.kwh_per_m3 for flow in settings]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

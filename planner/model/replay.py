@@ -171,6 +171,8 @@ def _end_limits(problem: Problem, reservoir: Reservoir, volumes: list[float]) ->
 
 
 def _power_cap(station: PowerStation, load_kw: Sequence[float]) -> Iterator[Breach]:
+    if all(map(le, load_kw, station.max_kw)):
+        return
     for step, (power, cap) in enumerate(zip(load_kw, station.max_kw, strict=True)):
         if power > cap + POWER_TOLERANCE_KW:
             yield Breach(station.name, LimitKind.POWER_CAP, step, power - cap, cap)
@@ -232,7 +234,7 @@ def _well_flows(problem: Problem, well: Well, flows: PerStep) -> Iterator[Breach
     before = carried_in = well.history.flow_m3h
     possible = None  # the last flow that was found to be in range, which spares most checks
     for step, flow in enumerate(flows):
-        if (forced := well.forced_at(step)) is not None:
+        if well.forced and (forced := well.forced[step]) is not None:
             yield from _flow_outside(well.name, LimitKind.FORCED, step, flow, forced, forced)
             before = carried_in = None
             continue

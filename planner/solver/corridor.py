@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from planner.model.balance import Floats, idle_balance, unbounded_volumes_m3
 from planner.model.elements import FlowLink, Link, Pump, Well
@@ -30,7 +31,8 @@ def find_corridor(problem: Problem) -> Corridor:
     for link in problem.links:
         range_m3h = flow_range_m3h(problem, link)
         balance.fill(link.target, range_m3h)
-        balance.fill(link.source, -range_m3h[::-1])  # the greatest flow out gives the least net inflow
+        if link.source is not None:
+            balance.fill(link.source, -range_m3h[::-1])  # the greatest flow out gives the least net inflow
     least_m3, most_m3 = extremes_m3 = np.empty((2, *low_m3.shape))
     for row, reservoir in enumerate(problem.reservoirs):
         extremes_m3[:, row] = unbounded_volumes_m3(reservoir, balance.inflow_m3h[reservoir.name], hours)
@@ -59,9 +61,12 @@ def flow_range_m3h(problem: Problem, link: Link) -> Floats:
     """Return two rows: the least and the greatest flow that a link can have in each step."""
     range_m3h = np.zeros((2, problem.steps))
     if isinstance(link, Pump):
-        caps_kw = np.array(problem.meters[link.power_station].max_kw) + _TOLERANCE
-        powered = np.array([state.power_kw for state in link.states]) <= caps_kw
-        range_m3h[1] = (powered * [state.flow_m3h for state in link.states]).max(axis=0)
+        caps_kw = problem.meters[link.power_station].max_kw
+        for state in link.states[1:]:
+            flows_m3h: ArrayLike = state.flow_m3h
+            if max(state.power_kw) > min(caps_kw):
+                flows_m3h = np.where(np.subtract(state.power_kw, caps_kw) <= _TOLERANCE, flows_m3h, 0.0)
+            np.maximum(range_m3h[1], flows_m3h, out=range_m3h[1])
     elif isinstance(link, FlowLink):
         range_m3h[0], range_m3h[1] = link.min_m3h, link.max_m3h
     for step, setting in enumerate(link.forced):
