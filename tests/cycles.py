@@ -111,11 +111,11 @@ class Desk:
 
     @property
     def current(self):
-        return self.cycle.memory.current
+        return self.cycle.state.current
 
     @property
     def next(self):
-        return self.cycle.memory.next
+        return self.cycle.state.next
 
     def feed(self, **changes):
         self.feeds = replace(self.feeds, **changes)

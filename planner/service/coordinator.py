@@ -44,8 +44,8 @@ class Coordinator:
         self.worker = Worker(wake)
         self._started, self._grace_ends = clock.now(), time.monotonic() + GRACE_SECONDS
         self._measured: Mapping[str, Point] = {}
-        self._found_revision = max(self._cycle.memory.revision, self.store.last_revision)
-        if self._found_revision > self._cycle.memory.revision:
+        self._found_revision = max(self._cycle.state.revision, self.store.last_revision)
+        if self._found_revision > self._cycle.state.revision:
             self._skip_to(self._found_revision)
         if self._found_revision:
             self.switchboard.forget_next_plan()
@@ -71,13 +71,13 @@ class Coordinator:
         for verdict in verdicts:
             self.switchboard.publisher.answer(verdict)
         if not waiting:
-            self.switchboard.publish(self._cycle.memory, now)
+            self.switchboard.publish(self._cycle.state, now)
         self.snapshot = self._look(now)
 
     def reload(self, site: Site) -> None:
         """All that can fail comes before the first change."""
         endpoint = make_endpoint(site.mqtt, site.site, self.store.path)
-        cycle = self._new_cycle(site, self._cycle.memory)
+        cycle = self._new_cycle(site, self._cycle.state)
         intake = Intake(site, cycle.history_days, self._counters)
         self._intake.take_in(self._clock.now())
         intake.succeed(self._intake)
@@ -88,7 +88,7 @@ class Coordinator:
 
     def stop(self) -> None:
         self.worker.cancel()
-        self._archive.save_memory(self._cycle.memory)
+        self._archive.save_memory(self._cycle.state)
         self._save(everything=True)
         self.switchboard.link.stop()
         self.store.close()
@@ -107,16 +107,16 @@ class Coordinator:
         return cycle
 
     def _heed_retained_plans(self) -> None:
-        known = self._cycle.memory.revision if self.switchboard.heard else self._found_revision
+        known = self._cycle.state.revision if self.switchboard.heard else self._found_revision
         if (retained := self.switchboard.retained_revision()) > known:
-            self._skip_to(max(retained, self._cycle.memory.revision))
+            self._skip_to(max(retained, self._cycle.state.revision))
 
     def _skip_to(self, revision: int) -> None:
         """Plans went out that the store does not know. Its own are older, and must not follow them."""
         log.warning("Revision %d was issued, but is not in the store; planning afresh", revision)
         self.worker.cancel()
         self._found_revision = revision
-        memory = replace(self._cycle.memory, revision=revision, current=None, next=None)
+        memory = replace(self._cycle.state, revision=revision, current=None, next=None)
         self._cycle = self._new_cycle(self.site, memory)
 
     def _decide(self, now: datetime) -> None:
@@ -148,14 +148,14 @@ class Coordinator:
         for held in tick.issued:
             self._issue(held)
         if tick.save or tick.plans_changed or tick.issued:
-            self._archive.save_memory(self._cycle.memory)
+            self._archive.save_memory(self._cycle.state)
         if tick.job:
             self.worker.submit(tick.job, self.site.solver)
 
     def _issue(self, held: HeldPlan) -> None:
         self._archive.add_plan(held)
         self._counters.runs[held.plan.status].inc()
-        if held is self._cycle.memory.current and self._archive.commands.replan:
+        if held is self._cycle.state.current and self._archive.commands.replan:
             self._archive.commands.replan = None
             self._archive.save_commands()
 
@@ -165,7 +165,7 @@ class Coordinator:
         self.store.flush()
 
     def _look(self, now: datetime) -> Snapshot:
-        memory, link, status = self._cycle.memory, self.switchboard.link, self._cycle.status(now)
+        memory, link, status = self._cycle.state, self.switchboard.link, self._cycle.status(now)
         pending = self.switchboard.unacknowledged()
         waiting = [COMPILING if self.worker.compiling else None, status.waiting]
         faults = [self.reload_error, self._planning_error, *waiting, *self._intake.complaints()]

@@ -79,7 +79,7 @@ def test_the_same_data_again_or_a_change_to_the_past_causes_no_plan(desk):
 def test_data_that_is_lost_in_a_restart_does_not_undo_the_plans(desk):
     desk.start(at("15 15:00"))
     for tariff in (None, series(lambda local: 0.5, end="14 00:00")):
-        again = Desk(desk.cycle.site, desk.feeds, desk.cycle.memory)
+        again = Desk(desk.cycle.site, desk.feeds, desk.cycle.state)
         again.feed(tariff=tariff)
         assert again.tick(at("15 15:01")) + again.tick(at("15 15:30")) == []
 

@@ -138,8 +138,8 @@ def test_a_failing_job_is_tried_less_and_less_often(desk):
 
 def test_after_a_restart_the_same_plans_go_on(desk):
     desk.start(at("15 19:00"))
-    memory = load_memory(dump_memory(desk.cycle.memory))
-    assert memory == desk.cycle.memory
+    memory = load_memory(dump_memory(desk.cycle.state))
+    assert memory == desk.cycle.state
     again = Desk(desk.cycle.site, replace(usual_feeds(), levels=desk.feeds.levels), memory)
     assert again.tick(at("15 19:05")) == []
     assert [held.plan.revision for held in again.tick(at("16 14:00"))] == [3]
@@ -163,16 +163,16 @@ def test_the_memory_is_strict_json_and_does_not_grow(desk):
     sizes = []
     for now in moments(at("10 15:00"), at("16 15:00"), 12 * HOUR):
         desk.tick(now)
-        sizes.append(len(text := dump_memory(desk.cycle.memory)))
+        sizes.append(len(text := dump_memory(desk.cycle.state)))
         json.loads(text, parse_constant=pytest.fail)
     assert max(sizes[6:]) < 1.2 * max(sizes[:6])
 
 
 def test_a_reload_plans_again_only_if_the_network_changed(desk, tmp_path):
     desk.start(at("15 10:00"))
-    assert Desk(town(tmp_path, mqtt={"port": 1}), desk.feeds, desk.cycle.memory).tick(at("15 10:10")) == []
+    assert Desk(town(tmp_path, mqtt={"port": 1}), desk.feeds, desk.cycle.state).tick(at("15 10:10")) == []
     smaller = town(tmp_path, pumps={"Spare": None}, wells={"New": {"to": "Low", "flow_m3h": 5}})
-    (held,) = Desk(smaller, desk.feeds, desk.cycle.memory).tick(at("15 10:10"))
+    (held,) = Desk(smaller, desk.feeds, desk.cycle.state).tick(at("15 10:10"))
     assert (held.cause, set(held.plan.steps[0].pumps)) == ("the site file has changed", {"Lift"})
 
 

@@ -68,15 +68,15 @@ class Cycle:
         self.site = site
         self._carry_over = site.inputs.levels is not None if carry_over is None else carry_over
         self._revision, self._current, self._next = memory.revision, memory.current, memory.next
-        self._tracker = Tracker(site, memory.plant)
+        self._tracker = Tracker(site, memory.estimate)
         self._watch = InputWatch(site, settle_seconds)
         self._agenda = ReplanPolicy(site, self._watch, self._tracker, carry_over=self._carry_over)
         self._saved_at: datetime | None = None
 
     @property
-    def memory(self) -> CycleState:
+    def state(self) -> CycleState:
         plant: StateEstimate | None = self._tracker.carried if self._tracker.started else None
-        return CycleState(revision=self._revision, current=self._current, next=self._next, plant=plant)
+        return CycleState(revision=self._revision, current=self._current, next=self._next, estimate=plant)
 
     @property
     def history_days(self) -> int:
@@ -106,7 +106,7 @@ class Cycle:
         if result.plan is None or result.problem is None:
             event = f"kept revision {self._current.plan.revision if self._current else 0}"
             return replace(turn, events=(*turn.events, f"{event}, which still holds: {job.cause.sentence}"))
-        held = HeldPlan(plan=result.plan, problem=result.problem, cause=job.cause.sentence, basis=job.basis)
+        held = HeldPlan(plan=result.plan, problem=result.problem, cause=job.cause.sentence, inputs=job.basis)
         held = self._issue(held, now)
         if in_force := held.plan.valid_from <= now or job.in_force is not None:
             self._take_over(held, new_day=job.in_force is None)

@@ -94,7 +94,7 @@ def _search_for(job: Job, stop: threading.Event) -> Search:
         today=data,
         tomorrow=job.following,
         outages=tuple(outage for outage in job.basis.outages if outage not in own),
-        inputs=replace(data.inputs, levels=job.levels),
+        inputs=replace(data.provenance, levels=job.levels),
         warnings=tuple(dict.fromkeys((*data.demand_warnings, *data.tariff_warnings, *job.warnings))),
         gains_m3h=job.gains_m3h,
         seconds=job.time_limit_seconds,
@@ -127,7 +127,7 @@ def _broken_m3(plan: Plan) -> float:
 
 def _kept(job: Job, search: Search, answer: Answer) -> Plan | None:
     """The schedule in force with today's numbers, if it still holds and the new one saves little."""
-    if job.in_force is None or job.in_force.basis.network != job.basis.network:
+    if job.in_force is None or job.in_force.inputs.network_digest != job.basis.network_digest:
         return None
     problem = search.problem(0)
     kept = kept_plan(problem, job.in_force, answer.plan)

@@ -125,10 +125,10 @@ class ReplanPolicy:
         if basis is None or not self._watch.settled:
             return None
         cause: Trigger | None = Trigger(f"the plan for {day} is due")
-        if old := self._running.basis if self._running else coming and coming.basis:
+        if old := self._running.basis if self._running else coming and coming.inputs:
             cause = basis_change(old, basis, now, site.zone)
-            if cause is None and old.follows != basis.follows:
-                cause = Trigger(f"it follows on from revision {basis.follows}")
+            if cause is None and old.follows_revision != basis.follows_revision:
+                cause = Trigger(f"it follows on from revision {basis.follows_revision}")
         if cause is None:
             return None
         start, state = day_start(site, day), PlantState()
@@ -139,10 +139,10 @@ class ReplanPolicy:
 
     def _why_again(self, current: HeldPlan, basis: PlanInputs, now: datetime) -> Trigger | None:
         causes = [
-            basis_change(current.basis, basis, now, self.site.zone),
+            basis_change(current.inputs, basis, now, self.site.zone),
             level_alarm(self.site, current, self._tracker.drift_m3(current), self._tracker.gains_m3h, now),
             outage_over(current, self._tracker.carried.at),
-            trust_change(current.basis, basis),
+            trust_change(current.inputs, basis),
             self._request,
             self._routine(current, now),
         ]
@@ -167,15 +167,19 @@ class ReplanPolicy:
         if day in self._failed and abs(now - self._failed[day][0]) < self._failed[day][1]:
             return None
         data = self._watch.day(day, now)
-        if held and held.basis.network == self._network:
-            data = _better_of(data, held.basis.data)
+        if held and held.inputs.network_digest == self._network:
+            data = _better_of(data, held.inputs.data)
         if isinstance(data, InputError):
             self.waiting = "; ".join(data.messages) if self._watch.settled else None
             return None
         unmeasured = self._watch.unmeasured
         outages = self._outages(data.edges[0], data.edges[-1] + (DAY if self._carry_over else timedelta()))
         return PlanInputs(
-            data=data, outages=outages, network=self._network, unmeasured=unmeasured, follows=follows
+            data=data,
+            outages=outages,
+            network_digest=self._network,
+            unmeasured=unmeasured,
+            follows_revision=follows,
         )
 
     def _outages(self, start: datetime, end: datetime) -> tuple[Override, ...]:
@@ -231,9 +235,9 @@ class ReplanPolicy:
 def _better_of(latest: DayData | InputError, held: DayData) -> DayData | InputError:
     if isinstance(latest, InputError):
         return held
-    if latest.inputs.demand == "stand_in" and held.inputs.demand == "received":
+    if latest.provenance.demand == "stand_in" and held.provenance.demand == "received":
         latest = latest.with_demand_of(held)
-    if latest.inputs.tariff == "stand_in" and held.inputs.tariff == "received":
+    if latest.provenance.tariff == "stand_in" and held.provenance.tariff == "received":
         latest = held.with_demand_of(latest)
     return latest
 

@@ -30,7 +30,7 @@ def basis_change(old: PlanInputs, new: PlanInputs, now: datetime, zone: ZoneInfo
     """Only what lies ahead counts."""
     if cause := _outage_change(old, new, now, zone):
         return cause
-    if old.network != new.network:
+    if old.network_digest != new.network_digest:
         return Trigger("the site file has changed")
     if old.data is not new.data and (changes := _data_changes(old.data, new.data, now)):
         return Trigger(" and ".join(changes))
@@ -48,7 +48,7 @@ def trust_change(old: PlanInputs, new: PlanInputs) -> Trigger | None:
 def outage_over(held: HeldPlan, now: datetime) -> Trigger | None:
     """A plan keeps an outage for each step that it touches, but a broken limit cannot wait that out."""
     began = held.plan.steps[held.step_at(now)].start
-    over = [outage.element for outage in held.basis.outages if outage.end and began < outage.end <= now]
+    over = [outage.element for outage in held.inputs.outages if outage.end and began < outage.end <= now]
     if over and any(v.kind in LEVEL_KINDS and v.end > now for v in held.plan.violations):
         return Trigger(f"{', '.join(dict.fromkeys(over))} is back in service")
     return None
@@ -126,12 +126,12 @@ def _describe(outage: Override, zone: ZoneInfo) -> str:
 
 def _data_changes(old: DayData, new: DayData, now: datetime) -> list[str]:
     first, changes = new.step_at(now), []
-    if old.inputs.demand == "stand_in" and new.inputs.demand == "received":
+    if old.provenance.demand == "stand_in" and new.provenance.demand == "received":
         changes.append("the demand forecast has come")
     elif _rest(old.demands_m3h.values(), first) != _rest(new.demands_m3h.values(), first):
         changes.append("the demand forecast has changed")
     old_prices, new_prices = ([data.prices or (), *data.station_prices.values()] for data in (old, new))
-    if old.inputs.tariff == "stand_in" and new.inputs.tariff == "received":
+    if old.provenance.tariff == "stand_in" and new.provenance.tariff == "received":
         changes.append("the prices have come")
     elif _rest(old_prices, first) != _rest(new_prices, first):
         changes.append("the prices have changed")

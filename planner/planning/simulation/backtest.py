@@ -106,7 +106,7 @@ class _Trial:
         truth = self._truth = _measured(self.site, self._feeds, day)
         self._ours.now = self._rival.now = truth.edges[0]
         self._rehearsal.plan()
-        if (opening := self._rehearsal.cycle.memory.current) is None:
+        if (opening := self._rehearsal.cycle.state.current) is None:
             raise InputError(self._rehearsal.cycle.status(truth.edges[0]).waiting or "no plan was made")
         runs, issued = self._rehearsal.play(truth.edges[1:] if self._foresight else _readings(truth.edges))
         rival = self._last_day = truth.problem(self.site, self._rival_ledger.state)

@@ -28,7 +28,7 @@ class ClosedLoop:
         return issued
 
     def run(self, until: datetime) -> list[Run]:
-        current, self._has_run = self.cycle.memory.current, True
+        current, self._has_run = self.cycle.state.current, True
         return self.plant.run(until, current.plan if current else None, self.feeds.outages)
 
     def play(self, moments: Iterable[datetime]) -> tuple[list[Run], list[HeldPlan]]:

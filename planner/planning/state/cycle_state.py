@@ -21,7 +21,7 @@ class DayData:
     demands_m3h: Mapping[str, PerStep]
     prices: PerStep | None  # None where a contract alone sets the price
     station_prices: Mapping[str, PerStep] = field(default_factory=dict)
-    inputs: Provenance = field(default_factory=Provenance)
+    provenance: Provenance = field(default_factory=Provenance)
     demand_warnings: tuple[Notice, ...] = ()
     tariff_warnings: tuple[Notice, ...] = ()
 
@@ -44,7 +44,7 @@ class DayData:
         return replace(
             self,
             demands_m3h=other.demands_m3h,
-            inputs=replace(self.inputs, demand=other.inputs.demand),
+            provenance=replace(self.provenance, demand=other.provenance.demand),
             demand_warnings=other.demand_warnings,
         )
 
@@ -55,9 +55,9 @@ class PlanInputs:
 
     data: DayData
     outages: tuple[Override, ...] = ()
-    network: str = ""  # a digest of the site file's sections that shape a plan
+    network_digest: str = ""  # a digest of the site file's sections that shape a plan
     unmeasured: tuple[str, ...] = ()  # reservoirs without a believed reading
-    follows: int = 0  # for a next plan, the revision of the current plan that leads up to it
+    follows_revision: int = 0  # for a next plan, the revision of the current plan that leads up to it
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -65,7 +65,7 @@ class HeldPlan:
     plan: Plan
     problem: Problem
     cause: str
-    basis: PlanInputs
+    inputs: PlanInputs
 
     def step_at(self, moment: datetime) -> int:
         index = bisect_right(self.problem.edges, moment) - 1
@@ -98,4 +98,4 @@ class CycleState:
     revision: int = 0
     current: HeldPlan | None = None
     next: HeldPlan | None = None
-    plant: StateEstimate | None = None
+    estimate: StateEstimate | None = None

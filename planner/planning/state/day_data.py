@@ -53,7 +53,7 @@ def day_data(
         demands_m3h={name: column.values for name, column in demands.items()},
         prices=market.values if market else None,
         station_prices={name: column.values for name, column in stations.items()},
-        inputs=Provenance(
+        provenance=Provenance(
             demand="stand_in" if any(column.stood_in for column in demands.values()) else "received",
             tariff="stand_in" if any(column.stood_in for column in prices) else "received",
         ),

@@ -65,10 +65,12 @@ KEYS: dict[type, dict[str, str]] = {
     PumpStep: _keys("state flow_m3h power_kw"),
     PowerStep: _keys("power_kw price"),
     ReservoirStep: _keys("volume_m3 corridor_min_m3 corridor_max_m3"),
-    CycleState: _keys("revision current next plant"),
-    HeldPlan: _keys("plan problem cause basis"),
-    PlanInputs: _keys("data outages network unmeasured follows"),
-    DayData: _keys("edges demands_m3h prices station_prices inputs demand_warnings tariff_warnings"),
+    CycleState: _keys("revision current next", plant="estimate"),
+    HeldPlan: _keys("plan problem cause", basis="inputs"),
+    PlanInputs: _keys("data outages unmeasured", network="network_digest", follows="follows_revision"),
+    DayData: _keys(
+        "edges demands_m3h prices station_prices demand_warnings tariff_warnings", inputs="provenance"
+    ),
     StateEstimate: _keys("at state read_at"),
 }
 
