@@ -96,8 +96,8 @@ _ACCENTED = word_set(
     "début início från tól től vége óra période período idő időpont időzóna čas année año év mês miesiąc "
     "měsíc hónap día dzień ár preço preţ unité unità egység mértékegység währung měna pénznem qualität "
     "qualité presión température hiányzik érték wartość füllstand débit gültig für "
-    "m³ M³/ dm³ km³ ft³ °C м л сут /ч /\u0441 € €/ €c €ct €cent £ £/ ¢/ øre öre zł kč céntimes céntimos centów "
-    "\u2013 \u2019"
+    "m³ M³/ dm³ km³ ft³ °C м л сут /ч /\u0441 € €/ €c €ct €cent £ £/ ¢/ øre öre zł kč céntimes céntimos "
+    "centów \u2013 \u2019"
 ) | {"\u00a0", " à "}
 _SIGNS = "€₺₹円年月日⁻₂\u2009\u2010\u2013\u2014\u2019\u2212\u202f\ufeff"
 _ALPHABETS = (range(0xA0, 0x180), range(0x400, 0x460))  # Latin with accents, and Cyrillic

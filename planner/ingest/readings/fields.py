@@ -9,10 +9,10 @@ from typing import Any
 from planner.ingest import vocabulary as words
 from planner.ingest.readings.reading import is_plainly_bad
 from planner.ingest.sources import AvailabilitySource, PumpStatesSource, ReadingSource, WellFlowsSource
-from planner.ingest.table.documents import flatten
+from planner.ingest.table.json_rows import flatten
 from planner.ingest.table.numbers import parse_number
 from planner.ingest.table.table import cell_text
-from planner.ingest.time.stamp_shapes import shape_of
+from planner.ingest.time.shapes import shape_of
 from planner.ingest.vocabulary import words_of
 
 _VALUE = frozenset({"value", "val", "v", "pv", "reading", "wert"})

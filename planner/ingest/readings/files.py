@@ -10,7 +10,7 @@ from planner.ingest.readings.payloads import read_message
 from planner.ingest.readings.reading import Reading, Readings
 from planner.ingest.readings.rows import ReadingTable
 from planner.ingest.sources import ReadingSource
-from planner.ingest.table.documents import looks_like_json
+from planner.ingest.table.json_rows import looks_like_json
 from planner.ingest.text import decode_input
 from planner.model.errors import InputError
 

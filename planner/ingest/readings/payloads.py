@@ -13,7 +13,7 @@ from planner.ingest.readings.fields import Fields, records_of, vocabulary_of
 from planner.ingest.readings.reading import Reading, Readings, check_quality, interpret
 from planner.ingest.readings.rows import ReadingTable
 from planner.ingest.sources import ReadingSource
-from planner.ingest.table.documents import looks_like_json, parse_json
+from planner.ingest.table.json_rows import looks_like_json, parse_json
 from planner.ingest.table.numbers import parse_number
 from planner.ingest.table.table import cell_text
 from planner.ingest.text import decode_input

@@ -11,13 +11,13 @@ from planner.ingest import vocabulary as words
 from planner.ingest.readings.fields import vocabulary_of
 from planner.ingest.readings.reading import Reading, Readings, check_quality, interpret
 from planner.ingest.sources import ReadingSource
-from planner.ingest.table.conversion import unit_columns
-from planner.ingest.table.formats import read_table
+from planner.ingest.table.reader import read_table
 from planner.ingest.table.table import Table
+from planner.ingest.table.time_columns import TimeFinder
+from planner.ingest.table.unit_columns import unit_columns
 from planner.ingest.table.value_columns import Pick, ValueFinder
 from planner.ingest.time.instants import instants_of
-from planner.ingest.time.time_columns import TimeFinder
-from planner.ingest.time.times import Times
+from planner.ingest.time.stamps import Times
 from planner.ingest.time.zones import DAY, Seconds, spell, zone_named
 from planner.ingest.vocabulary import find, quoted, words_of
 from planner.model.errors import InputError

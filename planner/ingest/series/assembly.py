@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from planner.ingest.series.intervals import NO_INTERVALS, Intervals
 from planner.ingest.series.series import Flaw
-from planner.ingest.table.conversion import Scales
 from planner.ingest.table.table import NUMBER, Table
+from planner.ingest.table.unit_columns import Scales
 from planner.ingest.time.timeline import Timeline
 from planner.ingest.time.zones import DAY, Seconds
 from planner.ingest.vocabulary import QUALITY, quoted, words_of

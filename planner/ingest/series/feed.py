@@ -9,17 +9,17 @@ import numpy as np
 
 from planner.ingest import limits
 from planner.ingest.series.assembly import Assembly
-from planner.ingest.series.description import describe
 from planner.ingest.series.intervals import NO_INTERVALS, Intervals
-from planner.ingest.series.series import Flaw, Profile, Series
+from planner.ingest.series.series import Flaw, Profile, Series, describe
 from planner.ingest.series.stated_day import DayLabel, day_label
 from planner.ingest.sources import SeriesSource
-from planner.ingest.table.conversion import Scale, UnitLabels, refuse_counter, scales_of
-from planner.ingest.table.formats import read_table
 from planner.ingest.table.numbers import Numbers
+from planner.ingest.table.reader import read_table
 from planner.ingest.table.table import Table
+from planner.ingest.table.time_columns import TimeFinder
+from planner.ingest.table.unit_columns import Scale, UnitLabels, refuse_counter, scales_of
 from planner.ingest.table.value_columns import Pick, ValueFinder
-from planner.ingest.time.time_columns import TimeFinder
+from planner.ingest.time.stamps import Times
 from planner.ingest.time.timeline import (
     Timeline,
     closing_midnights,
@@ -27,7 +27,6 @@ from planner.ingest.time.timeline import (
     profile_timeline,
     with_rows,
 )
-from planner.ingest.time.times import Times
 from planner.ingest.time.zones import DAY, Seconds, offset_at, zone_named
 from planner.ingest.topics import elements_of
 from planner.ingest.units import flow_unit, price_unit

@@ -6,10 +6,9 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from planner.ingest.folder import Version, list_files
-from planner.ingest.series.description import describe
 from planner.ingest.series.feed import Feed, Wanted, read_series
 from planner.ingest.series.intervals import NO_INTERVALS
-from planner.ingest.series.series import Series
+from planner.ingest.series.series import Series, describe
 from planner.ingest.sources import SeriesSource
 from planner.ingest.time.zones import DAY
 from planner.model.errors import InputError

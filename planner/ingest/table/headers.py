@@ -7,7 +7,7 @@ from itertools import chain, islice, zip_longest
 
 from planner.ingest import limits
 from planner.ingest.table.table import EMPTY, LONGEST_CELL, NUMBER, STAMP, WORD, Row, Table, gather, kind_of
-from planner.ingest.time.stamp_shapes import shape_of
+from planner.ingest.time.shapes import shape_of
 from planner.ingest.units import flow_unit, level_unit, price_unit
 from planner.ingest.vocabulary import HOUR, PERIOD, fold, words_of
 from planner.model.errors import InputError

@@ -18,7 +18,7 @@ from planner.ingest.table.numbers import (
     parse_number,
     read_numbers,
 )
-from planner.ingest.time.stamp_shapes import shape_of
+from planner.ingest.time.shapes import shape_of
 from planner.ingest.vocabulary import find, listed, quoted
 from planner.model.errors import InputError
 

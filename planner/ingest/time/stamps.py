@@ -1,13 +1,13 @@
 """A column of dates, times or intervals, read as written: no zone is applied yet."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, tzinfo
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from planner.ingest.time.stamp_shapes import LONGEST_STAMP, TO_SHAPE, ZONE_HOURS, Layout, Shape, parse_shape
+from planner.ingest.time.shapes import LONGEST_STAMP, TO_SHAPE, ZONE_HOURS, Layout, Shape, parse_shape
 from planner.ingest.time.zones import DAY, Seconds
 from planner.ingest.vocabulary import as_known, month_number
 
@@ -50,6 +50,31 @@ class Stamps:
 
     def take(self, rows: NDArray[np.bool_] | Seconds) -> "Stamps":
         return Stamps(self.day[rows], self.second[rows], self.offset[rows], self.repeat[rows])
+
+
+@dataclass(frozen=True, slots=True)
+class Times:
+    """The stamps of each row of a table, as written."""
+
+    columns: tuple[int, ...]
+    starts: Stamps
+    ends: Stamps
+    timezone: str  # of the stamps that have no offset
+    marks_end: bool = False  # by the header's own words
+    zone_stated: bool = False
+
+    def take(self, rows: np.ndarray) -> "Times":
+        return replace(self, starts=self.starts.take(rows), ends=self.ends.take(rows))
+
+    @property
+    def has_date(self) -> bool:
+        return bool(self.starts.dated.any())
+
+    @property
+    def has_clock(self) -> bool:
+        """A spreadsheet writes a plain date as its midnight."""
+        seconds = self.starts.second[self.starts.timed]
+        return bool(seconds.any() if self.has_date else len(seconds))
 
 
 @dataclass(frozen=True, slots=True)

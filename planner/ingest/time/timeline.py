@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from planner.ingest.time.instants import Mask, ends_of, instants_of, whole_length
-from planner.ingest.time.stamps import NONE, Stamps
-from planner.ingest.time.times import Times
+from planner.ingest.time.stamps import NONE, Stamps, Times
 from planner.ingest.time.zone_labels import offset_name
 from planner.ingest.time.zones import DAY, Seconds, distinct, to_utc, zone_named
 

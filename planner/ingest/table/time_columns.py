@@ -8,18 +8,19 @@ import numpy as np
 
 from planner.ingest import vocabulary as words
 from planner.ingest.sources import Source
+from planner.ingest.table import time_parts as context
 from planner.ingest.table.numbers import read_numbers
+from planner.ingest.table.period_numbers import clock_from_numbers
 from planner.ingest.table.table import NUMBER, STAMP, WORD, Table
-from planner.ingest.time import time_context as context
-from planner.ingest.time.periods import clock_from_numbers
+from planner.ingest.table.time_parts import agreed, completes, days_of, on_date, paired
 from planner.ingest.time.stamps import (
     NONE,
     AmbiguousDateError,
     Stamps,
+    Times,
     read_stamps,
     stamps_from_numbers,
 )
-from planner.ingest.time.times import Times, agreed, completes, days_of, on_date, paired
 from planner.ingest.time.zone_labels import zone_in_label, zone_in_title
 from planner.ingest.time.zones import zone_named
 from planner.ingest.units import flow_unit, foreign_unit, price_unit

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from planner.ingest import limits
 from planner.ingest.sources import Source
 from planner.ingest.table.delimited import read_delimited
-from planner.ingest.table.documents import looks_like_json, read_document
+from planner.ingest.table.json_rows import looks_like_json, read_document
 from planner.ingest.table.table import Table
 from planner.ingest.table.workbook import read_workbook
 from planner.ingest.text import decode_input

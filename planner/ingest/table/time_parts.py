@@ -9,11 +9,11 @@ import numpy as np
 from planner.ingest import vocabulary as words
 from planner.ingest.table.numbers import read_numbers
 from planner.ingest.table.table import NUMBER, Table
-from planner.ingest.time.stamp_shapes import ZONE_HOURS
-from planner.ingest.time.stamps import NONE, Stamps, days_from
+from planner.ingest.time.shapes import ZONE_HOURS
+from planner.ingest.time.stamps import NONE, Stamps, Times, days_from
 from planner.ingest.time.zone_labels import zone_in_label
-from planner.ingest.time.zones import DAY, Seconds, offset_at, zone_named
-from planner.ingest.vocabulary import fold, month_number, quoted, words_of
+from planner.ingest.time.zones import DAY, Seconds, offset_at, to_utc, zone_named
+from planner.ingest.vocabulary import fold, listed, month_number, quoted, words_of
 from planner.model.errors import InputError
 
 _MOST_COLUMNS = 60
@@ -113,3 +113,66 @@ def filled_down(days: Seconds, cells: Sequence[str]) -> Seconds:
         return days
     written = np.array([bool(cell) for cell in cells])
     return days[np.maximum.accumulate(np.where(written, np.arange(len(days)), 0))]
+
+
+def paired(table: Table, found: list[Times]) -> Times:
+    if len(found) == 2 and not table.has_header:
+        found = [found[0], replace(found[1], marks_end=True)]
+    starts = [times for times in found if not times.marks_end]
+    ends = [times for times in found if times.marks_end]
+    start = agreed(table, starts or ends)
+    if not starts or not ends:
+        return start
+    end = next((end for end in ends if end.zone_stated == start.zone_stated), ends[0])
+    if end.timezone != start.timezone and end.zone_stated:
+        return start
+    return replace(start, columns=tuple(dict.fromkeys(start.columns + end.columns)), ends=end.starts)
+
+
+def agreed(table: Table, found: list[Times]) -> Times:
+    """One of several columns of stamps, if they say the same. A stated zone outranks an assumed one."""
+    best = max(found, key=lambda times: (times.zone_stated, times.starts.dated.sum()))
+    for other in found:
+        if other is not best and not _agree(best, other):
+            names = listed([table.headers[times.columns[-1]] for times in found])
+            raise InputError(f"{table.origin}: the stamps in {names} disagree; set time_column to one")
+    return best
+
+
+def _agree(best: Times, other: Times) -> bool:
+    both = (best.starts.dated | best.starts.timed) & (other.starts.dated | other.starts.timed)
+    ours, theirs = (_instants(times.take(both)) for times in (best, other))
+    if best.zone_stated and not other.zone_stated:  # the same instants on some local clock
+        shifts = np.unique(other.starts.wall[both] - ours)
+        return len(shifts) <= 2 and bool(((shifts % 900 == 0) & (abs(shifts) <= 14 * 3600)).all())
+    return bool((ours != theirs).sum() <= len(ours) // 20)  # they may differ in a repeated hour
+
+
+def _instants(times: Times) -> np.ndarray:
+    stamps = times.starts
+    local = to_utc(zone_named(times.timezone), stamps.wall)[0] if times.has_date else stamps.wall
+    return np.where(stamps.offset != NONE, stamps.wall - stamps.offset, local)
+
+
+def days_of(table: Table, date: Times) -> np.ndarray:
+    return filled_down(date.starts.day, table.cells(date.columns[-1]))
+
+
+def on_date(table: Table, date: Times, clock: Times) -> Times:
+    days = days_of(table, date)
+    zoned = clock if clock.zone_stated else date
+    starts = replace(clock.starts, day=np.where(clock.starts.timed, days, NONE))
+    starts.second[days == NONE] = NONE
+    return replace(
+        clock,
+        columns=date.columns + clock.columns,
+        starts=starts,
+        timezone=zoned.timezone,
+        zone_stated=zoned.zone_stated,
+    )
+
+
+def completes(named: Times, other: Times) -> bool:
+    if other.has_date and other.has_clock:
+        return False
+    return other.has_date != named.has_date or (other.marks_end and not named.marks_end)

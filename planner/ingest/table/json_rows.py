@@ -12,7 +12,7 @@ import numpy as np
 from planner.ingest import limits
 from planner.ingest.table.headers import table_from_rows
 from planner.ingest.table.table import LONGEST_CELL, Table, cell_text
-from planner.ingest.time.stamp_shapes import shape_of
+from planner.ingest.time.shapes import shape_of
 from planner.model.errors import InputError
 
 Record = dict[str, Any]
