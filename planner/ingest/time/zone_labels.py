@@ -3,7 +3,7 @@
 import re
 from functools import lru_cache
 
-from planner.ingest.time.stamp_shapes import ZONE_HOURS
+from planner.ingest.time.shapes import ZONE_HOURS
 from planner.ingest.time.stamps import abbreviated_offset
 from planner.ingest.time.zones import zone_named
 from planner.ingest.vocabulary import as_known, words_of
