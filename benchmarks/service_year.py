@@ -21,7 +21,7 @@ import yaml
 from prometheus_client import REGISTRY
 
 from planner.planning.simulation.plant import SimulatedPlant
-from planner.service.clock import Clock
+from planner.service.coordinator import Clock
 from planner.service.lifecycle import Service
 from planner.service.signals import Signals
 from tests.servers import ROOT, Mosquitto
@@ -54,7 +54,7 @@ class Year:
         self.next_day, self.late_plans, self.late_prices = None, 0, 0
         self.broken = defaultdict(set)  # the revisions with each kind of violation
         self.service.start()
-        self._turn_until(lambda: self.service.coordinator.switchboard.heard)
+        self._turn_until(lambda: self.service.coordinator.gateway.heard_retained)
         self._send_prices(self.now.astimezone(ZONE).date())
 
     def _note_next_plan(self, _client, _data, message: mqtt.MQTTMessage):
@@ -107,7 +107,7 @@ class Year:
     def _turn_until(self, condition, seconds=600):
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
-            self.service.coordinator.step()
+            self.service.coordinator.turn()
             if condition():
                 return True
             time.sleep(0.005)

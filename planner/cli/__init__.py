@@ -1,4 +1,7 @@
-"""The `pump-planner` command. Each file holds one command, and imports what is slow only when it runs."""
+"""The `pump-planner` command. `app` lists the commands, whose docstrings are their help.
+
+Each command imports what is slow only when it runs, so that `--help` and the others start quickly.
+"""
 
 from planner.cli.app import main
 

@@ -3,16 +3,14 @@
 import io
 import os
 import sys
-from importlib import import_module
 from typing import Annotated
 
 import typer
 
 import planner
+from planner.cli import backtest, check, history, init, plan, run
 from planner.cli.options import Exit
 from planner.model.errors import InputError
-
-COMMANDS = ("init", "check", "plan", "run", "demo", "backtest", "history")
 
 
 def _show_version(asked: bool) -> None:
@@ -33,6 +31,7 @@ def _root(
 
 
 def build_app() -> typer.Typer:
+    """Return the application, with its commands in the order of the help."""
     app = typer.Typer(
         callback=_root,
         add_completion=False,
@@ -41,16 +40,14 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for name in COMMANDS:
-        module = import_module(f"planner.cli.{name}")
-        if group := getattr(module, "app", None):
-            app.add_typer(group, name=name)
-        else:
-            app.command(name)(getattr(module, name))
+    for command in (init.init, check.check, plan.plan, run.run, run.demo, backtest.backtest):
+        app.command()(command)
+    app.add_typer(history.app, name="history")
     return app
 
 
 def main() -> None:
+    """Run the command that the arguments name, and end the process with its exit status."""
     # The arrays here are small, and starting a pool of BLAS threads costs more than it saves.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -68,9 +65,12 @@ def main() -> None:
 
 
 def _leave_highs_behind(status: str | int | None) -> None:
-    """Python would wait for it, and it can be many seconds late in noticing a stop."""
-    highs = sys.modules.get("planner.solver.milp.highs")
-    if highs and highs.is_running() and isinstance(status, int):
+    """End the process at once if HiGHS still runs: it can be many seconds late in noticing a stop."""
+    if "planner.solver" not in sys.modules:
+        return  # nothing was solved, and loading the solver would be slow
+    from planner.solver import is_highs_running
+
+    if is_highs_running() and isinstance(status, int):
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)

@@ -7,29 +7,28 @@ from contextlib import contextmanager
 from datetime import date
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from planner.cli.options import (
     DemandOption,
     JsonOption,
+    PlotOption,
     SiteArgument,
     TariffOption,
     check_outputs,
-    compile_with_notice,
     parse_date,
     write_text,
 )
 from planner.model.errors import InputError
 
-if TYPE_CHECKING:
-    from planner.planning.simulation.backtest import Backtest
-
 MAX_DAYS = 20 * 366
 
 
 class Forecast(StrEnum):
+    """A Forecast is a value of --forecast."""
+
     PERFECT = "perfect"
     PAST = "past"
 
@@ -44,28 +43,34 @@ def backtest(
         Forecast, typer.Option(help="Plan with the demand that came, or with a forecast from the past.")
     ] = Forecast.PERFECT,
     as_json: JsonOption = False,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also draw it: .png, .svg or .pdf.")
-    ] = None,
+    plot: PlotOption = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write its days as CSV.")] = None,
 ) -> None:
     """Plan past days against a simulated plant, and compare with level-switch control."""
+    from planner.cli.search import compile_with_notice
     from planner.planning.simulation.backtest import backtest as run_backtest
     from planner.planning.state.feeds import read_feeds
+    from planner.reports.backtest import backtest_csv, backtest_dict, backtest_text
     from planner.site.loader import load_site
 
     days = _count_days(first, last)
     check_outputs(plot, csv)
     site = load_site(site_file, demand=demand, tariff=tariff)
     feeds = read_feeds(site)
-    for notice in (notice for notices in feeds.notices.values() for notice in notices):
-        print(f"warning: {notice.message}", file=sys.stderr)
+    for notices in feeds.notices.values():
+        for notice in notices:
+            print(f"warning: {notice.message}", file=sys.stderr)
     compile_with_notice(site.solver.name)
     with _progress_bar(days) as advance:
-        result = run_backtest(
-            site, feeds, first, last, "past" if forecast is Forecast.PAST else "perfect", advance
-        )
-    _report(result, as_json, plot, csv)
+        result = run_backtest(site, feeds, first, last, forecast.value, advance)
+    text = json.dumps(backtest_dict(result), allow_nan=False) if as_json else backtest_text(result)
+    print(text, flush=True)
+    if csv:
+        write_text(csv, backtest_csv(result))
+    if plot:
+        from planner.reports.backtest_plot import write_backtest_plot
+
+        write_backtest_plot(result, plot)
 
 
 def _count_days(first: date, last: date) -> int:
@@ -78,6 +83,7 @@ def _count_days(first: date, last: date) -> int:
 
 @contextmanager
 def _progress_bar(days: int) -> Iterator[Callable[[date], None]]:
+    """Show a bar on a terminal, and yield the function to call after each day."""
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
@@ -87,17 +93,3 @@ def _progress_bar(days: int) -> Iterator[Callable[[date], None]]:
     ) as bar:
         task = bar.add_task("planning", total=days)
         yield lambda day: bar.update(task, advance=1, description=day.isoformat())
-
-
-def _report(result: "Backtest", as_json: bool, plot: Path | None, csv: Path | None) -> None:
-    from planner.reports.backtest import backtest_csv, backtest_dict, backtest_text
-
-    print(
-        json.dumps(backtest_dict(result), allow_nan=False) if as_json else backtest_text(result), flush=True
-    )
-    if csv:
-        write_text(csv, backtest_csv(result))
-    if plot:
-        from planner.reports.backtest_plot import write_backtest_plot
-
-        write_backtest_plot(result, plot)

@@ -5,11 +5,18 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
+from zoneinfo import ZoneInfo
 
 import typer
 
-from planner.cli.options import Exit, JsonOption, SiteArgument, SolverOption, TimeLimitOption
-from planner.cli.plan import print_found, search, solver_settings
+from planner.cli.options import (
+    JsonOption,
+    SiteArgument,
+    SolverOption,
+    TimeLimitOption,
+    VerboseOption,
+    show_plan,
+)
 
 if TYPE_CHECKING:
     from planner.model.plan import Plan
@@ -26,6 +33,7 @@ StateDirOption = Annotated[
 
 
 def _site(path: Path, state_dir: Path | None) -> "Site":
+    """Load the site file, with --state-dir in place of its own."""
     from planner.site.loader import load_site
 
     site = load_site(path)
@@ -40,28 +48,22 @@ def list_(
     as_json: JsonOption = False,
 ) -> None:
     """List the stored plans, newest first, each with its cause."""
+    from planner.service.logs import one_line
     from planner.service.store.history import list_plans
 
     plans = list_plans(_site(site_file, state_dir), limit)
     if as_json:
-        rows = [{k: v for k, v in plan.to_dict().items() if k != "steps"} | {"cause": c} for plan, c in plans]
+        rows = [plan.to_dict() | {"cause": cause} for plan, cause in plans]
+        for row in rows:
+            del row["steps"]
         print(json.dumps(rows))
         return
     print(f"{'revision':>8}  {'made':<16}  {'valid from':<16}  {'status':<8}  {'cost':>14}  cause")
     for plan, cause in plans:
-        print(_row(plan, cause))
-
-
-def _row(plan: "Plan", cause: str) -> str:
-    from zoneinfo import ZoneInfo
-
-    from planner.service.logs import one_line
-
-    zone = ZoneInfo(plan.timezone)
-    times = "  ".join(
-        f"{time.astimezone(zone):%Y-%m-%d %H:%M}" for time in (plan.created_at, plan.valid_from)
-    )
-    return f"{plan.revision:>8}  {times}  {plan.status:<8}  {_cost(plan):>14}  {one_line(cause)}"
+        zone = ZoneInfo(plan.timezone)
+        made, start = plan.created_at.astimezone(zone), plan.valid_from.astimezone(zone)
+        times = f"{made:%Y-%m-%d %H:%M}  {start:%Y-%m-%d %H:%M}"
+        print(f"{plan.revision:>8}  {times}  {plan.status:<8}  {_cost(plan):>14}  {one_line(cause)}")
 
 
 def _cost(plan: "Plan") -> str:
@@ -78,7 +80,8 @@ def show(
     """Print a stored plan as it was published."""
     from planner.service.store.history import stored_plan
 
-    print_found(stored_plan(_site(site_file, state_dir), revision)[0], as_json)
+    stored, _ = stored_plan(_site(site_file, state_dir), revision)
+    show_plan(stored, as_json)
 
 
 @app.command()
@@ -89,14 +92,16 @@ def solve(
     time_limit: TimeLimitOption = None,
     state_dir: StateDirOption = None,
     as_json: JsonOption = False,
+    verbose: VerboseOption = False,
 ) -> None:
     """Solve a stored plan again from its stored inputs. Nothing is stored or published."""
+    from planner.cli.search import WatchedSearch
     from planner.service.store.history import stored_plan
 
     site = _site(site_file, state_dir)
     stored, problem = stored_plan(site, revision)
-    found, interrupted = search(problem, solver_settings(site, solver, time_limit), strict=False)
-    print_found(replace(found, revision=stored.revision), as_json)
+    search = WatchedSearch(site, solver, time_limit, verbose)
+    found = search.run(problem)
+    show_plan(replace(found, revision=stored.revision), as_json)
     print(f"Stored: {stored.status}, {_cost(stored)}. Now: {found.status}, {_cost(found)}.", file=sys.stderr)
-    if interrupted or not found.within_limits:
-        raise typer.Exit(Exit.INTERRUPTED if interrupted else Exit.NO_PLAN)
+    raise typer.Exit(search.exit_status(found))

@@ -10,6 +10,8 @@ import typer
 from planner.cli.options import write_text
 from planner.model.errors import InputError
 
+TEMPLATES = Path(__file__).with_name("templates")
+
 
 def init(
     where: Annotated[
@@ -17,8 +19,6 @@ def init(
     ] = Path(),
 ) -> None:
     """Write a commented site file and sample inputs to edit."""
-    from importlib.resources import files
-
     site = where if where.suffix in (".yaml", ".yml") else where / "site.yaml"
     targets = {"site.yaml": site} | {name: site.with_name(name) for name in ("demand.csv", "tariff.csv")}
     if taken := [path for path in targets.values() if os.path.lexists(path)]:
@@ -30,7 +30,7 @@ def init(
     except OSError as error:
         raise InputError(f"{site.parent}: cannot be made a folder: {error.strerror}") from None
     for name, path in targets.items():
-        write_text(path, (files("planner.cli") / "templates" / name).read_text(encoding="utf-8"))
+        write_text(path, (TEMPLATES / name).read_text(encoding="utf-8"))
         print(f"Wrote {path}")
     quoted = shlex.quote(str(site))
     print(f"\nEdit them, then run:\n  pump-planner check {quoted}\n  pump-planner plan {quoted}")

@@ -1,23 +1,30 @@
-"""The arguments, options and exit statuses that several commands share."""
+"""The arguments, options, outputs and exit statuses that several commands share."""
 
-import sys
+import json
 from datetime import date
 from enum import IntEnum, StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from planner.model.errors import InputError
 
+if TYPE_CHECKING:
+    from planner.model.plan import Plan
+
 
 class Exit(IntEnum):
+    """An Exit is a status other than 0, for success, and 1, for a bug."""
+
     BAD_INPUT = 2
     NO_PLAN = 3
     INTERRUPTED = 130
 
 
 class Solver(StrEnum):
+    """A Solver is a value of --solver."""
+
     AUTO = "auto"
     DP = "dp"
     DP_LP = "dp-lp"
@@ -33,6 +40,7 @@ def _parse_seconds(text: str) -> float:
 
 
 def parse_number(text: str) -> float:
+    """Read a number in any spelling that the site file takes."""
     from planner.site import fields
 
     try:
@@ -46,6 +54,7 @@ def parse_number(text: str) -> float:
 
 
 def parse_date(text: str) -> date:
+    """Read a date in any spelling that the site file takes."""
     from planner.site import times
 
     try:
@@ -80,18 +89,24 @@ TimeLimitOption = Annotated[
     ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+PlotOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw it: .png, .svg or .pdf.")]
+VerboseOption = Annotated[
+    bool, typer.Option("--verbose", help="Tell on standard error which method found each plan and bound.")
+]
 
 
-def compile_with_notice(solver: str) -> None:
-    from planner.solver import is_compiled, prepare
+def show_plan(plan: "Plan", as_json: bool) -> None:
+    """Print a plan on standard output, as JSON or as a table."""
+    from planner.reports.table import print_plan
 
-    if solver != "milp" and not is_compiled():
-        print("Compiling the solver. This is done once, and may take a minute.", file=sys.stderr, flush=True)
-    prepare(solver)
+    if as_json:
+        print(json.dumps(plan.to_dict(), allow_nan=False), flush=True)
+    else:
+        print_plan(plan)
 
 
 def check_outputs(plot: Path | None, csv: Path | None) -> None:
-    """Before the search, so that a slip of the finger does not cost a minute."""
+    """Refuse files that could not be written, before a slip of the finger has cost a minute's search."""
     if plot:
         from planner.reports.plot import check_plot_path
 
@@ -100,8 +115,9 @@ def check_outputs(plot: Path | None, csv: Path | None) -> None:
         raise InputError(f"{csv}: cannot be written; name a file in a folder that exists")
 
 
-def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
+def write_text(path: Path, text: str) -> None:
+    """Write a file in UTF-8, with its line ends as they are."""
     try:
-        path.write_text(text, encoding=encoding, newline="")
+        path.write_text(text, encoding="utf-8", newline="")
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None

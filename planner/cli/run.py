@@ -1,4 +1,7 @@
-"""`pump-planner run`: the service."""
+"""`pump-planner run` and `pump-planner demo`: the service, for a real plant or for a simulated one.
+
+Both catch signals before their slow imports, so that an early signal is not fatal.
+"""
 
 from enum import StrEnum
 from typing import Annotated
@@ -6,9 +9,12 @@ from typing import Annotated
 import typer
 
 from planner.cli.options import Exit, SiteArgument
+from planner.service.signals import Signals
 
 
 class LogFormat(StrEnum):
+    """A LogFormat is a value of --log-format."""
+
     TEXT = "text"
     JSON = "json"
 
@@ -20,13 +26,23 @@ def run(
     ] = None,
 ) -> None:
     """Run the service: plan each day, publish over MQTT, and serve metrics."""
-    from planner.service.signals import Signals
+    signals = Signals().install()
+    from planner.service.lifecycle import run_service
 
-    signals = Signals().install()  # before the slow imports, so that an early signal is not fatal
-    from planner.service.lifecycle import open_service
-
-    service = open_service(site, signals, log_format)
-    if service is None:
+    if not run_service(site, signals, log_format):
         raise typer.Exit(Exit.BAD_INPUT)
-    service.run()
-    service.leave()
+
+
+def demo(
+    seconds: Annotated[
+        float | None,
+        typer.Option(
+            min=0.1, help="End this long after the first plan; by default, at Ctrl-C.", show_default=False
+        ),
+    ] = None,
+) -> None:
+    """Watch the real service plan for a simulated plant, with an embedded broker on loopback."""
+    signals = Signals().install()
+    from planner.service.demo.run import run_demo
+
+    run_demo(signals, seconds)

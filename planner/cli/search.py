@@ -1,65 +1,111 @@
-"""A search that a person watches: a progress line on a terminal, and Ctrl-C to end it early."""
+"""A search that a person watches: a progress line, an account of its methods, and Ctrl-C to end it early.
 
+This file is slow to import, so only a command that solves does.
+"""
+
+import logging
 import os
 import shutil
 import sys
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor, wait
+from logging.handlers import QueueHandler
+from queue import SimpleQueue
 
-from planner.cli.options import Exit
+from planner.cli.options import Exit, Solver
 from planner.model.plan import Plan
-from planner.solver import Progress
+from planner.model.problem import Problem
+from planner.planning.solve import solve
+from planner.site.schema import Site
+from planner.solver import Progress, is_compiled, prepare
 
 REDRAW_SECONDS = 0.2
+# At the level debug these say which method found each plan and bound, and when.
+SEARCH_LOGGERS = ("planner.solver", "planner.recovery")
+
+
+def compile_with_notice(solver: str) -> None:
+    """Load the solver, and say so first if it has to be compiled."""
+    if solver != "milp" and not is_compiled():
+        print("Compiling the solver. This is done once, and may take a minute.", file=sys.stderr, flush=True)
+    prepare(solver)
 
 
 class WatchedSearch:
-    """The work runs in a thread, since Python hears a signal only while it runs no compiled code."""
+    """A WatchedSearch solves one problem, with the site's solver settings unless options replace them.
 
-    def __init__(self, currency: str, time_limit: float) -> None:
-        self.stop = threading.Event()
-        self._currency = currency
-        self._time_limit = time_limit
-        self._best = Progress(None, None, 0.0)
-        self._drawn = 0
+    The search runs on a thread, since Python hears a signal only while it runs no compiled code. The main
+    thread alone writes to standard error, so the log's lines and the progress line cannot mix.
+    """
 
-    def report(self, progress: Progress) -> None:
-        self._best = progress
+    def __init__(self, site: Site, solver: Solver | None, time_limit: float | None, verbose: bool) -> None:
+        self._site, self._verbose = site, verbose
+        self._solver = solver.value if solver else site.solver.name
+        self._time_limit = time_limit or site.solver.time_limit_seconds
+        self._stop = threading.Event()
+        self._progress = Progress(None, None, 0.0)
+        self._records: SimpleQueue[logging.LogRecord] = SimpleQueue()  # that wait to be printed
+        self._drawn_width = 0
 
-    def run(self, search: Callable[[], Plan]) -> Plan:
+    def run(self, problem: Problem, strict: bool = False) -> Plan:
+        """Return the best plan that is found by the time limit, or by Ctrl-C."""
+        compile_with_notice(self._solver)
+        if self._verbose:  # only from here on, since loading the solver tries it on problems of its own
+            for logger in map(logging.getLogger, SEARCH_LOGGERS):
+                logger.setLevel(logging.DEBUG)
+                logger.addHandler(QueueHandler(self._records))
+        started = time.monotonic()
         with ThreadPoolExecutor(1, "search") as pool:
             try:
-                result = pool.submit(search)
-                self._watch(result)
+                result = pool.submit(
+                    solve,
+                    problem,
+                    solver=self._solver,
+                    time_limit=self._time_limit,
+                    strict=strict,
+                    memory_limit_mb=self._site.solver.memory_mb,
+                    stop=self._stop,
+                    on_progress=self._note_progress,
+                )
+                while not wait([result], REDRAW_SECONDS).done:
+                    self._draw(self._progress_line(problem.currency, time.monotonic() - started))
             except KeyboardInterrupt:
                 self._end_early(pool)
         self._draw("")
         return result.result()
 
-    def _watch(self, result: Future[Plan]) -> None:
-        started = time.monotonic()
-        while not wait([result], REDRAW_SECONDS).done:
-            self._draw(self._line(time.monotonic() - started))
+    def exit_status(self, found: Plan) -> int:
+        """Return the status with which the command should end."""
+        if self._stop.is_set():
+            return Exit.INTERRUPTED
+        return 0 if found.within_limits else Exit.NO_PLAN
+
+    def _note_progress(self, progress: Progress) -> None:
+        self._progress = progress
 
     def _end_early(self, pool: ThreadPoolExecutor) -> None:
+        """Stop the search and wait for its best plan. A second Ctrl-C leaves at once."""
         try:
-            self.stop.set()
+            self._stop.set()
             self._draw("")
             print("Interrupted: ending the search.", file=sys.stderr, flush=True)
             pool.shutdown()
         except KeyboardInterrupt:
             os._exit(Exit.INTERRUPTED)
 
-    def _line(self, seconds: float) -> str:
-        cost, bound, _ = self._best
-        best = "no plan within limits yet" if cost is None else f"best {cost:.2f} {self._currency}"
-        floor = "" if bound is None else f", bound {bound:.2f}"
-        return f"{best}{floor}, {seconds:.1f} of {self._time_limit:g} s (Ctrl-C ends the search)"
+    def _progress_line(self, currency: str, seconds: float) -> str:
+        cost, lower_bound, _ = self._progress
+        best = "no plan within limits yet" if cost is None else f"best {cost:.2f} {currency}"
+        bound = "" if lower_bound is None else f", bound {lower_bound:.2f}"
+        return f"{best}{bound}, {seconds:.1f} of {self._time_limit:g} s (Ctrl-C ends the search)"
 
-    def _draw(self, line: str) -> None:
-        if sys.stderr.isatty() and (line or self._drawn):
-            line = line[: shutil.get_terminal_size().columns - 1]
-            print(f"\r{line:<{self._drawn}}", end="" if line else "\r", file=sys.stderr, flush=True)
-            self._drawn = len(line)
+    def _draw(self, progress_line: str) -> None:
+        """Wipe the last progress line, print the log's new lines, and on a terminal draw the new one."""
+        text = "\r" + " " * self._drawn_width + "\r" if self._drawn_width else ""
+        for _ in range(self._records.qsize()):
+            text += self._records.get().getMessage() + "\n"
+        width = shutil.get_terminal_size().columns - 1 if sys.stderr.isatty() else 0
+        progress_line = progress_line[:width]
+        self._drawn_width = len(progress_line)
+        print(text + progress_line, end="", file=sys.stderr, flush=True)

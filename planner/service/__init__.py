@@ -1,1 +1,1 @@
-"""The long-running service: life cycle, MQTT, metrics and store."""
+"""The long-running service. Begin at `lifecycle`, which runs the loop, and `coordinator`, one turn of it."""

@@ -1,10 +1,9 @@
 """Commands from the control room, and the outages that they declare."""
 
 import json
-import logging
 import re
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import (
@@ -21,29 +20,32 @@ from pydantic import (
 from planner.model.errors import InputError
 from planner.model.state import Override
 from planner.service.mqtt.inbox import Message
+from planner.service.payloads import compact_json, local_time
 from planner.site.fields import suggest
 from planner.site.schema import Site
-
-log = logging.getLogger(__name__)
 
 MAX_COMMAND_BYTES = 4096
 MAX_ID_LENGTH = 128
 MAX_REMEMBERED_IDS = 5000
 MAX_WINDOWS = 1000
+KEEP_PAST_WINDOWS = timedelta(days=2)
+PLAUSIBLE_YEARS = range(2000, 2200)
 _WINDOWS = TypeAdapter(tuple[Override, ...])
 
 
-def _moment(value: Any) -> Any:
-    """Seconds and milliseconds since 1970 are taken too, but a bare date would hide its hour."""
+def _refuse_bare_date(value: Any) -> Any:
+    """Refuse a date without a time, which would hide its hour. Seconds or milliseconds since 1970 pass."""
     if isinstance(value, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", value):
         raise ValueError("give the time of day too")
     return value
 
 
-Moment = Annotated[datetime, BeforeValidator(_moment)]
+Moment = Annotated[datetime, BeforeValidator(_refuse_bare_date)]
 
 
 class Command(BaseModel):
+    """A Command is the JSON object that comes on the command topic."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     id: Annotated[StrictStr, Field(min_length=1, max_length=MAX_ID_LENGTH)] | StrictInt
@@ -57,24 +59,33 @@ class Command(BaseModel):
 
 
 class Verdict(NamedTuple):
+    """A Verdict answers a command. It has no id if the command had no usable one."""
+
     id: str | int | None
     accepted: bool
     message: str
 
+    def to_json(self) -> str:
+        """Return the payload for the topic command/result."""
+        return compact_json(self._asdict())
+
 
 class Commands:
+    """Commands carries out each command once, and holds what the accepted ones have left in force."""
+
     def __init__(self, stored: str | None = None) -> None:
         data = json.loads(stored) if stored else {"windows": [], "ids": [], "replan": None}
         self.windows = _WINDOWS.validate_python(data["windows"])
-        self.replan: str | None = data["replan"]  # the cause of one that is accepted and not yet made
+        self.replan_cause: str | None = data["replan"]  # of a re-plan that is accepted and not yet made
         self._ids = dict.fromkeys(data["ids"])
 
     def dump(self) -> str:
         windows = _WINDOWS.dump_python(self.windows, mode="json")
-        return json.dumps({"windows": windows, "ids": list(self._ids), "replan": self.replan})
+        return json.dumps({"windows": windows, "ids": list(self._ids), "replan": self.replan_cause})
 
     def carry_out(self, message: Message, site: Site, now: datetime) -> Verdict:
-        data = None
+        """Carry out a command, or reject it and change nothing."""
+        data = {}
         try:
             data = _read_object(message.payload)
             command = _validate(data)
@@ -88,7 +99,7 @@ class Commands:
         return Verdict(command.id, True, answer)
 
     def windows_for(self, site: Site) -> tuple[Override, ...]:
-        """Those that still make sense: a reload may have removed an element or a state."""
+        """Return the windows that still make sense: a reload may have removed an element or a state."""
         return tuple(window for window in self.windows if _fits(window, site))
 
     def _check_is_new(self, command: Command, message: Message, site: Site, now: datetime) -> None:
@@ -96,10 +107,8 @@ class Commands:
             raise InputError("a retained command is not carried out; publish it without the retain flag")
         if str(command.id) in self._ids:
             raise InputError("a command with this id was already carried out")
-        age, limit = (
-            (now - _instant(command.issued_at, site)).total_seconds(),
-            site.mqtt.command_max_age_seconds,
-        )
+        age = (now - _instant(command.issued_at, site)).total_seconds()
+        limit = site.mqtt.command_max_age_seconds
         if abs(age) > limit:
             side = "in the past" if age > 0 else "in the future"
             raise InputError(
@@ -107,27 +116,30 @@ class Commands:
             )
 
     def _apply(self, command: Command, site: Site, now: datetime) -> str:
-        if command.action != "force" and (command.state, command.flow_m3h) != (None, None):
+        """Do what a command says, and return what was done in words."""
+        if command.action != "force" and (command.state is not None or command.flow_m3h is not None):
             raise InputError('state and flow_m3h belong to the action "force"')
         if command.action == "replan":
-            self.replan = f"command {command.id}"
+            self.replan_cause = f"command {command.id}"
             return "planning again"
         element = _element(command, site)
         start = _instant(command.start, site) if command.start else now
         if command.action == "restore":
             return self._restore(element, max(start, now), command, site)
         window = _window(command, element, start, site, now)
-        recent = [held for held in self.windows if held.end is None or held.end > now - timedelta(days=2)]
+        recent = [held for held in self.windows if lasts_past(held, now - KEEP_PAST_WINDOWS)]
         if len(recent) >= MAX_WINDOWS:
             raise InputError(f"{MAX_WINDOWS} windows are declared already; restore some")
         self.windows = (*recent, window)
         doing = "forced" if command.action == "force" else "out of service"
-        until = _local(window.end, site) if window.end else "it is restored"
-        return f"{element} is {doing} from {_local(start, site)} until {until}"
+        until = local_time(window.end, site.zone) if window.end else "it is restored"
+        return f"{element} is {doing} from {local_time(start, site.zone)} until {until}"
 
     def _restore(self, element: str, moment: datetime, command: Command, site: Site) -> str:
+        """End the element's windows at `moment`, and drop those that would begin later."""
+
         def ends(window: Override) -> bool:
-            return window.element == element and (window.end is None or window.end > moment)
+            return window.element == element and lasts_past(window, moment)
 
         if command.until:
             raise InputError('until: a restore has no end; give "from" for a later one')
@@ -135,8 +147,13 @@ class Commands:
             remedy = "; one in the site file is removed there" if any(map(ends, site.overrides)) else ""
             raise InputError(f"no command has declared an outage of {element} that lasts{remedy}")
         ended = (replace(window, end=moment) if ends(window) else window for window in self.windows)
-        self.windows = tuple(window for window in ended if window.end is None or window.start < window.end)
-        return f"{element} is back in service from {_local(moment, site)}"
+        self.windows = tuple(window for window in ended if lasts_past(window, window.start))
+        return f"{element} is back in service from {local_time(moment, site.zone)}"
+
+
+def lasts_past(window: Override, moment: datetime) -> bool:
+    """Return whether a window is not yet over at a moment."""
+    return window.end is None or window.end > moment
 
 
 def _read_object(payload: bytes) -> dict[str, Any]:
@@ -152,33 +169,33 @@ def _read_object(payload: bytes) -> dict[str, Any]:
 
 
 def _validate(data: dict[str, Any]) -> Command:
+    """Return the command, or raise an InputError with the first fault of each key."""
     try:
         return Command.model_validate(data)
     except ValidationError as error:
-        faults = {
-            str(next(iter(fault["loc"]), "command")): fault["msg"] for fault in reversed(error.errors())
-        }
-        causes = (f"{key}: {cause.removeprefix('Value error, ').lower()}" for key, cause in faults.items())
-        raise InputError(*sorted(causes)) from None
+        causes: dict[str | int, str] = {}
+        for fault in error.errors():
+            key = fault["loc"][0] if fault["loc"] else "command"
+            causes.setdefault(key, f"{key}: {fault['msg'].removeprefix('Value error, ').lower()}")
+        raise InputError(*sorted(causes.values())) from None
 
 
-def _id_of(data: dict[str, Any] | None) -> str | int | None:
-    found = data.get("id") if data else None
+def _id_of(data: dict[str, Any]) -> str | int | None:
+    """Return the id of a rejected command, if it is fit to be sent back."""
+    found = data.get("id")
     return found if isinstance(found, str | int) and len(str(found)) <= MAX_ID_LENGTH else None
 
 
 def _instant(moment: datetime, site: Site) -> datetime:
-    if not 2000 <= moment.year < 2200:
+    """Return a command's time in UTC. One without an offset is on the site's clock."""
+    if moment.year not in PLAUSIBLE_YEARS:
         raise InputError(f"{moment.isoformat()} is not a plausible time")
-    return site.instant(moment).astimezone(UTC)
-
-
-def _local(moment: datetime, site: Site) -> str:
-    return moment.astimezone(site.zone).isoformat(timespec="seconds")
+    return site.instant(moment)
 
 
 def _element(command: Command, site: Site) -> str:
-    names = [*site.pumps, *site.wells, *site.transfers]
+    """Return the element that a command names: a link or, unless it is to be forced, a power station."""
+    names = list(site.links)
     if command.action != "force":
         names += site.power_stations
     if command.element is None:
@@ -190,6 +207,7 @@ def _element(command: Command, site: Site) -> str:
 
 
 def _window(command: Command, element: str, start: datetime, site: Site, now: datetime) -> Override:
+    """Return the window that an outage or a force declares."""
     end = _instant(command.until, site) if command.until else None
     if end and end <= max(start, now):
         raise InputError("until: it must lie after from, and in the future")
@@ -199,21 +217,17 @@ def _window(command: Command, element: str, start: datetime, site: Site, now: da
             wanted = f"state, from 0 to {len(site.pumps[element].states) - 1}"
             given = command.state is not None and command.flow_m3h is None
         else:
-            wanted = f"flow_m3h, from 0 to {_most_flow_m3h(element, site):g}"
+            wanted = f"flow_m3h, from 0 to {site.links[element].max_flow_m3h:g}"
             given = command.flow_m3h is not None and command.state is None
         if not (given and _fits(window, site)):
             raise InputError(f"to force {element}, give {wanted}")
     return window
 
 
-def _most_flow_m3h(element: str, site: Site) -> float:
-    section = site.wells.get(element) or site.transfers[element]
-    return section.range_m3h[1]
-
-
 def _fits(window: Override, site: Site) -> bool:
+    """Return whether the site has the window's element, and that element its state or flow."""
     if window.element in site.pumps:
         return 0 <= window.state < len(site.pumps[window.element].states)
-    if window.element in site.wells or window.element in site.transfers:
-        return 0 <= window.flow_m3h <= _most_flow_m3h(window.element, site)
+    if link := site.links.get(window.element):
+        return 0 <= window.flow_m3h <= link.max_flow_m3h
     return window.element in site.power_stations

@@ -4,31 +4,47 @@ import logging
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
+from typing import NamedTuple
 
 from planner.model.errors import InputError
 from planner.planning.cycle import Cycle, Tick
 from planner.planning.state.cycle_state import CycleState, HeldPlan
-from planner.service.clock import Clock
-from planner.service.counters import Counters
-from planner.service.gateway import Switchboard
+from planner.service.commands import Verdict, lasts_past
 from planner.service.intake.intake import Intake
+from planner.service.metrics import Counters
 from planner.service.mqtt.endpoint import make_endpoint
-from planner.service.sentences import log_tick, problems
-from planner.service.snapshot import Point, Snapshot
+from planner.service.mqtt.gateway import Gateway
+from planner.service.payloads import Plans
+from planner.service.snapshot import Measurement, Snapshot
 from planner.service.store.archive import RECENT_PLANS, Archive
 from planner.service.store.database import store_path
 from planner.service.store.store import Store
-from planner.service.worker import COMPILING, Done, Worker
+from planner.service.worker import COMPILING, FinishedJob, Worker
 from planner.site.schema import Site
 
 log = logging.getLogger(__name__)
 
 # How long planning waits for a connection's retained inputs, rather than begin from stand-ins.
 GRACE_SECONDS = 2.0
+LOGGED_NOTES = 3  # of a plan's violations, and of its warnings; the plan itself has them all
+
+
+class Clock(NamedTuple):
+    """A Clock gives the time that the service plans by. Time-outs use the monotonic clock instead."""
+
+    now: Callable[[], datetime]
+    settle_seconds: float = 1.5  # of quiet on this clock, after which a burst of input is over
+
+
+SYSTEM_CLOCK = Clock(lambda: datetime.now(UTC))
 
 
 class Coordinator:
+    """A Coordinator joins the planning cycle to the inputs, the solver's thread, the store and the broker."""
+
+    # Made by `_resume`, from what the store holds.
+    _archive: Archive
     _cycle: Cycle
     _intake: Intake
 
@@ -39,124 +55,149 @@ class Coordinator:
         path = store_path(site.site, site.path, site.state_dir)
         endpoint = make_endpoint(site.mqtt, site.site, path)
         self.store = Store(path, site.store, counters)
-        self._archive = self.store.load(self._resume, RECENT_PLANS)
-        self.switchboard = Switchboard(site, endpoint, self._intake, counters)
-        self.worker = Worker(wake)
-        self._started, self._grace_ends = clock.now(), time.monotonic() + GRACE_SECONDS
-        self._measured: Mapping[str, Point] = {}
-        self._found_revision = max(self._cycle.state.revision, self.store.last_revision)
-        if self._found_revision > self._cycle.state.revision:
-            self._skip_to(self._found_revision)
-        if self._found_revision:
-            self.switchboard.forget_next_plan()
-        self.snapshot = self._look(self._started)
+        self.store.load(self._resume, RECENT_PLANS)
+        self.gateway = Gateway(site, endpoint, self._intake, counters)
+        self.worker = Worker(site.solver.name, wake)
+        self._started_at = clock.now()
+        self._grace_ends = time.monotonic() + GRACE_SECONDS
+        self._measured: Mapping[str, Measurement] = {}
+        # The last revision that was issued before this start, as far as is known.
+        self._inherited_revision = self._cycle.state.revision
+        if self.store.last_revision > self._inherited_revision:
+            self._skip_to(self.store.last_revision)
+        if self._inherited_revision:
+            self.gateway.guard.suspect_next_plan()
+        self.snapshot = self._take_snapshot(self._started_at)
 
     def start(self) -> None:
-        self.switchboard.link.start()
-        self.worker.start(self.site.solver)
+        """Start the network thread and the solver's."""
+        self.gateway.session.start()
+        self.worker.start()
 
-    def step(self) -> None:
-        now, commands = self._clock.now(), self._archive.commands
-        waiting = time.monotonic() < self._grace_ends and not self.switchboard.link.settled
+    def turn(self) -> None:
+        """Do all that is due now. Nothing is published or answered before it is stored."""
+        now = self._clock.now()
+        has_inputs = self.gateway.session.settled or time.monotonic() >= self._grace_ends
         self._heed_retained_plans()
         self._intake.take_in(now)
-        verdicts = list(self.switchboard.verdicts(commands, now))
-        if verdicts:
-            self._archive.save_commands()
-        if commands.replan and any(verdict.accepted for verdict in verdicts):
-            self._cycle.request_replan(commands.replan)
-        if not waiting:
+        verdicts = self._carry_out_commands(now)
+        if has_inputs:
             self._decide(now)
         self._save(everything=False)
         for verdict in verdicts:
-            self.switchboard.publisher.answer(verdict)
-        if not waiting:
-            self.switchboard.publish(self._cycle.state, now)
-        self.snapshot = self._look(now)
+            self.gateway.answer_command(verdict.to_json())
+        if has_inputs:
+            self.gateway.publish(self._plans(), self._cycle.state.revision, now)
+        self.snapshot = self._take_snapshot(now)
 
     def reload(self, site: Site) -> None:
-        """All that can fail comes before the first change."""
+        """Go on with a new site file. All that can fail comes before the first change."""
         endpoint = make_endpoint(site.mqtt, site.site, self.store.path)
         cycle = self._new_cycle(site, self._cycle.state)
         intake = Intake(site, cycle.history_days, self._counters)
         self._intake.take_in(self._clock.now())
-        intake.succeed(self._intake)
+        intake.take_over_from(self._intake)
         self.worker.cancel()
-        self.site, self._cycle, self._intake, self.store.settings = site, cycle, intake, site.store
-        self.switchboard.reconfigure(site, endpoint, intake)
+        self.site, self._cycle, self._intake = site, cycle, intake
+        self.store.settings = site.store
+        self.gateway.reconfigure(site, endpoint, intake)
         self._grace_ends = time.monotonic() + GRACE_SECONDS
 
     def stop(self) -> None:
+        """End any search, store all state, and leave the broker."""
         self.worker.cancel()
-        self._archive.save_memory(self._cycle.state)
+        self._archive.save_cycle_state(self._cycle.state)
         self._save(everything=True)
-        self.switchboard.link.stop()
+        self.gateway.session.stop()
         self.store.close()
 
-    def _resume(self, state: Mapping[str, str], summaries: list[tuple[str, str]]) -> Archive:
-        self._archive = Archive.decode(self.store, state, summaries)
-        self._cycle = self._new_cycle(self.site, self._archive.memory)
+    def _resume(self, documents: Mapping[str, str], summaries: list[tuple[str, str]]) -> None:
+        """Set up the cycle and the inputs from what the store holds."""
+        self._archive = Archive(self.store, documents, summaries)
+        self._cycle = self._new_cycle(self.site, self._archive.found_cycle_state)
         self._intake = Intake(self.site, self._cycle.history_days, self._counters)
-        self._intake.restore(state)
-        return self._archive
+        self._intake.restore(documents)
 
-    def _new_cycle(self, site: Site, memory: CycleState) -> Cycle:
-        cycle = Cycle(site, memory, self._clock.settle_seconds)
-        if cause := self._archive.commands.replan:
+    def _new_cycle(self, site: Site, state: CycleState) -> Cycle:
+        cycle = Cycle(site, state, self._clock.settle_seconds)
+        if cause := self._archive.commands.replan_cause:
             cycle.request_replan(cause)
         return cycle
 
     def _heed_retained_plans(self) -> None:
-        known = self._cycle.state.revision if self.switchboard.heard else self._found_revision
-        if (retained := self.switchboard.retained_revision()) > known:
-            self._skip_to(max(retained, self._cycle.state.revision))
+        """Go on from the broker's revision if it retains a plan that the store does not know.
+
+        Until the broker is first heard, the plans of this run do not count: they may reuse its numbers.
+        """
+        issued = self._cycle.state.revision
+        known = issued if self.gateway.heard_retained else self._inherited_revision
+        if (retained := self.gateway.take_retained_revision()) > known:
+            self._skip_to(max(retained, issued))
 
     def _skip_to(self, revision: int) -> None:
-        """Plans went out that the store does not know. Its own are older, and must not follow them."""
+        """Count on from `revision`, and drop the stored plans: they are older, and must not follow it."""
         log.warning("Revision %d was issued, but is not in the store; planning afresh", revision)
         self.worker.cancel()
-        self._found_revision = revision
-        memory = replace(self._cycle.state, revision=revision, current=None, next=None)
-        self._cycle = self._new_cycle(self.site, memory)
+        self._inherited_revision = revision
+        state = replace(self._cycle.state, revision=revision, current=None, next=None)
+        self._cycle = self._new_cycle(self.site, state)
+
+    def _carry_out_commands(self, now: datetime) -> list[Verdict]:
+        commands = self._archive.commands
+        verdicts = [commands.carry_out(message, self.site, now) for message in self.gateway.take_commands()]
+        for verdict in verdicts:
+            self._counters.commands["accepted" if verdict.accepted else "rejected"].inc()
+            if verdict.accepted:
+                log.info("Accepted command %s: %s", verdict.id, verdict.message)
+            else:
+                log.warning("Rejected command %s: %s", verdict.id or "without an id", verdict.message)
+        if verdicts:
+            self._archive.save_commands()
+        if commands.replan_cause and any(verdict.accepted for verdict in verdicts):
+            self._cycle.request_replan(commands.replan_cause)
+        return verdicts
 
     def _decide(self, now: datetime) -> None:
-        for done in self.worker.finished():
-            self._finish(done, now)
+        """Give the cycle the solver's results and the latest inputs, and do what it asks."""
+        for finished in self.worker.take_finished():
+            self._finish(finished, now)
         feeds = self._intake.feeds(now, self._archive.commands.windows_for(self.site))
         self._measured = {
-            name: (level.time or now, level.volume_m3)
+            name: Measurement(level.time or now, level.volume_m3)
             for name, level in feeds.levels.items()
             if level.volume_m3 is not None
         }
         self._archive.extend_trails(self._measured, now)
         self._follow(self._cycle.tick(now, feeds))
 
-    def _finish(self, done: Done, now: datetime) -> None:
-        if not isinstance(done.outcome, Exception):
+    def _finish(self, finished: FinishedJob, now: datetime) -> None:
+        job, outcome, seconds = finished
+        if isinstance(outcome, Exception):
+            self._planning_error = f"Planning failed, and will be tried again: {outcome}"
+            bug = None if isinstance(outcome, InputError) else outcome
+            log.error("%s", self._planning_error, exc_info=bug)
+            self._counters.runs["failed"].inc()
+            self._cycle.fail(job, now)
+        else:
             self._planning_error = None
-            self._counters.solve_duration.observe(done.seconds)
-            self._follow(self._cycle.finish(done.outcome, now))
-            return
-        is_bug = not isinstance(done.outcome, InputError)
-        self._planning_error = f"Planning failed, and will be tried again: {done.outcome}"
-        log.error("%s", self._planning_error, exc_info=done.outcome if is_bug else None)
-        self._counters.runs["failed"].inc()
-        self._cycle.fail(done.job, now)
+            self._counters.solve_duration.observe(seconds)
+            self._follow(self._cycle.finish(outcome, now))
 
     def _follow(self, tick: Tick) -> None:
-        log_tick(tick)
+        """Do what the cycle asks: log its events, archive its plans and state, and start its job."""
+        _log_tick(tick)
         for held in tick.issued:
             self._issue(held)
         if tick.save or tick.plans_changed or tick.issued:
-            self._archive.save_memory(self._cycle.state)
+            self._archive.save_cycle_state(self._cycle.state)
         if tick.job:
-            self.worker.submit(tick.job, self.site.solver)
+            self.worker.submit(tick.job)
 
     def _issue(self, held: HeldPlan) -> None:
         self._archive.add_plan(held)
         self._counters.runs[held.plan.status].inc()
-        if held is self._cycle.state.current and self._archive.commands.replan:
-            self._archive.commands.replan = None
+        if held is self._cycle.state.current and self._archive.commands.replan_cause:
+            self._archive.commands.replan_cause = None
             self._archive.save_commands()
 
     def _save(self, everything: bool) -> None:
@@ -164,33 +205,66 @@ class Coordinator:
             self.store.put(key, document)
         self.store.flush()
 
-    def _look(self, now: datetime) -> Snapshot:
-        memory, link, status = self._cycle.state, self.switchboard.link, self._cycle.status(now)
-        pending = self.switchboard.unacknowledged()
-        waiting = [COMPILING if self.worker.compiling else None, status.waiting]
-        faults = [self.reload_error, self._planning_error, *waiting, *self._intake.complaints()]
+    def _plans(self) -> Plans:
+        state = self._cycle.state
+        slots = {"current": state.current, "next": state.next}
+        return {slot: held.plan if held else None for slot, held in slots.items()}
+
+    def _take_snapshot(self, now: datetime) -> Snapshot:
+        state, status = self._cycle.state, self._cycle.status(now)
+        unacknowledged = self.gateway.unacknowledged()
         return Snapshot(
             site=self.site,
             now=now,
-            plans={
-                "current": memory.current.plan if memory.current else None,
-                "next": memory.next.plan if memory.next else None,
-            },
+            plans=self._plans(),
             starts_m3={
                 held.plan.plan_id: {tank.name: tank.initial_m3 for tank in held.problem.reservoirs}
-                for held in filter(None, (memory.current, memory.next))
+                for held in (state.current, state.next)
+                if held
             },
             status=status,
             measured=self._measured,
             trails=self._archive.trails_until(self._measured),
             history=tuple(self._archive.history),
-            input_ages_seconds=self._intake.ages_seconds(now, self._started),
-            outages=sum(not window.end or window.end > now for window in self._archive.commands.windows),
-            connected=link.connected,
-            unacknowledged=tuple(pending),
+            input_ages_seconds=self._intake.ages_seconds(now, self._started_at),
+            outages=sum(lasts_past(window, now) for window in self._archive.commands.windows),
+            connected=self.gateway.session.connected,
+            unacknowledged=tuple(unacknowledged),
             store_healthy=self.store.trouble is None,
             store_bytes=self.store.size_bytes,
             damaged_stores=len(self.store.damaged_files),
             reload_succeeded=self.reload_error is None,
-            problems=[*problems(link, pending, self.store), *filter(None, faults)],
+            problems=self._problems(unacknowledged, status.waiting),
         )
+
+    def _problems(self, unacknowledged: Mapping[str, str | None], waiting: str | None) -> list[str]:
+        """Return what an operator should know, the gravest first."""
+        session = self.gateway.session
+        problems: list[str | None] = []
+        if not session.connected:
+            trouble = session.trouble or "connecting"
+            problems.append(f"The broker at {session.endpoint} is not connected: {trouble}")
+        problems += [f"Cannot publish {topic}: {cause}" for topic, cause in unacknowledged.items() if cause]
+        if self.store.trouble:
+            problems.append(f"The store cannot be written: {self.store.trouble}")
+        compiling = COMPILING if self.worker.compiling else None
+        problems += [self.reload_error, self._planning_error, compiling, waiting]
+        return [problem for problem in problems if problem] + self._intake.complaints()
+
+
+def _log_tick(tick: Tick) -> None:
+    """Log a tick's events, and the first violations and warnings of each plan that it issued."""
+    for event in tick.events:
+        details = {}
+        if tick.issued and event is tick.events[-1]:  # the last event is the one that announces the plan
+            plan, cause = tick.issued[-1].plan, tick.issued[-1].cause
+            details = {
+                "plan_id": plan.plan_id,
+                "revision": plan.revision,
+                "status": plan.status,
+                "cause": cause,
+            }
+        log.info("%s%s", event[:1].upper(), event[1:], extra={"details": details})
+    for held in tick.issued:
+        for note in held.plan.violations[:LOGGED_NOTES] + held.plan.warnings[:LOGGED_NOTES]:
+            log.warning("Revision %d: %s", held.plan.revision, note.message)

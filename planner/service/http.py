@@ -11,16 +11,16 @@ from http.server import BaseHTTPRequestHandler
 from typing import Any, NamedTuple, Protocol
 
 from planner.model.errors import InputError
-from planner.service.counters import Counters
-from planner.service.metrics import render_metrics
-from planner.service.publisher import compact_json
+from planner.service.metrics import Counters, render_metrics
+from planner.service.payloads import plan_json
 from planner.service.snapshot import Snapshot
 from planner.site.settings import MetricsSettings
 
 log = logging.getLogger(__name__)
 
 MAX_CLIENTS = 64
-CLIENT_SECONDS = 10
+CLIENT_SECONDS = 10  # that a client may stay silent
+SHUTDOWN_POLL_SECONDS = 0.1
 HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
     "X-Content-Type-Options": "nosniff",
@@ -29,7 +29,9 @@ HEADERS = {
 }
 
 
-class Shown(Protocol):
+class ServiceView(Protocol):
+    """A ServiceView is the part of the service that a request may read, from a thread of its own."""
+
     counters: Counters
 
     @property
@@ -38,33 +40,32 @@ class Shown(Protocol):
     def unhealthy(self) -> list[str]: ...
 
 
-class Reply(NamedTuple):
+class _Reply(NamedTuple):
     body: bytes
     content_type: str = "text/plain; charset=utf-8"
     status: HTTPStatus = HTTPStatus.OK
 
 
-def _refusal(status: HTTPStatus, *reasons: str) -> Reply:
-    return Reply("".join(f"{line}\n" for line in reasons or [status.phrase]).encode(), status=status)
+def _refusal(status: HTTPStatus, *reasons: str) -> _Reply:
+    return _Reply("".join(f"{line}\n" for line in reasons or [status.phrase]).encode(), status=status)
 
 
-def _check(reasons: list[str]) -> Reply:
-    return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, *reasons) if reasons else Reply(b"ok\n")
+def _ok_unless(reasons: list[str]) -> _Reply:
+    return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, *reasons) if reasons else _Reply(b"ok\n")
 
 
-def _metrics(service: Shown) -> Reply:
-    return Reply(
-        render_metrics(service.snapshot, service.counters), "text/plain; version=0.0.4; charset=utf-8"
-    )
+def _metrics(service: ServiceView) -> _Reply:
+    body = render_metrics(service.snapshot, service.counters)
+    return _Reply(body, "text/plain; version=0.0.4; charset=utf-8")
 
 
-def _plan(service: Shown, slot: str) -> Reply:
+def _plan(service: ServiceView, slot: str) -> _Reply:
     if plan := service.snapshot.plans[slot]:
-        return Reply(compact_json(plan.to_dict()).encode(), "application/json")
+        return _Reply(plan_json(plan).encode(), "application/json")
     return _refusal(HTTPStatus.NOT_FOUND, f"there is no {slot} plan")
 
 
-def _page(service: Shown) -> Reply:
+def _page(service: ServiceView) -> _Reply:
     from planner.reports.page.page import render_page
 
     snapshot = service.snapshot
@@ -79,27 +80,29 @@ def _page(service: Shown) -> Reply:
         history=snapshot.history,
         problems=[*service.unhealthy(), *snapshot.problems],
     )
-    return Reply(page.encode(), "text/html; charset=utf-8")
+    return _Reply(page.encode(), "text/html; charset=utf-8")
 
 
-ROUTES: dict[str, Callable[[Shown], Reply]] = {
+ROUTES: dict[str, Callable[[ServiceView], _Reply]] = {
     "/": _page,
     "/metrics": _metrics,
-    "/healthz": lambda service: _check(service.unhealthy()),
-    "/readyz": lambda service: _check(service.unhealthy() + service.snapshot.unready()),
+    "/healthz": lambda service: _ok_unless(service.unhealthy()),
+    "/readyz": lambda service: _ok_unless(service.unhealthy() + service.snapshot.unready()),
     "/plan/current": lambda service: _plan(service, "current"),
     "/plan/next": lambda service: _plan(service, "next"),
 }
 
 
 class _Handler(BaseHTTPRequestHandler):
+    """A _Handler answers GET and HEAD from `ROUTES`, and refuses every method that would write."""
+
     server: "WebServer"
     timeout = CLIENT_SECONDS
 
     def do_GET(self) -> None:
-        route = ROUTES.get(self.path.partition("?")[0])
+        path, _, _query = self.path.partition("?")
         try:
-            reply = route(self.server.service) if route else _refusal(HTTPStatus.NOT_FOUND)
+            reply = ROUTES[path](self.server.service) if path in ROUTES else _refusal(HTTPStatus.NOT_FOUND)
         except Exception:  # the client gets an answer, and the log gets the bug
             log.exception("Cannot serve %s", self.path)
             reply = _refusal(HTTPStatus.INTERNAL_SERVER_ERROR)
@@ -111,10 +114,10 @@ class _Handler(BaseHTTPRequestHandler):
     do_HEAD = do_GET
     do_PUT = do_DELETE = do_PATCH = do_POST
 
-    def _reply(self, reply: Reply) -> None:
+    def _reply(self, reply: _Reply) -> None:
         self.send_response(reply.status)
-        described = {"Content-Type": reply.content_type, "Content-Length": str(len(reply.body))}
-        for name, value in (described | HEADERS).items():
+        headers = {"Content-Type": reply.content_type, "Content-Length": str(len(reply.body)), **HEADERS}
+        for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()
         if self.command != "HEAD":
@@ -128,14 +131,16 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 class WebServer(socketserver.ThreadingTCPServer):
+    """A WebServer holds its port from when it is made, and from `start` on serves each client on a thread."""
+
     allow_reuse_address = daemon_threads = True
     block_on_close = False
     request_queue_size = MAX_CLIENTS
-    service: Shown
 
-    def __init__(self, settings: MetricsSettings) -> None:
+    def __init__(self, settings: MetricsSettings, service: ServiceView) -> None:
+        self.service = service
         self.address_family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
-        self._clients: dict[socket.socket, None] = {}
+        self._clients: list[socket.socket] = []  # oldest first
         try:
             super().__init__((settings.host, settings.port), _Handler)
         except (OSError, UnicodeError, TypeError) as error:
@@ -144,23 +149,25 @@ class WebServer(socketserver.ThreadingTCPServer):
 
     @property
     def url(self) -> str:
-        host, port = self.socket.getsockname()[:2]
+        """Return the address of the port, without a path."""
+        host, port, *_ = self.socket.getsockname()
         return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
-    def start(self, service: Shown) -> None:
-        self.service = service
-        threading.Thread(target=self.serve_forever, args=[0.1], name="http", daemon=True).start()
+    def start(self) -> None:
+        """Begin to answer requests."""
+        threading.Thread(
+            target=self.serve_forever, args=[SHUTDOWN_POLL_SECONDS], name="http", daemon=True
+        ).start()
 
     def process_request(self, request: Any, client_address: Any) -> None:
-        """The oldest client makes room, so that idle ones can neither use up memory nor shut out a scrape."""
-        self._clients = {client: None for client in self._clients if client.fileno() >= 0}
+        """Serve a client. The oldest makes room, so idle ones can neither fill memory nor block a scrape."""
+        self._clients = [client for client in self._clients if client.fileno() >= 0]
         if len(self._clients) >= MAX_CLIENTS:
-            oldest = next(iter(self._clients))
-            del self._clients[oldest]
             with contextlib.suppress(OSError):
-                oldest.shutdown(socket.SHUT_RDWR)
-        self._clients[request] = None
+                self._clients.pop(0).shutdown(socket.SHUT_RDWR)
+        self._clients.append(request)
         super().process_request(request, client_address)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
+        """Log a broken request at the level debug: it is the client's fault."""
         log.debug("A request from %s failed", client_address[0], exc_info=True)

@@ -1,105 +1,131 @@
-"""The service from start to stop: its loop, its reloads, and what it tells systemd."""
+"""The service from start to stop: its loop, what wakes it, its reloads, and what it tells systemd."""
 
 import logging
 import os
 import sys
 import time
+from datetime import UTC, datetime
 from pathlib import Path
 
+from apscheduler.executors.debug import DebugExecutor
+from apscheduler.schedulers.background import BackgroundScheduler
+from apscheduler.triggers.interval import IntervalTrigger
+
 from planner.model.errors import InputError
-from planner.service.clock import SYSTEM_CLOCK, Clock
-from planner.service.coordinator import Coordinator
-from planner.service.counters import Counters
+from planner.service.coordinator import SYSTEM_CLOCK, Clock, Coordinator
 from planner.service.http import WebServer
 from planner.service.logs import Throttle, configure_logging, is_read_by_a_program
+from planner.service.metrics import Counters
 from planner.service.notify import Notifier
-from planner.service.sentences import status_sentence
 from planner.service.signals import Signals
 from planner.service.snapshot import Snapshot
-from planner.service.ticker import TICK_SECONDS, ticking
 from planner.site.loader import load_site
 from planner.site.schema import Site
 from planner.site.settings import LoggingSettings
 
 log = logging.getLogger(__name__)
 
-STALL_SECONDS = 60
+TICK_SECONDS = 0.5
+STALL_SECONDS = 60  # without a finished turn, after which the service is unhealthy
 WORKER_EXIT_SECONDS = 1.5
-RESTART_KEYS = ("site", "state_dir", "metrics")
+RESTART_KEYS = ("site", "state_dir", "metrics")  # of the site file: a reload does not change them
 
 
-def open_service(path: Path, signals: Signals, log_format: str | None) -> "Service | None":
-    """None if it cannot start, and has logged why. At a terminal the error is raised, as by any command."""
-    configure_logging(LoggingSettings.model_validate({"format": log_format or "text"}), site="")
+def run_service(path: Path, signals: Signals, log_format: str | None) -> bool:
+    """Run the service of a site file until it is told to stop, and return whether it could start.
+
+    If it cannot, the reason is logged where a program reads the log. At a terminal it is raised, as by any
+    other command.
+    """
+    configure_logging(LoggingSettings(), site="", log_format=log_format)
     try:
-        return Service(path, signals, log_format=log_format)
+        service = Service(path, signals, log_format=log_format)
     except InputError as error:
         if not is_read_by_a_program():
             raise
         for fault in error.messages:
             log.error("%s", fault)
-        return None
+        return False
+    service.run()
+    service.leave()
+    return True
 
 
 class Service:
+    """A Service plans for one site. Making one opens the store and the HTTP port, and `run` does the rest."""
+
     def __init__(
         self, path: Path, signals: Signals, *, clock: Clock = SYSTEM_CLOCK, log_format: str | None = None
     ) -> None:
         self._path, self._signals, self._log_format = path, signals, log_format
         site = load_site(path)
-        self._configure_logging(site)
+        configure_logging(site.logging, site.site, log_format)
         self.counters = Counters(site.site)
         self.coordinator = Coordinator(site, clock, signals.wake, self.counters)
-        self.web = WebServer(site.metrics)
+        self.web = WebServer(site.metrics, self)
         self._notifier = Notifier()
         self._throttle = Throttle(log, limit=3)
-        self._progress_at = time.monotonic()
-
-    @property
-    def snapshot(self) -> Snapshot:
-        return self.coordinator.snapshot
-
-    def unhealthy(self) -> list[str]:
-        if self.coordinator.worker.stuck:
-            return ["the solver has run far past its time limit"]
-        stalled = time.monotonic() - self._progress_at
-        return [f"no planning cycle has finished for {stalled:.0f} s"] if stalled > STALL_SECONDS else []
+        self._turned_at = time.monotonic()
 
     def run(self) -> None:
-        """Until it is told to stop."""
+        """Start, take a turn whenever woken, and stop when a signal asks for it."""
         self.start()
-        with ticking(self._signals.wake):
-            while not self._signals.stop:
-                if self._signals.reload:
-                    self._signals.reload = False
-                    self.reload()
-                self.turn()
-                # The scheduler falls silent when the clock is set back. This time-out does not.
-                self._signals.wait(2 * TICK_SECONDS)
+        # The scheduler only wakes the loop, often and in UTC. The planning cycle decides what is due.
+        scheduler = BackgroundScheduler(timezone=UTC, executors={"default": DebugExecutor()})
+        trigger = FromNowTrigger(seconds=TICK_SECONDS, timezone=UTC)
+        scheduler.add_job(self._signals.wake, trigger, coalesce=True, misfire_grace_time=None)
+        scheduler.start()
+        while not self._signals.stop:
+            if self._signals.reload:
+                self._signals.reload = False
+                self.reload()
+            self.turn()
+            # The scheduler falls silent when the clock is set back. This time-out does not.
+            self._signals.wait(2 * TICK_SECONDS)
+        scheduler.shutdown()
         self.stop()
 
     def start(self) -> None:
-        self.web.start(self)
+        """Start the threads for HTTP, MQTT and the solver, and tell systemd that the service is ready."""
+        self.web.start()
         self.coordinator.start()
-        store = self.coordinator.store.path
-        log.info(
-            "Running site %s; store %s; metrics at %s/metrics", self.snapshot.site.site, store, self.web.url
-        )
+        site, store = self.coordinator.site.site, self.coordinator.store.path
+        log.info("Running site %s; store %s; metrics at %s/metrics", site, store, self.web.url)
         self._notifier.ready()
 
     def turn(self) -> None:
+        """Take one turn, and feed the watchdog if all is well."""
         try:
-            self.coordinator.step()
+            self.coordinator.turn()
         except Exception:  # noqa: BLE001 - the plans stay published; if it lasts, the watchdog acts
             self.counters.runs["failed"].inc()
             self._throttle.warning("cycle", "The planning cycle failed, because of a bug", exc_info=True)
             return
-        self._progress_at = time.monotonic()
-        self._notifier.status(status_sentence(self.snapshot))
+        self._turned_at = time.monotonic()
+        self._notifier.status(self.snapshot.summary())
         if not self.unhealthy():
-            self._notifier.progress()
+            self._notifier.feed_watchdog()
+
+    def reload(self) -> None:
+        """Read the site file again. If anything is wrong with it, the old settings stay in force."""
+        self._notifier.reloading()
+        try:
+            site = self._keep_what_needs_a_restart(load_site(self._path))
+            self.coordinator.reload(site)
+        except InputError as error:
+            self._refuse_reload(*error.messages)
+        except Exception as error:  # the old settings work, so they stay whatever went wrong
+            log.exception("The reload failed, because of a bug")
+            self._refuse_reload(repr(error))
+        else:
+            configure_logging(site.logging, site.site, self._log_format)
+            self.coordinator.reload_error = None
+            self.counters.reloads["ok"].inc()
+            log.info("Reloaded %s", self._path)
+        self._notifier.ready()
 
     def stop(self) -> None:
+        """Store the state, take leave of the broker and close the HTTP port."""
         self._notifier.stopping()
         self.coordinator.stop()
         self.web.shutdown()
@@ -113,26 +139,17 @@ class Service:
             logging.shutdown()
             os._exit(0)
 
-    def _configure_logging(self, site: Site) -> None:
-        settings = site.logging.model_copy(update={"format": self._log_format or site.logging.format})
-        configure_logging(settings, site.site)
+    @property
+    def snapshot(self) -> Snapshot:
+        """Return the service as the last turn left it. Any thread may read it."""
+        return self.coordinator.snapshot
 
-    def reload(self) -> None:
-        self._notifier.reloading()
-        try:
-            site = self._keep_what_needs_a_restart(load_site(self._path))
-            self.coordinator.reload(site)
-        except InputError as error:
-            self._refuse_reload(*error.messages)
-        except Exception as error:  # the old settings work, so they stay whatever went wrong
-            log.exception("The reload failed, because of a bug")
-            self._refuse_reload(repr(error))
-        else:
-            self._configure_logging(site)
-            self.coordinator.reload_error = None
-            self.counters.reloads["ok"].inc()
-            log.info("Reloaded %s", self._path)
-        self._notifier.ready()
+    def unhealthy(self) -> list[str]:
+        """Return the reasons why the service should be restarted, if there are any."""
+        if self.coordinator.worker.stuck:
+            return ["the solver has run far past its time limit"]
+        stalled = time.monotonic() - self._turned_at
+        return [f"no planning cycle has finished for {stalled:.0f} s"] if stalled > STALL_SECONDS else []
 
     def _refuse_reload(self, *faults: str) -> None:
         for fault in faults:
@@ -147,3 +164,13 @@ class Service:
         for key in kept:
             log.warning("The change of %s takes effect at the next restart", key)
         return site.model_copy(update=kept)
+
+
+class FromNowTrigger(IntervalTrigger):  # type: ignore[misc]
+    """A FromNowTrigger fires one interval from now, however long ago it last did.
+
+    After a clock jump the plain trigger lists every tick that it missed: millions, for a month.
+    """
+
+    def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime:
+        return now + self.interval  # type: ignore[no-any-return]

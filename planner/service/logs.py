@@ -1,4 +1,4 @@
-"""One line for each event, on standard error: for a terminal, for journald, or as JSON."""
+"""The log: one line for each event, on standard error, for a terminal, for journald, or as JSON."""
 
 import json
 import logging
@@ -13,51 +13,58 @@ from planner.site.settings import LoggingSettings
 
 MAX_LINE_LENGTH = 2000
 _SYSLOG_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}
+_SYSLOG_CRITICAL = 2
+
+
+def configure_logging(settings: LoggingSettings, site: str, log_format: str | None = None) -> None:
+    """Send the log to standard error. `log_format` wins over the settings. Libraries log only warnings."""
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Formatter(site, as_json=(log_format or settings.format) == "json"))
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.getLogger("planner").setLevel(settings.level.upper())
+    logging.getLogger("apscheduler").setLevel(logging.ERROR)  # it warns of each tick that a clock jump skips
+    logging.captureWarnings(True)
+
+
+def is_read_by_a_program() -> bool:
+    """Return whether the log has been set up as JSON, or goes to journald."""
+    formatters = (handler.formatter for handler in logging.root.handlers)
+    return any(isinstance(own, _Formatter) and (own.as_json or own.to_journal) for own in formatters)
 
 
 def one_line(text: str) -> str:
-    """Messages quote payloads, which must not be able to forge a line or drive a terminal."""
+    """Return text cut to a line's length, with all that is unprintable escaped.
+
+    Messages quote payloads, which must not be able to forge a line or drive a terminal.
+    """
     if len(text) > MAX_LINE_LENGTH:
         text = text[:MAX_LINE_LENGTH] + "..."
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+    return "".join(char if char.isprintable() else repr(char).strip("'") for char in text)
 
 
-def _time(record: logging.LogRecord) -> str:
-    return datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+class _Formatter(logging.Formatter):
+    """A _Formatter writes text or JSON. For journald a line has its priority, and text has no time."""
 
-
-class _TextFormatter(logging.Formatter):
-    def __init__(self, journal: bool) -> None:
+    def __init__(self, site: str, as_json: bool) -> None:
         super().__init__()
-        self._journal = journal
+        self.site, self.as_json, self.to_journal = site, as_json, _writes_to_journal()
 
     def format(self, record: logging.LogRecord) -> str:
-        lines = [one_line(record.getMessage())]
-        if record.exc_info:
-            lines += map(one_line, self.formatException(record.exc_info).splitlines())
-        lead = _priority(record) if self._journal else f"{_time(record)} {record.levelname:<7} "
-        return "\n".join(lead + line for line in lines)
-
-
-class _JsonFormatter(logging.Formatter):
-    def __init__(self, journal: bool, site: str) -> None:
-        super().__init__()
-        self._journal, self._site = journal, site
-
-    def format(self, record: logging.LogRecord) -> str:
-        entry = {"time": _time(record), "level": record.levelname.lower(), "site": self._site}
-        entry |= {"message": record.getMessage()[:MAX_LINE_LENGTH], **getattr(record, "details", {})}
-        if record.exc_info:
-            entry["traceback"] = self.formatException(record.exc_info)
-        return (_priority(record) if self._journal else "") + json.dumps(entry)
-
-
-def _priority(record: logging.LogRecord) -> str:
-    return f"<{_SYSLOG_PRIORITIES.get(record.levelno, 2)}>"
+        stamp = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        traceback = self.formatException(record.exc_info) if record.exc_info else ""
+        priority = f"<{_SYSLOG_PRIORITIES.get(record.levelno, _SYSLOG_CRITICAL)}>" if self.to_journal else ""
+        if self.as_json:
+            entry = {"time": stamp, "level": record.levelname.lower(), "site": self.site}
+            entry |= {"message": record.getMessage()[:MAX_LINE_LENGTH], **getattr(record, "details", {})}
+            if traceback:
+                entry["traceback"] = traceback
+            return priority + json.dumps(entry)
+        lead = priority or f"{stamp} {record.levelname:<7} "
+        return "\n".join(lead + one_line(line) for line in [record.getMessage(), *traceback.splitlines()])
 
 
 def _writes_to_journal() -> bool:
-    """Children inherit JOURNAL_STREAM, so it counts only if it names this very stream."""
+    """Return whether standard error is journald's. Children inherit JOURNAL_STREAM, so it must match."""
     try:
         stream = os.fstat(sys.stderr.fileno())
     except (OSError, ValueError):
@@ -65,27 +72,12 @@ def _writes_to_journal() -> bool:
     return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 
 
-def configure_logging(settings: LoggingSettings, site: str) -> None:
-    journal = _writes_to_journal()
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(
-        _JsonFormatter(journal, site) if settings.format == "json" else _TextFormatter(journal)
-    )
-    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    logging.getLogger("planner").setLevel(settings.level.upper())
-    # It warns of each tick that a clock jump swallows.
-    logging.getLogger("apscheduler").setLevel(logging.ERROR)
-    logging.captureWarnings(True)
-
-
-def is_read_by_a_program() -> bool:
-    """Whether the log has been set up as JSON, or goes to journald."""
-    formatters = (handler.formatter for handler in logging.root.handlers)
-    return _writes_to_journal() or any(isinstance(formatter, _JsonFormatter) for formatter in formatters)
-
-
 class Throttle:
-    """Logs the first few warnings of each kind in a period, and later says how many it left out."""
+    """A Throttle logs the first few warnings of each kind in a period, and later says how many it left out.
+
+    It counts only what passes through it. So no other line of the log, such as the search's account at the
+    level debug, is ever left out or uses up a warning's place.
+    """
 
     def __init__(self, log: logging.Logger, limit: int = 10, seconds: float = 60) -> None:
         self._log, self._limit, self._seconds = log, limit, seconds
@@ -94,6 +86,7 @@ class Throttle:
         self._lock = threading.Lock()
 
     def warning(self, kind: str, message: str, exc_info: bool = False) -> None:
+        """Log a warning, unless too many of its kind have come in this period."""
         self.roll_over()
         with self._lock:
             self._counts[kind] += 1
@@ -101,6 +94,7 @@ class Throttle:
                 self._log.warning("%s", message, exc_info=exc_info)
 
     def roll_over(self) -> None:
+        """If the period is over, say what was left out in it, and begin the next."""
         with self._lock:
             if time.monotonic() - self._since < self._seconds:
                 return

@@ -1,20 +1,30 @@
-"""The gauges at /metrics. Their names and labels are public."""
+"""What /metrics shows: counters of events, and gauges read off a snapshot. Names and labels are public."""
 
-from collections import Counter
+import collections
 from collections.abc import Iterator
 from importlib.metadata import version
 from zoneinfo import ZoneInfo
 
-from prometheus_client import REGISTRY, generate_latest
-from prometheus_client.core import GaugeMetricFamily
-from prometheus_client.metrics_core import Metric
+from prometheus_client import (
+    REGISTRY,
+    CollectorRegistry,
+    Counter,
+    Histogram,
+    disable_created_metrics,
+    generate_latest,
+)
+from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from planner.model.plan import Plan, Step
-from planner.service.counters import PREFIX, Counters
-from planner.service.publisher import step_at
+from planner.service.payloads import step_at
 from planner.service.snapshot import Snapshot
 
+PREFIX = "pump_planner"
+INPUTS = ("demand", "tariff", "levels", "pump_states", "well_flows", "availability")
+STATUSES = ("optimal", "feasible", "recovery")  # that a published plan can have
+SOLVE_BUCKETS_SECONDS = (0.001, 0.005, 0.025, 0.1, 0.25, 1, 2.5, 5, 10, 20, 30, 60, 120, 300)
+STEP_LABEL_DIGITS = 3  # at least, so that the labels sort as the steps do
 GAUGES = {
     "info": "Always 1. The labels give the version, the currency and the time zone.",
     "last_success_timestamp_seconds": "When the newest plan was made; 0 if there is none.",
@@ -62,114 +72,161 @@ GAUGES = {
 _VERSION = version("pump-planner")
 
 
+class Counters:
+    """Counters holds all that the service counts.
+
+    Each series starts at zero, or Prometheus's `increase()` would miss its first event.
+    """
+
+    def __init__(self, site: str) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]  # they would double the series
+        self._site = site
+        self.registry = CollectorRegistry()
+        self.solve_duration = Histogram(
+            f"{PREFIX}_solve_duration_seconds",
+            "Time taken to make a plan, without compilation.",
+            ["site"],
+            buckets=SOLVE_BUCKETS_SECONDS,
+            registry=self.registry,
+        ).labels(site)
+        self.runs = self._by(
+            "outcome", (*STATUSES, "failed"), "runs", "Plans issued, and attempts that failed."
+        )
+        self.input_messages = self._by("input", INPUTS, "input_messages", "MQTT messages read.")
+        self.input_errors = self._by("input", INPUTS, "input_errors", "Messages, files and readings refused.")
+        self.input_dropped = self._by("input", INPUTS, "input_dropped", "Messages dropped by the rate limit.")
+        reasons = ("denied", "too_large", "timeout", "overwritten")
+        self.publish_errors = self._by("reason", reasons, "mqtt_publish_errors", "Publishes that failed.")
+        self.commands = self._by("outcome", ("accepted", "rejected"), "commands", "Commands received.")
+        self.reloads = self._by("outcome", ("ok", "failed"), "reloads", "Reloads of the site file.")
+        self.store_errors = self._counter("store_errors", "Writes to the store that failed.").labels(site)
+
+    def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
+        return Counter(f"{PREFIX}_{name}", meaning, ["site", *labels], registry=self.registry)
+
+    def _by(self, label: str, values: tuple[str, ...], name: str, meaning: str) -> dict[str, Counter]:
+        """Return a new counter's series, one for each value of its label."""
+        counter = self._counter(name, meaning, label)
+        return {value: counter.labels(self._site, value) for value in values}
+
+
 def render_metrics(snapshot: Snapshot, counters: Counters) -> bytes:
+    """Return the body of /metrics: the gauges, the counters and the figures of the process."""
     return generate_latest(_Gauges(snapshot)) + generate_latest(counters.registry) + generate_latest(REGISTRY)
 
 
 class _Gauges(Collector):
+    """_Gauges fills in `GAUGES` from one snapshot, for one scrape."""
+
     def __init__(self, snapshot: Snapshot) -> None:
-        self._snapshot = snapshot
+        self._snapshot, self._site = snapshot, snapshot.site
         self._families = {name: GaugeMetricFamily(f"{PREFIX}_{name}", text) for name, text in GAUGES.items()}
 
     def collect(self) -> Iterator[Metric]:
-        self._service()
-        self._levels()
+        self._add_service()
+        self._add_levels()
         for slot, plan in self._snapshot.plans.items():
-            self._flags(slot, plan)
+            self._add_flags(slot, plan)
             if plan:
-                self._figures(slot, plan)
-                self._steps(slot, plan)
+                self._add_figures(slot, plan)
+                self._add_steps(slot, plan)
         if step := step_at(self._snapshot.plans["current"], self._snapshot.now):
-            self._step(step, "price_per_kwh", "planned_")
+            self._add("price_per_kwh", step.price)
+            self._add_operation(step, "planned")
         return (family for family in self._families.values() if family.samples)
 
-    def _set(self, name: str, value: float | None, **labels: str) -> None:
+    def _add(self, name: str, value: float | None, **labels: str) -> None:
+        """Add one sample, unless its value is not known."""
         if value is not None:
             family = self._families[name]
-            family.add_sample(family.name, {"site": self._snapshot.site.site, **labels}, float(value))
+            family.add_sample(family.name, {"site": self._site.site, **labels}, float(value))
 
-    def _service(self) -> None:
-        now = self._snapshot
-        self._set("info", 1, version=_VERSION, currency=now.site.currency, timezone=now.site.timezone)
-        self._set(
-            "last_success_timestamp_seconds", now.history[0][0].created_at.timestamp() if now.history else 0
-        )
-        self._set("last_cycle_timestamp_seconds", now.now.timestamp())
-        self._set("outages", now.outages)
-        self._set("mqtt_connected", now.connected)
-        self._set("mqtt_unacknowledged", len(now.unacknowledged))
-        self._set("store_healthy", now.store_healthy)
-        self._set("store_size_bytes", now.store_bytes)
-        self._set("store_damaged_files", now.damaged_stores)
-        self._set("last_reload_successful", now.reload_succeeded)
-        for name, seconds in now.input_ages_seconds.items():
-            self._set("input_age_seconds", seconds, input=name)
+    def _add_service(self) -> None:
+        snapshot = self._snapshot
+        made_at = next((plan.created_at.timestamp() for plan, _ in snapshot.history), 0)
+        self._add("info", 1, version=_VERSION, currency=self._site.currency, timezone=self._site.timezone)
+        self._add("last_success_timestamp_seconds", made_at)
+        self._add("last_cycle_timestamp_seconds", snapshot.now.timestamp())
+        self._add("outages", snapshot.outages)
+        self._add("mqtt_connected", snapshot.connected)
+        self._add("mqtt_unacknowledged", len(snapshot.unacknowledged))
+        self._add("store_healthy", snapshot.store_healthy)
+        self._add("store_size_bytes", snapshot.store_bytes)
+        self._add("store_damaged_files", snapshot.damaged_stores)
+        self._add("last_reload_successful", snapshot.reload_succeeded)
+        for name, seconds in snapshot.input_ages_seconds.items():
+            self._add("input_age_seconds", seconds, input=name)
 
-    def _levels(self) -> None:
-        status = self._snapshot.status
-        for name in self._snapshot.site.reservoirs:
-            self._set("level_planned_m3", status.planned_m3.get(name), reservoir=name)
-            self._set("level_min_m3", status.min_m3.get(name), reservoir=name)
-            self._set("level_max_m3", status.max_m3.get(name), reservoir=name)
+    def _add_levels(self) -> None:
+        status, now = self._snapshot.status, self._snapshot.now
+        for name in self._site.reservoirs:
+            self._add("level_planned_m3", status.planned_m3.get(name), reservoir=name)
+            self._add("level_min_m3", status.min_m3.get(name), reservoir=name)
+            self._add("level_max_m3", status.max_m3.get(name), reservoir=name)
             drift, limit = status.drift_m3.get(name), status.drift_limit_m3.get(name)
-            self._set("level_off_plan", bool(drift and limit and abs(drift) > limit), reservoir=name)
-            if point := self._snapshot.measured.get(name):
-                self._set("level_measured_m3", point[1], reservoir=name)
-                self._set(
-                    "level_age_seconds", (self._snapshot.now - point[0]).total_seconds(), reservoir=name
-                )
-                self._set("level_deviation_m3", drift, reservoir=name)
+            self._add("level_off_plan", bool(drift and limit and abs(drift) > limit), reservoir=name)
+            if measured := self._snapshot.measured.get(name):
+                self._add("level_measured_m3", measured.volume_m3, reservoir=name)
+                self._add("level_age_seconds", (now - measured.time).total_seconds(), reservoir=name)
+                self._add("level_deviation_m3", drift, reservoir=name)
 
-    def _flags(self, slot: str, plan: Plan | None) -> None:
-        """These never vanish, since an alert on a series that is gone resolves."""
-        self._set("plan_available", plan is not None, plan=slot)
-        self._set("plan_overdue", self._snapshot.overdue(slot), plan=slot)
-        for status in ("optimal", "feasible", "recovery"):
-            self._set("plan_status", bool(plan and plan.status == status), plan=slot, status=status)
-        for name in ("demand", "tariff"):
-            stands_in = bool(plan and getattr(plan.inputs, name) == "stand_in")
-            self._set("plan_stand_in", stands_in, plan=slot, input=name)
-        lacks_levels = bool(plan and self._snapshot.site.inputs.levels and plan.inputs.levels != "measured")
-        self._set("plan_stand_in", lacks_levels, plan=slot, input="levels")
+    def _add_flags(self, slot: str, plan: Plan | None) -> None:
+        """Add the gauges that are there even without a plan: an alert on a series that is gone resolves."""
+        self._add("plan_available", plan is not None, plan=slot)
+        self._add("plan_overdue", self._snapshot.overdue(slot), plan=slot)
+        for status in STATUSES:
+            self._add("plan_status", bool(plan and plan.status == status), plan=slot, status=status)
+        stand_ins = {
+            "demand": plan and plan.inputs.demand == "stand_in",
+            "tariff": plan and plan.inputs.tariff == "stand_in",
+            "levels": plan and self._site.inputs.levels and plan.inputs.levels != "measured",
+        }
+        for name, stands_in in stand_ins.items():
+            self._add("plan_stand_in", bool(stands_in), plan=slot, input=name)
 
-    def _figures(self, slot: str, plan: Plan) -> None:
+    def _add_figures(self, slot: str, plan: Plan) -> None:
         for name in ("cost", "lower_bound", "gap", "baseline_cost", "energy_kwh", "revision"):
-            self._set(f"plan_{name}", getattr(plan, name), plan=slot)
+            self._add(f"plan_{name}", getattr(plan, name), plan=slot)
         if plan.cost is not None and plan.baseline_cost is not None:
-            self._set("plan_saving", plan.baseline_cost - plan.cost, plan=slot)
-        self._set("plan_violations", len(plan.violations), plan=slot)
-        self._set("plan_valid_from_timestamp_seconds", plan.valid_from.timestamp(), plan=slot)
-        self._set("plan_valid_until_timestamp_seconds", plan.valid_until.timestamp(), plan=slot)
-        for code, count in Counter(warning.code for warning in plan.warnings).items():
-            self._set("plan_warnings", count, plan=slot, code=code)
+            self._add("plan_saving", plan.baseline_cost - plan.cost, plan=slot)
+        self._add("plan_violations", len(plan.violations), plan=slot)
+        self._add("plan_valid_from_timestamp_seconds", plan.valid_from.timestamp(), plan=slot)
+        self._add("plan_valid_until_timestamp_seconds", plan.valid_until.timestamp(), plan=slot)
+        for code, count in collections.Counter(warning.code for warning in plan.warnings).items():
+            self._add("plan_warnings", count, plan=slot, code=code)
 
-    def _steps(self, slot: str, plan: Plan) -> None:
-        """Prometheus drops samples from the future, so the time is a label."""
-        zone, width = ZoneInfo(plan.timezone), max(3, len(str(len(plan.steps))))
+    def _add_steps(self, slot: str, plan: Plan) -> None:
+        """Add every step of a plan. Prometheus drops samples from the future, so the time is a label."""
+        zone = ZoneInfo(plan.timezone)
+        digits = max(STEP_LABEL_DIGITS, len(str(len(plan.steps))))
         for index, step in enumerate(plan.steps):
             labels = {
                 "plan": slot,
-                "step": f"{index:0{width}}",
+                "step": f"{index:0{digits}}",
                 "start": f"{step.start.astimezone(zone):%H:%M}",
             }
-            self._step(step, "plan_step_price", "plan_step_", **labels)
+            self._add("plan_step_price", step.price, **labels)
+            self._add_operation(step, "plan_step", **labels)
             for name, reservoir in step.reservoirs.items():
-                self._set("plan_step_volume_m3", reservoir.volume_m3, reservoir=name, **labels)
+                self._add("plan_step_volume_m3", reservoir.volume_m3, reservoir=name, **labels)
 
-    def _step(self, step: Step, price: str, lead: str, /, **labels: str) -> None:
-        self._set(price, step.price, **labels)
-        self._set(f"{lead}power_kw", self._power_kw(step), **labels)
+    def _add_operation(self, step: Step, stem: str, /, **labels: str) -> None:
+        """Add a step's power, pump states and flows, to the gauges whose names begin with `stem`."""
+        self._add(f"{stem}_power_kw", self._power_kw(step), **labels)
         for name, pump in step.pumps.items():
-            self._set(f"{lead}pump_state", pump.state, pump=name, **labels)
-        pumps = {name: pump.flow_m3h for name, pump in step.pumps.items()}
-        kinds = {"pump": pumps, "well": step.wells, "transfer": step.transfers, "demand": step.demands}
-        for kind, flows in kinds.items():
-            for name, flow in flows.items():
-                self._set(f"{lead}flow_m3h", flow, element=name, kind=kind, **labels)
+            self._add(f"{stem}_pump_state", pump.state, pump=name, **labels)
+            self._add(f"{stem}_flow_m3h", pump.flow_m3h, element=name, kind="pump", **labels)
+        for kind, flows_m3h in {
+            "well": step.wells,
+            "transfer": step.transfers,
+            "demand": step.demands,
+        }.items():
+            for name, flow_m3h in flows_m3h.items():
+                self._add(f"{stem}_flow_m3h", flow_m3h, element=name, kind=kind, **labels)
 
     def _power_kw(self, step: Step) -> float:
-        site, flows = self._snapshot.site, {**step.wells, **step.transfers}
-        rates = {name: well.kwh_per_m3 for name, well in site.wells.items()}
-        rates |= {name: transfer.kwh_per_m3 for name, transfer in site.transfers.items()}
-        by_flow = sum(flows.get(name, 0.0) * rate for name, rate in rates.items())
-        return by_flow + sum(pump.power_kw for pump in step.pumps.values())
+        """Return the whole site's power. A plan states it for pumps; for other links it follows the flow."""
+        flows_m3h = {**step.wells, **step.transfers}
+        metered = self._site.wells | self._site.transfers
+        by_flow_kw = sum(flows_m3h.get(name, 0.0) * link.kwh_per_m3 for name, link in metered.items())
+        return by_flow_kw + sum(pump.power_kw for pump in step.pumps.values())

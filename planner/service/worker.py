@@ -9,63 +9,69 @@ from queue import SimpleQueue
 from typing import NamedTuple
 
 from planner.planning.cycle.jobs import Job, Result, run_job
-from planner.site.schema import SolverSection
 from planner.solver import is_compiled, prepare
 
 log = logging.getLogger(__name__)
 
 COMPILING = "Compiling the solver, which is done once. New plans wait for it, a minute or two"
+# How long the thread may work before it counts as stuck. A job is allowed several times the solver's time
+# limit and some seconds more, since it may solve for margins, for a recovery plan and for its explanation.
 COMPILE_ALLOWANCE_SECONDS = 1800
-# A job may solve several times: for margins, for a recovery plan, for its explanation.
 ALLOWANCE_FACTOR = 5
 ALLOWANCE_SECONDS = 60
 
 
-class Done(NamedTuple):
+class FinishedJob(NamedTuple):
+    """A FinishedJob has the job's result, or the exception that ended it, and the time that it took."""
+
     job: Job
     outcome: Result | Exception
     seconds: float
 
 
 class Worker:
-    """Runs one job at a time. A new job stops the one before it."""
+    """A Worker runs one job at a time, and calls `wake` after each. A new job stops the one before it."""
 
-    def __init__(self, wake: Callable[[], None]) -> None:
-        self._wake = wake
-        self._jobs: SimpleQueue[tuple[Job, SolverSection, threading.Event] | None] = SimpleQueue()
-        self._done: SimpleQueue[Done] = SimpleQueue()
-        self._stop = threading.Event()
+    def __init__(self, solver: str, wake: Callable[[], None]) -> None:
+        self._prepared, self._wake = solver, wake
+        self._jobs: SimpleQueue[tuple[Job, threading.Event] | None] = SimpleQueue()  # None ends the thread
+        self._finished: SimpleQueue[FinishedJob] = SimpleQueue()
+        self._stop = threading.Event()  # the newest job's; it is also set when that job is over
         self._stop.set()
         self._deadline = math.inf
-        self._prepared = "auto"
         self.compiling = False
         self._thread = threading.Thread(target=self._run, name="solver", daemon=True)
 
-    def start(self, solver: SolverSection) -> None:
-        self._prepared = solver.name
+    def start(self) -> None:
+        """Start the thread, which first loads or compiles the solver."""
         self._thread.start()
 
-    def submit(self, job: Job, solver: SolverSection) -> None:
+    def submit(self, job: Job) -> None:
+        """Run this job in place of any other."""
         self.cancel()
         self._stop = threading.Event()
-        self._jobs.put((job, solver, self._stop))
+        self._jobs.put((job, self._stop))
 
     def cancel(self) -> None:
+        """Stop the job that runs or waits, and drop its result."""
         self._stop.set()
 
-    def finished(self) -> list[Done]:
-        return [self._done.get() for _ in range(self._done.qsize())]
+    def take_finished(self) -> list[FinishedJob]:
+        """Return the jobs that have finished since the last call."""
+        return [self._finished.get() for _ in range(self._finished.qsize())]
 
     @property
     def busy(self) -> bool:
-        return not (self._stop.is_set() and self._done.empty())
+        """Return whether a job runs, or its result has not been taken."""
+        return not (self._stop.is_set() and self._finished.empty())
 
     @property
     def stuck(self) -> bool:
+        """Return whether the thread has died, or has worked past its allowance."""
         return time.monotonic() > self._deadline or not self._thread.is_alive()
 
     def join(self, seconds: float) -> bool:
-        """Whether the thread has ended. A compilation cannot be interrupted."""
+        """End the thread, and return whether it has ended in time. A compilation cannot be interrupted."""
         self.cancel()
         self._jobs.put(None)
         self._thread.join(seconds)
@@ -74,16 +80,16 @@ class Worker:
     def _run(self) -> None:
         try:
             self._prepare(self._prepared)
-        except Exception:
+        except Exception:  # the first job meets the same fault, and reports it
             log.debug("The solver could not be prepared", exc_info=True)
         self._deadline = math.inf
         while task := self._jobs.get():
-            job, solver, stop = task
+            job, stop = task
             if not stop.is_set():
-                done = self._solve(job, solver, stop)
+                finished = self._solve(job, stop)
                 self._deadline = math.inf
                 if not stop.is_set():
-                    self._done.put(done)
+                    self._finished.put(finished)
                 stop.set()
                 self._wake()
 
@@ -97,13 +103,13 @@ class Worker:
         finally:
             self.compiling = False
 
-    def _solve(self, job: Job, solver: SolverSection, stop: threading.Event) -> Done:
-        started = time.monotonic()
+    def _solve(self, job: Job, stop: threading.Event) -> FinishedJob:
+        solver, started = job.site.solver, time.monotonic()
         try:
             if solver.name != self._prepared:
                 self._prepare(solver.name)
                 self._prepared, started = solver.name, time.monotonic()
             self._deadline = started + ALLOWANCE_FACTOR * solver.time_limit_seconds + ALLOWANCE_SECONDS
-            return Done(job, run_job(job, stop), time.monotonic() - started)
-        except Exception as error:  # noqa: BLE001 - reported by the cycle, which tries again
-            return Done(job, error, time.monotonic() - started)
+            return FinishedJob(job, run_job(job, stop), time.monotonic() - started)
+        except Exception as error:  # noqa: BLE001 - reported by the coordinator, and tried again
+            return FinishedJob(job, error, time.monotonic() - started)

@@ -1,7 +1,6 @@
 import re
 
-from planner.service.counters import PREFIX, Counters
-from planner.service.metrics import GAUGES
+from planner.service.metrics import GAUGES, PREFIX, Counters
 from tests.servers import ROOT
 
 

@@ -8,7 +8,7 @@ import time
 from datetime import UTC, datetime
 from pathlib import Path
 
-from planner.service.clock import Clock
+from planner.service.coordinator import Clock
 from planner.service.lifecycle import Service
 from planner.service.signals import Signals
 

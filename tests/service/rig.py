@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from planner.service.clock import Clock
+from planner.service.coordinator import Clock
 from planner.service.lifecycle import Service
 from planner.service.signals import Signals
 from tests.servers import PATIENCE_SECONDS, free_port, http_get
@@ -119,7 +119,7 @@ class Stepped(logging.Handler):
                 return value
             assert time.monotonic() < deadline, self.text
             time.sleep(0.005)
-            if tick and self.service.coordinator.switchboard.link.settled and not self._is_busy():
+            if tick and self.service.coordinator.gateway.session.settled and not self._is_busy():
                 self.now += timedelta(seconds=0.5)
 
     def _is_busy(self):

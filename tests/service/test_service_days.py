@@ -12,10 +12,10 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from planner.model.errors import InputError
-from planner.service import retained_guard as echoes
 from planner.service import worker
 from planner.service.http import MAX_CLIENTS
-from planner.service.ticker import FromNowTrigger
+from planner.service.lifecycle import FromNowTrigger
+from planner.service.mqtt import retained_guard
 from planner.site.loader import load_site
 from tests.servers import http_get
 from tests.service.rig import FILES, LEVELS, NETWORK, TOPICS, local, retained
@@ -120,7 +120,7 @@ def test_a_plan_that_another_client_clears_or_sets_back_returns_but_a_later_one_
     service.settle()
     own = {slot: retained(broker, f"plan/{slot}") for slot in ("current", "next")}
     watcher = broker.subscribe(f"{TOPICS}/plan/+")
-    monkeypatch.setattr(echoes, "ECHO_SECONDS", 0.5)
+    monkeypatch.setattr(retained_guard, "PATIENCE_SECONDS", 0.5)
     for slot, payload in (("current", b""), ("next", own["current"].payload)):
         broker.publish(f"{TOPICS}/plan/{slot}", payload, retain=True)
     service.until(lambda: len(watcher.messages) >= 6, tick=False)
@@ -134,7 +134,7 @@ def test_a_plan_that_another_client_clears_or_sets_back_returns_but_a_later_one_
 
 
 def test_a_late_will_does_not_leave_a_running_service_offline(broker, make_site, step, monkeypatch):
-    monkeypatch.setattr(echoes, "ECHO_SECONDS", 0.1)
+    monkeypatch.setattr(retained_guard, "PATIENCE_SECONDS", 0.1)
     service = step(make_site(broker))
     service.settle()
     watcher = broker.subscribe(f"{TOPICS}/status")

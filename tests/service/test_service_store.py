@@ -11,7 +11,7 @@ from random import Random
 import pytest
 
 from planner.model.errors import InputError
-from planner.service.counters import Counters
+from planner.service.metrics import Counters
 from planner.service.store.database import Database, Record, store_path
 from planner.service.store.store import Store
 from planner.site.settings import StoreSettings

@@ -9,8 +9,8 @@ import pytest
 
 from planner.model.plan import Plan
 from planner.service.commands import Commands
-from planner.service.counters import Counters
 from planner.service.intake.intake import Intake
+from planner.service.metrics import Counters
 from planner.service.store.database import Database
 from planner.service.store.documents import dump_memory, dump_problem, load_memory, load_problem_json
 from planner.site.loader import load_site

@@ -1,4 +1,4 @@
-"""An MQTT 3.1.1 broker inside the process."""
+"""The demo's MQTT 3.1.1 broker, which runs inside the process."""
 
 import asyncio
 import logging

@@ -1,4 +1,4 @@
-"""What all inputs share."""
+"""The base of all inputs that the service holds."""
 
 import hashlib
 import json
@@ -11,36 +11,36 @@ from planner.ingest.sources import Source
 from planner.ingest.topics import matches, subscriptions
 from planner.service.mqtt.inbox import Inbox, Message, Rate
 
-# These say where data comes from or how it is judged. The others change what it means.
+DIGEST_DIGITS = 16
+# These keys of an input say where data comes from or how it is judged. Others change what it means.
 _NEUTRAL_KEYS = {"mqtt", "max_gap_minutes", "max_age_minutes", "frozen_after_minutes", "max_change_m3h"}
 
 
 def digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]
+    """Return a short fingerprint of data. The store keeps these, so the recipe must not change."""
+    return hashlib.sha256(data).hexdigest()[:DIGEST_DIGITS]
 
 
 class HeldInput(ABC):
-    """`key` is its place in the site file; `name` is its label in the metrics."""
+    """A HeldInput is the latest good data of one input, from its messages or its files.
 
-    qos: int
+    `key` is its place in the site file and in the store, `name` its label in the metrics, and `names` are
+    the elements that it reports on.
+    """
+
+    qos: int  # of its subscriptions
+    _site_settings: tuple[str, ...] = ()  # what else decides the meaning of its data
 
     def __init__(self, key: str, name: str, source: Source, names: Sequence[str], rate: Rate) -> None:
         self.key, self.name, self.source, self.names = key, name, source, tuple(names)
         self.inbox = Inbox(rate)
-        self.updated: datetime | None = None
+        self.updated: datetime | None = None  # when good data last came
         self.unsaved = False
-        self.complaints: Sequence[str] = ()
-        self._context: tuple[str, ...] = ()
-
-    @property
-    def subscriptions(self) -> list[tuple[str, int]]:
-        return (
-            [(topic, self.qos) for topic in subscriptions(self.source, self.names)]
-            if self.source.mqtt
-            else []
-        )
+        self.complaints: Sequence[str] = ()  # about the latest data
+        self.topic_filters = subscriptions(source, self.names) if source.mqtt else []
 
     def takes(self, topic: str) -> bool:
+        """Return whether a message on this topic is for this input."""
         return bool(self.source.mqtt) and matches(self.source, self.names, topic)
 
     def dump(self) -> str:
@@ -59,15 +59,15 @@ class HeldInput(ABC):
 
     def _settings(self) -> str:
         keys = self.source.model_dump(mode="json", exclude_defaults=True, exclude=_NEUTRAL_KEYS)
-        return digest(json.dumps([keys, self._context], sort_keys=True).encode())
+        return digest(json.dumps([keys, self._site_settings], sort_keys=True).encode())
 
     @abstractmethod
     def read(self, message: Message, now: datetime) -> Sequence[str]:
-        """Take what is good in a message, and say what was refused."""
+        """Take what is good in a message, and return the causes for what was refused."""
 
     @abstractmethod
     def poll(self, now: datetime) -> Sequence[str]:
-        """The same for its files. A fault is told once."""
+        """Take what is new and good in the files, and return the faults that were not yet told."""
 
     @abstractmethod
     def _to_dict(self) -> dict[str, Any]: ...

@@ -10,7 +10,6 @@ from planner.ingest.readings.files import ReadingFiles
 from planner.ingest.readings.levels import Level, LevelWatch
 from planner.ingest.readings.payloads import read_payload
 from planner.ingest.readings.reading import CLOCK_SLACK, Reading, Readings, is_fresh
-from planner.ingest.sources import LevelsSource, ReadingSource
 from planner.scenario.starting_state import tank_of
 from planner.service.intake.held import HeldInput
 from planner.service.mqtt.inbox import READING_RATE, Message
@@ -18,19 +17,21 @@ from planner.site.schema import Site
 
 
 class HeldReadings(HeldInput):
+    """HeldReadings is an input that reports the present value of each of its elements."""
+
     # A reading is soon replaced. At QoS 1 a flood of them would queue at the broker ahead of the prices.
     qos = 0
 
-    def __init__(self, site: Site, name: str, source: ReadingSource, names: Sequence[str]) -> None:
-        super().__init__(f"inputs.{name}", name, source, names, READING_RATE)
+    def __init__(self, site: Site, name: str) -> None:
+        source = getattr(site.inputs, name)
+        super().__init__(f"inputs.{name}", name, source, site.reported_by(name), READING_RATE)
         self._source, self._timezone = source, site.timezone
         self._files = ReadingFiles(source, site.folder, self.names, site.timezone) if source.csv else None
 
     def read(self, message: Message, now: datetime) -> Sequence[str]:
         topic, payload, retained = message
-        return self._take(
-            read_payload(payload, topic, self._source, self.names, self._timezone, retained), now
-        )
+        batch = read_payload(payload, topic, self._source, self.names, self._timezone, retained)
+        return self._take(batch, now)
 
     def poll(self, now: datetime) -> Sequence[str]:
         return self._take(self._files.poll(now + CLOCK_SLACK), now) if self._files else ()
@@ -49,15 +50,18 @@ class HeldReadings(HeldInput):
 
     @abstractmethod
     def _observe(self, reading: Reading, now: datetime) -> str | None:
-        """Take it, or say why not."""
+        """Take one reading, or return why it is refused."""
 
 
 class HeldLevels(HeldReadings):
-    def __init__(self, site: Site, source: LevelsSource) -> None:
-        super().__init__(site, "levels", source, list(site.reservoirs))
-        self._watches = {name: LevelWatch(tank_of(site, name), source) for name in self.names}
+    """HeldLevels follows the level sensor of each reservoir."""
+
+    def __init__(self, site: Site) -> None:
+        super().__init__(site, "levels")
+        self._watches = {name: LevelWatch(tank_of(site, name), self._source) for name in self.names}
 
     def levels(self, now: datetime) -> dict[str, Level]:
+        """Return each reservoir's level, or why none is believed."""
         return {name: watch.level(now) for name, watch in self._watches.items()}
 
     def _observe(self, reading: Reading, now: datetime) -> str | None:
@@ -72,19 +76,24 @@ class HeldLevels(HeldReadings):
 
 
 class HeldFeedback(HeldReadings):
-    def __init__(self, site: Site, name: str, source: ReadingSource, names: Sequence[str]) -> None:
-        super().__init__(site, name, source, names)
+    """HeldFeedback has the newest reading of each link: its state, its flow, or whether it can run."""
+
+    def __init__(self, site: Site, name: str) -> None:
+        super().__init__(site, name)
         self._latest: dict[str, Reading] = {}
-        self._states = {pump: len(section.states) for pump, section in site.pumps.items()}
+        self._state_counts = {pump: len(section.states) for pump, section in site.pumps.items()}
 
     def values(self, now: datetime) -> dict[str, float]:
-        """An element that was reported out stays out until it is reported back, however long that takes."""
+        """Return the values that are still fresh, by element.
+
+        An element that was reported out stays out until it is reported back, however long that takes.
+        """
         lasting = self.name == "availability"
         latest = self._latest.items()
         return {name: last.value for name, last in latest if lasting or is_fresh(last, self._source, now)}
 
     def _observe(self, reading: Reading, now: datetime) -> str | None:
-        if self.name == "pump_states" and reading.value >= self._states[reading.element]:
+        if self.name == "pump_states" and reading.value >= self._state_counts[reading.element]:
             return f"{reading.origin}: {reading.element} has no state {reading.value:g}"
         if reading.time is None and not reading.retained:
             reading = replace(reading, time=now)
@@ -95,6 +104,7 @@ class HeldFeedback(HeldReadings):
         return None
 
     def _is_superseded(self, reading: Reading, now: datetime) -> bool:
+        """Return whether the reading that is held is newer, or is the same and has a time."""
         held = self._latest.get(reading.element)
         if held is None or held.time is None or held.time > now + CLOCK_SLACK:
             return False

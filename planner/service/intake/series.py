@@ -23,6 +23,8 @@ REMEMBERED_MESSAGES = 1000
 
 
 class HeldSeries(HeldInput):
+    """A HeldSeries is the demand or one tariff. Newer values replace older ones for the same time."""
+
     qos = 1
 
     def __init__(self, site: Site, spec: SeriesInput, history_days: int) -> None:
@@ -31,20 +33,21 @@ class HeldSeries(HeldInput):
         self.series: dict[str, Series] = {}
         self._notices: dict[str, tuple[Notice, ...]] = {}
         self._spec, self._history = spec, timedelta(days=history_days)
-        self._context = (site.timezone, site.currency)
-        self._seen: deque[str] = deque(maxlen=REMEMBERED_MESSAGES)
+        self._site_settings = (site.timezone, site.currency)
+        self._seen: deque[str] = deque(maxlen=REMEMBERED_MESSAGES)  # the digests of messages
         self._files = SeriesFiles(spec.source, site.folder, spec.wanted) if spec.source.csv else None
-        self._polled: tuple[Feed, date] | None = None
+        self._polled_feed: Feed | None = None
+        self._polled_on: date | None = None
 
     @property
     def notices(self) -> tuple[Notice, ...]:
+        """Return the warnings from reading the latest data, each once."""
         return tuple(dict.fromkeys(notice for name in self.names for notice in self._notices.get(name, ())))
 
     def read(self, message: Message, now: datetime) -> Sequence[str]:
-        """The broker repeats a retained message at each reconnect. It must not undo what came since."""
         mark = digest(message.topic.encode() + b"\0" + message.payload)
         if message.retained and mark in self._seen:
-            return ()
+            return ()  # the broker repeats it at each reconnect, and it must not undo what came since
         try:
             feed = read_series_payload(message.payload, message.topic, self._spec.source, self._spec.wanted)
         except InputError as error:
@@ -61,27 +64,30 @@ class HeldSeries(HeldInput):
         if self._files is None:
             return ()
         feed = self._files.poll()
-        changed = self._polled is None or feed is not self._polled[0]
-        if changed or (self._polled and self._polled[1] != now.date()):
+        changed = feed is not self._polled_feed
+        if changed or self._polled_on != now.date():
             # A file is often overwritten with tomorrow's rows while today's are still needed.
-            # One with an undated profile, though, speaks for every day.
-            daily = {name for name in self.series if name in feed.series and _is_undated(feed.series[name])}
-            daily = set() if feed.cut_off else daily
-            held = self.series | {name: Series(profile=self.series[name].profile) for name in daily}
+            # One with an undated profile, though, speaks for every day, so the older rows go.
+            held = dict(self.series)
+            for name, newer in feed.series.items():
+                if name in held and _is_undated(newer) and not feed.cut_off:
+                    held[name] = Series(profile=held[name].profile)
             self._merge(feed, now, held)
         if changed and any(feed.series.values()):
             self.updated = now
-        known, self.complaints, self._polled = self.complaints, self._files.errors, (feed, now.date())
+        self._polled_feed, self._polled_on = feed, now.date()
+        known, self.complaints = self.complaints, self._files.errors
         return [fault for fault in self.complaints if fault not in known]
 
     def _merge(self, feed: Feed, now: datetime, held: Mapping[str, Series]) -> None:
+        """Lay a feed over the `held` series, and keep the stretch of time that planning can need."""
         window = now - self._history, now + timedelta(days=DAYS_AHEAD)
         for name, newer in feed.series.items():
-            layers = [held.get(name, Series()), newer.cut(*window)]
-            # After a restart, what the store holds is all that is known to be whole.
-            below, above = reversed(layers) if feed.cut_off else layers
+            below, above = held.get(name, Series()), newer.cut(*window)
+            if feed.cut_off:  # a half-written file only fills gaps: what is held is known to be whole
+                below, above = above, below
             merged = below.merged(above).cut(*window)
-            if merged != self.series.get(name):
+            if merged != self.series.get(name):  # the cycle skips a series that is still the same object
                 self.series[name] = merged
             self._notices[name] = tuple(feed.notices)
         self.unsaved = True
@@ -105,7 +111,7 @@ def _is_undated(series: Series) -> bool:
 
 
 def _flaws(feed: Feed) -> Sequence[str]:
-    """The first unsound row of a message, and how many more there are."""
+    """Return a complaint that names the first unsound row of a message and counts the others, if any."""
     parts = [part for series in feed.series.values() for part in (series, series.profile) if part]
     found = list(dict.fromkeys(flaw.message for part in parts for flaw in part.flaws))
-    return [found[0] + f" (and {len(found) - 1} more rows)" * (len(found) > 1)] if found else ()
+    return [f"{found[0]} (and {len(found) - 1} more rows)"] if len(found) > 1 else found

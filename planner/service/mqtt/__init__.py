@@ -1,1 +1,1 @@
-"""The connection to the broker: what goes out, what comes in, and how it recovers."""
+"""All that speaks MQTT. The `gateway` knows the topics, and the `session` keeps a `connection` up."""

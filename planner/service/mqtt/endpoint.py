@@ -1,5 +1,6 @@
 """Where the broker is, and how the service proves who it is."""
 
+import codecs
 import hashlib
 import os
 import socket
@@ -13,15 +14,16 @@ from planner.site.settings import MqttSettings, TlsSettings
 PASSWORD_CREDENTIAL = "mqtt-password"
 PASSWORD_VARIABLE = "PUMP_PLANNER_MQTT_PASSWORD"
 MAX_PASSWORD_BYTES = 65535
+MAX_CLIENT_ID_LENGTH = 23  # every broker takes this many letters and digits
 
 
 @dataclass(frozen=True, kw_only=True)
 class Endpoint:
-    """Two are equal if a connection made with one serves for the other."""
+    """An Endpoint is all that a connection needs. Two are equal if one's connection serves for the other."""
 
     host: str
     port: int
-    prefix: str
+    prefix: str  # of the service's own topics
     client_id: str
     protocol: str = "auto"
     keepalive_seconds: int = 30
@@ -32,6 +34,7 @@ class Endpoint:
 
     @property
     def place(self) -> tuple[str, int, str]:
+        """Return where the service's topics are: on which broker, and under which prefix."""
         return self.host, self.port, self.prefix
 
     def __str__(self) -> str:
@@ -39,7 +42,7 @@ class Endpoint:
 
 
 def make_endpoint(settings: MqttSettings, site: str, store: Path) -> Endpoint:
-    """Reads the password and the certificates, so that a fault in them shows at once."""
+    """Return a site's endpoint. It reads the password and certificates, so that a fault shows at once."""
     return Endpoint(
         host=settings.host,
         port=settings.broker_port,
@@ -49,20 +52,22 @@ def make_endpoint(settings: MqttSettings, site: str, store: Path) -> Endpoint:
         keepalive_seconds=settings.keepalive_seconds,
         username=settings.username,
         password=_password(settings) if settings.username else None,
-        tls=_tls_context(TlsSettings() if settings.tls is True else settings.tls) if settings.tls else None,
+        tls=_tls_context(settings.tls) if settings.tls else None,
     )
 
 
 def _client_id(store: Path) -> str:
-    """The same after a restart, so that the broker drops the old connection before it takes the new one.
+    """Return a client id for this machine and store.
 
-    It differs between instances, which would else evict each other. Every broker takes 23 letters and digits.
+    It is the same after a restart, so that the broker drops the old connection before it takes the new one.
+    It differs between instances, which would else evict each other.
     """
     place = os.fsencode(f"{socket.gethostname()}:{store.absolute()}")
-    return "pumpplanner" + hashlib.sha256(place).hexdigest()[:12]
+    return f"pumpplanner{hashlib.sha256(place).hexdigest()}"[:MAX_CLIENT_ID_LENGTH]
 
 
 def _password(settings: MqttSettings) -> bytes | None:
+    """Return the password from where the settings say, else from systemd, else from the usual variable."""
     if settings.password_file:
         return _read_password(settings.password_file, "mqtt.password_file")
     if settings.password_env:
@@ -85,10 +90,12 @@ def _read_password(path: Path, origin: str) -> bytes:
         raise InputError(f"{origin}: cannot read {path}: {error.strerror}") from None
     if len(password) > MAX_PASSWORD_BYTES:
         raise InputError(f"{origin}: {path} is too long for a password")
-    return password.removeprefix(b"\xef\xbb\xbf").rstrip(b"\r\n")
+    return password.removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n")
 
 
-def _tls_context(settings: TlsSettings) -> ssl.SSLContext:
+def _tls_context(tls: TlsSettings | bool) -> ssl.SSLContext:
+    """Return a context that verifies the broker. A bare `tls: true` trusts the system's authorities."""
+    settings = tls if isinstance(tls, TlsSettings) else TlsSettings()
     try:
         context = ssl.create_default_context(cafile=settings.ca_file)
     except OSError as error:

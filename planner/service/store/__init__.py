@@ -1,1 +1,4 @@
-"""Keeps plans and state in SQLite, so that they outlive a restart."""
+"""Keeps plans and state in SQLite, so that they outlive a restart.
+
+The format is in two places: the tables in `database`, and the JSON in their rows in `documents`.
+"""

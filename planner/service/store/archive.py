@@ -3,14 +3,14 @@
 import json
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 from planner.model.plan import Plan
 from planner.planning.state.cycle_state import CycleState, HeldPlan
 from planner.service.commands import Commands
-from planner.service.publisher import compact_json
-from planner.service.snapshot import Point
+from planner.service.payloads import compact_json, plan_json
+from planner.service.snapshot import Measurement
 from planner.service.store.database import Record
 from planner.service.store.documents import dump_memory, dump_problem, load_memory
 from planner.service.store.store import Store
@@ -19,55 +19,62 @@ RECENT_PLANS = 30
 TRAIL_LENGTH = timedelta(hours=48)
 TRAIL_SPACING = timedelta(minutes=10)
 
+Trails = dict[str, tuple[Measurement, ...]]  # each reservoir's recent levels, for the page
 
-@dataclass
+
 class Archive:
-    store: Store
-    memory: CycleState = field(default_factory=CycleState)  # as it was found
-    commands: Commands = field(default_factory=Commands)
-    history: deque[tuple[Plan, str]] = field(default_factory=lambda: deque(maxlen=RECENT_PLANS))
-    trails: dict[str, tuple[Point, ...]] = field(default_factory=dict)  # measured levels, for the page
-    _trailed_at: datetime | None = None
+    """An Archive reads the store's documents at a start, and turns what changes into documents again."""
 
-    @classmethod
-    def decode(cls, store: Store, state: Mapping[str, str], summaries: list[tuple[str, str]]) -> "Archive":
-        archive = cls(store, commands=Commands(state.get("commands")))
-        if "memory" in state:
-            archive.memory = load_memory(state["memory"])
-        archive.history.extend((Plan.from_dict(json.loads(summary)), cause) for summary, cause in summaries)
-        for name, points in json.loads(state.get("trails", "{}")).items():
-            archive.trails[name] = tuple((datetime.fromtimestamp(at, UTC), volume) for at, volume in points)
-        return archive
+    def __init__(self, store: Store, documents: Mapping[str, str], summaries: list[tuple[str, str]]) -> None:
+        self._store = store
+        self.found_cycle_state = load_memory(documents["memory"]) if "memory" in documents else CycleState()
+        self.commands = Commands(documents.get("commands"))
+        self.history = deque(
+            ((Plan.from_dict(json.loads(text)), cause) for text, cause in summaries), RECENT_PLANS
+        )
+        self._trails: Trails = {}
+        for name, points in json.loads(documents.get("trails", "{}")).items():
+            self._trails[name] = tuple(Measurement(datetime.fromtimestamp(at, UTC), m3) for at, m3 in points)
+        self._trailed_at: datetime | None = None
 
     def add_plan(self, held: HeldPlan) -> None:
+        """Add a new revision to the history, with its cause and its problem."""
         plan, summary = held.plan, replace(held.plan, steps=())
-        documents = compact_json(summary.to_dict()), compact_json(plan.to_dict()), dump_problem(held.problem)
-        cause = held.cause.encode(errors="replace").decode()
-        self.store.add(Record(plan.revision, plan.created_at, cause, *documents))
+        cause = held.cause.encode(errors="replace").decode()  # it may quote a command's id, which is any text
+        documents = plan_json(summary), plan_json(plan), dump_problem(held.problem)
+        self._store.add(Record(plan.revision, plan.created_at, cause, *documents))
         self.history.appendleft((summary, cause))
 
-    def save_memory(self, memory: CycleState) -> None:
-        self.store.put("memory", dump_memory(memory))
+    def save_cycle_state(self, state: CycleState) -> None:
+        """Keep the plans in force and the estimate of the plant."""
+        self._store.put("memory", dump_memory(state))
 
     def save_commands(self) -> None:
-        self.store.put("commands", self.commands.dump())
+        """Keep `commands` as it is now."""
+        self._store.put("commands", self.commands.dump())
 
-    def extend_trails(self, measured: Mapping[str, Point], now: datetime) -> None:
+    def extend_trails(self, measured: Mapping[str, Measurement], now: datetime) -> None:
+        """Add the latest levels to the trails, and drop the oldest, once in every `TRAIL_SPACING`."""
         if not measured or (self._trailed_at and abs(now - self._trailed_at) < TRAIL_SPACING):
             return
         self._trailed_at = now
-        kept = {name: [p for p in trail if p[0] > now - TRAIL_LENGTH] for name, trail in self.trails.items()}
-        for name, point in measured.items():
-            kept[name] = [*(older for older in kept.get(name, ()) if older[0] < point[0]), point]
-        self.trails = {name: tuple(trail) for name, trail in kept.items() if trail}
-        plain = {
-            name: [(round(at.timestamp()), round(m3, 1)) for at, m3 in kept[name]] for name in self.trails
+        oldest = now - TRAIL_LENGTH
+        kept = {
+            name: [point for point in trail if point.time > oldest] for name, trail in self._trails.items()
         }
-        self.store.put("trails", compact_json(plain))
+        for name, latest in measured.items():
+            kept[name] = [point for point in kept.get(name, ()) if point.time < latest.time] + [latest]
+        self._trails = {name: tuple(trail) for name, trail in kept.items() if trail}
+        plain = {
+            name: [(round(at.timestamp()), round(m3, 1)) for at, m3 in kept[name]] for name in self._trails
+        }
+        self._store.put("trails", compact_json(plain))
 
-    def trails_until(self, measured: Mapping[str, Point]) -> dict[str, tuple[Point, ...]]:
-        trails = dict(self.trails)
-        for name, point in measured.items():
+    def trails_until(self, measured: Mapping[str, Measurement]) -> Trails:
+        """Return the trails, each ending with the latest level."""
+        trails = dict(self._trails)
+        for name, latest in measured.items():
             trail = trails.get(name, ())
-            trails[name] = trail if trail and trail[-1][0] >= point[0] else (*trail, point)
+            if not trail or trail[-1].time < latest.time:
+                trails[name] = (*trail, latest)
         return trails

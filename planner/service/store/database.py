@@ -1,4 +1,4 @@
-"""The SQLite file: its format, and each query on it."""
+"""The SQLite file: where it lies, its tables, and each query on it."""
 
 import os
 import sqlite3
@@ -6,14 +6,17 @@ import zlib
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from planner.model.errors import InputError
 
 STORE_FORMAT = 1
 BUSY_SECONDS = 2
+CACHE_KIB = 512
+COMPRESSION_LEVEL = 3
 MAX_REVISION = 2**53
 PRUNE_BATCH = 10
+LEAST_PLANS_KEPT = 2  # the current and the next, however large
 # Documents are JSON in UTF-8, compressed with zlib, whose checksum also shows damage inside a row.
 SCHEMA = f"""
 BEGIN;
@@ -37,17 +40,18 @@ class DamagedError(Exception):
 
 
 class Record(NamedTuple):
-    """A plan, why it was made, and the problem that it answers. The last three are JSON."""
+    """A Record is one row of the history: a plan, why it was made, and the problem that it answers."""
 
     revision: int
     created_at: datetime
     cause: str
-    summary: str  # the plan without its steps
+    summary: str  # JSON, like the next two: the plan without its steps
     plan: str
     problem: str
 
 
 def store_path(site: str, site_file: Path, state_dir: Path | None) -> Path:
+    """Return the path of a site's store: under systemd's state folder, or else beside the site file."""
     if managed := os.environ.get("STATE_DIRECTORY"):
         folder = Path(managed.split(":")[0], state_dir or "")
     else:
@@ -56,96 +60,115 @@ def store_path(site: str, site_file: Path, state_dir: Path | None) -> Path:
 
 
 def is_damage(error: Exception) -> bool:
-    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    """Return whether an error means that the file is no sound store."""
     damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)  # the last: no such table
-    return isinstance(error, DamagedError) or code in damage
+    return isinstance(error, DamagedError) or _result_code(error) in damage
+
+
+def is_disk_fault(error: Exception) -> bool:
+    """Return whether an error means that the disk is full or failing."""
+    return _result_code(error) in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+
+
+def _result_code(error: Exception) -> int:
+    """Return SQLite's primary result code, which is the low byte of the extended one."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
 
 
 class Database:
+    """A Database is an open store file. Documents go in and come out as JSON text."""
+
     def __init__(self, path: Path, *, create: bool = False) -> None:
-        self._path = path
         address = f"{path.absolute().as_uri()}?mode={'rwc' if create else 'rw'}"
         self._sql = sqlite3.connect(address, uri=True, timeout=BUSY_SECONDS)
         self._sql.text_factory = lambda text: text.decode(errors="replace")
         try:
-            self._check_format(create)
+            self._check_format(path, create)
         except BaseException:
             self.close()
             raise
 
-    def _check_format(self, create: bool) -> None:
+    def _check_format(self, path: Path, create: bool) -> None:
+        """Refuse a file that is newer or is no store, and make the tables in an empty one."""
         self._sql.execute("PRAGMA synchronous = EXTRA")
-        self._sql.execute("PRAGMA cache_size = -512")
+        self._sql.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
         found = self._one("PRAGMA user_version")
         if found > STORE_FORMAT:
             raise InputError(
-                f"{self._path}: the store has format {found}, and this release reads up to {STORE_FORMAT};"
+                f"{path}: the store has format {found}, and this release reads up to {STORE_FORMAT};"
                 " upgrade pump-planner, or name another state_dir"
             )
-        if found < 1 and (self._one("SELECT count(*) FROM sqlite_master") or not create):
-            raise DamagedError("it is not a store of pump-planner")
         if found < 1:
+            if self._one("SELECT count(*) FROM sqlite_master") or not create:
+                raise DamagedError("it is not a store of pump-planner")
             self._sql.executescript(SCHEMA)
 
     def verify(self) -> None:
-        if (verdict := self._sql.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        """Raise a DamagedError unless SQLite finds the file sound."""
+        if (verdict := self._one("PRAGMA quick_check(1)")) != "ok":
             raise DamagedError(" ".join(verdict.split()))
 
     def close(self) -> None:
+        """Close the file."""
         self._sql.close()
 
     def write(self, state: Mapping[str, str], records: Iterable[Record]) -> None:
-        """All or nothing."""
+        """Write documents of the state, by key, and plans, in one transaction."""
         with self._sql:
-            self._sql.executemany(
-                "INSERT OR REPLACE INTO state VALUES (?, ?)",
-                ((key, _pack(document)) for key, document in state.items()),
-            )
-            self._sql.executemany(
-                "INSERT OR REPLACE INTO plans VALUES (?, ?, ?, ?, ?, ?)",
-                ((r.revision, int(r.created_at.timestamp()), r.cause, *map(_pack, r[3:])) for r in records),
-            )
+            for key, document in state.items():
+                self._sql.execute("INSERT OR REPLACE INTO state VALUES (?, ?)", [key, _pack(document)])
+            for revision, created_at, cause, *documents in records:
+                row = [revision, int(created_at.timestamp()), cause, *map(_pack, documents)]
+                self._sql.execute("INSERT OR REPLACE INTO plans VALUES (?, ?, ?, ?, ?, ?)", row)
 
     def state(self) -> dict[str, str]:
+        """Return every document of the state, by key."""
         return {key: _unpack(packed) for key, packed in self._sql.execute("SELECT key, document FROM state")}
 
-    def summaries(self, limit: int) -> list[tuple[str, str]]:
-        """Each with its cause, newest first."""
+    def summaries(self, limit: int = -1) -> list[tuple[str, str]]:
+        """Return the summary and the cause of the newest plans, newest first; by default, of all."""
         rows = self._sql.execute("SELECT summary, cause FROM plans ORDER BY revision DESC LIMIT ?", [limit])
         return [(_unpack(summary), cause) for summary, cause in rows]
 
     def record(self, revision: int) -> Record | None:
+        """Return the row of a revision, or None if there is none."""
         if not 0 < revision < MAX_REVISION:
             return None
         row = self._sql.execute("SELECT * FROM plans WHERE revision = ?", [revision]).fetchone()
         if row is None:
             return None
-        return Record(revision, datetime.fromtimestamp(row[1], UTC), row[2], *map(_unpack, row[3:]))
+        _, created_at, cause, *documents = row
+        return Record(revision, datetime.fromtimestamp(created_at, UTC), cause, *map(_unpack, documents))
 
     def last_revision(self) -> int:
-        return self._one("SELECT coalesce(max(revision), 0) FROM plans")
+        """Return the highest revision, or 0 if there is no plan."""
+        return int(self._one("SELECT coalesce(max(revision), 0) FROM plans"))
 
     def prune(self, before: datetime, max_bytes: int) -> None:
-        """Freed pages are used again, so the file stops growing.
+        """Delete plans made before a time, and then the oldest until the rest fit into `max_bytes`.
 
-        Few plans go at a time, so that a clock that is years ahead for a while does not empty the history.
+        Freed pages are used again, so the file stops growing. Few plans go by age at a time, so that a clock
+        that is years ahead for a while does not empty the history.
         """
         oldest = f"SELECT revision FROM plans WHERE created_at < ? ORDER BY created_at LIMIT {PRUNE_BATCH}"
         with self._sql:
             self._sql.execute(f"DELETE FROM plans WHERE revision IN ({oldest})", [before.timestamp()])
-            while self._used_bytes() > max_bytes and self._one("SELECT count(*) FROM plans") > 2:
+            while (
+                self._used_bytes() > max_bytes and self._one("SELECT count(*) FROM plans") > LEAST_PLANS_KEPT
+            ):
                 self._sql.execute("DELETE FROM plans WHERE revision = (SELECT min(revision) FROM plans)")
 
     def _used_bytes(self) -> int:
         pages = self._one("PRAGMA page_count") - self._one("PRAGMA freelist_count")
-        return pages * self._one("PRAGMA page_size")
+        return int(pages * self._one("PRAGMA page_size"))
 
-    def _one(self, query: str) -> int:
-        return int(self._sql.execute(query).fetchone()[0])
+    def _one(self, query: str) -> Any:
+        """Return the single value that a query gives."""
+        return self._sql.execute(query).fetchone()[0]
 
 
 def _pack(document: str) -> bytes:
-    return zlib.compress(document.encode(), 3)
+    return zlib.compress(document.encode(), COMPRESSION_LEVEL)
 
 
 def _unpack(packed: bytes) -> str:

@@ -14,13 +14,13 @@ from planner.site.schema import Site
 
 
 def list_plans(site: Site, limit: int) -> list[tuple[Plan, str]]:
-    """Newest first, without their steps, each with its cause."""
+    """Return the newest plans, newest first and without their steps, each with its cause."""
     with _reading(site) as database:
         return [(Plan.from_dict(json.loads(summary)), cause) for summary, cause in database.summaries(limit)]
 
 
 def stored_plan(site: Site, wanted: str) -> tuple[Plan, Problem]:
-    """`wanted` is a revision or a plan_id."""
+    """Return a past plan and the problem that it answers. `wanted` is its revision or its plan_id."""
     with _reading(site) as database:
         record = database.record(int(wanted) if wanted.isdecimal() else _revision_of(wanted, database))
         if record:
@@ -29,12 +29,13 @@ def stored_plan(site: Site, wanted: str) -> tuple[Plan, Problem]:
 
 
 def _revision_of(plan_id: str, database: Database) -> int:
-    summaries = (json.loads(summary) for summary, _ in database.summaries(-1))
+    summaries = (json.loads(summary) for summary, _ in database.summaries())
     return next((summary["revision"] for summary in summaries if summary["plan_id"] == plan_id), 0)
 
 
 @contextmanager
 def _reading(site: Site) -> Iterator[Database]:
+    """Open the site's store, and turn every failure to read it into an InputError."""
     path = store_path(site.site, site.path, site.state_dir)
     try:
         path.stat()

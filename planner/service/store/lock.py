@@ -11,19 +11,19 @@ from planner.model.errors import InputError
 log = logging.getLogger(__name__)
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
-REVISION_WIDTH = 20
+REVISION_DIGITS = 20
 
 
 class StoreLock:
-    """The kernel releases it however the process ends."""
+    """A StoreLock is held from when it is made. The kernel releases it however the process ends."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._descriptor: int | None = None
-        self.acquire()
+        self._acquire()
 
-    def acquire(self) -> None:
-        """On a full disk there may be no room for the file. It is then tried again with each revision."""
+    def _acquire(self) -> None:
+        """Take the lock. On a full disk there may be no room for its file, and each revision tries again."""
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             descriptor = self._open()
@@ -46,7 +46,7 @@ class StoreLock:
         self._descriptor = descriptor
 
     def _open(self) -> int:
-        """A disk that has served before and has now turned read-only is a fault, not a wrong setting."""
+        """Open the file, read-only if need be: a disk that has turned so is a fault, not a wrong setting."""
         try:
             return os.open(self._path, os.O_RDWR | os.O_CREAT, 0o644)
         except OSError as error:
@@ -55,29 +55,34 @@ class StoreLock:
             raise
 
     def revision(self) -> int:
-        text = b"" if self._descriptor is None else os.pread(self._descriptor, REVISION_WIDTH, 0)
-        return int(text) if len(text) == REVISION_WIDTH and text.isdigit() else 0
+        """Return the last revision that was noted, or 0."""
+        text = b"" if self._descriptor is None else os.pread(self._descriptor, REVISION_DIGITS, 0)
+        return int(text) if len(text) == REVISION_DIGITS and text.isdigit() else 0
 
     def note_revision(self, revision: int) -> None:
-        """Written in place, which needs no new space and so works on a full disk."""
+        """Write the revision in place, which needs no new space and so works on a full disk."""
         try:
             if self._descriptor is not None and not _is_usable(self._descriptor):
                 self.release()
             if self._descriptor is None:
-                self.acquire()
+                self._acquire()
             if self._descriptor is not None and _is_usable(self._descriptor):
-                os.pwrite(self._descriptor, b"%0*d\n" % (REVISION_WIDTH, revision), 0)
+                os.pwrite(self._descriptor, f"{revision:0{REVISION_DIGITS}}\n".encode(), 0)
                 os.fsync(self._descriptor)
         except (OSError, InputError) as error:
             log.warning("Cannot note the revision in %s: %s", self._path, error)
 
     def release(self) -> None:
+        """Give up the lock."""
         if self._descriptor is not None:
             os.close(self._descriptor)
             self._descriptor = None
 
 
 def _is_usable(descriptor: int) -> bool:
-    """A lock on a deleted file keeps nobody out, and a read-only disk may have been mended."""
+    """Return whether the file is writable and still exists.
+
+    A lock on a deleted file keeps nobody out, and a read-only disk may have been mended since it was opened.
+    """
     writable = fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE == os.O_RDWR
     return writable and os.fstat(descriptor).st_nlink > 0

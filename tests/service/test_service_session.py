@@ -5,22 +5,24 @@ import logging
 import pytest
 
 from planner.model.errors import InputError
-from planner.service.counters import Counters
 from planner.service.demo.broker import start_broker
+from planner.service.metrics import Counters
 from planner.service.mqtt.endpoint import Endpoint, make_endpoint
 from planner.service.mqtt.inbox import Inbox, Message, Rate
 from planner.service.mqtt.outbox import Outbox
-from planner.service.mqtt.session import Link
+from planner.service.mqtt.session import BrokerSession
 from planner.site.settings import MqttSettings
 from tests.servers import PASSWORDS, Certificates, wait_until
 from tests.service.rig import TOPICS, retained
 
 
-class Linked:
+class Client:
+    """A broker session with an outbox and counters of its own, already started."""
+
     def __init__(self, endpoint, receive=None):
         self.outbox, self.counters, self.messages = Outbox(), Counters("sopron"), []
-        self.link = Link(endpoint, self.outbox, receive or self.messages.append, self.counters)
-        self.link.start()
+        self.session = BrokerSession(endpoint, self.outbox, receive or self.messages.append, self.counters)
+        self.session.start()
 
     def errors(self, reason):
         labels = {"site": "sopron", "reason": reason}
@@ -28,7 +30,7 @@ class Linked:
 
     def deliver(self, topic, payload):
         self.outbox.retain(topic, payload)
-        wait_until(lambda: topic not in self.outbox.unacknowledged(), what=lambda: self.link.trouble)
+        wait_until(lambda: topic not in self.outbox.unacknowledged(), what=lambda: self.session.trouble)
 
 
 @pytest.fixture
@@ -37,9 +39,9 @@ def connect(cleanup, caplog):
 
     def start(broker, receive=None, endpoint=None, **settings):
         given = {"host": "127.0.0.1", "port": getattr(broker, "port", broker), "client_id": "planner"}
-        linked = Linked(endpoint or Endpoint(prefix=TOPICS, **given | settings), receive)
-        cleanup.callback(linked.link.stop)
-        return linked
+        client = Client(endpoint or Endpoint(prefix=TOPICS, **given | settings), receive)
+        cleanup.callback(client.session.stop)
+        return client
 
     return start
 
@@ -55,26 +57,26 @@ def endpoint_for(tmp_path):
 
 def test_of_the_plans_made_offline_only_the_newest_is_sent(make_broker, connect):
     broker = make_broker(start=False)
-    linked = connect(broker)
+    client = connect(broker)
     for payload in (b"old", b"new"):
-        linked.outbox.retain("plan/next", payload)
-    assert "plan/next" in linked.outbox.unacknowledged()
+        client.outbox.retain("plan/next", payload)
+    assert "plan/next" in client.outbox.unacknowledged()
     broker.start()
-    linked.deliver("plan/next", b"new")
+    client.deliver("plan/next", b"new")
     assert retained(broker, "plan/next").payload == b"new"
 
 
 def test_a_plan_in_flight_when_the_broker_dies_never_follows_a_newer_one(broker, connect):
-    linked = connect(broker, keepalive_seconds=2)
-    linked.deliver("plan/next", b"first")
+    client = connect(broker, keepalive_seconds=2)
+    client.deliver("plan/next", b"first")
     broker.pause()
-    linked.outbox.retain("plan/next", b"old")
-    wait_until(lambda: not linked.link.connected)
-    assert "plan/next" in linked.outbox.unacknowledged()
-    assert linked.errors("timeout") == 1
-    linked.outbox.retain("plan/next", b"new")
+    client.outbox.retain("plan/next", b"old")
+    wait_until(lambda: not client.session.connected)
+    assert "plan/next" in client.outbox.unacknowledged()
+    assert client.errors("timeout") == 1
+    client.outbox.retain("plan/next", b"new")
     broker.restart()
-    linked.deliver("plan/current", b"later")
+    client.deliver("plan/current", b"later")
     assert retained(broker, "plan/next").payload == b"new"
 
 
@@ -85,8 +87,8 @@ def test_subscriptions_return_after_a_reconnect_and_a_failing_callback_ends_noth
         got.append(message.payload)
         raise RuntimeError("a bug")
 
-    linked = connect(broker, receive, subscriptions=(("site/tariff", 1),))
-    linked.deliver("plan/next", b"plan")
+    client = connect(broker, receive, subscriptions=(("site/tariff", 1),))
+    client.deliver("plan/next", b"plan")
     broker.restart()
     retained(broker, "plan/next")
     for payload in (b"1", b"2"):
@@ -97,11 +99,11 @@ def test_subscriptions_return_after_a_reconnect_and_a_failing_callback_ends_noth
 
 def test_a_denied_publish_is_reported_and_does_not_count(make_broker, connect, caplog):
     rules = f"user planner\ntopic write {TOPICS}/status\ntopic write {TOPICS}/plan/current\n"
-    linked = connect(make_broker(acl=rules), username="planner", password=PASSWORDS["planner"].encode())
-    linked.outbox.retain("plan/next", b"denied")
-    linked.deliver("plan/current", b"allowed, though nobody subscribes")
-    assert "denied it (not authorized)" in linked.outbox.unacknowledged()["plan/next"]
-    assert linked.errors("denied") >= 1
+    client = connect(make_broker(acl=rules), username="planner", password=PASSWORDS["planner"].encode())
+    client.outbox.retain("plan/next", b"denied")
+    client.deliver("plan/current", b"allowed, though nobody subscribes")
+    assert "denied it (not authorized)" in client.outbox.unacknowledged()["plan/next"]
+    assert client.errors("denied") >= 1
     assert f"Cannot publish {TOPICS}/plan/next" in caplog.text
 
 
@@ -111,12 +113,12 @@ def test_a_denied_publish_is_reported_and_does_not_count(make_broker, connect, c
 )
 def test_an_oversized_plan_is_reported_and_blocks_no_other(make_broker, connect, caplog, limit, protocol):
     broker = make_broker(config=f"{limit} 1000")
-    linked = connect(broker, protocol=protocol)
-    linked.outbox.retain("plan/current", b"x" * 5000)
-    wait_until(lambda: linked.errors("too_large"), what=lambda: caplog.text)
-    linked.deliver("plan/next", b"small")
-    assert "too large: 5000 bytes" in linked.outbox.unacknowledged()["plan/current"]
-    linked.deliver("plan/current", b"smaller")
+    client = connect(broker, protocol=protocol)
+    client.outbox.retain("plan/current", b"x" * 5000)
+    wait_until(lambda: client.errors("too_large"), what=lambda: caplog.text)
+    client.deliver("plan/next", b"small")
+    assert "too large: 5000 bytes" in client.outbox.unacknowledged()["plan/current"]
+    client.deliver("plan/current", b"smaller")
     assert retained(broker, "plan/current").payload == b"smaller"
 
 
@@ -126,11 +128,11 @@ def test_a_broker_restarted_with_a_higher_limit_gets_the_plans_at_once(
 ):
     monkeypatch.setattr("planner.service.mqtt.session.TOO_LARGE_RETRY_SECONDS", 3600)
     monkeypatch.setattr("planner.service.mqtt.session.RETRY_SECONDS", [0.05])
-    linked = connect(broker := make_broker(config=limit))
+    client = connect(broker := make_broker(config=limit))
     for slot in ("current", "next"):
-        linked.outbox.retain(f"plan/{slot}", b"x" * 5000)
-    wait_until(lambda: all(map(linked.outbox.unacknowledged().get, ("plan/current", "plan/next"))))
-    linked.deliver("setpoint/lift", b"small")
+        client.outbox.retain(f"plan/{slot}", b"x" * 5000)
+    wait_until(lambda: all(map(client.outbox.unacknowledged().get, ("plan/current", "plan/next"))))
+    client.deliver("setpoint/lift", b"small")
     broker.config_file.write_text(broker.config_file.read_text().replace(limit, ""))
     broker.restart()
     assert [len(retained(broker, f"plan/{slot}").payload) for slot in ("current", "next")] == [5000, 5000]
@@ -166,26 +168,29 @@ def test_tls_with_a_client_certificate_works_under_the_example_acl(
 
 def test_a_broker_signed_by_another_authority_is_refused(make_broker, connect, endpoint_for, tmp_path):
     broker = make_broker(tls=True)
-    linked = connect(
+    client = connect(
         broker, endpoint=endpoint_for(broker, tls={"ca_file": Certificates(tmp_path / "other").ca})
     )
-    wait_until(lambda: "certificate is not trusted" in linked.link.trouble, what=lambda: linked.link.trouble)
-    assert not linked.link.connected
+    wait_until(
+        lambda: "certificate is not trusted" in client.session.trouble,
+        what=lambda: client.session.trouble,
+    )
+    assert not client.session.connected
 
 
 def test_a_certificate_for_another_host_is_refused(make_broker, connect, endpoint_for):
     broker = make_broker(tls=True, start=False)
     files = Certificates(broker.folder / "tls", server_names="DNS:elsewhere.invalid")
-    linked = connect(broker.start(), endpoint=endpoint_for(broker, tls={"ca_file": files.ca}))
-    wait_until(lambda: "mismatch" in linked.link.trouble, what=lambda: linked.link.trouble)
-    assert not linked.link.connected
+    client = connect(broker.start(), endpoint=endpoint_for(broker, tls={"ca_file": files.ca}))
+    wait_until(lambda: "mismatch" in client.session.trouble, what=lambda: client.session.trouble)
+    assert not client.session.connected
 
 
 def test_a_missing_client_certificate_is_reported(make_broker, connect, endpoint_for, caplog):
     broker = make_broker(client_certificates=True)
-    linked = connect(broker, endpoint=endpoint_for(broker, tls={"ca_file": broker.certificates.ca}))
+    client = connect(broker, endpoint=endpoint_for(broker, tls={"ca_file": broker.certificates.ca}))
     wait_until(lambda: "Cannot connect" in caplog.text)
-    assert "mqtt.tls" in linked.link.trouble
+    assert "mqtt.tls" in client.session.trouble
 
 
 def test_a_wrong_password_is_reported_but_not_shown(make_broker, connect, caplog):

@@ -13,20 +13,23 @@ import yaml
 from planner.model.plan import Plan
 from planner.reports.table import print_plan
 from planner.scenario.horizon import day_start, tomorrow
-from planner.service.clock import SYSTEM_CLOCK, Clock
+from planner.service.coordinator import SYSTEM_CLOCK, Clock
 from planner.service.demo.broker import HOST, start_broker
 from planner.service.demo.town import SURGE_FACTOR, Town
 from planner.service.lifecycle import Service
 from planner.service.signals import Signals
+from planner.service.snapshot import outline
 from planner.site.loader import load_site
 from planner.site.schema import Site
 from planner.solver import is_compiled
 
 BEAT_SECONDS = 0.25
 SIMULATED_BEAT = timedelta(minutes=6)  # a day in a minute
+HOURS_BETWEEN_LEVELS = 2  # that are printed
 
 
 def run_demo(signals: Signals, seconds: float | None) -> None:
+    """Run the demo until a signal ends it, or until `seconds` after its first plan."""
     port = start_broker()
     with TemporaryDirectory(prefix="pump-planner-demo-") as folder:
         site = _write_site(Path(folder), port)
@@ -34,15 +37,17 @@ def run_demo(signals: Signals, seconds: float | None) -> None:
         town.report_levels()
         service = Service(site.path, signals, clock=Clock(lambda: town.plant.now, settle_seconds=0))
         _introduce(site, service)
-        show = threading.Thread(target=_Show(site, town, service, signals).play, args=[seconds], daemon=True)
-        show.start()
+        driver = _Driver(site, town, service, signals)
+        thread = threading.Thread(target=driver.run, args=[seconds or math.inf], daemon=True)
+        thread.start()
         service.run()
-        show.join()
+        thread.join()
         town.close()
     service.leave()
 
 
 def _write_site(folder: Path, port: int) -> Site:
+    """Copy the demo's site into a folder, with the broker's port and a store of its own."""
     for name in ("site.yaml", "demand.csv", "tariff.csv"):
         shutil.copyfile(Path(__file__).with_name(name), folder / name)
     ports = {"mqtt": {"host": HOST, "port": port, "protocol": "3.1.1"}, "metrics": {"host": HOST, "port": 0}}
@@ -67,14 +72,16 @@ def _say(*lines: str) -> None:
     print(*lines, sep="\n", flush=True)
 
 
-class _Show:
+class _Driver:
+    """A _Driver moves the town's clock in beats, and prints each plan, the levels and each surge."""
+
     def __init__(self, site: Site, town: Town, service: Service, signals: Signals) -> None:
         self._site, self._town, self._service, self._signals = site, town, service, signals
         self._first_plan_at = math.inf
 
-    def play(self, seconds: float | None) -> None:
+    def run(self, seconds: float) -> None:
         try:
-            while not self._signals.stop and time.monotonic() - self._first_plan_at < (seconds or math.inf):
+            while not self._signals.stop and time.monotonic() - self._first_plan_at < seconds:
                 time.sleep(BEAT_SECONDS)
                 self._beat()
         except BrokenPipeError:
@@ -95,16 +102,14 @@ class _Show:
         if plant.demand_factor != factor:
             surge = f"the town draws {SURGE_FACTOR - 1:.0%} more than was forecast"
             self._tell(surge if plant.demand_factor > factor else "demand is back at the forecast")
-        if plant.now.hour != hour and plant.now.astimezone(self._site.zone).hour % 2 == 0:
+        if plant.now.hour != hour and plant.now.astimezone(self._site.zone).hour % HOURS_BETWEEN_LEVELS == 0:
             self._tell_levels()
 
     def _tell_plan(self, topic: str, plan: Plan) -> None:
         causes = {made.revision: cause for made, cause in self._service.snapshot.history}
         begins = topic.endswith("current") and plan.created_at < plan.valid_from
         cause = "its day has begun" if begins else causes.get(plan.revision, "new")
-        self._tell(
-            f"{topic}: revision {plan.revision}, {plan.status}, {plan.cost:.2f} {plan.currency} ({cause})"
-        )
+        self._tell(f"{topic}: {outline(plan)} ({cause})")
         for violation in plan.violations:
             self._tell(violation.message)
         if self._first_plan_at == math.inf:

@@ -1,0 +1,56 @@
+"""The JSON that the service gives out: plans, setpoints and the heartbeat."""
+
+import json
+from collections.abc import Mapping
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+from planner.model.plan import DECIMALS, Plan, Step
+
+# The plans in force, by slot: "current" and "next". A slot is the last part of a topic and of a route.
+Plans = Mapping[str, Plan | None]
+
+
+def compact_json(value: object) -> str:
+    """Return JSON without spaces."""
+    return json.dumps(value, separators=(",", ":"))
+
+
+def local_time(moment: datetime, zone: ZoneInfo) -> str:
+    """Return a moment as ISO 8601 on the site's clock, to the second."""
+    return moment.astimezone(zone).isoformat(timespec="seconds")
+
+
+def step_at(plan: Plan | None, now: datetime) -> Step | None:
+    """Return the step that is running now, or None if there is no plan for this moment."""
+    return next((step for step in plan.steps if step.start <= now < step.end), None) if plan else None
+
+
+def plan_json(plan: Plan) -> str:
+    """Return a plan as it is published, served and kept in the history."""
+    return compact_json(plan.to_dict())
+
+
+def heartbeat_json(plans: Plans, now: datetime, zone: ZoneInfo) -> str:
+    """Return the heartbeat: the time, and the id of the plan in each slot."""
+    ids = {f"{slot}_plan_id": plan.plan_id if plan else None for slot, plan in plans.items()}
+    return compact_json({"time": local_time(now, zone), **ids})
+
+
+def setpoints_json(plan: Plan, step: Step) -> dict[str, str]:
+    """Return the setpoint of each link for one step, by name. Only a pump has a state."""
+    zone = ZoneInfo(plan.timezone)
+    pump_flows_m3h = {name: pump.flow_m3h for name, pump in step.pumps.items()}
+    return {
+        name: compact_json(
+            {
+                "plan_id": plan.plan_id,
+                "status": plan.status,
+                "state": step.pumps[name].state if name in step.pumps else None,
+                "flow_m3h": round(flow_m3h, DECIMALS) + 0.0,  # adding zero turns -0.0 into 0.0
+                "valid_from": local_time(step.start, zone),
+                "valid_until": local_time(step.end, zone),
+            }
+        )
+        for name, flow_m3h in {**pump_flows_m3h, **step.wells, **step.transfers}.items()
+    }
