@@ -6,21 +6,14 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    StrictInt,
-    StrictStr,
-    TypeAdapter,
-    ValidationError,
-)
+from pydantic import BaseModel, BeforeValidator, Field, StrictInt, StrictStr, ValidationError
+from pydantic_core import to_jsonable_python
 
 from planner.model.errors import InputError
 from planner.model.state import Override
 from planner.service.mqtt.inbox import Message
 from planner.service.payloads import compact_json, local_time
+from planner.service.store.documents import from_stored, to_stored
 from planner.site.fields import suggest
 from planner.site.schema import Site
 
@@ -30,7 +23,6 @@ MAX_REMEMBERED_IDS = 5000
 MAX_WINDOWS = 1000
 KEEP_PAST_WINDOWS = timedelta(days=2)
 PLAUSIBLE_YEARS = range(2000, 2200)
-_WINDOWS = TypeAdapter(tuple[Override, ...])
 
 
 def _refuse_bare_date(value: Any) -> Any:
@@ -43,10 +35,8 @@ def _refuse_bare_date(value: Any) -> Any:
 Moment = Annotated[datetime, BeforeValidator(_refuse_bare_date)]
 
 
-class Command(BaseModel):
+class Command(BaseModel, extra="forbid", frozen=True, allow_inf_nan=False):
     """A Command is the JSON object that comes on the command topic."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     id: Annotated[StrictStr, Field(min_length=1, max_length=MAX_ID_LENGTH)] | StrictInt
     issued_at: Moment
@@ -75,12 +65,13 @@ class Commands:
 
     def __init__(self, stored: str | None = None) -> None:
         data = json.loads(stored) if stored else {"windows": [], "ids": [], "replan": None}
-        self.windows = _WINDOWS.validate_python(data["windows"])
+        self.windows = from_stored(tuple[Override, ...], data["windows"])
         self.replan_cause: str | None = data["replan"]  # of a re-plan that is accepted and not yet made
         self._ids = dict.fromkeys(data["ids"])
 
     def dump(self) -> str:
-        windows = _WINDOWS.dump_python(self.windows, mode="json")
+        """Return the document that the store keeps."""
+        windows = to_jsonable_python(to_stored(self.windows))  # this document spells UTC as Z
         return json.dumps({"windows": windows, "ids": list(self._ids), "replan": self.replan_cause})
 
     def carry_out(self, message: Message, site: Site, now: datetime) -> Verdict:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from planner.model.errors import InputError
 from planner.planning.cycle import Cycle, Tick
 from planner.planning.state.cycle_state import CycleState, HeldPlan
+from planner.service.archive import RECENT_PLANS, Archive
 from planner.service.commands import Verdict, lasts_past
 from planner.service.intake.intake import Intake
 from planner.service.metrics import Counters
@@ -17,7 +18,6 @@ from planner.service.mqtt.endpoint import make_endpoint
 from planner.service.mqtt.gateway import Gateway
 from planner.service.payloads import Plans
 from planner.service.snapshot import Measurement, Snapshot
-from planner.service.store.archive import RECENT_PLANS, Archive
 from planner.service.store.database import store_path
 from planner.service.store.store import Store
 from planner.service.worker import COMPILING, FinishedJob, Worker

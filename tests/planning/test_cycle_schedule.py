@@ -6,10 +6,12 @@ from datetime import time
 import pytest
 
 from planner.model.errors import InputError
+from planner.model.problem import Problem
 from planner.planning.cycle import Cycle
 from planner.planning.cycle.jobs import run_job
 from planner.planning.solve import solve
-from planner.service.store.documents import dump_memory, dump_problem, load_memory, load_problem_json
+from planner.planning.state.cycle_state import CycleState
+from planner.service.store.documents import dump_document, load_document
 from tests.cycles import DAY, HOUR, MINUTE, SECOND, ZONE, Desk, at, moments, series, town, usual_feeds
 
 NO_LEVELS = {"inputs": {"levels": None}}
@@ -138,7 +140,7 @@ def test_a_failing_job_is_tried_less_and_less_often(desk):
 
 def test_after_a_restart_the_same_plans_go_on(desk):
     desk.start(at("15 19:00"))
-    memory = load_memory(dump_memory(desk.cycle.state))
+    memory = load_document(CycleState, dump_document(desk.cycle.state))
     assert memory == desk.cycle.state
     again = Desk(desk.cycle.site, replace(usual_feeds(), levels=desk.feeds.levels), memory)
     assert again.tick(at("15 19:05")) == []
@@ -147,7 +149,7 @@ def test_after_a_restart_the_same_plans_go_on(desk):
 
 def test_a_stored_problem_solves_to_the_same_cost(desk):
     (held,) = desk.start(at("15 10:20"))
-    assert solve(load_problem_json(dump_problem(held.problem))).cost == pytest.approx(held.plan.cost)
+    assert solve(load_document(Problem, dump_document(held.problem))).cost == pytest.approx(held.plan.cost)
 
 
 @pytest.mark.parametrize(
@@ -155,7 +157,7 @@ def test_a_stored_problem_solves_to_the_same_cost(desk):
 )
 def test_damaged_or_newer_memory_is_refused(text):
     with pytest.raises(ValueError):
-        load_memory(text)
+        load_document(CycleState, text)
 
 
 def test_the_memory_is_strict_json_and_does_not_grow(desk):
@@ -163,7 +165,7 @@ def test_the_memory_is_strict_json_and_does_not_grow(desk):
     sizes = []
     for now in moments(at("10 15:00"), at("16 15:00"), 12 * HOUR):
         desk.tick(now)
-        sizes.append(len(text := dump_memory(desk.cycle.state)))
+        sizes.append(len(text := dump_document(desk.cycle.state)))
         json.loads(text, parse_constant=pytest.fail)
     assert max(sizes[6:]) < 1.2 * max(sizes[:6])
 

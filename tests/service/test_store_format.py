@@ -3,16 +3,24 @@
 import json
 import sqlite3
 from contextlib import closing
+from dataclasses import is_dataclass
+from inspect import Parameter, signature
 from pathlib import Path
+from typing import get_args, get_type_hints
 
 import pytest
 
+from planner.ingest.readings.reading import Reading
+from planner.model.elements import Pump, Well
 from planner.model.plan import Plan
+from planner.model.problem import Problem
+from planner.planning.state.cycle_state import CycleState
 from planner.service.commands import Commands
 from planner.service.intake.intake import Intake
 from planner.service.metrics import Counters
+from planner.service.store import documents
 from planner.service.store.database import Database
-from planner.service.store.documents import dump_memory, dump_problem, load_memory, load_problem_json
+from planner.service.store.documents import ADDED_KEYS, KEYS, dump_document, keys_of, load_document
 from planner.site.loader import load_site
 from tests.servers import run_command
 from tests.service.rig import retained
@@ -43,14 +51,75 @@ def records(site):
         return {revision: database.record(revision) for revision in REVISIONS}
 
 
+@pytest.fixture
+def first_keys_only(monkeypatch):
+    """What is written under the first release's keys must equal what that release wrote."""
+    monkeypatch.setattr(documents, "ADDED_KEYS", {})
+
+
+def stored_classes(kind):
+    """Yield each dataclass and named tuple that a value of this type can hold, at any depth."""
+    parts = get_args(kind)
+    if isinstance(kind, type) and (is_dataclass(kind) or hasattr(kind, "_fields")):
+        yield kind
+        parts = get_type_hints(kind).values()
+    for part in parts:
+        yield from stored_classes(part)
+
+
+STORED_CLASSES = sorted(set(stored_classes(CycleState | Reading)), key=str)
+
+
+@pytest.mark.parametrize("kind", STORED_CLASSES, ids=lambda kind: kind.__name__)
+def test_every_field_of_a_stored_class_has_one_key(kind):
+    name, where = kind.__name__, "in planner/service/store/documents.py"
+    fields = list(signature(kind).parameters)
+    if kind is Well:
+        fields.remove("source")  # every link has the field, but a well's is always None
+    assert kind in KEYS, f'{name} is stored. Add `{name}: _keys("{" ".join(fields)}"),` to KEYS {where}'
+    keys = keys_of(kind)
+    for key, attribute in keys.items():
+        assert attribute in fields, (
+            f'{name}.{attribute} is gone. If it was renamed, keep its key: `{key}="its_new_name"` {where}'
+        )
+    for field in fields:
+        assert field in keys.values(), (
+            f'{name}.{field} is not stored. Add `{name}: _keys("{field}"),` to ADDED_KEYS {where}'
+        )
+    assert len(keys) == len(fields), f"A field of {name} has two keys {where}"
+
+
+def test_every_added_field_has_a_default_for_older_stores():
+    for kind, keys in ADDED_KEYS.items():
+        for attribute in keys.values():
+            default = signature(kind).parameters[attribute].default
+            assert default is not Parameter.empty, f"Give {kind.__name__}.{attribute} a default"
+
+
+def test_an_added_field_is_stored_and_an_older_document_loads_its_default(records, monkeypatch):
+    first = {key: attribute for key, attribute in KEYS[Pump].items() if attribute != "start_cost"}
+    problem = load_document(Problem, records[1].problem)
+    monkeypatch.setitem(KEYS, Pump, first)
+    older = dump_document(problem)
+    monkeypatch.setitem(ADDED_KEYS, Pump, ADDED_KEYS.get(Pump, {}) | {"cost_of_a_start": "start_cost"})
+    assert (problem.pumps[0].start_cost, load_document(Problem, older).pumps[0].start_cost) == (0.5, 0)
+    assert '"cost_of_a_start":0.5' in dump_document(problem)
+    assert load_document(Problem, dump_document(problem)) == problem
+
+
+@pytest.mark.usefixtures("first_keys_only")
 def test_the_cycles_state_is_written_again_as_it_was_read(state):
-    assert json.loads(dump_memory(load_memory(state["memory"]))) == json.loads(state["memory"])
+    assert json.loads(dump_document(load_document(CycleState, state["memory"]))) == json.loads(
+        state["memory"]
+    )
 
 
+@pytest.mark.usefixtures("first_keys_only")
 def test_the_commands_are_written_again_as_they_were_read(state):
     assert json.loads(Commands(state["commands"]).dump()) == json.loads(state["commands"])
 
 
+@pytest.mark.usefixtures("first_keys_only")
 def test_every_input_is_written_again_as_it_was_read(site, state):
     intake = Intake(load_site(site.path), 14, Counters("sopron"))
     intake.restore(state)
@@ -59,9 +128,10 @@ def test_every_input_is_written_again_as_it_was_read(site, state):
     assert {held.key: json.loads(held.dump()) for held in intake.inputs} == stored
 
 
+@pytest.mark.usefixtures("first_keys_only")
 def test_every_past_plan_and_its_problem_are_written_again_as_they_were_read(records):
     for record in records.values():
-        assert json.loads(dump_problem(load_problem_json(record.problem))) == json.loads(record.problem)
+        assert json.loads(dump_document(load_document(Problem, record.problem))) == json.loads(record.problem)
         for document in map(json.loads, (record.summary, record.plan)):
             assert Plan.from_dict(document).to_dict() == document
 

@@ -1,9 +1,8 @@
 """One report from the plant, and the meaning of its value and its quality."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any, Self
 
 from planner.ingest.sources import AvailabilitySource, PumpStatesSource, ReadingSource, WellFlowsSource
 from planner.ingest.table.numbers import AmbiguousNumberError, decimal_mark, parse_number
@@ -46,13 +45,6 @@ class Reading:
     unit: str | None = None  # of a level, where the data names it
     origin: str = ""
     retained: bool = False
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self) | {"time": self.time.isoformat() if self.time else None}
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Self:
-        return replace(cls(**stored), time=datetime.fromisoformat(stored["time"]) if stored["time"] else None)
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,6 +10,7 @@ from typing import Any
 from planner.ingest.sources import Source
 from planner.ingest.topics import matches, subscriptions
 from planner.service.mqtt.inbox import Inbox, Message, Rate
+from planner.service.store.documents import write_time
 
 DIGEST_DIGITS = 16
 # These keys of an input say where data comes from or how it is judged. Others change what it means.
@@ -44,12 +45,13 @@ class HeldInput(ABC):
         return bool(self.source.mqtt) and matches(self.source, self.names, topic)
 
     def dump(self) -> str:
+        """Return the document that the store keeps, and count it as saved."""
         self.unsaved = False
-        updated = self.updated and self.updated.isoformat()
-        return json.dumps({"settings": self._settings(), "updated": updated, "data": self._to_dict()})
+        document = {"settings": self._settings(), "updated": self.updated, "data": self._to_dict()}
+        return json.dumps(document, default=write_time)
 
     def restore(self, document: str) -> bool:
-        """Data that was read under other settings, such as another unit, is not taken."""
+        """Take up a document, and return True, unless it was read under other settings, such as a unit."""
         stored = json.loads(document)
         if stored["settings"] != self._settings():
             return False
@@ -58,6 +60,7 @@ class HeldInput(ABC):
         return True
 
     def _settings(self) -> str:
+        """Return a digest of the settings that decide what the data means."""
         keys = self.source.model_dump(mode="json", exclude_defaults=True, exclude=_NEUTRAL_KEYS)
         return digest(json.dumps([keys, self._site_settings], sort_keys=True).encode())
 

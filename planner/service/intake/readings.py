@@ -13,6 +13,7 @@ from planner.ingest.readings.reading import CLOCK_SLACK, Reading, Readings, is_f
 from planner.scenario.starting_state import tank_of
 from planner.service.intake.held import HeldInput
 from planner.service.mqtt.inbox import READING_RATE, Message
+from planner.service.store.documents import from_stored, to_stored
 from planner.site.schema import Site
 
 
@@ -111,7 +112,7 @@ class HeldFeedback(HeldReadings):
         return reading.time < held.time if reading.time else reading.value == held.value
 
     def _to_dict(self) -> dict[str, Any]:
-        return {name: reading.to_dict() for name, reading in self._latest.items()}
+        return {name: to_stored(reading) for name, reading in self._latest.items()}
 
     def _from_dict(self, stored: dict[str, Any]) -> None:
-        self._latest = {name: Reading.from_dict(data) for name, data in stored.items() if name in self.names}
+        self._latest = {name: from_stored(Reading, stored[name]) for name in stored if name in self.names}

@@ -1,20 +1,23 @@
-"""Defines the stored form of the cycle's state and of a problem.
+"""Defines the stored form of every object that the store keeps.
 
-KEYS is the format: it names each stored key, apart from the attribute that holds its value. So an
-attribute may be renamed here, but a key never. A key that is added needs a default, so that older
-documents still open. Any other change needs a new format number and a conversion.
+`KEYS` is the format. It names each stored key apart from the attribute that holds its value, so an
+attribute may be renamed, but a key never. A new field gets one line in `ADDED_KEYS`. Any other change
+needs a new format number and a conversion. The history keeps a plan as it was published, in the public
+form of `Plan.to_dict`.
 """
 
 import json
 import math
-from collections.abc import Mapping
-from datetime import datetime
+from collections.abc import Callable, Mapping
+from datetime import date, time
 from functools import cache
+from operator import methodcaller
 from types import UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from pydantic import TypeAdapter
 
+from planner.ingest.readings.reading import Reading
 from planner.model.elements import Demand, PowerStation, Pump, PumpState, Reservoir, Transfer, Well
 from planner.model.plan import CostBreakdown, Plan, PowerStep, PumpStep, ReservoirStep, Step, Violation
 from planner.model.problem import Notice, Problem, Provenance
@@ -22,9 +25,15 @@ from planner.model.state import Override, PlantState, PumpHistory, WellHistory
 from planner.planning.state.cycle_state import CycleState, DayData, HeldPlan, PlanInputs, StateEstimate
 
 DOCUMENT_FORMAT = 1
+Stored = TypeVar("Stored")
+_TITLES: dict[type, str] = {CycleState: "memory", Problem: "problem"}  # the key of a document's content
+write_time = methodcaller("isoformat")  # for the `default` of json.dumps
+_adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
+_types_of = cache(get_type_hints)
 
 
 def _keys(named_alike: str, **attribute_by_key: str) -> dict[str, str]:
+    """Return each stored key's attribute: first the keys that are named as theirs, then `key="attribute"`."""
     return {key: key for key in named_alike.split()} | attribute_by_key
 
 
@@ -72,86 +81,77 @@ KEYS: dict[type, dict[str, str]] = {
         "edges demands_m3h prices station_prices demand_warnings tariff_warnings", inputs="provenance"
     ),
     StateEstimate: _keys("at state read_at"),
+    Reading: _keys("element value time unit origin retained"),
 }
+# The fields that came after the first release, such as `Pump: _keys("max_run_minutes"),`. Each needs a
+# default, which it takes when an older store is opened. A line for `Link` serves all three kinds.
+ADDED_KEYS: dict[type, dict[str, str]] = {}
 
 
-def dump_memory(state: CycleState) -> str:
-    """Return the document that keeps the cycle's state."""
-    return _dump("memory", state)
+def dump_document(value: CycleState | Problem) -> str:
+    """Return the document that keeps the cycle's state or a problem."""
+    document = {"format": DOCUMENT_FORMAT, _TITLES[type(value)]: to_stored(value)}
+    return json.dumps(document, separators=(",", ":"), default=write_time)
 
 
-def load_memory(text: str) -> CycleState:
-    """Read the cycle's state. Raise ValueError if the text is damaged, or is from a newer version."""
-    state: CycleState = _load("memory", CycleState, text)
-    return state
+def load_document(kind: type[Stored], text: str) -> Stored:
+    """Read the cycle's state or a problem. Raise ValueError if it is damaged, or is from a newer version."""
+    data, title = json.loads(text), _TITLES[kind]
+    if not isinstance(data, dict) or title not in data:
+        raise ValueError(f"the stored text holds no {title}")
+    if (found := data.get("format")) != DOCUMENT_FORMAT:
+        raise ValueError(f"the stored {title} has format {found}; this version reads {DOCUMENT_FORMAT}")
+    return from_stored(kind, data[title])
 
 
-def dump_problem(problem: Problem) -> str:
-    """Return the document that keeps a problem."""
-    return _dump("problem", problem)
-
-
-def load_problem_json(text: str) -> Problem:
-    """Read a problem. Raise ValueError if the text is damaged, or is from a newer version."""
-    problem: Problem = _load("problem", Problem, text)
-    return problem
-
-
-def _dump(key: str, value: object) -> str:
-    return json.dumps(
-        {"format": DOCUMENT_FORMAT, key: _stored(value)}, separators=(",", ":"), allow_nan=False
-    )
-
-
-def _load(key: str, kind: type, text: str) -> Any:
-    data = json.loads(text)
-    if not isinstance(data, dict) or key not in data:
-        raise ValueError(f"the stored text holds no {key}")
-    if data.get("format") != DOCUMENT_FORMAT:
-        raise ValueError(
-            f"the stored {key} has format {data.get('format')}; this version reads {DOCUMENT_FORMAT}"
-        )
-    return _adapter(kind).validate_python(_by_attribute(kind, data[key], steps=0))
-
-
-_adapter = cache(TypeAdapter)
-_types_of = cache(get_type_hints)
-
-
-def _stored(value: Any) -> Any:
-    """Return a value as plain JSON data, under the stored keys."""
+def to_stored(value: Any) -> Any:
+    """Return a value with each object in it turned into a dict, under the stored keys. Times stay."""
     if isinstance(value, float):
         return value if math.isfinite(value) else str(value)  # JSON has no infinity
-    if value is None or isinstance(value, str | int):
+    if value is None or isinstance(value, str | int | date | time):
         return value
-    if isinstance(value, datetime):
-        return value.isoformat()
     if isinstance(value, Mapping):
-        return {key: _stored(item) for key, item in value.items()}
+        return {key: to_stored(item) for key, item in value.items()}
     if type(value) in (tuple, list):
-        return [_stored(item) for item in value]
-    data = {key: getattr(value, attribute) for key, attribute in KEYS[type(value)].items()}
+        return [to_stored(item) for item in value]
+    data = {key: getattr(value, attribute) for key, attribute in keys_of(type(value)).items()}
     if isinstance(value, PumpState):
-        data = {key: row[0] if len(set(row)) == 1 else row for key, row in data.items()}
-    return _stored(data)
+        data |= {key: data[key][0] for key in KEYS[PumpState] if len(set(data[key])) == 1}
+    return to_stored(data)
+
+
+def from_stored(kind: type[Stored], data: Any) -> Stored:
+    """Return the object that stored data describes. pydantic raises a ValueError for any damage."""
+    value: Stored = _adapter(kind).validate_python(_by_attribute(kind, data, steps=0))
+    return value
+
+
+def keys_of(kind: type) -> dict[str, str]:
+    """Return the attribute of a stored class for each of its keys."""
+    keys = dict(KEYS[kind])
+    for base, added in ADDED_KEYS.items():
+        if issubclass(kind, base):
+            keys |= added
+    return keys
 
 
 def _by_attribute(kind: Any, data: Any, steps: int) -> Any:
-    """Return the stored data of a type under its attributes' names. pydantic then finds any damage."""
-    if get_origin(kind) is UnionType:
-        return _by_attribute(get_args(kind)[0], data, steps)
-    if get_origin(kind) is tuple and isinstance(data, list):
-        return [_by_attribute(get_args(kind)[0], item, steps) for item in data]
-    if get_origin(kind) is Mapping and isinstance(data, dict):
-        return {key: _by_attribute(get_args(kind)[1], item, steps) for key, item in data.items()}
+    """Return the stored data of a type with its keys replaced by the attributes' names, at every depth."""
+    parts = get_args(kind)
+    if get_origin(kind) in (UnionType, Union):  # a type or None
+        return _by_attribute(parts[0], data, steps)
+    if parts and isinstance(data, list):
+        return [_by_attribute(parts[0], item, steps) for item in data]
+    if parts and isinstance(data, dict):
+        return {name: _by_attribute(parts[-1], item, steps) for name, item in data.items()}
     if kind not in KEYS or not isinstance(data, dict):
         return data
     if kind is Problem:
         steps = len(data["price"])
     if kind is PumpState:
-        data = {key: row if isinstance(row, list) else [row] * steps for key, row in data.items()}
+        data = data | {key: [data[key]] * steps for key in KEYS[kind] if not isinstance(data[key], list)}
     return {
         attribute: _by_attribute(_types_of(kind)[attribute], data[key], steps)
-        for key, attribute in KEYS[kind].items()
+        for key, attribute in keys_of(kind).items()
         if key in data
     }

@@ -9,7 +9,7 @@ from planner.model.errors import InputError
 from planner.model.plan import Plan
 from planner.model.problem import Problem
 from planner.service.store.database import DamagedError, Database, store_path
-from planner.service.store.documents import load_problem_json
+from planner.service.store.documents import load_document
 from planner.site.schema import Site
 
 
@@ -24,7 +24,7 @@ def stored_plan(site: Site, wanted: str) -> tuple[Plan, Problem]:
     with _reading(site) as database:
         record = database.record(int(wanted) if wanted.isdecimal() else _revision_of(wanted, database))
         if record:
-            return Plan.from_dict(json.loads(record.plan)), load_problem_json(record.problem)
+            return Plan.from_dict(json.loads(record.plan)), load_document(Problem, record.problem)
     raise InputError(f"the store holds no plan {wanted}; `pump-planner history list` shows those it has")
 
 

@@ -12,7 +12,7 @@ from planner.service.commands import Commands
 from planner.service.payloads import compact_json, plan_json
 from planner.service.snapshot import Measurement
 from planner.service.store.database import Record
-from planner.service.store.documents import dump_memory, dump_problem, load_memory
+from planner.service.store.documents import dump_document, load_document
 from planner.service.store.store import Store
 
 RECENT_PLANS = 30
@@ -27,7 +27,8 @@ class Archive:
 
     def __init__(self, store: Store, documents: Mapping[str, str], summaries: list[tuple[str, str]]) -> None:
         self._store = store
-        self.found_cycle_state = load_memory(documents["memory"]) if "memory" in documents else CycleState()
+        state = documents.get("memory")
+        self.found_cycle_state = CycleState() if state is None else load_document(CycleState, state)
         self.commands = Commands(documents.get("commands"))
         self.history = deque(
             ((Plan.from_dict(json.loads(text)), cause) for text, cause in summaries), RECENT_PLANS
@@ -41,13 +42,13 @@ class Archive:
         """Add a new revision to the history, with its cause and its problem."""
         plan, summary = held.plan, replace(held.plan, steps=())
         cause = held.cause.encode(errors="replace").decode()  # it may quote a command's id, which is any text
-        documents = plan_json(summary), plan_json(plan), dump_problem(held.problem)
+        documents = plan_json(summary), plan_json(plan), dump_document(held.problem)
         self._store.add(Record(plan.revision, plan.created_at, cause, *documents))
         self.history.appendleft((summary, cause))
 
     def save_cycle_state(self, state: CycleState) -> None:
         """Keep the plans in force and the estimate of the plant."""
-        self._store.put("memory", dump_memory(state))
+        self._store.put("memory", dump_document(state))
 
     def save_commands(self) -> None:
         """Keep `commands` as it is now."""
