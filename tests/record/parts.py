@@ -7,7 +7,6 @@ import math
 import os
 import sys
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from planner.ingest.sources import DemandSource, LevelsSource, TariffSource
 from planner.planning.baseline.level_control import level_control
 from planner.planning.solve import plan_from_schedule
 from planner.solver import Budget, prepare
-from planner.solver.search import solve as search
+from planner.solver.search.solve import solve_dp
 from tests.bad_days import bad_day
 from tests.networks import ALL_RULES, DP_RULES, random_problem
 from tests.servers import run
@@ -212,13 +211,7 @@ def _figure(value):
 
 def after_work(problem, work):
     """The DP's outcome when it begins no task past this much counted work."""
-    next_task = search._Search._next_task
-
-    def next_task_within_limit(self):
-        return next_task(self) if sum(campaign.work for campaign in self._campaigns) < work else None
-
-    with patch.object(search._Search, "_next_task", next_task_within_limit):
-        return search.solve_dp(problem, Budget(LONG_ENOUGH_SECONDS))
+    return solve_dp(problem, Budget(LONG_ENOUGH_SECONDS, work_limit=work))
 
 
 def _as_read(feed):

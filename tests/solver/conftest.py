@@ -1,8 +1,9 @@
+from dataclasses import replace
+
 import pytest
 
 from planner.solver import prepare
-from planner.solver.dp import direct
-from planner.solver.search import proof
+from planner.solver.params import SEARCH, BranchAndBoundParams, ExactParams
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -10,10 +11,12 @@ def compiled():
     prepare()
 
 
-@pytest.fixture(params=["tabled", "priced", "thinned"])
+@pytest.fixture(params=["exact", "branched", "filtered"])
 def each_search(request, monkeypatch):
     """Tiny networks would never reach the searches that larger ones get."""
-    if request.param != "tabled":
-        monkeypatch.setattr(direct, "_MOST_UNITS", 0)
-    if request.param == "thinned":
-        monkeypatch.setattr(proof, "_FIRST_NODES", 1)
+    params = SEARCH
+    if request.param != "exact":
+        params = replace(params, exact=ExactParams(max_units=0))
+    if request.param == "filtered":
+        params = replace(params, branch_and_bound=BranchAndBoundParams(first_nodes=1))
+    monkeypatch.setattr("planner.solver.search.solve.SEARCH", params)

@@ -9,8 +9,7 @@ import pytest
 # One small kernel, so that each compilation is short.
 PROGRAM = """
 import numpy as np
-from planner.solver.dp.compiled import all_cached, kernel
-from planner.solver.dp.selection import kth_smallest
+from planner.solver.dp.compiled import all_cached, kernel, kth_smallest
 compiled = kernel(kth_smallest)
 print(all_cached(), compiled(np.array([3.0, 1.0, 2.0]), 1))
 """

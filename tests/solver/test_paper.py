@@ -8,10 +8,11 @@ import pytest
 from planner import solve
 from planner.solver import Corridor, find_corridor
 from planner.solver.corridor import volume_limits
-from planner.solver.dp.beam import Guide, run_beam
-from planner.solver.dp.box import Box
+from planner.solver.dp.beam import beam_search
+from planner.solver.dp.duals import coupling_limits, empty_lagrangian, zero_duals
+from planner.solver.dp.forward import Guide
 from planner.solver.dp.lattice import build_lattices
-from planner.solver.dp.prices import empty_bound, no_limits
+from planner.solver.dp.network import Domain
 from planner.solver.dp.translate import Translation
 from tests.networks import WELL_LEVELS, change, paper, town
 
@@ -51,15 +52,16 @@ def test_table_6_with_the_continuous_well(minimum, solver):
 
 
 def states_a_step(problem, volume_limits):
-    """The paper's forward DP as it stands: no bound, no box, and every state kept."""
+    """The paper's forward DP as it stands: no bound, no presolve, and every state kept."""
     network = Translation(problem, volume_limits).network
-    box = Box(np.zeros((24, 2)), np.full((24, 2), np.inf))
-    lattices, unpriced = build_lattices(network, box, 10**5), no_limits(network)
-    bound = empty_bound(network, lattices, unpriced.low)
-    bound.weights[:], bound.to_go[:] = 0, 0
-    run = run_beam(Guide(network, lattices, box, unpriced, bound, 0.0), np.inf, 400_000)
-    assert run.dropped == np.inf
-    return run.cost, run.kept.tolist()
+    domain = Domain(np.zeros((24, 2)), np.full((24, 2), np.inf))
+    lattices = build_lattices(network, domain, 10**5)
+    lagrangian = empty_lagrangian(network, lattices.nodes, zero_duals(network))
+    lagrangian.weights[:], lagrangian.to_go[:] = 0, 0
+    guide = Guide(network, lattices, domain, coupling_limits(network), lagrangian, 0.0)
+    found, labels = beam_search(guide, np.inf, 400_000)
+    assert found.lower_bound == np.inf
+    return found.cost, labels.tolist()
 
 
 def test_figure_3_the_corridor_cuts_the_states_and_keeps_the_optimum():

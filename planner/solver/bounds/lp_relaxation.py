@@ -11,7 +11,7 @@ from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Floats, Ints, Netw
 
 class Relaxation(NamedTuple):
     lower_bound: float  # infinite if not even a blend keeps the limits
-    prices: Floats | None = None  # shaped as the Limits
+    duals: Floats | None = None  # shaped as the CouplingLimits
 
 
 def relax(network: Network) -> Relaxation:

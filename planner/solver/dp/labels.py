@@ -1,4 +1,4 @@
-"""The partial plans of one layer of the search, and when one makes another needless."""
+"""Labels, the partial plans of the forward DP, and when one dominates another."""
 
 from typing import NamedTuple
 
@@ -9,52 +9,56 @@ from planner.solver.dp.compiled import inlined
 from planner.solver.dp.lattice import Lattices
 from planner.solver.dp.network import UNCAPPED, Flags, Floats, Indices, Ints, Network
 
-NODE, STATE, STARTS = 0, 1, 2
+NODE, STATE, STARTS = 0, 1, 2  # what a label knows of each unit
 # Dominance only saves work, so a long chain of labels that all differ need not be read to its end.
-_MOST_COMPARED = 48
+_MAX_COMPARED = 48
+_HASH_FACTOR = 0x2545F4914F6CDD1D
+_SAME_COST = 1e-10
 
 
 class Labels(NamedTuple):
+    """The labels of one layer."""
+
     units: Indices  # [label, unit, NODE | STATE | STARTS]
     polygons: Indices  # [label, well]: where each lies in its well's pool
     cost: Floats
     bound: Floats  # on any plan that begins so; infinite once dominated
-    key: Ints
+    key: Ints  # equal for labels that may merge
     parent: Indices  # in the trail
 
 
 class Merging(NamedTuple):
-    """Labels with the same reservoir volumes are chained from one bucket."""
+    """A hash table in which the labels with the same reservoir volumes are chained from one bucket."""
 
     buckets: Indices
-    chain: Indices  # [label]
-    weights: Ints  # [unit, 2]: what a tick, and a mode, add to the key
+    chain: Indices  # [label]: the next in its bucket, or -1
+    per_tick: Ints  # [unit]: what a tick of its total adds to the key
+    per_mode: Ints
     own_total: Flags  # [unit]: its total must be equal too, not just the volumes that it leads to
     own_state: Flags  # [unit]: its last state still matters, to a row that is open or to a tie-break
 
 
 @inlined
 def key_of(merging: Merging, lattices: Lattices, unit: int, node: int) -> int:
-    key: int = (
-        merging.weights[unit, 0] * lattices.ticks[node] + merging.weights[unit, 1] * lattices.mode[node]
-    )
-    return key
+    """Return what a unit's node adds to a label's key."""
+    return int(merging.per_tick[unit] * lattices.ticks[node] + merging.per_mode[unit] * lattices.mode[node])
 
 
 @inlined
 def admit(
     network: Network, lattices: Lattices, merging: Merging, bits: int, labels: Labels, pools: Floats, new: int
 ) -> bool:
-    """Chain the new label, and retire those that it dominates. False if one dominates it."""
-    key = labels.key[new]
-    bucket = ((key ^ (key >> 29)) * 0x2545F4914F6CDD1D >> (64 - bits)) & ((1 << bits) - 1)
+    """Chain the new label, and retire those that it dominates. Return False if one dominates it.
+
+    The first 2**bits buckets are in use.
+    """
+    key, units = labels.key[new], labels.units
+    bucket = ((key ^ (key >> 29)) * _HASH_FACTOR >> (64 - bits)) & ((1 << bits) - 1)
     before, old = -1, merging.buckets[bucket]
-    for _ in range(_MOST_COMPARED):
+    for _ in range(_MAX_COMPARED):
         if old < 0:
             break
-        if labels.key[old] == key and _alike(
-            network, lattices, merging, labels.units[old], labels.units[new]
-        ):
+        if labels.key[old] == key and _may_merge(network, lattices, merging, units[old], units[new]):
             if _dominates(network, lattices, labels, pools, old, new):
                 return False
             if _dominates(network, lattices, labels, pools, new, old):
@@ -71,19 +75,23 @@ def admit(
 
 
 @inlined
-def _alike(network: Network, lattices: Lattices, merging: Merging, one: Indices, other: Indices) -> bool:
+def _may_merge(network: Network, lattices: Lattices, merging: Merging, one: Indices, other: Indices) -> bool:
+    """Return whether two labels have the same volumes and modes, and agree in all else that Merging asks."""
     same_totals = True
     for unit in range(len(one)):
         if merging.own_state[unit] and one[unit, STATE] != other[unit, STATE]:
             return False
-        if one[unit, NODE] != other[unit, NODE]:
-            if lattices.mode[one[unit, NODE]] != lattices.mode[other[unit, NODE]]:
+        mine, theirs = one[unit, NODE], other[unit, NODE]
+        if mine != theirs:
+            if lattices.mode[mine] != lattices.mode[theirs]:
                 return False
-            if lattices.ticks[one[unit, NODE]] != lattices.ticks[other[unit, NODE]]:
+            if lattices.ticks[mine] != lattices.ticks[theirs]:
                 if merging.own_total[unit]:
                     return False
                 same_totals = False
-    for reservoir in range(0 if same_totals else len(network.sign)):
+    if same_totals:
+        return True
+    for reservoir in range(len(network.sign)):
         ticks = 0
         for unit in range(len(one)):
             more = lattices.ticks[one[unit, NODE]] - lattices.ticks[other[unit, NODE]]
@@ -97,7 +105,8 @@ def _alike(network: Network, lattices: Lattices, merging: Merging, one: Indices,
 def _dominates(
     network: Network, lattices: Lattices, labels: Labels, pools: Floats, one: int, other: int
 ) -> bool:
-    if labels.cost[one] > labels.cost[other] + 1e-10:
+    """Return whether every way on from the other label is open to this one, at no higher cost."""
+    if labels.cost[one] > labels.cost[other] + _SAME_COST:
         return False
     mine, theirs = labels.units[one], labels.units[other]
     for unit in range(len(mine)):

@@ -13,20 +13,25 @@ Flags = NDArray[np.bool_]
 # States merge on whole numbers of ticks: a millionth of a m3/h for one second.
 TICKS_PER_M3 = 3.6e9
 M3_PER_TICK = 1 / TICKS_PER_M3
-TOLERANCE = 1e-6
-UNCAPPED = 1 << 20
+TOLERANCE = 1e-6  # by how much a limit may be passed, in its own unit
+UNCAPPED = 1 << 20  # the starts left to a unit that has no cap on them
+_LEAST_COST, _LEAST_COST_SHARE = 1e-6, 1e-3  # keep the scale of a free unit above zero
+LEAST_STEP_M3 = 1e-3  # to divide by, for a unit that delivers nothing
 
 
 def any_of(values: NDArray[np.generic]) -> Flags:
-    """Along the last axis."""
+    """Return whether any value along the last axis is set."""
     return np.asarray(values.any(axis=-1))
 
 
 class Network(NamedTuple):
-    """A unit is a station or a well with discrete flows. A flow is a unit or a continuous well.
+    """A Network holds a problem as arrays, in the words that the whole search uses.
 
-    Flows are numbered units first. A total is the volume delivered since the start. Fixed wells,
-    demands and initial volumes are folded into `low_m3` and `high_m3`.
+    A unit is a station, or a well with discrete flows. A flow is a unit or a continuous well, and flows are
+    numbered units first. A total is the volume that a flow has delivered since the start. Edges lie between
+    the steps. Fixed wells, demands and initial volumes are folded into `low_m3` and `high_m3`.
+
+    Kernels cannot call properties, so they count steps, units and wells by the lengths of the arrays.
     """
 
     hours: Floats  # [step]
@@ -45,7 +50,7 @@ class Network(NamedTuple):
     starts_left: Ints
     ruled: Flags  # whether it matters to a unit's future if it is running
     first_state: Ints
-    first_lock: Ints
+    first_lock: Ints  # steps for which the run or rest before the first step still binds
     well_low_m3h: Floats  # [step, well]
     well_high_m3h: Floats
     well_steady_m3h: Floats  # [well]: the flow to stay near, among equally cheap plans
@@ -66,22 +71,51 @@ class Network(NamedTuple):
     def wells(self) -> int:
         return len(self.well_steady_m3h)
 
-    def pick(self, table: NDArray[np.generic], states: Ints) -> NDArray[np.generic]:
-        """The entries of a [step, unit, state] table for states[step, unit]."""
-        return table[np.arange(self.steps)[:, None], np.arange(self.units), states]
+    def pick(self, values: Floats | Ints, states: Ints) -> Floats | Ints:
+        """Return the entries of values[step, unit, state] for the plan states[step, unit]."""
+        return values[np.arange(self.steps)[:, None], np.arange(self.units), states]
+
+    def other_states(self, states: Ints) -> Flags:
+        """Return, by [step, unit, state], whether a state differs from the plan's."""
+        return np.asarray(states[:, :, None] != np.arange(self.cost.shape[2]))
 
     def totals_m3(self, states: Ints) -> Floats:
-        totals: Floats = np.cumsum(self.pick(self.ticks, states), axis=0) * M3_PER_TICK
-        return totals
+        """Return a plan's totals, by [step, unit]."""
+        return np.asarray(self.pick(self.ticks, states).cumsum(axis=0) * M3_PER_TICK)
 
-    def unit_costs(self, states: Ints) -> Floats:
-        costs: Floats = self.pick(self.cost, states).sum(axis=0)
+    def plan_cost(self, states: Ints) -> float:
+        """Return what a plan costs, with its starts."""
+        costs = self.pick(self.cost, states).sum(axis=0)
         if any(self.start_cost.tolist()):
             running = np.vstack((self.first_state, states[: self.planned_steps])) > 0
             costs += (running[1:] & ~running[:-1]).sum(axis=0) * self.start_cost
-        return costs
+        return float(costs.sum())
 
     def row_use(self, states: Ints) -> Floats:
-        """[step, row]"""
-        used: Floats = self.use[:, np.arange(self.units), states].sum(axis=2).T
-        return used
+        """Return what a plan takes of each row, by [step, row]."""
+        return np.asarray(self.use[:, np.arange(self.units), states].sum(axis=2).T)
+
+    def step_m3(self) -> Floats:
+        """Return the most that each unit delivers in one step. It is the search's scale of volume."""
+        return np.asarray(self.ticks.max(axis=(0, 2)) * M3_PER_TICK)
+
+    def step_cost(self) -> Floats:
+        """Return what one step of each unit typically costs. It is the search's scale of money."""
+        costs = np.abs(np.where(np.isfinite(self.cost), self.cost, 0.0)).max(axis=2).mean(axis=0)
+        costs += self.start_cost
+        return np.asarray(np.maximum(costs, _LEAST_COST_SHARE * costs.max() + _LEAST_COST))
+
+    def cost_ceiling(self) -> float:
+        """Return more than any plan can cost. A lower bound that reaches it proves that there is none."""
+        dearest = np.where(np.isfinite(self.cost), self.cost, -np.inf).max(axis=2).sum()
+        return float(dearest + self.start_cost.sum() * self.steps + 1)
+
+
+class Domain(NamedTuple):
+    """A Domain bounds each flow's total at the end of each step."""
+
+    low_m3: Floats  # [step, flow]
+    high_m3: Floats
+
+    def copy(self) -> "Domain":
+        return Domain(self.low_m3.copy(), self.high_m3.copy())

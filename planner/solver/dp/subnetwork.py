@@ -2,34 +2,44 @@
 
 import numpy as np
 
-from planner.solver.dp.network import TOLERANCE, Flags, Floats, Ints, Network, any_of
+from planner.solver.dp.network import TOLERANCE, Flags, Ints, Network, any_of
+from planner.solver.params import GridParams
+
+SCIPY_FROM_UNITS = 33  # below this, powers of the matrix find the components as soon, with no slow import
 
 
 def couplings(network: Network) -> Flags:
-    """[unit, unit]: whether the two share a reservoir or a row."""
+    """Return, by [unit, unit], whether the two share a reservoir or a row."""
     touches = np.concatenate((network.sign[:, : network.units] != 0, network.member))
-    shared: Flags = touches.T @ touches
-    return shared
+    return np.asarray(touches.T @ touches)
 
 
-def pieces(network: Network) -> list[tuple[Ints, Network]]:
-    """The groups of units that nothing couples, each with its network."""
-    groups: list[set[int]] = []
-    for unit, row in enumerate(couplings(network).tolist()):
-        joined = [group for group in groups if any(row[other] for other in group)]
-        groups = [group for group in groups if group not in joined] + [{unit}.union(*joined)]
-    if len(groups) == 1:
+def components(network: Network) -> list[tuple[Ints, Network]]:
+    """Return the connected components, each as its units and its network. The smallest come first."""
+    labels = _component_labels(couplings(network)).tolist()
+    if len(set(labels)) == 1:
         return [(np.arange(network.units), network)]
-    lonely = ~network.sign[:, : network.units].any(axis=1)  # no unit reaches these, but their limits hold
+    groups = [np.flatnonzero(np.equal(labels, label)) for label in set(labels)]
+    unreached = ~any_of(network.sign[:, : network.units])  # their limits still hold: the first takes them
     found: list[tuple[Ints, Network]] = []
-    for units in (np.array(sorted(group)) for group in sorted(groups, key=len)):
-        reservoirs = any_of(network.sign[:, units]) | (lonely & (not found))
+    for units in sorted(groups, key=lambda units: (len(units), units[-1])):
+        reservoirs = any_of(network.sign[:, units]) | (unreached & (not found))
         found.append((units, _cut(network, units, reservoirs, any_of(network.member[:, units]))))
     return found
 
 
-def around(network: Network, units: Ints, states: Ints) -> Network:
-    """What these units may do while all the others keep their states."""
+def _component_labels(coupled: Flags) -> Ints:
+    """Return a number for each unit, which is the same for those that a chain of couplings joins."""
+    if len(coupled) < SCIPY_FROM_UNITS:
+        np.fill_diagonal(coupled, True)
+        return np.asarray(np.linalg.matrix_power(coupled, len(coupled) - 1).argmax(axis=1))
+    from scipy.sparse.csgraph import connected_components
+
+    return np.asarray(connected_components(coupled)[1])
+
+
+def with_others_fixed(network: Network, units: Ints, states: Ints) -> Network:
+    """Return the network of what these units may do while all the others keep their states."""
     others = np.ones(network.units, dtype=bool)
     others[units] = False
     pumped_m3 = network.totals_m3(states) @ (network.sign[:, : network.units] * others).T
@@ -47,17 +57,18 @@ def around(network: Network, units: Ints, states: Ints) -> Network:
 
 
 def _cut(network: Network, units: Ints, reservoirs: Flags, rows: Flags) -> Network:
+    """Return the network of only these units, reservoirs and rows, with the wells that fill them."""
     wells = np.flatnonzero(network.sign[reservoirs, network.units :].any(axis=0))
     flows = np.concatenate((units, network.units + wells))
-    columns = {
-        **dict.fromkeys(("ticks", "cost", "run_lock", "rest_lock"), units),
-        **dict.fromkeys(("total_low_m3", "total_high_m3", "may_switch"), flows),
-        **dict.fromkeys(("well_low_m3h", "well_high_m3h"), wells),
-        **dict.fromkeys(("low_m3", "high_m3"), np.flatnonzero(reservoirs)),
-        "cap": np.flatnonzero(rows),
-    }
+    by_step = (
+        (units, ("ticks", "cost", "run_lock", "rest_lock")),
+        (flows, ("total_low_m3", "total_high_m3", "may_switch")),
+        (wells, ("well_low_m3h", "well_high_m3h")),
+        (np.flatnonzero(reservoirs), ("low_m3", "high_m3")),
+        (np.flatnonzero(rows), ("cap",)),
+    )
     # `take` keeps rows contiguous; any other layout would make numba compile the kernels again.
-    fields: dict[str, Floats] = {name: getattr(network, name).take(kept, 1) for name, kept in columns.items()}
+    fields = {name: getattr(network, name).take(kept, 1) for kept, names in by_step for name in names}
     for name in ("start_cost", "starts_left", "ruled", "first_state", "first_lock"):
         fields[name] = getattr(network, name)[units]
     return network._replace(
@@ -65,15 +76,16 @@ def _cut(network: Network, units: Ints, reservoirs: Flags, rows: Flags) -> Netwo
         well_steady_m3h=network.well_steady_m3h[wells],
         use=network.use[rows].take(units, 1),
         member=network.member[rows].take(units, 1),
-        **fields,  # type: ignore[arg-type]
+        **fields,
     )
 
 
-def coarse(network: Network, most_decisions: int) -> Network:
-    """Units switch only so often, and where a limit or an outage begins or ends. This loses plans."""
-    if network.steps <= 1.25 * most_decisions:
+def coarsened(network: Network, grid: GridParams, halvings: int = 0) -> Network:
+    """Let stations switch only on a coarser grid, and where a cap or an outage changes. This loses plans."""
+    decisions = grid.decisions >> halvings
+    if network.steps <= grid.margin * decisions:
         return network
-    edges = np.arange(network.steps, -1, -1) % round(network.steps / most_decisions + 0.3) == 0
+    edges = np.arange(network.steps, -1, -1) % round(network.steps / decisions + grid.round_up) == 0
     allowed = np.isfinite(network.cost).reshape(network.steps, -1)
     edges[1:-1] |= any_of(allowed[1:] != allowed[:-1]) | any_of(network.cap[1:] != network.cap[:-1])
     edges[0] = True

@@ -1,1 +1,6 @@
-"""The search for larger networks: a good plan early, better ones as time allows, and a true bound."""
+"""The anytime search: a good plan early, better ones as time allows, and always a true lower bound.
+
+`solve` gives each connected component a `component` search, whose tasks the `scheduler` runs.
+`construction` finds a first plan, `neighbourhood_search` improves the `incumbent`, `branch_and_bound`
+proves it optimal, and `tidy` removes needless switches at the end.
+"""

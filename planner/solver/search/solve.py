@@ -1,35 +1,46 @@
-"""The DP's search for a Problem's cheapest schedule."""
+"""Searches a Problem for its cheapest schedule, one connected component of its network at a time.
+
+The exact DP solves a small component at once. The others share the threads until each is proven optimal,
+or the budget is spent.
+"""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import replay
 from planner.solver.budget import Budget, Outcome
-from planner.solver.dp.box import licensed_box, tighten
-from planner.solver.dp.direct import solve_directly
+from planner.solver.dp.beam import solve_small
 from planner.solver.dp.network import Ints, Network
-from planner.solver.dp.subnetwork import pieces
+from planner.solver.dp.presolve import presolve
+from planner.solver.dp.subnetwork import components
 from planner.solver.dp.translate import Translation
-from planner.solver.search.campaign import Campaign
-from planner.solver.search.crew import Task, work_off
-from planner.solver.search.standing import Standing
-from planner.solver.search.tidy import tidied
+from planner.solver.params import SEARCH, SearchParams
+from planner.solver.search.component import ComponentSearch
+from planner.solver.search.incumbent import Incumbent
+from planner.solver.search.scheduler import Task, run_tasks
+from planner.solver.search.tidy import tidy
 
-_GAP = 0.003  # shared among the pieces; inside PROOF_GAP
-_DRAFTS = 16  # before the search may give up
-_RESERVED_MB = 260  # Python, the libraries, and each thread's scratch space
+_GAP = 0.003  # shared among the components; inside PROOF_GAP
 
 
 def solve_dp(
-    problem: Problem, budget: Budget, start: Schedule | None = None, patience: float = math.inf
+    problem: Problem,
+    budget: Budget,
+    start: Schedule | None = None,
+    patience: float = math.inf,
+    params: SearchParams | None = None,
 ) -> Outcome:
-    """The search gives up if it has no plan after `patience`, in work of about a millisecond."""
+    """Return the cheapest schedule that the search finds within the budget, and a lower bound.
+
+    `start` is a schedule to improve on. The search gives up if it has no plan after `patience`, in work.
+    """
     translation = Translation(problem)
     network, name = translation.network, "dp-lp" if translation.network.wells else "dp"
     known = None if start is None or replay(problem, start).breaches else translation.states(start)
-    states, lower_bound = _Search(network, budget, patience).run(known)
+    states, lower_bound = _Search(network, budget, patience, params or SEARCH).run(known)
     if states is None:
         return Outcome(name, lower_bound=lower_bound)
     schedule = translation.schedule(states)
@@ -37,78 +48,90 @@ def solve_dp(
         if known is None:  # only wells that are loosely pooled can fail to share their flow
             return Outcome(name, lower_bound=lower_bound)
         schedule, states = start, known  # the replay that passed it is a little more lenient than the DP
-    cost = float(network.unit_costs(states).sum())
+    cost = network.plan_cost(states)
     return Outcome(name, schedule, cost, min(lower_bound, cost), translation.corridor)
 
 
 class _Search:
-    def __init__(self, network: Network, budget: Budget, patience: float) -> None:
-        self._network, self._budget, self._patience = network, budget, patience
-        self._pieces = pieces(network)
-        self._standings = [Standing(part, _GAP / len(self._pieces)) for _, part in self._pieces]
-        self._campaigns: list[Campaign] = []
-        self._reported = (math.inf, -math.inf)
+    """A _Search holds an incumbent for each component, and a ComponentSearch for each that is not proven."""
+
+    def __init__(self, network: Network, budget: Budget, patience: float, params: SearchParams) -> None:
+        self._network, self._budget, self._patience, self._params = network, budget, patience, params
+        self._incumbents: list[Incumbent] = []
+        self._searches: dict[Incumbent, ComponentSearch] = {}
 
     def run(self, start: Ints | None) -> tuple[Ints | None, float]:
-        for (units, _), standing in zip(self._pieces, self._standings, strict=True):
-            self._open(standing, None if start is None else start[:, units])
-        if not self._over():
-            work_off(self._next_task, self._over, self._network.halt, self._budget)
-        for campaign in self._campaigns:
-            campaign.proof.close()
-        cost, bound = self._figures()
+        """Return the best plan for the whole network, if there is one, and the lower bound."""
+        parts, report = components(self._network), partial(_report, self._budget, self._incumbents)
+        self._incumbents += [Incumbent(network, _GAP / len(parts), report) for _, network in parts]
+        for (units, _), incumbent in zip(parts, self._incumbents, strict=True):
+            self._begin(incumbent, None if start is None else start[:, units])
+        if not self._is_over():
+            run_tasks(
+                self._next_task, self._is_over, self._network.halt, self._budget, self._params.max_tasks
+            )
+        self._close()
+        cost, lower_bound = _totals(self._incumbents)
         if cost == math.inf:
-            return None, bound
+            return None, lower_bound
         states = np.empty((self._network.steps, self._network.units), np.int64)
-        for (units, _), standing in zip(self._pieces, self._standings, strict=True):
-            states[:, units] = self._final_states(standing)
-        return states, bound
+        for (units, _), incumbent in zip(parts, self._incumbents, strict=True):
+            if incumbent in self._searches:  # else the exact DP has broken the ties itself
+                tidy(incumbent, self._budget, self._params.tidy)
+            states[:, units] = np.asarray(incumbent.states)
+        return states, lower_bound
 
-    def _open(self, standing: Standing, start: Ints | None) -> None:
-        network, budget = standing.network, self._budget
-        box = licensed_box(network)
-        if not tighten(network, box):
-            standing.raise_floor(math.inf)
-        elif not budget.spent:
-            found = solve_directly(network, box)
-            standing.offer(found.states)
-            standing.raise_floor(found.lower_bound)
-        standing.offer(start)
-        if not standing.proven:
-            room_mb = max(budget.memory_mb - _RESERVED_MB, 0.1 * budget.memory_mb)
-            share = network.units / self._network.units
-            self._campaigns.append(Campaign(standing, box, share * room_mb * 2**20))
+    def _begin(self, incumbent: Incumbent, start: Ints | None) -> None:
+        """Presolve a component and solve it if it is small. Set up its search if that leaves it open."""
+        network, memory_mb, params = incumbent.network, self._budget.memory_mb, self._params
+        domain = presolve(network)
+        if domain and not self._budget.spent:
+            found = solve_small(network, domain, params.exact)
+            incumbent.update("exact DP", found.states, found.lower_bound)
+        if incumbent.states is None:
+            incumbent.update("presolve", lower_bound=-math.inf if domain else math.inf)
+            incumbent.report("presolve")
+        incumbent.update("the given schedule", start)
+        if domain and not incumbent.proven:
+            room_mb = max(memory_mb - params.reserved_mb, params.min_memory_share * memory_mb)
+            max_bytes = network.units / self._network.units * room_mb * 2**20
+            self._searches[incumbent] = ComponentSearch(incumbent, domain, params, max_bytes)
 
-    def _figures(self) -> tuple[float, float]:
-        return sum(s.cost for s in self._standings), sum(s.lower_bound for s in self._standings)
-
-    def _over(self) -> bool:
-        cost, bound = self._figures()
-        if (cost, bound) != self._reported:
-            self._reported = cost, bound
-            self._budget.report(cost, bound, "DP")
-        planless = (campaign for campaign in self._campaigns if campaign.standing.states is None)
-        if any(campaign.work > self._patience and campaign.failed_drafts >= _DRAFTS for campaign in planless):
-            return True
-        return bound == math.inf or all(standing.proven for standing in self._standings)
+    def _is_over(self) -> bool:
+        """Return whether every component is proven, one has no plan at all, or patience has run out."""
+        return (
+            all(incumbent.proven for incumbent in self._incumbents)
+            or any(incumbent.lower_bound == math.inf for incumbent in self._incumbents)
+            or any(search.gives_up(self._patience) for search in self._searches.values())
+        )
 
     def _next_task(self) -> Task | None:
-        for campaign in sorted((c for c in self._campaigns if not c.standing.proven), key=_turn):
-            if task := campaign.next_task():
+        """Return a task of the most urgent component that has one."""
+        if sum(search.work for search in self._searches.values()) >= self._budget.work_limit:
+            return None
+        unproven = (search for incumbent, search in self._searches.items() if not incumbent.proven)
+        for search in sorted(unproven, key=ComponentSearch.turn):
+            if task := search.next_task():
                 return task
         return None
 
-    def _final_states(self, standing: Standing) -> Ints:
-        assert standing.states is not None
-        if not any(campaign.standing is standing for campaign in self._campaigns):
-            return standing.states  # the direct search has broken the ties itself
-        network = standing.network._replace(halt=np.zeros(1, dtype=bool))
-        return tidied(network, standing.states, self._budget)
+    def _close(self) -> None:
+        """End the components' searches, and sum them up in the search log."""
+        searches = self._searches.values()
+        for search in searches:
+            search.branch_and_bound.close()
+        self._budget.note(
+            f"DP: components {len(self._incumbents)}, searched {len(searches)}, "
+            f"subproblems {sum(search.neighbourhood_search.subproblems for search in searches)}, "
+            f"nodes {sum(search.branch_and_bound.nodes for search in searches)}, "
+            f"work {sum(search.work for search in searches):.0f}"
+        )
 
 
-def _turn(campaign: Campaign) -> tuple[bool, float]:
-    """Pieces without a plan come first. The others get work by the gap that they have left."""
-    standing = campaign.standing
-    if standing.states is None:
-        return False, campaign.work
-    return True, campaign.work / math.sqrt(standing.cost - standing.lower_bound)
+def _totals(incumbents: list[Incumbent]) -> tuple[float, float]:
+    """Return the whole network's cost and lower bound."""
+    return sum(each.cost for each in incumbents), sum(each.lower_bound for each in incumbents)
+
+
+def _report(budget: Budget, incumbents: list[Incumbent], method: str) -> None:
+    budget.report(*_totals(incumbents), method)

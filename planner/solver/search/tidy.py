@@ -1,46 +1,51 @@
-"""Among equally cheap plans, one with few switches and steady wells: each unit in turn, the others fixed."""
+"""Tidying: of equally cheap plans, prefer one with few switches and steady wells."""
 
 import numpy as np
 
 from planner.solver.budget import Budget
-from planner.solver.dp.beam import run_beam
-from planner.solver.dp.direct import SWITCH_COST, tabled
+from planner.solver.dp.beam import SWITCH_COST, beam_search, exact_guide
 from planner.solver.dp.network import Ints, Network
-from planner.solver.dp.region import TooLargeError
-from planner.solver.dp.subnetwork import around
-from planner.solver.search.trials import region_near
+from planner.solver.dp.presolve import TooLargeError
+from planner.solver.dp.subnetwork import with_others_fixed
+from planner.solver.params import TidyParams
+from planner.solver.search.incumbent import Incumbent
+from planner.solver.search.tree_search import space_near
 
-# A time limit is kept to within 10% and 0.2 s. Tidying may use part of that.
-_OVERTIME_SHARE = 0.02
-_OVERTIME_SECONDS = 0.02
-_STOP_SECONDS = 0.03
-_WIDTH = 200
-_MOST_NODES = 300_000
+_WELL_TIE_BREAKS = 1e-5  # the beam adds up to this much for unsteady wells
 
 
-def tidied(network: Network, states: Ints, budget: Budget) -> Ints:
-    states, rng = states.copy(), np.random.default_rng(0)
-    seconds, began = budget.seconds * (1 + _OVERTIME_SHARE) + _OVERTIME_SECONDS, budget.elapsed_seconds
+def tidy(incumbent: Incumbent, budget: Budget, params: TidyParams) -> None:
+    """Give each unit of the incumbent in turn its tidiest path that costs no more."""
+    assert incumbent.states is not None
+    network = incumbent.network._replace(halt=np.zeros(1, dtype=bool))
+    states, rng = incumbent.states.copy(), np.random.default_rng(0)
+    limit_seconds = budget.seconds * (1 + params.overtime_share) + params.overtime_seconds
+    stop_seconds = min(limit_seconds, budget.elapsed_seconds + params.stop_seconds)
     for unit in range(network.units):
-        if budget.elapsed_seconds > (
-            min(seconds, began + _STOP_SECONDS) if budget.stop.is_set() else seconds
-        ):
+        if budget.elapsed_seconds > (stop_seconds if budget.stop.is_set() else limit_seconds):
             break
-        own, alone = states[:, [unit]], around(network, np.array([unit]), states)
+        path, alone = states[:, [unit]], with_others_fixed(network, np.array([unit]), states)
         try:
-            region = region_near(alone, own, _WIDTH, _MOST_NODES, rng)
+            space = space_near(alone, path, params.lattice_width, params.max_nodes, rng)
         except TooLargeError:
             continue
-        most = alone.unit_costs(own).sum() + SWITCH_COST * _switches(alone, own)
-        found = region and run_beam(tabled(region), most + 1e-5, 64, switch_cost=SWITCH_COST)
-        if (
-            found
-            and found.states is not None
-            and found.cost + SWITCH_COST * _switches(alone, found.states) < most
-        ):
-            states[:, unit] = found.states[:, 0]
-    return states
+        if space:
+            to_beat = _cost_with_switches(alone, path)
+            found, _ = beam_search(
+                exact_guide(space), to_beat + _WELL_TIE_BREAKS, params.beam_width, SWITCH_COST
+            )
+            if found.states is not None and _cost_with_switches(alone, found.states) < to_beat:
+                states[:, [unit]] = found.states
+    budget.note(
+        f"tidying leaves {_switches(network, states)} of {_switches(network, incumbent.states)} switches"
+    )
+    incumbent.update("tidying", states)
+    incumbent.states = states  # even if it saves nothing
+
+
+def _cost_with_switches(network: Network, states: Ints) -> float:
+    return network.plan_cost(states) + SWITCH_COST * _switches(network, states)
 
 
 def _switches(network: Network, states: Ints) -> int:
-    return int(np.count_nonzero(np.diff(states[:, 0], prepend=network.first_state[0])))
+    return int(np.count_nonzero(np.diff(states, axis=0, prepend=[network.first_state])))

@@ -1,30 +1,34 @@
-"""Compile the kernels, or load them from the cache, before any time limit runs."""
+"""Compiles the kernels, or loads them from the cache, before any time limit runs."""
 
 import functools
 from datetime import UTC, datetime, timedelta
 
 from planner.model.elements import Pump, PumpState, Reservoir
 from planner.model.problem import Problem
+from planner.solver.dp.beam import solve_exactly
 from planner.solver.dp.compiled import all_cached
-from planner.solver.dp.direct import solve_directly
-from planner.solver.dp.region import open_region
+from planner.solver.dp.presolve import build_space
 from planner.solver.dp.translate import Translation
-from planner.solver.search.branching import Tree, root_node
-from planner.solver.search.drafting import Drafting
+from planner.solver.params import SEARCH
+from planner.solver.search.construction import PenaltyHeuristic
+from planner.solver.search.tree_search import TreeSearch
 from planner.solver.search.work import Meter
 
 
 def is_compiled() -> bool:
+    """Return whether the kernels are loaded already, or can be loaded from the cache."""
     return bool(warm_up.cache_info().currsize) or all_cached()
 
 
 @functools.cache
 def warm_up() -> None:
-    region = open_region(Translation(_tiny_problem()).network, 1000)
-    assert region is not None
-    solve_directly(region.network, region.box)
-    Drafting(region.network, region.box, 0, 2.0).finish(Meter(region.network), 1)
-    Tree(region.network, 9.0, 0.0, 1e6).explore(root_node(region), 0.0)
+    """Call every kernel once, on a tiny problem."""
+    network = Translation(_tiny_problem()).network
+    space = build_space(network, max_nodes=1000)
+    assert space is not None
+    solve_exactly(space, SEARCH.exact)
+    PenaltyHeuristic(network, space.domain, SEARCH.penalty, seed=0, growth=2.0).run(Meter(network), rounds=1)
+    TreeSearch(network, SEARCH, cost=9.0, gap=0.0, max_bytes=1e6).dive(space, max_work=0.0)
 
 
 def _tiny_problem() -> Problem:

@@ -1,10 +1,23 @@
-"""Work, counted instead of timed, so that a search takes the same course on every run.
+"""The work model. Work is counted instead of timed, so that a search takes the same course on every run.
 
-The unit is about a millisecond of one core. The factors were fitted to timings; a poor fit costs
-some balance between the threads, and nothing else.
+The unit is about a millisecond of one core. The factors in these formulas were fitted to timings; a poor fit
+costs some balance between the methods and the threads, and nothing else.
 """
 
+from planner.solver.dp.cost_to_go import transitions
 from planner.solver.dp.network import Network
+from planner.solver.dp.presolve import SearchSpace
+
+SUBPROBLEM = 0.5  # to cut one out of its network
+
+# What to expect of a task that has not run yet.
+ROWS_PER_UNIT = 4  # of a restricted master
+ARCS_WITHOUT_TOTALS = 1000  # for each unit
+FIRST_ATTEMPT_ROUNDS, LATER_ATTEMPT_ROUNDS = (
+    15,
+    3,
+)  # of the construction heuristic, in which all units respond
+SLICE_OVERRUN_NODES = 3  # a slice of branch and bound ends only between visits
 
 
 class HaltedError(Exception):
@@ -12,43 +25,61 @@ class HaltedError(Exception):
 
 
 class Meter:
+    """A Meter adds up the work of one task."""
+
     def __init__(self, network: Network) -> None:
         self.work = 0.0
         self._halt = network.halt
 
-    def add(self, work: float) -> float:
-        """Call it after each kernel, before the result is used."""
+    def add(self, work: float) -> None:
+        """Count a kernel's work, before its result is used. Raises HaltedError."""
         if self._halt[0]:
             raise HaltedError
         self.work += work
-        return work
 
 
-def building(arcs: int) -> float:
+def lattices(arcs: int) -> float:
+    """Return the work of building lattices."""
     return 0.2 + 9e-5 * arcs
 
 
+def root_lattices(network: Network, max_nodes: int) -> float:
+    """Return the work of building a whole component's lattices, whose size is not known yet."""
+    return min(1e-4 * max_nodes, 4e-5 * network.units * network.steps**3)
+
+
 def pruning(arcs: int) -> float:
+    """Return the work of pruning lattices."""
     return 0.1 + 1.6e-5 * arcs
 
 
-def pricing(arcs: int, rows: int, rounds: int) -> float:
+def column_generation(arcs: int, rows: int, rounds: int) -> float:
+    """Return the work of so many rounds of column generation."""
     return 0.1 + rounds * (0.015 + 2.7e-6 * arcs + 1.8e-5 * rows**2)
 
 
-def beaming(network: Network, labels: int) -> float:
+def node(arcs: int, rows: int) -> float:
+    """Return the typical work of bounding one node."""
+    return pruning(arcs) + column_generation(arcs, rows, rounds=15)
+
+
+def beam(network: Network, labels: int) -> float:
+    """Return the work of a beam search in which so many labels live, summed over the steps."""
     return 0.15 + labels * network.units * (2e-4 + 7e-6 * (network.units + network.wells))
 
 
-def tabling(moves: float) -> float:
-    return 1 + 1.2e-6 * moves
+def exact_dp(space: SearchSpace) -> float:
+    """Return the work of the exact DP."""
+    return 1 + 1.2e-6 * transitions(space)
 
 
-def relaxing(network: Network) -> float:
+def lp_relaxation(network: Network) -> float:
+    """Return the work of the LP relaxation."""
     size = network.steps * network.units
     return 1 + 0.05 * size + 1.4e-5 * size**2
 
 
-def responding(network: Network, turns: int) -> float:
+def responses(network: Network, flows: int) -> float:
+    """Return the work of a round of the penalty heuristic in which so many flows respond."""
     locks = 1 + (network.run_lock[0] + network.rest_lock[0] + network.ruled).mean()
-    return 0.08 + turns * 1.2e-3 * network.steps * min(float(locks), 12.0)
+    return 0.08 + flows * 1.2e-3 * network.steps * min(float(locks), 12.0)

@@ -1,22 +1,24 @@
 """A small dense primal simplex that takes new rows and columns as it goes.
 
 It runs thousands of times a second inside a kernel, where HiGHS cannot be called. No bound rests on
-its accuracy: its duals are only proposals for prices.
+its accuracy: its duals are only proposals, which the Lagrangian relaxation evaluates.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from planner.solver.dp.compiled import inlined, summing
+from planner.solver.dp.compiled import inlined, vectorised
 from planner.solver.dp.network import Floats, Ints
 
 ROWS, COLUMNS = 0, 1
-_PIVOT = 1e-7
+_MIN_PIVOT = 1e-7
+_RATIO_TOLERANCE = 1e-10
+_PIVOTS, _PIVOTS_PER_ROW = 20, 4  # at most, in one call
 
 
 class Simplex(NamedTuple):
-    """Minimise cost over columns >= 0. A row is an equation, or has a slack and a dear excess.
+    """A Simplex minimises cost over columns >= 0. A row is an equation, or has a slack and a dear excess.
 
     A variable is a column's index, or -2 * row - 1 for a slack and -2 * row - 2 for an excess.
     """
@@ -32,20 +34,12 @@ class Simplex(NamedTuple):
     direction: Floats  # [place]
 
 
-def allocate_simplex(rows: int, columns: int) -> Simplex:
+def empty_simplex(rows: int, columns: int) -> Simplex:
+    """Allocate room for so many rows and columns."""
+    size, basis = np.zeros(2, np.int64), np.empty(rows, np.int64)
+    matrix, cost, inverse = np.empty((columns, rows)), np.empty(columns), np.empty((rows, rows))
     excess_cost, values, duals, direction = np.empty((4, rows))
-    matrix, inverse, basis = np.empty((columns, rows)), np.empty((rows, rows)), np.empty(rows, np.int64)
-    return Simplex(
-        np.zeros(2, np.int64),
-        matrix,
-        np.empty(columns),
-        excess_cost,
-        inverse,
-        basis,
-        values,
-        duals,
-        direction,
-    )
+    return Simplex(size, matrix, cost, excess_cost, inverse, basis, values, duals, direction)
 
 
 @inlined
@@ -69,13 +63,13 @@ def add_row(lp: Simplex, limit: float, excess_cost: float, variable: int) -> Non
 
 @inlined
 def optimise(lp: Simplex, tolerance: float) -> float:
-    """Pivot to the optimum, or for long enough. Returns the cost."""
+    """Pivot to the optimum, or for long enough. Return the cost."""
     rows = lp.size[ROWS]
     for place in range(rows):
         lp.direction[place] = _cost(lp, lp.basis[place])
     for row in range(rows):
         lp.duals[row] = _dot(lp.direction, lp.inverse[row], rows)
-    for _ in range(20 + 4 * rows):
+    for _ in range(_PIVOTS + _PIVOTS_PER_ROW * rows):
         variable, reduced_cost = _entering(lp)
         if reduced_cost > -tolerance or not _pivot(lp, variable, reduced_cost):
             break
@@ -87,23 +81,30 @@ def optimise(lp: Simplex, tolerance: float) -> float:
 
 @inlined
 def reduced_cost_of(lp: Simplex, column: int) -> float:
-    reduced: float = lp.cost[column] - _dot(lp.duals, lp.matrix[column], lp.size[ROWS])
-    return reduced
+    """Return a column's reduced cost at the present duals."""
+    return float(lp.cost[column] - _dot(lp.duals, lp.matrix[column], lp.size[ROWS]))
 
 
 @inlined
 def is_excess(variable: int) -> bool:
+    """Return whether a variable is the excess over a row's limit."""
     return variable < 0 and variable % 2 == 0
+
+
+@inlined
+def row_of(variable: int) -> int:
+    """Return the row of a slack or an excess."""
+    return (-variable - 1) >> 1
 
 
 @inlined
 def _cost(lp: Simplex, variable: int) -> float:
     if variable >= 0:
         return float(lp.cost[variable])
-    return lp.excess_cost[(-variable - 1) >> 1] if is_excess(variable) else 0.0
+    return lp.excess_cost[row_of(variable)] if is_excess(variable) else 0.0
 
 
-@summing
+@vectorised
 def _dot(one: Floats, other: Floats, count: int) -> float:
     total = 0.0
     for index in range(np.uint64(count)):
@@ -113,6 +114,7 @@ def _dot(one: Floats, other: Floats, count: int) -> float:
 
 @inlined
 def _entering(lp: Simplex) -> tuple[int, float]:
+    """Return the variable with the lowest reduced cost, and that cost."""
     best, least = 0, 0.0
     for row in range(lp.size[ROWS]):
         if lp.excess_cost[row] < np.inf:
@@ -129,11 +131,12 @@ def _entering(lp: Simplex) -> tuple[int, float]:
 
 @inlined
 def _pivot(lp: Simplex, variable: int, reduced_cost: float) -> bool:
+    """Bring a variable into the basis. Return False if none can leave."""
     rows, direction = np.uint64(lp.size[ROWS]), lp.direction
     for place in range(rows):
         direction[place] = 0.0
     if variable < 0:
-        _add_scaled(direction, -1.0 if is_excess(variable) else 1.0, lp.inverse[(-variable - 1) >> 1], rows)
+        _add_scaled(direction, -1.0 if is_excess(variable) else 1.0, lp.inverse[row_of(variable)], rows)
     else:
         for row in range(rows):
             _add_scaled(direction, lp.matrix[variable, row], lp.inverse[row], rows)
@@ -154,12 +157,12 @@ def _pivot(lp: Simplex, variable: int, reduced_cost: float) -> bool:
 
 @inlined
 def _leaving(lp: Simplex) -> int:
-    """Harris's ratio test: of the near-ties, the largest pivot."""
+    """Return the place to leave the basis, by Harris's ratio test: of the near-ties, the largest pivot."""
     most = np.inf
     for place in range(lp.size[ROWS]):
-        if lp.direction[place] > _PIVOT:
-            most = min(most, (max(lp.values[place], 0.0) + 1e-10) / lp.direction[place])
-    leaving, largest = -1, _PIVOT
+        if lp.direction[place] > _MIN_PIVOT:
+            most = min(most, (max(lp.values[place], 0.0) + _RATIO_TOLERANCE) / lp.direction[place])
+    leaving, largest = -1, _MIN_PIVOT
     for place in range(lp.size[ROWS]):
         if lp.direction[place] > largest and lp.values[place] <= most * lp.direction[place]:
             leaving, largest = place, lp.direction[place]

@@ -1,85 +1,92 @@
-"""For a few units: the cost to go from every combination of their nodes, by the DP run backward.
+"""The cost to go from every joint state of a few units, by the DP run backward.
 
-It is exact but for caps on starts and the holding of continuous wells, so it is a tight bound.
+A joint state is one node of each unit's lattice, at the same edge. The cost is exact but for caps on starts
+and the holding of continuous wells, so it is a tight lower bound.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from planner.solver.dp.box import Box
 from planner.solver.dp.compiled import inlined, kernel
-from planner.solver.dp.lattice import Lattices
+from planner.solver.dp.lattice import Lattices, arc_cost
 from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Floats, Indices, Ints, Network
+from planner.solver.dp.presolve import SearchSpace
+
+_TYPICAL_ARCS = 3.0  # out of a node
 
 
-class Table(NamedTuple):
-    first_cell: Ints  # [edge], and one more; the last unit's node varies fastest
-    to_go: Floats
+class CostToGo(NamedTuple):
+    """A CostToGo has a cell for each joint state. In a line of cells only the last unit's node varies."""
+
+    first_cell: Ints  # [edge], and one more
+    cells: Floats
 
 
-NO_TABLE = Table(np.zeros(0, np.int64), np.zeros(0))
+NO_COST_TO_GO = CostToGo(np.zeros(0, np.int64), np.zeros(0))
 
 
 class _Scratch(NamedTuple):
-    nodes: Ints  # [unit]: the combination in hand
-    arcs: Ints
+    nodes: Ints  # [unit]: the line in hand
+    arcs: Ints  # [unit]: the arcs out of those nodes that are being tried
     heads: Indices  # [state, node of the last unit's layer]: the place in the next layer
     costs: Floats
 
 
-def layer_sizes(lattices: Lattices) -> Ints:
-    return lattices.first_node[:, 1:] - lattices.first_node[:, :-1]
+def joint_states(space: SearchSpace) -> float:
+    """Return how many cells the cost to go would have."""
+    return float(space.lattices.layer_sizes.prod(axis=0, dtype=float).sum())
 
 
-def table_cells(lattices: Lattices) -> float:
-    return float(layer_sizes(lattices).prod(axis=0, dtype=float).sum())
+def size_bytes(space: SearchSpace) -> float:
+    """Return how much memory the cost to go would take."""
+    return 8 * joint_states(space)
 
 
-def build_table(network: Network, lattices: Lattices, box: Box) -> Table:
-    sizes = layer_sizes(lattices)
+def transitions(space: SearchSpace) -> float:
+    """Return about how many moves between joint states it takes to work out the cost to go."""
+    return joint_states(space) * _TYPICAL_ARCS**space.network.units
+
+
+def exact_cost_to_go(space: SearchSpace) -> CostToGo:
+    """Return the least cost from each joint state to the end. It is infinite where no plan goes on."""
+    network, sizes = space.network, space.lattices.layer_sizes
     first_cell = np.zeros(network.steps + 2, np.int64)
     sizes.prod(axis=0).cumsum(out=first_cell[1:])
-    table = Table(first_cell, np.empty(first_cell[-1]))
+    to_go = CostToGo(first_cell, np.empty(first_cell[-1]))
     shape = (network.cost.shape[2], sizes[-1].max())
     nodes, arcs = np.empty((2, network.units), np.int64)
-    _fill(network, lattices, box, table, _Scratch(nodes, arcs, np.empty(shape, np.int32), np.empty(shape)))
-    return table
-
-
-@inlined
-def arc_cost(network: Network, step: int, unit: int, choice: int) -> float:
-    cost: float = network.cost[step, unit, choice >> 1] + (choice & 1) * network.start_cost[unit]
-    return cost
+    _fill(space, to_go, _Scratch(nodes, arcs, np.empty(shape, np.int32), np.empty(shape)))
+    return to_go
 
 
 @kernel
-def _fill(network: Network, lattices: Lattices, box: Box, table: Table, scratch: _Scratch) -> None:
-    steps, last = len(network.hours), len(network.ruled) - 1
-    first_node = lattices.first_node
+def _fill(space: SearchSpace, to_go: CostToGo, scratch: _Scratch) -> None:
+    network, lattices, _ = space
+    steps, last, first_node = len(network.hours), len(scratch.nodes) - 1, lattices.first_node
     for edge in range(steps, -1, -1):
         if network.halt[0]:
             return
         size = first_node[last, edge + 1] - first_node[last, edge]
         if edge < steps:
             _lay_out_last_unit(network, lattices, edge, scratch)
-        for line in range((table.first_cell[edge + 1] - table.first_cell[edge]) // size):
+        for line in range((to_go.first_cell[edge + 1] - to_go.first_cell[edge]) // size):
             rest = line
             for unit in range(last - 1, -1, -1):
                 rest, place = divmod(rest, first_node[unit, edge + 1] - first_node[unit, edge])
                 scratch.nodes[unit] = first_node[unit, edge] + place
-            first_cell = table.first_cell[edge] + line * size
-            cells = table.to_go[first_cell : first_cell + size]
-            first, end = _within_limits(network, lattices, box, edge, scratch.nodes) if edge else (0, 1)
+            cells = to_go.cells[to_go.first_cell[edge] + line * size :]
+            first, end = _within_limits(space, edge, scratch.nodes) if edge else (0, 1)
             for place in range(size):
                 cells[place] = 0.0 if edge == steps and first <= place < end else np.inf
             if edge < steps and first < end:
-                _fill_line(network, lattices, table, edge, scratch, cells, first, end)
+                _fill_line(space, to_go, edge, scratch, cells, first, end)
 
 
 @inlined
 def _lay_out_last_unit(network: Network, lattices: Lattices, step: int, scratch: _Scratch) -> None:
-    unit = len(network.ruled) - 1
+    """Arrange the last unit's arcs by state, so that the innermost loop runs along a line."""
+    unit = len(scratch.nodes) - 1
     first, end = lattices.first_node[unit, step], lattices.first_node[unit, step + 1]
     for state in range(len(scratch.heads)):
         for place in range(end - first):
@@ -91,8 +98,9 @@ def _lay_out_last_unit(network: Network, lattices: Lattices, step: int, scratch:
 
 
 @inlined
-def _within_limits(network: Network, lattices: Lattices, box: Box, edge: int, nodes: Ints) -> tuple[int, int]:
-    """The places of the last unit's layer that keep every reservoir's limits, given the other nodes."""
+def _within_limits(space: SearchSpace, edge: int, nodes: Ints) -> tuple[int, int]:
+    """Return the range of places in a line that keep every reservoir's limits."""
+    network, lattices, domain = space
     last, step = len(nodes) - 1, edge - 1
     least, most = -np.inf, np.inf
     for reservoir in range(len(network.sign)):
@@ -102,8 +110,8 @@ def _within_limits(network: Network, lattices: Lattices, box: Box, edge: int, no
             total_m3 = sign[unit] * lattices.ticks[nodes[unit]] * M3_PER_TICK
             low, high = low - total_m3, high - total_m3
         for flow in range(last + 1, len(sign)):
-            low -= sign[flow] * (box.high_m3[step, flow] + TOLERANCE)
-            high -= sign[flow] * (box.low_m3[step, flow] - TOLERANCE)
+            low -= sign[flow] * (domain.high_m3[step, flow] + TOLERANCE)
+            high -= sign[flow] * (domain.low_m3[step, flow] - TOLERANCE)
         if sign[last] > 0:
             least, most = max(least, low), min(most, high)
         elif sign[last] < 0:
@@ -128,16 +136,11 @@ def _count_below(ticks: Ints, total_m3: float) -> int:
 
 @inlined
 def _fill_line(
-    network: Network,
-    lattices: Lattices,
-    table: Table,
-    step: int,
-    scratch: _Scratch,
-    cells: Floats,
-    first: int,
-    end: int,
+    space: SearchSpace, to_go: CostToGo, step: int, scratch: _Scratch, cells: Floats, first: int, end: int
 ) -> None:
-    last, arcs = len(network.ruled) - 1, scratch.arcs
+    """Lower a line's cells from `first` to `end`, by every combination of the units' arcs."""
+    network, lattices, _ = space
+    last, arcs = len(scratch.arcs) - 1, scratch.arcs
     for unit in range(last):
         arcs[unit] = lattices.first_arc[scratch.nodes[unit]]
         if arcs[unit] == lattices.first_arc[scratch.nodes[unit] + 1]:
@@ -149,7 +152,7 @@ def _fill_line(
             cost += arc_cost(network, step, unit, lattices.choice[arcs[unit]])
             line = line * (layers[step + 2] - layers[step + 1]) + lattices.head[arcs[unit]] - layers[step + 1]
         size = lattices.first_node[last, step + 2] - lattices.first_node[last, step + 1]
-        ahead = table.to_go[table.first_cell[step + 1] + line * size :]
+        ahead = to_go.cells[to_go.first_cell[step + 1] + line * size :]
         for state in range(len(scratch.heads)):
             if network.cost[step, last, state] < np.inf and _within_caps(
                 network, lattices, step, arcs, state
@@ -175,6 +178,7 @@ def _within_caps(network: Network, lattices: Lattices, step: int, arcs: Ints, la
 
 @inlined
 def _next_arcs(lattices: Lattices, scratch: _Scratch) -> bool:
+    """Go on to the next combination of arcs, as an odometer does. Return False after the last."""
     for unit in range(len(scratch.arcs) - 1):
         scratch.arcs[unit] += 1
         if scratch.arcs[unit] < lattices.first_arc[scratch.nodes[unit] + 1]:

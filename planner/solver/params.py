@@ -1,0 +1,216 @@
+"""The tuning values of the DP's search, in one class for each method.
+
+None of them can make a plan or a bound wrong: they decide only how soon good ones are found. Changing one
+compiles nothing. Work is counted in units of about a millisecond, by the fitted formulas in search/work.py.
+Numerical tolerances and the sizes of buffers are named where they are used.
+
+`python -m benchmarks.ablation` shows what each method earns.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ExactParams:
+    """The exact DP solves a small component at once. Past these sizes, branch and bound is quicker."""
+
+    max_units: int = 4
+    max_nodes: int = 30_000  # of its lattices
+    max_transitions: float = 1e7  # of the backward pass
+    min_states_to_prune: int = 20_000  # fewer joint states are solved sooner than their dead ends are removed
+    widths: tuple[int, ...] = (16, 128, 512)  # of the beams that follow the cost to go, in turn
+
+
+@dataclass(frozen=True)
+class GridParams:
+    """The heuristics search a horizon of many short steps on a coarser grid of switching times."""
+
+    decisions: int = 96  # about so many for each station
+    margin: float = 1.25  # a horizon with up to so many times more steps is left as it is
+    round_up: float = 0.3  # added to the steps between two decisions, before they are rounded
+
+
+@dataclass(frozen=True)
+class PenaltyParams:
+    """In the penalty heuristic the flows respond to each other, while broken limits cost ever more."""
+
+    bands: int = 40  # into which a unit's totals are divided; each keeps one path
+    first_penalty: float = 0.05  # as a share of what a step of pumping costs
+    least_breach: float = 0.1  # what even the smallest breach counts as, in steps of pumping
+    nearby_power: float = 0.23  # of the growth, for a broken limit's other steps, where the breach would move
+    water_value: float = 0.7  # of water already pumped, as a share of its typical cost
+    widening: float = 0.5  # of the domain, in steps of pumping, for a unit that has found no path
+    least_start_penalty: float = 0.02  # as a share of the value of a step's water
+    # The factor on a unit's penalty for a start if it found no path, used all its starts, or had some left.
+    start_growth: tuple[float, float, float] = (4.0, 1.3, 0.8)
+
+
+@dataclass(frozen=True)
+class ConstructionParams:
+    """The construction heuristic runs the penalty heuristic in short attempts, and restarts it at times."""
+
+    first_rounds: int = 35  # of the attempt after a restart
+    later_rounds: int = 10
+    min_attempts: int = 3  # before a narrower domain is worth a restart
+    max_attempts: int = 12  # between two restarts
+    fine_grid_every: int = 4  # one in so many restarts uses every step, not the coarse grid
+    growth: float = 1.5  # of the penalty on a broken limit, in each round; slow growth gives cheaper plans
+    large_growth: float = 2.0  # the same on a large network,
+    large_decisions: int = 1000  # which has more units times steps than this
+    attempts_to_give_up: int = 16  # at least, before a search with limited patience may end without a plan
+
+
+@dataclass(frozen=True)
+class RepairParams:
+    """The repair searches exactly among the few units that an attempt has left in a deadlock."""
+
+    # It takes on so many units, or so many units times steps. More are quicker left to the penalties.
+    max_units: int = 4
+    max_decisions: int = 340
+    neighbours: int = 2  # further units, for each attempt that has failed since the restart
+    width: int = 120  # of the lattices
+    doubling_steps: int = (
+        24  # with so many steps each failure doubles the width; with more, in proportion later
+    )
+    max_doublings: int = 4
+    max_nodes: int = 300_000
+    work: float = 30.0
+
+
+@dataclass(frozen=True)
+class Operator:
+    """An Operator is one way to plan a few coupled units anew, while the others keep their states."""
+
+    name: str
+    units: int | None  # how many it takes at first; None for all
+    width: int  # of the lattices round the plan that it searches; 0 for no such search
+    window: float = 1.0  # the share of the steps that may change
+    rebuild: bool = False  # begin from a new plan by the penalty heuristic, which may lie in another valley
+    coarse: bool = False  # switch on a coarser grid; used only on a horizon of many steps
+
+
+@dataclass(frozen=True)
+class NeighbourhoodParams:
+    """The large neighbourhood search gives each operator work as it has lately paid."""
+
+    operators: tuple[Operator, ...] = (
+        Operator("coarse grid", units=3, width=2000, coarse=True),
+        Operator("rebuild", units=None, width=0, rebuild=True),
+        Operator("time window", units=6, width=120, window=0.4),
+        Operator("wide", units=3, width=600),
+        Operator("narrow", units=5, width=60),
+        Operator("rebuild and search", units=5, width=60, rebuild=True),
+    )
+    # Its share of a component's work falls from the most to the least while it gains nothing.
+    max_share: float = 0.8
+    min_share: float = 0.15
+    patience: float = 0.05  # the work without a gain that halves the share, for each step and unit squared
+    even_share: float = 0.4  # of its work, spread over all operators whatever they gain
+    decay: float = 0.9  # of an operator's past gains and work, at each use
+
+    work_per_step: float = 0.8  # that one subproblem may take
+    stall_work: float = 1000  # each time so much brings no gain, a subproblem may take as much again,
+    max_stretch: float = 10  # up to so many times in all
+    memory_share: float = 0.1  # for one subproblem
+    min_units: int = 2
+    grow: float = 1.08  # the factor on an operator's units once it has searched a subproblem to the end
+    shrink: float = 0.9  # and once it has run out of work
+    grids: int = 3  # the coarse grid is one of so many, each with half the decisions of the last
+
+    rebuild_rounds: int = 80
+    rebuild_growth: tuple[float, float] = (1.25, 1.5)  # the range from which the penalties' growth is drawn
+    rebuild_trust: tuple[float, float] = (0.5, 0.9)  # and the share of the LP's duals that the units pay
+    rebuild_min_units: int = 3  # a rebuild without a search draws its number of units from this
+    rebuild_reach: float = 1.5  # up to so many times the operator's
+
+
+@dataclass(frozen=True)
+class ColumnGenerationParams:
+    """Column generation raises the Lagrangian bound of a node."""
+
+    smoothing: float = 0.5  # the share of the best duals in the next ones tried
+    near_enough: float = 0.02  # it ends once it can gain less than this share of the way to the cutoff
+    spare_rows: int = 100  # the master has room for twice the limits that have duals, and so many more
+    max_rows: int = 600
+    work: float = 150  # that one node may take, within these rounds:
+    min_rounds: int = 25
+    max_rounds: int = 100
+    still_rising: float = (
+        0.1  # a node gets more rounds before it branches if it rose by this share of its gap
+    )
+
+
+@dataclass(frozen=True)
+class TreeParams:
+    """The tree search runs a beam search in each node, and branches by pseudo-costs and strong branching."""
+
+    narrow_width: int = 4  # of most beams
+    wide_width: int = 16  # the least of a wide one
+    max_width: int = 512
+    beam_share: float = 0.3  # beams are wide while they have taken no more than this share of the work
+    beam_work: float = 150  # that a wide one may take
+    last_widths: tuple[int, ...] = (512, 4096)  # in a node that cannot branch
+
+    strong_work: float = 150  # for all the branches that one node tries
+    new_branches: int = 4  # the most that it tries of those without pseudo-costs
+    many_new_branches: int = 3  # with work for so many, it also tries two with pseudo-costs instead of one
+    max_strong_work: float = 300  # if one try takes more, the likeliest branch is taken untried
+    max_rise: float = 2  # that counts for a child's bound, in steps of pumping
+    min_rise: float = 1e-3  # as a share of that: a branch that lifts only one child still scores
+    min_water_value: float = 0.01  # where the duals are zero, as a share of the water's typical cost
+
+
+@dataclass(frozen=True)
+class BranchAndBoundParams:
+    """Branch and bound builds the root's lattices, and then searches the tree in slices."""
+
+    slice_work: float = 25.0
+    # Larger lattices wait while they would cost more than the search so far: a better plan shrinks them.
+    first_nodes: int = 400_000
+    nodes_per_work: int = 1500
+    retry_growth: float = 2  # they are tried again once the search has done so many times the work
+    # Meanwhile the bound without totals stands in.
+    nodes_without_totals: int = 500_000
+    rounds_without_totals: int = 150
+
+    # Shares of the memory.
+    slice_memory: float = 0.2
+    lone_node_memory: float = 0.02  # a larger node is visited by one thread at a time
+    exact_memory: float = 0.7  # of what the root leaves, for a late exact DP
+    open_memory: float = 0.3  # of what is then left, for the open nodes
+    min_open_memory: float = 0.05
+
+
+@dataclass(frozen=True)
+class TidyParams:
+    """Tidying gives each unit in turn the equally cheap path with the fewest switches."""
+
+    lattice_width: int = 200
+    beam_width: int = 64
+    max_nodes: int = 300_000
+    # A time limit is kept to within 10% and 0.2 s. Tidying may use this part of that.
+    overtime_share: float = 0.02
+    overtime_seconds: float = 0.02
+    stop_seconds: float = 0.03  # and so long after a request to stop
+
+
+@dataclass(frozen=True)
+class SearchParams:
+    """All tuning values of the search."""
+
+    exact: ExactParams = ExactParams()
+    grid: GridParams = GridParams()
+    penalty: PenaltyParams = PenaltyParams()
+    construction: ConstructionParams = ConstructionParams()
+    repair: RepairParams = RepairParams()
+    neighbourhood: NeighbourhoodParams = NeighbourhoodParams()
+    column_generation: ColumnGenerationParams = ColumnGenerationParams()
+    tree: TreeParams = TreeParams()
+    branch_and_bound: BranchAndBoundParams = BranchAndBoundParams()
+    tidy: TidyParams = TidyParams()
+    max_tasks: int = 4  # in flight; more than the threads, so that none idles while a result waits its turn
+    reserved_mb: float = 260  # of the memory limit, for Python, the libraries and the threads' scratch space
+    min_memory_share: float = 0.1  # of the limit, that the search may use in any case
+
+
+SEARCH = SearchParams()
