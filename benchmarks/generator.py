@@ -10,7 +10,7 @@ from planner.model.replay import replay
 from planner.model.state import WellHistory
 from planner.planning.baseline.level_control import level_control
 from planner.solver import Budget
-from planner.solver.milp import solve_milp
+from planner.solver.milp.search import solve_milp
 from tests.networks import change, edges, paper, reservoir, states
 
 TUNING_SEEDS = range(100)

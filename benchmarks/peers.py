@@ -17,7 +17,8 @@ from pathlib import Path
 
 from planner.model.problem import Problem
 from planner.solver.milp.highs import Task, load
-from planner.solver.milp.model import Model
+from planner.solver.milp.rules import formulate
+from planner.solver.milp.states import Binaries, RunningTotals
 
 MILP_PEERS = ("highs-plain", "highs-totals", "scip-plain", "scip-totals")
 PEERS = (*MILP_PEERS, "cp-sat")
@@ -62,7 +63,7 @@ def cores() -> list[int | None]:
 def run_peer(peer: str, problem: Problem, time_limit: float, core: int | None = None) -> Measurement:
     if core is not None:
         os.sched_setaffinity(0, {core})
-    model = Model(problem, running_totals=not peer.endswith("plain"))
+    model = formulate(problem, state_form=Binaries if peer.endswith("plain") else RunningTotals)
     measurement = Measurement(peer)
     {"highs": _highs, "scip": _scip, "cp": _cp_sat}[peer.split("-")[0]](model, time_limit, measurement)
     if measurement.bound is not None and not abs(measurement.bound) < 1e19:
@@ -71,16 +72,22 @@ def run_peer(peer: str, problem: Problem, time_limit: float, core: int | None = 
     return measurement
 
 
-def _rows(program):
-    for (start, end), low, high in zip(
-        pairwise(program.row_start), program.row_low, program.row_high, strict=True
-    ):
-        if end > start:
-            yield program.entries[start:end], low, high
+def _columns(model):
+    lp = model.to_highs().getLp()
+    return list(zip(lp.col_lower_, lp.col_upper_, model.integer.tolist(), strict=True))
+
+
+def _rows(model):
+    highs = model.to_highs()
+    highs.ensureRowwise()
+    lp = highs.getLp()
+    entries = list(zip(lp.a_matrix_.index_, lp.a_matrix_.value_, strict=True))
+    terms = [entries[first:last] for first, last in pairwise(lp.a_matrix_.start_)]
+    return [row for row in zip(terms, lp.row_lower_, lp.row_upper_, strict=True) if row[0]]
 
 
 def _highs(model, time_limit, measurement):
-    highs = load(model.program, Task(model.cost, gap=1e-6))
+    highs = load(model, Task(model.cost, gap=1e-6))
     highs.setOptionValue("time_limit", float(time_limit))
     highs.cbMipImprovingSolution.subscribe(
         lambda event: measurement.found(time.perf_counter() - began, event.data_out.objective_function_value)
@@ -99,14 +106,14 @@ def _scip(model, time_limit, measurement):
     from pyscipopt import SCIP_EVENTTYPE, quicksum
     from pyscipopt import Model as Scip
 
-    scip, program = Scip(), model.program
+    scip = Scip()
     scip.hideOutput()
     scip.setParams({"limits/time": time_limit, "limits/gap": 0.0, "limits/absgap": 1e-6})
     columns = [
         scip.addVar(vtype=("B" if high == 1 else "I") if integer else "C", lb=_finite(low), ub=_finite(high))
-        for low, high, integer in zip(program.low, program.high, program.integer, strict=True)
+        for low, high, integer in _columns(model)
     ]
-    for terms, low, high in _rows(program):
+    for terms, low, high in _rows(model):
         total = quicksum(factor * columns[column] for column, factor in terms)
         scip.addCons(
             total <= high
@@ -156,8 +163,8 @@ def _cp_sat(model, time_limit, measurement):
 
 
 def _whole_numbers(cp_model, model):
-    built, program, row_scale = cp_model.CpModel(), model.program, 10**6
-    bounds = list(zip(program.low, program.high, program.integer, strict=True))
+    built, row_scale = cp_model.CpModel(), 10**6
+    bounds = _columns(model)
     # A free column is a sum of flows times hours, and so needs a finer grid than the flows.
     scales = [
         1 if integer or high == 1 else 10**4 if low == -math.inf else 100 for low, high, integer in bounds
@@ -166,7 +173,7 @@ def _whole_numbers(cp_model, model):
         built.new_int_var(round(max(low, -1e6) * scale), round(min(high, 1e6) * scale), "")
         for (low, high, _), scale in zip(bounds, scales, strict=True)
     ]
-    for terms, low, high in _rows(program):
+    for terms, low, high in _rows(model):
         total = sum(round(factor * row_scale / scales[column]) * columns[column] for column, factor in terms)
         built.add_linear_constraint(
             total, round(max(low, -1e9) * row_scale), round(min(high, 1e9) * row_scale)

@@ -23,7 +23,7 @@ from tests.service.clocked import FileClock, serve
 from tests.service.rig import TOPICS, SiteFolder, local, profile, retained
 
 # A process forked with its imports done spends its short life on the store and the broker.
-PRELOADED = ["tests.service.clocked", "planner.solver.milp"]
+PRELOADED = ["tests.service.clocked", "planner.solver"]
 LONGEST_LIFE_SECONDS = 2.0
 CLOCK_SPEED = 60
 FIRST_OF_ITS_DAY = ("is due", "there was no plan")

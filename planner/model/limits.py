@@ -3,6 +3,8 @@
 from enum import Enum, IntEnum, StrEnum, auto
 from typing import NamedTuple, Self
 
+from planner.model.problem import Problem
+
 
 class Priority(IntEnum):
     """The priorities order what gives way on a bad day, from the last thing to be given up to the first."""
@@ -125,6 +127,20 @@ class LimitKind(StrEnum):
 LEVEL_KINDS = frozenset((LimitKind.BELOW_MIN, LimitKind.ABOVE_MAX, LimitKind.SPILL, LimitKind.UNSERVED))
 # Water is lost, or is missing.
 LOSS_KINDS = frozenset((LimitKind.SPILL, LimitKind.UNSERVED, LimitKind.DRY_RUN))
+
+
+def weigh(problem: Problem, kind: LimitKind, step: int) -> tuple[Priority, float]:
+    """Return the priority at which a breach in this step counts, and the weight of each unit of it.
+
+    Past the planning day, all but the hard rules count as look-ahead. Lost water there weighs more than
+    any broken limit that the loss could mend, so it comes only where it must.
+    """
+    weight = problem.step_hours[step] if kind.measure is Measure.AMOUNT_HOURS else 1.0
+    if step < problem.planned_steps:
+        return kind.priority, weight
+    if kind in LOSS_KINDS:
+        return Priority.LOOKAHEAD, weight + sum(problem.step_hours[problem.planned_steps :])
+    return kind.priority if kind.priority.is_hard else Priority.LOOKAHEAD, weight
 
 
 class Breach(NamedTuple):

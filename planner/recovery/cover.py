@@ -13,10 +13,8 @@ from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay
 from planner.recovery.limits import widened
 from planner.recovery.local_search import mended
-from planner.recovery.relaxation import ideal
-from planner.recovery.shortfall import Candidate, judge
-from planner.solver import Budget, find_schedule
-from planner.solver.milp.model import Model
+from planner.recovery.shortfall import WEIGHTS, Candidate, judge
+from planner.solver import Budget, SoftLimits, find_schedule
 
 _COVER_HOURS = 4.0
 # Pumps move water in lumps, so more cover seldom misses the end targets by exactly as much.
@@ -63,9 +61,8 @@ def _near_the_ideal(problem: Problem, best: Candidate, solver: str, budget: Budg
     kept = widened(problem, best.replay)
     pairs = zip(kept.reservoirs, problem.reservoirs, strict=True)
     ends = tuple(replace(new, end_min_m3=old.end_min_m3, end_max_m3=old.end_max_m3) for new, old in pairs)
-    guide = ideal(
-        Model(replace(kept, reservoirs=ends), (Priority.END_TARGETS, Priority.MARGINS)), budget.share(0.5)
-    )
+    soft = SoftLimits(replace(kept, reservoirs=ends), (Priority.END_TARGETS, Priority.MARGINS))
+    guide = soft.fractional(WEIGHTS, budget.share(0.5))
     fails, works = 0.0, max(reservoir.margin_m3 for reservoir in problem.reservoirs)
     for _ in range(_HALVINGS):
         if guide is None or budget.spent:

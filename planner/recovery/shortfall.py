@@ -5,24 +5,11 @@ from typing import NamedTuple
 from planner.model.limits import Breach, Priority
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import VOLUME_TOLERANCE_M3, Replay, replay
-from planner.solver.milp.model import Model
-from planner.solver.milp.program import Terms, scaled
 
 _OVER_TIME = ("below_min", "above_max", "power_cap")
 _SAME = 1e-3
-_ROOM = 2e-6
 # One sum that nearly keeps the order of the tiers. It only steers a search: `beats` has the last word.
-_WEIGHTS = {
-    **{
-        Priority.POWER_CAPS: 1e7,
-        Priority.FORCED: 3e6,
-        Priority.RUN_TIMES: 1e6,
-        Priority.UNSERVED: 3e4,
-        Priority.SPILL: 1e4,
-    },
-    **{Priority.LICENCES: 3e3, Priority.RESERVES: 100, Priority.WELL_HOLDS: 30, Priority.END_TARGETS: 1},
-    **{Priority.LOOKAHEAD: 0.03, Priority.MARGINS: 0.002},
-}
+WEIGHTS = dict(zip(Priority, (1e7, 3e6, 1e6, 3e4, 1e4, 3e3, 100, 30, 1, 0.03, 0.002), strict=True))
 
 
 class Candidate(NamedTuple):
@@ -35,16 +22,6 @@ class Candidate(NamedTuple):
             if abs(ours - theirs) > _SAME or (ours == 0) != (theirs == 0):
                 return ours < theirs
         return self.replay.cost < other.replay.cost + 1e-6
-
-
-def weighted(model: Model, first: int = 0) -> Terms:
-    """The penalties of the tiers from `first` on."""
-    penalties = model.program.penalties
-    return [term for tier in Priority if tier >= first for term in scaled(penalties[tier], _WEIGHTS[tier])]
-
-
-def cap(penalty: Terms, amount: float) -> tuple[Terms, float]:
-    return penalty, amount * (1 + 1e-9) + _ROOM
 
 
 def judge(problem: Problem, schedule: Schedule) -> Candidate:

@@ -7,18 +7,9 @@ from planner.model.limits import Priority
 from planner.model.problem import Problem, Schedule
 from planner.recovery.limits import eased, widened, with_margins
 from planner.recovery.local_search import mended
-from planner.recovery.relaxation import Ideal, ideal
-from planner.recovery.shortfall import Candidate, cap, judge, weighted
-from planner.solver import Budget, find_schedule
-from planner.solver.milp.highs import Task, minimise
-from planner.solver.milp.model import Model
-from planner.solver.milp.program import Terms, Values, evaluate
-from planner.solver.milp.search import rounded, steadied
-from planner.solver.milp.size import is_affordable
+from planner.recovery.shortfall import WEIGHTS, Candidate, judge
+from planner.solver import Budget, FractionalPlan, SoftLimits, find_schedule, is_affordable
 
-# Node limits, unlike time limits, give the same plan on every machine.
-_STAGE_NODES = 2000
-_COMPLETION_NODES = 20
 _GAP = 1e-3
 _RELATIVE_GAP = 1e-4
 _TINY_PUMP_STEPS = 24  # up to here, HiGHS settles each tier by itself in a moment
@@ -48,10 +39,9 @@ class Stages:
         """Try a schedule that ends with the day, continued through the look-ahead steps."""
         if not self.has_time(budget):
             return
-        model = Model(self._problem, (Priority.LOOKAHEAD,))
-        task = Task(model.program.penalties[Priority.LOOKAHEAD], fixed=model.encode(today), max_nodes=1)
-        if (values := minimise(model.program, task, budget).values) is not None:
-            self.offer(model.decode(rounded(model, values)))
+        model = SoftLimits(self._problem, (Priority.LOOKAHEAD,))
+        if schedule := model.complete(today, {Priority.LOOKAHEAD: 1.0}, budget):
+            self.offer(schedule)
 
     def offer(self, schedule: Schedule) -> None:
         if (candidate := judge(self._problem, schedule)).beats(self.best):
@@ -78,13 +68,9 @@ class Stages:
             self._offer_cheaper(mended(self._problem, self.best.schedule, budget.share(0.7), cheapen=True))
         if not self.has_time(budget):
             return
-        model = Model(self._problem, [tier for tier in Priority if self.best.shortfall[tier]])
-        caps = self._caps(model, len(Priority))
-        start = self._start(model, model.cost, caps, budget)
-        task = Task(model.cost, caps, start=start, max_nodes=_STAGE_NODES)
-        if (values := minimise(model.program, task, budget.share(0.9)).values) is not None:
-            self.offer(model.decode(rounded(model, values)))
-            self.offer(model.decode(steadied(model, values, caps, budget)))
+        model = SoftLimits(self._problem, [tier for tier in Priority if self.best.shortfall[tier]])
+        for schedule in model.cheapest(self.best.schedule, self._caps(len(Priority)), budget):
+            self.offer(schedule)
 
     def _offer_cheaper(self, schedule: Schedule) -> None:
         """What has been won for the look-ahead is not traded back for an end target."""
@@ -101,28 +87,27 @@ class Stages:
         self.offer(mended(self._problem, self.best.schedule, budget.share(0.15)))
         if not any(self.best.shortfall) or not self.has_time(budget):
             return
-        model = Model(
+        model = SoftLimits(
             self._problem, [t for t in Priority if t >= Priority.UNSERVED or self.best.shortfall[t]]
         )
-        guide = ideal(model, budget.share(0.6))
+        guide = model.fractional(WEIGHTS, budget.share(0.6))
         if guide and not _reaches(self.best.shortfall, guide.shortfall):
             self._mend(model, guide.rounded, budget.share(0.4))
             self._follow(guide, solver, budget.share(0.6))
         if not (guide and _reaches(self.best.shortfall, guide.shortfall)):
             self._mend(model, self.best.schedule, budget)
 
-    def _mend(self, model: Model, schedule: Schedule, budget: Budget) -> None:
+    def _mend(self, model: SoftLimits, schedule: Schedule, budget: Budget) -> None:
         """Changes the pumps, and then the wells and transfers to suit them, for as long as that helps."""
         while not budget.spent:
             before, schedule = self.best, mended(self._problem, schedule, budget.share(0.7))
             self.offer(schedule)
-            task = Task(weighted(model), fixed=model.encode_pumps(schedule), max_nodes=1)
-            if (values := minimise(model.program, task, budget).values) is not None:
-                self.offer(schedule := model.decode(rounded(model, values)))
+            if completed := model.complete(Schedule(schedule.pump_states), WEIGHTS, budget):
+                self.offer(schedule := completed)
             if _reaches(before.shortfall, self.best.shortfall):
                 return
 
-    def _follow(self, guide: Ideal, solver: str, budget: Budget) -> None:
+    def _follow(self, guide: FractionalPlan, solver: str, budget: Budget) -> None:
         """With the limits moved to admit the guide, the ordinary search can take over."""
         for move in (widened, eased):
             if _reaches(self.best.shortfall, guide.shortfall) or not self.has_time(budget):
@@ -135,39 +120,25 @@ class Stages:
                 return
 
     def _shrink(self, tier: Priority, budget: Budget) -> None:
-        model = Model(
+        model = SoftLimits(
             self._problem, [other for other in Priority if other >= tier or self.best.shortfall[other]]
         )
-        objective, caps = model.program.penalties[tier], self._caps(model, tier)
-        start = self._start(model, objective, caps, budget)
-        task = Task(
-            objective, caps, start=start, gap=_GAP, relative_gap=_RELATIVE_GAP, max_nodes=_STAGE_NODES
-        )
-        values, bound = minimise(model.program, task, budget)
-        if _GAP < bound < math.inf:
+        found = model.least_penalty(tier, self.best.schedule, self._caps(tier), budget)
+        if found.bound:
             self.impossible |= tier < Priority.LOOKAHEAD
-            self._floor[tier] = bound
-        if values is None:
+            self._floor[tier] = found.bound
+        if found.schedule is None:
             return
-        self.offer(model.decode(rounded(model, values)))
+        self.offer(found.schedule)
         if tier < Priority.UNSERVED:
             # The programme counts broken hard rules in its own way.
-            self._allowed[tier] = evaluate(objective, values)
-            if self._allowed[tier] <= bound * (1 + _RELATIVE_GAP) + _GAP:
+            self._allowed[tier] = found.penalty
+            if found.is_proven:
                 self._floor[tier] = self.best.shortfall[tier]
 
-    def _caps(self, model: Model, before: int) -> list[tuple[Terms, float]]:
-        return [
-            cap(model.program.penalties[tier], self._allowed.get(tier, amount))
-            for tier, amount in zip(Priority, self.best.shortfall[:before], strict=False)
-            if amount
-        ]
-
-    def _start(
-        self, model: Model, objective: Terms, caps: list[tuple[Terms, float]], budget: Budget
-    ) -> Values | None:
-        task = Task(objective, caps, model.encode(self.best.schedule), max_nodes=_COMPLETION_NODES)
-        return minimise(model.program, task, budget).values
+    def _caps(self, before: int) -> dict[Priority, float]:
+        pairs = zip(Priority, self.best.shortfall[:before], strict=False)
+        return {tier: self._allowed.get(tier, amount) for tier, amount in pairs if amount}
 
 
 def _reaches(shortfall: Sequence[float], goal: Sequence[float]) -> bool:

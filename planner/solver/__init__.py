@@ -15,6 +15,8 @@ from planner.solver.budget import (
 )
 from planner.solver.corridor import Corridor, find_corridor
 from planner.solver.milp.highs import is_running as is_highs_running
+from planner.solver.milp.search import is_affordable
+from planner.solver.milp.soft_limits import FractionalPlan, SoftLimits
 from planner.solver.portfolio import SOLVERS, find_schedule, is_compiled, prepare
 
 __all__ = [
@@ -23,11 +25,14 @@ __all__ = [
     "SOLVERS",
     "Budget",
     "Corridor",
+    "FractionalPlan",
     "Outcome",
     "PlanWatch",
     "Progress",
+    "SoftLimits",
     "find_corridor",
     "find_schedule",
+    "is_affordable",
     "is_compiled",
     "is_highs_running",
     "is_proven",

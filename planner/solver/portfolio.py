@@ -13,7 +13,7 @@ from functools import cache
 from planner.model.errors import InputError, UnsupportedError
 from planner.model.problem import ELEMENT_GROUPS, Problem, Schedule
 from planner.solver.budget import Budget, Outcome, Progress
-from planner.solver.milp import solve_milp
+from planner.solver.milp.search import solve_milp
 
 SOLVERS = ("auto", "dp", "dp-lp", "milp")
 

@@ -20,9 +20,10 @@ from planner.solver.corridor import flow_range_m3h
 from planner.solver.dp.translate import loosely_pooled
 from planner.solver.milp.highs import Task, minimise
 from planner.solver.milp.model import Model
-from planner.solver.milp.program import evaluate
-from planner.solver.milp.search import steadied
-from planner.solver.milp.size import is_affordable
+from planner.solver.milp.rules import formulate
+from planner.solver.milp.search import completed, is_affordable, steadied
+from planner.solver.milp.states import Binaries
+from planner.solver.program import evaluate
 from planner.solver.search.solve import solve_dp
 
 _LP_ROUNDING = 1e-4  # taken off the LP's bound
@@ -87,14 +88,14 @@ class _RelaxAndFix:
         """Solve the LP relaxation, for its flows, its peaks and its bound."""
         if not is_affordable(self._problem, self._budget):
             return
-        model = self._model = Model(self._problem, running_totals=False)
+        model = self._model = formulate(self._problem, state_form=Binaries)
         part = self._part(RELAX_AND_FIX.lp_share * self._budget.remaining_seconds)
-        values, bound = minimise(model.program, Task(model.cost, relaxed=True), part)
+        values, bound = minimise(model, Task(model.cost, relaxed=True), part)
         if values is None or not math.isfinite(bound):
             return
-        self._flows, stations = model.decode(values), self._problem.power_stations
+        self._flows, stations = model.decode(values, fractional=True), self._problem.power_stations
         if any(station.demand_charge_per_kw for station in stations):
-            peaks_kw = [max(evaluate(load, values) for load in model.loads_kw(s.name)) for s in stations]
+            peaks_kw = [max(evaluate(load, values) for load in model.load_kw(s.name)) for s in stations]
             self._peak_caps_kw += [[factor * kw for kw in peaks_kw] for factor in RELAX_AND_FIX.peak_factors]
         self._budget.search_log.record(math.inf, bound - _LP_ROUNDING, "LP relaxation")
         yield Outcome("milp", lower_bound=bound - _LP_ROUNDING)
@@ -118,10 +119,8 @@ class _RelaxAndFix:
         if stations is None:
             return
         yield from self._offer(replace(stations, transfer_flows_m3h=self._flows.transfer_flows_m3h), method)
-        if model := self._model:
-            task = Task(model.cost, fixed=model.encode(stations), relaxed=True)
-            if (values := minimise(model.program, task, self._budget).values) is not None:
-                yield from self._offer(model.decode(steadied(model, values, (), self._budget)), method)
+        if self._model and (values := completed(self._model, stations, self._budget)) is not None:
+            yield from self._offer(steadied(self._model, values, self._budget), method)
 
     def _offer(self, schedule: Schedule, method: str) -> Iterator[Outcome]:
         result = replay(self._problem, schedule)

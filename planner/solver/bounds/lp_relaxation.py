@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planner.solver.dp.linear import Programme
 from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Floats, Ints, Network
+from planner.solver.program import Program
 
 
 class Relaxation(NamedTuple):
@@ -15,41 +15,41 @@ class Relaxation(NamedTuple):
 
 
 def relax(network: Network) -> Relaxation:
-    programme = Programme()
+    program = Program()
     allowed = np.isfinite(network.cost)
-    shares = programme.columns(0.0, allowed, np.where(allowed, network.cost, 0.0))
-    programme.add(programme.rows(np.ones(shares.shape[:2]), 1.0)[:, :, None], shares, 1.0)
-    totals = _totals(programme, network, shares)
+    shares = program.columns(0.0, allowed, np.where(allowed, network.cost, 0.0))
+    program.add(program.rows(np.ones(shares.shape[:2]), 1.0)[:, :, None], shares, 1.0)
+    totals = _totals(program, network, shares)
     reservoir, flow = np.nonzero(network.sign)
-    reservoirs = programme.rows(network.low_m3 - TOLERANCE, network.high_m3 + TOLERANCE)
-    programme.add(reservoirs[:, reservoir], totals[:, flow], network.sign[reservoir, flow])
+    reservoirs = program.rows(network.low_m3 - TOLERANCE, network.high_m3 + TOLERANCE)
+    program.add(reservoirs[:, reservoir], totals[:, flow], network.sign[reservoir, flow])
     wells = slice(network.units, None)
-    licences = programme.rows(network.total_low_m3[:, wells], network.total_high_m3[:, wells])
-    programme.add(licences, totals[:, wells], 1.0)
-    rows = programme.rows(-np.inf, network.cap + TOLERANCE)
+    licences = program.rows(network.total_low_m3[:, wells], network.total_high_m3[:, wells])
+    program.add(licences, totals[:, wells], 1.0)
+    rows = program.rows(-np.inf, network.cap + TOLERANCE)
     row, unit = np.nonzero(network.member)
-    programme.add(rows[:, row, None], shares[:, unit], network.use[row, unit])
-    solution = programme.solve(network.halt)
-    if solution is None:
-        return Relaxation(math.inf if programme.infeasible else -math.inf)
+    program.add(rows[:, row, None], shares[:, unit], network.use[row, unit])
+    solution = program.solve_lp(network.halt)
+    if not math.isfinite(solution.cost):
+        return Relaxation(solution.cost)
     prices = -solution.duals[np.hstack((reservoirs, licences, rows))]
     prices[np.abs(prices) < 1e-9] = 0.0
     lower_bound = solution.cost - 1e-4 - 1e-7 * abs(solution.cost)
     return Relaxation(lower_bound, np.hstack((prices, np.zeros(shares.shape[:2]))))
 
 
-def _totals(programme: Programme, network: Network, shares: Ints) -> Ints:
+def _totals(program: Program, network: Network, shares: Ints) -> Ints:
     units = network.units
     low_m3, high_m3 = network.total_low_m3 - TOLERANCE, network.total_high_m3 + TOLERANCE
     low_m3[:, units:], high_m3[:, units:] = -np.inf, np.inf  # only the priced limits hold a well
-    totals = programme.columns(low_m3, high_m3)
-    balances = programme.rows(np.zeros(totals.shape), 0.0)
-    programme.add(balances, totals, -1.0)
-    programme.add(balances[1:], totals[:-1], 1.0)
-    programme.add(balances[:, :units, None], shares, network.ticks * M3_PER_TICK)
-    flows = programme.columns(network.well_low_m3h, network.well_high_m3h)
-    programme.add(balances[:, units:], flows, network.hours[:, None])
+    totals = program.columns(low_m3, high_m3)
+    balances = program.rows(np.zeros(totals.shape), 0.0)
+    program.add(balances, totals, -1.0)
+    program.add(balances[1:], totals[:-1], 1.0)
+    program.add(balances[:, :units, None], shares, network.ticks * M3_PER_TICK)
+    flows = program.columns(network.well_low_m3h, network.well_high_m3h)
+    program.add(balances[:, units:], flows, network.hours[:, None])
     step, well = np.nonzero(~network.may_switch[:-1, units:])
-    held = programme.rows(np.zeros(len(step)), 0.0)
-    programme.add(held, [flows[step, well], flows[step - 1, well]], [[1.0], [-1.0]])
+    held = program.rows(np.zeros(len(step)), 0.0)
+    program.add(held, [flows[step, well], flows[step - 1, well]], [[1.0], [-1.0]])
     return totals

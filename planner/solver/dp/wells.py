@@ -1,11 +1,12 @@
 """Continuous wells: one pool for each reservoir in the search, and an LP for their flows after it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from planner.solver.dp.linear import Programme
 from planner.solver.dp.network import Flags, Floats, Ints, Network
+from planner.solver.program import Program
 
 # Of two changes of equal size, the later is preferred: a re-plan may yet make it needless.
 _EARLY_CHANGE = 1e-3
@@ -48,30 +49,30 @@ def steadiest_flows(
     wells: list[FreeWell], low_m3: Floats, high_m3: Floats, network: Network
 ) -> list[Floats] | None:
     """The flows that change least while the wells' total to each reservoir stays within [low, high]."""
-    programme = Programme()
-    filled = {r: programme.rows(low_m3[:, r], high_m3[:, r]) for r in {well.reservoir for well in wells}}
+    program = Program()
+    filled = {r: program.rows(low_m3[:, r], high_m3[:, r]) for r in {well.reservoir for well in wells}}
     delivered_hours = np.tri(network.steps) * network.hours
     flows = []
     for well in wells:
         firsts = np.flatnonzero(well.may_switch[:-1])
-        blocks = programme.columns(well.low_m3h[firsts], well.high_m3h[firsts])
+        blocks = program.columns(well.low_m3h[firsts], well.high_m3h[firsts])
         block_hours = np.add.reduceat(delivered_hours, firsts, axis=1)
-        programme.add(filled[well.reservoir][:, None], blocks, block_hours)
-        programme.add(programme.rows(*well.licence_m3), blocks, block_hours[network.planned_steps - 1])
-        _price_changes(programme, blocks, well.carried_m3h)
+        program.add(filled[well.reservoir][:, None], blocks, block_hours)
+        program.add(program.rows(*well.licence_m3), blocks, block_hours[network.planned_steps - 1])
+        _price_changes(program, blocks, well.carried_m3h)
         flows.append(blocks[np.cumsum(well.may_switch[:-1]) - 1])
-    solution = programme.solve()
-    if solution is None:
+    solution = program.solve_lp()
+    if not math.isfinite(solution.cost):
         return None
     return [np.clip(solution.values[f], w.low_m3h, w.high_m3h) for f, w in zip(flows, wells, strict=True)]
 
 
-def _price_changes(programme: Programme, blocks: Ints, carried_m3h: float | None) -> None:
+def _price_changes(program: Program, blocks: Ints, carried_m3h: float | None) -> None:
     before_m3h = np.zeros(len(blocks))
     before_m3h[0] = carried_m3h or 0.0
     weights = 1 + _EARLY_CHANGE * np.linspace(1, 0, len(blocks))
     weights[0] *= carried_m3h is not None
-    changes = programme.rows(before_m3h, before_m3h)
-    programme.add(changes, blocks, 1.0)
-    programme.add(changes[1:], blocks[:-1], -1.0)
-    programme.add(changes, programme.columns(0.0, np.inf, [weights, weights]), [[1.0], [-1.0]])
+    changes = program.rows(before_m3h, before_m3h)
+    program.add(changes, blocks, 1.0)
+    program.add(changes[1:], blocks[:-1], -1.0)
+    program.add(changes, program.columns(0.0, np.inf, [weights, weights]), [[1.0], [-1.0]])

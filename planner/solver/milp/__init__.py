@@ -1,5 +1,4 @@
-"""The whole problem as a mixed-integer programme, solved by HiGHS."""
+"""States the whole problem as a mixed-integer linear program (MILP), and solves it by HiGHS.
 
-from planner.solver.milp.search import solve_milp
-
-__all__ = ["solve_milp"]
+Start at `RULES` in rules.py. Imports run one way: soft_limits, search, rules, model, then states and highs.
+"""

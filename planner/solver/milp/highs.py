@@ -1,97 +1,154 @@
-"""Runs HiGHS on a programme, within a budget."""
+"""Runs HiGHS on a program, within a budget."""
 
 import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from planner.model.balance import Floats
 from planner.solver.budget import PROOF_GAP, Budget, MemoryGuard
-from planner.solver.milp.program import Program, Terms, Values, merged
+from planner.solver.program import Program, Terms
+
+Caps = Sequence[tuple[Terms, float]]  # expressions, each with the most that it may come to
 
 _THREAD = "highs"
-_POLL_SECONDS = 0.02
-_GRACE_SECONDS = 0.05
+_FEASIBLE = 2  # HiGHS's code for the status of a solution
+_NO_NODE_LIMIT = 2**31 - 1
+_LONGEST_SECONDS = 1e9
+
+
+@dataclass(frozen=True)
+class MilpParams:
+    """These values steer the use of HiGHS. Node limits, unlike time limits, give one plan on any machine."""
+
+    poll_seconds: float = 0.02  # between two looks at the budget and the memory
+    grace_seconds: float = 0.05  # to wait for a run that has been told to end
+    polish_seconds: float = 0.1  # past the budget: a solution must not be lost for want of its last LP
+    steady_nodes: int = 200  # to choose the steadiest levels of the wells
+    transfer_steadiness: float = 0.01  # a change of its flow against a well's: a valve is made to move
+
+    # With soft limits.
+    soft_nodes: int = 2000  # for the least penalty of one priority, or the least cost
+    start_nodes: int = 20  # to find all columns of the schedule that such a search starts from
+    cheapest_share: float = 0.9  # of the time, for the least cost; the rest is to steady its flows
+    penalty_gap: float = 1e-3  # within which a penalty counts as the least,
+    penalty_relative_gap: float = 1e-4  # or within this share of it
+
+    # What a MILP takes to build and hold, for each step and each state, flow or reservoir.
+    seconds_each: float = 1.6e-5
+    mb_each: float = 0.008
+    process_mb: float = 200  # what the process needs without it
+    least_room_mb: float = 30  # a small problem is solved under any memory limit
+
+
+MILP = MilpParams()
 
 
 @dataclass(frozen=True)
 class Task:
-    """Minimise `objective` over a programme, with some sums capped and some columns fixed."""
+    """A task asks for the least `objective` over a program, with some sums capped and some columns fixed."""
 
     objective: Terms
-    caps: Sequence[tuple[Terms, float]] = ()
-    fixed: Mapping[int, float] = field(default_factory=dict)
-    start: Values | None = None
+    caps: Caps = ()
+    fixed: Mapping[int, float] | None = None
+    start: Floats | None = None
     relaxed: bool = False  # drop integrality
     gap: float = PROOF_GAP / 2
     relative_gap: float = 0.0
-    max_nodes: int | None = None
+    max_nodes: int = _NO_NODE_LIMIT
 
 
 class Result(NamedTuple):
-    values: Values | None
-    bound: float  # math.inf proves that there is no solution
+    """A result is the best solution found, if any, and a bound on the objective."""
+
+    values: Floats | None = None
+    bound: float = -math.inf  # math.inf proves that there is no solution
 
 
-class Run:
-    """HiGHS on a thread of its own, since it can be seconds late in noticing a limit or a stop.
+def minimise(
+    program: Program, task: Task, budget: Budget, on_poll: Callable[[Result], None] | None = None
+) -> Result:
+    """Return the best result that HiGHS finds within the budget. `on_poll` hears of it on the way.
 
-    A run that does not end on time is left to end by itself, and its best solution so far is used.
+    HiGHS can be seconds late in noticing a limit or a stop, so it runs on a thread of its own. A run that
+    does not end on time is left to end by itself, and its best solution so far is used.
     """
+    if budget.spent:
+        return Result()
+    run, memory = _Run(program, task, budget), MemoryGuard(budget)
+    run.start()
+    try:
+        while True:
+            run.join(min(MILP.poll_seconds, budget.remaining_seconds))
+            if not run.is_alive() or budget.spent or memory.tripped:
+                break
+            if on_poll:
+                on_poll(run.best)
+    finally:
+        run.cancelled = True
+    run.join(MILP.grace_seconds)
+    if run.error:
+        raise run.error
+    return run.best
+
+
+def is_running() -> bool:
+    """Tell whether a run that was left to end by itself is still at it."""
+    return any(thread.name == _THREAD for thread in threading.enumerate())
+
+
+def load(program: Program, task: Task) -> Any:
+    """Return a HiGHS that is ready to run the task."""
+    import highspy
+
+    limits = {"mip_rel_gap": task.relative_gap, "mip_abs_gap": task.gap, "mip_max_nodes": task.max_nodes}
+    program = program.copy()
+    for terms, most in task.caps:
+        program.row(terms, high=most)
+    highs = program.to_highs(task.objective, task.fixed, task.relaxed, **limits)
+    if task.start is not None:
+        start = highspy.HighsSolution()
+        start.col_value = task.start.tolist()
+        highs.setSolution(start)
+    return highs
+
+
+class _Run(threading.Thread):
+    """A run is HiGHS at work on one task. Another thread may read `best`, and set `cancelled`."""
 
     def __init__(self, program: Program, task: Task, budget: Budget) -> None:
-        self.best = Result(None, -math.inf)
+        super().__init__(name=_THREAD)
+        self.best, self.cancelled = Result(), False
+        self.error: Exception | None = None
         self._program, self._task, self._budget = program, task, budget
-        self._cancelled = False
-        self._error: Exception | None = None
 
-    def finish(self, on_poll: Callable[[], None] | None = None) -> Result:
-        if self._budget.spent:
-            return self.best
-        memory = MemoryGuard(self._budget)
-        thread = threading.Thread(target=self._run, name=_THREAD)
-        thread.start()
+    def run(self) -> None:
         try:
-            thread.join(min(_POLL_SECONDS, self._budget.remaining_seconds))
-            while thread.is_alive() and not self._budget.spent and not memory.tripped:
-                if on_poll:
-                    on_poll()
-                thread.join(min(_POLL_SECONDS, self._budget.remaining_seconds))
-        finally:
-            self._cancelled = True
-        thread.join(_GRACE_SECONDS)
-        if self._error:
-            raise self._error
-        return self.best
-
-    def _run(self) -> None:
-        try:
-            self._solve(presolve=True)
-        except Exception as error:  # noqa: BLE001  A thread's boundary: `finish` raises it again.
-            self._error = error
-
-    def _solve(self, *, presolve: bool) -> None:
-        highs = load(self._program, self._task)
-        highs.setOptionValue("time_limit", min(self._budget.remaining_seconds, 1e9))
-        highs.setOptionValue("presolve", "choose" if presolve else "off")
-        highs.cbMipInterrupt.subscribe(self._on_progress)
-        highs.cbMipImprovingSolution.subscribe(self._on_solution)
-        highs.run()
-        status = highs.getModelStatus().name
-        if status in ("kSolveError", "kPresolveError", "kPostsolveError") and presolve:
-            self._solve(presolve=False)
-        else:
+            for presolve in ("choose", "off"):  # its presolve fails on a few programs
+                highs = load(self._program, self._task)
+                highs.setOptionValue("time_limit", min(self._budget.remaining_seconds, _LONGEST_SECONDS))
+                highs.setOptionValue("presolve", presolve)
+                highs.cbMipInterrupt.subscribe(self._on_progress)
+                highs.cbMipImprovingSolution.subscribe(self._on_solution)
+                highs.run()
+                status = highs.getModelStatus().name
+                if status not in ("kSolveError", "kPresolveError", "kPostsolveError"):
+                    break
             self._collect(highs, status)
+        except Exception as error:  # noqa: BLE001  A thread's boundary: `minimise` raises it again.
+            self.error = error
 
     def _collect(self, highs: Any, status: str) -> None:
+        """Take the final solution, and the bound only if the status vouches for it."""
         info, (values, bound) = highs.getInfo(), self.best
-        if info.primal_solution_status == 2:  # feasible
+        if info.primal_solution_status == _FEASIBLE:
             values = np.array(highs.getSolution().col_value)
         if status in ("kInfeasible", "kUnboundedOrInfeasible"):
             values, bound = None, math.inf
-        elif self._task.relaxed or not any(self._program.integer):
+        elif self._task.relaxed or not self._program.integer.any():
             bound = info.objective_function_value if status == "kOptimal" else -math.inf
         elif status in ("kOptimal", "kTimeLimit", "kInterrupt", "kSolutionLimit"):
             bound = max(bound, info.mip_dual_bound) if math.isfinite(info.mip_dual_bound) else bound
@@ -100,64 +157,8 @@ class Run:
     def _on_progress(self, event: Any) -> None:
         if self.best.bound < (bound := event.data_out.mip_dual_bound) < math.inf:
             self.best = Result(self.best.values, bound)
-        if self._cancelled:
+        if self.cancelled:
             event.interrupt()
 
     def _on_solution(self, event: Any) -> None:
         self.best = Result(np.array(event.data_out.mip_solution), self.best.bound)
-
-
-def is_running() -> bool:
-    """Whether a run that was left to end by itself is still at it."""
-    return any(thread.name == _THREAD for thread in threading.enumerate())
-
-
-def minimise(program: Program, task: Task, budget: Budget) -> Result:
-    return Run(program, task, budget).finish()
-
-
-def new_highs() -> Any:
-    import highspy
-
-    highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("threads", 1)
-    return highs
-
-
-def load(program: Program, task: Task) -> Any:
-    import highspy
-
-    highs = new_highs()
-    options = {"mip_rel_gap": task.relative_gap, "mip_abs_gap": task.gap}
-    if task.max_nodes is not None:
-        options["mip_max_nodes"] = task.max_nodes
-    for name, value in options.items():
-        highs.setOptionValue(name, value)
-    _pass_model(highs, program, task)
-    for terms, most in task.caps:
-        columns, factors = _arrays(merged(terms))
-        highs.addRow(-math.inf, most, len(columns), columns, factors)
-    if task.start is not None:
-        start = highspy.HighsSolution()
-        start.col_value = task.start.tolist()
-        highs.setSolution(start)
-    return highs
-
-
-def _pass_model(highs: Any, program: Program, task: Task) -> None:
-    low, high, cost = np.array(program.low, float), np.array(program.high, float), np.zeros(len(program.low))
-    low[list(task.fixed)] = high[list(task.fixed)] = list(task.fixed.values())
-    np.add.at(cost, *_arrays(task.objective))
-    columns, factors = _arrays(program.entries)
-    integer = np.array(program.integer, np.int32) * (not task.relaxed)
-    row_wise, minimum = 2, 1
-    highs.passModel(
-        *(len(low), len(program.row_low), len(columns), row_wise, minimum, 0.0, cost, low, high),
-        *(np.array(program.row_low, float), np.array(program.row_high, float)),
-        *(np.array(program.row_start, np.int32), columns, factors, integer),
-    )
-
-
-def _arrays(terms: Terms) -> tuple[Any, Values]:
-    return np.array([column for column, _ in terms], np.int32), np.array([value for _, value in terms], float)

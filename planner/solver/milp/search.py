@@ -1,104 +1,123 @@
-"""The search for the cheapest schedule within all limits."""
+"""Searches by HiGHS for the cheapest schedule within all limits."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
+from planner.model.balance import Floats
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import replay
 from planner.solver.budget import Budget, Outcome
-from planner.solver.milp.highs import Run, Task, minimise
+from planner.solver.milp.highs import MILP, Caps, Result, Task, minimise
 from planner.solver.milp.model import Model
-from planner.solver.milp.program import Terms, Values, evaluate
-from planner.solver.milp.size import is_affordable
+from planner.solver.milp.rules import formulate
+from planner.solver.milp.states import constant
+from planner.solver.program import Program, Terms, evaluate, minus, scaled
 
-_POLISH_SECONDS = 0.1  # past the budget: a solution must not be lost for want of its last LP
-_STEADY_NODES = 200
+_SAME_COST = 1e-6  # a steadier plan may cost so much more
+_COST_ROUNDING = 1e-9
 
 
 def solve_milp(problem: Problem, budget: Budget, *, start: Schedule | None = None) -> Outcome:
+    """Return the best schedule and bound that HiGHS finds. `start` is used if it keeps every limit."""
+    best = _Incumbent(problem, budget)
+    if start is not None:
+        best.offer(start, "the plan to start from")
     if is_affordable(problem, budget):
-        return _Search(Model(problem), budget).run(start)
-    if start is None or (result := replay(problem, start)).breaches:
-        return Outcome("milp")
-    return Outcome("milp", start, result.cost)
+        model, start_values = formulate(problem), None
+        if best.schedule is not None:
+            start_values = completed(model, best.schedule, budget)
+        task = Task(model.cost, start=start_values)
+        values, bound = found = minimise(model, task, budget, lambda result: best.update(model, result))
+        best.update(model, found)
+        if values is not None:
+            polish = Budget(budget.remaining_seconds + MILP.polish_seconds, budget.memory_mb)
+            best.offer(steadied(model, values, polish), "HiGHS (steadiest flows)", tie=_SAME_COST)
+        # A schedule in hand outweighs a claim, made within tolerances, that there is none.
+        if bound == math.inf and best.schedule is None:
+            best.raise_bound(bound)
+    return Outcome("milp", best.schedule, best.cost, min(best.bound, best.cost))
 
 
-def rounded(model: Model, values: Values) -> Values:
-    return np.where(model.program.integer, np.round(values), values)
+def is_affordable(problem: Problem, budget: Budget) -> bool:
+    """Tell whether the MILP fits the budget. Its building cannot be interrupted, nor HiGHS held to a size."""
+    choices = sum(len(pump.states) for pump in problem.pumps) + sum(len(w.levels_m3h) for w in problem.wells)
+    size = (choices + len(problem.reservoirs) + len(problem.wells) + len(problem.transfers)) * problem.steps
+    room_mb = max(budget.memory_mb - MILP.process_mb, MILP.least_room_mb)
+    return budget.remaining_seconds > MILP.seconds_each * size and MILP.mb_each * size < room_mb
 
 
-def steadied(model: Model, values: Values, caps: Sequence[tuple[Terms, float]], budget: Budget) -> Values:
-    """With the pumps as they are: the cheapest flows, and among those the steadiest."""
-    values = rounded(model, values)
-    if not model.transfers and all(well.min_m3h == well.max_m3h for well in model.problem.wells):
-        return values
-    whole = {column: float(values[column]) for column in np.flatnonzero(model.program.integer).tolist()}
-    cheapest = minimise(model.program, Task(model.cost, caps, whole, relaxed=True), budget).values
+def completed(model: Model, schedule: Schedule, budget: Budget) -> Floats | None:
+    """Return all columns of the cheapest solution that makes a schedule's discrete choices, if any does."""
+    return minimise(model, Task(model.cost, fixed=model.encode(schedule), relaxed=True), budget).values
+
+
+def steadied(model: Model, values: Floats, budget: Budget, caps: Caps = ()) -> Schedule:
+    """Return a solution's schedule with the cheapest continuous flows, and among those the steadiest."""
+    problem = model.problem
+    if not problem.transfers and all(well.min_m3h == well.max_m3h for well in problem.wells):
+        return model.decode(values)
+    whole = {column: float(round(values[column])) for column in np.flatnonzero(model.integer).tolist()}
+    cheapest = minimise(model, Task(model.cost, caps, whole, relaxed=True), budget).values
     if cheapest is None:
-        return values
-    program, unsteadiness = model.with_unsteadiness()
-    caps = [*caps, (model.cost, evaluate(model.cost, cheapest) + 1e-9)]
-    steadiest = minimise(program, Task(unsteadiness, caps, whole, relaxed=True), budget).values
-    if steadiest is not None and any(well.levels_m3h for well in model.problem.wells):
-        pumps = model.encode_pumps(model.decode(cheapest))
-        task = Task(unsteadiness, caps, pumps, start=steadiest, max_nodes=_STEADY_NODES)
+        return model.decode(values)
+    program, changes = model.copy(), []
+    for well in problem.wells:
+        carried = [] if well.history.flow_m3h is None else [constant(well.history.flow_m3h)]
+        changes += _changes(program, carried + model.flow_m3h[well.name])
+    for transfer in problem.transfers:
+        changes += scaled(_changes(program, model.flow_m3h[transfer.name]), MILP.transfer_steadiness)
+    caps = [*caps, (model.cost, evaluate(model.cost, cheapest) + _COST_ROUNDING)]
+    steadiest = minimise(program, Task(changes, caps, whole, relaxed=True), budget).values
+    if steadiest is not None and any(well.levels_m3h for well in problem.wells):
+        pumps = model.encode(Schedule(model.decode(cheapest).pump_states))
+        task = Task(changes, caps, pumps, start=steadiest, max_nodes=MILP.steady_nodes)
         steadiest = minimise(program, task, budget).values
-    return cheapest if steadiest is None else rounded(model, steadiest[: len(values)])
+    return model.decode(cheapest if steadiest is None else steadiest[: len(values)])
+
+
+def _changes(program: Program, flows: list[Terms]) -> Terms:
+    """Return the sum of all changes of a flow, up or down."""
+    changes: Terms = []
+    for before, after in pairwise(flows):
+        if before != after:
+            change = program.column()
+            program.row(minus(change + before, after), low=0)
+            program.row(minus(change + after, before), low=0)
+            changes += change
+    return changes
 
 
 @dataclass
-class _Search:
-    model: Model
+class _Incumbent:
+    """The incumbent is the cheapest schedule so far that passes the replay, with the best bound."""
+
+    problem: Problem
     budget: Budget
     schedule: Schedule | None = None
     cost: float = math.inf
     bound: float = -math.inf
-    _seen_values: Values | None = None
+    _seen: Floats | None = None
 
-    def run(self, start: Schedule | None) -> Outcome:
-        task = Task(self.model.cost, start=self._take_up(start))
-        run = Run(self.model.program, task, self.budget)
-        values, bound = run.finish(lambda: self._poll(run))
-        if values is not None:
-            self._consider(self.model.decode(rounded(self.model, values)))
-            polish = Budget(self.budget.remaining_seconds + _POLISH_SECONDS, self.budget.memory_mb)
-            self._consider(self.model.decode(steadied(self.model, values, (), polish)), tie=1e-6)
-        # A schedule in hand outweighs a claim, made within tolerances, that there is none.
-        if bound < math.inf or self.schedule is None:
-            self._raise_bound(bound)
-        return Outcome("milp", self.schedule, self.cost, min(self.bound, self.cost))
+    def update(self, model: Model, result: Result) -> None:
+        """Take in what HiGHS has found so far."""
+        if result.values is not None and result.values is not self._seen:
+            self._seen = result.values
+            self.offer(model.decode(result.values), "HiGHS")
+        if result.bound < math.inf:
+            self.raise_bound(result.bound)
 
-    def _poll(self, run: Run) -> None:
-        values, bound = run.best
-        if values is not None and values is not self._seen_values:
-            self._seen_values = values
-            self._consider(self.model.decode(rounded(self.model, values)))
-        if bound < math.inf:
-            self._raise_bound(bound)
+    def offer(self, schedule: Schedule, method: str, tie: float = 0.0) -> None:
+        """Keep a schedule that breaks no limit, and is cheaper or within `tie` of the best."""
+        result = replay(self.problem, schedule)
+        if not result.breaches and result.cost < self.cost + tie:
+            self.schedule, self.cost = schedule, result.cost
+            self.budget.report(self.cost, self.bound, method)
 
-    def _take_up(self, schedule: Schedule | None) -> Values | None:
-        """All columns of a schedule from elsewhere, if it keeps every limit."""
-        if schedule is None:
-            return None
-        result = replay(self.model.problem, schedule)
-        if result.breaches:
-            return None
-        self.schedule, self.cost = schedule, result.cost
-        self.budget.report(self.cost, self.bound, "HiGHS")
-        task = Task(self.model.cost, fixed=self.model.encode(schedule), relaxed=True)
-        return minimise(self.model.program, task, self.budget).values
-
-    def _consider(self, schedule: Schedule, tie: float = 0.0) -> None:
-        result = replay(self.model.problem, schedule)
-        if result.breaches or result.cost >= self.cost + tie:
-            return
-        self.schedule, self.cost = schedule, result.cost
-        self.budget.report(self.cost, self.bound, "HiGHS")
-
-    def _raise_bound(self, bound: float) -> None:
+    def raise_bound(self, bound: float) -> None:
+        """Keep a bound that is higher than the best."""
         if bound > self.bound:
             self.bound = bound
             self.budget.report(self.cost, self.bound, "HiGHS")
