@@ -31,3 +31,15 @@ def test_relative_links_resolve(page):
         if not (path.exists() and path.is_relative_to(ROOT)) or (anchor and anchor not in anchors(path))
     ]
     assert broken == []
+
+
+def test_pages_that_code_and_configuration_name_exist():
+    folders = ("config", "deploy", "planner", "systemd")
+    files = [
+        path
+        for folder in folders
+        for path in (ROOT / folder).rglob("*")
+        if path.suffix in (".py", ".yaml", ".yml", ".service")
+    ]
+    named = {name.decode() for path in files for name in re.findall(rb"docs/[\w/-]+\.md", path.read_bytes())}
+    assert [name for name in named if not (ROOT / name).exists()] == []
