@@ -92,7 +92,7 @@ class Year:
         self.sent += 1
 
     def _report_and_plan(self):
-        for name, volume in self.plant.volumes_m3.items():
+        for name, volume in self.plant.state.volumes_m3.items():
             self._send(f"scada/{name}/level", {"value": round(volume, 2), "timestamp": self.now.isoformat()})
         time.sleep(0.002)
         assert self._turn_until(

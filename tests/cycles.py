@@ -9,8 +9,8 @@ import yaml
 
 from planner.ingest.readings.levels import Level
 from planner.ingest.series.series import Series
-from planner.planning.cycle import Cycle
-from planner.planning.cycle.jobs import run_job
+from planner.planning.cycle import Cycle, run_job
+from planner.planning.state.day_data import day_data
 from planner.planning.state.feeds import Feeds
 from planner.site.loader import load_site
 
@@ -92,9 +92,15 @@ def orders(plan, start=None):
     return [(step.end, {name: run.state for name, run in step.pumps.items()}, step.wells) for step in steps]
 
 
+def real_days(site, demand):
+    """The days that a simulated plant meets, with this demand by local time."""
+    feeds = replace(usual_feeds(), demand={"Homes": series(demand)})
+    return lambda day: day_data(site, feeds, day)
+
+
 def stretches(steps, pump):
     """Whether the pump was on, from when and until when."""
-    groups = [(on, list(run)) for on, run in groupby(steps, lambda step: bool(step.pumps[pump].state))]
+    groups = [(on, list(run)) for on, run in groupby(steps, lambda step: bool(step.settings[pump]))]
     return [(on, run[0].start, run[-1].end) for on, run in groups]
 
 

@@ -35,9 +35,10 @@ class Balance(Generic[Quantity]):
 
     def add(self, link: Link, flow_m3h: Quantity, power_kw: Quantity) -> None:
         """Add a link's flow and power, or a change in them."""
-        self.fill(link.source, -flow_m3h)
-        self.fill(link.target, flow_m3h)
-        self.load_kw[link.power_station] = self.load_kw[link.power_station] + power_kw
+        inflow, load = self.inflow_m3h, self.load_kw
+        inflow[link.source] = inflow[link.source] - flow_m3h
+        inflow[link.target] = inflow[link.target] + flow_m3h
+        load[link.power_station] = load[link.power_station] + power_kw
 
     def copy(self) -> "Balance[Quantity]":
         """Return a balance that can change without changing this one."""
@@ -64,6 +65,13 @@ def schedule_balance(problem: Problem, schedule: Schedule) -> Balance[Floats]:
     for link, settings in zip(problem.links, schedule.settings, strict=True):
         balance.add(link, np.array(link.flows_m3h(settings)), np.array(link.powers_kw(settings)))
     return balance
+
+
+def stored_m3(reservoir: Reservoir, unbounded_m3: float) -> float:
+    """Return what a reservoir holds of a volume: it spills at its capacity, and cannot be less than empty."""
+    if 0.0 <= unbounded_m3 <= reservoir.capacity_m3:
+        return unbounded_m3
+    return 0.0 if unbounded_m3 < 0.0 else reservoir.capacity_m3
 
 
 def unbounded_volumes_m3(reservoir: Reservoir, inflow_m3h: Floats, hours: Floats) -> Floats:

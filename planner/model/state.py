@@ -14,6 +14,14 @@ class PumpHistory:
     held_minutes: float = math.inf  # how long it has been running, in any state, or resting
     starts_used: int = 0  # in this planning day
 
+    def after(self, state: int, minutes: float) -> "PumpHistory":
+        """Return the history once the pump has been in a state for so many more minutes."""
+        if bool(state) != bool(self.state):
+            return PumpHistory(state, minutes, self.starts_used + bool(state))
+        # Rounded, since thousands of seconds must add up to a whole step, or a finished run would go on.
+        held_seconds = round((self.held_minutes + minutes) * 60, 3)
+        return PumpHistory(state, held_seconds / 60, self.starts_used)
+
 
 @dataclass(frozen=True, slots=True)
 class WellHistory:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from planner.model.plan import Plan, PowerStep, PumpStep, ReservoirStep, Status, Step
 from planner.model.problem import Notice, Problem
 from planner.planning.baseline.cost import baseline_cost
+from planner.planning.simulators import simulator_for
 from planner.recovery.answer import Answer
 from planner.recovery.explain.violations import concessions, violations
 from planner.recovery.limits import widened
@@ -32,7 +33,7 @@ def build_plan(problem: Problem, answer: Answer, seconds: float, notices: Sequen
         status=_status(answer),
         cost=result.cost,
         lower_bound=min(answer.lower_bound, result.cost) if bounded else None,
-        baseline_cost=baseline_cost(problem, result),
+        baseline_cost=baseline_cost(simulator_for(problem.without_lookahead()), result),
         cost_breakdown=result.cost_breakdown,
         energy_kwh=result.energy_kwh,
         inputs=problem.inputs,

@@ -7,9 +7,9 @@ from dataclasses import replace
 from planner.model.errors import InputError
 from planner.model.plan import Plan
 from planner.model.problem import Problem, Schedule
-from planner.model.replay import replay
 from planner.planning.baseline.level_control import level_control
 from planner.planning.build_plan import build_plan
+from planner.planning.simulators import simulator_for
 from planner.recovery.answer import Answer, find_answer
 from planner.recovery.explain.remedies import remedies
 from planner.recovery.explain.violations import violations
@@ -64,9 +64,8 @@ def best_plan(
 
 def plan_from_schedule(problem: Problem, schedule: Schedule) -> Plan:
     """A given schedule as a plan: `feasible`, or `recovery` with its violations."""
-    return build_plan(
-        problem, Answer("given", schedule, replay(problem, schedule), problem.planned_steps), 0.0
-    )
+    result = simulator_for(problem).run(schedule)
+    return build_plan(problem, Answer("given", schedule, result, problem.planned_steps), 0.0)
 
 
 def _check_arguments(solver: str, time_limit: float, memory_limit_mb: float) -> None:

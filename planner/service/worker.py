@@ -8,7 +8,7 @@ from collections.abc import Callable
 from queue import SimpleQueue
 from typing import NamedTuple
 
-from planner.planning.cycle.jobs import Job, Result, run_job
+from planner.planning.cycle import Job, Result, run_job
 from planner.solver import is_compiled, prepare
 
 log = logging.getLogger(__name__)

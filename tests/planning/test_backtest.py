@@ -14,13 +14,24 @@ from planner.model.errors import InputError
 from planner.model.state import Override
 from planner.planning.cycle import Cycle
 from planner.planning.simulation.backtest import backtest
-from planner.planning.simulation.closed_loop import ClosedLoop
-from planner.planning.simulation.plant import SimulatedPlant
+from planner.planning.simulation.plant import ClosedLoop, SimulatedPlant
 from planner.planning.solve import solve
 from planner.planning.state.feeds import read_feeds
 from planner.reports.backtest import backtest_dict, backtest_text, saving_percent
 from planner.site.loader import load_site
-from tests.cycles import HOUR, ZONE, Desk, at, moments, series, town, usual_demand, usual_feeds, usual_price
+from tests.cycles import (
+    HOUR,
+    ZONE,
+    Desk,
+    at,
+    moments,
+    real_days,
+    series,
+    town,
+    usual_demand,
+    usual_feeds,
+    usual_price,
+)
 from tests.servers import COMMAND, ROOT
 
 
@@ -62,7 +73,7 @@ def test_changing_future_demand_cannot_change_an_earlier_decision(tmp_path):
         def demand(local):
             return usual_demand(local) * (1 + local.day % 3 / 20) * (factor if local >= turn else 1)
 
-        plant = SimulatedPlant(site, at("20 00:00"), lambda now: {"Homes": demand(now.astimezone(ZONE))})
+        plant = SimulatedPlant(site, at("20 00:00"), real_days(site, demand))
         _, issued = ClosedLoop(Cycle(site), plant, with_demand(demand)).play(
             moments(plant.now, turn + 6 * HOUR)
         )
@@ -114,7 +125,7 @@ def test_the_simulated_plant_stops_a_pump_in_an_outage_whatever_the_plan_says(tm
     plant = SimulatedPlant(site, at("12 00:00"))
     plant.demand_factor = 1.2
     plant.run(at("12 05:30"), held.plan, [Override("Grid", at("12 00:00"), None)])
-    assert plant.volumes_m3 == pytest.approx({"Low": 800 + 550, "Hill": 600 - 5.5 * 60})
+    assert plant.state.volumes_m3 == pytest.approx({"Low": 800 + 550, "Hill": 600 - 5.5 * 60})
 
 
 def run_command(folder, *arguments):

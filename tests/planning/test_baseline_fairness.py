@@ -5,7 +5,9 @@ from dataclasses import replace
 import pytest
 
 from planner.model.replay import replay
-from planner.planning.baseline.cost import baseline_cost, level_control
+from planner.planning.baseline.cost import baseline_cost
+from planner.planning.baseline.level_control import level_control
+from planner.planning.simulators import simulator_for
 from planner.planning.solve import solve
 from tests.bad_days import chain
 from tests.networks import ALL_RULES, change, paper, random_problem, states, town
@@ -68,11 +70,11 @@ def test_stored_water_is_valued_through_every_lift_on_its_way():
 def test_a_plan_that_leaves_demand_unserved_saves_nothing_by_it():
     problem = at_flat_price(change(town(prices=(1,) * 24), "R", end_min_m3=0))
     idle = replay(problem, level_control(problem, idle=True))
-    assert baseline_cost(problem, idle) == pytest.approx(0, abs=1e-6) == idle.cost
+    assert baseline_cost(simulator_for(problem), idle) == pytest.approx(0, abs=1e-6) == idle.cost
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_level_control_saves_nothing_against_itself(seed):
     problem = random_problem(seed, [rule for rule in ALL_RULES if rule != "lookahead"])
     own = replay(problem, level_control(problem))
-    assert baseline_cost(problem, own) == pytest.approx(own.cost)
+    assert baseline_cost(simulator_for(problem), own) == pytest.approx(own.cost)

@@ -4,11 +4,9 @@ from itertools import pairwise
 
 import pytest
 
-from planner.model.state import Override
-from planner.planning.cycle import Cycle
-from planner.planning.cycle.jobs import run_job
-from planner.planning.simulation.closed_loop import ClosedLoop
-from planner.planning.simulation.plant import SimulatedPlant
+from planner.model.state import Override, PlantState
+from planner.planning.cycle import Cycle, run_job
+from planner.planning.simulation.plant import ClosedLoop, SimulatedPlant
 from tests.cycles import (
     HOUR,
     MINUTE,
@@ -19,6 +17,7 @@ from tests.cycles import (
     codes,
     moments,
     orders,
+    real_days,
     series,
     stretches,
     town,
@@ -76,7 +75,7 @@ def test_a_step_that_begins_during_the_search_does_not_change_either(desk):
     resting = next(step for step in desk.current.plan.steps[8:] if not step.pumps["Spare"].state)
     desk.feed(tariff=series(lambda local: -9.0 if local == resting.start else usual_price(local)))
     result = run_job(desk.job(resting.start - 2 * SECOND))
-    assert result.plan.steps[1].pumps["Spare"].state == 1
+    assert result.held.plan.steps[1].pumps["Spare"].state == 1
     assert desk.cycle.finish(result, resting.start + 2 * SECOND).issued == ()
     assert desk.tick(resting.start + 3 * SECOND)[0].plan.steps[0].pumps["Spare"].state == 0
 
@@ -116,7 +115,7 @@ def test_an_outage_does_not_wait_for_tomorrows_search(desk):
     tomorrow = desk.job(at("15 14:00"))
     desk.feed(availability={"Lift": 0.0})
     urgent = desk.job(at("15 14:00:05"))
-    assert urgent.cause.urgent and urgent.day < tomorrow.day
+    assert urgent.trigger.urgent and urgent.day < tomorrow.day
     assert desk.cycle.finish(run_job(tomorrow), at("15 14:00:06")).issued == ()
 
 
@@ -238,27 +237,26 @@ def test_a_tomorrow_that_nothing_can_save_is_a_warning_today(tmp_path):
 
 @pytest.mark.parametrize("margin_m3", [0, 60])
 def test_a_week_with_high_demand_and_an_outage_keeps_every_rule_and_minimum(tmp_path, margin_m3):
-    def demand(now):
-        local = now.astimezone(ZONE)
-        return {"Homes": usual_demand(local) * (1.15 if local.day in (13, 14) else 1)}
+    def demand(local):
+        return usual_demand(local) * (1.15 if local.day in (13, 14) else 1)
 
     site = town(tmp_path, reservoirs={"Low": {"margin_m3": margin_m3}, "Hill": {"margin_m3": margin_m3}})
-    plant = SimulatedPlant(site, at("12 00:00"), demand)
+    plant = SimulatedPlant(site, at("12 00:00"), real_days(site, demand))
     week = ClosedLoop(Cycle(site, settle_seconds=0), plant, usual_feeds())
     runs, issued = week.play(moments(plant.now, at("16 00:00"), 10 * MINUTE))
-    while not (plant.pump_states["Lift"] and plant.now.minute):
+    while not (plant.settings["Lift"] and plant.now.minute):
         runs += week.play([plant.now + 10 * MINUTE])[0]
     outage = Override("Lift", plant.now, plant.now + 4 * HOUR)
     week.feeds = replace(week.feeds, outages=(outage,))
     runs += week.play(moments(plant.now, at("19 00:00"), 10 * MINUTE))[0]
 
     assert any(held.plan.valid_from.astimezone(ZONE).hour for held in issued)
-    assert min(run.volumes_m3["Hill"] for run in runs) >= 200 - 1e-3
-    assert min(run.volumes_m3["Low"] for run in runs) >= 100 - 1e-3
-    lift = stretches([run.step for run in runs], "Lift")
+    assert min(run.state.volumes_m3["Hill"] for run in runs) >= 200 - 1e-3
+    assert min(run.state.volumes_m3["Low"] for run in runs) >= 100 - 1e-3
+    lift = stretches(runs, "Lift")
     assert all(end - start >= 2 * HOUR or end == outage.start for _, start, end in lift[1:-1])
     assert max(Counter(start.astimezone(ZONE).day for on, start, _ in lift if on).values()) <= 4
-    flows = [(run.step.start.astimezone(ZONE), run.step.wells["Bore"]) for run in runs]
+    flows = [(run.start.astimezone(ZONE), run.settings["Bore"]) for run in runs]
     switches = {f"{when:%H:%M}" for (_, a), (when, b) in pairwise(flows) if abs(a - b) > 1e-6}
     assert switches <= {"06:00", "21:00"}
 
@@ -269,8 +267,9 @@ def test_a_plant_that_follows_the_plan_causes_no_search(tmp_path):
     desk.start(plant.now)
     for now in moments(plant.now, at("15 13:00")):
         plant.run(now, desk.current.plan)
-        desk.read(now, **plant.volumes_m3)
-        desk.feed(pump_states=plant.pump_states, well_flows=plant.well_flows_m3h)
+        desk.read(now, **plant.state.volumes_m3)
+        pump_states = {name: plant.settings[name] for name in site.pumps}
+        desk.feed(pump_states=pump_states, well_flows={"Bore": plant.settings["Bore"]})
         assert desk.job(now) is None
 
 
@@ -290,13 +289,13 @@ def test_a_network_short_of_water_keeps_it_where_a_failed_pump_cannot_cut_it_off
     levels = {"Low": {"end_min_m3": 1200}, "Hill": {"end_min_m3": 900}}
     site = town(tmp_path, wells={"Bore": well}, pumps={"Spare": None}, reservoirs=levels)
     plant = SimulatedPlant(site, at("15 00:00"))
-    plant.volumes_m3 = {"Low": 600.0, "Hill": 600.0}
+    plant.state = PlantState({"Low": 600.0, "Hill": 600.0})
     day = ClosedLoop(Cycle(site, settle_seconds=0), plant, usual_feeds())
     runs = day.play(moments(plant.now, at("15 21:00")))[0]
-    assert min(run.volumes_m3["Hill"] for run in runs) >= 200 + 3 * 120
+    assert min(run.state.volumes_m3["Hill"] for run in runs) >= 200 + 3 * 120
     day.feeds = replace(day.feeds, outages=(Override("Lift", plant.now, plant.now + 3 * HOUR),))
     runs += day.play(moments(plant.now, at("16 00:00")))[0]
-    assert min(run.volumes_m3["Hill"] for run in runs) >= 200 - 1e-3
+    assert min(run.state.volumes_m3["Hill"] for run in runs) >= 200 - 1e-3
 
 
 def test_an_end_target_is_missed_rather_than_met_by_a_run_that_empties_the_source_after_midnight(tmp_path):

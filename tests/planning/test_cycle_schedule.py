@@ -7,8 +7,7 @@ import pytest
 
 from planner.model.errors import InputError
 from planner.model.problem import Problem
-from planner.planning.cycle import Cycle
-from planner.planning.cycle.jobs import run_job
+from planner.planning.cycle import Cycle, run_job
 from planner.planning.solve import solve
 from planner.planning.state.cycle_state import CycleState
 from planner.service.store.documents import dump_document, load_document

@@ -1,74 +1,80 @@
-"""What the same day would cost under ordinary level-switch control."""
+"""Works out what a day would cost under the network's own controls, against which savings are counted."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from operator import mul
 from typing import NamedTuple
 
+from planner.model.elements import Link
+from planner.model.limits import LimitKind
 from planner.model.problem import Problem
-from planner.model.replay import Replay, replay
-from planner.planning.baseline.level_control import level_control
+from planner.model.replay import Replay
+from planner.model.simulator import ByName, Simulator
 
 
-class _Feed(NamedTuple):
-    source: str | None
+class _Supply(NamedTuple):
+    """A supply is the energy and the money that bring a cubic metre into `target`. Energy ranks first."""
+
+    kwh: float
+    cost: float
     target: str
-    kwh_per_m3: float
-    cost_per_m3: float
 
 
-def baseline_cost(problem: Problem, planned: Replay) -> float:
-    """The cost of level control, brought to the same stored and delivered water as the plan."""
-    problem = problem.without_lookahead()
-    rival = replay(problem, level_control(problem))
-    ours, theirs = _water_m3(problem, planned), _water_m3(problem, rival)
-    return rival.cost + storage_allowance(problem, {name: ours[name] - theirs[name] for name in ours})
+def baseline_cost(simulator: Simulator, planned: Replay) -> float:
+    """Return the baseline's cost, brought to the same stored and delivered water as a plan's run.
+
+    The simulator's problem is that of the planned steps, without a look-ahead.
+    """
+    problem, baseline = simulator.problem, simulator.run(simulator.baseline_schedule())
+    return baseline.cost + storage_allowance(
+        problem, _water_m3(problem, planned), _water_m3(problem, baseline)
+    )
 
 
-def storage_allowance(problem: Problem, short_m3: Mapping[str, float]) -> float:
-    """What it costs to bring this much more water into each reservoir, at the day's mean price."""
+def storage_allowance(problem: Problem, planned_m3: ByName, baseline_m3: ByName) -> float:
+    """Return what the baseline would pay, or save, to end with the plan's water, at the day's mean price."""
     values = _water_values(problem)
-    return sum((values[name] * amount for name, amount in short_m3.items()), 0.0)
+    return sum(values[name].cost * (planned_m3[name] - baseline_m3[name]) for name in planned_m3)
 
 
 def _water_m3(problem: Problem, result: Replay) -> dict[str, float]:
-    """The water left at the end, less what is owed to a demand that went without."""
+    """Return the water that is left at the end, less what is owed to a demand that went without."""
     last = problem.planned_steps - 1
     water = {r.name: volumes[last] for r, volumes in zip(problem.reservoirs, result.volumes_m3, strict=True)}
     for breach in result.breaches:
-        if breach.kind == "unserved" and breach.step <= last:
+        if breach.kind is LimitKind.UNSERVED and breach.step <= last:
             water[breach.element] -= breach.amount
     return water
 
 
-def _water_values(problem: Problem) -> dict[str | None, float]:
-    """The cost of a cubic metre in each reservoir, along the route that takes the least energy."""
-    feeds = list(_feeds(problem))
-    fed = {feed.target for feed in feeds}
-    known: dict[str | None, tuple[float, float]] = {None: (0.0, 0.0)}
-    known |= {r.name: (0.0, 0.0) for r in problem.reservoirs if r.name not in fed}
+def _water_values(problem: Problem) -> dict[str | None, _Supply]:
+    """Return each reservoir's supply along the route of least energy, by Dijkstra's method."""
+    links = list(_link_supplies(problem))
+    names = [reservoir.name for reservoir in problem.reservoirs]
+    fed = {link.target for _, link in links}
+    known = {name: _Supply(0.0, 0.0, "") for name in (None, *names) if name not in fed}
     # In a loop that only a fixed well feeds, water is free where it enters.
-    entries = [well.target for well in problem.wells] + [r.name for r in problem.reservoirs]
-    while len(known) <= len(problem.reservoirs):
+    entries = [well.target for well in problem.wells] + names
+    while len(known) <= len(names):
         routes = [
-            (known[feed.source][0] + feed.kwh_per_m3, known[feed.source][1] + feed.cost_per_m3, feed.target)
-            for feed in feeds
-            if feed.source in known and feed.target not in known
+            _Supply(known[source].kwh + link.kwh, known[source].cost + link.cost, link.target)
+            for source, link in links
+            if source in known and link.target not in known
         ]
-        kwh, cost, name = min(routes) if routes else (0.0, 0.0, next(n for n in entries if n not in known))
-        known[name] = (kwh, cost)
-    return {name: cost for name, (_, cost) in known.items()}
+        best = min(routes) if routes else _Supply(0.0, 0.0, next(n for n in entries if n not in known))
+        known[best.target] = best
+    return known
 
 
-def _feeds(problem: Problem) -> Iterator[_Feed]:
+def _link_supplies(problem: Problem) -> Iterator[tuple[str | None, _Supply]]:
+    """Yield the source and the supply of each link that can bring more water, a pump in its best state."""
     hours = problem.step_hours[: problem.planned_steps]
-    prices = {None: problem.price} | {station.name: station.price for station in problem.power_stations}
-    mean = {name: sum(map(mul, price, hours)) / sum(hours) for name, price in prices.items()}
+    mean_price = {name: sum(map(mul, m.price, hours)) / sum(hours) for name, m in problem.meters.items()}
+
+    def supply(link: Link, kwh: float, water_cost: float = 0.0) -> tuple[str | None, _Supply]:
+        return link.source, _Supply(kwh, kwh * mean_price[link.power_station] + water_cost, link.target)
+
     for pump in problem.pumps:
-        if rates := [state.power_kw[0] / state.flow_m3h[0] for state in pump.states if state.flow_m3h[0] > 0]:
-            yield _Feed(pump.source, pump.target, min(rates), min(rates) * mean[pump.power_station])
-    for well in problem.wells:
-        if well.min_m3h < well.max_m3h:
-            cost = well.kwh_per_m3 * mean[well.power_station] + well.water_cost_per_m3
-            yield _Feed(None, well.target, well.kwh_per_m3, cost)
-    for link in problem.transfers:
-        yield _Feed(link.source, link.target, link.kwh_per_m3, link.kwh_per_m3 * mean[link.power_station])
+        if rates := [sum(s.power_kw) / sum(s.flow_m3h) for s in pump.states if any(s.flow_m3h)]:
+            yield supply(pump, round(min(rates), 12))  # so that rounding in the sums parts no equal pumps
+    yield from (supply(w, w.kwh_per_m3, w.water_cost_per_m3) for w in problem.wells if w.min_m3h < w.max_m3h)
+    yield from (supply(transfer, transfer.kwh_per_m3) for transfer in problem.transfers)

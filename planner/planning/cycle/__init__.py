@@ -1,5 +1,6 @@
-"""The planning cycle: which plan is due, and the search that makes it."""
+"""Holds the planning cycle: which plan is due, and the search that makes it."""
 
-from planner.planning.cycle.core import Cycle, Status, Tick
+from planner.planning.cycle.plan_search import Job, Result, run_job
+from planner.planning.cycle.planning_cycle import Cycle, Status, Tick
 
-__all__ = ["Cycle", "Status", "Tick"]
+__all__ = ["Cycle", "Job", "Result", "Status", "Tick", "run_job"]

@@ -9,43 +9,55 @@ from datetime import date, datetime, timedelta
 from planner.model.errors import InputError
 from planner.model.problem import Notice
 from planner.model.state import Override, PlantState
-from planner.planning.cycle.jobs import Job, Result, changes_begun_step
-from planner.planning.cycle.triggers import Trigger, basis_change, level_alarm, outage_over, trust_change
+from planner.planning.cycle.in_force import agrees_with
+from planner.planning.cycle.plan_search import Job, Result
+from planner.planning.cycle.triggers import Trigger, input_change, level_alarm, outage_over, trust_change
 from planner.planning.state.cycle_state import DayData, HeldPlan, PlanInputs
-from planner.planning.state.feeds import Feeds
-from planner.planning.state.tracker import Tracker, carried_forward
-from planner.planning.state.watch import InputWatch
+from planner.planning.state.day_data import InputMonitor
+from planner.planning.state.estimator import StateEstimator, carry_forward
 from planner.scenario.horizon import DAY, day_of, day_start, plan_time
 from planner.site.schema import KINDS, Site
 
+# The pause after a failed job doubles from the first of these to the second.
 FIRST_RETRY, LONGEST_RETRY = timedelta(seconds=5), timedelta(minutes=5)
 # Re-plans that the plant causes may come this many at a time; on average they keep the set gap.
 PLANT_BURST = 3
-ASTRAY_GAP = timedelta(minutes=15)
+# Pumps and wells that do not follow the plan cause a re-plan at most this often.
+DEVIATION_GAP = timedelta(minutes=15)
+# A job is given up if the clock is set back to more than this before its start.
+LONGEST_SET_BACK = timedelta(hours=1)
+
+
+def planning_day(site: Site, now: datetime, current: HeldPlan | None) -> date:
+    """Return today's date. A clock that is corrected to just before the current plan does not change it."""
+    return day_of(site, max(now, current.plan.valid_from) if current else now)
 
 
 class ReplanPolicy:
-    """One job runs at a time, and today's comes before tomorrow's."""
+    """The re-plan policy turns triggers into jobs. One runs at a time, and today's before tomorrow's."""
 
-    def __init__(self, site: Site, watch: InputWatch, tracker: Tracker, *, carry_over: bool) -> None:
-        self.site = site
-        self._watch, self._tracker, self._carry_over = watch, tracker, carry_over
-        self._network = _network_digest(site)
+    def __init__(
+        self, site: Site, monitor: InputMonitor, estimator: StateEstimator, carry_over: bool
+    ) -> None:
+        self.site, self._monitor, self._estimator, self._carry_over = site, monitor, estimator, carry_over
+        self.waiting: str | None = None  # why a plan that is due cannot be made
+        self._network_digest = _network_digest(site)
         self._running: Job | None = None
         self._request: Trigger | None = None
-        self._looked_at: datetime | None = None  # when today was last planned again
+        self._replanned_at: datetime | None = None
         self._plant_replans: deque[datetime] = deque(maxlen=PLANT_BURST)
-        self._failed: dict[date, tuple[datetime, timedelta]] = {}
-        self._troubled_day: DayData | None = None
-        self.waiting: str | None = None
+        self._failed: dict[date, tuple[datetime, timedelta]] = {}  # when, and the pause that follows
+        self._troubled_day: DayData | None = None  # the last tomorrow for whose sake today was re-planned
 
-    def request(self, cause: Trigger) -> None:
-        if self._request is None or not cause.optional:
-            self._request = cause
+    def request(self, trigger: Trigger) -> None:
+        """Ask for a re-plan of today. An optional request does not displace one that is waiting."""
+        if self._request is None or not trigger.optional:
+            self._request = trigger
 
     def due(self, now: datetime, current: HeldPlan | None, coming: HeldPlan | None) -> Job | None:
+        """Return a new job if one is due. It supersedes the one that is running."""
         self.waiting = None
-        today = day_of(self.site, max(now, current.plan.valid_from) if current else now)
+        today = planning_day(self.site, now, current)
         if self._running and not self._is_wanted(self._running, today, current):
             self._running = None
         job = self._todays_job(today, now, current)
@@ -55,103 +67,107 @@ class ReplanPolicy:
         return job
 
     def close(self, result: Result, now: datetime, current: HeldPlan | None) -> bool:
-        """Whether the result is still to be used. If not, its cause comes up again."""
-        job = result.job
+        """End a job, and tell whether its result is still to be used. If not, its trigger comes up again."""
+        job, today = result.job, planning_day(self.site, now, current)
         if job is not self._running:
             return False
         self._running = None
-        today = day_of(self.site, max(now, current.plan.valid_from) if current else now)
-        if result.stopped or not self._is_wanted(job, today, current) or changes_begun_step(result, now):
+        if result.stopped or not self._is_wanted(job, today, current) or _changes_begun_step(result, now):
             return False
         self._failed.pop(job.day, None)
         if job.request is self._request:
             self._request = None
         if job.in_force:
-            self._looked_at = now
-        if job.cause.from_plant:
+            self._replanned_at = now
+        if job.trigger.from_plant:
             self._plant_replans.append(now)
-        if result.plan and job.day > today and not result.plan.within_limits:
-            self._try_to_help(job.basis.data)
+        tomorrow_fails = result.held and job.day > today and not result.held.plan.within_limits
+        if tomorrow_fails and self._carry_over and job.inputs.data != self._troubled_day:
+            # Today was planned before tomorrow's demand was known, and may yet leave it a better start.
+            self._troubled_day = job.inputs.data
+            self.request(Trigger("tomorrow cannot keep its limits from where today ends", optional=True))
         return True
 
     def fail(self, job: Job, now: datetime) -> None:
+        """End a job that has failed, and pause its day for twice as long as the last time."""
         if job is self._running:
             self._running = None
-            delay = (
-                min(2 * self._failed[job.day][1], LONGEST_RETRY) if job.day in self._failed else FIRST_RETRY
-            )
-            self._failed = {day: held for day, held in self._failed.items() if abs(day - job.day) <= DAY}
-            self._failed[job.day] = now, delay
-
-    def _try_to_help(self, tomorrow: DayData) -> None:
-        """Today was planned before tomorrow's demand was known, and may yet leave it a better start."""
-        if self._carry_over and tomorrow != self._troubled_day:
-            self._troubled_day = tomorrow
-            self.request(Trigger("tomorrow cannot keep its limits from where today ends", optional=True))
+            pause = 2 * self._failed[job.day][1] if job.day in self._failed else FIRST_RETRY
+            self._failed = {day: failed for day, failed in self._failed.items() if abs(day - job.day) <= DAY}
+            self._failed[job.day] = now, min(pause, LONGEST_RETRY)
 
     def _is_wanted(self, job: Job, today: date, current: HeldPlan | None) -> bool:
+        """Tell whether a job still fits the clock and the current plan."""
         if job.day == today:
-            return job.in_force is current and job.start <= self._tracker.carried.at + DAY / 24
+            return job.in_force is current and job.start <= self._estimator.estimate.at + LONGEST_SET_BACK
         return job.day == today + DAY and job.start == day_start(self.site, job.day)
 
     def _todays_job(self, day: date, now: datetime, current: HeldPlan | None) -> Job | None:
-        basis = self._basis(day, now, current)
-        if basis is None:
+        """Return a job if today has no plan, or a trigger calls for a new one."""
+        inputs = self._inputs(day, now, current)
+        if inputs is None:
             return None
         if self._running and self._running.day == day:
-            cause = basis_change(self._running.basis, basis, now, self.site.zone)
-            if cause and current:
-                cause = replace(cause, urgent=cause.urgent or self._running.cause.urgent)
+            trigger = input_change(self._running.inputs, inputs, now, self.site.zone)
+            if trigger and current and self._running.trigger.urgent:
+                trigger = replace(trigger, urgent=True)
         elif current:
-            cause = self._why_again(current, basis, now)
+            trigger = self._strongest_trigger(current, inputs, now)
         else:
-            cause = Trigger("there was no plan for today")
-        if cause is None or not (self._watch.settled or (cause.urgent and not cause.from_plant and current)):
+            trigger = Trigger("there was no plan for today")
+        if trigger is None or (self._running and trigger.optional):
             return None
-        if self._running and cause.optional:
+        cannot_wait = current and trigger.urgent and not trigger.from_plant
+        if not (self._monitor.settled or cannot_wait):
             return None
         if current is None and not self._carry_over:
-            return self._job(day, now, cause, basis, day_start(self.site, day), PlantState(), None)
-        state = self._tracker.state_now(self._watch.feeds)
-        return self._job(day, now, cause, basis, self._tracker.carried.at, state, current)
+            return self._job(day, now, trigger, inputs, day_start(self.site, day), PlantState())
+        state = self._estimator.starting_state(self._monitor.feeds)
+        return self._job(day, now, trigger, inputs, self._estimator.estimate.at, state, current)
 
     def _tomorrows_job(
         self, day: date, now: datetime, current: HeldPlan | None, coming: HeldPlan | None
     ) -> Job | None:
+        """Return a job if tomorrow's plan is due, or what it was made from has changed."""
         site = self.site
         if coming is None and now < plan_time(site, day, site.schedule.plan_at):
             return None
-        basis = self._basis(day, now, coming, follows=current.plan.revision if current else 0)
-        if basis is None or not self._watch.settled:
+        inputs = self._inputs(day, now, coming, follows=current.plan.revision if current else 0)
+        if inputs is None or not self._monitor.settled:
             return None
-        cause: Trigger | None = Trigger(f"the plan for {day} is due")
-        if old := self._running.basis if self._running else coming and coming.inputs:
-            cause = basis_change(old, basis, now, site.zone)
-            if cause is None and old.follows_revision != basis.follows_revision:
-                cause = Trigger(f"it follows on from revision {basis.follows_revision}")
-        if cause is None:
+        trigger: Trigger | None = Trigger(f"the plan for {day} is due")
+        if latest := self._running or coming:
+            trigger = input_change(latest.inputs, inputs, now, site.zone)
+            if trigger is None and latest.inputs.follows_revision != inputs.follows_revision:
+                trigger = Trigger(f"it follows on from revision {inputs.follows_revision}")
+        if trigger is None:
             return None
         start, state = day_start(site, day), PlantState()
         if self._carry_over:
-            at, known = self._tracker.carried.at, self._tracker.state_now(self._watch.feeds)
-            state = carried_forward(site, known, at, start, [current] if current else [], Feeds())
-        return self._job(day, now, cause, basis, start, state, None)
+            state = self._estimator.starting_state(self._monitor.feeds)
+            state = carry_forward(
+                site, state, self._estimator.estimate.at, start, [current] if current else []
+            )
+        return self._job(day, now, trigger, inputs, start, state)
 
-    def _why_again(self, current: HeldPlan, basis: PlanInputs, now: datetime) -> Trigger | None:
-        causes = [
-            basis_change(current.inputs, basis, now, self.site.zone),
-            level_alarm(self.site, current, self._tracker.drift_m3(current), self._tracker.gains_m3h, now),
-            outage_over(current, self._tracker.carried.at),
-            trust_change(current.inputs, basis),
+    def _strongest_trigger(self, current: HeldPlan, inputs: PlanInputs, now: datetime) -> Trigger | None:
+        """Return the most pressing reason to plan today again, if there is any."""
+        estimator = self._estimator
+        triggers = [
+            input_change(current.inputs, inputs, now, self.site.zone),
+            level_alarm(self.site, current, estimator.drift_m3(current), estimator.gains_m3h, now),
+            outage_over(current, estimator.estimate.at),
+            trust_change(current.inputs, inputs),
             self._request,
-            self._routine(current, now),
+            self._routine_trigger(current, now),
         ]
-        allowed = [cause for cause in causes if cause and (not cause.from_plant or self._may_heed_plant(now))]
-        return max(allowed, key=lambda cause: (cause.urgent, not cause.optional), default=None)
+        allowed = [each for each in triggers if each and (not each.from_plant or self._may_heed_plant(now))]
+        return max(allowed, key=lambda each: (each.urgent, not each.optional), default=None)
 
-    def _routine(self, current: HeldPlan, now: datetime) -> Trigger | None:
-        since = abs(now - max(current.plan.valid_from, self._looked_at or current.plan.valid_from))
-        if since >= ASTRAY_GAP and (deviating := self._tracker.strayed):
+    def _routine_trigger(self, current: HeldPlan, now: datetime) -> Trigger | None:
+        """Return an optional trigger if links have deviated, or the set time has passed since a re-plan."""
+        since = abs(now - max(current.plan.valid_from, self._replanned_at or current.plan.valid_from))
+        if since >= DEVIATION_GAP and (deviating := self._estimator.have_deviated):
             return Trigger(f"{', '.join(sorted(deviating))} did not follow the plan", optional=True)
         minutes = self.site.replan.every_minutes
         if minutes and since >= timedelta(minutes=minutes):
@@ -162,77 +178,77 @@ class ReplanPolicy:
         window = PLANT_BURST * timedelta(minutes=self.site.replan.min_gap_minutes)
         return len(self._plant_replans) < PLANT_BURST or abs(now - self._plant_replans[0]) >= window
 
-    def _basis(self, day: date, now: datetime, held: HeldPlan | None, follows: int = 0) -> PlanInputs | None:
-        """Data that has gone, as after a restart without retained messages, does not undo a plan."""
+    def _inputs(self, day: date, now: datetime, held: HeldPlan | None, follows: int = 0) -> PlanInputs | None:
+        """Return what a day's plan would be made from now, or None while it is paused or lacks data."""
         if day in self._failed and abs(now - self._failed[day][0]) < self._failed[day][1]:
             return None
-        data = self._watch.day(day, now)
-        if held and held.inputs.network_digest == self._network:
+        data, feeds = self._monitor.day(day, now), self._monitor.feeds
+        if held and held.inputs.network_digest == self._network_digest:
             data = _better_of(data, held.inputs.data)
         if isinstance(data, InputError):
-            self.waiting = "; ".join(data.messages) if self._watch.settled else None
+            self.waiting = "; ".join(data.messages) if self._monitor.settled else None
             return None
-        unmeasured = self._watch.unmeasured
-        outages = self._outages(data.edges[0], data.edges[-1] + (DAY if self._carry_over else timedelta()))
-        return PlanInputs(
-            data=data,
-            outages=outages,
-            network_digest=self._network,
-            unmeasured=unmeasured,
-            follows_revision=follows,
-        )
-
-    def _outages(self, start: datetime, end: datetime) -> tuple[Override, ...]:
-        feeds = self._watch.feeds
+        start, end = data.edges[0], data.edges[-1] + (DAY if self._carry_over else timedelta())
         reported = [Override(name, start, None) for name, usable in feeds.availability.items() if not usable]
-        outages = (*self.site.overrides, *feeds.outages, *reported)
-        return tuple(o for o in outages if o.start < end and (o.end is None or o.end > start))
+        known = (*self.site.overrides, *feeds.outages, *reported)
+        outages = tuple(o for o in known if o.start < end and (o.end is None or o.end > start))
+        return PlanInputs(data, outages, self._network_digest, self._monitor.unmeasured, follows)
 
     def _job(
         self,
         day: date,
         now: datetime,
-        cause: Trigger,
-        basis: PlanInputs,
+        trigger: Trigger,
+        inputs: PlanInputs,
         start: datetime,
         state: PlantState,
-        in_force: HeldPlan | None,
+        in_force: HeldPlan | None = None,
     ) -> Job:
-        following = self._watch.day(day + DAY, now, impatient=True) if self._carry_over else None
-        today = start <= now or in_force is not None
-        job = Job(
+        """Complete a job with the next day's data, the warnings on its inputs, and what the plant does."""
+        feeds, provenance = self._monitor.feeds, inputs.data.provenance
+        warnings = [notice for notices in feeds.notices.values() for notice in notices]
+        tomorrow = None
+        if self._carry_over:
+            tomorrow = self._monitor.day(day + DAY, now, impatient=True)
+            warnings += [notice for level in feeds.levels.values() for notice in level.notices]
+            warnings += [_level_stand_in(name, state) for name in inputs.unmeasured]
+            if all(name in state.volumes_m3 for name in self.site.reservoirs):  # else they are assumed
+                provenance = replace(provenance, levels="predicted" if inputs.unmeasured else "measured")
+        if is_today := start <= now or in_force is not None:
+            self._estimator.have_deviated.clear()
+        return Job(
             site=self.site,
             day=day,
             now=now,
-            cause=cause,
-            basis=basis,
+            trigger=trigger,
+            inputs=inputs,
             start=start,
             state=state,
-            following=following if isinstance(following, DayData) else None,
+            provenance=provenance,
+            warnings=tuple(warnings),
+            tomorrow=tomorrow if isinstance(tomorrow, DayData) else None,
             in_force=in_force,
-            deviating=self._tracker.deviating,
-            gains_m3h=self._tracker.gains_m3h if today else {},
-            request=self._request if today else None,
-            warnings=tuple(notice for notices in self._watch.feeds.notices.values() for notice in notices),
-        )
-        if today:
-            self._tracker.strayed.clear()
-        return self._with_levels(job) if self._carry_over else job
-
-    def _with_levels(self, job: Job) -> Job:
-        unknown = [name for name in self.site.reservoirs if name not in job.state.volumes_m3]
-        notices = [notice for level in self._watch.feeds.levels.values() for notice in level.notices]
-        for name in job.basis.unmeasured:
-            stand_in = "the site file's initial volume" if name in unknown else "the plan's prediction"
-            notices.append(Notice("level_stand_in", f"{name}: no level is believed; {stand_in} stands in"))
-        return replace(
-            job,
-            levels="assumed" if unknown else "predicted" if job.basis.unmeasured else "measured",
-            warnings=(*job.warnings, *notices),
+            deviating=self._estimator.deviating,
+            gains_m3h=self._estimator.gains_m3h if is_today else {},
+            request=self._request if is_today else None,
         )
 
 
-def _better_of(latest: DayData | InputError, held: DayData) -> DayData | InputError:
+def _level_stand_in(name: str, state: PlantState) -> Notice:
+    stand_in = "the plan's prediction" if name in state.volumes_m3 else "the site file's initial volume"
+    return Notice("level_stand_in", f"{name}: no level is believed; {stand_in} stands in")
+
+
+def _changes_begun_step(result: Result, now: datetime) -> bool:
+    """Tell whether a step began under the old plan while the search ran, and the new plan differs there."""
+    job = result.job
+    if result.held is None or job.in_force is None or job.trigger.urgent:
+        return False
+    return not agrees_with(job.in_force, [s for s in result.held.plan.steps if job.now <= s.start < now])
+
+
+def _better_of(latest: DayData | InputError, held: DayData) -> DayData:
+    """Return the latest data, with the held plan's for what has gone, as after a restart."""
     if isinstance(latest, InputError):
         return held
     if latest.provenance.demand == "stand_in" and held.provenance.demand == "received":
@@ -243,7 +259,7 @@ def _better_of(latest: DayData | InputError, held: DayData) -> DayData | InputEr
 
 
 def _network_digest(site: Site) -> str:
-    """Defaults are left out, so that a new key in a later version changes nothing."""
+    """Return a digest of the keys that shape a plan. It omits defaults, so that a new key changes nothing."""
     keys = {*KINDS, "site", "timezone", "currency", "horizon", "not_together", "contract", "forecast"}
     plain = site.model_dump(include=keys, exclude_defaults=True, warnings=False)
     text = json.dumps(

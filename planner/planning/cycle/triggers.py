@@ -1,7 +1,7 @@
-"""Why a held plan should be made again."""
+"""Finds the triggers: the reasons why a held plan should be made again."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -9,27 +9,31 @@ from planner.model.elements import PerStep, Reservoir
 from planner.model.limits import LEVEL_KINDS
 from planner.model.state import Override
 from planner.planning.state.cycle_state import DayData, HeldPlan, PlanInputs
-from planner.planning.state.trend import guarded
+from planner.planning.state.estimator import with_trend_margin
 from planner.site.schema import Site
 
 # Shares of a reservoir's capacity by which a level may be heading past a limit. The cheapest plan
 # touches its limits, so without them a gauge's noise would call for a new plan all day.
 NEAR_TOLERANCE = 0.001  # in this step and the next
 FAR_TOLERANCE = 0.01
+# A smaller drift is only rounding.
+LEAST_DRIFT_M3 = 1e-3
 
 
 @dataclass(frozen=True, slots=True)
 class Trigger:
+    """A trigger is a reason to plan, with a sentence for the log and the plan's history."""
+
     sentence: str
     urgent: bool = False  # the step that has begun may change
     optional: bool = False  # nothing is published if the schedule in force is good enough
     from_plant: bool = False  # a faulty sensor could raise it without end
 
 
-def basis_change(old: PlanInputs, new: PlanInputs, now: datetime, zone: ZoneInfo) -> Trigger | None:
-    """Only what lies ahead counts."""
-    if cause := _outage_change(old, new, now, zone):
-        return cause
+def input_change(old: PlanInputs, new: PlanInputs, now: datetime, zone: ZoneInfo) -> Trigger | None:
+    """Return a trigger if the outages, the site file or the data have changed for the time ahead."""
+    if trigger := _outage_change(old, new, now, zone):
+        return trigger
     if old.network_digest != new.network_digest:
         return Trigger("the site file has changed")
     if old.data is not new.data and (changes := _data_changes(old.data, new.data, now)):
@@ -38,6 +42,7 @@ def basis_change(old: PlanInputs, new: PlanInputs, now: datetime, zone: ZoneInfo
 
 
 def trust_change(old: PlanInputs, new: PlanInputs) -> Trigger | None:
+    """Return a trigger if a level is no longer believed, or is believed again."""
     if lost := [name for name in new.unmeasured if name not in old.unmeasured]:
         return Trigger(f"the level of {', '.join(lost)} is no longer believed", from_plant=True)
     if found := [name for name in old.unmeasured if name not in new.unmeasured]:
@@ -46,8 +51,11 @@ def trust_change(old: PlanInputs, new: PlanInputs) -> Trigger | None:
 
 
 def outage_over(held: HeldPlan, now: datetime) -> Trigger | None:
-    """A plan keeps an outage for each step that it touches, but a broken limit cannot wait that out."""
-    began = held.plan.steps[held.step_at(now)].start
+    """Return a trigger if an outage has ended inside the running step, and a level is to break its limit.
+
+    A plan keeps an outage for each step that it touches, but a broken limit cannot wait that out.
+    """
+    began = held.running_step(now).start
     over = [outage.element for outage in held.inputs.outages if outage.end and began < outage.end <= now]
     if over and any(v.kind in LEVEL_KINDS and v.end > now for v in held.plan.violations):
         return Trigger(f"{', '.join(dict.fromkeys(over))} is back in service")
@@ -57,23 +65,22 @@ def outage_over(held: HeldPlan, now: datetime) -> Trigger | None:
 def level_alarm(
     site: Site, held: HeldPlan, drift_m3: Mapping[str, float], gains_m3h: Mapping[str, float], now: datetime
 ) -> Trigger | None:
-    """A limit that the plan will break from these levels, or a drift past the set amount."""
-    drifting = [r for r in held.problem.reservoirs if abs(drift_m3.get(r.name, 0.0)) > 1e-3]
-    causes = [
-        _limit_ahead(held, guarded(r, gains_m3h.get(r.name, 0.0)), drift_m3[r.name], now) for r in drifting
-    ]
+    """Return a trigger if the plan will break a limit from these levels, or a drift is too large."""
+    drifting = [r for r in held.problem.reservoirs if abs(drift_m3.get(r.name, 0.0)) > LEAST_DRIFT_M3]
+    triggers = [_limit_ahead(held, with_trend_margin(r, gains_m3h), drift_m3[r.name], now) for r in drifting]
     for reservoir in drifting:
         drift, limit = drift_m3[reservoir.name], site.replan.drift_limit_m3(reservoir.capacity_m3)
         if limit is not None and abs(drift) > limit:
-            side = "above" if drift > 0 else "below"
-            causes.append(
-                Trigger(f"{reservoir.name} is {abs(drift):.0f} m3 {side} the plan", from_plant=True)
-            )
-    return max((cause for cause in causes if cause), key=lambda cause: cause.urgent, default=None)
+            sentence = f"{reservoir.name} is {abs(drift):.0f} m3 {'above' if drift > 0 else 'below'} the plan"
+            triggers.append(Trigger(sentence, from_plant=True))
+    return max(filter(None, triggers), key=lambda trigger: trigger.urgent, default=None)
 
 
 def _limit_ahead(held: HeldPlan, reservoir: Reservoir, drift_m3: float, now: datetime) -> Trigger | None:
-    """Half of a margin may be used up: that is what it is for."""
+    """Return a trigger if the planned levels, shifted by the drift, pass a limit or come close to it.
+
+    Half of a margin may be used up: that is what it is for.
+    """
     running, falling = held.step_at(now), drift_m3 < 0
     sign = 1 if falling else -1  # turns a maximum into a minimum
     limits = reservoir.min_m3 if falling else reservoir.max_m3
@@ -91,10 +98,11 @@ def _limit_ahead(held: HeldPlan, reservoir: Reservoir, drift_m3: float, now: dat
 
 
 def _outage_change(old: PlanInputs, new: PlanInputs, now: datetime, zone: ZoneInfo) -> Trigger | None:
+    """Return a trigger if an outage has been added or withdrawn. One in the running step is urgent."""
     if old.outages == new.outages:
         return None
     edges = new.data.edges
-    before, after = (_ahead(basis.outages, max(now, edges[0])) for basis in (old, new))
+    before, after = (_ahead(inputs.outages, max(now, edges[0])) for inputs in (old, new))
     if added := [outage for outage in after if not any(_covers(known, outage) for known in before)]:
         step_end = edges[min(new.data.step_at(now) + 1, len(edges) - 1)]
         sentence = "; ".join(_describe(outage, zone) for outage in added)
@@ -105,14 +113,12 @@ def _outage_change(old: PlanInputs, new: PlanInputs, now: datetime, zone: ZoneIn
 
 
 def _ahead(outages: Iterable[Override], start: datetime) -> list[Override]:
-    return [
-        Override(outage.element, max(outage.start, start), outage.end, outage.state, outage.flow_m3h)
-        for outage in outages
-        if outage.end is None or outage.end > start
-    ]
+    """Return what is left of the outages from a moment on."""
+    return [replace(o, start=max(o.start, start)) for o in outages if o.end is None or o.end > start]
 
 
 def _covers(outer: Override, inner: Override) -> bool:
+    """Tell whether one override orders the same as another, for all of the other's time."""
     same = (outer.element, outer.state, outer.flow_m3h) == (inner.element, inner.state, inner.flow_m3h)
     lasts = outer.end is None or (inner.end is not None and inner.end <= outer.end)
     return same and outer.start <= inner.start and lasts
@@ -125,6 +131,7 @@ def _describe(outage: Override, zone: ZoneInfo) -> str:
 
 
 def _data_changes(old: DayData, new: DayData, now: datetime) -> list[str]:
+    """Return a sentence for the demand and one for the prices, if they differ from the running step on."""
     first, changes = new.step_at(now), []
     if old.provenance.demand == "stand_in" and new.provenance.demand == "received":
         changes.append("the demand forecast has come")

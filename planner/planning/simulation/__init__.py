@@ -1,1 +1,1 @@
-"""The cycle against a simulated plant: the demo, the tests and the backtest."""
+"""Runs the cycle against a simulated plant, for the backtest, the demo and the tests."""

@@ -1,21 +1,17 @@
-"""Runs the planning cycle over past days against a simulated plant, beside level-switch control."""
+"""Runs the planning cycle over past days against a simulated plant, beside the baseline."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Literal
 
 from planner.model.errors import InputError
-from planner.model.plan import Step
-from planner.model.problem import Problem, Schedule
 from planner.planning.baseline.cost import storage_allowance
-from planner.planning.baseline.level_control import level_control
 from planner.planning.cycle import Cycle
-from planner.planning.simulation.closed_loop import ClosedLoop
 from planner.planning.simulation.ledger import Account, Ledger
-from planner.planning.simulation.plant import SimulatedPlant
-from planner.planning.state.carry import as_run
+from planner.planning.simulation.plant import ClosedLoop, SimulatedPlant
 from planner.planning.state.cycle_state import DayData
 from planner.planning.state.day_data import day_data
 from planner.planning.state.feeds import Feeds
@@ -24,22 +20,28 @@ from planner.site.schema import Site
 
 Forecast = Literal["perfect", "past"]
 
+# On a forecast the plant drifts from the plan, so it reports its levels inside a step too.
 READING_INTERVAL = timedelta(minutes=15)
-_MENDED_CODES = ("demand_stand_in", "gap_filled")
+MOST_REASONS = 3  # that are given for a skipped day
+_GAP_CODES = ("demand_stand_in", "gap_filled")
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, slots=True)
 class Day:
+    """A day of a backtest holds the account under the plans, and that under the baseline."""
+
     date: date
-    status: str  # of the plan with which it began
-    replans: int
     planned: Account
     baseline: Account
-    missing: tuple[str, ...] = ()  # the gaps in its data, and what stood in
+    status: str  # of the plan with which it began
+    replans: int
+    missing: tuple[str, ...]  # the gaps in its data, and what stood in
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, slots=True)
 class Backtest:
+    """A backtest holds the days that were planned, and the reason for each that was skipped."""
+
     site: Site
     first: date
     last: date
@@ -50,10 +52,12 @@ class Backtest:
 
     @property
     def planned(self) -> Account:
+        """Return the account of all days under the plans."""
         return Account.total([day.planned for day in self.days])
 
     @property
     def baseline(self) -> Account:
+        """Return the account of all days under the baseline."""
         return Account.total([day.baseline for day in self.days])
 
 
@@ -65,101 +69,69 @@ def backtest(
     forecast: Forecast = "perfect",
     on_day: Callable[[date], None] = lambda day: None,
 ) -> Backtest:
-    """`feeds` holds the demand that was measured and the prices that were paid. Both dates count."""
-    trial = _Trial(site, feeds, first, forecast)
-    days, skipped = [], {}
+    """Run two plants from `first` to `last` inclusive, one under the plans and one under the baseline.
+
+    `feeds` holds the demand that was measured and the prices that were paid. A day that cannot be
+    planned is skipped, and both plants stand still across it.
+    """
+    real_day = lru_cache(maxsize=1)(partial(_real_day, site, feeds))
+    plant, baseline_plant = (SimulatedPlant(site, day_start(site, first), real_day) for _ in range(2))
+    ledger, baseline_ledger = Ledger(), Ledger()
+    source = site.forecast.model_copy(update={"demand": "past" if forecast == "past" else "input"})
+    cycle = Cycle(site.model_copy(update={"forecast": source}), settle_seconds=0, carry_over=True)
+    loop = ClosedLoop(cycle, plant, feeds)
+
+    def run_day(day: date) -> tuple[str, int, tuple[str, ...]]:
+        """Enter a day in both ledgers. Return its first plan's status, its re-plans and its gaps."""
+        data = real_day(day)
+        plant.now = baseline_plant.now = data.edges[0]
+        loop.plan()
+        if (opening := cycle.state.current) is None:
+            raise InputError(cycle.status(plant.now).waiting or "no plan was made")
+        intervals, issued = loop.play(data.edges[1:] if forecast == "perfect" else _reading_times(data.edges))
+        baseline_intervals = baseline_plant.run_baseline_day()
+        ledger.add_day(day, plant.simulator.problem, intervals)
+        baseline_ledger.add_day(day, baseline_plant.simulator.problem, baseline_intervals)
+        replans = sum(held.plan.valid_until == data.edges[-1] for held in issued)
+        notices = (*data.demand_warnings, *data.tariff_warnings)
+        return opening.plan.status, replans, tuple(n.message for n in notices if n.code in _GAP_CODES)
+
+    notes, skipped = {}, {}
     for day in (first + count * DAY for count in range((last - first).days + 1)):
         try:
-            days.append(trial.run_day(day))
+            notes[day] = run_day(day)
         except InputError as error:
-            skipped[day] = error.messages[0] if len(error.messages) == 1 else "; ".join(error.messages[:3])
+            skipped[day] = "; ".join(error.messages[:MOST_REASONS])
         on_day(day)
-    if not days:
+    if not notes:
         raise InputError(f"no day from {first} to {last} can be planned", f"{first}: {skipped[first]}")
-    allowance, closing = trial.storage_allowance(), days[-1].baseline
-    days[-1] = replace(days[-1], baseline=replace(closing, cost=closing.cost + allowance))
-    return Backtest(
-        site=site,
-        first=first,
-        last=last,
-        forecast=forecast,
-        days=tuple(days),
-        skipped=skipped,
-        storage_allowance=allowance,
-    )
+
+    planned, baseline, last_run = ledger.accounts(), baseline_ledger.accounts(), max(notes)
+    allowance = storage_allowance(baseline_plant.simulator.problem, ledger.water_m3, baseline_ledger.water_m3)
+    baseline[last_run] = replace(baseline[last_run], cost=baseline[last_run].cost + allowance)
+    days = tuple(Day(day, planned[day], baseline[day], *notes[day]) for day in notes)
+    return Backtest(site, first, last, forecast, days, skipped, allowance)
 
 
-class _Trial:
-    """Two plants that meet the same demand. Across a skipped day both stand still."""
+def _real_day(site: Site, feeds: Feeds, day: date) -> DayData:
+    """Return a day's measured demand and paid prices, or raise InputError.
 
-    def __init__(self, site: Site, feeds: Feeds, first: date, forecast: Forecast) -> None:
-        source = site.forecast.model_copy(update={"demand": "past" if forecast == "past" else "input"})
-        self.site, self._feeds, self._foresight = site, feeds, forecast == "perfect"
-        cycle = Cycle(site.model_copy(update={"forecast": source}), settle_seconds=0, carry_over=True)
-        self._ours, self._rival = (
-            SimulatedPlant(site, day_start(site, first), self._demand) for _ in range(2)
-        )
-        self._rehearsal = ClosedLoop(cycle, self._ours, feeds)
-        self._our_ledger, self._rival_ledger = Ledger(site), Ledger(site)
-
-    def run_day(self, day: date) -> Day:
-        truth = self._truth = _measured(self.site, self._feeds, day)
-        self._ours.now = self._rival.now = truth.edges[0]
-        self._rehearsal.plan()
-        if (opening := self._rehearsal.cycle.state.current) is None:
-            raise InputError(self._rehearsal.cycle.status(truth.edges[0]).waiting or "no plan was made")
-        runs, issued = self._rehearsal.play(truth.edges[1:] if self._foresight else _readings(truth.edges))
-        rival = self._last_day = truth.problem(self.site, self._rival_ledger.state)
-        rival_runs = self._rival.follow(truth.edges[-1], _steps(self.site, rival, level_control(rival)))
-        notices = (*truth.demand_warnings, *truth.tariff_warnings)
-        return Day(
-            date=day,
-            status=opening.plan.status,
-            replans=sum(held.plan.valid_until == truth.edges[-1] for held in issued),
-            planned=self._our_ledger.close_day(truth.problem(self.site, self._our_ledger.state), runs),
-            baseline=self._rival_ledger.close_day(rival, rival_runs),
-            missing=tuple(notice.message for notice in notices if notice.code in _MENDED_CODES),
-        )
-
-    def storage_allowance(self) -> float:
-        """What level control would pay, or save, to end with the same water in store."""
-        ours, theirs = self._our_ledger.water_m3, self._rival_ledger.water_m3
-        return storage_allowance(self._last_day, {name: ours[name] - theirs[name] for name in ours})
-
-    def _demand(self, moment: datetime) -> dict[str, float]:
-        step = self._truth.step_at(moment)
-        return {name: flows[step] for name, flows in self._truth.demands_m3h.items()}
-
-
-def _measured(site: Site, feeds: Feeds, day: date) -> DayData:
-    """A gap inside the record of demand is bridged. A guessed price would make the saving a guess."""
+    A gap inside the record of demand is bridged. A missing price is not: it would make the saving a guess.
+    """
     start, end = day_start(site, day), day_start(site, day + DAY)
     for name, series in feeds.demand.items():
         if not series.profile and (span := series.span) and (end <= span[0] or span[1] <= start):
-            first, last = (moment.astimezone(site.zone) for moment in span)
-            raise InputError(
-                f"demand {name}: the data runs from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}"
-            )
+            first, last = (f"{moment.astimezone(site.zone):%Y-%m-%d %H:%M}" for moment in span)
+            raise InputError(f"demand {name}: the data runs from {first} to {last}")
     data = day_data(site, feeds, day)
     if gaps := [notice.message for notice in data.tariff_warnings if notice.code == "tariff_stand_in"]:
-        raise InputError(gaps[0].rpartition("; ")[0])
+        raise InputError(gaps[0].rpartition("; ")[0])  # without the words on what stands in
     return data
 
 
-def _readings(edges: Sequence[datetime]) -> Iterator[datetime]:
+def _reading_times(edges: Sequence[datetime]) -> Iterator[datetime]:
+    """Yield the moments at which the plant reports: each step's end, and at intervals before it."""
     for moment, end in pairwise(edges):
         while moment < end:
             moment = min(moment + READING_INTERVAL, end)
             yield moment
-
-
-def _steps(site: Site, problem: Problem, schedule: Schedule) -> list[Step]:
-    steps = []
-    for index, (start, end) in enumerate(pairwise(problem.edges)):
-        states = {name: row[index] for name, row in zip(site.pumps, schedule.pump_states, strict=True)}
-        wells = {name: row[index] for name, row in zip(site.wells, schedule.well_flows_m3h, strict=True)}
-        links = {
-            name: row[index] for name, row in zip(site.transfers, schedule.transfer_flows_m3h, strict=True)
-        }
-        steps.append(as_run(site, Step(start, end, 0.0, {}, {}, {}, links, {}, {}), states, wells))
-    return steps

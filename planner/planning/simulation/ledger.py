@@ -1,21 +1,23 @@
-"""The account of what a simulated plant did: money, energy, starts and levels."""
+"""Keeps the account of what a simulated plant did: money, energy, starts and levels."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from datetime import timedelta
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
 
+from planner.model.balance import demand_charge
 from planner.model.problem import Problem
+from planner.model.simulator import Interval
 from planner.model.state import PlantState
-from planner.planning.simulation.plant import Run
-from planner.planning.state.carry import after_running, at_day_start, forced_wells, initial_state, loads_kw
-from planner.scenario.horizon import day_of
-from planner.site.schema import Site
 
 TOLERANCE_M3 = 1e-3
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Account:
+    """An account holds the figures of one day, or of several. Their names are those of the JSON."""
+
     cost: float
     energy_kwh: float
     starts: int
@@ -28,84 +30,88 @@ class Account:
 
     @classmethod
     def total(cls, accounts: Sequence["Account"]) -> "Account":
+        """Return the account of one or more days together."""
         summed = [name for name in cls.__dataclass_fields__ if name != "lowest_m3"]
-        names = accounts[0].lowest_m3 if accounts else ()
         return cls(
             **{name: sum(getattr(account, name) for account in accounts) for name in summed},
-            lowest_m3={name: min(account.lowest_m3[name] for account in accounts) for name in names},
+            lowest_m3=_lowest([account.lowest_m3 for account in accounts]),
         )
 
 
 class Ledger:
-    """Prices a plant's days one after another, and keeps its state between them."""
+    """A ledger takes an entry for each interval that a plant has run, and sums the entries by day."""
 
-    def __init__(self, site: Site) -> None:
-        self.site = site
-        self.state = PlantState()
-        self._owed_m3 = dict.fromkeys(site.reservoirs, 0.0)
+    def __init__(self) -> None:
+        # What is in store, less all demand that went without: running dry is no saving.
+        self.water_m3: dict[str, float] = {}
+        self._unserved_m3: dict[str, float] = defaultdict(float)
+        self._entries: list[dict[str, Any]] = []
+        self._closings: dict[date, dict[str, Any]] = {}  # the figures that only a whole day has
 
-    @property
-    def water_m3(self) -> dict[str, float]:
-        """What is in store, less all demand that went without: running dry is no saving."""
-        return {name: self.state.volumes_m3[name] - owed for name, owed in self._owed_m3.items()}
-
-    def close_day(self, day: Problem, runs: Sequence[Run]) -> Account:
-        """`day` holds the real prices and limits, and starts from this ledger's state."""
-        by_step = _by_step(day, runs)
-        state = opening = initial_state(day)
-        cost = energy_kwh = 0.0
-        for index, step_runs in enumerate(by_step):
-            prices = {None: day.price[index]} | {s.name: s.price[index] for s in day.power_stations}
-            for step, *_ in step_runs:
-                hours, loads = (step.end - step.start) / timedelta(hours=1), loads_kw(self.site, step)
-                energy_kwh += hours * sum(loads.values())
-                cost += hours * sum(load * prices[name] for name, load in loads.items())
-                state = after_running(self.site, state, step, step.end - step.start, forced_wells(day, index))
-        state = replace(state, volumes_m3=runs[-1].volumes_m3)
-        self.state = at_day_start(self.site, state, day_of(self.site, day.edges[-1]))
-        sides = [_sides(day, index, step_runs) for index, step_runs in enumerate(by_step)]
-        losses = [lost for run in runs for lost in run.lost_m3.values()]
-        for name in self._owed_m3:
-            self._owed_m3[name] -= sum(min(0.0, run.lost_m3[name]) for run in runs)
-        return Account(
-            cost=cost + _other_costs(day, opening, state),
-            energy_kwh=energy_kwh,
-            starts=sum(history.starts_used for history in state.pumps.values()),
-            steps_outside_limits=sum(below or above for below, above in sides),
-            steps_below_minimum=sum(below for below, _ in sides),
-            days_off_end_target=int(_misses_end_target(day, state.volumes_m3)),
-            unserved_m3=-sum(lost for lost in losses if lost < 0),
-            spilt_m3=sum(lost for lost in losses if lost > 0),
-            lowest_m3={name: min(run.volumes_m3[name] for run in runs) for name in state.volumes_m3},
+    def add_day(self, day: date, problem: Problem, intervals: Sequence[Interval]) -> None:
+        """Enter a whole day. `problem` holds its real prices and limits, and the state that it began with."""
+        for interval in intervals:
+            self._entries.append(_entry(day, problem, interval))
+            for name, lost_m3 in interval.lost_m3.items():
+                self._unserved_m3[name] += max(0.0, -lost_m3)
+        closing = intervals[-1].state
+        volumes = closing.volumes_m3
+        self._entries[-1]["cost"] += _costs_beside_energy(problem, closing)
+        self.water_m3 = {name: volume - self._unserved_m3[name] for name, volume in volumes.items()}
+        on_target = all(
+            r.end_min_m3 - TOLERANCE_M3 <= volumes[r.name] <= r.end_max_m3 + TOLERANCE_M3
+            for r in problem.reservoirs
         )
+        self._closings[day] = {
+            "starts": sum(history.starts_used for history in closing.pumps.values()),
+            "days_off_end_target": int(not on_target),
+            "lowest_m3": _lowest([interval.state.volumes_m3 for interval in intervals]),
+        }
+
+    def accounts(self) -> dict[date, Account]:
+        """Return each day's account."""
+        import pandas as pd
+
+        steps = pd.DataFrame(self._entries).groupby(["day", "step"]).sum()
+        counts = ["steps_outside_limits", "steps_below_minimum"]
+        steps[counts] = steps[counts] > 0  # a step counts once, however many intervals it has
+        days: dict[Any, Any] = steps.groupby("day").sum().to_dict("index")
+        return {day: Account(**sums, **self._closings[day]) for day, sums in days.items()}
 
 
-def _by_step(day: Problem, runs: Sequence[Run]) -> list[list[Run]]:
-    steps: list[list[Run]] = [[]]
-    for run in runs:
-        if run.step.start >= day.edges[len(steps)]:
-            steps.append([])
-        steps[-1].append(run)
-    return steps
+def _entry(day: date, problem: Problem, interval: Interval) -> dict[str, Any]:
+    """Return an interval's figures. A loss of water always breaks a limit, a level only at a step's end."""
+    step, volumes, loads = interval.step, interval.state.volumes_m3, interval.load_kw
+    hours = (interval.end - interval.start).total_seconds() / 3600
+    unserved_m3 = spilt_m3 = 0.0
+    below = above = False
+    for lost_m3 in interval.lost_m3.values():
+        unserved_m3 += max(0.0, -lost_m3)
+        spilt_m3 += max(0.0, lost_m3)
+        below |= lost_m3 < -TOLERANCE_M3
+        above |= lost_m3 > TOLERANCE_M3
+    if interval.end == problem.edges[step + 1]:
+        below |= any(volumes[r.name] < r.min_m3[step] - TOLERANCE_M3 for r in problem.reservoirs)
+        above |= any(volumes[r.name] > r.max_m3[step] + TOLERANCE_M3 for r in problem.reservoirs)
+    return {
+        "day": day,
+        "step": step,
+        "cost": hours * sum(loads[name] * meter.price[step] for name, meter in problem.meters.items()),
+        "energy_kwh": hours * sum(loads.values()),
+        "steps_outside_limits": below or above,
+        "steps_below_minimum": below,
+        "unserved_m3": unserved_m3,
+        "spilt_m3": spilt_m3,
+    }
 
 
-def _other_costs(day: Problem, opening: PlantState, closing: PlantState) -> float:
-    starts = sum(pump.start_cost * closing.pumps[pump.name].starts_used for pump in day.pumps)
-    water = sum(well.water_cost_per_m3 * closing.wells[well.name].drawn_m3 for well in day.wells)
-    rises = {name: peak - opening.peaks_kw[name] for name, peak in closing.peaks_kw.items()}
-    return starts + water + sum(s.demand_charge_per_kw * rises.get(s.name, 0.0) for s in day.power_stations)
+def _costs_beside_energy(problem: Problem, closing: PlantState) -> float:
+    """Return what a day's starts, water and peaks cost, from the state at its end."""
+    starts = sum(pump.start_cost * closing.pumps[pump.name].starts_used for pump in problem.pumps)
+    water = sum(well.water_cost_per_m3 * closing.wells[well.name].drawn_m3 for well in problem.wells)
+    peaks = sum(demand_charge(s, closing.peaks_kw.get(s.name, 0.0)) for s in problem.power_stations)
+    return float(starts + water + peaks)
 
 
-def _sides(day: Problem, index: int, runs: Sequence[Run]) -> tuple[bool, bool]:
-    """Whether any reservoir ends the step below its limits or ran dry, and whether above or spilt."""
-    volumes, losses = runs[-1].volumes_m3, [lost for run in runs for lost in run.lost_m3.values()]
-    below = any(volumes[r.name] < r.min_m3[index] - TOLERANCE_M3 for r in day.reservoirs)
-    above = any(volumes[r.name] > r.max_m3[index] + TOLERANCE_M3 for r in day.reservoirs)
-    return below or min(losses) < -TOLERANCE_M3, above or max(losses) > TOLERANCE_M3
-
-
-def _misses_end_target(day: Problem, volumes_m3: Mapping[str, float]) -> bool:
-    return not all(
-        r.end_min_m3 - TOLERANCE_M3 <= volumes_m3[r.name] <= r.end_max_m3 + TOLERANCE_M3
-        for r in day.reservoirs
-    )
+def _lowest(volumes_m3: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    return {name: min(volumes[name] for volumes in volumes_m3) for name in volumes_m3[0]}

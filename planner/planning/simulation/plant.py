@@ -1,74 +1,123 @@
-"""A simulated plant: it follows a plan, but meets the demand that really comes."""
+"""Simulates a plant that follows its plans, alone or in a closed loop with the planning cycle."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from datetime import datetime, timedelta
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from datetime import date, datetime
 
-from planner.model.plan import Plan, Step
-from planner.model.state import Override
-from planner.planning.state.carry import as_run, net_flows_m3h
-from planner.scenario.horizon import edges_between
+from planner.ingest.readings.levels import Level
+from planner.model.plan import Plan
+from planner.model.simulator import ByName, Interval
+from planner.model.state import Override, PlantState
+from planner.planning.cycle import Cycle, run_job
+from planner.planning.simulators import simulator_for
+from planner.planning.state.cycle_state import DayData, HeldPlan
+from planner.planning.state.estimator import at_day_start
+from planner.planning.state.feeds import Feeds
+from planner.scenario.horizon import day_edges, day_of
 from planner.site.schema import Site
-
-HOUR = timedelta(hours=1)
-
-
-class Run(NamedTuple):
-    """A stretch of time with steady flows, and how it ended."""
-
-    step: Step  # its times and flows are those of the stretch
-    volumes_m3: Mapping[str, float]
-    lost_m3: Mapping[str, float]  # spilt if positive, unserved if negative
 
 
 class SimulatedPlant:
-    """Without `demand_m3h` the demand is the plan's own. Without a plan all stands still."""
+    """A simulated plant takes its settings from a plan, but meets the demand that really comes.
+
+    `real_day` returns a date's real demand and prices. Without it, the demand is the plan's own.
+    """
 
     def __init__(
-        self, site: Site, start: datetime, demand_m3h: Callable[[datetime], Mapping[str, float]] | None = None
+        self, site: Site, start: datetime, real_day: Callable[[date], DayData] | None = None
     ) -> None:
-        self.site = site
-        self.now = start
+        self.site, self.now, self._real_day = site, start, real_day
         self.demand_factor = 1.0
-        self.volumes_m3 = {name: float(section.initial_m3) for name, section in site.reservoirs.items()}
-        self.pump_states = dict.fromkeys(site.pumps, 0)
-        self.well_flows_m3h = {name: w.initial_m3h or w.range_m3h[0] for name, w in site.wells.items()}
-        self._demand_m3h = demand_m3h
+        self.state = PlantState({name: float(tank.initial_m3) for name, tank in site.reservoirs.items()})
+        self.settings: ByName = {}  # of the last interval
+        self._day_end: datetime | None = None
 
-    def run(self, until: datetime, plan: Plan | None, outages: Iterable[Override] = ()) -> list[Run]:
-        """An element in an outage stands still, whatever the plan says."""
-        return self.follow(until, plan.steps if plan else (), tuple(outages))
-
-    def follow(self, until: datetime, steps: Sequence[Step], outages: tuple[Override, ...] = ()) -> list[Run]:
+    def run(self, until: datetime, plan: Plan | None, outages: Sequence[Override] = ()) -> list[Interval]:
+        """Follow a plan up to a moment. A link stands still in an outage, and where there is no plan."""
+        steps, intervals = plan.steps if plan else (), []
         changes = [moment for outage in outages for moment in (outage.start, outage.end) if moment]
-        ends = {*edges_between(self.site, self.now, until), *changes, *(step.start for step in steps)}
-        runs = []
-        for end in sorted(end for end in ends if self.now < end <= until):
-            planned = next((step for step in steps if step.start <= self.now < step.end), None)
-            runs.append(self._run(self._really(planned, end, outages)))
-        return runs
+        changes += [step.start for step in steps[:1]]  # a re-plan may begin inside a step
+        while (now := self.now) < until:
+            self._enter_day()
+            step = next((step for step in steps if step.start <= now < step.end), None)
+            planned = step.settings if step else {}
+            out = {o.element for o in outages if o.start <= now and (o.end is None or now < o.end)}
+            settings = {
+                link.name: 0 if link.name in out or link.power_station in out else planned.get(link.name, 0)
+                for link in self.simulator.problem.links
+            }
+            end = min([until, *(moment for moment in changes if moment > now)])
+            intervals.append(self._advance(end, settings, step.demands if step else {}))
+        return intervals
 
-    def _really(self, planned: Step | None, end: datetime, outages: tuple[Override, ...]) -> Step:
-        site, now = self.site, self.now
-        step = planned or Step(now, end, 0.0, {}, {}, {}, {}, {}, {})
-        demands = self._demand_m3h(now) if self._demand_m3h else step.demands
-        if out := {o.element for o in outages if o.start <= now and (o.end is None or now < o.end)}:
-            pumps = {name: 0 for name, pump in site.pumps.items() if out & {name, pump.power_station}}
-            wells = {name: 0.0 for name, well in site.wells.items() if out & {name, well.power_station}}
-            shut = {name: 0.0 for name, link in site.transfers.items() if out & {name, link.power_station}}
-            step = as_run(site, step, pumps, wells)._replace(transfers={**step.transfers, **shut})
-        scaled = {name: flow * self.demand_factor for name, flow in demands.items()}
-        return step._replace(start=now, end=end, demands=scaled)
+    def run_baseline_day(self) -> list[Interval]:
+        """Run a whole day, from its start, under the network's own controls."""
+        self._enter_day()
+        problem, rows = self.simulator.problem, self.simulator.baseline_schedule().settings
+        by_name = {link.name: row for link, row in zip(problem.links, rows, strict=True)}
+        return [
+            self._advance(end, {name: row[step] for name, row in by_name.items()}, {})
+            for step, end in enumerate(problem.edges[1:])
+        ]
 
-    def _run(self, step: Step) -> Run:
-        hours, lost = (step.end - step.start) / HOUR, {}
-        for name, flow in net_flows_m3h(self.site, step).items():
-            volume = self.volumes_m3[name] + flow * hours
-            self.volumes_m3[name] = min(max(volume, 0.0), self.site.reservoirs[name].capacity)
-            lost[name] = volume - self.volumes_m3[name]
-        self.pump_states = {
-            name: step.pumps[name].state if name in step.pumps else 0 for name in self.site.pumps
-        }
-        self.well_flows_m3h = {name: step.wells.get(name, 0.0) for name in self.site.wells}
-        self.now = step.end
-        return Run(step, dict(self.volumes_m3), lost)
+    def _enter_day(self) -> None:
+        """Take up the simulator of the day that holds `now`, unless that day has begun already."""
+        if self._day_end:
+            if self.now < self._day_end:
+                return
+            self.state = at_day_start(self.site, self.state, day_of(self.site, self._day_end))
+        self._data = (self._real_day or self._blank_day)(day_of(self.site, self.now))
+        self._day_end = self._data.edges[-1]
+        self.simulator = simulator_for(self._data.problem(self.site, self.state))
+        self.state = self.simulator.initial_state()
+
+    def _blank_day(self, day: date) -> DayData:
+        """Return a day without demand or prices."""
+        edges = day_edges(self.site, day)
+        zeros = dict.fromkeys([*self.site.demands, *self.site.power_stations], (0.0,) * (len(edges) - 1))
+        return DayData(edges=edges, demands_m3h=zeros, prices=None, station_prices=zeros)
+
+    def _advance(self, until: datetime, settings: ByName, demands_m3h: ByName) -> Interval:
+        """Run on to a moment, or to the step's end if that is sooner. A real demand overrules the given."""
+        step = self._data.step_at(self.now)
+        if self._real_day:
+            demands_m3h = {name: flows[step] for name, flows in self._data.demands_m3h.items()}
+        demands_m3h = {name: flow * self.demand_factor for name, flow in demands_m3h.items()}
+        end = min(until, self._data.edges[step + 1])
+        interval = self.simulator.advance(self.state, self.now, end, settings, demands_m3h)
+        self.now, self.state, self.settings = end, interval.state, settings
+        return interval
+
+
+@dataclass
+class ClosedLoop:
+    """A closed loop joins the cycle and a simulated plant, on a clock that waits for every solve.
+
+    The plant reports its levels, pump states and well flows without error or delay.
+    """
+
+    cycle: Cycle
+    plant: SimulatedPlant
+    feeds: Feeds
+
+    def plan(self) -> list[HeldPlan]:
+        """Make every plan that is due at the plant's time, and return them."""
+        plant, issued = self.plant, list[HeldPlan]()
+        feeds = replace(
+            self.feeds,
+            levels={name: Level(volume, plant.now, ()) for name, volume in plant.state.volumes_m3.items()},
+            pump_states={name: value for name, value in plant.settings.items() if name in plant.site.pumps},
+            well_flows={name: value for name, value in plant.settings.items() if name in plant.site.wells},
+        )
+        while job := self.cycle.tick(plant.now, feeds).job:
+            issued += self.cycle.finish(run_job(job), plant.now).issued
+        return issued
+
+    def play(self, moments: Iterable[datetime]) -> tuple[list[Interval], list[HeldPlan]]:
+        """Plan what is due, run on to the next moment, and so on. Return what ran and what was issued."""
+        intervals, issued = [], []
+        for moment in moments:
+            issued += self.plan()
+            current = self.cycle.state.current
+            intervals += self.plant.run(moment, current.plan if current else None, self.feeds.outages)
+        return intervals, issued

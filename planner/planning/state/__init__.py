@@ -1,1 +1,1 @@
-"""What the cycle knows: its inputs, the state of the plant, and the plans that it holds."""
+"""Holds what the cycle knows: its inputs, its estimate of the plant's state, and its plans."""

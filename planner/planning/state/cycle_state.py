@@ -1,4 +1,7 @@
-"""All that the planning cycle must remember across a restart."""
+"""Defines all that the planning cycle must remember across a restart.
+
+service/store/documents.py maps these attributes to the keys under which they are stored.
+"""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping
@@ -6,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from planner.model.elements import PerStep
-from planner.model.plan import Plan
+from planner.model.plan import Plan, Step
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Override, PlantState
 from planner.scenario.build import build_problem
@@ -15,7 +18,7 @@ from planner.site.schema import Site
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class DayData:
-    """Demand and prices for each step of one whole planning day."""
+    """A day's data are the demand and the prices for each step of one whole planning day."""
 
     edges: tuple[datetime, ...]
     demands_m3h: Mapping[str, PerStep]
@@ -26,32 +29,27 @@ class DayData:
     tariff_warnings: tuple[Notice, ...] = ()
 
     def step_at(self, moment: datetime) -> int:
+        """Return the number of the step that holds a moment, or 0 before the day."""
         return max(0, bisect_right(self.edges, moment) - 1)
 
     def problem(self, site: Site, state: PlantState, outages: Iterable[Override] = ()) -> Problem:
-        """The whole day, from this state."""
+        """Return the problem of the whole day, from this state."""
+        series = self.edges, self.demands_m3h, self.prices
         return build_problem(
-            site,
-            self.edges,
-            self.demands_m3h,
-            self.prices,
-            station_prices=self.station_prices,
-            state=state,
-            overrides=outages,
+            site, *series, station_prices=self.station_prices, state=state, overrides=outages
         )
 
     def with_demand_of(self, other: "DayData") -> "DayData":
+        """Return these prices with the other's demand."""
+        provenance = replace(self.provenance, demand=other.provenance.demand)
         return replace(
-            self,
-            demands_m3h=other.demands_m3h,
-            provenance=replace(self.provenance, demand=other.provenance.demand),
-            demand_warnings=other.demand_warnings,
+            self, demands_m3h=other.demands_m3h, provenance=provenance, demand_warnings=other.demand_warnings
         )
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, slots=True)
 class PlanInputs:
-    """What a plan was made from. When any of it changes, the plan is made again."""
+    """A plan's inputs are what it was made from. When any of them changes, the plan is made again."""
 
     data: DayData
     outages: tuple[Override, ...] = ()
@@ -60,19 +58,29 @@ class PlanInputs:
     follows_revision: int = 0  # for a next plan, the revision of the current plan that leads up to it
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, slots=True)
 class HeldPlan:
+    """A held plan is a current or a next plan, with the problem that it answers and why it was made."""
+
     plan: Plan
     problem: Problem
     cause: str
     inputs: PlanInputs
 
+    def is_valid_at(self, moment: datetime) -> bool:
+        """Tell whether the plan covers a moment."""
+        return self.plan.valid_from <= moment < self.plan.valid_until
+
     def step_at(self, moment: datetime) -> int:
-        index = bisect_right(self.problem.edges, moment) - 1
-        return min(max(index, 0), len(self.plan.steps) - 1)
+        """Return the number of the plan's step that holds a moment, or is nearest to it."""
+        return bisect_right(self.problem.edges, moment, 1, len(self.plan.steps)) - 1
+
+    def running_step(self, moment: datetime) -> Step:
+        """Return the plan's step that holds a moment, or is nearest to it."""
+        return self.plan.steps[self.step_at(moment)]
 
     def planned_m3(self, moment: datetime) -> dict[str, float]:
-        """The volumes that the plan expects at a moment, also inside a step."""
+        """Return the volumes that the plan expects at a moment, on a straight line inside a step."""
         index = self.step_at(moment)
         step = self.plan.steps[index]
         share = min(max((moment - step.start) / (step.end - step.start), 0.0), 1.0)
@@ -84,17 +92,19 @@ class HeldPlan:
         return volumes
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, slots=True)
 class StateEstimate:
-    """The plant as far as it is known: the last readings, carried forward by the plan in force."""
+    """The estimate is the plant as far as it is known: the last readings, carried forward by the plan."""
 
     at: datetime
     state: PlantState = field(default_factory=PlantState)
     read_at: Mapping[str, datetime] = field(default_factory=dict)  # each reservoir's last reading
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, slots=True)
 class CycleState:
+    """The cycle's state is its last revision number, its two plans and its estimate of the plant."""
+
     revision: int = 0
     current: HeldPlan | None = None
     next: HeldPlan | None = None

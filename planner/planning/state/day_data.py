@@ -1,13 +1,14 @@
-"""A day's demand and prices: what was received, and a stand-in for what was not."""
+"""Finds each day's demand and prices: what was received, and a stand-in for what was not."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
+from functools import partial
 from typing import NamedTuple
 
 from planner.ingest.series.doubts import demand_doubts, price_doubts, usual_flow_m3h
-from planner.ingest.series.series import Sample, Series
+from planner.ingest.series.series import Series
 from planner.ingest.sources import SeriesSource
 from planner.model.elements import PerStep
 from planner.model.errors import InputError
@@ -15,25 +16,116 @@ from planner.model.problem import Notice, Provenance
 from planner.planning.state.cycle_state import DayData
 from planner.planning.state.feeds import Feeds
 from planner.scenario.forecast import forecast, like_day
-from planner.scenario.horizon import DAY, day_edges
+from planner.scenario.horizon import DAY, day_edges, day_of, plan_time
 from planner.site.schema import Site
 
 # Any positive price gives the plan of least energy.
 FLAT_PRICE_PER_KWH = 0.1
 # A forecast from meter history that ends this long ago no longer follows the weather.
 STALE_HISTORY = 3 * DAY
+# Input that never stops changing must still be planned.
+LONGEST_BURST = timedelta(seconds=30)
+# With no price at all, not even an old one, they are more likely to be on their way than missing.
+WAIT_FOR_FIRST_PRICES = timedelta(minutes=5)
+# Today, tomorrow and the day after, each with and without flat prices.
+CACHED_DAYS = 6
+
+# The arguments of `day_data`: the day, `history_until` and `flat_prices`.
+_Key = tuple[date, datetime | None, bool]
+
+
+class InputMonitor:
+    """The monitor keeps each day's data at hand, and knows when a burst of input is over."""
+
+    def __init__(self, site: Site, settle_seconds: float) -> None:
+        self.site = site
+        self.feeds = Feeds()
+        self.unmeasured: tuple[str, ...] = ()  # reservoirs without a believed reading
+        self._settle = timedelta(seconds=settle_seconds)
+        self._days: dict[_Key, DayData | InputError] = {}
+        self._started: datetime | None = None
+        self._burst: tuple[datetime, datetime] | None = None  # its first change and its latest
+
+    def update(self, feeds: Feeds, now: datetime) -> None:
+        """Take in the latest feeds. A change that bears on a plan begins a burst, or prolongs it."""
+        before, self.feeds, levels = self.feeds, feeds, feeds.levels
+        names = self.site.reservoirs if self.site.inputs.levels or levels else ()
+        unmeasured = tuple(name for name in names if name not in levels or levels[name].volume_m3 is None)
+        changed = unmeasured != self.unmeasured
+        self.unmeasured = unmeasured
+        if not feeds.has_series_of(before):
+            known, self._days = self._days, {}
+            for key, data in known.items():
+                changed |= _differs(data, self._day(key))
+        if self._started is None:
+            # Retained messages take a moment to arrive; files are there at once.
+            changed = any(source and source.mqtt for _, source in self.site.inputs)
+            self._started = now
+        if changed:
+            self._burst = (self._burst[0] if self._burst else now, now)
+        if self._burst:
+            first, latest = self._burst
+            if now < latest or now - latest >= self._settle or now - first >= LONGEST_BURST:
+                self._burst = None
+
+    @property
+    def settled(self) -> bool:
+        """Tell whether the inputs have come to rest."""
+        return self._burst is None
+
+    def day(self, day: date, now: datetime, *, impatient: bool = False) -> DayData | InputError:
+        """Return a day's data, or why there are none: the same object while the series stay the same.
+
+        With `impatient`, a flat price stands in at once where no price has ever come.
+        """
+        waited = self._started is None or abs(now - self._started) >= WAIT_FOR_FIRST_PRICES
+        data = self._day((day, self._history_until(day, now), impatient or waited))
+        if isinstance(data, InputError) and self.site.forecast.demand == "past":
+            # A meter's first day of history may have ended only after `plan_at`.
+            return self._day((day, now.replace(minute=0, second=0), impatient or waited))
+        return data
+
+    def _day(self, key: _Key) -> DayData | InputError:
+        if key not in self._days:
+            if len(self._days) >= CACHED_DAYS:
+                del self._days[next(iter(self._days))]  # the oldest
+            try:
+                self._days[key] = day_data(self.site, self.feeds, *key)
+            except InputError as error:
+                self._days[key] = error.with_traceback(None)
+        return self._days[key]
+
+    def _history_until(self, day: date, now: datetime) -> datetime | None:
+        """Return the end of the history from which a day is forecast, or None if its demand is an input.
+
+        That is the day's `plan_at`, or the last one so far. Else each meter reading would change the plan.
+        """
+        if self.site.forecast.demand != "past":
+            return None
+        day = min(day, day_of(self.site, now) + DAY)
+        while (moment := plan_time(self.site, day, self.site.schedule.plan_at)) > now:
+            day -= DAY
+        return moment
+
+
+def _differs(old: DayData | InputError, new: DayData | InputError) -> bool:
+    if isinstance(old, InputError) and isinstance(new, InputError):
+        return old.messages != new.messages
+    return old != new
 
 
 class Column(NamedTuple):
+    """A column is one demand or one price for each step, with the warnings on it."""
+
     values: PerStep
     notices: tuple[Notice, ...] = ()
     stood_in: bool = False
 
 
 def day_data(
-    site: Site, feeds: Feeds, day: date, *, history_until: datetime | None = None, flat_prices: bool = False
+    site: Site, feeds: Feeds, day: date, history_until: datetime | None = None, flat_prices: bool = False
 ) -> DayData:
-    """Raises InputError where a value is missing and nothing can stand in for it.
+    """Return a day's data. Raise InputError where a value is missing and nothing can stand in for it.
 
     With `history_until`, demand is forecast from the rows before that moment.
     """
@@ -64,11 +156,14 @@ def day_data(
 
 @dataclass
 class _Sampler:
+    """A sampler turns series into the columns of one day, and collects the faults of them all."""
+
     site: Site
     edges: tuple[datetime, ...]
     faults: list[str] = field(default_factory=list)
 
     def demand(self, name: str, series: Series | None, history_until: datetime | None) -> Column:
+        """Return a demand as it was received, or as it is forecast from the rows before `history_until`."""
         label, series = f"demand {name}", series or Series()
         if history_until and series.span:
             column = self._forecast(label, series, history_until)
@@ -80,6 +175,7 @@ class _Sampler:
         return column._replace(notices=column.notices + doubts)
 
     def prices(self, label: str, source: SeriesSource, series: Series | None, flat: bool) -> Column:
+        """Return the prices as they were received. With `flat`, a flat price stands in if none was."""
         if flat and not series:
             message = f"{label}: no prices have come; a flat price stands in, so the cost is not a real one"
             return Column(self._constant(FLAT_PRICE_PER_KWH), (Notice("tariff_stand_in", message),), True)
@@ -90,29 +186,24 @@ class _Sampler:
     def _received(
         self, label: str, code: str, source: SeriesSource | None, series: Series, *, any_hour: bool = False
     ) -> Column:
+        """Return a series' values, with a like day in the gaps, and with `any_hour` its mean after that."""
         if not series or source is None:
             self.faults.append(f"{label}: no data has come")
             return Column(self._constant(math.nan))
-        sample = self._sample(label, source, series, None)
+        zone, max_gap = self.site.timezone, source.max_gap_minutes
+        take = partial(series.sample, self.edges, label=label, timezone=zone, max_gap_minutes=max_gap)
+        sample = take()
         if sample.missing:
             values = like_day(series, self.edges, self.site.zone)
             if any_hour:  # a wrong price costs money, but a missing plan costs water
                 values = _mean_for_gaps(values, sample.values)
-            sample = self._sample(label, source, series, Series.from_steps(self.edges, values))
+            sample = take(stand_in=Series.from_steps(self.edges, values))
         self.faults += [f"{gap.message}; no other day can stand in" for gap in sample.missing]
         said = tuple(Notice(code, f"{gap.message}; a like day stands in") for gap in sample.stood_in)
         return Column(sample.values, sample.notices + said, bool(said))
 
-    def _sample(self, label: str, source: SeriesSource, series: Series, stand_in: Series | None) -> Sample:
-        return series.sample(
-            self.edges,
-            label=label,
-            timezone=self.site.timezone,
-            max_gap_minutes=source.max_gap_minutes,
-            stand_in=stand_in,
-        )
-
     def _forecast(self, label: str, history: Series, until: datetime) -> Column:
+        """Return a forecast from a meter's history. With too little of it, the daily profile stands in."""
         zone, weeks = self.site.zone, self.site.forecast.weeks
         values = forecast(history, self.edges, known_until=until, zone=zone, weeks=weeks)
         if any(map(math.isnan, values)):
@@ -123,16 +214,15 @@ class _Sampler:
             self.faults.append(f"{label}: a forecast needs a whole day of meter history before {when}")
         if history.cut(until - STALE_HISTORY, until).span:
             return Column(values)
-        message = (
-            f"{label}: the meter has been silent for over {STALE_HISTORY.days} days; older weeks stand in"
-        )
-        return Column(values, (Notice("demand_stand_in", message),), True)
+        silent = f"{label}: the meter has been silent for over {STALE_HISTORY.days} days"
+        return Column(values, (Notice("demand_stand_in", f"{silent}; older weeks stand in"),), True)
 
     def _constant(self, value: float) -> PerStep:
         return (value,) * (len(self.edges) - 1)
 
 
 def _mean_for_gaps(values: Sequence[float], others: Sequence[float]) -> PerStep:
+    """Return the values, with the mean of all known values and others in place of each NaN."""
     known = [value for value in (*values, *others) if not math.isnan(value)]
     mean = sum(known) / len(known) if known else FLAT_PRICE_PER_KWH
     return tuple(mean if math.isnan(value) else value for value in values)

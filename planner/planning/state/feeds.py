@@ -1,4 +1,4 @@
-"""What the planning cycle is told: the latest of every input."""
+"""Defines what the planning cycle is told, and reads it from files for a backtest."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,7 +16,10 @@ from planner.site.schema import Site
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Feeds:
-    """A series that has not changed should stay the same object: it is then not looked at again."""
+    """The feeds are the latest of every input.
+
+    A series that has not changed should stay the same object: it is then not looked at again.
+    """
 
     demand: Mapping[str, Series] = field(default_factory=dict)
     tariff: Series | None = None
@@ -29,6 +32,7 @@ class Feeds:
     outages: tuple[Override, ...] = ()
 
     def has_series_of(self, other: "Feeds") -> bool:
+        """Tell whether the other feeds hold the very same demand and price series."""
         return (
             self.tariff is other.tariff
             and _same_objects(self.demand, other.demand)
@@ -37,13 +41,12 @@ class Feeds:
 
 
 def read_feeds(site: Site) -> Feeds:
-    """The whole of the site's demand and price files. The faults of all are reported together."""
+    """Read the whole of the site's demand and price files. The faults of all are reported together."""
     read, faults = {}, list[str]()
+    no_broker = Retained(lack="a backtest needs the history as a file")
     for series in series_inputs(site):
         try:
-            read[series.key] = read_feed(
-                site, series, Retained(lack="a backtest needs the history as a file")
-            )
+            read[series.key] = read_feed(site, series, no_broker)
         except InputError as error:
             faults += error.messages
     if faults:

@@ -120,7 +120,7 @@ class _Driver:
 
     def _tell_levels(self) -> None:
         drifts = self._service.snapshot.status.drift_m3
-        volumes = self._town.plant.volumes_m3.items()
+        volumes = self._town.plant.state.volumes_m3.items()
         levels = (f"{name} {volume:4.0f} ({round(drifts.get(name, 0)):+d})" for name, volume in volumes)
         self._tell("levels in m3 (off plan): " + ", ".join(levels))
 

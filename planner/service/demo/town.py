@@ -61,6 +61,6 @@ class Town:
 
     def report_levels(self) -> None:
         """Publish the volume of each reservoir, as a control system would."""
-        for name, volume in self.plant.volumes_m3.items():
+        for name, volume in self.plant.state.volumes_m3.items():
             reading = {"value": round(volume, 3), "timestamp": self.plant.now.isoformat()}
             self._client.publish(f"scada/{name}/level", json.dumps(reading), retain=True)

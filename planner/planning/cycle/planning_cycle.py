@@ -1,0 +1,202 @@
+"""Runs the planning cycle: from the time, the latest inputs and the held plans, it finds what is due.
+
+It reads no clock and never solves. A tick is cheap and may hand out a job. The caller runs that
+wherever it likes, and brings the result back to `finish`.
+"""
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
+
+from planner.model.errors import InputError
+from planner.planning.cycle.plan_search import Job, Result
+from planner.planning.cycle.replan_policy import ReplanPolicy, planning_day
+from planner.planning.cycle.triggers import Trigger
+from planner.planning.state.cycle_state import CycleState, HeldPlan
+from planner.planning.state.day_data import InputMonitor
+from planner.planning.state.estimator import StateEstimator
+from planner.planning.state.feeds import Feeds
+from planner.scenario.forecast import LIKE_DAY_REACH_DAYS
+from planner.scenario.horizon import DAY, day_of, day_start, plan_time
+from planner.site.schema import Site
+
+# While no plan changes, the state is worth storing this often.
+SAVE_EVERY = timedelta(minutes=1)
+# A clock that is set back by less is only being corrected: the plan in force stays in force.
+CLOCK_SLACK = timedelta(seconds=30)
+# History is kept this much longer than a stand-in or a forecast reaches back from the day that it is for.
+SPARE_HISTORY_DAYS = 4
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Tick:
+    """A tick tells the caller what has happened in the cycle, and what to do."""
+
+    job: Job | None = None  # given once; it supersedes any job that is still running
+    plans_changed: bool = False
+    issued: tuple[HeldPlan, ...] = ()  # new revisions
+    save: bool = False  # the cycle's state is worth storing
+    events: tuple[str, ...] = ()  # sentences for the log
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    """A status tells how things stand now. Volumes are by reservoir, and empty without a current plan."""
+
+    next_due: bool
+    waiting: str | None = None  # why a plan that is due cannot be made
+    planned_m3: Mapping[str, float] = field(default_factory=dict)
+    drift_m3: Mapping[str, float] = field(default_factory=dict)
+    drift_limit_m3: Mapping[str, float] = field(default_factory=dict)
+    min_m3: Mapping[str, float] = field(default_factory=dict)
+    max_m3: Mapping[str, float] = field(default_factory=dict)
+
+
+class Cycle:
+    """The cycle holds the current and the next plan, and renews them day after day. It is not thread-safe.
+
+    With `carry_over`, each day starts where the last ended. That is the default for a site with a levels
+    input. A burst of input is over after `settle_seconds` without a change.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        state: CycleState | None = None,
+        settle_seconds: float = 1.5,
+        *,
+        carry_over: bool | None = None,
+    ) -> None:
+        if site.horizon.hours != 24:
+            raise InputError(
+                f"{site.path}: horizon.hours: {site.horizon.hours} suits only the plan command; "
+                "day after day is planned with 24"
+            )
+        state = state or CycleState()
+        self.site = site
+        self._carry_over = site.inputs.levels is not None if carry_over is None else carry_over
+        self._revision, self._current, self._next = state.revision, state.current, state.next
+        self._estimator = StateEstimator(site, state.estimate)
+        self._monitor = InputMonitor(site, settle_seconds)
+        self._policy = ReplanPolicy(site, self._monitor, self._estimator, carry_over=self._carry_over)
+        self._saved_at: datetime | None = None
+
+    @property
+    def state(self) -> CycleState:
+        """Return all that a new cycle needs to go on from here."""
+        estimate = self._estimator.estimate if self._estimator.started else None
+        return CycleState(self._revision, self._current, self._next, estimate)
+
+    @property
+    def history_days(self) -> int:
+        """Count the days of past demand and prices that the stand-ins and the forecast can use."""
+        forecast_days = 7 * self.site.forecast.weeks if self.site.forecast.demand == "past" else 0
+        return max(LIKE_DAY_REACH_DAYS, forecast_days) + SPARE_HISTORY_DAYS
+
+    def request_replan(self, why: str) -> None:
+        """Ask for a re-plan. It always ends in a new revision, if only of the same schedule."""
+        self._policy.request(Trigger(f"asked for by {why}"))
+
+    def tick(self, now: datetime, feeds: Feeds) -> Tick:
+        """Take in the time and the latest inputs, and hand out the job that is due, if any."""
+        self._monitor.update(feeds, now)
+        moved = self._move_to(now)
+        self._estimator.read(self._current, feeds)
+        waited = self._policy.waiting
+        job = self._policy.due(now, self._current, self._next)
+        waiting = self._policy.waiting
+        events = (f"cannot plan yet: {waiting}",) if waiting and waiting != waited else ()
+        return self._with_save(replace(moved, job=job, events=moved.events + events), now)
+
+    def finish(self, result: Result, now: datetime) -> Tick:
+        """Take in a job's result, and issue its plan if that is still wanted."""
+        moved, job = self._move_to(now), result.job
+        if not self._policy.close(result, now, self._current):
+            return self._with_save(moved, now)
+        if result.held is None:
+            event = f"kept revision {self._current.plan.revision if self._current else 0}"
+            return replace(
+                moved, events=(*moved.events, f"{event}, which still holds: {job.trigger.sentence}")
+            )
+        held = self._issue(result.held, now)
+        plan = held.plan
+        if is_current := plan.valid_from <= now or job.in_force is not None:
+            self._take_over(held, new_day=job.in_force is None)
+        else:
+            self._next = held
+        what = f"{'current' if is_current else 'next'} plan, {plan.status}, {plan.cost:.2f} {plan.currency}"
+        unchanged = ", schedule unchanged" if result.schedule_kept else ""
+        events = (*moved.events, f"revision {plan.revision} ({what}{unchanged}): {held.cause}")
+        return self._with_save(Tick(plans_changed=True, issued=(*moved.issued, held), events=events), now)
+
+    def fail(self, job: Job, now: datetime) -> None:
+        """Note that a job has failed, so that its day is tried again after a pause."""
+        self._policy.fail(job, now)
+
+    def status(self, now: datetime) -> Status:
+        """Return what is due, and how the plant stands against the current plan."""
+        site, held = self.site, self._current
+        due = now >= plan_time(site, day_of(site, now) + DAY, site.schedule.plan_at)
+        if held is None:
+            return Status(due, self._policy.waiting)
+        step, reservoirs = held.step_at(now), held.problem.reservoirs
+        limits = {r.name: site.replan.drift_limit_m3(r.capacity_m3) for r in reservoirs}
+        return Status(
+            next_due=due,
+            waiting=self._policy.waiting,
+            planned_m3=held.planned_m3(now),
+            drift_m3=self._estimator.drift_m3(held),
+            drift_limit_m3={name: limit for name, limit in limits.items() if limit is not None},
+            min_m3={reservoir.name: reservoir.min_m3[step] for reservoir in reservoirs},
+            max_m3={reservoir.name: reservoir.max_m3[step] for reservoir in reservoirs},
+        )
+
+    def _move_to(self, now: datetime) -> Tick:
+        """Move to a time, forwards or back. A plan that is neither for now nor for tomorrow is dropped."""
+        before, coming = self._current, self._next
+        plans = [held for held in (before, coming) if held]
+        self._estimator.move_to(now.replace(microsecond=0), plans, self._monitor.feeds)
+        if not (before and before.plan.valid_from - CLOCK_SLACK <= now < before.plan.valid_until):
+            self._current = next((held for held in plans if held.is_valid_at(now)), None)
+        midnight = day_start(self.site, planning_day(self.site, now, self._current) + DAY)
+        self._next = next((held for held in plans if held.plan.valid_from == midnight), None)
+        if self._current is before and self._next is coming:
+            return Tick()
+        if coming and self._current is coming:
+            return self._promote(coming, before, now)
+        gone = [held.plan.revision for held in plans if held is not self._current and held is not self._next]
+        events = tuple(f"dropped revision {revision}, which is not for this time" for revision in gone)
+        return Tick(plans_changed=True, events=events)
+
+    def _promote(self, held: HeldPlan, before: HeldPlan | None, now: datetime) -> Tick:
+        """Make the next plan the current one."""
+        issued: tuple[HeldPlan, ...] = ()
+        if before and before.plan.revision > held.plan.revision:
+            # The day's last re-plan had no time to renew it, and it must not seem older than that.
+            held = self._issue(replace(held, cause="the day began before its plan was renewed"), now)
+            issued = (held,)
+            self._policy.request(Trigger("the last day did not end as this plan expected", optional=True))
+        self._take_over(held, new_day=True)
+        event = f"revision {held.plan.revision} is now the current plan"
+        return Tick(plans_changed=True, issued=issued, events=(event,))
+
+    def _take_over(self, held: HeldPlan, *, new_day: bool) -> None:
+        self._current = held
+        self._estimator.adopt(held, afresh=new_day and not self._carry_over)
+
+    def _issue(self, held: HeldPlan, now: datetime) -> HeldPlan:
+        """Return a plan with the next revision number, and an id of its own."""
+        self._revision += 1
+        plan_id = str(uuid.uuid5(uuid.NAMESPACE_URL, f"{self.site.site}/{now.isoformat()}/{self._revision}"))
+        plan = replace(
+            held.plan, plan_id=plan_id, revision=self._revision, created_at=now.replace(microsecond=0)
+        )
+        return replace(held, plan=plan)
+
+    def _with_save(self, tick: Tick, now: datetime) -> Tick:
+        """Return the tick with `save` set, if a plan has changed or the last save is old."""
+        if not tick.plans_changed and self._saved_at and abs(now - self._saved_at) < SAVE_EVERY:
+            return tick
+        self._saved_at = now
+        return replace(tick, save=True)

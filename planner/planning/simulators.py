@@ -1,0 +1,59 @@
+"""Chooses the simulator for a problem, and holds the volume balance, which takes all flows as given."""
+
+from bisect import bisect_right
+from datetime import datetime
+
+from planner.model.balance import empty_balance, stored_m3
+from planner.model.problem import Problem, Schedule
+from planner.model.replay import Replay, replay
+from planner.model.simulator import ByName, Interval, Simulator
+from planner.model.state import PlantState, PumpHistory, WellHistory
+from planner.planning.baseline.level_control import level_control
+
+_LONG_AT_REST, _NOTHING_DRAWN = PumpHistory(), WellHistory()
+
+
+def simulator_for(problem: Problem) -> Simulator:
+    """Return the simulator of a problem. This is the only place where one is chosen."""
+    return VolumeBalance(problem)
+
+
+class VolumeBalance(Simulator):
+    """The volume balance adds up the flows into each reservoir. No flow depends on a level or a pressure."""
+
+    def run(self, schedule: Schedule) -> Replay:
+        return replay(self.problem, schedule)
+
+    def baseline_schedule(self) -> Schedule:
+        return level_control(self.problem)
+
+    def advance(
+        self, state: PlantState, start: datetime, end: datetime, settings: ByName, demands_m3h: ByName
+    ) -> Interval:
+        problem, minutes = self.problem, (end - start).total_seconds() / 60
+        step = bisect_right(problem.edges, start) - 1
+        balance = empty_balance(problem, 0.0)
+        for link in problem.links:
+            setting = settings[link.name]
+            balance.add(link, link.flow_m3h(step, setting), link.power_kw(step, setting))
+        for demand in problem.demands:
+            balance.fill(demand.source, -demands_m3h.get(demand.name, 0.0))
+
+        volumes, lost, pumps, wells = dict(state.volumes_m3), {}, {}, {}
+        for reservoir in problem.reservoirs:
+            if (name := reservoir.name) in volumes:
+                unbounded_m3 = volumes[name] + balance.inflow_m3h[name] * minutes / 60
+                volumes[name] = stored_m3(reservoir, unbounded_m3)
+                if volumes[name] != unbounded_m3:
+                    lost[name] = unbounded_m3 - volumes[name]
+        for pump in problem.pumps:
+            history = state.pumps.get(pump.name, _LONG_AT_REST)
+            pumps[pump.name] = history.after(int(settings[pump.name]), minutes)
+        for well in problem.wells:
+            flow = settings[well.name]
+            drawn_m3 = state.wells.get(well.name, _NOTHING_DRAWN).drawn_m3 + flow * minutes / 60
+            # A well that was forced may take any flow afterwards, so it holds none.
+            wells[well.name] = WellHistory(flow if well.forced_at(step) is None else None, drawn_m3)
+        peaks = {name: max(peak, balance.load_kw.get(name, 0.0)) for name, peak in state.peaks_kw.items()}
+        after = PlantState(volumes, pumps, wells, peaks)
+        return Interval(start, end, step, settings, after, balance.load_kw, lost)
