@@ -115,7 +115,7 @@ class Year:
 
     def megabytes(self):
         memory = REGISTRY.get_sample_value("process_resident_memory_bytes")
-        return {"memory": memory / 1e6, "store": self.service.snapshot.store_bytes / 1e6}
+        return {"memory": memory / 1e6, "store": self.service.coordinator.store.size_bytes / 1e6}
 
     def live(self, days):
         """Return the samples of memory and store size."""

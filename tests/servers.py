@@ -24,6 +24,8 @@ import yaml
 ROOT = Path(__file__).resolve().parent.parent
 HOST = "127.0.0.1"
 COMMAND = (sys.executable, "-m", "planner")
+# The search's line on a new plan or bound. The groups are which of the two it is, and its figure.
+SEARCH_LINE = r" *[\d.]+ s +(plan|bound) +(-?[\d.]+) +by [^\r\n]+"
 # Long enough for a loaded machine. Only a failing test waits it out.
 PATIENCE_SECONDS = 120
 ACL_EXAMPLE = ROOT / "deploy/mosquitto/acl"

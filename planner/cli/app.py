@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import threading
 from typing import Annotated
 
 import typer
@@ -60,17 +61,17 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(Exit.INTERRUPTED)
     except SystemExit as leaving:
-        _leave_highs_behind(leaving.code)
+        # HiGHS runs on a thread. Without one, the solver need not be loaded to ask.
+        if threading.active_count() > 1 and isinstance(leaving.code, int):
+            _leave_highs_behind(leaving.code)
         raise
 
 
-def _leave_highs_behind(status: str | int | None) -> None:
+def _leave_highs_behind(status: int) -> None:
     """End the process at once if HiGHS still runs: it can be many seconds late in noticing a stop."""
-    if "planner.solver" not in sys.modules:
-        return  # nothing was solved, and loading the solver would be slow
     from planner.solver import is_highs_running
 
-    if is_highs_running() and isinstance(status, int):
+    if is_highs_running():
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)

@@ -5,45 +5,33 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import date
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
-from planner.cli.options import (
-    DemandOption,
-    JsonOption,
-    PlotOption,
-    SiteArgument,
-    TariffOption,
-    check_outputs,
-    parse_date,
-    write_text,
-)
+from planner.cli import options
 from planner.model.errors import InputError
 
 MAX_DAYS = 20 * 366
 
 
-class Forecast(StrEnum):
-    """A Forecast is a value of --forecast."""
-
-    PERFECT = "perfect"
-    PAST = "past"
-
-
 def backtest(
-    site_file: SiteArgument,
-    first: Annotated[date, typer.Option("--from", parser=parse_date, metavar="DATE", help="The first day.")],
-    last: Annotated[date, typer.Option("--to", parser=parse_date, metavar="DATE", help="The last day.")],
-    demand: DemandOption = None,
-    tariff: TariffOption = None,
+    site_file: options.SiteFile,
+    first: Annotated[
+        date, typer.Option("--from", parser=options.parse_date, metavar="DATE", help="The first day.")
+    ],
+    last: Annotated[
+        date, typer.Option("--to", parser=options.parse_date, metavar="DATE", help="The last day.")
+    ],
+    demand: options.Demand = None,
+    tariff: options.Tariff = None,
     forecast: Annotated[
-        Forecast, typer.Option(help="Plan with the demand that came, or with a forecast from the past.")
-    ] = Forecast.PERFECT,
-    as_json: JsonOption = False,
-    plot: PlotOption = None,
+        Literal["perfect", "past"],
+        typer.Option(help="Plan with the demand that came, or with a forecast from the past."),
+    ] = "perfect",
+    as_json: options.Json = False,
+    plot: options.Plot = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write its days as CSV.")] = None,
 ) -> None:
     """Plan past days against a simulated plant, and compare with level-switch control."""
@@ -54,7 +42,7 @@ def backtest(
     from planner.site.loader import load_site
 
     days = _count_days(first, last)
-    check_outputs(plot, csv)
+    options.check_outputs(plot, csv)
     site = load_site(site_file, demand=demand, tariff=tariff)
     feeds = read_feeds(site)
     for notices in feeds.notices.values():
@@ -62,11 +50,11 @@ def backtest(
             print(f"warning: {notice.message}", file=sys.stderr)
     compile_with_notice(site.solver.name)
     with _progress_bar(days) as advance:
-        result = run_backtest(site, feeds, first, last, forecast.value, advance)
+        result = run_backtest(site, feeds, first, last, forecast, advance)
     text = json.dumps(backtest_dict(result), allow_nan=False) if as_json else backtest_text(result)
     print(text, flush=True)
     if csv:
-        write_text(csv, backtest_csv(result))
+        options.write_text(csv, backtest_csv(result))
     if plot:
         from planner.reports.backtest_plot import write_backtest_plot
 

@@ -2,12 +2,15 @@
 
 from datetime import UTC, datetime
 
-from planner.cli.options import DateOption, DemandOption, SiteArgument, TariffOption
+from planner.cli import options
 from planner.model.errors import InputError
 
 
 def check(
-    site_file: SiteArgument, day: DateOption = None, demand: DemandOption = None, tariff: TariffOption = None
+    site_file: options.SiteFile,
+    day: options.Date = None,
+    demand: options.Demand = None,
+    tariff: options.Tariff = None,
 ) -> None:
     """Validate the site file and say how its inputs were read.
 

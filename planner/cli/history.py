@@ -9,14 +9,7 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from planner.cli.options import (
-    JsonOption,
-    SiteArgument,
-    SolverOption,
-    TimeLimitOption,
-    VerboseOption,
-    show_plan,
-)
+from planner.cli import options
 
 if TYPE_CHECKING:
     from planner.model.plan import Plan
@@ -42,10 +35,10 @@ def _site(path: Path, state_dir: Path | None) -> "Site":
 
 @app.command("list")
 def list_(
-    site_file: SiteArgument,
+    site_file: options.SiteFile,
     limit: Annotated[int, typer.Option(min=1, max=10**9, help="The most plans to list.")] = 50,
     state_dir: StateDirOption = None,
-    as_json: JsonOption = False,
+    as_json: options.Json = False,
 ) -> None:
     """List the stored plans, newest first, each with its cause."""
     from planner.service.logs import one_line
@@ -72,27 +65,27 @@ def _cost(plan: "Plan") -> str:
 
 @app.command()
 def show(
-    site_file: SiteArgument,
+    site_file: options.SiteFile,
     revision: PlanArgument,
     state_dir: StateDirOption = None,
-    as_json: JsonOption = False,
+    as_json: options.Json = False,
 ) -> None:
     """Print a stored plan as it was published."""
     from planner.service.store.history import stored_plan
 
     stored, _ = stored_plan(_site(site_file, state_dir), revision)
-    show_plan(stored, as_json)
+    options.show_plan(stored, as_json)
 
 
 @app.command()
 def solve(
-    site_file: SiteArgument,
+    site_file: options.SiteFile,
     revision: PlanArgument,
-    solver: SolverOption = None,
-    time_limit: TimeLimitOption = None,
+    solver: options.Solver = None,
+    time_limit: options.TimeLimit = None,
     state_dir: StateDirOption = None,
-    as_json: JsonOption = False,
-    verbose: VerboseOption = False,
+    as_json: options.Json = False,
+    verbose: options.Verbose = False,
 ) -> None:
     """Solve a stored plan again from its stored inputs. Nothing is stored or published."""
     from planner.cli.search import WatchedSearch
@@ -102,6 +95,6 @@ def solve(
     stored, problem = stored_plan(site, revision)
     search = WatchedSearch(site, solver, time_limit, verbose)
     found = search.run(problem)
-    show_plan(replace(found, revision=stored.revision), as_json)
+    options.show_plan(replace(found, revision=stored.revision), as_json)
     print(f"Stored: {stored.status}, {_cost(stored)}. Now: {found.status}, {_cost(found)}.", file=sys.stderr)
     raise typer.Exit(search.exit_status(found))

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from planner.cli.options import write_text
+from planner.cli import options
 from planner.model.errors import InputError
 
 TEMPLATES = Path(__file__).with_name("templates")
@@ -30,7 +30,7 @@ def init(
     except OSError as error:
         raise InputError(f"{site.parent}: cannot be made a folder: {error.strerror}") from None
     for name, path in targets.items():
-        write_text(path, (TEMPLATES / name).read_text(encoding="utf-8"))
+        options.write_text(path, (TEMPLATES / name).read_text(encoding="utf-8"))
         print(f"Wrote {path}")
     quoted = shlex.quote(str(site))
     print(f"\nEdit them, then run:\n  pump-planner check {quoted}\n  pump-planner plan {quoted}")

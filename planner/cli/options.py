@@ -2,9 +2,9 @@
 
 import json
 from datetime import date
-from enum import IntEnum, StrEnum
+from enum import IntEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -20,15 +20,6 @@ class Exit(IntEnum):
     BAD_INPUT = 2
     NO_PLAN = 3
     INTERRUPTED = 130
-
-
-class Solver(StrEnum):
-    """A Solver is a value of --solver."""
-
-    AUTO = "auto"
-    DP = "dp"
-    DP_LP = "dp-lp"
-    MILP = "milp"
 
 
 def _parse_seconds(text: str) -> float:
@@ -63,8 +54,9 @@ def parse_date(text: str) -> date:
         raise typer.BadParameter(str(error)) from None
 
 
-SiteArgument = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.", show_default=False)]
-DateOption = Annotated[
+# Each of these types declares an argument or an option to typer.
+SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.", show_default=False)]
+Date = Annotated[
     date | None,
     typer.Option(
         "--date",
@@ -73,24 +65,25 @@ DateOption = Annotated[
         help="The local date on which the horizon starts; tomorrow by default.",
     ),
 ]
-DemandOption = Annotated[
+Demand = Annotated[
     Path | None, typer.Option("--demand", metavar="FILE", help="Read the demand from this file.")
 ]
-TariffOption = Annotated[
+Tariff = Annotated[
     Path | None, typer.Option("--tariff", metavar="FILE", help="Read the prices from this file.")
 ]
-SolverOption = Annotated[
-    Solver | None, typer.Option("--solver", help="By default the site file's, else auto.")
+Solver = Annotated[
+    Literal["auto", "dp", "dp-lp", "milp"] | None,
+    typer.Option("--solver", help="By default the site file's, else auto."),
 ]
-TimeLimitOption = Annotated[
+TimeLimit = Annotated[
     float | None,
     typer.Option(
         "--time-limit", parser=_parse_seconds, metavar="SECONDS", help="By default the site file's, else 60."
     ),
 ]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-PlotOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw it: .png, .svg or .pdf.")]
-VerboseOption = Annotated[
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw it: .png, .svg or .pdf.")]
+Verbose = Annotated[
     bool, typer.Option("--verbose", help="Tell on standard error which method found each plan and bound.")
 ]
 

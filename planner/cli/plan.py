@@ -2,71 +2,58 @@
 
 import atexit
 import gc
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from planner.cli.options import (
-    DateOption,
-    DemandOption,
-    JsonOption,
-    PlotOption,
-    SiteArgument,
-    SolverOption,
-    TariffOption,
-    TimeLimitOption,
-    VerboseOption,
-    check_outputs,
-    parse_number,
-    show_plan,
-    write_text,
-)
+from planner.cli import options
 from planner.model.errors import InputError
-
-if TYPE_CHECKING:
-    from planner.scenario.starting_state import Retained
-    from planner.site.schema import Site
 
 # Sweeping the libraries' objects, as they load and again at exit, would take a fifth of the command's time.
 OBJECTS_BETWEEN_SWEEPS = 50_000
 
 
 def plan(
-    site_file: SiteArgument,
-    day: DateOption = None,
-    demand: DemandOption = None,
-    tariff: TariffOption = None,
+    site_file: options.SiteFile,
+    day: options.Date = None,
+    demand: options.Demand = None,
+    tariff: options.Tariff = None,
     level: Annotated[
         list[str] | None, typer.Option(metavar="NAME=M3", help="A reservoir's starting volume. Repeatable.")
     ] = None,
-    solver: SolverOption = None,
-    time_limit: TimeLimitOption = None,
+    solver: options.Solver = None,
+    time_limit: options.TimeLimit = None,
     strict: Annotated[bool, typer.Option("--strict", help="Give no recovery plan.")] = False,
-    as_json: JsonOption = False,
-    plot: PlotOption = None,
+    as_json: options.Json = False,
+    plot: options.Plot = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write its steps as CSV.")] = None,
-    verbose: VerboseOption = False,
+    verbose: options.Verbose = False,
 ) -> None:
     """Find and print the cheapest plan for one day."""
     gc.set_threshold(OBJECTS_BETWEEN_SWEEPS)
     atexit.register(gc.freeze)
     from planner.cli.search import WatchedSearch
     from planner.scenario.load import problem_for, topics_needed
+    from planner.scenario.starting_state import Retained
     from planner.site.loader import load_site
 
-    check_outputs(plot, csv)
+    options.check_outputs(plot, csv)
     site = load_site(site_file, demand=demand, tariff=tariff)
     levels_m3 = _parse_levels(level or [])
-    problem = problem_for(site, day, levels_m3, _fetch_retained(site, topics_needed(site, levels_m3)))
+    retained = Retained()
+    if topics := topics_needed(site, levels_m3):
+        from planner.service.mqtt.connection import fetch_retained
+
+        retained = fetch_retained(site, topics)
+    problem = problem_for(site, day, levels_m3, retained)
     search = WatchedSearch(site, solver, time_limit, verbose)
     found = search.run(problem, strict)
-    show_plan(found, as_json)
+    options.show_plan(found, as_json)
     if csv:
         from planner.reports.csv import plan_csv
 
-        write_text(csv, plan_csv(found))
+        options.write_text(csv, plan_csv(found))
     if plot:
         from planner.reports.plot import write_plot
 
@@ -84,26 +71,7 @@ def _parse_levels(given: list[str]) -> dict[str, float]:
         if name in levels:
             raise InputError(f"--level {text}: {name} is given twice; keep one")
         try:
-            levels[name] = parse_number(volume)
+            levels[name] = options.parse_number(volume)
         except typer.BadParameter as error:
             raise InputError(f"--level {text}: {error.message}") from None
     return levels
-
-
-def _fetch_retained(site: "Site", filters: Sequence[str]) -> "Retained":
-    """Return what the broker retains for the inputs that come by MQTT, and why any may be missing."""
-    from planner.scenario.starting_state import Retained
-
-    if not filters:
-        return Retained()
-    from planner.service.mqtt.connection import read_retained
-    from planner.service.mqtt.endpoint import make_endpoint
-
-    try:
-        endpoint = make_endpoint(site.mqtt, site.site, site.folder)
-    except InputError as error:
-        return Retained(lack=str(error))
-    try:
-        return Retained(read_retained(endpoint, filters), f"{endpoint} retains no message for it")
-    except OSError as error:
-        return Retained(lack=f"the broker {endpoint} cannot be used ({error.strerror or error})")

@@ -3,26 +3,18 @@
 Both catch signals before their slow imports, so that an early signal is not fatal.
 """
 
-from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
-from planner.cli.options import Exit, SiteArgument
+from planner.cli import options
 from planner.service.signals import Signals
 
 
-class LogFormat(StrEnum):
-    """A LogFormat is a value of --log-format."""
-
-    TEXT = "text"
-    JSON = "json"
-
-
 def run(
-    site: SiteArgument,
+    site: options.SiteFile,
     log_format: Annotated[
-        LogFormat | None, typer.Option(help="Overrides logging.format of the site file.", show_default=False)
+        Literal["text", "json"] | None, typer.Option(help="Overrides logging.format of the site file.")
     ] = None,
 ) -> None:
     """Run the service: plan each day, publish over MQTT, and serve metrics."""
@@ -30,15 +22,12 @@ def run(
     from planner.service.lifecycle import run_service
 
     if not run_service(site, signals, log_format):
-        raise typer.Exit(Exit.BAD_INPUT)
+        raise typer.Exit(options.Exit.BAD_INPUT)
 
 
 def demo(
     seconds: Annotated[
-        float | None,
-        typer.Option(
-            min=0.1, help="End this long after the first plan; by default, at Ctrl-C.", show_default=False
-        ),
+        float | None, typer.Option(min=0.1, help="End this long after the first plan; by default, at Ctrl-C.")
     ] = None,
 ) -> None:
     """Watch the real service plan for a simulated plant, with an embedded broker on loopback."""

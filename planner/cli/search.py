@@ -13,7 +13,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from logging.handlers import QueueHandler
 from queue import SimpleQueue
 
-from planner.cli.options import Exit, Solver
+import planner
+from planner.cli.options import Exit
 from planner.model.plan import Plan
 from planner.model.problem import Problem
 from planner.planning.solve import solve
@@ -21,8 +22,6 @@ from planner.site.schema import Site
 from planner.solver import Progress, is_compiled, prepare
 
 REDRAW_SECONDS = 0.2
-# At the level debug these say which method found each plan and bound, and when.
-SEARCH_LOGGERS = ("planner.solver", "planner.recovery")
 
 
 def compile_with_notice(solver: str) -> None:
@@ -39,9 +38,9 @@ class WatchedSearch:
     thread alone writes to standard error, so the log's lines and the progress line cannot mix.
     """
 
-    def __init__(self, site: Site, solver: Solver | None, time_limit: float | None, verbose: bool) -> None:
+    def __init__(self, site: Site, solver: str | None, time_limit: float | None, verbose: bool) -> None:
         self._site, self._verbose = site, verbose
-        self._solver = solver.value if solver else site.solver.name
+        self._solver = solver or site.solver.name
         self._time_limit = time_limit or site.solver.time_limit_seconds
         self._stop = threading.Event()
         self._progress = Progress(None, None, 0.0)
@@ -51,10 +50,10 @@ class WatchedSearch:
     def run(self, problem: Problem, strict: bool = False) -> Plan:
         """Return the best plan that is found by the time limit, or by Ctrl-C."""
         compile_with_notice(self._solver)
-        if self._verbose:  # only from here on, since loading the solver tries it on problems of its own
-            for logger in map(logging.getLogger, SEARCH_LOGGERS):
-                logger.setLevel(logging.DEBUG)
-                logger.addHandler(QueueHandler(self._records))
+        if self._verbose:  # the search tells what it does in the debug log
+            log = logging.getLogger(planner.__name__)
+            log.setLevel(logging.DEBUG)
+            log.addHandler(QueueHandler(self._records))
         started = time.monotonic()
         with ThreadPoolExecutor(1, "search") as pool:
             try:

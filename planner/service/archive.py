@@ -6,10 +6,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
-from planner.model.plan import Plan
 from planner.planning.state.cycle_state import CycleState, HeldPlan
 from planner.service.commands import Commands
-from planner.service.payloads import compact_json, plan_json
+from planner.service.payloads import compact_json, plan_json, read_plan
 from planner.service.snapshot import Measurement
 from planner.service.store.database import Record
 from planner.service.store.documents import dump_document, load_document
@@ -19,7 +18,7 @@ RECENT_PLANS = 30
 TRAIL_LENGTH = timedelta(hours=48)
 TRAIL_SPACING = timedelta(minutes=10)
 
-Trails = dict[str, tuple[Measurement, ...]]  # each reservoir's recent levels, for the page
+Trails = dict[str, list[Measurement]]  # each reservoir's recent levels, for the page
 
 
 class Archive:
@@ -30,12 +29,10 @@ class Archive:
         state = documents.get("memory")
         self.found_cycle_state = CycleState() if state is None else load_document(CycleState, state)
         self.commands = Commands(documents.get("commands"))
-        self.history = deque(
-            ((Plan.from_dict(json.loads(text)), cause) for text, cause in summaries), RECENT_PLANS
-        )
+        self.history = deque(((read_plan(text), cause) for text, cause in summaries), RECENT_PLANS)
         self._trails: Trails = {}
         for name, points in json.loads(documents.get("trails", "{}")).items():
-            self._trails[name] = tuple(Measurement(datetime.fromtimestamp(at, UTC), m3) for at, m3 in points)
+            self._trails[name] = [Measurement(datetime.fromtimestamp(at, UTC), m3) for at, m3 in points]
         self._trailed_at: datetime | None = None
 
     def add_plan(self, held: HeldPlan) -> None:
@@ -59,23 +56,17 @@ class Archive:
         if not measured or (self._trailed_at and abs(now - self._trailed_at) < TRAIL_SPACING):
             return
         self._trailed_at = now
-        oldest = now - TRAIL_LENGTH
-        kept = {
-            name: [point for point in trail if point.time > oldest] for name, trail in self._trails.items()
-        }
-        for name, latest in measured.items():
-            kept[name] = [point for point in kept.get(name, ()) if point.time < latest.time] + [latest]
-        self._trails = {name: tuple(trail) for name, trail in kept.items() if trail}
-        plain = {
-            name: [(round(at.timestamp()), round(m3, 1)) for at, m3 in kept[name]] for name in self._trails
-        }
-        self._store.put("trails", compact_json(plain))
+        trails, self._trails, stored = self.trails_until(measured), {}, {}
+        for name, trail in trails.items():
+            latest = measured.get(name)
+            if kept := [point for point in trail if point.time > now - TRAIL_LENGTH or point is latest]:
+                self._trails[name] = kept
+                stored[name] = [(round(at.timestamp()), round(m3, 1)) for at, m3 in kept]
+        self._store.put("trails", compact_json(stored))
 
     def trails_until(self, measured: Mapping[str, Measurement]) -> Trails:
         """Return the trails, each ending with the latest level."""
         trails = dict(self._trails)
         for name, latest in measured.items():
-            trail = trails.get(name, ())
-            if not trail or trail[-1].time < latest.time:
-                trails[name] = (*trail, latest)
+            trails[name] = [point for point in trails.get(name, ()) if point.time < latest.time] + [latest]
         return trails

@@ -11,7 +11,7 @@ from pydantic_core import to_jsonable_python
 
 from planner.model.errors import InputError
 from planner.model.state import Override
-from planner.service.mqtt.inbox import Message
+from planner.service.mqtt.queues import Message
 from planner.service.payloads import compact_json, local_time
 from planner.service.store.documents import from_stored, to_stored
 from planner.site.fields import suggest

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import NamedTuple
@@ -227,15 +227,26 @@ class Coordinator:
             trails=self._archive.trails_until(self._measured),
             history=tuple(self._archive.history),
             input_ages_seconds=self._intake.ages_seconds(now, self._started_at),
-            outages=sum(lasts_past(window, now) for window in self._archive.commands.windows),
-            connected=self.gateway.session.connected,
-            unacknowledged=tuple(unacknowledged),
-            store_healthy=self.store.trouble is None,
-            store_bytes=self.store.size_bytes,
-            damaged_stores=len(self.store.damaged_files),
-            reload_succeeded=self.reload_error is None,
+            figures={
+                "outages": sum(lasts_past(window, now) for window in self._archive.commands.windows),
+                "mqtt_connected": self.gateway.session.connected,
+                "mqtt_unacknowledged": len(unacknowledged),
+                "store_healthy": self.store.trouble is None,
+                "store_size_bytes": self.store.size_bytes,
+                "store_damaged_files": len(self.store.damaged_files),
+                "last_reload_successful": self.reload_error is None,
+            },
+            unready=self._unready(unacknowledged),
             problems=self._problems(unacknowledged, status.waiting),
         )
+
+    def _unready(self, unacknowledged: Iterable[str]) -> list[str]:
+        """Return the reasons why a consumer that subscribes now would not get the right plan."""
+        reasons = [] if self._cycle.state.current else ["no plan is in force"]
+        if not self.gateway.session.connected:
+            return [*reasons, "the broker is not connected"]
+        plans = [topic for topic in unacknowledged if topic.startswith("plan/")]
+        return reasons + [f"the broker has not acknowledged {topic}" for topic in plans]
 
     def _problems(self, unacknowledged: Mapping[str, str | None], waiting: str | None) -> list[str]:
         """Return what an operator should know, the gravest first."""
@@ -257,13 +268,9 @@ def _log_tick(tick: Tick) -> None:
     for event in tick.events:
         details = {}
         if tick.issued and event is tick.events[-1]:  # the last event is the one that announces the plan
-            plan, cause = tick.issued[-1].plan, tick.issued[-1].cause
-            details = {
-                "plan_id": plan.plan_id,
-                "revision": plan.revision,
-                "status": plan.status,
-                "cause": cause,
-            }
+            held = tick.issued[-1]
+            details = {key: getattr(held.plan, key) for key in ("plan_id", "revision", "status")}
+            details["cause"] = held.cause
         log.info("%s%s", event[:1].upper(), event[1:], extra={"details": details})
     for held in tick.issued:
         for note in held.plan.violations[:LOGGED_NOTES] + held.plan.warnings[:LOGGED_NOTES]:

@@ -4,10 +4,9 @@ import contextlib
 import logging
 import socket
 import socketserver
-import threading
-from collections.abc import Callable
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
+from threading import Thread
 from typing import Any, NamedTuple, Protocol
 
 from planner.model.errors import InputError
@@ -21,6 +20,7 @@ log = logging.getLogger(__name__)
 MAX_CLIENTS = 64
 CLIENT_SECONDS = 10  # that a client may stay silent
 SHUTDOWN_POLL_SECONDS = 0.1
+METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
     "X-Content-Type-Options": "nosniff",
@@ -41,35 +41,37 @@ class ServiceView(Protocol):
 
 
 class _Reply(NamedTuple):
-    body: bytes
+    body: str
     content_type: str = "text/plain; charset=utf-8"
     status: HTTPStatus = HTTPStatus.OK
 
 
 def _refusal(status: HTTPStatus, *reasons: str) -> _Reply:
-    return _Reply("".join(f"{line}\n" for line in reasons or [status.phrase]).encode(), status=status)
+    return _Reply("\n".join(reasons or [status.phrase]) + "\n", status=status)
 
 
-def _ok_unless(reasons: list[str]) -> _Reply:
-    return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, *reasons) if reasons else _Reply(b"ok\n")
+def _route(path: str, service: ServiceView) -> _Reply:
+    """Return the reply to a GET of a path."""
+    snapshot, slot = service.snapshot, path.removeprefix("/plan/")
+    match path:
+        case "/":
+            return _Reply(_page(snapshot, service.unhealthy()), "text/html; charset=utf-8")
+        case "/metrics":
+            return _Reply(render_metrics(snapshot, service.counters).decode(), METRICS_TYPE)
+        case "/healthz" | "/readyz":
+            reasons = service.unhealthy() + (snapshot.unready if path == "/readyz" else [])
+            return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, *reasons) if reasons else _Reply("ok\n")
+        case "/plan/current" | "/plan/next":
+            if plan := snapshot.plans[slot]:
+                return _Reply(plan_json(plan), "application/json")
+            return _refusal(HTTPStatus.NOT_FOUND, f"there is no {slot} plan")
+    return _refusal(HTTPStatus.NOT_FOUND)
 
 
-def _metrics(service: ServiceView) -> _Reply:
-    body = render_metrics(service.snapshot, service.counters)
-    return _Reply(body, "text/plain; version=0.0.4; charset=utf-8")
-
-
-def _plan(service: ServiceView, slot: str) -> _Reply:
-    if plan := service.snapshot.plans[slot]:
-        return _Reply(plan_json(plan).encode(), "application/json")
-    return _refusal(HTTPStatus.NOT_FOUND, f"there is no {slot} plan")
-
-
-def _page(service: ServiceView) -> _Reply:
+def _page(snapshot: Snapshot, unhealthy: list[str]) -> str:
     from planner.reports.page.page import render_page
 
-    snapshot = service.snapshot
-    page = render_page(
+    return render_page(
         site=snapshot.site.site,
         timezone=snapshot.site.timezone,
         now=snapshot.now,
@@ -78,23 +80,12 @@ def _page(service: ServiceView) -> _Reply:
         levels=snapshot.trails,
         starts_m3=snapshot.starts_m3,
         history=snapshot.history,
-        problems=[*service.unhealthy(), *snapshot.problems],
+        problems=[*unhealthy, *snapshot.problems],
     )
-    return _Reply(page.encode(), "text/html; charset=utf-8")
-
-
-ROUTES: dict[str, Callable[[ServiceView], _Reply]] = {
-    "/": _page,
-    "/metrics": _metrics,
-    "/healthz": lambda service: _ok_unless(service.unhealthy()),
-    "/readyz": lambda service: _ok_unless(service.unhealthy() + service.snapshot.unready()),
-    "/plan/current": lambda service: _plan(service, "current"),
-    "/plan/next": lambda service: _plan(service, "next"),
-}
 
 
 class _Handler(BaseHTTPRequestHandler):
-    """A _Handler answers GET and HEAD from `ROUTES`, and refuses every method that would write."""
+    """A _Handler answers GET and HEAD by `_route`, and refuses every method that would write."""
 
     server: "WebServer"
     timeout = CLIENT_SECONDS
@@ -102,7 +93,7 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         path, _, _query = self.path.partition("?")
         try:
-            reply = ROUTES[path](self.server.service) if path in ROUTES else _refusal(HTTPStatus.NOT_FOUND)
+            reply = _route(path, self.server.service)
         except Exception:  # the client gets an answer, and the log gets the bug
             log.exception("Cannot serve %s", self.path)
             reply = _refusal(HTTPStatus.INTERNAL_SERVER_ERROR)
@@ -115,13 +106,14 @@ class _Handler(BaseHTTPRequestHandler):
     do_PUT = do_DELETE = do_PATCH = do_POST
 
     def _reply(self, reply: _Reply) -> None:
+        body = reply.body.encode()
         self.send_response(reply.status)
-        headers = {"Content-Type": reply.content_type, "Content-Length": str(len(reply.body)), **HEADERS}
+        headers = {"Content-Type": reply.content_type, "Content-Length": str(len(body)), **HEADERS}
         for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()
         if self.command != "HEAD":
-            self.wfile.write(reply.body)
+            self.wfile.write(body)
 
     def version_string(self) -> str:
         return "pump-planner"
@@ -155,9 +147,7 @@ class WebServer(socketserver.ThreadingTCPServer):
 
     def start(self) -> None:
         """Begin to answer requests."""
-        threading.Thread(
-            target=self.serve_forever, args=[SHUTDOWN_POLL_SECONDS], name="http", daemon=True
-        ).start()
+        Thread(target=self.serve_forever, args=[SHUTDOWN_POLL_SECONDS], name="http", daemon=True).start()
 
     def process_request(self, request: Any, client_address: Any) -> None:
         """Serve a client. The oldest makes room, so idle ones can neither fill memory nor block a scrape."""

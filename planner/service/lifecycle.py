@@ -1,7 +1,9 @@
 """The service from start to stop: its loop, what wakes it, its reloads, and what it tells systemd."""
 
 import logging
+import math
 import os
+import socket
 import sys
 import time
 from datetime import UTC, datetime
@@ -14,9 +16,8 @@ from apscheduler.triggers.interval import IntervalTrigger
 from planner.model.errors import InputError
 from planner.service.coordinator import SYSTEM_CLOCK, Clock, Coordinator
 from planner.service.http import WebServer
-from planner.service.logs import Throttle, configure_logging, is_read_by_a_program
+from planner.service.logs import Throttle, configure_logging, is_read_by_a_program, one_line
 from planner.service.metrics import Counters
-from planner.service.notify import Notifier
 from planner.service.signals import Signals
 from planner.service.snapshot import Snapshot
 from planner.site.loader import load_site
@@ -29,6 +30,9 @@ TICK_SECONDS = 0.5
 STALL_SECONDS = 60  # without a finished turn, after which the service is unhealthy
 WORKER_EXIT_SECONDS = 1.5
 RESTART_KEYS = ("site", "state_dir", "metrics")  # of the site file: a reload does not change them
+NOTIFY_SECONDS = 0.2
+PINGS_PER_WATCHDOG_PERIOD = 4
+LONGEST_PING_GAP_SECONDS = 0.9
 
 
 def run_service(path: Path, signals: Signals, log_format: str | None) -> bool:
@@ -63,7 +67,7 @@ class Service:
         self.counters = Counters(site.site)
         self.coordinator = Coordinator(site, clock, signals.wake, self.counters)
         self.web = WebServer(site.metrics, self)
-        self._notifier = Notifier()
+        self._systemd = Notifier()
         self._throttle = Throttle(log, limit=3)
         self._turned_at = time.monotonic()
 
@@ -91,7 +95,7 @@ class Service:
         self.coordinator.start()
         site, store = self.coordinator.site.site, self.coordinator.store.path
         log.info("Running site %s; store %s; metrics at %s/metrics", site, store, self.web.url)
-        self._notifier.ready()
+        self._systemd.send("READY=1")
 
     def turn(self) -> None:
         """Take one turn, and feed the watchdog if all is well."""
@@ -102,13 +106,13 @@ class Service:
             self._throttle.warning("cycle", "The planning cycle failed, because of a bug", exc_info=True)
             return
         self._turned_at = time.monotonic()
-        self._notifier.status(self.snapshot.summary())
+        self._systemd.status(self.snapshot.summary())
         if not self.unhealthy():
-            self._notifier.feed_watchdog()
+            self._systemd.feed_watchdog()
 
     def reload(self) -> None:
         """Read the site file again. If anything is wrong with it, the old settings stay in force."""
-        self._notifier.reloading()
+        self._systemd.send(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
             site = self._keep_what_needs_a_restart(load_site(self._path))
             self.coordinator.reload(site)
@@ -122,11 +126,11 @@ class Service:
             self.coordinator.reload_error = None
             self.counters.reloads["ok"].inc()
             log.info("Reloaded %s", self._path)
-        self._notifier.ready()
+        self._systemd.send("READY=1")
 
     def stop(self) -> None:
         """Store the state, take leave of the broker and close the HTTP port."""
-        self._notifier.stopping()
+        self._systemd.send("STOPPING=1")
         self.coordinator.stop()
         self.web.shutdown()
         self.web.server_close()
@@ -174,3 +178,45 @@ class FromNowTrigger(IntervalTrigger):  # type: ignore[misc]
 
     def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime:
         return now + self.interval  # type: ignore[no-any-return]
+
+
+class Notifier:
+    """A Notifier tells systemd how the service is doing, as in sd_notify(3), if NOTIFY_SOCKET is set."""
+
+    def __init__(self) -> None:
+        address = os.environ.get("NOTIFY_SOCKET", "")
+        self._address = "\0" + address[1:] if address.startswith("@") else address  # an abstract socket
+        self._ping_gap_seconds = _ping_gap_seconds()
+        self._pinged_at = -math.inf
+        self._status = ""
+
+    def status(self, sentence: str) -> None:
+        """Set the line that `systemctl status` shows."""
+        if sentence != self._status:
+            self._status = sentence
+            self.send(f"STATUS={one_line(sentence)}")
+
+    def feed_watchdog(self) -> None:
+        """Ping the watchdog, if there is one and a ping is due."""
+        if self._ping_gap_seconds and time.monotonic() - self._pinged_at >= self._ping_gap_seconds:
+            self._pinged_at = time.monotonic()
+            self.send("WATCHDOG=1")
+
+    def send(self, message: str) -> None:
+        """Send one message of the protocol. A failure is only logged."""
+        if not self._address:
+            return
+        try:
+            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
+                channel.settimeout(NOTIFY_SECONDS)
+                channel.sendto(message.encode(), self._address)
+        except OSError as error:
+            log.debug("Cannot notify systemd: %s", error)
+
+
+def _ping_gap_seconds() -> float | None:
+    """Return the least time between two pings, or None if no watchdog is set for this process."""
+    period_usec, pid = os.environ.get("WATCHDOG_USEC", ""), str(os.getpid())
+    if not period_usec.isdecimal() or os.environ.get("WATCHDOG_PID", pid) != pid:
+        return None
+    return min(LONGEST_PING_GAP_SECONDS, int(period_usec) / 1e6 / PINGS_PER_WATCHDOG_PERIOD)

@@ -5,19 +5,12 @@ from collections.abc import Iterator
 from importlib.metadata import version
 from zoneinfo import ZoneInfo
 
-from prometheus_client import (
-    REGISTRY,
-    CollectorRegistry,
-    Counter,
-    Histogram,
-    disable_created_metrics,
-    generate_latest,
-)
-from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client import Counter, Histogram, disable_created_metrics, generate_latest
+from prometheus_client.core import REGISTRY, CollectorRegistry, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from planner.model.plan import Plan, Step
-from planner.service.payloads import step_at
+from planner.service.payloads import link_flows_m3h, step_at
 from planner.service.snapshot import Snapshot
 
 PREFIX = "pump_planner"
@@ -147,13 +140,8 @@ class _Gauges(Collector):
         self._add("info", 1, version=_VERSION, currency=self._site.currency, timezone=self._site.timezone)
         self._add("last_success_timestamp_seconds", made_at)
         self._add("last_cycle_timestamp_seconds", snapshot.now.timestamp())
-        self._add("outages", snapshot.outages)
-        self._add("mqtt_connected", snapshot.connected)
-        self._add("mqtt_unacknowledged", len(snapshot.unacknowledged))
-        self._add("store_healthy", snapshot.store_healthy)
-        self._add("store_size_bytes", snapshot.store_bytes)
-        self._add("store_damaged_files", snapshot.damaged_stores)
-        self._add("last_reload_successful", snapshot.reload_succeeded)
+        for name, value in snapshot.figures.items():
+            self._add(name, value)
         for name, seconds in snapshot.input_ages_seconds.items():
             self._add("input_age_seconds", seconds, input=name)
 
@@ -173,7 +161,8 @@ class _Gauges(Collector):
     def _add_flags(self, slot: str, plan: Plan | None) -> None:
         """Add the gauges that are there even without a plan: an alert on a series that is gone resolves."""
         self._add("plan_available", plan is not None, plan=slot)
-        self._add("plan_overdue", self._snapshot.overdue(slot), plan=slot)
+        is_due = slot == "current" or self._snapshot.status.next_due
+        self._add("plan_overdue", is_due and plan is None, plan=slot)
         for status in STATUSES:
             self._add("plan_status", bool(plan and plan.status == status), plan=slot, status=status)
         stand_ins = {
@@ -212,21 +201,15 @@ class _Gauges(Collector):
 
     def _add_operation(self, step: Step, stem: str, /, **labels: str) -> None:
         """Add a step's power, pump states and flows, to the gauges whose names begin with `stem`."""
-        self._add(f"{stem}_power_kw", self._power_kw(step), **labels)
+        flows_m3h = link_flows_m3h(step) | dict(step.demands)
+        # A plan states the power of pumps. That of the other links follows their flow.
+        by_flow = self._site.wells | self._site.transfers
+        by_flow_kw = sum(flows_m3h.get(name, 0.0) * link.kwh_per_m3 for name, link in by_flow.items())
+        pumps_kw = sum(pump.power_kw for pump in step.pumps.values())
+        self._add(f"{stem}_power_kw", by_flow_kw + pumps_kw, **labels)
         for name, pump in step.pumps.items():
             self._add(f"{stem}_pump_state", pump.state, pump=name, **labels)
-            self._add(f"{stem}_flow_m3h", pump.flow_m3h, element=name, kind="pump", **labels)
-        for kind, flows_m3h in {
-            "well": step.wells,
-            "transfer": step.transfers,
-            "demand": step.demands,
-        }.items():
-            for name, flow_m3h in flows_m3h.items():
-                self._add(f"{stem}_flow_m3h", flow_m3h, element=name, kind=kind, **labels)
-
-    def _power_kw(self, step: Step) -> float:
-        """Return the whole site's power. A plan states it for pumps; for other links it follows the flow."""
-        flows_m3h = {**step.wells, **step.transfers}
-        metered = self._site.wells | self._site.transfers
-        by_flow_kw = sum(flows_m3h.get(name, 0.0) * link.kwh_per_m3 for name, link in metered.items())
-        return by_flow_kw + sum(pump.power_kw for pump in step.pumps.values())
+        kinds = {"pump": step.pumps, "well": step.wells, "transfer": step.transfers, "demand": step.demands}
+        for kind, names in kinds.items():
+            for name in names:
+                self._add(f"{stem}_flow_m3h", flows_m3h[name], element=name, kind=kind, **labels)

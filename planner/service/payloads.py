@@ -26,9 +26,19 @@ def step_at(plan: Plan | None, now: datetime) -> Step | None:
     return next((step for step in plan.steps if step.start <= now < step.end), None) if plan else None
 
 
+def link_flows_m3h(step: Step) -> dict[str, float]:
+    """Return the flow of each pump, well and transfer in a step."""
+    return step.settings | {name: pump.flow_m3h for name, pump in step.pumps.items()}
+
+
 def plan_json(plan: Plan) -> str:
     """Return a plan as it is published, served and kept in the history."""
     return compact_json(plan.to_dict())
+
+
+def read_plan(text: str | bytes) -> Plan:
+    """Return the plan that `plan_json` wrote."""
+    return Plan.from_dict(json.loads(text))
 
 
 def heartbeat_json(plans: Plans, now: datetime, zone: ZoneInfo) -> str:
@@ -40,7 +50,6 @@ def heartbeat_json(plans: Plans, now: datetime, zone: ZoneInfo) -> str:
 def setpoints_json(plan: Plan, step: Step) -> dict[str, str]:
     """Return the setpoint of each link for one step, by name. Only a pump has a state."""
     zone = ZoneInfo(plan.timezone)
-    pump_flows_m3h = {name: pump.flow_m3h for name, pump in step.pumps.items()}
     return {
         name: compact_json(
             {
@@ -52,5 +61,5 @@ def setpoints_json(plan: Plan, step: Step) -> dict[str, str]:
                 "valid_until": local_time(step.end, zone),
             }
         )
-        for name, flow_m3h in {**pump_flows_m3h, **step.wells, **step.transfers}.items()
+        for name, flow_m3h in link_flows_m3h(step).items()
     }

@@ -31,26 +31,9 @@ class Snapshot:
     trails: Mapping[str, Sequence[Measurement]]  # the recent ones
     history: Sequence[tuple[Plan, str]]  # the newest plans, without their steps, each with its cause
     input_ages_seconds: Mapping[str, float]
-    outages: int
-    connected: bool
-    unacknowledged: Sequence[str]  # topics
-    store_healthy: bool
-    store_bytes: int
-    damaged_stores: int
-    reload_succeeded: bool
+    figures: Mapping[str, float]  # of the service's own health, each under the name of its gauge
+    unready: list[str]  # why a consumer that subscribes now would not get the right plan
     problems: Sequence[str]  # sentences for an operator
-
-    def overdue(self, slot: str) -> bool:
-        """Return whether the plan of a slot is due and missing."""
-        return self.plans[slot] is None and (slot == "current" or self.status.next_due)
-
-    def unready(self) -> list[str]:
-        """Return the reasons why a consumer that subscribes now would not get the right plan."""
-        reasons = [] if self.plans["current"] else ["no plan is in force"]
-        if not self.connected:
-            return [*reasons, "the broker is not connected"]
-        plans = [topic for topic in self.unacknowledged if topic.startswith("plan/")]
-        return reasons + [f"the broker has not acknowledged {topic}" for topic in plans]
 
     def summary(self) -> str:
         """Return one line with both plans and the first problem."""

@@ -2,6 +2,7 @@ import csv
 import json
 import os
 import pty
+import re
 import select
 import signal
 import subprocess
@@ -9,7 +10,7 @@ import sys
 
 import pytest
 
-from tests.servers import ROOT, free_port, run_command
+from tests.servers import ROOT, SEARCH_LINE, free_port, run_command
 from tests.site_files import SITE, edited, write_site
 
 SOPRON = ROOT / "config" / "sopron.yaml"
@@ -132,3 +133,34 @@ def test_a_terminal_shows_progress_and_ctrl_c_prints_the_best_plan_so_far(tmp_pa
             process.kill()
             os.close(screen)
     assert (process.returncode, json.loads(printed)["status"]) == (130, "feasible")
+
+
+def test_verbose_tells_a_pipe_what_the_search_did_and_leaves_the_json_alone(tmp_path):
+    site = write_site(tmp_path)
+    quiet, done = run_command("plan", site, "--json"), run_command("plan", site, "--json", "--verbose")
+    assert quiet.stderr == ""
+    plan = json.loads(done.stdout)
+    assert plan["plan_id"] == json.loads(quiet.stdout)["plan_id"]
+    last_figures = dict(re.findall(f"^{SEARCH_LINE}$", done.stderr, re.MULTILINE))
+    assert float(last_figures["plan"]) == pytest.approx(plan["cost"], abs=0.01)
+    assert float(last_figures["bound"]) == pytest.approx(plan["lower_bound"], abs=0.01)
+
+
+def test_on_a_terminal_verbose_lines_stand_apart_from_the_progress_line(tmp_path):
+    screen, terminal = pty.openpty()
+    options = ["--json", "--verbose", "--time-limit", "120"]
+    command = [sys.executable, "-m", "planner", "plan", hard_site(tmp_path), *options]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=terminal) as process:
+        try:
+            os.close(terminal)
+            shown = ""
+            while not re.search(f"(?s)Ctrl-C.*{SEARCH_LINE}.*Ctrl-C", shown):
+                assert select.select([screen], [], [], 300)[0], shown
+                shown += os.read(screen, 4096).decode()
+        finally:
+            process.kill()
+            os.close(screen)
+    # What stays of a row is what follows its last carriage return, by when the progress line is wiped.
+    *rows, _unfinished = (row.split("\r") for row in shown.split("\r\n"))
+    assert any(re.fullmatch(SEARCH_LINE, row[-1]) for row in rows)
+    assert all("Ctrl-C" not in row[-1] and (len(row) == 1 or row[-2].isspace()) for row in rows)

@@ -10,7 +10,7 @@ from planner.ingest.series.files import SeriesFiles, load_series
 from planner.ingest.series.series import Series
 from planner.ingest.sources import TariffSource
 from planner.scenario.load import series_inputs
-from planner.service.intake.series import HeldSeries
+from planner.service.intake.inputs import HeldSeries
 from tests.ingest.feeds import PER_KWH, ZONE, document, refusal, sample, table, tariff_feed, values
 from tests.ingest.test_drop_folder import HEAD, drop, loaded
 from tests.site_files import site_of

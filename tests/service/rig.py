@@ -124,7 +124,7 @@ class Stepped(logging.Handler):
 
     def _is_busy(self):
         """The clock waits for the solver and the broker, so that a slow machine changes no result."""
-        return self.service.coordinator.worker.busy or self.service.snapshot.unacknowledged
+        return self.service.coordinator.worker.busy or self.service.snapshot.figures["mqtt_unacknowledged"]
 
     def settle(self):
         """Turn until nothing more is due, and the broker has all there is."""

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from planner.model.state import Override
 from planner.service.commands import Commands
-from planner.service.mqtt.inbox import Message
+from planner.service.mqtt.queues import Message
 from planner.site.loader import load_site
 from tests.servers import PASSWORDS, ROOT, http_get
 from tests.service.rig import LEVELS, TOPICS, local, retained

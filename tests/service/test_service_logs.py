@@ -1,9 +1,12 @@
 import logging
 import os
+import re
 import subprocess
 import sys
 
 from planner.service.logs import Throttle, one_line
+from tests.servers import SEARCH_LINE
+from tests.service.rig import CHEAPEST, LEVELS, NIGHT_RATE, profile
 
 SPEAK = """
 import logging
@@ -35,3 +38,21 @@ def test_a_flood_of_warnings_is_cut_short_and_counted(caplog, monkeypatch):
     monkeypatch.setattr(throttle, "_seconds", 0)
     throttle.roll_over()
     assert caplog.messages == ["bad 0", "bad 1", "rare", "levels: 98 more warnings were left out"]
+
+
+def test_the_debug_log_tells_what_every_search_did_even_in_a_flood_of_warnings(
+    broker, live_site, start_command
+):
+    site = live_site(broker, logging={"level": "debug"}, inputs={"levels": LEVELS})
+    service = start_command("run", site.path)
+    service.wait_for("Connected to the broker")
+    service.wait_until(site.is_ready)
+    for number in range(30):
+        broker.publish("scada/tower/level", f"broken {number}")
+    service.wait_until(lambda: site.metric("input_errors_total", input="levels") >= 30)
+    assert service.stderr.count("Refused levels") < 30
+    before = len(service.stderr)
+    (site.folder / "tariff.csv").write_text(profile("price", [2 * price for price in NIGHT_RATE]))
+    service.wait_until(lambda: site.metric("plan_cost", plan="next") > CHEAPEST + 1)
+    for part in (service.stderr[:before], service.stderr[before:]):
+        assert {kind for kind, _ in re.findall(f"DEBUG {SEARCH_LINE}", part)} == {"plan", "bound"}

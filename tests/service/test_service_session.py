@@ -8,8 +8,7 @@ from planner.model.errors import InputError
 from planner.service.demo.broker import start_broker
 from planner.service.metrics import Counters
 from planner.service.mqtt.endpoint import Endpoint, make_endpoint
-from planner.service.mqtt.inbox import Inbox, Message, Rate
-from planner.service.mqtt.outbox import Outbox
+from planner.service.mqtt.queues import Inbox, Message, Outbox, Rate
 from planner.service.mqtt.session import BrokerSession
 from planner.site.settings import MqttSettings
 from tests.servers import PASSWORDS, Certificates, wait_until

@@ -1,24 +1,32 @@
-"""Sets the demo up, drives its fast clock, and tells what happens."""
+"""The demo: the real service, and a simulated town at the other end of its broker, on a fast clock."""
 
+import json
 import math
 import shutil
 import threading
 import time
-from datetime import timedelta
+from dataclasses import replace
+from datetime import datetime, timedelta
 from pathlib import Path
+from queue import SimpleQueue
 from tempfile import TemporaryDirectory
 
+import paho.mqtt.client as mqtt
 import yaml
 
 from planner.model.plan import Plan
+from planner.planning.simulation.plant import SimulatedPlant
 from planner.reports.table import print_plan
 from planner.scenario.horizon import day_start, tomorrow
 from planner.service.coordinator import SYSTEM_CLOCK, Clock
 from planner.service.demo.broker import HOST, start_broker
-from planner.service.demo.town import SURGE_FACTOR, Town
 from planner.service.lifecycle import Service
+from planner.service.mqtt.connection import make_client
+from planner.service.mqtt.endpoint import make_endpoint
+from planner.service.mqtt.queues import Message
+from planner.service.payloads import read_plan
 from planner.service.signals import Signals
-from planner.service.snapshot import outline
+from planner.service.snapshot import Snapshot, outline
 from planner.site.loader import load_site
 from planner.site.schema import Site
 from planner.solver import is_compiled
@@ -26,6 +34,9 @@ from planner.solver import is_compiled
 BEAT_SECONDS = 0.25
 SIMULATED_BEAT = timedelta(minutes=6)  # a day in a minute
 HOURS_BETWEEN_LEVELS = 2  # that are printed
+# In these local hours the town draws more than was forecast, so that the service has to plan again.
+SURGE_HOURS = range(5, 9)
+SURGE_FACTOR = 1.2
 
 
 def run_demo(signals: Signals, seconds: float | None) -> None:
@@ -33,16 +44,13 @@ def run_demo(signals: Signals, seconds: float | None) -> None:
     port = start_broker()
     with TemporaryDirectory(prefix="pump-planner-demo-") as folder:
         site = _write_site(Path(folder), port)
-        town = Town(site, day_start(site, tomorrow(site, SYSTEM_CLOCK.now())))
-        town.report_levels()
+        town = Town(site)
         service = Service(site.path, signals, clock=Clock(lambda: town.plant.now, settle_seconds=0))
         _introduce(site, service)
-        driver = _Driver(site, town, service, signals)
-        thread = threading.Thread(target=driver.run, args=[seconds or math.inf], daemon=True)
+        thread = threading.Thread(target=town.run, args=[service, signals, seconds or math.inf], daemon=True)
         thread.start()
         service.run()
         thread.join()
-        town.close()
     service.leave()
 
 
@@ -72,43 +80,55 @@ def _say(*lines: str) -> None:
     print(*lines, sep="\n", flush=True)
 
 
-class _Driver:
-    """A _Driver moves the town's clock in beats, and prints each plan, the levels and each surge."""
+class Town:
+    """A Town is a simulated plant with an MQTT client. It follows the plans, and tells what happens."""
 
-    def __init__(self, site: Site, town: Town, service: Service, signals: Signals) -> None:
-        self._site, self._town, self._service, self._signals = site, town, service, signals
+    def __init__(self, site: Site) -> None:
+        self.plant = SimulatedPlant(site, day_start(site, tomorrow(site, SYSTEM_CLOCK.now())))
+        self._site = site
+        self._current: Plan | None = None
         self._first_plan_at = math.inf
+        self._inbox: SimpleQueue[Message] = SimpleQueue()
+        self._last_payloads: dict[str, bytes] = {}
+        endpoint = replace(make_endpoint(site.mqtt, site.site, site.folder), client_id="demotown")
+        self._client = make_client(endpoint, mqtt.MQTTv311, self._inbox.put)
+        self._client.connect(endpoint.host, endpoint.port)
+        self._client.subscribe(f"{endpoint.prefix}/plan/+", qos=1)
+        self._client.loop_start()
+        self._report_levels()
 
-    def run(self, seconds: float) -> None:
+    def run(self, service: Service, signals: Signals, seconds: float) -> None:
+        """Move the clock in beats. End, and stop the service, `seconds` after the first plan."""
         try:
-            while not self._signals.stop and time.monotonic() - self._first_plan_at < seconds:
+            while not signals.stop and time.monotonic() - self._first_plan_at < seconds:
                 time.sleep(BEAT_SECONDS)
-                self._beat()
+                self._take_plans(service.snapshot)
+                # Time waits for the solver: on this clock a second of search would be 24 minutes.
+                if not service.coordinator.worker.busy:
+                    self._advance(service.snapshot)
+                    self._report_levels()
+                    signals.wake()
         except BrokenPipeError:
             pass  # nobody is watching any more
         finally:
-            self._signals.stop = True
+            signals.stop = True
+            self._client.disconnect()
+            self._client.loop_stop()
 
-    def _beat(self) -> None:
-        plant = self._town.plant
-        for topic, plan in self._town.received():
-            self._tell_plan(topic, plan)
-        if self._service.coordinator.worker.busy:
-            return  # on this clock a second of search would be 24 minutes
-        factor, hour = plant.demand_factor, plant.now.hour
-        self._town.advance(SIMULATED_BEAT)
-        self._town.report_levels()
-        self._signals.wake()
-        if plant.demand_factor != factor:
-            surge = f"the town draws {SURGE_FACTOR - 1:.0%} more than was forecast"
-            self._tell(surge if plant.demand_factor > factor else "demand is back at the forecast")
-        if plant.now.hour != hour and plant.now.astimezone(self._site.zone).hour % HOURS_BETWEEN_LEVELS == 0:
-            self._tell_levels()
+    def _take_plans(self, snapshot: Snapshot) -> None:
+        """Take up each new plan, once: the embedded broker delivers a retained message twice."""
+        while not self._inbox.empty():
+            topic, payload, _ = self._inbox.get()
+            if payload and payload != self._last_payloads.get(topic):
+                self._take_plan(topic, read_plan(payload), snapshot)
+            self._last_payloads[topic] = payload
 
-    def _tell_plan(self, topic: str, plan: Plan) -> None:
-        causes = {made.revision: cause for made, cause in self._service.snapshot.history}
-        begins = topic.endswith("current") and plan.created_at < plan.valid_from
-        cause = "its day has begun" if begins else causes.get(plan.revision, "new")
+    def _take_plan(self, topic: str, plan: Plan, snapshot: Snapshot) -> None:
+        cause = next((cause for made, cause in snapshot.history if made.revision == plan.revision), "new")
+        if topic.endswith("/current"):
+            self._current = plan
+            if plan.created_at < plan.valid_from:
+                cause = "its day has begun"
         self._tell(f"{topic}: {outline(plan)} ({cause})")
         for violation in plan.violations:
             self._tell(violation.message)
@@ -118,11 +138,30 @@ class _Driver:
             print_plan(plan)
             _say("")
 
-    def _tell_levels(self) -> None:
-        drifts = self._service.snapshot.status.drift_m3
-        volumes = self._town.plant.state.volumes_m3.items()
-        levels = (f"{name} {volume:4.0f} ({round(drifts.get(name, 0)):+d})" for name, volume in volumes)
-        self._tell("levels in m3 (off plan): " + ", ".join(levels))
+    def _advance(self, snapshot: Snapshot) -> None:
+        """Run the plant for one beat. Time stands still while there is no plan to follow."""
+        plant, hour = self.plant, self._local_now().hour
+        if not (self._current and plant.now < self._current.valid_until):
+            return
+        factor_before = plant.demand_factor
+        plant.demand_factor = SURGE_FACTOR if hour in SURGE_HOURS else 1.0
+        plant.run(plant.now + SIMULATED_BEAT, self._current)
+        if plant.demand_factor != factor_before:
+            surge = f"the town draws {SURGE_FACTOR - 1:.0%} more than was forecast"
+            self._tell(surge if hour in SURGE_HOURS else "demand is back at the forecast")
+        if self._local_now().hour != hour and self._local_now().hour % HOURS_BETWEEN_LEVELS == 0:
+            drifts, volumes = snapshot.status.drift_m3, plant.state.volumes_m3.items()
+            levels = (f"{name} {volume:4.0f} ({round(drifts.get(name, 0)):+d})" for name, volume in volumes)
+            self._tell("levels in m3 (off plan): " + ", ".join(levels))
+
+    def _report_levels(self) -> None:
+        """Publish the volume of each reservoir, as a control system would."""
+        for name, volume in self.plant.state.volumes_m3.items():
+            reading = {"value": round(volume, 3), "timestamp": self.plant.now.isoformat()}
+            self._client.publish(f"scada/{name}/level", json.dumps(reading), retain=True)
+
+    def _local_now(self) -> datetime:
+        return self.plant.now.astimezone(self._site.zone)
 
     def _tell(self, event: str) -> None:
-        _say(f"{self._town.plant.now.astimezone(self._site.zone):%a %H:%M}  {event}")
+        _say(f"{self._local_now():%a %H:%M}  {event}")

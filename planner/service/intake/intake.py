@@ -12,12 +12,10 @@ from planner.model.problem import Notice
 from planner.model.state import Override
 from planner.planning.state.feeds import Feeds
 from planner.scenario.load import series_inputs
-from planner.service.intake.held import HeldInput
-from planner.service.intake.readings import HeldFeedback, HeldLevels
-from planner.service.intake.series import HeldSeries
+from planner.service.intake.inputs import HeldFeedback, HeldInput, HeldLevels, HeldSeries
 from planner.service.logs import Throttle
 from planner.service.metrics import Counters
-from planner.service.mqtt.inbox import Message
+from planner.service.mqtt.queues import Message
 from planner.site.schema import Site
 
 log = logging.getLogger(__name__)
@@ -37,9 +35,9 @@ class Intake:
         self._series = {spec.key: HeldSeries(site, spec, history_days) for spec in series_inputs(site)}
         self._levels = HeldLevels(site) if site.inputs.levels else None
         self._feedback = [HeldFeedback(site, name) for name in FEEDBACK if getattr(site.inputs, name)]
-        self.inputs: list[HeldInput] = [
-            held for held in (*self._series.values(), self._levels, *self._feedback) if held
-        ]
+        self.inputs: list[HeldInput] = list(
+            filter(None, (*self._series.values(), self._levels, *self._feedback))
+        )
         self.subscriptions = [(topic, held.qos) for held in self.inputs for topic in held.topic_filters]
         self._takers = lru_cache(REMEMBERED_TOPICS)(self._find_takers)
         self._throttle = Throttle(log)

@@ -15,9 +15,11 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from planner.service.mqtt.endpoint import Endpoint
-from planner.service.mqtt.inbox import MEGABYTE, Message
-from planner.service.mqtt.outbox import OutgoingMessage
+from planner.model.errors import InputError
+from planner.scenario.starting_state import Retained
+from planner.service.mqtt.endpoint import Endpoint, make_endpoint
+from planner.service.mqtt.queues import MEGABYTE, Message, OutgoingMessage
+from planner.site.schema import Site
 
 CONNECT_SECONDS = 3  # for the TCP connection
 ANSWER_SECONDS = 10  # for the broker to accept the client
@@ -184,7 +186,18 @@ class Connection:
             self.subscribed_at = time.monotonic()
 
 
-def read_retained(endpoint: Endpoint, filters: Iterable[str]) -> dict[str, bytes]:
+def fetch_retained(site: Site, filters: Iterable[str]) -> Retained:
+    """Return what the broker retains for a single plan's inputs, and why any may be missing."""
+    try:
+        endpoint = make_endpoint(site.mqtt, site.site, site.folder)
+        return Retained(_read_retained(endpoint, filters), f"{endpoint} retains no message for it")
+    except InputError as error:
+        return Retained(lack=str(error))
+    except OSError as error:
+        return Retained(lack=f"the broker {endpoint} cannot be used ({error.strerror or error})")
+
+
+def _read_retained(endpoint: Endpoint, filters: Iterable[str]) -> dict[str, bytes]:
     """Return what the broker retains under the topic filters, by topic. Raise an OSError if it fails.
 
     The visit has a client id of its own and no will, so a running service never notices it.

@@ -10,8 +10,7 @@ from planner.model.plan import Step
 from planner.service.logs import Throttle
 from planner.service.metrics import Counters
 from planner.service.mqtt.endpoint import Endpoint
-from planner.service.mqtt.inbox import COMMAND_RATE, Inbox, Message
-from planner.service.mqtt.outbox import Outbox
+from planner.service.mqtt.queues import COMMAND_RATE, Inbox, Message, Outbox
 from planner.service.mqtt.retained_guard import GUARDED_TOPICS, SETPOINTS, RetainedTopicGuard
 from planner.service.mqtt.session import BrokerSession
 from planner.service.payloads import Plans, heartbeat_json, plan_json, setpoints_json, step_at

@@ -7,8 +7,7 @@ from datetime import UTC, datetime
 
 from planner.service.logs import Throttle
 from planner.service.metrics import Counters
-from planner.service.mqtt.inbox import TABLE_RATE, Inbox
-from planner.service.mqtt.outbox import Outbox
+from planner.service.mqtt.queues import TABLE_RATE, Inbox, Outbox
 
 log = logging.getLogger(__name__)
 

@@ -16,8 +16,7 @@ from planner.service.logs import Throttle
 from planner.service.metrics import Counters
 from planner.service.mqtt.connection import ANSWER_SECONDS, Connection, ConnectionLostError
 from planner.service.mqtt.endpoint import Endpoint
-from planner.service.mqtt.inbox import Message
-from planner.service.mqtt.outbox import Outbox, OutgoingMessage
+from planner.service.mqtt.queues import Message, Outbox, OutgoingMessage
 
 log = logging.getLogger(__name__)
 
@@ -133,19 +132,17 @@ class BrokerSession:
 
     def _run(self) -> None:
         while not self._stop.is_set():
-            pause_seconds = 0.0
+            pause = 0.0
             try:
                 self._connect_and_serve()
             except OSError as error:
-                pause_seconds = self._note_loss(error)
+                pause = self._note_loss(error)
             except Exception as error:  # paho raises anything on a packet it cannot decode
                 log.debug("The connection failed", exc_info=True)
-                pause_seconds = self._note_loss(
-                    ConnectionLostError(f"its answer was not understood ({error})")
-                )
+                pause = self._note_loss(ConnectionLostError(f"its answer was not understood ({error})"))
             self._connection = None
             self._outbox.start_over()
-            self._stop.wait(pause_seconds)
+            self._stop.wait(pause)
 
     def _connect_and_serve(self) -> None:
         if self.endpoint is not self._choice.endpoint:
@@ -258,9 +255,8 @@ class BrokerSession:
 def _explain(error: OSError) -> str:
     """Return the cause of a network error in words, with the settings to check."""
     if isinstance(error, ssl.SSLCertVerificationError):
-        return (
-            f"its certificate is not trusted ({error.verify_message}); check mqtt.tls.ca_file and mqtt.host"
-        )
+        remedy = "check mqtt.tls.ca_file and mqtt.host"
+        return f"its certificate is not trusted ({error.verify_message}); {remedy}"
     if isinstance(error, ssl.SSLError):
         return f"TLS failed ({error.reason}); check mqtt.port and mqtt.tls"
     return str(error.strerror or error).lower() if error.errno else str(error)

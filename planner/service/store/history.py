@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager
 from planner.model.errors import InputError
 from planner.model.plan import Plan
 from planner.model.problem import Problem
+from planner.service.payloads import read_plan
 from planner.service.store.database import DamagedError, Database, store_path
 from planner.service.store.documents import load_document
 from planner.site.schema import Site
@@ -16,7 +17,7 @@ from planner.site.schema import Site
 def list_plans(site: Site, limit: int) -> list[tuple[Plan, str]]:
     """Return the newest plans, newest first and without their steps, each with its cause."""
     with _reading(site) as database:
-        return [(Plan.from_dict(json.loads(summary)), cause) for summary, cause in database.summaries(limit)]
+        return [(read_plan(summary), cause) for summary, cause in database.summaries(limit)]
 
 
 def stored_plan(site: Site, wanted: str) -> tuple[Plan, Problem]:
@@ -24,7 +25,7 @@ def stored_plan(site: Site, wanted: str) -> tuple[Plan, Problem]:
     with _reading(site) as database:
         record = database.record(int(wanted) if wanted.isdecimal() else _revision_of(wanted, database))
         if record:
-            return Plan.from_dict(json.loads(record.plan)), load_document(Problem, record.problem)
+            return read_plan(record.plan), load_document(Problem, record.problem)
     raise InputError(f"the store holds no plan {wanted}; `pump-planner history list` shows those it has")
 
 

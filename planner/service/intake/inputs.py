@@ -1,0 +1,294 @@
+"""Each kind of input as the service holds it: demand and prices, levels, and the links' feedback."""
+
+import hashlib
+import json
+import logging
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import date, datetime, timedelta
+from typing import Any
+
+from planner.ingest.readings.files import ReadingFiles
+from planner.ingest.readings.levels import Level, LevelWatch
+from planner.ingest.readings.payloads import read_payload
+from planner.ingest.readings.reading import CLOCK_SLACK, Reading, Readings, is_fresh
+from planner.ingest.series.feed import Feed, read_series_payload
+from planner.ingest.series.files import SeriesFiles
+from planner.ingest.series.series import Series
+from planner.ingest.sources import Source
+from planner.ingest.topics import matches, subscriptions
+from planner.model.errors import InputError
+from planner.model.problem import Notice
+from planner.scenario.load import SeriesInput
+from planner.scenario.starting_state import tank_of
+from planner.service.mqtt.queues import READING_RATE, TABLE_RATE, Inbox, Message, Rate
+from planner.service.store.documents import from_stored, to_stored, write_time
+from planner.site.schema import Site
+
+log = logging.getLogger(__name__)
+
+DIGEST_DIGITS = 16
+# These keys of an input say where data comes from or how it is judged. Others change what it means.
+_NEUTRAL_KEYS = {"mqtt", "max_gap_minutes", "max_age_minutes", "frozen_after_minutes", "max_change_m3h"}
+DAYS_AHEAD = 400
+REMEMBERED_MESSAGES = 1000
+
+
+def digest(data: bytes) -> str:
+    """Return a short fingerprint of data. The store keeps these, so the recipe must not change."""
+    return hashlib.sha256(data).hexdigest()[:DIGEST_DIGITS]
+
+
+class HeldInput(ABC):
+    """A HeldInput is the latest good data of one input, from its messages or its files.
+
+    `key` is its place in the site file and in the store, `name` its label in the metrics, and `names` are
+    the elements that it reports on.
+    """
+
+    qos: int  # of its subscriptions
+    _site_settings: tuple[str, ...] = ()  # what else decides the meaning of its data
+
+    def __init__(self, key: str, name: str, source: Source, names: Sequence[str], rate: Rate) -> None:
+        self.key, self.name, self.source, self.names = key, name, source, tuple(names)
+        self.inbox = Inbox(rate)
+        self.updated: datetime | None = None  # when good data last came
+        self.unsaved = False
+        self.complaints: Sequence[str] = ()  # about the latest data
+        self.topic_filters = subscriptions(source, self.names) if source.mqtt else []
+
+    def takes(self, topic: str) -> bool:
+        """Return whether a message on this topic is for this input."""
+        return bool(self.source.mqtt) and matches(self.source, self.names, topic)
+
+    def dump(self) -> str:
+        """Return the document that the store keeps, and count it as saved."""
+        self.unsaved = False
+        document = {"settings": self._settings(), "updated": self.updated, "data": self._to_dict()}
+        return json.dumps(document, default=write_time)
+
+    def restore(self, document: str) -> bool:
+        """Take up a document, and return True, unless it was read under other settings, such as a unit."""
+        stored = json.loads(document)
+        if stored["settings"] != self._settings():
+            return False
+        self.updated = stored["updated"] and datetime.fromisoformat(stored["updated"])
+        self._from_dict(stored["data"])
+        return True
+
+    def _settings(self) -> str:
+        """Return a digest of the settings that decide what the data means."""
+        keys = self.source.model_dump(mode="json", exclude_defaults=True, exclude=_NEUTRAL_KEYS)
+        return digest(json.dumps([keys, self._site_settings], sort_keys=True).encode())
+
+    @abstractmethod
+    def read(self, message: Message, now: datetime) -> Sequence[str]:
+        """Take what is good in a message, and return the causes for what was refused."""
+
+    @abstractmethod
+    def poll(self, now: datetime) -> Sequence[str]:
+        """Take what is new and good in the files, and return the faults that were not yet told."""
+
+    @abstractmethod
+    def _to_dict(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _from_dict(self, stored: dict[str, Any]) -> None: ...
+
+
+class HeldSeries(HeldInput):
+    """A HeldSeries is the demand or one tariff. Newer values replace older ones for the same time."""
+
+    qos = 1
+
+    def __init__(self, site: Site, spec: SeriesInput, history_days: int) -> None:
+        name = "demand" if spec.key == "inputs.demand" else "tariff"
+        super().__init__(spec.key, name, spec.source, list(spec.labels), TABLE_RATE)
+        self.series: dict[str, Series] = {}
+        self._notices: dict[str, tuple[Notice, ...]] = {}
+        self._spec, self._history = spec, timedelta(days=history_days)
+        self._site_settings = (site.timezone, site.currency)
+        self._seen: deque[str] = deque(maxlen=REMEMBERED_MESSAGES)  # the digests of messages
+        self._files = SeriesFiles(spec.source, site.folder, spec.wanted) if spec.source.csv else None
+        self._polled_feed: Feed | None = None
+        self._polled_on: date | None = None
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        """Return the warnings from reading the latest data, each once."""
+        return tuple(dict.fromkeys(notice for name in self.names for notice in self._notices.get(name, ())))
+
+    def read(self, message: Message, now: datetime) -> Sequence[str]:
+        mark = digest(message.topic.encode() + b"\0" + message.payload)
+        if message.retained and mark in self._seen:
+            return ()  # the broker repeats it at each reconnect, and it must not undo what came since
+        try:
+            feed = read_series_payload(message.payload, message.topic, self._spec.source, self._spec.wanted)
+        except InputError as error:
+            self.complaints = error.messages
+            return error.messages
+        if mark not in self._seen:
+            self._seen.append(mark)
+        self._merge(feed, now, self.series)
+        self.updated, self.complaints = now, _flaws(feed)
+        log.debug("Read %s from %s", self.key, message.topic)
+        return self.complaints
+
+    def poll(self, now: datetime) -> Sequence[str]:
+        if self._files is None:
+            return ()
+        feed = self._files.poll()
+        changed = feed is not self._polled_feed
+        if changed or self._polled_on != now.date():
+            # A file is often overwritten with tomorrow's rows while today's are still needed.
+            # One with an undated profile, though, speaks for every day, so the older rows go.
+            held = dict(self.series)
+            for name, newer in feed.series.items():
+                if name in held and _is_undated(newer) and not feed.cut_off:
+                    held[name] = Series(profile=held[name].profile)
+            self._merge(feed, now, held)
+        if changed and any(feed.series.values()):
+            self.updated = now
+        self._polled_feed, self._polled_on = feed, now.date()
+        known, self.complaints = self.complaints, self._files.errors
+        return [fault for fault in self.complaints if fault not in known]
+
+    def _merge(self, feed: Feed, now: datetime, held: Mapping[str, Series]) -> None:
+        """Lay a feed over the `held` series, and keep the stretch of time that planning can need."""
+        window = now - self._history, now + timedelta(days=DAYS_AHEAD)
+        for name, newer in feed.series.items():
+            below, above = held.get(name, Series()), newer.cut(*window)
+            if feed.cut_off:  # a half-written file only fills gaps: what is held is known to be whole
+                below, above = above, below
+            merged = below.merged(above).cut(*window)
+            if merged != self.series.get(name):  # the cycle skips a series that is still the same object
+                self.series[name] = merged
+            self._notices[name] = tuple(feed.notices)
+        self.unsaved = True
+
+    def _to_dict(self) -> dict[str, Any]:
+        return {
+            "series": {name: series.to_dict() for name, series in self.series.items()},
+            "notices": {name: [[n.code, n.message] for n in held] for name, held in self._notices.items()},
+            "seen": list(self._seen),
+        }
+
+    def _from_dict(self, stored: dict[str, Any]) -> None:
+        self.series = {n: Series.from_dict(data) for n, data in stored["series"].items() if n in self.names}
+        self._notices = {name: tuple(Notice(*n) for n in held) for name, held in stored["notices"].items()}
+        if self.series.keys() >= set(self.names):
+            self._seen.extend(stored["seen"])
+
+
+def _is_undated(series: Series) -> bool:
+    return series.profile is not None and series.profile.day is None
+
+
+def _flaws(feed: Feed) -> Sequence[str]:
+    """Return a complaint that names the first unsound row of a message and counts the others, if any."""
+    parts = [part for series in feed.series.values() for part in (series, series.profile) if part]
+    found = list(dict.fromkeys(flaw.message for part in parts for flaw in part.flaws))
+    return [f"{found[0]} (and {len(found) - 1} more rows)"] if len(found) > 1 else found
+
+
+class HeldReadings(HeldInput):
+    """HeldReadings is an input that reports the present value of each of its elements."""
+
+    # A reading is soon replaced. At QoS 1 a flood of them would queue at the broker ahead of the prices.
+    qos = 0
+
+    def __init__(self, site: Site, name: str) -> None:
+        source = getattr(site.inputs, name)
+        super().__init__(f"inputs.{name}", name, source, site.reported_by(name), READING_RATE)
+        self._source, self._timezone = source, site.timezone
+        self._files = ReadingFiles(source, site.folder, self.names, site.timezone) if source.csv else None
+
+    def read(self, message: Message, now: datetime) -> Sequence[str]:
+        topic, payload, retained = message
+        batch = read_payload(payload, topic, self._source, self.names, self._timezone, retained)
+        return self._take(batch, now)
+
+    def poll(self, now: datetime) -> Sequence[str]:
+        return self._take(self._files.poll(now + CLOCK_SLACK), now) if self._files else ()
+
+    def _take(self, batch: Readings, now: datetime) -> Sequence[str]:
+        refused = list(batch.refused)
+        for reading in batch.readings:
+            self.unsaved = True
+            if cause := self._observe(reading, now):
+                refused.append(cause)
+            else:
+                self.updated = now
+        if refused or batch.readings:
+            self.complaints = refused[-1:]
+        return refused
+
+    @abstractmethod
+    def _observe(self, reading: Reading, now: datetime) -> str | None:
+        """Take one reading, or return why it is refused."""
+
+
+class HeldLevels(HeldReadings):
+    """HeldLevels follows the level sensor of each reservoir."""
+
+    def __init__(self, site: Site) -> None:
+        super().__init__(site, "levels")
+        self._watches = {name: LevelWatch(tank_of(site, name), self._source) for name in self.names}
+
+    def levels(self, now: datetime) -> dict[str, Level]:
+        """Return each reservoir's level, or why none is believed."""
+        return {name: watch.level(now) for name, watch in self._watches.items()}
+
+    def _observe(self, reading: Reading, now: datetime) -> str | None:
+        return self._watches[reading.element].observe(reading, now)
+
+    def _to_dict(self) -> dict[str, Any]:
+        return {name: watch.to_dict() for name, watch in self._watches.items()}
+
+    def _from_dict(self, stored: dict[str, Any]) -> None:
+        for name in stored.keys() & self._watches.keys():
+            self._watches[name].restore(stored[name])
+
+
+class HeldFeedback(HeldReadings):
+    """HeldFeedback has the newest reading of each link: its state, its flow, or whether it can run."""
+
+    def __init__(self, site: Site, name: str) -> None:
+        super().__init__(site, name)
+        self._latest: dict[str, Reading] = {}
+        self._state_counts = {pump: len(section.states) for pump, section in site.pumps.items()}
+
+    def values(self, now: datetime) -> dict[str, float]:
+        """Return the values that are still fresh, by element.
+
+        An element that was reported out stays out until it is reported back, however long that takes.
+        """
+        lasting = self.name == "availability"
+        latest = self._latest.items()
+        return {name: last.value for name, last in latest if lasting or is_fresh(last, self._source, now)}
+
+    def _observe(self, reading: Reading, now: datetime) -> str | None:
+        if self.name == "pump_states" and reading.value >= self._state_counts[reading.element]:
+            return f"{reading.origin}: {reading.element} has no state {reading.value:g}"
+        if reading.time is None and not reading.retained:
+            reading = replace(reading, time=now)
+        if reading.time and reading.time > now + CLOCK_SLACK:
+            return f"{reading.origin}: {reading.element} is stamped in the future; check the clocks"
+        if not self._is_superseded(reading, now):
+            self._latest[reading.element] = reading
+        return None
+
+    def _is_superseded(self, reading: Reading, now: datetime) -> bool:
+        """Return whether the reading that is held is newer, or is the same and has a time."""
+        held = self._latest.get(reading.element)
+        if held is None or held.time is None or held.time > now + CLOCK_SLACK:
+            return False
+        return reading.time < held.time if reading.time else reading.value == held.value
+
+    def _to_dict(self) -> dict[str, Any]:
+        return {name: to_stored(reading) for name, reading in self._latest.items()}
+
+    def _from_dict(self, stored: dict[str, Any]) -> None:
+        self._latest = {name: from_stored(Reading, stored[name]) for name in stored if name in self.names}
