@@ -94,6 +94,7 @@ class Commands:
         return tuple(window for window in self.windows if _fits(window, site))
 
     def _check_is_new(self, command: Command, message: Message, site: Site, now: datetime) -> None:
+        """Refuse a command that is retained, repeated or stale, so that none is carried out twice."""
         if message.retained:
             raise InputError("a retained command is not carried out; publish it without the retain flag")
         if str(command.id) in self._ids:
@@ -148,6 +149,7 @@ def lasts_past(window: Override, moment: datetime) -> bool:
 
 
 def _read_object(payload: bytes) -> dict[str, Any]:
+    """Return the JSON object in a payload, or raise an InputError."""
     if len(payload) > MAX_COMMAND_BYTES:
         raise InputError(f"the command has {len(payload)} bytes, and the limit is {MAX_COMMAND_BYTES}")
     try:

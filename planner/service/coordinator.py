@@ -143,6 +143,7 @@ class Coordinator:
         self._cycle = self._new_cycle(self.site, state)
 
     def _carry_out_commands(self, now: datetime) -> list[Verdict]:
+        """Carry out the commands that have come, and return the verdicts, to be sent once they are stored."""
         commands = self._archive.commands
         verdicts = [commands.carry_out(message, self.site, now) for message in self.gateway.take_commands()]
         for verdict in verdicts:
@@ -171,6 +172,7 @@ class Coordinator:
         self._follow(self._cycle.tick(now, feeds))
 
     def _finish(self, finished: FinishedJob, now: datetime) -> None:
+        """Give the cycle a job's result, or report its failure."""
         job, outcome, seconds = finished
         if isinstance(outcome, Exception):
             self._planning_error = f"Planning failed, and will be tried again: {outcome}"
@@ -194,6 +196,7 @@ class Coordinator:
             self.worker.submit(tick.job)
 
     def _issue(self, held: HeldPlan) -> None:
+        """Archive and count a new plan. A new current plan fulfils a command to plan again."""
         self._archive.add_plan(held)
         self._counters.runs[held.plan.status].inc()
         if held is self._cycle.state.current and self._archive.commands.replan_cause:
@@ -211,6 +214,7 @@ class Coordinator:
         return {slot: held.plan if held else None for slot, held in slots.items()}
 
     def _take_snapshot(self, now: datetime) -> Snapshot:
+        """Return the service as it is now, for the other threads to read."""
         state, status = self._cycle.state, self._cycle.status(now)
         unacknowledged = self.gateway.unacknowledged()
         return Snapshot(

@@ -41,6 +41,8 @@ class ServiceView(Protocol):
 
 
 class _Reply(NamedTuple):
+    """A _Reply is the answer to one request."""
+
     body: str
     content_type: str = "text/plain; charset=utf-8"
     status: HTTPStatus = HTTPStatus.OK
@@ -69,6 +71,7 @@ def _route(path: str, service: ServiceView) -> _Reply:
 
 
 def _page(snapshot: Snapshot, unhealthy: list[str]) -> str:
+    """Return the status page as HTML. Its templates load at the first request."""
     from planner.reports.page.page import render_page
 
     return render_page(
@@ -91,6 +94,7 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = CLIENT_SECONDS
 
     def do_GET(self) -> None:
+        """Answer a request for a path. Its query is ignored."""
         path, _, _query = self.path.partition("?")
         try:
             reply = _route(path, self.server.service)
@@ -106,6 +110,7 @@ class _Handler(BaseHTTPRequestHandler):
     do_PUT = do_DELETE = do_PATCH = do_POST
 
     def _reply(self, reply: _Reply) -> None:
+        """Send a reply, with its body unless the request was HEAD."""
         body = reply.body.encode()
         self.send_response(reply.status)
         headers = {"Content-Type": reply.content_type, "Content-Length": str(len(body)), **HEADERS}

@@ -163,6 +163,7 @@ class Service:
         self.counters.reloads["failed"].inc()
 
     def _keep_what_needs_a_restart(self, site: Site) -> Site:
+        """Return a reloaded site with the old values of `RESTART_KEYS`, and warn of each that differs."""
         old = self.coordinator.site
         kept = {key: getattr(old, key) for key in RESTART_KEYS if getattr(old, key) != getattr(site, key)}
         for key in kept:

@@ -116,6 +116,7 @@ class _Gauges(Collector):
         self._families = {name: GaugeMetricFamily(f"{PREFIX}_{name}", text) for name, text in GAUGES.items()}
 
     def collect(self) -> Iterator[Metric]:
+        """Return each gauge that has a sample."""
         self._add_service()
         self._add_levels()
         for slot, plan in self._snapshot.plans.items():
@@ -135,6 +136,7 @@ class _Gauges(Collector):
             family.add_sample(family.name, {"site": self._site.site, **labels}, float(value))
 
     def _add_service(self) -> None:
+        """Add the gauges of the service itself and of its inputs."""
         snapshot = self._snapshot
         made_at = next((plan.created_at.timestamp() for plan, _ in snapshot.history), 0)
         self._add("info", 1, version=_VERSION, currency=self._site.currency, timezone=self._site.timezone)
@@ -146,6 +148,7 @@ class _Gauges(Collector):
             self._add("input_age_seconds", seconds, input=name)
 
     def _add_levels(self) -> None:
+        """Add each reservoir's planned and measured volume, and its limits."""
         status, now = self._snapshot.status, self._snapshot.now
         for name in self._site.reservoirs:
             self._add("level_planned_m3", status.planned_m3.get(name), reservoir=name)
@@ -174,6 +177,7 @@ class _Gauges(Collector):
             self._add("plan_stand_in", bool(stands_in), plan=slot, input=name)
 
     def _add_figures(self, slot: str, plan: Plan) -> None:
+        """Add a plan's costs, times and counts."""
         for name in ("cost", "lower_bound", "gap", "baseline_cost", "energy_kwh", "revision"):
             self._add(f"plan_{name}", getattr(plan, name), plan=slot)
         if plan.cost is not None and plan.baseline_cost is not None:

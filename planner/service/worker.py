@@ -78,6 +78,7 @@ class Worker:
         return not self._thread.is_alive()
 
     def _run(self) -> None:
+        """Prepare the solver, and then run each job that was not cancelled while it waited."""
         try:
             self._prepare(self._prepared)
         except Exception:  # the first job meets the same fault, and reports it
@@ -94,6 +95,7 @@ class Worker:
                 self._wake()
 
     def _prepare(self, solver: str) -> None:
+        """Load or compile a solver, and say so if it will take long."""
         self._deadline = time.monotonic() + COMPILE_ALLOWANCE_SECONDS
         self.compiling = solver != "milp" and not is_compiled()
         if self.compiling:
@@ -104,6 +106,7 @@ class Worker:
             self.compiling = False
 
     def _solve(self, job: Job, stop: threading.Event) -> FinishedJob:
+        """Run one job, after preparing its solver if a reload has named another."""
         solver, started = job.site.solver, time.monotonic()
         try:
             if solver.name != self._prepared:

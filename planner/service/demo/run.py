@@ -65,6 +65,7 @@ def _write_site(folder: Path, port: int) -> Site:
 
 
 def _introduce(site: Site, service: Service) -> None:
+    """Say what the demo does, and where to look at it."""
     _say(
         "The service is planning the Sopron network for a simulated plant, at a day a minute.",
         f"  Broker   {HOST}:{site.mqtt.port}, topics pump-planner/{site.site}/#",
@@ -124,6 +125,7 @@ class Town:
             self._last_payloads[topic] = payload
 
     def _take_plan(self, topic: str, plan: Plan, snapshot: Snapshot) -> None:
+        """Tell of a plan, and follow it if it is the current one. The first is printed whole."""
         cause = next((cause for made, cause in snapshot.history if made.revision == plan.revision), "new")
         if topic.endswith("/current"):
             self._current = plan

@@ -214,6 +214,7 @@ class HeldReadings(HeldInput):
         return self._take(self._files.poll(now + CLOCK_SLACK), now) if self._files else ()
 
     def _take(self, batch: Readings, now: datetime) -> Sequence[str]:
+        """Observe each reading of a batch, and return the causes for all that was refused."""
         refused = list(batch.refused)
         for reading in batch.readings:
             self.unsaved = True

@@ -116,6 +116,7 @@ class Intake:
         return [held for held in self.inputs if held.takes(topic)]
 
     def _read_messages(self, held: HeldInput, now: datetime) -> None:
+        """Read an input's queued messages, and report those that the rate limit dropped."""
         messages, dropped = held.inbox.drain()
         self._counters.input_messages[held.name].inc(len(messages))
         for message in messages:

@@ -165,6 +165,7 @@ class Connection:
             self._accepted, self._limits = True, limits
 
     def _on_disconnect(self, _client: Any, _data: Any, flags: Any, reason: ReasonCode, _more: Any) -> None:
+        """Note why the connection ended, where more is known than that it did."""
         if self._lost:
             return
         if reason == "Session taken over":

@@ -83,6 +83,7 @@ def _password(settings: MqttSettings) -> bytes | None:
 
 
 def _read_password(path: Path, origin: str) -> bytes:
+    """Return the password in a file, without a byte-order mark or a line end."""
     try:
         with path.open("rb") as file:
             password = file.read(MAX_PASSWORD_BYTES + 1)

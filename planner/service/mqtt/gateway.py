@@ -115,6 +115,7 @@ class Gateway:
         self._setpoint_step, self._setpoints = step, wanted
 
     def _with_subscriptions(self, endpoint: Endpoint) -> Endpoint:
+        """Return the endpoint with the topic filters of the service's own topics and of its inputs."""
         filters = [(f"{endpoint.prefix}/{topic}", 0) for topic in ("plan/+", "status", f"{SETPOINTS}+")]
         if self._site.mqtt.commands:
             filters.append((f"{endpoint.prefix}/command", 1))

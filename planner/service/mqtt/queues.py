@@ -85,6 +85,7 @@ class Inbox:
         self._bytes_spent = max(0.0, self._bytes_spent - seconds * self._rate.bytes_per_second)
 
     def _hold_newest(self, message: Message) -> None:
+        """Keep a message in the overflow, in place of an older one of its topic, if there is room."""
         if older := self._overflow.pop(message.topic, None):
             self._overflow_bytes -= len(older.payload)
             self._dropped += 1

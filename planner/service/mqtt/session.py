@@ -35,6 +35,8 @@ _OFFLINE = ("status", b"offline")
 
 
 class _Stage(Enum):
+    """A _Stage says how far the choice of the MQTT version has come."""
+
     TRY_5 = auto()
     PROBE = auto()  # 3.1.1, only to learn whether the broker is alive
     TRY_5_AGAIN = auto()
@@ -131,6 +133,7 @@ class BrokerSession:
         return time.monotonic() - connection.subscribed_at > RETAINED_SECONDS
 
     def _run(self) -> None:
+        """Connect again and again, until the session stops."""
         while not self._stop.is_set():
             pause = 0.0
             try:
@@ -145,6 +148,7 @@ class BrokerSession:
             self._stop.wait(pause)
 
     def _connect_and_serve(self) -> None:
+        """Make one connection, and serve it until it ends."""
         if self.endpoint is not self._choice.endpoint:
             self._choice = _VersionChoice(self.endpoint)
         with closing(Connection(self._choice.endpoint, self._choice.version, self._deliver)) as connection:
@@ -207,6 +211,7 @@ class BrokerSession:
             self._throttle.warning("mqtt", f"{message.topic}: the message was lost to a bug", exc_info=True)
 
     def _take_answers(self, connection: Connection) -> None:
+        """Mark each message that the broker has acknowledged, and postpone each that it has refused."""
         for message, reason in connection.poll():
             if not reason.is_failure:  # "no matching subscribers" is a success
                 del self._hang_ups[message.topic]

@@ -1,4 +1,4 @@
 """Keeps plans and state in SQLite, so that they outlive a restart.
 
-The format is in two places: the tables in `database`, and the JSON in their rows in `documents`.
+The format is in two places: the tables in `database`, and the keys of the stored objects in `documents`.
 """

@@ -121,6 +121,7 @@ class Store:
         return self._database
 
     def _write(self, retry_after_damage: bool = True) -> None:
+        """Prune the history and write what waits. A damaged file is replaced, and written at once."""
         try:
             database = self._open()
             if self._unsaved_plans:
