@@ -125,7 +125,9 @@ def test_every_input_is_written_again_as_it_was_read(site, state):
     intake.restore(state)
     stored = {key: json.loads(state[key]) for key in state.keys() - {"memory", "commands", "trails"}}
     assert len(stored) == 7
-    assert {held.key: json.loads(held.dump()) for held in intake.inputs} == stored
+    assert {held.key: json.loads(held.dump()) for held in intake.inputs} == stored, (
+        "An input's stored keys have changed. Write the old ones in the `to_dict` that builds them"
+    )
 
 
 @pytest.mark.usefixtures("first_keys_only")
