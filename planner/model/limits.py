@@ -46,25 +46,26 @@ class Side(Enum):
 
 
 class LimitKind(StrEnum):
-    """Each kind of limit is a row: its public name, priority, unit, measure, side, sentence and remedy.
+    """Each kind of limit is a row: public name, priority, unit, measure, side, sentence, remedy and field.
 
     A sentence may use {name}, {limit} and {amount}; the times {begin}, {at} (the first step's end) and
     {span}; and {extent}, which tells by how much and for how long. A remedy may use {name} and {value}.
+    The field is the element's attribute that holds the limit. Recovery moves it, to try out the remedy.
     """
 
     # fmt: off
     BELOW_MIN = ("below_min", Priority.RESERVES, "m3", Measure.AMOUNT_HOURS, Side.LOW,
         "{name} falls below {limit} m3 at {at}{extent}",
-        "lower the minimum of {name} to {value} m3")
+        "lower the minimum of {name} to {value} m3", "min_m3")
     ABOVE_MAX = ("above_max", Priority.RESERVES, "m3", Measure.AMOUNT_HOURS, Side.HIGH,
         "{name} rises above {limit} m3 at {at}{extent}",
         "raise the maximum of {name} to {value} m3")
     END_BELOW_MIN = ("end_below_min", Priority.END_TARGETS, "m3", Measure.AMOUNT, Side.LOW,
         "{name} ends {amount} m3 short of its target of {limit} m3 at {at}",
-        "lower the end target of {name} to {value} m3")
+        "lower the end target of {name} to {value} m3", "end_min_m3")
     END_ABOVE_MAX = ("end_above_max", Priority.END_TARGETS, "m3", Measure.AMOUNT, Side.HIGH,
         "{name} ends {amount} m3 above its end limit of {limit} m3 at {at}",
-        "raise the end limit of {name} to {value} m3")
+        "raise the end limit of {name} to {value} m3", "end_max_m3")
     SPILL = ("spill", Priority.SPILL, "m3", Measure.TOTAL, Side.HIGH,
         "{name} overflows {span} and spills {amount} m3",
         "drain {value} m3 from {name}")
@@ -73,16 +74,16 @@ class LimitKind(StrEnum):
         "bring {value} m3 to {name} from elsewhere")
     DAILY_MIN = ("daily_min", Priority.LICENCES, "m3", Measure.AMOUNT, Side.LOW,
         "{name} draws {amount} m3 less than its daily minimum of {limit} m3",
-        "lower the daily minimum of {name} to {value} m3")
+        "lower the daily minimum of {name} to {value} m3", "daily_min_m3")
     DAILY_MAX = ("daily_max", Priority.LICENCES, "m3", Measure.AMOUNT, Side.HIGH,
         "{name} draws {amount} m3 more than its daily maximum of {limit} m3",
-        "raise the daily maximum of {name} to {value} m3")
+        "raise the daily maximum of {name} to {value} m3", "daily_max_m3")
     WELL_HOLD = ("well_hold", Priority.WELL_HOLDS, "m3/h", Measure.AMOUNT, Side.EITHER,
         "{name} changes its flow by {amount} m3/h at {begin}, outside its switching times",
-        "let {name} change its flow at {value}")
+        "let {name} change its flow at {value}", "may_switch")
     POWER_CAP = ("power_cap", Priority.POWER_CAPS, "kW", Measure.AMOUNT_HOURS, Side.HIGH,
         "{name} draws up to {amount} kW more than its {limit} kW {span}",
-        "allow power station {name} {value} kW")
+        "allow power station {name} {value} kW", "max_kw")
     FORCED = ("forced", Priority.FORCED, "m3/h", Measure.ONCE, Side.EITHER,
         "{name} does not run at its forced {limit} m3/h {span}")
     FLOW_RANGE = ("flow_range", Priority.FORCED, "m3/h", Measure.ONCE, Side.EITHER,
@@ -93,7 +94,7 @@ class LimitKind(StrEnum):
         "{name} starts at {begin}, {amount} minutes short of its minimum rest of {limit}")
     MAX_STARTS = ("max_starts", Priority.RUN_TIMES, "starts", Measure.TOTAL, Side.HIGH,
         "{name} starts at {begin}, beyond its cap of {limit} starts",
-        "raise the cap on starts of {name} to {value}")
+        "raise the cap on starts of {name} to {value}", "max_starts")
     NOT_TOGETHER = ("not_together", Priority.POWER_CAPS, "stations", Measure.AMOUNT, Side.HIGH,
         "{name} run together {span}")
     DRY_RUN = ("dry_run", Priority.POWER_CAPS, "m3", Measure.TOTAL, Side.LOW,
@@ -114,6 +115,7 @@ class LimitKind(StrEnum):
         side: Side,
         sentence: str,
         remedy: str = "",
+        field: str = "",
     ) -> None:
         self.priority = priority
         self.unit = unit
@@ -121,10 +123,15 @@ class LimitKind(StrEnum):
         self.side = side
         self.sentence = sentence
         self.remedy = remedy
+        self.field = field
 
 
 # A reservoir is outside its limits during the day.
 LEVEL_KINDS = frozenset((LimitKind.BELOW_MIN, LimitKind.ABOVE_MAX, LimitKind.SPILL, LimitKind.UNSERVED))
+# A reservoir's volume is outside its minimum, its maximum or its end limits.
+VOLUME_KINDS = frozenset(
+    (LimitKind.BELOW_MIN, LimitKind.ABOVE_MAX, LimitKind.END_BELOW_MIN, LimitKind.END_ABOVE_MAX)
+)
 # Water is lost, or is missing.
 LOSS_KINDS = frozenset((LimitKind.SPILL, LimitKind.UNSERVED, LimitKind.DRY_RUN))
 

@@ -99,6 +99,22 @@ class Problem:
         """Return the problem with some fields of one element changed."""
         return self.with_elements(lambda other: replace(other, **changes) if other is element else other)
 
+    @property
+    def is_plain(self) -> bool:
+        """Tell whether it asks for the day's own limits alone, with no margins and no look-ahead."""
+        return not self.lookahead_steps and self.with_margins() is self
+
+    def with_margins(self) -> "Problem":
+        """Return the problem with the margins folded into the limits, which may then cross."""
+        if not any(reservoir.margin_m3 or reservoir.top_margin_m3 for reservoir in self.reservoirs):
+            return self
+        reservoirs = []
+        for reservoir in self.reservoirs:
+            lows = tuple(low + reservoir.margin_m3 for low in reservoir.min_m3)
+            highs = tuple(high - reservoir.top_margin_m3 for high in reservoir.max_m3)
+            reservoirs.append(replace(reservoir, min_m3=lows, max_m3=highs, margin_m3=0.0, top_margin_m3=0.0))
+        return replace(self, reservoirs=tuple(reservoirs))
+
     def without_lookahead(self) -> "Problem":
         """Return the problem of the planned steps alone."""
         if not self.lookahead_steps:

@@ -7,58 +7,66 @@ from datetime import UTC, datetime
 from itertools import repeat
 from typing import Any, TypeVar
 
-from planner.model.plan import Plan, PowerStep, PumpStep, ReservoirStep, Status, Step
-from planner.model.problem import Notice, Problem
+from planner.model.plan import Plan, PowerStep, PumpStep, ReservoirStep, Step
+from planner.model.problem import Notice, Problem, Schedule
+from planner.model.replay import Replay, Rows
 from planner.planning.baseline.cost import baseline_cost
 from planner.planning.simulators import simulator_for
-from planner.recovery.answer import Answer
 from planner.recovery.explain.violations import concessions, violations
-from planner.recovery.limits import widened
-from planner.solver import find_corridor, is_proven
+from planner.recovery.relaxation import relaxed
+from planner.solver import Corridor, Outcome, find_corridor, is_proven
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
+# The text whose hash is a plan's id. Ids are stored and published, so it must never change.
+_ID_TEXT = (
+    "({!r}, {!r}, {!r}, Schedule(pump_states={!r}, well_flows_m3h={!r}, transfer_flows_m3h={!r}), {!r})"
+)
 
-def build_plan(problem: Problem, answer: Answer, seconds: float, notices: Sequence[Notice] = ()) -> Plan:
-    result = answer.replay
-    bounded = answer.within_limits and math.isfinite(answer.lower_bound)
+
+def build_plan(
+    problem: Problem,
+    schedule: Schedule,
+    result: Replay,
+    outcome: Outcome,
+    seconds: float,
+    notices: Sequence[Notice] = (),
+) -> Plan:
+    """Return the plan for a schedule and its replay. `outcome` tells who found it, and what is proven."""
+    broken, bound = violations(problem, schedule, result), min(outcome.lower_bound, result.cost)
     return Plan(
         site=problem.site,
         timezone=problem.timezone,
         currency=problem.currency,
-        plan_id=_plan_id(problem, answer),
+        plan_id=_plan_id(problem, schedule, result.cost),
         created_at=datetime.now(UTC),
         valid_from=problem.edges[0],
         valid_until=problem.edges[problem.planned_steps],
-        status=_status(answer),
+        status="recovery" if broken else "optimal" if is_proven(result.cost, bound) else "feasible",
         cost=result.cost,
-        lower_bound=min(answer.lower_bound, result.cost) if bounded else None,
+        lower_bound=bound if math.isfinite(bound) and not broken else None,
         baseline_cost=baseline_cost(simulator_for(problem.without_lookahead()), result),
         cost_breakdown=result.cost_breakdown,
         energy_kwh=result.energy_kwh,
         inputs=problem.inputs,
-        solver_name=answer.solver_name,
+        solver_name=outcome.solver_name,
         solver_seconds=seconds,
         warnings=(*problem.warnings, *concessions(problem, result), *notices),
-        violations=violations(problem, answer.schedule, result),
-        steps=_steps(problem, answer),
+        violations=broken,
+        steps=_steps(problem, schedule, result, outcome.corridor),
     )
 
 
-def _status(answer: Answer) -> Status:
-    if not answer.within_limits:
-        return "recovery"
-    return "optimal" if is_proven(answer.replay.cost, answer.lower_bound) else "feasible"
-
-
-def _plan_id(problem: Problem, answer: Answer) -> str:
+def _plan_id(problem: Problem, schedule: Schedule, cost: float) -> str:
+    """Return an id that is the same whenever the same start leads to the same schedule and cost."""
     levels = [reservoir.initial_m3 for reservoir in problem.reservoirs]
-    content = (problem.site, problem.edges[0].timestamp(), levels, answer.schedule, answer.replay.cost)
-    return hashlib.blake2b(repr(content).encode(), digest_size=8).hexdigest()
+    rows = schedule.pump_states, schedule.well_flows_m3h, schedule.transfer_flows_m3h
+    text = _ID_TEXT.format(problem.site, problem.edges[0].timestamp(), levels, *rows, cost)
+    return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
 
 
-def _steps(problem: Problem, answer: Answer) -> tuple[Step, ...]:
-    schedule, result = answer.schedule, answer.replay
+def _steps(problem: Problem, schedule: Schedule, result: Replay, known: Corridor | None) -> tuple[Step, ...]:
+    """Turn the rows by element into a record for each planned step."""
     pumps = [
         _records(PumpStep, states, pump.flows_m3h(states), pump.powers_kw(states))
         for pump, states in zip(problem.pumps, schedule.pump_states, strict=True)
@@ -67,7 +75,7 @@ def _steps(problem: Problem, answer: Answer) -> tuple[Step, ...]:
         _records(PowerStep, load, station.price)
         for station, load in zip(problem.power_stations, result.station_kw, strict=True)
     ]
-    corridors = zip(result.volumes_m3, *_corridor(problem, answer), strict=True)
+    corridors = zip(result.volumes_m3, *_corridor(problem, result, known), strict=True)
     steps = _records(
         Step,
         problem.edges[: problem.planned_steps],
@@ -84,24 +92,23 @@ def _steps(problem: Problem, answer: Answer) -> tuple[Step, ...]:
 
 
 def _records(kind: type[Record], *columns: Iterable[Any]) -> Iterator[Record]:
-    # A named tuple's own constructor is Python code, and would take longer than the search.
+    """Make a named tuple of each row. Its own constructor would take longer than a small search."""
     return map(tuple.__new__, repeat(kind), zip(*columns, strict=False))
 
 
 def _by_name(elements: Sequence[Any], rows: Sequence[Iterable[Any]]) -> Iterator[dict[str, Any]]:
+    """Yield for each step a dictionary of the elements' values."""
     if not elements:
         return map(dict, repeat(()))
     names = [element.name for element in elements]
     return map(dict, map(zip, repeat(names), zip(*rows, strict=True)))
 
 
-def _corridor(
-    problem: Problem, answer: Answer
-) -> tuple[Sequence[Sequence[float]], Sequence[Sequence[float]]]:
-    """Where limits gave way, the corridor of the limits that were kept."""
-    kept = widened(problem, answer.replay) if answer.replay.breaches else problem
-    if not answer.replay.hard_breaches:
-        found = answer.corridor or find_corridor(kept)
-        if not answer.replay.breaches or not found.empty:
+def _corridor(problem: Problem, result: Replay, known: Corridor | None) -> tuple[Rows, Rows]:
+    """Return the lows and highs of the corridor. Where limits gave way, it is that of the limits kept."""
+    kept = relaxed(problem, result) if result.breaches else problem
+    if not result.hard_breaches:
+        found = known or find_corridor(kept)
+        if not result.breaches or not found.empty:
             return found.low_m3.tolist(), found.high_m3.tolist()
     return [r.min_m3 for r in kept.reservoirs], [r.max_m3 for r in kept.reservoirs]

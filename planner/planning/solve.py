@@ -1,21 +1,35 @@
-"""The one planning path: the command, the service and the backtest all come through here."""
+"""Turns a problem into a plan. The command, the service and the backtest all come through here."""
 
+import math
 import threading
 from collections.abc import Callable
 from dataclasses import replace
+from operator import gt
 
 from planner.model.errors import InputError
 from planner.model.plan import Plan
 from planner.model.problem import Problem, Schedule
+from planner.model.replay import Replay, replay
 from planner.planning.baseline.level_control import level_control
 from planner.planning.build_plan import build_plan
 from planner.planning.simulators import simulator_for
-from planner.recovery.answer import Answer, find_answer
 from planner.recovery.explain.remedies import remedies
 from planner.recovery.explain.violations import violations
-from planner.solver import DEFAULT_MEMORY_MB, SOLVERS, Budget, Progress, prepare
+from planner.recovery.params import RECOVERY
+from planner.recovery.phases import recover
+from planner.solver import (
+    DEFAULT_MEMORY_MB,
+    SOLVERS,
+    Budget,
+    Outcome,
+    PlanWatch,
+    Progress,
+    find_schedule,
+    prepare,
+)
 
-__all__ = ["best_plan", "plan_from_schedule", "solve"]
+# By so much, and by this share, a solver's cost may differ from the replay's.
+_COST_TOLERANCE, _COST_TOLERANCE_SHARE = 1e-3, 1e-7
 
 
 def solve(
@@ -28,7 +42,7 @@ def solve(
     stop: threading.Event | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> Plan:
-    """The cheapest plan within all limits that `time_limit` seconds can find.
+    """Return the cheapest plan within all limits that `time_limit` seconds can find.
 
     If there is none, the plan that breaks them least, with status `recovery`; or with `strict`, a
     plan without steps that says why. Setting `stop` ends the search as if its time were up.
@@ -49,23 +63,31 @@ def best_plan(
     cover: bool = False,
     unfrozen: Problem | None = None,
 ) -> Plan:
-    """With `cover`, a plan that ends short of water pays to keep what there is near the consumers.
+    """Return the solver's plan or, only if it finds none within all limits and margins, recovery's.
 
+    With `cover`, a plan that ends short of water pays to keep what there is near the consumers.
     A step that has begun is frozen by forced states. The explanation goes by `unfrozen`, where it is
     given, or it would take those for outages.
     """
-    answer = find_answer(problem, solver, budget, lambda: _last_resorts(problem), strict=strict, cover=cover)
-    notices = () if answer.within_limits else remedies(unfrozen or problem, answer, budget, bool(unfrozen))
-    plan = build_plan(problem, answer, budget.elapsed_seconds, notices)
-    if unfrozen and plan.violations:
-        plan = replace(plan, violations=violations(unfrozen, answer.schedule, answer.replay))
-    return _without_steps(plan, answer) if strict and not answer.within_limits else plan
+    outcome = _search(problem, solver, budget, strict)
+    if outcome.schedule is not None:
+        result = _verified(problem, outcome.schedule, outcome)
+        return build_plan(problem, outcome.schedule, result, outcome, budget.elapsed_seconds)
+
+    starts = [level_control(problem), level_control(problem, idle=True)]
+    recovery = recover(problem, solver, budget, outcome, starts, strict=strict, cover=cover)
+    notices = remedies(unfrozen or problem, recovery, budget, frozen=bool(unfrozen))
+    schedule, result, _ = recovery.best
+    outcome = Outcome(recovery.solver_name, lower_bound=recovery.lower_bound)
+    plan = build_plan(problem, schedule, result, outcome, budget.elapsed_seconds, notices)
+    if unfrozen:
+        plan = replace(plan, violations=violations(unfrozen, schedule, result))
+    return _without_steps(plan, recovery.impossible) if strict and plan.violations else plan
 
 
 def plan_from_schedule(problem: Problem, schedule: Schedule) -> Plan:
-    """A given schedule as a plan: `feasible`, or `recovery` with its violations."""
-    result = simulator_for(problem).run(schedule)
-    return build_plan(problem, Answer("given", schedule, result, problem.planned_steps), 0.0)
+    """Return a given schedule as a plan: `feasible`, or `recovery` with its violations."""
+    return build_plan(problem, schedule, simulator_for(problem).run(schedule), Outcome("given"), 0.0)
 
 
 def _check_arguments(solver: str, time_limit: float, memory_limit_mb: float) -> None:
@@ -77,16 +99,37 @@ def _check_arguments(solver: str, time_limit: float, memory_limit_mb: float) -> 
         raise InputError(f"memory_limit_mb: {memory_limit_mb} is not above 0")
 
 
-def _last_resorts(problem: Problem) -> list[Schedule]:
-    return [level_control(problem), level_control(problem, idle=True)]
+def _search(problem: Problem, solver: str, budget: Budget, strict: bool) -> Outcome:
+    """Search within all limits and margins. A search that finds no plan leaves some time for recovery."""
+    if strict and problem.is_plain:
+        return find_schedule(problem, solver, budget)  # no recovery plan would be published
+    wanted = problem.with_margins()
+    if wanted is not problem and any(any(map(gt, r.min_m3, r.max_m3)) for r in wanted.reservoirs):
+        return Outcome(solver, lower_bound=math.inf)
+    watch = PlanWatch(budget, RECOVERY.patience * budget.seconds)
+    outcome = find_schedule(wanted, solver, watch.budget())
+    if outcome.schedule and watch.gave_up and not (outcome.optimal or budget.spent):
+        # The first plan came just as the search was given up.
+        outcome = find_schedule(wanted, solver, budget, outcome.schedule).with_bound_of(outcome)
+    return outcome if wanted is problem else replace(outcome, corridor=None)  # a plan's is without margins
 
 
-def _without_steps(plan: Plan, answer: Answer) -> Plan:
-    """What the nearest plan breaks is the explanation, but only if no better one can exist."""
+def _verified(problem: Problem, schedule: Schedule, outcome: Outcome) -> Replay:
+    """Replay a solver's schedule. Raise RuntimeError if it breaks a limit, or costs other than was said."""
+    result = replay(problem, schedule)
+    if result.breaches:
+        raise RuntimeError(f"the plan from {outcome.solver_name} fails its replay: {result.breaches[0]}")
+    if abs(result.cost - outcome.cost) > _COST_TOLERANCE + _COST_TOLERANCE_SHARE * abs(result.cost):
+        raise RuntimeError(f"the plan from {outcome.solver_name} costs {result.cost}, not {outcome.cost}")
+    return result
+
+
+def _without_steps(plan: Plan, impossible: bool) -> Plan:
+    """Return a plan that only says why there is none. Its violations explain that only after a proof."""
     return replace(
         plan,
-        status="infeasible" if answer.impossible else "unknown",
-        violations=plan.violations if answer.impossible else (),
+        status="infeasible" if impossible else "unknown",
+        violations=plan.violations if impossible else (),
         cost=None,
         baseline_cost=None,
         cost_breakdown=None,

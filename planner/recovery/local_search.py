@@ -1,42 +1,41 @@
-"""Mends a large schedule by small changes to one or two stations at a time. Seeded, and quick to stop."""
+"""Improves a large schedule by small changes to a few pumps at a time. It is seeded, and quick to stop."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from planner.model.elements import Pump
 from planner.model.problem import Problem, Schedule
+from planner.recovery.params import RECOVERY
 from planner.recovery.scores import COST, END_TARGETS, MARGINS, SPREAD, Scores, States
 from planner.solver import Budget
 
-_VARIANTS = 256
-_IDLE_ROUNDS = 12  # for each station, without a gain, before the search ends
 
-
-def mended(
-    problem: Problem, schedule: Schedule, budget: Budget, *, cheapen: bool = False, end_hours: float = 0.0
+def improve(
+    problem: Problem, schedule: Schedule, budget: Budget, *, cheapen: bool = False, for_cover: bool = False
 ) -> Schedule:
-    """Lower costs are taken where they come, but keep the search going only with `cheapen`.
+    """Return the schedule after a local search has lowered its shortfall.
 
-    With `end_hours`, a missed end target counts only as a margin that is lacking for so long.
+    Lower costs are taken where they come, but keep the search going only with `cheapen`. With `for_cover`,
+    a missed end target counts only as a lack of margin.
     """
     scores, rng = Scores(problem, schedule), np.random.default_rng(0)
     partners = _partners(problem)
+    # The columns from the lightest to the weightiest, as lexsort takes them.
     order = [column for column in range(COST, -1, -1) if not (cheapen and column == SPREAD)]
     counted = order if cheapen else order[1:]
     idle = 0
-    while idle < _IDLE_ROUNDS * len(partners) and not budget.spent:
+    while idle < RECOVERY.idle_rounds * len(partners) and not budget.spent:
         group = [int(rng.integers(len(partners)))]
-        while partners[group[-1]] and len(group) < 3 and rng.random() < 0.5:
+        while partners[group[-1]] and len(group) < RECOVERY.max_pumps and rng.random() < 0.5:
             group.append(int(rng.choice(partners[group[-1]])))
         variants = _variants(problem, scores.states, list(dict.fromkeys(group)), rng)
         table = scores.of(variants)
-        if end_hours:
-            table[:, MARGINS] = (table[:, MARGINS] + end_hours * table[:, END_TARGETS]).round(3)
+        if for_cover:
+            table[:, MARGINS] = (table[:, MARGINS] + RECOVERY.end_hours * table[:, END_TARGETS]).round(3)
             table[:, [END_TARGETS, SPREAD]] = 0.0
         # Of equals the last wins, not the unchanged first: a step aside may open a way down.
-        best = _VARIANTS - 1 - int(np.lexsort(table[::-1, order].T)[0])
+        best = len(table) - 1 - int(np.lexsort(table[::-1, order].T)[0])
         idle = 0 if (table[best, counted] != table[0, counted]).any() else idle + 1
         for index, rows in variants.items():
             scores.move(index, rows[best])
@@ -44,7 +43,7 @@ def mended(
 
 
 def _partners(problem: Problem) -> list[list[int]]:
-    """Only stations that share a reservoir, a supply or an exclusion can help each other."""
+    """List for each pump those that can help it: they share a reservoir, a supply or an exclusion."""
     touched = [
         {pump.source, pump.target, pump.power_station, *(g for g in problem.not_together if pump.name in g)}
         - {None}
@@ -56,16 +55,21 @@ def _partners(problem: Problem) -> list[list[int]]:
 def _variants(
     problem: Problem, states: States, group: list[int], rng: np.random.Generator
 ) -> dict[int, States]:
-    """Each sets a stretch to one state, and may give the old state to another. Row 0 is unchanged."""
-    steps, count = np.arange(problem.steps), (_VARIANTS, 1)
+    """Draw variants that set a stretch to one state, and may give the old state to another.
+
+    Row 0 is unchanged. The stretches are the same for all pumps of the group, and half are one step long.
+    """
+    steps, count = np.arange(problem.steps), (RECOVERY.variants, 1)
     first, second = rng.integers(problem.steps, size=(2, *count))
-    longest = max(_longest_stretch(problem, problem.pumps[index]) for index in group)
+    pumps = [problem.pumps[index] for index in group]
+    minutes = max(max(p.min_run_minutes, p.min_rest_minutes, RECOVERY.stretch_minutes) for p in pumps)
+    longest = math.ceil(minutes / (60 * max(problem.step_hours))) + 1
     length = np.where(rng.random(count) < 0.5, 1, rng.integers(1, longest + 1, count))
     here = (steps >= first) & (steps < first + length)
-    there = (steps >= second) & (steps < second + length) & (rng.random(count) < 0.6)
+    there = (steps >= second) & (steps < second + length) & (rng.random(count) < RECOVERY.swap_chance)
     variants = {}
-    for index in group:
-        pump, row = problem.pumps[index], states[index]
+    for index, pump in zip(group, pumps, strict=True):
+        row = states[index]
         new = np.where(rng.random(count) < 0.5, row[second], rng.integers(len(pump.states), size=count))
         rows = np.where(here, new, np.where(there, row[first], row))
         rows[0] = row
@@ -74,8 +78,3 @@ def _variants(
                 rows[:, step] = row[step]
         variants[index] = rows
     return variants
-
-
-def _longest_stretch(problem: Problem, pump: Pump) -> int:
-    minutes = max(pump.min_run_minutes, pump.min_rest_minutes, 180)
-    return math.ceil(minutes / (60 * max(problem.step_hours))) + 1

@@ -14,7 +14,7 @@ from planner.planning.baseline.level_control import level_control
 from planner.planning.cycle.in_force import schedule_of
 from planner.planning.solve import solve
 from planner.recovery import scores
-from planner.recovery.local_search import mended
+from planner.recovery.local_search import improve
 from planner.recovery.shortfall import judge
 from planner.solver import Budget
 from tests.bad_days import bad_day, chain
@@ -173,7 +173,7 @@ def test_the_local_search_mends_a_schedule_with_every_pump_off():
     problem = chain(6, 24)
     idle = Schedule(((0,) * 24,) * 6)
     assert replay(problem, idle).breaches
-    assert not replay(problem, mended(problem, idle, Budget(600))).breaches
+    assert not replay(problem, improve(problem, idle, Budget(600))).breaches
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -1,21 +1,25 @@
-"""What would mend a conflict. Each remedy is tried: a plan within all limits exists with it."""
+"""Tells what would mend a conflict. Each remedy is tried: a plan within all limits exists with it."""
 
 import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
-from planner.model.limits import Breach
+import numpy as np
+
+from planner.model.elements import Pump
+from planner.model.limits import LOSS_KINDS, Breach, LimitKind, Side
 from planner.model.problem import Notice, Problem, Schedule
 from planner.model.replay import replay
-from planner.recovery.answer import EXPLAINING_SECONDS, Answer
-from planner.recovery.explain.trials import LIMIT_CHANGES, Dial, Release, trials
+from planner.recovery.explain.trials import Move, Release, trials
 from planner.recovery.explain.words import beginning, listing
-from planner.solver import Budget, find_schedule
+from planner.recovery.lexicographic import Recovery
+from planner.recovery.params import RECOVERY
+from planner.recovery.relaxation import admitting, any_schedule, bisection, with_limit
+from planner.solver import Budget
 
 _MOST_REMEDIES = 3
 _MOST_CHANGES_NAMED = 8
-_SECONDS_A_TRIAL = 0.5
-_LOSS_CHANGES = {"spill": "drain {} m3 from {}", "unserved": "bring {} m3 to {} from elsewhere"}
+_ROUNDING = 1e-4  # so much past a whole number is not rounded up to the next
 _NO_PROOF = Notice(
     "search_incomplete",
     "The search ended with no plan within all limits, and no proof that there is none; "
@@ -33,89 +37,95 @@ _NOT_LEAST = Notice(
 )
 
 
-def remedies(problem: Problem, answer: Answer, budget: Budget, frozen: bool = False) -> tuple[Notice, ...]:
-    """`frozen`: the answer also had to keep a step that has begun, which `problem` leaves free."""
-    if answer.for_tomorrow:
+def remedies(problem: Problem, recovery: Recovery, budget: Budget, frozen: bool) -> tuple[Notice, ...]:
+    """Return the warnings that say why a recovery breaks limits of the day, and what would mend that.
+
+    If `frozen`, the recovery also had to keep a step that has begun, which `problem` leaves free.
+    """
+    breaches = [breach for breach in recovery.best.replay.breaches if breach.step < problem.planned_steps]
+    if not breaches:
+        return ()
+    if recovery.day_was_kept:
         return (_FOR_TOMORROW,)
-    if not answer.impossible:
+    if not recovery.impossible:
         return (_NO_PROOF,)
-    day, budget = problem.without_lookahead(), budget.with_overtime().share(1.0, EXPLAINING_SECONDS)
-    if frozen and _any_schedule(day, budget):
+    day, budget = problem.without_lookahead(), budget.with_overtime().share(1.0, RECOVERY.explaining_seconds)
+    if frozen and _try(day, budget):
         return (_BEGUN,)
-    breaches = [breach for breach in answer.replay.breaches if breach.step < day.steps]
-    working = list(islice(_working(day, breaches, budget), _MOST_REMEDIES))
+    by_limit = _by_limit(breaches)
+    working = list(islice(_working_trials(day, set(by_limit), budget), _MOST_REMEDIES))
     found = [
-        trial.words if isinstance(trial, Release) else _least_turn(day, trial, schedule, budget)
+        trial.words if isinstance(trial, Release) else _least_move(day, trial, schedule, budget)
         for trial, schedule in working
     ]
-    if found := list(dict.fromkeys(filter(None, [*found, _limit_changes(day, breaches)]))):
+    changes = [_change(day, of_one_limit) for of_one_limit in by_limit.values()]
+    if len(changes) <= _MOST_CHANGES_NAMED and all(changes):
+        found.append(listing(changes))
+    if found := list(dict.fromkeys(filter(None, found))):
         message = f"No plan keeps every limit. To mend it, {'; or '.join(found)}"
     else:
         message = "No plan keeps every limit, and no single change was found to mend it"
-    return (Notice("limits_conflict", message), *(() if answer.least else (_NOT_LEAST,)))
+    return (Notice("limits_conflict", message), *(() if recovery.least else (_NOT_LEAST,)))
 
 
-def _working(
-    problem: Problem, breaches: Sequence[Breach], budget: Budget
-) -> Iterator[tuple[Release | Dial, Schedule]]:
-    broken = {breach[:2] for breach in breaches}
+def _by_limit(breaches: Sequence[Breach]) -> dict[tuple[str, LimitKind], list[Breach]]:
+    groups: dict[tuple[str, LimitKind], list[Breach]] = {}
+    for breach in breaches:
+        groups.setdefault((breach.element, breach.kind), []).append(breach)
+    return groups
+
+
+def _try(problem: Problem, budget: Budget) -> Schedule | None:
+    return any_schedule(problem, "auto", budget.share(1.0, RECOVERY.trial_seconds))
+
+
+def _working_trials(
+    problem: Problem, broken: set[tuple[str, LimitKind]], budget: Budget
+) -> Iterator[tuple[Release | Move, Schedule]]:
+    """Yield each trial under which a schedule keeps every limit, with that schedule."""
     for trial in trials(problem, {element for element, _ in broken}):
         if budget.spent:
             return
-        # Where the plan breaks a single limit, it has already shown how far that must move.
-        if broken != {trial[:2] if isinstance(trial, Dial) else None} and (
-            schedule := _any_schedule(trial.problem, budget)
-        ):
+        if isinstance(trial, Move) and broken == {(trial.element.name, trial.kind)}:
+            continue  # the plan has already shown how far its only broken limit must move
+        if schedule := _try(trial.problem, budget):
             yield trial, schedule
 
 
-def _any_schedule(problem: Problem, budget: Budget) -> Schedule | None:
-    return find_schedule(problem, "auto", budget.share(1.0, _SECONDS_A_TRIAL).until_first_plan()).schedule
-
-
-def _least_turn(problem: Problem, dial: Dial, schedule: Schedule, budget: Budget) -> str:
-    """Halves the way between a value that works and one that was not seen to, while there is time."""
-    if (works := _needed(problem, dial, schedule)) is None:
+def _least_move(problem: Problem, move: Move, schedule: Schedule, budget: Budget) -> str:
+    """Word the smallest move of a limit that was seen to work, given a schedule that works without it."""
+    _, element, kind = move
+    if not (breaches := _by_limit(replay(problem, schedule).breaches).get((element.name, kind))):
         return ""
-    fails = math.floor(dial.now) if works > dial.now else math.ceil(dial.now)
-    while abs(works - fails) > 1 and not budget.spent:
-        middle = (works + fails) // 2
-        if _any_schedule(dial.set_to(middle), budget):
-            works = middle
-        else:
-            fails = middle
-    return dial.words(works)
+    limits = getattr(element, kind.field)
+    fails = math.ceil(np.max(limits)) if kind.side is Side.LOW else math.floor(np.min(limits))
+    works = _whole_limit(breaches)
+    if isinstance(element, Pump) and kind is LimitKind.MAX_STARTS:
+        works += max(0, element.history.starts_used - fails)  # the cap may be exceeded already
+
+    def search(value: float) -> Schedule | None:
+        moved = with_limit(element, kind, value)
+        return _try(problem.with_elements(lambda other: moved if other is element else other), budget)
+
+    values = [works, *(value for value, _ in bisection(fails, works, search, budget))]
+    return kind.remedy.format(name=element.name, value=values[-1])
 
 
-def _needed(problem: Problem, dial: Dial, schedule: Schedule) -> int | None:
-    breaches = [breach for breach in replay(problem, schedule).breaches if breach[:2] == dial[:2]]
-    if breaches and dial.kind == "max_starts":
-        used = next(pump.history.starts_used for pump in problem.pumps if pump.name == dial.element)
-        return max(used, int(dial.now)) + len(breaches)
-    return _admitting(breaches) if breaches else None
-
-
-def _admitting(breaches: Sequence[Breach]) -> int:
-    """The whole number to which one limit must move."""
-    if breaches[0].kind.endswith("min"):
-        return math.floor(min(breach.limit - breach.amount for breach in breaches) + 1e-4)
-    return math.ceil(max(breach.limit + breach.amount for breach in breaches) - 1e-4)
-
-
-def _limit_changes(problem: Problem, breaches: Sequence[Breach]) -> str:
-    """What would leave a schedule with no breach; empty if that is too much to name, or a hard rule."""
-    limits = list(dict.fromkeys(breach[:2] for breach in breaches))
-    changes = [_change(problem, [breach for breach in breaches if breach[:2] == limit]) for limit in limits]
-    return listing(changes) if 0 < len(changes) <= _MOST_CHANGES_NAMED and all(changes) else ""
+def _whole_limit(breaches: Sequence[Breach]) -> int:
+    """Return the whole number to which one limit must move."""
+    if breaches[0].kind.side is Side.LOW:
+        return math.floor(admitting(breaches) + _ROUNDING)
+    return math.ceil(admitting(breaches) - _ROUNDING)
 
 
 def _change(problem: Problem, breaches: Sequence[Breach]) -> str:
-    """For the breaches of one kind at one element."""
-    name, kind = breaches[0][:2]
-    if kind in LIMIT_CHANGES:
-        return LIMIT_CHANGES[kind].format(name, _admitting(breaches))
-    if kind in _LOSS_CHANGES:
-        return _LOSS_CHANGES[kind].format(math.ceil(sum(breach.amount for breach in breaches) - 1e-4), name)
-    if kind == "well_hold":
-        return f"let {name} change its flow at {listing([beginning(problem, b.step) for b in breaches])}"
-    return ""
+    """Word what would excuse the breaches of one limit. It is empty for a hard rule."""
+    name, kind = breaches[0].element, breaches[0].kind
+    value: int | str
+    if kind in LOSS_KINDS:
+        value = math.ceil(sum(breach.amount for breach in breaches) - _ROUNDING)
+    elif kind.side is Side.EITHER:
+        value = listing([beginning(problem, breach.step) for breach in breaches])
+    else:
+        value = _whole_limit(breaches)
+    return "" if kind.priority.is_hard else kind.remedy.format(name=name, value=value)

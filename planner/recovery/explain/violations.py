@@ -1,35 +1,32 @@
-"""The replay's breaches, joined over time and put into sentences."""
+"""Joins the replay's breaches over time, and puts them into sentences."""
 
 from collections.abc import Iterable, Iterator
 
-from planner.model.limits import Breach, Measure
+from planner.model.limits import Breach, LimitKind, Measure, Priority
 from planner.model.plan import Violation
 from planner.model.problem import Notice, Problem, Schedule
 from planner.model.replay import VOLUME_TOLERANCE_M3, Replay
 from planner.recovery.explain.causes import cause
-from planner.recovery.explain.words import beginning, clock, listing, number, span
+from planner.recovery.explain.words import beginning, clock, number, span
 
-_SHOWN = 4
+_SHOWN = 4  # sentences in one warning
 _GAUGE_NOISE = 0.001  # of the capacity
 
 
 def violations(problem: Problem, schedule: Schedule, result: Replay) -> tuple[Violation, ...]:
-    """What the plan breaks within the day: one for each element, kind and unbroken stretch of steps."""
+    """Return what the plan breaks within the day, for each element, kind and unbroken stretch of steps."""
     found = []
     for spell in _spells(breach for breach in result.breaches if breach.step < problem.planned_steps):
         first, why = spell[0], cause(problem, schedule, result, spell)
-        start = 0 if first.kind.startswith("daily") else first.step
-        found.append(
-            Violation(
-                *(first.element, first.kind.value, problem.edges[start], problem.edges[spell[-1].step + 1]),
-                *(_amount(spell), first.kind.unit, _sentence(problem, spell) + (why and f": {why}")),
-            )
-        )
+        start = problem.edges[0 if first.kind.priority is Priority.LICENCES else first.step]  # the whole day
+        end, message = problem.edges[spell[-1].step + 1], _sentence(problem, spell) + (why and f": {why}")
+        kind = first.kind
+        found.append(Violation(first.element, kind.value, start, end, _amount(spell), kind.unit, message))
     return tuple(found)
 
 
 def concessions(problem: Problem, result: Replay) -> Iterator[Notice]:
-    """Warnings for what gave way without breaking a limit of the day."""
+    """Yield warnings for what gave way without breaking a limit of the day."""
     if outside := list(_starts_outside(problem, result)):
         yield Notice("start_outside_limits", f"{_some(outside)}; the first step mends it")
     if used := list(_margins_used(problem, result)):
@@ -45,20 +42,17 @@ def _some(sentences: list[str]) -> str:
 
 
 def _starts_outside(problem: Problem, result: Replay) -> Iterator[str]:
-    """Limits hold at a step's end, so a level that is back within them by then breaks none."""
+    """Yield the levels that start outside their limits, but are back by the first step's end."""
     broken = {breach.element for breach in result.breaches if breach.step == 0}
     for reservoir in (reservoir for reservoir in problem.reservoirs if reservoir.name not in broken):
         volume, low, high = reservoir.initial_m3, min(reservoir.min_m3), max(reservoir.max_m3)
         if max(low - volume, volume - high) > _GAUGE_NOISE * reservoir.capacity_m3:
-            side = (
-                f"below its minimum of {number(low)}"
-                if volume < low
-                else f"above its maximum of {number(high)}"
-            )
-            yield f"{reservoir.name} starts at {number(volume)} m3, {side} m3"
+            side, limit = ("below its minimum", low) if volume < low else ("above its maximum", high)
+            yield f"{reservoir.name} starts at {number(volume)} m3, {side} of {number(limit)} m3"
 
 
 def _margins_used(problem: Problem, result: Replay) -> Iterator[str]:
+    """Yield where each margin that is not kept whole is at its smallest."""
     planned = range(problem.planned_steps)
     for reservoir, volumes in zip(problem.reservoirs, result.volumes_m3, strict=True):
         for margin, limits, sign, word in (
@@ -69,18 +63,17 @@ def _margins_used(problem: Problem, result: Replay) -> Iterator[str]:
                 continue
             room, step = min((sign * (volumes[step] - limits[step]), step) for step in planned)
             if room < margin - VOLUME_TOLERANCE_M3:
-                kept = listing([number(max(0.0, room)), number(margin)], " of ")
+                kept = f"{number(max(0.0, room))} of {number(margin)}"
                 yield f"{reservoir.name} keeps {kept} m3 {word} at {clock(problem, step + 1)}"
 
 
 def _spells(breaches: Iterable[Breach]) -> list[list[Breach]]:
+    """Group the breaches into spells: the same limit, broken in consecutive steps."""
     spells: list[list[Breach]] = []
     for breach in sorted(breaches):
         last = spells[-1][-1] if spells else None
-        joins = (
-            last and last[:2] == breach[:2] and last.step + 1 == breach.step and last.limit == breach.limit
-        )
-        if joins and breach.kind != "well_hold":
+        continues = last and breach == last._replace(step=last.step + 1, amount=breach.amount)
+        if continues and breach.kind is not LimitKind.WELL_HOLD:  # each change of flow stands alone
             spells[-1].append(breach)
         else:
             spells.append([breach])
@@ -93,6 +86,7 @@ def _amount(spell: list[Breach]) -> float:
 
 
 def _sentence(problem: Problem, spell: list[Breach]) -> str:
+    """Fill in the sentence of the spell's kind of limit."""
     first, last, amount = spell[0], spell[-1], number(_amount(spell))
     lasting = f", by up to {amount} m3 until {clock(problem, last.step + 1)}"
     return first.kind.sentence.format(

@@ -1,0 +1,155 @@
+"""Searches lexicographically: each priority in turn gives way by as little as those before it allow."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from planner.model.limits import Priority
+from planner.model.problem import Problem, Schedule
+from planner.recovery.local_search import improve
+from planner.recovery.params import RECOVERY
+from planner.recovery.relaxation import any_schedule, relaxed, relaxed_by_a_step
+from planner.recovery.shortfall import SAME_SHORTFALL, WEIGHTS, Candidate, judge
+from planner.solver import Budget, FractionalPlan, SoftLimits, is_affordable
+
+# A shortfall counts as reaching its bound within this share and this amount, which exceed the MILP's gaps.
+_NEAR_SHARE, _NEAR = 2e-4, 1e-2
+_MOST_SECONDS = {Priority.LOOKAHEAD: RECOVERY.lookahead_seconds, Priority.MARGINS: RECOVERY.margins_seconds}
+
+
+@dataclass
+class Recovery:
+    """A recovery holds the best schedule so far for a bad day, and what has been proven about the day."""
+
+    problem: Problem
+    solver: str
+    best: Candidate
+    impossible: bool = False  # proven: no schedule keeps every limit of the day
+    least: bool = False  # proven: no schedule breaks them less
+    day_was_kept: bool = False  # by some schedule on the way, so it is broken only to spare the next day
+    solver_name: str = "milp"
+    lower_bound: float = -math.inf  # on the cost, within the limits that were kept
+    # By priority: the least shortfall given those before it, and the MILP's own count of broken hard rules.
+    shortfall_bounds: list[float] = field(default_factory=lambda: [0.0] * len(Priority))
+    hard_penalties: dict[Priority, float] = field(default_factory=dict)
+
+    @property
+    def breaks_today(self) -> bool:
+        """Tell whether the best schedule gives up more than the look-ahead and the margins."""
+        return any(self.best.shortfall[: Priority.LOOKAHEAD])
+
+    @property
+    def size(self) -> int:
+        """Count the pumps' decisions."""
+        return len(self.problem.pumps) * self.problem.steps
+
+    def offer(self, schedule: Schedule | None) -> None:
+        """Keep a schedule if it beats the best."""
+        if schedule and (candidate := judge(self.problem, schedule)).beats(self.best):
+            self.best = candidate
+
+    def reaches(self, goal: Sequence[float]) -> bool:
+        """Tell whether the best schedule falls short by no more than `goal`, which may end early."""
+        return _reaches(self.best.shortfall, goal)
+
+    def soft_from(self, first: int) -> SoftLimits:
+        """Return the MILP in which all priorities from `first` on may give way, and those that do already."""
+        return SoftLimits(self.problem, [p for p in Priority if p >= first or self.best.shortfall[p]])
+
+    def caps_before(self, first: int) -> dict[Priority, float]:
+        """Return what has been won at the priorities before `first`, so that a search keeps it."""
+        pairs = zip(Priority, self.best.shortfall[:first], strict=False)
+        return {priority: self.hard_penalties.get(priority, amount) for priority, amount in pairs if amount}
+
+
+def _reaches(shortfall: Sequence[float], goal: Sequence[float]) -> bool:
+    return all(
+        amount <= least * (1 + _NEAR_SHARE) + _NEAR for amount, least in zip(shortfall, goal, strict=False)
+    )
+
+
+def lexicographic_search(recovery: Recovery, budget: Budget) -> None:
+    """Lower the shortfall: by heuristics first, and then by a MILP for each priority that gives way."""
+    if recovery.size > RECOVERY.tiny_size:
+        _find_a_good_start(recovery, budget.share(RECOVERY.heuristic_share))
+    before, large = recovery.best.shortfall, recovery.size > RECOVERY.small_size
+    for priority in Priority:
+        shortfall = recovery.best.shortfall
+        if large and priority in _MOST_SECONDS:
+            continue
+        if shortfall[priority] and is_affordable(recovery.problem, budget):
+            share = (
+                RECOVERY.priority_share if any(shortfall[priority + 1 :]) else RECOVERY.last_priority_share
+            )
+            _minimise(recovery, priority, budget.share(share, _MOST_SECONDS.get(priority, math.inf)))
+    if large and recovery.best.shortfall != before:
+        # A search that is cut short leaves the later priorities at random.
+        recovery.offer(improve(recovery.problem, recovery.best.schedule, budget))
+
+
+def _minimise(recovery: Recovery, priority: Priority, budget: Budget) -> None:
+    """Break one priority as little as those before it allow, and note what that proves."""
+    soft, caps = recovery.soft_from(priority), recovery.caps_before(priority)
+    found = soft.least_penalty(priority, recovery.best.schedule, caps, budget)
+    recovery.offer(found.schedule)
+    recovery.impossible |= found.bound > 0 and priority < Priority.LOOKAHEAD
+    recovery.shortfall_bounds[priority] = found.bound
+    if found.schedule and priority.is_hard:
+        recovery.hard_penalties[priority] = found.penalty
+        if found.is_proven:
+            recovery.shortfall_bounds[priority] = recovery.best.shortfall[priority]
+
+
+def _find_a_good_start(recovery: Recovery, budget: Budget) -> None:
+    """Come close to the LP relaxation's shortfall. Without such a start, a MILP may find nothing in time."""
+    problem = recovery.problem
+    recovery.offer(improve(problem, recovery.best.schedule, budget.share(RECOVERY.first_descent_share)))
+    if not any(recovery.best.shortfall) or not is_affordable(problem, budget):
+        return
+    soft = recovery.soft_from(Priority.UNSERVED)
+    guide = soft.fractional(WEIGHTS, budget.share(RECOVERY.guide_share))
+    if guide and not recovery.reaches(guide.shortfall):
+        _repair(recovery, soft, guide.rounded, budget.share(RECOVERY.rounding_share))
+        _follow(recovery, guide, budget.share(RECOVERY.following_share))
+    if not (guide and recovery.reaches(guide.shortfall)):
+        _repair(recovery, soft, recovery.best.schedule, budget)
+
+
+def _repair(recovery: Recovery, soft: SoftLimits, schedule: Schedule, budget: Budget) -> None:
+    """Change the pumps, and then the wells and transfers to suit them, for as long as that helps."""
+    while not budget.spent:
+        before = recovery.best.shortfall
+        schedule = improve(recovery.problem, schedule, budget.share(RECOVERY.local_share))
+        recovery.offer(schedule)
+        schedule = soft.complete(Schedule(schedule.pump_states), WEIGHTS, budget) or schedule
+        recovery.offer(schedule)
+        if _reaches(before, recovery.best.shortfall):
+            return
+
+
+def _follow(recovery: Recovery, guide: FractionalPlan, budget: Budget) -> None:
+    """Relax the limits to admit the guide, so that the ordinary search can take over."""
+    problem = recovery.problem
+    for relax in (relaxed, relaxed_by_a_step):
+        if recovery.reaches(guide.shortfall) or not is_affordable(problem, budget):
+            return
+        relaxation = relax(problem.with_margins(), guide.replay)
+        if schedule := any_schedule(relaxation, recovery.solver, budget.share(RECOVERY.following_share)):
+            recovery.offer(schedule)
+            recovery.offer(improve(problem, schedule, budget))
+            return
+
+
+def lower_the_cost(recovery: Recovery, budget: Budget) -> None:
+    """Search among all schedules that fall short by no more than the best, wherever they do so."""
+    problem, old = recovery.problem, recovery.best
+    if recovery.size > RECOVERY.small_size and not budget.spent:
+        new = judge(problem, improve(problem, old.schedule, budget.share(RECOVERY.local_share), cheapen=True))
+        # What has been won for the look-ahead is not traded back for an end target.
+        lost = new.shortfall[Priority.LOOKAHEAD] - old.shortfall[Priority.LOOKAHEAD]
+        if not (new.shortfall[Priority.END_TARGETS] and lost > SAME_SHORTFALL):
+            recovery.offer(new.schedule)
+    if is_affordable(problem, budget):
+        soft, caps = recovery.soft_from(len(Priority)), recovery.caps_before(len(Priority))
+        for schedule in soft.cheapest(recovery.best.schedule, caps, budget):
+            recovery.offer(schedule)
