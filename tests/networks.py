@@ -132,7 +132,7 @@ def random_problem(seed, rules=(), wells=("none", "fixed", "discrete", "continuo
     rng = random.Random(seed)
     active = {rule for rule in rules if len(rules) == 1 or rng.random() < 0.4}
     problem = _random_network(rng, active, rng.choice(wells), steps or rng.randint(3, 5))
-    problem = _limits_round(rng, problem, _random_schedule(rng, problem), active)
+    problem = _limits_round(rng, problem, random_schedule(rng, problem), active)
     return replace(
         problem, pumps=tuple(_with_pump_rules(rng, p, problem.steps, active) for p in problem.pumps)
     )
@@ -276,7 +276,7 @@ def _with_pump_rules(rng, pump, steps, active):
     return replace(pump, **fields)
 
 
-def _random_schedule(rng, problem):
+def random_schedule(rng, problem):
     pumps = tuple(
         tuple(rng.randrange(len(pump.states)) for _ in range(problem.steps)) for pump in problem.pumps
     )

@@ -69,9 +69,7 @@ def schedule_balance(problem: Problem, schedule: Schedule) -> Balance[Floats]:
 
 def stored_m3(reservoir: Reservoir, unbounded_m3: float) -> float:
     """Return what a reservoir holds of a volume: it spills at its capacity, and cannot be less than empty."""
-    if 0.0 <= unbounded_m3 <= reservoir.capacity_m3:
-        return unbounded_m3
-    return 0.0 if unbounded_m3 < 0.0 else reservoir.capacity_m3
+    return min(max(unbounded_m3, 0.0), reservoir.capacity_m3)
 
 
 def unbounded_volumes_m3(reservoir: Reservoir, inflow_m3h: Floats, hours: Floats) -> Floats:

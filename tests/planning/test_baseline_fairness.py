@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import pytest
 
+from planner.model.elements import PumpState
 from planner.model.replay import replay
-from planner.planning.baseline.cost import baseline_cost
+from planner.planning.baseline.cost import baseline_cost, storage_allowance
 from planner.planning.baseline.level_control import level_control
 from planner.planning.simulators import simulator_for
 from planner.planning.solve import solve
@@ -54,6 +55,30 @@ def test_it_runs_between_two_set_points_and_does_not_hunt():
 def test_it_prefers_the_most_efficient_state():
     problem = town(prices=(1,) * 24, states=states(24, (60, 30), (100, 10), (200, 60)))
     assert set(level_control(problem).pump_states[0]) == {0, 2}
+
+
+def with_later_change(first, later):
+    """The town's pump has one (flow, power) in each state in the first step, and another after it."""
+    rows = [zip(one, *[other] * 23, strict=True) for one, other in zip(first, later, strict=True)]
+    return town(prices=(1,) * 24, states=(*states(24), *(PumpState(*row) for row in rows)))
+
+
+def test_it_goes_by_each_steps_own_flow():
+    problem = with_later_change([(1000, 10)], [(60, 10)])
+    result = replay(problem, level_control(problem))
+    assert min(result.volumes_m3[0][1:]) >= 250 and not result.hard_breaches
+
+
+def test_it_goes_by_each_steps_own_power():
+    problem = with_later_change([(100, 10), (110, 20)], [(100, 30), (110, 20)])
+    assert set(level_control(problem).pump_states[0][1:]) == {0, 2}
+    capped = change(with_later_change([(100, 10)], [(100, 30)]), "E", max_kw=(20.0,) * 24)
+    assert not replay(capped, level_control(capped)).hard_breaches
+
+
+def test_stored_water_is_valued_at_the_whole_days_efficiency():
+    problem = with_later_change([(100, 34)], [(100, 10)])
+    assert storage_allowance(problem, {"R": 100}, {"R": 0}) == pytest.approx(11)
 
 
 @pytest.mark.parametrize("initial_m3", [150.0, 300.0, 900.0])

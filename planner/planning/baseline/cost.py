@@ -1,22 +1,15 @@
 """Works out what a day would cost under the network's own controls, against which savings are counted."""
 
+from collections import defaultdict
 from collections.abc import Iterator
+from heapq import heappop, heappush
 from operator import mul
-from typing import NamedTuple
 
 from planner.model.elements import Link
 from planner.model.limits import LimitKind
 from planner.model.problem import Problem
 from planner.model.replay import Replay
 from planner.model.simulator import ByName, Simulator
-
-
-class _Supply(NamedTuple):
-    """A supply is the energy and the money that bring a cubic metre into `target`. Energy ranks first."""
-
-    kwh: float
-    cost: float
-    target: str
 
 
 def baseline_cost(simulator: Simulator, planned: Replay) -> float:
@@ -33,7 +26,7 @@ def baseline_cost(simulator: Simulator, planned: Replay) -> float:
 def storage_allowance(problem: Problem, planned_m3: ByName, baseline_m3: ByName) -> float:
     """Return what the baseline would pay, or save, to end with the plan's water, at the day's mean price."""
     values = _water_values(problem)
-    return sum(values[name].cost * (planned_m3[name] - baseline_m3[name]) for name in planned_m3)
+    return sum(values[name] * (planned_m3[name] - baseline_m3[name]) for name in planned_m3)
 
 
 def _water_m3(problem: Problem, result: Replay) -> dict[str, float]:
@@ -46,35 +39,36 @@ def _water_m3(problem: Problem, result: Replay) -> dict[str, float]:
     return water
 
 
-def _water_values(problem: Problem) -> dict[str | None, _Supply]:
-    """Return each reservoir's supply along the route of least energy, by Dijkstra's method."""
-    links = list(_link_supplies(problem))
+def _water_values(problem: Problem) -> dict[str | None, float]:
+    """Return what a cubic metre costs in each reservoir, along the route that takes the least energy."""
+    outlets = defaultdict(list)
+    for link, kwh, cost in _link_costs(problem):
+        outlets[link.source].append((kwh, cost, link.target))
     names = [reservoir.name for reservoir in problem.reservoirs]
-    fed = {link.target for _, link in links}
-    known = {name: _Supply(0.0, 0.0, "") for name in (None, *names) if name not in fed}
-    # In a loop that only a fixed well feeds, water is free where it enters.
-    entries = [well.target for well in problem.wells] + names
-    while len(known) <= len(names):
-        routes = [
-            _Supply(known[source].kwh + link.kwh, known[source].cost + link.cost, link.target)
-            for source, link in links
-            if source in known and link.target not in known
-        ]
-        best = min(routes) if routes else _Supply(0.0, 0.0, next(n for n in entries if n not in known))
-        known[best.target] = best
-    return known
+    fed = {target for links in outlets.values() for _, _, target in links}
+    values: dict[str | None, float] = {}
+    # Water is free in a reservoir that no link can bring more to, and where it enters a loop.
+    routes = sorted([*outlets[None], *((0.0, 0.0, name) for name in names if name not in fed)])
+    entries = iter([well.target for well in problem.wells] + names)
+    while len(values) < len(names):  # Dijkstra's method
+        kwh, cost, name = heappop(routes) if routes else (0.0, 0.0, next(entries))
+        if name not in values:
+            values[name] = cost
+            for more_kwh, more_cost, target in outlets[name]:
+                heappush(routes, (kwh + more_kwh, cost + more_cost, target))
+    return values
 
 
-def _link_supplies(problem: Problem) -> Iterator[tuple[str | None, _Supply]]:
-    """Yield the source and the supply of each link that can bring more water, a pump in its best state."""
+def _link_costs(problem: Problem) -> Iterator[tuple[Link, float, float]]:
+    """Yield each link that can bring more water, with the kWh and the cost of a cubic metre at its best."""
     hours = problem.step_hours[: problem.planned_steps]
-    mean_price = {name: sum(map(mul, m.price, hours)) / sum(hours) for name, m in problem.meters.items()}
-
-    def supply(link: Link, kwh: float, water_cost: float = 0.0) -> tuple[str | None, _Supply]:
-        return link.source, _Supply(kwh, kwh * mean_price[link.power_station] + water_cost, link.target)
-
+    price = {name: sum(map(mul, m.price, hours)) / sum(hours) for name, m in problem.meters.items()}
     for pump in problem.pumps:
-        if rates := [sum(s.power_kw) / sum(s.flow_m3h) for s in pump.states if any(s.flow_m3h)]:
-            yield supply(pump, round(min(rates), 12))  # so that rounding in the sums parts no equal pumps
-    yield from (supply(w, w.kwh_per_m3, w.water_cost_per_m3) for w in problem.wells if w.min_m3h < w.max_m3h)
-    yield from (supply(transfer, transfer.kwh_per_m3) for transfer in problem.transfers)
+        if rates := [sum(s.power_kw) / sum(s.flow_m3h) for s in pump.states[1:] if any(s.flow_m3h)]:
+            kwh = round(min(rates), 12)  # so that rounding in the sums parts no equal pumps
+            yield pump, kwh, kwh * price[pump.power_station]
+    for well in problem.wells:
+        if well.min_m3h < well.max_m3h:
+            yield well, well.kwh_per_m3, well.kwh_per_m3 * price[well.power_station] + well.water_cost_per_m3
+    for transfer in problem.transfers:
+        yield transfer, transfer.kwh_per_m3, transfer.kwh_per_m3 * price[transfer.power_station]

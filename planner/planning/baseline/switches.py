@@ -1,28 +1,38 @@
-"""The parts of level-switch control: set points, and the switch of one pump, well or transfer."""
+"""Holds the parts of level-switch control: the set points, and the switch of each kind of link."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from functools import lru_cache
+from itertools import accumulate, groupby
+from operator import mul
+from typing import Any, Generic, TypeVar
 
-from planner.model.elements import PerStep, Pump, Reservoir, Transfer, Well
+import numpy as np
 
-# As shares of the range between a reservoir's limits.
+from planner.model.balance import Balance, idle_balance, minutes_to_hold, starts_left, stored_m3
+from planner.model.elements import Link, PerStep, Pump, Reservoir, Transfer, Well
+from planner.model.problem import Problem
+
+# The band's width and place, as shares of the range between a reservoir's limits.
 BAND = 0.3
 LOWEST_SWITCH_ON = 0.15
 HIGHEST_SWITCH_OFF = 0.95
 USUAL_SWITCH_ON = 0.5
-WELL_SETTLING_HOURS = 8.0  # a well makes up a difference in level over at least this long
-_EPSILON = 1e-6
+# A well makes up a difference in level over at least this long.
+WELL_SETTLING_HOURS = 8.0
+# Volumes, powers and minutes that differ by less are the same.
+EPSILON = 1e-6
+
+AnyLink = TypeVar("AnyLink", bound=Link)
+Range = tuple[float, float]  # the lower and the upper volume, in m3
 
 
-class Band(NamedTuple):
-    on_m3: float
-    off_m3: float
+def _band(reservoir: Reservoir, low: float, high: float) -> Range:
+    """Return the set points: pumps start below the first, and stop above the second.
 
-
-def set_points(reservoir: Reservoir, low: float, high: float) -> Band:
-    """A band round the level at which the operator wants the day to end."""
+    The band between them lies round the level at which the operator wants the day to end.
+    """
     span = high - low
     if reservoir.end_min_m3 <= 0:
         on = low + USUAL_SWITCH_ON * span
@@ -31,219 +41,288 @@ def set_points(reservoir: Reservoir, low: float, high: float) -> Band:
     else:
         on = reservoir.end_min_m3
     on = min(max(on, low + LOWEST_SWITCH_ON * span), low + (HIGHEST_SWITCH_OFF - BAND) * span)
-    return Band(on, on + BAND * span)
+    return on, on + BAND * span
 
 
-@dataclass(slots=True)
-class Tank:
-    """`ahead_m3` is the volume at the step's end if nothing more is switched."""
+class Projection:
+    """The projection tells each volume and load if nothing more were switched in the present step.
 
-    min_m3: PerStep
-    max_m3: PerStep
-    capacity_m3: float
-    bands: Sequence[Band]
-    demand_m3: Sequence[float]
-    ahead_m3: float
+    A volume may lie outside its reservoir until the step is over. None names the unlimited source.
+    """
 
-    @classmethod
-    def of(cls, reservoir: Reservoir, demand_m3: Sequence[float]) -> "Tank":
-        limits = list(zip(reservoir.min_m3, reservoir.max_m3, strict=True))
-        bands = {pair: set_points(reservoir, *pair) for pair in set(limits)}
-        return cls(
-            *(reservoir.min_m3, reservoir.max_m3, reservoir.capacity_m3),
-            *([bands[pair] for pair in limits], demand_m3, reservoir.initial_m3),
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.hours = problem, problem.step_hours
+        self.edge_minutes = list(accumulate((60 * hours for hours in self.hours), initial=0.0))
+        self.limits: dict[str | None, list[Range]] = {None: [(0.0, math.inf)] * problem.steps}
+        self.bands: dict[str, list[Range]] = {}
+        for reservoir in problem.reservoirs:
+            limits = self.limits[reservoir.name] = list(zip(reservoir.min_m3, reservoir.max_m3, strict=True))
+            bands = self.bands[reservoir.name] = []
+            for (low, high), steps in groupby(limits):
+                bands += [_band(reservoir, low, high)] * len(list(steps))
+        hours, idle_m3h = np.array(self.hours), idle_balance(problem).inflow_m3h
+        self.idle_change_m3 = {name: (row * hours).tolist() for name, row in idle_m3h.items()}
+        self.start_m3: dict[str, float] = {}
+        self._tanks = [(r.name, r, self.idle_change_m3[r.name]) for r in problem.reservoirs]
+        self.end_m3: dict[str | None, float] = {r.name: r.initial_m3 for r in problem.reservoirs}
+        self.end_m3[None] = math.inf
+        self.load_kw = dict.fromkeys(problem.meters, 0.0)
+        self._no_load_kw = self.load_kw.copy()
+        # This balance starts from the stored water and is given whole steps' volumes, so it sums volumes.
+        self.add = Balance(self.end_m3, self.load_kw).add
+
+    def begin(self, step: int) -> None:
+        """Begin a step where the last one ended, with the demands alone."""
+        self.load_kw.update(self._no_load_kw)
+        start_m3, end_m3 = self.start_m3, self.end_m3
+        for name, reservoir, change_m3 in self._tanks:
+            volume_m3 = end_m3[name]
+            if step and not 0.0 <= volume_m3 <= reservoir.capacity_m3:
+                volume_m3 = stored_m3(reservoir, volume_m3)
+            start_m3[name] = volume_m3
+            end_m3[name] = volume_m3 + change_m3[step]
+
+    def missing_m3(self, step: int, name: str | None, volume_m3: float) -> float:
+        """Return what links lack if a reservoir ends at this volume. Its demand goes without first."""
+        return max(0.0, min(0.0, self.idle_change_m3[name][step]) - volume_m3)
+
+
+class Switch(Generic[AnyLink]):
+    """A switch sets one link step by step, and keeps the projection in line with its setting."""
+
+    def __init__(self, link: AnyLink, projection: Projection) -> None:
+        self.link, self.projection = link, projection
+        self.settings: list[Any] = []  # the last is that of the present step
+        self.bands = projection.bands[link.target]
+        self.max_kw = projection.problem.meters[link.power_station].max_kw
+
+    def set(self, step: int, setting: float) -> None:
+        """Change the setting of the present step."""
+        link, old = self.link, self.settings[step]
+        more_m3 = (link.flow_m3h(step, setting) - link.flow_m3h(step, old)) * self.projection.hours[step]
+        self.projection.add(link, more_m3, link.power_kw(step, setting) - link.power_kw(step, old))
+        self.settings[step] = setting
+
+    def spare_kw(self, step: int) -> float:
+        """Return by how much the cap of a step lies above the present load on the link's power station."""
+        return self.max_kw[step] - self.projection.load_kw[self.link.power_station]
+
+    def runs_dry(self, step: int) -> bool:
+        """Tell whether the link draws water that its source does not have."""
+        source_m3 = self.projection.end_m3[self.link.source]
+        return (
+            source_m3 < 0 < self.settings[step]
+            and self.projection.missing_m3(step, self.link.source, source_m3) > EPSILON
         )
 
-    @classmethod
-    def unlimited(cls, steps: int) -> "Tank":
-        return cls((0.0,) * steps, (math.inf,) * steps, math.inf, (), (0.0,) * steps, 1e15)
 
-    def missing_m3(self, step: int, change_m3: float = 0.0) -> float:
-        """What the pumps would draw that is not there."""
-        short_m3 = -self.ahead_m3 - change_m3
-        return max(0.0, short_m3 - max(0.0, self.demand_m3[step])) if short_m3 > 0.0 else 0.0
+class PumpSwitch(Switch[Pump]):
+    """A pump's switch starts it below its target's band and stops it above, as far as its rules allow."""
 
-    def outside_m3(self, step: int, change_m3: float) -> float:
-        volume = self.ahead_m3 + change_m3
-        low, high = self.min_m3[step], self.max_m3[step]
-        return low - volume if volume < low else volume - high if volume > high else 0.0
-
-
-@dataclass(slots=True)
-class Supply:
-    max_kw: PerStep
-    load_kw: float = 0.0
-
-
-class PumpSwitch:
-    def __init__(self, pump: Pump, source: Tank, target: Tank, supply: Supply, minutes: list[float]) -> None:
-        self.pump, self.source, self.target, self.supply = pump, source, target, supply
-        self.flows = [state.flow_m3h[0] for state in pump.states]
-        self.powers = [state.power_kw[0] for state in pump.states]
+    def __init__(self, pump: Pump, projection: Projection) -> None:
+        super().__init__(pump, projection)
         self.rivals: list[PumpSwitch] = []  # may not run with this one
         self.neighbours: list[PumpSwitch] = []  # share its power station
-        self.states: list[int] = []
-        self.state = self.before = pump.history.state
-        self.ruled = bool(pump.forced or pump.min_run_minutes or pump.min_rest_minutes)
-        self.ruled |= pump.max_starts is not None
-        self.starts_left = math.inf if pump.max_starts is None else pump.max_starts - pump.history.starts_used
-        self.everything = range(len(pump.states))
-        self._minutes = minutes
-        self._since = -pump.history.held_minutes
-        running = [state for state in self.everything if self.flows[state] > 0] or [0]
-        duty = min(running, key=lambda state: self.powers[state] / (self.flows[state] or 1))
-        # The most efficient state does the duty; larger ones assist.
-        self._ladder = sorted(
-            (s for s in running if self.flows[s] >= self.flows[duty]), key=self.flows.__getitem__
+        # The flows and powers of each step, by state.
+        flows = zip(*(state.flow_m3h for state in pump.states), strict=True)
+        self._powers = list(zip(*(state.power_kw for state in pump.states), strict=True))
+        limits = projection.limits[pump.source], projection.limits[pump.target]
+        # A turn reads all that it needs from one row, since every plan pays for its baseline.
+        self._rows = list(zip(projection.hours, flows, self._powers, self.bands, *limits, strict=True))
+        self._states = range(len(pump.states))
+        self._starts_left = starts_left(pump)
+        self._has_rules = (
+            pump.forced or pump.min_run_minutes or pump.min_rest_minutes or pump.max_starts is not None
         )
+        self._was_running = pump.history.state > 0
+        self._since = -pump.history.held_minutes  # when that run or rest began
 
-    def wish(self, step: int, hours: float) -> int:
-        on, off = self.target.bands[step]
-        idle = self.target.ahead_m3 - self.flows[self.state] * hours
-        if idle < on:
-            for state in self._ladder:
-                if idle + self.flows[state] * hours >= on:
+    def begin(self, step: int) -> None:
+        """Begin a step in the state of the last."""
+        state = self.settings[-1] if step else self.link.history.state
+        self.settings.append(state)
+        if (state > 0) != self._was_running:  # it was switched in the last step
+            self._was_running, self._since = state > 0, self.projection.edge_minutes[step - 1]
+            self._starts_left -= self._was_running
+        if state:
+            hours, flows, powers, _, _, _ = self._rows[step]
+            self.projection.add(self.link, flows[state] * hours, powers[state])
+
+    def take_turn(self, step: int, idle: bool) -> bool:
+        """Take the state that the level asks for, unless that does harm. Tell whether an interlock acted."""
+        hours, flows, powers, (on_m3, off_m3), (source_low, source_high), (low, high) = self._rows[step]
+        pump, end_m3, now = self.link, self.projection.end_m3, self.settings[step]
+        source_m3, target_m3 = end_m3[pump.source], end_m3[pump.target]
+        stopped_m3, wish = target_m3 - flows[now] * hours, 0
+        if not idle and (stopped_m3 < on_m3 or self._was_running):
+            for wish in _duty_and_assist(flows, powers):  # the least state that lifts the level to the band
+                if stopped_m3 + flows[wish] * hours >= on_m3:
                     break
-            return state
-        duty = self._ladder[0]
-        # With no start left, a stop would be for the rest of the day.
-        return (
-            duty if self.before and (idle + self.flows[duty] * hours <= off or self.starts_left <= 0) else 0
+            # With no start left, a stop would be for the rest of the day.
+            if stopped_m3 >= on_m3 and stopped_m3 + flows[wish] * hours > off_m3 and self._starts_left > 0:
+                wish = 0
+        more_m3 = (flows[wish] - flows[now]) * hours
+        # Going on as before breaks no rule but a forced window.
+        may_break_rule = self._has_rules and (pump.forced or (wish > 0) != self._was_running)
+        harmless = (
+            source_low <= source_m3 - more_m3 <= source_high
+            and low <= target_m3 + more_m3 <= high
+            and self.projection.load_kw[pump.power_station] + powers[wish] - powers[now] <= self.max_kw[step]
+            and not (wish and self.rivals and self._rival_runs(step))
+            and not (may_break_rule and wish not in self.allowed(step))
         )
+        state = wish if harmless else self._least_harmful(step, wish, idle)
+        if state != now:
+            self.projection.add(pump, (flows[state] - flows[now]) * hours, powers[state] - powers[now])
+            self.settings[step] = state
+        return not harmless
 
-    def move(self, state: int, hours: float) -> None:
-        change = (self.flows[state] - self.flows[self.state]) * hours
-        self.source.ahead_m3 -= change
-        self.target.ahead_m3 += change
-        self.supply.load_kw += self.powers[state] - self.powers[self.state]
-        self.state = state
+    def _least_harmful(self, step: int, wish: int, idle: bool) -> int:
+        """Return the allowed state that the interlocks choose: for power, dry running, then the levels."""
+        hours, flows, powers, _, source_limits, target_limits = self._rows[step]
+        pump, projection, now = self.link, self.projection, self.settings[step]
+        most_kw, blocked = self.spare_kw(step) + powers[now] + EPSILON, self._rival_runs(step)
+        harms = []
+        for state in self.allowed(step):
+            more_m3 = (flows[state] - flows[now]) * hours
+            source_m3, target_m3 = (
+                projection.end_m3[pump.source] - more_m3,
+                projection.end_m3[pump.target] + more_m3,
+            )
+            overload = powers[state] - most_kw if powers[state] > most_kw else 0.0
+            overload += blocked and state > 0
+            missing_m3 = projection.missing_m3(step, pump.source, source_m3) if source_m3 < 0 else 0.0
+            outside_m3 = _outside_m3(source_m3, source_limits) + _outside_m3(target_m3, target_limits)
+            outside_m3 = round(outside_m3, 6) if outside_m3 and not idle else 0.0
+            harms.append((overload, missing_m3, outside_m3, abs(flows[state] - flows[wish]), state))
+        return min(harms)[-1]
+
+    def must_trip(self, step: int) -> bool:
+        """Tell whether the pump runs on an overloaded station, beside a rival, or from an empty source."""
+        return self.settings[step] > 0 and (
+            self.spare_kw(step) < -EPSILON or self.runs_dry(step) or self._rival_runs(step)
+        )
 
     def allowed(self, step: int) -> Sequence[int]:
-        pump = self.pump
+        """Return the states that forced windows, minimum run and rest, and the cap on starts allow."""
+        pump = self.link
+        if not self._has_rules:
+            return self._states
         if pump.forced and (forced := pump.forced[step]) is not None:
             return (forced,)
-        if self.before:
-            free = not self._holds(step) and not self._forced_within(
-                step, pump.min_rest_minutes, running=True
-            )
-            free = free and (self.starts_left > 0 or not any(pump.forced[step:]))
-            return self.everything if free else self.everything[1:]
-        return self.everything if not self._holds(step) and self._may_start(step) else (0,)
+        holds = self._holds(step, self._was_running, self._since)
+        if not self._was_running:
+            return self._states if not holds and self._may_start(step) else (0,)
+        # It must be able to start again wherever it is forced to run.
+        rest_end = self._hold_end(step, running=False) if pump.forced and self._starts_left > 0 else None
+        return self._states[1:] if holds or any(pump.forced[step:rest_end]) else self._states
 
-    def settle(self, step: int) -> None:
-        if (self.state > 0) != (self.before > 0):
-            self._since = self._minutes[step]
-            self.starts_left -= self.state > 0
-        self.before = self.state
-        self.states.append(self.state)
+    def committed_kw(self, step: int, later: int) -> float | None:
+        """Return the least power that the pump must draw in a later step, or None if it need not run then."""
+        if (forced := self.link.forced_at(later)) is not None:
+            return self.link.power_kw(later, forced) if forced else None
+        since = self._since if self._was_running else self.projection.edge_minutes[step]
+        return (
+            min(self._powers[later][1:]) if self.settings[step] and self._holds(later, True, since) else None
+        )
 
-    def committed_kw(self, step: int, now: int) -> float | None:
-        """The least power that it must draw in a later step, or None if it need not run then."""
-        forced = self.pump.forced[step] if self.pump.forced else None
-        if forced is not None:
-            return self.powers[forced] if forced else None
-        since = self._since if self.before else self._minutes[now]
-        if self.state and self._minutes[step] - since < self.pump.min_run_minutes - _EPSILON:
-            return min(self.powers[1:])
-        return None
+    def _rival_runs(self, step: int) -> bool:
+        return bool(self.rivals) and any(rival.settings[step] for rival in self.rivals)
 
-    def _holds(self, step: int) -> bool:
-        least = self.pump.min_run_minutes if self.before else self.pump.min_rest_minutes
-        return self._minutes[step] - self._since < least - _EPSILON
+    def _holds(self, step: int, running: bool, since: float) -> bool:
+        """Tell whether a run or a rest that began at a minute must go on in a step."""
+        return bool(minutes_to_hold(self.link, running, self.projection.edge_minutes[step] - since) > EPSILON)
 
-    def _window(self, step: int, minutes: float) -> range:
-        end = step + 1
-        while end < len(self._minutes) - 1 and self._minutes[end] - self._minutes[step] < minutes - _EPSILON:
-            end += 1
-        return range(step + 1, end)
-
-    def _forced_within(self, step: int, minutes: float, *, running: bool) -> bool:
-        forced = self.pump.forced
-        states = (forced[later] for later in self._window(step, minutes)) if forced else ()
-        return any(state is not None and (state > 0) == running for state in states)
+    def _hold_end(self, step: int, *, running: bool) -> int:
+        """Return the first step in which a run or a rest that begins in this one may end."""
+        edges = self.projection.edge_minutes
+        end_minute = edges[step] + minutes_to_hold(self.link, running, 0.0)
+        return bisect_left(edges, end_minute - EPSILON, step + 1, len(edges) - 1)
 
     def _may_start(self, step: int) -> bool:
-        """Whether a run begun now could last its minimum."""
-        pump = self.pump
-        if self.starts_left <= 0 or self._forced_within(step, pump.min_run_minutes, running=False):
-            return False
-        for later in self._window(step, pump.min_run_minutes):
-            others = sum(other.committed_kw(later, step) or 0.0 for other in self.neighbours)
-            if others + min(self.powers[1:], default=0.0) > self.supply.max_kw[later] + _EPSILON:
+        """Tell whether a start is left, and a run that began now could last its minimum."""
+        for later in range(step + 1, self._hold_end(step, running=True)):
+            others_kw = sum(other.committed_kw(step, later) or 0.0 for other in self.neighbours)
+            if (
+                self.link.forced_at(later) == 0
+                or others_kw + min(self._powers[later][1:], default=0.0) > self.max_kw[later] + EPSILON
+                or any(rival.committed_kw(step, later) is not None for rival in self.rivals)
+            ):
                 return False
-            if any(rival.committed_kw(later, step) is not None for rival in self.rivals):
-                return False
-        return True
+        return self._starts_left > 0
 
 
-class WellSwitch:
-    """At each switching time: its share of the mean demand, and what brings the level back to its band."""
+def _outside_m3(volume_m3: float, limits: Range) -> float:
+    low, high = limits
+    if volume_m3 < low:
+        return low - volume_m3
+    return volume_m3 - high if volume_m3 > high else 0.0
 
-    def __init__(self, well: Well, target: Tank, supply: Supply, hours: PerStep, planned_steps: int) -> None:
-        self.well, self.target, self.supply = well, target, supply
-        self.usual_m3h = 0.0
-        self.flows: list[float] = []
-        self._hours, self._planned_steps = hours, planned_steps
-        self._held = well.history.flow_m3h
 
-    def flow(self, step: int, volume_m3: float) -> float:
-        well = self.well
+@lru_cache(maxsize=1024)
+def _duty_and_assist(flows: PerStep, powers: PerStep) -> list[int]:
+    """Return the most efficient of a pump's states, which does the duty, and the larger ones by flow."""
+    running = [state for state, flow in enumerate(flows) if flow > 0]
+    duty = min(running, key=lambda state: powers[state] / flows[state], default=0)
+    return sorted((state for state in running if flows[state] >= flows[duty]), key=flows.__getitem__) or [0]
+
+
+class WellSwitch(Switch[Well]):
+    """A well's switch sets its share of the mean demand, plus what brings the level back to its band."""
+
+    usual_m3h = 0.0  # its share of the mean demand
+
+    def begin(self, step: int) -> None:
+        """Begin a step at the forced flow, the flow that is held, or a new one."""
+        well = self.link
+        flow = self.settings[-1] if step else well.history.flow_m3h
         if well.forced and (forced := well.forced[step]) is not None:
-            self._held, flow = None, forced
-        elif self._held is None or well.may_switch[step]:
-            flow = self._held = (
-                well.max_m3h if well.min_m3h == well.max_m3h else self._choose(step, volume_m3)
-            )
-        else:
-            flow = self._held
-        self.flows.append(flow)
-        return flow
+            flow = forced
+        elif (
+            flow is None
+            or well.may_switch[step]
+            or (step and well.forced and well.forced[step - 1] is not None)
+        ):
+            flow = well.max_m3h if well.min_m3h == well.max_m3h else self._new_flow(step)
+        self.settings.append(flow)
+        self.projection.add(well, flow * self.projection.hours[step], well.power_kw(step, flow))
 
-    def _choose(self, step: int, volume_m3: float) -> float:
-        well, steps = self.well, len(self._hours)
-        end = next((later for later in range(step + 1, steps) if well.may_switch[later]), steps)
-        settling = max(WELL_SETTLING_HOURS, sum(self._hours[step:end]))
-        flow = self.usual_m3h + (sum(self.target.bands[step]) / 2 - volume_m3) / settling
-        most = well.max_m3h
-        if left := sum(self._hours[step : self._planned_steps]):
-            drawn = well.history.drawn_m3 + sum(f * h for f, h in zip(self.flows, self._hours, strict=False))
-            flow = max(flow, (well.daily_min_m3 - drawn) / left)
-            most = min(most, (well.daily_max_m3 - drawn) / left)
+    def _new_flow(self, step: int) -> float:
+        """Return the flow to hold until the next switching time, within the licence and the power cap."""
+        well, projection, problem = self.link, self.projection, self.projection.problem
+        hours = problem.step_hours
+        end = (*well.may_switch, True).index(True, step + 1)
+        short_m3 = sum(self.bands[step]) / 2 - projection.start_m3[well.target]
+        flow, most = self.usual_m3h + short_m3 / max(WELL_SETTLING_HOURS, sum(hours[step:end])), well.max_m3h
+        if hours_left := sum(hours[step : problem.planned_steps]):
+            drawn_m3 = well.history.drawn_m3 + sum(map(mul, self.settings, hours))
+            flow = max(flow, (well.daily_min_m3 - drawn_m3) / hours_left)
+            most = min(most, (well.daily_max_m3 - drawn_m3) / hours_left)
         if well.kwh_per_m3:
-            most = min(most, (min(self.supply.max_kw[step:end]) - self.supply.load_kw) / well.kwh_per_m3)
+            most = min(most, min(map(self.spare_kw, range(step, end))) / well.kwh_per_m3)
         if well.levels_m3h:
             levels = [level for level in well.levels_m3h if level <= most] or well.levels_m3h[:1]
             return min(levels, key=lambda level: abs(level - flow))
         return max(well.min_m3h, min(flow, most))
 
 
-class TransferSwitch:
-    """A float valve: holds its target in the middle of the band, while the source has water to spare."""
+class TransferSwitch(Switch[Transfer]):
+    """A transfer's switch is a float valve, which holds its target in the middle of the band."""
 
-    def __init__(self, transfer: Transfer, source: Tank, target: Tank, supply: Supply) -> None:
-        self.transfer, self.source, self.target, self.supply = transfer, source, target, supply
-        self.flows: list[float] = []
+    def begin(self, step: int) -> None:
+        """Begin a step at the forced flow, or else the least."""
+        forced = self.link.forced_at(step)
+        self.settings.append(0.0)
+        if flow := self.link.min_m3h if forced is None else forced:
+            self.set(step, flow)
 
-    def begin(self, step: int, hours: float) -> None:
-        self.flows.append(0.0)
-        forced = self._forced(step)
-        self.add(self.transfer.min_m3h if forced is None else forced, hours)
-
-    def open(self, step: int, hours: float) -> None:
-        if self._forced(step) is not None:
-            return
-        wanted = sum(self.target.bands[step]) / 2 - self.target.ahead_m3
-        spare = self.source.ahead_m3 - self.source.min_m3[step]
-        more = min(wanted / hours, spare / hours, self.transfer.max_m3h - self.flows[-1])
-        if self.transfer.kwh_per_m3:
-            more = min(more, (self.supply.max_kw[step] - self.supply.load_kw) / self.transfer.kwh_per_m3)
-        self.add(max(0.0, more), hours)
-
-    def add(self, flow_m3h: float, hours: float) -> None:
-        self.flows[-1] += flow_m3h
-        self.source.ahead_m3 -= flow_m3h * hours
-        self.target.ahead_m3 += flow_m3h * hours
-        self.supply.load_kw += flow_m3h * self.transfer.kwh_per_m3
-
-    def _forced(self, step: int) -> float | None:
-        return self.transfer.forced[step] if self.transfer.forced else None
+    def open(self, step: int) -> None:
+        """Open further, as far as the source has water, and the power station has power, to spare."""
+        link, projection, flow = self.link, self.projection, self.settings[step]
+        wanted_m3 = sum(self.bands[step]) / 2 - projection.end_m3[link.target]
+        spare_m3 = projection.end_m3[link.source] - projection.limits[link.source][step][0]
+        more_m3h = min(min(wanted_m3, spare_m3) / projection.hours[step], link.max_m3h - flow)
+        if link.kwh_per_m3:
+            more_m3h = min(more_m3h, self.spare_kw(step) / link.kwh_per_m3)
+        if more_m3h > 0 and link.forced_at(step) is None:
+            self.set(step, flow + more_m3h)
