@@ -1,7 +1,7 @@
 """Runs a schedule through the network and checks every limit.
 
 Every plan passes this check before it is published. It shares no code with the solvers or the balance,
-so that a fault in them cannot hide here too.
+so that a fault in them cannot hide here too. `CHECKS`, at the end, lists the checks of each element.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from operator import add, ge, le, mul, sub
 
-from planner.model.elements import PerStep, PowerStation, Pump, Reservoir, Transfer, Well
+from planner.model.elements import Element, PerStep, PowerStation, Pump, Reservoir, Transfer, Well
 from planner.model.limits import Breach, LimitKind
 from planner.model.plan import CostBreakdown
 from planner.model.problem import Problem, Schedule
@@ -58,10 +58,10 @@ def replay(problem: Problem, schedule: Schedule) -> Replay:
     for reservoir in problem.reservoirs:
         volumes, losses = _volumes(problem, reservoir, inflows_m3h[reservoir.name])
         volumes_m3.append(volumes)
-        breaches += [*losses, *_volume_limits(reservoir, volumes), *_end_limits(problem, reservoir, volumes)]
-    breaches += _link_breaches(problem, schedule)
-    for station in problem.power_stations:
-        breaches += _power_cap(station, loads_kw[station.name])
+        breaches += [*losses, *_checked(problem, [reservoir], [volumes])]
+    station_kw = [loads_kw[station.name] for station in problem.power_stations]
+    breaches += _checked(problem, problem.links, schedule.settings)
+    breaches += _checked(problem, problem.power_stations, station_kw)
     breaches += _not_together(problem, schedule)
     starts = tuple(
         len(_start_steps(problem, pump, states))
@@ -69,12 +69,21 @@ def replay(problem: Problem, schedule: Schedule) -> Replay:
     )
     return Replay(
         volumes_m3=volumes_m3,
-        station_kw=[loads_kw[station.name] for station in problem.power_stations],
+        station_kw=station_kw,
         cost_breakdown=_costs(problem, schedule, loads_kw, starts),
         energy_kwh=sum((_dot(load, planned_hours) for load in loads_kw.values()), 0.0),
         starts=starts,
         breaches=tuple(breaches),
     )
+
+
+def _checked(problem: Problem, elements: Sequence[Element], rows: Sequence[object]) -> list[Breach]:
+    """Return what the `CHECKS` find in each element's row."""
+    breaches: list[Breach] = []
+    for element, row in zip(elements, rows, strict=True):
+        for check in CHECKS[type(element)]:
+            breaches += check(problem, element, row)
+    return breaches
 
 
 def _check_shape(problem: Problem, schedule: Schedule) -> None:
@@ -152,7 +161,7 @@ def _volumes(
     return volumes, losses
 
 
-def _volume_limits(reservoir: Reservoir, volumes: list[float]) -> Iterator[Breach]:
+def _volume_limits(problem: Problem, reservoir: Reservoir, volumes: list[float]) -> Iterator[Breach]:
     if all(map(ge, volumes, reservoir.min_m3)) and all(map(le, volumes, reservoir.max_m3)):
         return  # the usual case, and much quicker
     for step, (volume, low, high) in enumerate(zip(volumes, reservoir.min_m3, reservoir.max_m3, strict=True)):
@@ -170,7 +179,7 @@ def _end_limits(problem: Problem, reservoir: Reservoir, volumes: list[float]) ->
         yield Breach(reservoir.name, LimitKind.END_ABOVE_MAX, last, volumes[last] - high, high)
 
 
-def _power_cap(station: PowerStation, load_kw: Sequence[float]) -> Iterator[Breach]:
+def _power_cap(problem: Problem, station: PowerStation, load_kw: Sequence[float]) -> Iterator[Breach]:
     if all(map(le, load_kw, station.max_kw)):
         return
     for step, (power, cap) in enumerate(zip(load_kw, station.max_kw, strict=True)):
@@ -186,12 +195,6 @@ def _not_together(problem: Problem, schedule: Schedule) -> Iterator[Breach]:
         for step, states in enumerate(zip(*rows, strict=True)):
             if (running := sum(state > 0 for state in states)) > 1:
                 yield Breach(", ".join(group), LimitKind.NOT_TOGETHER, step, running - 1, 1)
-
-
-def _link_breaches(problem: Problem, schedule: Schedule) -> Iterator[Breach]:
-    for link, settings in zip(problem.links, schedule.settings, strict=True):
-        for check in LINK_CHECKS[type(link)]:
-            yield from check(problem, link, settings)
 
 
 def _forced_states(problem: Problem, pump: Pump, states: Sequence[int]) -> Iterator[Breach]:
@@ -283,9 +286,12 @@ def _flow_outside(
         yield Breach(name, kind, step, abs(flow - limit), limit)
 
 
-# Each check is given the problem, one link and that link's settings.
-LINK_CHECKS: dict[type, tuple[Callable[..., Iterator[Breach]], ...]] = {
+# A check is given the problem, an element and that element's row, which has a value for each step:
+# a reservoir's volumes, a link's settings or a power station's loads.
+CHECKS: dict[type, tuple[Callable[..., Iterator[Breach]], ...]] = {
+    Reservoir: (_volume_limits, _end_limits),
     Pump: (_forced_states, _min_run_and_rest, _max_starts),
     Well: (_well_flows, _licence),
     Transfer: (_transfer_flows,),
+    PowerStation: (_power_cap,),
 }
