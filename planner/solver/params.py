@@ -1,4 +1,4 @@
-"""The tuning values of the DP's search, in one class for each method.
+"""Holds the solver's tuning values, in one class for each method.
 
 None of them can make a plan or a bound wrong: they decide only how soon good ones are found. Changing one
 compiles nothing. Work is counted in units of about a millisecond, by the fitted formulas in search/work.py.
@@ -214,3 +214,49 @@ class SearchParams:
 
 
 SEARCH = SearchParams()
+
+
+@dataclass(frozen=True)
+class MilpParams:
+    """These values steer the use of HiGHS. Node limits, unlike time limits, give one plan on any machine."""
+
+    poll_seconds: float = 0.02  # between two looks at the budget and the memory
+    grace_seconds: float = 0.05  # to wait for a run that has been told to end
+    polish_seconds: float = 0.1  # past the budget: a solution must not be lost for want of its last LP
+    steady_nodes: int = 200  # to choose the steadiest levels of the wells
+    transfer_steadiness: float = 0.01  # a change of its flow against a well's: a valve is made to move
+
+    # With soft limits.
+    soft_nodes: int = 2000  # for the least penalty of one priority, or the least cost
+    start_nodes: int = 20  # to find all columns of the schedule that such a search starts from
+    cheapest_share: float = 0.9  # of the time, for the least cost; the rest is to steady its flows
+    penalty_gap: float = 1e-3  # within which a penalty counts as the least,
+    penalty_relative_gap: float = 1e-4  # or within this share of it
+
+    # What a MILP takes to build and hold, for each step and each state, flow or reservoir.
+    seconds_each: float = 1.6e-5
+    mb_each: float = 0.008
+    process_mb: float = 200  # what the process needs without it
+    least_room_mb: float = 30  # a small problem is solved under any memory limit
+
+
+MILP = MilpParams()
+
+
+@dataclass(frozen=True)
+class RelaxAndFixParams:
+    """These values steer relax and fix."""
+
+    # The caps to try where there is a demand charge, over the LP's peak: whole states need more than it.
+    peak_factors: tuple[float, ...] = (1.3, 1.1, 1.6, 1.2, 1.0)
+    peak_step_kw: float = 0.01  # how far under its peak a power station is capped, to lower it
+    first_plan_seconds: float = 1.5  # for a plan before the LP, which takes seconds on a large network
+    lp_share: float = 0.3  # of the time that is left
+    first_round_seconds: float = 0.3  # for each search of the first round
+    round_growth: float = 3  # each round's searches get so many times as long
+    peak_share: float = 0.5  # of a search's time, for one that lowers a peak
+    dp_patience_work: float = 500  # a search with no plan by then is given up
+    memory_share: float = 0.7  # HiGHS runs beside it
+
+
+RELAX_AND_FIX = RelaxAndFixParams()

@@ -7,11 +7,11 @@ nothing for the real problem.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from planner.model.balance import empty_balance
+from planner.model.balance import empty_balance, schedule_balance
 from planner.model.elements import Demand, PerStep, PowerStation, Well
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import replay
@@ -23,30 +23,12 @@ from planner.solver.milp.model import Model
 from planner.solver.milp.rules import formulate
 from planner.solver.milp.search import completed, is_affordable, steadied
 from planner.solver.milp.states import Binaries
+from planner.solver.params import RELAX_AND_FIX
 from planner.solver.program import evaluate
 from planner.solver.search.solve import solve_dp
 
 _LP_ROUNDING = 1e-4  # taken off the LP's bound
 _LEAST_GAIN = 1e-6
-
-
-@dataclass(frozen=True)
-class RelaxAndFixParams:
-    """These values steer relax and fix."""
-
-    # The caps to try where there is a demand charge, over the LP's peak: whole states need more than it.
-    peak_factors: tuple[float, ...] = (1.3, 1.1, 1.6, 1.2, 1.0)
-    peak_step_kw: float = 0.01  # how far under its peak a power station is capped, to lower it
-    first_plan_seconds: float = 1.5  # for a plan before the LP, which takes seconds on a large network
-    lp_share: float = 0.3  # of the time that is left
-    first_round_seconds: float = 0.3  # for each search of the first round
-    round_growth: float = 3  # each round's searches get so many times as long
-    peak_share: float = 0.5  # of a search's time, for one that lowers a peak
-    dp_patience_work: float = 500  # a search with no plan by then is given up
-    memory_share: float = 0.7  # HiGHS runs beside it
-
-
-RELAX_AND_FIX = RelaxAndFixParams()
 
 
 def relax_and_fix(problem: Problem, budget: Budget) -> Iterator[Outcome]:
@@ -105,7 +87,8 @@ class _RelaxAndFix:
         queue = [index for index, s in enumerate(self._problem.power_stations) if s.demand_charge_per_kw]
         while queue and self._best and not self._budget.spent:
             index, cost_before = queue.pop(0), self._cost
-            caps_kw = [max(load) for load in replay(self._problem, self._best).station_kw]
+            loads_kw = schedule_balance(self._problem, self._best).load_kw
+            caps_kw = [float(loads_kw[station.name].max()) for station in self._problem.power_stations]
             caps_kw[index] -= RELAX_AND_FIX.peak_step_kw
             self._flows = self._best
             yield from self._plan(self._part(seconds), caps_kw, "relax and fix (lower peak)")

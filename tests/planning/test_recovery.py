@@ -1,3 +1,4 @@
+import re
 import threading
 from dataclasses import replace
 from functools import reduce
@@ -206,3 +207,25 @@ def test_an_end_target_that_is_missed_anyway_gives_way_to_the_levels_after_midni
     problem = change(problem, "R", initial_m3=400.0, end_min_m3=350.0, max_m3=(1000.0,) * 5 + (320.0,))
     plan = solve(problem)
     assert (broken(plan), codes(plan)) == ([("R", "end_below_min", 150)], {"limits_conflict"})
+
+
+def test_a_plan_has_the_id_that_the_first_release_gave_it_whatever_its_classes_are_called(monkeypatch):
+    monkeypatch.setattr(Schedule, "__repr__", lambda _: "renamed")
+    assert solve(town(), "milp").plan_id == "5eda51c95bfa5f5a"
+
+
+def test_an_ordinary_day_never_enters_recovery(monkeypatch):
+    monkeypatch.setattr("planner.planning.solve.recover", None)
+    assert solve(change(town(), "R", margin_m3=10.0)).status == "optimal"
+
+
+def test_each_phase_of_recovery_writes_a_line_in_the_log(caplog):
+    caplog.set_level("DEBUG", "planner.solver")
+    solve(change(town(demand=120), "R", margin_m3=10.0))
+    assert re.findall("recovery, (.*?):", caplog.text) == [
+        "keep the day alone",
+        "lexicographic search",
+        "solve within relaxed limits",
+        "lower the cost",
+    ]
+    assert "end targets 120.00" in caplog.text

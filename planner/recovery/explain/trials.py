@@ -11,12 +11,6 @@ from planner.model.problem import Problem
 from planner.recovery.explain.words import listing
 from planner.recovery.relaxation import with_limit
 
-# The limits that can move by degrees. Those that give way first come first.
-_MOVABLE = sorted(
-    (kind for kind in LimitKind if kind.field and kind.remedy and kind.side is not Side.EITHER),
-    key=lambda kind: -kind.priority,
-)
-
 
 class Release(NamedTuple):
     """A release drops a rule whole."""
@@ -66,8 +60,8 @@ def trials(problem: Problem, troubled: set[str]) -> Iterator[Release | Move]:
 def _moves(problem: Problem, element: Element) -> Iterator[Move]:
     """Yield a move for each limit that the element has. A field at its default sets no limit."""
     defaults = {each.name: each.default for each in fields(element)}
-    for kind in _MOVABLE:
-        if kind.field in defaults:
+    for kind in sorted(LimitKind, key=lambda kind: -kind.priority):  # what gives way first comes first
+        if kind.field in defaults and kind.remedy and kind.side is not Side.EITHER:
             if (no_limit := defaults[kind.field]) is MISSING:
                 loosest = with_limit(element, kind, 0.0 if kind.side is Side.LOW else math.inf)
                 no_limit = getattr(loosest, kind.field)

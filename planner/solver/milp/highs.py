@@ -10,6 +10,7 @@ import numpy as np
 
 from planner.model.balance import Floats
 from planner.solver.budget import PROOF_GAP, Budget, MemoryGuard
+from planner.solver.params import MILP
 from planner.solver.program import Program, Terms
 
 Caps = Sequence[tuple[Terms, float]]  # expressions, each with the most that it may come to
@@ -18,33 +19,6 @@ _THREAD = "highs"
 _FEASIBLE = 2  # HiGHS's code for the status of a solution
 _NO_NODE_LIMIT = 2**31 - 1
 _LONGEST_SECONDS = 1e9
-
-
-@dataclass(frozen=True)
-class MilpParams:
-    """These values steer the use of HiGHS. Node limits, unlike time limits, give one plan on any machine."""
-
-    poll_seconds: float = 0.02  # between two looks at the budget and the memory
-    grace_seconds: float = 0.05  # to wait for a run that has been told to end
-    polish_seconds: float = 0.1  # past the budget: a solution must not be lost for want of its last LP
-    steady_nodes: int = 200  # to choose the steadiest levels of the wells
-    transfer_steadiness: float = 0.01  # a change of its flow against a well's: a valve is made to move
-
-    # With soft limits.
-    soft_nodes: int = 2000  # for the least penalty of one priority, or the least cost
-    start_nodes: int = 20  # to find all columns of the schedule that such a search starts from
-    cheapest_share: float = 0.9  # of the time, for the least cost; the rest is to steady its flows
-    penalty_gap: float = 1e-3  # within which a penalty counts as the least,
-    penalty_relative_gap: float = 1e-4  # or within this share of it
-
-    # What a MILP takes to build and hold, for each step and each state, flow or reservoir.
-    seconds_each: float = 1.6e-5
-    mb_each: float = 0.008
-    process_mb: float = 200  # what the process needs without it
-    least_room_mb: float = 30  # a small problem is solved under any memory limit
-
-
-MILP = MilpParams()
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,11 @@ from planner.model.balance import Floats
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import replay
 from planner.solver.budget import Budget, Outcome
-from planner.solver.milp.highs import MILP, Caps, Result, Task, minimise
+from planner.solver.milp.highs import Caps, Result, Task, minimise
 from planner.solver.milp.model import Model
 from planner.solver.milp.rules import formulate
 from planner.solver.milp.states import constant
+from planner.solver.params import MILP
 from planner.solver.program import Program, Terms, evaluate, minus, scaled
 
 _SAME_COST = 1e-6  # a steadier plan may cost so much more

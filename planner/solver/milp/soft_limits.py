@@ -11,9 +11,10 @@ from planner.model.limits import Priority
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay, replay
 from planner.solver.budget import Budget
-from planner.solver.milp.highs import MILP, Task, minimise
+from planner.solver.milp.highs import Task, minimise
 from planner.solver.milp.rules import formulate
 from planner.solver.milp.search import steadied
+from planner.solver.params import MILP
 from planner.solver.program import Terms, evaluate, scaled, total
 
 ByPriority = Mapping[Priority, float]
