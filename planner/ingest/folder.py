@@ -1,10 +1,10 @@
-"""The files behind a path or a glob."""
+"""Lists the files behind a path or a glob, and notices when they change."""
 
 import glob
 import stat
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 from planner.ingest import limits
 from planner.model.errors import InputError
@@ -12,9 +12,8 @@ from planner.model.errors import InputError
 _UNFINISHED = (".tmp", ".part", ".partial", ".crdownload", ".filepart", ".swp", "~")
 
 
-@dataclass(frozen=True, slots=True, order=True)
-class Version:
-    """A file as it was when listed. Versions sort from the oldest to the newest."""
+class Version(NamedTuple):
+    """A Version is a file as it was when listed. Versions sort from the oldest to the newest."""
 
     modified_ns: int
     path: Path
@@ -22,6 +21,7 @@ class Version:
     changed_ns: int  # also moves when a copy keeps the old time of modification
 
     def read(self) -> bytes:
+        """Return the file's bytes, or raise InputError."""
         limits.enforce(str(self.path), self.size, limits.FILE_BYTES, "bytes")
         try:
             with self.path.open("rb") as file:
@@ -30,31 +30,25 @@ class Version:
             raise InputError(f"{self.path}: cannot be read: {error.strerror}") from None
 
     def is_current(self) -> bool:
-        try:
-            return _version(self.path) == self
-        except InputError:
-            return False
+        """Tell whether the file is unchanged since it was listed."""
+        return _if_file(self.path) == self
 
 
 def list_files(pattern: str, folder: Path) -> list[Version]:
+    """Return the files that a path or a glob names, oldest first, less those still being copied."""
     if "\0" in pattern:
         raise InputError(f"{pattern!r} is not a path")
     path = folder / pattern
-    if not glob.has_magic(pattern) or _exists(path):
+    if not glob.has_magic(pattern) or _if_file(path):
         return [_version(path)]
     names = list(islice(glob.iglob(pattern, root_dir=folder, recursive=True), limits.FILES + 1))  # noqa: PTH207
     limits.enforce(str(path), len(names), limits.FILES, "files")
     paths = (folder / name for name in names if not name.endswith(_UNFINISHED))
-    versions = [
-        version for match in paths if not match.name.startswith("~$") and (version := _if_file(match))
-    ]
+    found = (_if_file(match) for match in paths if not match.name.startswith("~$"))  # Excel's lock files
+    versions = sorted(filter(None, found))
     if not versions:
         raise InputError(f"{path}: no file matches")
-    return sorted(versions)
-
-
-def _exists(path: Path) -> bool:
-    return _if_file(path) is not None
+    return versions
 
 
 def _if_file(path: Path) -> Version | None:
@@ -65,6 +59,7 @@ def _if_file(path: Path) -> Version | None:
 
 
 def _version(path: Path) -> Version:
+    """Return the present version of a regular file, or raise InputError."""
     try:
         status = path.stat()
     except OSError as error:

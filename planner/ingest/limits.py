@@ -17,5 +17,6 @@ FILES = 10_000
 
 
 def enforce(origin: str, amount: int, limit: int, what: str) -> None:
+    """Raise InputError if the amount is over the limit. `what` names its unit."""
     if amount > limit:
         raise InputError(f"{origin}: over the limit of {limit:,} {what}")

@@ -24,6 +24,8 @@ from planner.ingest.units import FLOW_UNITS, LEVEL_UNITS, PRICE_UNITS, flow_unit
 
 
 def _unit_check(known: Callable[[str], object], choices: str) -> AfterValidator:
+    """Return a validator that refuses any unit that is not `known`, and names the choices."""
+
     def check(unit: str) -> str:
         if not known(unit):
             raise ValueError(f'unknown unit "{unit}"; use {choices}')
@@ -33,6 +35,7 @@ def _unit_check(known: Callable[[str], object], choices: str) -> AfterValidator:
 
 
 def _is_price_unit(unit: str) -> bool:
+    """Tell whether a unit is one of money per energy."""
     return price_unit(unit).kwh is not None and "/" in unit.replace(" per ", "/")
 
 
@@ -42,6 +45,7 @@ def _zone(name: str) -> str:
 
 
 def _encoding(name: str) -> str:
+    """Return the standard name of a text encoding, or raise ValueError."""
     try:
         b"a".decode(name, "ignore")
     except LookupError:
@@ -50,6 +54,7 @@ def _encoding(name: str) -> str:
 
 
 def _topic(topic: str) -> str:
+    """Return a topic filter if MQTT allows it, or raise ValueError."""
     levels = topic.split("/")
     misplaced = any(len(level) > 1 and ("+" in level or "#" in level) for level in levels)
     if misplaced or "#" in levels[:-1] or "\0" in topic:
@@ -81,13 +86,15 @@ Quality = StrictBool | StrictInt | StrictFloat | StrictStr
 
 
 class _Section(BaseModel):
+    """A section of the site file, which takes no unknown keys."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False, defer_build=True
     )
 
 
 class Source(_Section):
-    """What all inputs share."""
+    """A Source says where an input comes from, and settles what its data leaves open."""
 
     needs_route: ClassVar[bool] = True
 
@@ -123,6 +130,10 @@ class Source(_Section):
     )
     sheet: Text | None = Field(None, description="The sheet of a workbook, where several hold data.")
 
+    def tag(self, name: str) -> str:
+        """Return the label by which the data knows an element: its entry in `columns`, or else its name."""
+        return self.columns.get(name, name)
+
     @field_validator("mqtt")
     @classmethod
     def _excludes_csv(cls, topic: str | None, info: ValidationInfo) -> str | None:
@@ -138,7 +149,7 @@ class Source(_Section):
 
 
 class SeriesSource(Source):
-    """Values over intervals of time."""
+    """A SeriesSource brings values over intervals of time."""
 
     stamps: Annotated[Literal["start", "end"] | None, BeforeValidator(_lower)] = Field(
         None, description="Which edge of its interval a stamp marks: start, unless the header says otherwise."
@@ -161,7 +172,7 @@ class TariffSource(SeriesSource):
 
 
 class ReadingSource(Source):
-    """What the plant reports about itself."""
+    """A ReadingSource brings what the plant reports about itself."""
 
     quality_path: Text | None = Field(
         None, description="Where JSON keeps the quality, or its column in a table."
@@ -174,9 +185,11 @@ class ReadingSource(Source):
     )
 
     def age_limit_minutes(self, element: str) -> float | None:
+        """Return the age past which an element's reading is not used, if any."""
         return self._limit("max_age_minutes", element)
 
     def _limit(self, key: str, element: str) -> float | None:
+        """Return an element's value of a key that holds one limit for all, or one for each."""
         limit: float | dict[str, float | None] | None = getattr(self, key)
         if isinstance(limit, dict):
             return limit.get(element, limit.get("default", type(self).model_fields[key].default))
@@ -202,9 +215,11 @@ class LevelsSource(ReadingSource):
     )
 
     def freeze_limit_minutes(self, reservoir: str) -> float | None:
+        """Return how long a level may stay unchanged and still be believed."""
         return self._limit("frozen_after_minutes", reservoir)
 
     def change_limit_m3h(self, reservoir: str) -> float | None:
+        """Return the fastest believable change, if the site file sets one."""
         return self._limit("max_change_m3h", reservoir)
 
 

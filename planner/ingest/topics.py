@@ -1,4 +1,4 @@
-"""Which MQTT topics belong to an input, and to which element."""
+"""Tells which MQTT topics belong to an input, and to which of its elements."""
 
 from collections.abc import Sequence
 
@@ -8,25 +8,32 @@ _PLACEHOLDER = "{name}"
 
 
 def subscriptions(source: Source, names: Sequence[str]) -> tuple[str, ...]:
+    """Return the topic filters that bring an input's messages, with each name in place of {name}."""
     return tuple(dict.fromkeys(_filter(source, name) for name in names or [""])) if source.mqtt else ()
 
 
 def matches(source: Source, names: Sequence[str], topic: str) -> bool:
+    """Tell whether a topic belongs to an input."""
     return any(_fits(pattern, topic) for pattern in subscriptions(source, names))
 
 
 def elements_of(source: Source, names: Sequence[str], topic: str) -> tuple[str, ...]:
-    """The elements that the topic itself names."""
+    """Return the elements that the topic itself names, in place of {name} or of a wildcard."""
     if _PLACEHOLDER in (source.mqtt or ""):
         return tuple(name for name in names if _fits(_filter(source, name), topic))
-    if not {"+", "#"} & set((source.mqtt or "").split("/")):
+    if not has_wildcard(source):
         return ()
-    return tuple(name for name in names if f"/{source.columns.get(name, name)}/" in f"/{topic}/")
+    return tuple(name for name in names if f"/{source.tag(name)}/" in f"/{topic}/")
+
+
+def has_wildcard(source: Source) -> bool:
+    """Tell whether a source's topic has + or #, and so may also bring the messages of other things."""
+    return "+" in (source.mqtt or "") or "#" in (source.mqtt or "")
 
 
 def _filter(source: Source, name: str) -> str:
-    # A name must not widen the subscription.
-    tag = source.columns.get(name, name).translate(str.maketrans("+#\0", "___"))
+    """Return the topic filter of one element. A wildcard in its name must not widen the subscription."""
+    tag = source.tag(name).translate(str.maketrans("+#\0", "___"))
     return (source.mqtt or "").replace(_PLACEHOLDER, tag)
 
 

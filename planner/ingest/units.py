@@ -1,11 +1,11 @@
-"""Units as publishers spell them, and their factors to m3/h and currency per kWh."""
+"""Finds units as publishers spell them, and gives their factors to m3/h and to currency per kWh."""
 
 import re
 import unicodedata
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
-from planner.ingest.vocabulary import as_known
+from planner.ingest.names import as_known
 
 _US_GALLON_M3 = 0.003785411784
 _UK_GALLON_M3 = 0.00454609
@@ -27,6 +27,7 @@ _PERIODS_H = {
     r"h|hrs?|hours?|std|[oó]ra|hora|heure|stunde|hod|godz|u|uur|ч": 1.0,
     r"d|days?|tag|nap|j|jour|d[ií]a|dag|сут": 24.0,
 }
+_VOLUME, _PERIOD = "|".join(_VOLUMES_M3), "|".join(_PERIODS_H)
 _FLOW_WORDS_M3H = {
     r"(?:imp|uk)\.?[ _]?gpm|igpm": 60 * _UK_GALLON_M3,
     r"(?:imp|uk)\.?[ _]?mgd|imgd": 1e6 / 24 * _UK_GALLON_M3,
@@ -69,17 +70,18 @@ _MONEY = {
     r"₹": ("INR", 1.0),
     r"₺|tl(?= ?/)|try(?= ?/)": ("TRY", 1.0),
 } | {code: (code.upper(), 1.0) for code in _CODES.split()}
+# Each unit of level by its name: its spellings, what it measures, and its factor.
 _LEVEL_UNITS = {
-    r"m3|cbm": ("volume", 1.0),
-    r"ml": ("volume", 1000.0),
-    r"l|lit(?:er|re)s?": ("volume", 0.001),
-    r"(?:us ?)?gal(?:lons?)?": ("volume", _US_GALLON_M3),
-    r"mg": ("volume", 1e6 * _US_GALLON_M3),
-    r"m|met(?:er|re)s?|mh2o|mw[sc]": ("depth", 1.0),
-    r"cm": ("depth", 0.01),
-    r"mm": ("depth", 0.001),
-    r"ft|feet": ("depth", 0.3048),
-    r"%|percent|pct": ("share", 0.01),
+    "m3": (r"m3|cbm", "volume", 1.0),
+    "Ml": (r"ml", "volume", 1000.0),
+    "L": (r"l|lit(?:er|re)s?", "volume", 0.001),
+    "gal": (r"(?:us ?)?gal(?:lons?)?", "volume", _US_GALLON_M3),
+    "MG": (r"mg", "volume", 1e6 * _US_GALLON_M3),
+    "m": (r"m|met(?:er|re)s?|mh2o|mw[sc]", "depth", 1.0),
+    "cm": (r"cm", "depth", 0.01),
+    "mm": (r"mm", "depth", 0.001),
+    "ft": (r"ft|feet", "depth", 0.3048),
+    "%": (r"%|percent|pct", "share", 0.01),
 }
 _BEFORE, _AFTER = r"(?<![^\W\d_])", r"(?![^\W\d_])"  # no letter may touch a unit
 _BEFORE_LEVEL_UNIT = r"_|\bin |, | (?=m3|%)|(?:^|\.)(?=p|cm)"
@@ -89,37 +91,40 @@ _LONGEST_LABEL = 300
 
 FLOW_UNITS = "m3/h, L/s, m3/s, m3/d, Ml/d, gpm, MGD, or m3 for the volume of each row's interval"
 PRICE_UNITS = "a currency or its hundredth per kWh or MWh, as in EUR/MWh or ct/kWh"
-LEVEL_NAMES = ("m3", "Ml", "L", "gal", "MG", "m", "cm", "mm", "ft", "%")
-LEVEL_UNITS = ", ".join(LEVEL_NAMES)
+
+LEVEL_UNITS = ", ".join(_LEVEL_UNITS)
 
 
-@dataclass(frozen=True, slots=True)
-class FlowUnit:
+class FlowUnit(NamedTuple):
+    """A FlowUnit is a rate of flow, or a volume for each row's interval."""
+
     label: str
     factor: float  # to m3/h, or to m3 where `per_interval`
     per_interval: bool = False
 
 
-@dataclass(frozen=True, slots=True)
-class Money:
+class Money(NamedTuple):
+    """Money is a currency as written, or a hundredth of one."""
+
     label: str
     currencies: tuple[str, ...]  # empty: any
     share: float
 
     def fits(self, currency: str) -> bool:
+        """Tell whether this may be the given currency or its hundredth."""
         return not self.currencies or currency.upper() in self.currencies
 
 
-@dataclass(frozen=True, slots=True)
-class PriceUnit:
-    """A header may name only one half, as `SpotPriceEUR` and `price per MWh` do."""
+class PriceUnit(NamedTuple):
+    """A PriceUnit is money for so many kWh. A header may name only one half, as `SpotPriceEUR` does."""
 
     money: Money | None = None
     kwh: float | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class LevelUnit:
+class LevelUnit(NamedTuple):
+    """A LevelUnit is a unit in which a sensor reports how full a reservoir is."""
+
     label: str
     measure: str  # volume (m3), depth (m) or share (of the capacity)
     factor: float
@@ -127,11 +132,10 @@ class LevelUnit:
 
 @lru_cache(maxsize=512)
 def flow_unit(label: str) -> FlowUnit | None:
-    """The unit of flow that a header or a `unit` key names, if any."""
+    """Return the unit of flow that a header or a `unit` key names, if any."""
     text = _plain(label)
-    volumes, periods = "|".join(_VOLUMES_M3), "|".join(_PERIODS_H)
     rate = (
-        rf"{_BEFORE}({volumes})(?: ?/ ?|[ _]per[ _]|[ _.·*])(\d{{1,3}})? ?({periods})(?:[-\u2212]1)?{_AFTER}"
+        rf"{_BEFORE}({_VOLUME})(?: ?/ ?|[ _]per[ _]|[ _.·*])(\d{{1,3}})? ?({_PERIOD})(?:[-\u2212]1)?{_AFTER}"
     )
     if found := re.search(rate, text):
         hours = (int(found[2] or 1) or 1) * _meaning(_PERIODS_H, found[3])
@@ -142,7 +146,7 @@ def flow_unit(label: str) -> FlowUnit | None:
     step = r"(?:(?: ?/ ?|[ _]per[ _]| an? )(?:step|interval|period|row))?"
     # A lone letter outside brackets is more likely part of a name, as in "Zone L".
     for pattern in (
-        rf"(?:^|[(\[]) ?({volumes}){step} ?(?:$|[)\]])",
+        rf"(?:^|[(\[]) ?({_VOLUME}){step} ?(?:$|[)\]])",
         rf"[ _,](m3|litres|liters|gallons){step}$",
     ):
         if found := re.search(pattern, text):
@@ -152,7 +156,7 @@ def flow_unit(label: str) -> FlowUnit | None:
 
 @lru_cache(maxsize=512)
 def price_unit(label: str) -> PriceUnit:
-    """As much of a price's unit as a header, a cell or a `unit` key names."""
+    """Return as much of a price's unit as a header, a cell or a `unit` key names."""
     label = _SIGN_IN_A_WORD.sub("", as_known(label)).replace("GBp", "GBX")  # pence, as traders write them
     text = _plain(re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z]|[kM]Wh)", " ", label))
     energy = re.search(r"(?:(?:/|per) ?(10{2,3}) ?)?([km]w[ ·]?h|(?:kilo|mega)watt[ -]?(?:h|st))", text)
@@ -162,30 +166,26 @@ def price_unit(label: str) -> PriceUnit:
 
 @lru_cache(maxsize=512)
 def level_unit(label: str, *, header: bool = False) -> LevelUnit | None:
-    """The unit of a level. In a header it stands in brackets or last, as in `R0 (m)` and `level_cm`."""
+    """Return the unit of a level. In a header it stands in brackets or last: `R0 (m)`, `level_cm`."""
     text = _plain(re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", label) if header else label)
-    for spelling, (measure, factor) in _LEVEL_UNITS.items():
+    for name, (spelling, measure, factor) in _LEVEL_UNITS.items():
         in_header = rf"[(\[] ?(?:{spelling}) ?[)\]]|(?:{_BEFORE_LEVEL_UNIT})(?!l$)(?:{spelling})$"
         if re.search(in_header, text) if header else re.fullmatch(spelling, text):
-            return LevelUnit(
-                next(name for name in LEVEL_NAMES if re.fullmatch(spelling, name.lower())), measure, factor
-            )
+            return LevelUnit(name, measure, factor)
     return None
 
 
 def foreign_unit(label: str) -> str | None:
-    """A bracketed unit that is neither a known flow nor a known price: pressure, power and the like."""
+    """Return a unit in brackets, to tell a column of pressure, power and the like from one without a unit."""
     known = r"[kmg]wh?|bar|psi|kpa|m|cm|mm|ft|%|°[cf]|hz|mg/l|ntu"
-    rate = r"[^()\[\]/]{1,12}/ ?(?:{periods}|a|y|yr|year|week|month|[kmg]w|g?wh|gj|therm|m3)"
-    rate = (
-        rate.replace("{periods}", "|".join(_PERIODS_H)) + rf"|(?:{'|'.join(_VOLUMES_M3)}) ?/[^()\[\]]{{1,12}}"
-    )
-    found = re.search(rf"[(\[] ?({known}|{rate}) ?[)\]]", _plain(label))
+    any_rate = rf"[^()\[\]/]{{1,12}}/ ?(?:{_PERIOD}|a|y|yr|year|week|month|[kmg]w|g?wh|gj|therm|m3)"
+    volume_rate = rf"(?:{_VOLUME}) ?/[^()\[\]]{{1,12}}"
+    found = re.search(rf"[(\[] ?({known}|{any_rate}|{volume_rate}) ?[)\]]", _plain(label))
     return found[1] if found else None
 
 
 def _money(text: str) -> Money | None:
-    """The currency named last, which is the one beside the energy unit."""
+    """Return the currency named last, which is the one beside the energy unit."""
     hits = [
         (found.end(), len(found[0]), Money(found[0], tuple(currencies.split()), share))
         for spelling, (currencies, share) in _MONEY.items()
@@ -202,9 +202,11 @@ def _money(text: str) -> Money | None:
 
 
 def _plain(label: str) -> str:
+    """Return a label in the form that the patterns expect: in lower case, and with m3 for m³ or m^3."""
     text = unicodedata.normalize("NFKC", as_known(label[:_LONGEST_LABEL])).lower().replace("^", "")
     return " ".join(text.split())
 
 
 def _meaning(table: dict[str, float], word: str) -> float:
+    """Return the factor of the spelling that a word matches."""
     return next(value for spelling, value in table.items() if re.fullmatch(spelling, word))

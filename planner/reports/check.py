@@ -13,6 +13,7 @@ from planner.scenario.contract import contract_prices
 from planner.scenario.horizon import day_edges, local_stretches, tomorrow
 from planner.scenario.load import DEMAND_KEY, DayInputs, SeriesInput, read_feed, series_inputs
 from planner.scenario.starting_state import ReadingInput, Retained, reading_inputs, starting_state
+from planner.site.document import read_text
 from planner.site.fields import noun_of
 from planner.site.schema import KINDS, Site
 
@@ -48,9 +49,10 @@ class Review:
         return "\n\n".join(blocks)
 
     def _overview(self) -> Iterator[str]:
-        """Yield the size of the network, the horizon and the contract's prices."""
+        """Yield the site file's encoding, the size of the network, the horizon and the contract's prices."""
         site, horizon = self._site, self._site.horizon
         counts = {noun_of(key): len(getattr(site, key)) for key in KINDS}
+        yield f"{site.path.name}: {read_text(site.path).encoding} text"
         yield "network: " + ", ".join(
             f"{n} {noun}" if n == 1 else f"{n} {noun}s" for noun, n in counts.items() if n
         )

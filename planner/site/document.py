@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from planner.ingest.text import decode
+from planner.ingest.text import Decoded, decode
 from planner.model.errors import InputError
 
 MAX_BYTES = 2_000_000
@@ -70,7 +70,7 @@ def read_document(path: Path) -> Document:
 
     A tab is as wide as the editor showed it, so the first width at which the file parses is taken.
     """
-    typed = decode(_read_bytes(path)).text
+    typed = read_text(path).text
     tab_widths = (None, 4, 6, 8) if "\t" in typed else (None,)
     first, *others = dict.fromkeys(_tidy(typed, width) for width in tab_widths)
     try:
@@ -94,7 +94,8 @@ def _parsed(text: str, path: Path) -> Document:
         raise InputError(f"{path}:1: this is not a text file; give the site's YAML file") from None
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_text(path: Path) -> Decoded:
+    """Return a site file's text and its encoding, or raise InputError."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -108,7 +109,7 @@ def _read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: larger than {MAX_BYTES // 10**6} MB, the limit for a site file")
-    return raw
+    return decode(raw)
 
 
 def _tidy(text: str, tab_width: int | None) -> str:

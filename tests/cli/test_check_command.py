@@ -42,3 +42,14 @@ def test_a_bad_site_file_gets_a_line_for_each_fault(tmp_path):
         'site.yaml:16: pumps.Lift.to: no reservoir "Hihg"; did you mean "High"?',
         'site.yaml:24: power_stations.Grid.max_kW: unknown key; did you mean "max_kw"?',
     ]
+
+
+def test_check_says_the_encoding_of_every_text(tmp_path):
+    site = write_site(tmp_path)
+    more = "  levels: {csv: levels.csv, unit: m3}\n  availability: {csv: ready.json, encoding: cp1250}\n"
+    site.write_text(SITE + more, encoding="utf-16")
+    (tmp_path / "levels.csv").write_text("time,Low (m³),High (m³)\n2020-01-14 23:45,1200,500\n", "cp1252")
+    (tmp_path / "ready.json").write_text('{"Lift": true, "note": "Győr"}', "cp1250")
+    shown = run_command("check", site, env={"COLUMNS": "200"}).stdout
+    expected = ("site.yaml: utf-16", "demand.csv: utf-8", "tariff.csv: utf-8", "levels.csv: cp1252")
+    assert [words for words in (*expected, "ready.json: cp1250") if words not in shown] == []

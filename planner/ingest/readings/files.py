@@ -1,4 +1,4 @@
-"""Readings from a file that a logger appends to or rewrites, or from a folder of such files."""
+"""Reads readings from a file that a logger appends to or rewrites, or from a folder of such files."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +11,7 @@ from planner.ingest.readings.reading import Reading, Readings
 from planner.ingest.readings.rows import ReadingTable
 from planner.ingest.sources import ReadingSource
 from planner.ingest.table.json_rows import looks_like_json
-from planner.ingest.text import decode_input
+from planner.ingest.table.reader import input_text
 from planner.model.errors import InputError
 
 _NEWEST_FILES = 200
@@ -20,6 +20,7 @@ _NEWEST_FILES = 200
 def load_readings(
     source: ReadingSource, folder: Path, names: Sequence[str], timezone: str, until: datetime | None = None
 ) -> Readings:
+    """Return the latest readings in a source's files up to `until`, or raise InputError."""
     files = ReadingFiles(source, folder, names, timezone)
     found = files.poll(until)
     if not files.description:
@@ -28,6 +29,8 @@ def load_readings(
 
 
 class ReadingFiles:
+    """ReadingFiles follow a path or a glob, and hand out each reading once."""
+
     def __init__(self, source: ReadingSource, folder: Path, names: Sequence[str], timezone: str) -> None:
         self._source, self._folder, self._names, self._timezone = source, folder, names, timezone
         self._files: dict[Version, ReadingTable | Readings] = {}
@@ -36,7 +39,7 @@ class ReadingFiles:
         self.description: tuple[str, ...] = ()
 
     def poll(self, until: datetime | None = None) -> Readings:
-        """The readings and complaints not yet returned, oldest first. Never raises."""
+        """Return the readings and complaints not yet returned, oldest first. It never raises."""
         readings: list[Reading] = []
         refused: list[str] = []
         try:
@@ -45,11 +48,13 @@ class ReadingFiles:
         except InputError as error:
             refused += error.messages
         for version, file in self._files.items():
-            found = self._take(file, until)
+            try:
+                found = file if isinstance(file, Readings) else file.between(self._latest, until)
+            except InputError as error:
+                found = Readings(refused=error.messages)
             modified = datetime.fromtimestamp(version.modified_ns / 1e9, UTC)
-            readings += (
-                r if r.time else replace(r, time=min(modified, until or modified)) for r in found.readings
-            )
+            modified = min(modified, until or modified)
+            readings += (one if one.time else replace(one, time=modified) for one in found.readings)
             refused += found.refused
             if any(reading.time is None for reading in found.readings):  # or it would seem new at each poll
                 self._files[version] = Readings()
@@ -58,37 +63,33 @@ class ReadingFiles:
         return Readings(self._unseen(readings, until), tuple(new))
 
     def _read(self, version: Version) -> ReadingTable | Readings:
-        origin = str(version.path)
+        """Return a file's table, or its readings if it holds JSON or one line, as a message would."""
+        origin, source = str(version.path), self._source
         try:
             data = version.read()
             if not data.startswith(b"PK"):
-                text, encoding = decode_input(data, origin, self._source.encoding)
+                text, encoding = input_text(data, origin, source)
                 if not (text := text.strip()):
                     raise InputError(f"{origin}: it is empty")
                 if looks_like_json(text) or not ("\n" in text or "\r" in text):
-                    found = read_message(data, origin, self._source, self._names, self._timezone)
+                    found = read_message(data, origin, source, self._names, self._timezone)
                     if count := len(found.readings):
                         self.description = (
                             f"{origin}: {encoding} text read like a message, {count:,} readings",
                         )
                     return found
-            table = ReadingTable.of(data, origin, self._source, self._names, self._timezone)
+            table = ReadingTable(data, origin, source, self._names, self._timezone)
         except InputError as error:
             return Readings(refused=error.messages)
-        self.description = table.description
+        self.description = tuple(table.describe())
         return table
 
-    def _take(self, file: ReadingTable | Readings, until: datetime | None) -> Readings:
-        try:
-            return file if isinstance(file, Readings) else file.between(self._latest, until)
-        except InputError as error:
-            return Readings(refused=error.messages)
-
     def _unseen(self, readings: Sequence[Reading], until: datetime | None) -> tuple[Reading, ...]:
+        """Return the readings that are later than their element's last, and note them as seen."""
         # The newest file is last, so it wins where two have a reading of the same moment.
         timed = {(reading.time, reading.element): reading for reading in readings if reading.time}
         unseen = []
-        for (time, element), reading in sorted(timed.items(), key=lambda item: item[0]):
+        for (time, element), reading in sorted(timed.items()):
             if time <= (until or time) and (element not in self._latest or time > self._latest[element]):
                 self._latest[element] = time
                 unseen.append(reading)

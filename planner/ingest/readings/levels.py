@@ -9,6 +9,7 @@ import numpy as np
 
 from planner.ingest.readings.reading import CLOCK_SLACK, Reading
 from planner.ingest.sources import LevelsSource
+from planner.ingest.time.zones import HOUR
 from planner.ingest.units import level_unit
 from planner.model.errors import InputError
 from planner.model.problem import Notice
@@ -24,6 +25,8 @@ _LEAST_FROZEN_READINGS = 6
 
 @dataclass(frozen=True, slots=True)
 class Tank:
+    """A Tank holds what is needed to turn a reservoir's level into a volume, and to judge it."""
+
     name: str
     capacity_m3: float
     area_m2: float | None = None
@@ -31,6 +34,7 @@ class Tank:
     max_flow_m3h: float = math.inf  # the fastest that it can fill or drain
 
     def volume_m3(self, value: float, unit_name: str) -> float:
+        """Return the volume that a level in this unit stands for."""
         unit = level_unit(unit_name)
         if unit is None:
             raise InputError(f'{self.name}: unknown unit of level "{unit_name}"')
@@ -43,7 +47,7 @@ class Tank:
         return value * unit.factor * self.area_m2
 
     def _on_curve(self, metres: float) -> float:
-        """Past its ends the curve goes on straight, so that the range check sees a wild value."""
+        """Return the volume at a depth. Past its ends the curve goes on straight, to expose a wild value."""
         after = int(np.searchsorted([point[0] for point in self.curve], metres).clip(1, len(self.curve) - 1))
         (low_m, low_m3), (high_m, high_m3) = self.curve[after - 1 : after + 1]
         return low_m3 + (metres - low_m) * (high_m3 - low_m3) / (high_m - low_m)
@@ -51,6 +55,8 @@ class Tank:
 
 @dataclass(frozen=True, slots=True)
 class Level:
+    """A Level is a reservoir's believed volume and its time, or the reason why there is none."""
+
     volume_m3: float | None  # None: nothing believable, so the prediction must stand in
     time: datetime | None
     notices: tuple[Notice, ...] = ()
@@ -58,7 +64,7 @@ class Level:
 
 @dataclass(frozen=True, slots=True)
 class _Run:
-    """Readings in a row that agree. Times are seconds since 1970."""
+    """A Run is a series of readings that agree. Its times are seconds since 1970."""
 
     volume_m3: float
     first: float
@@ -67,7 +73,7 @@ class _Run:
 
 
 class LevelWatch:
-    """Follows one reservoir's sensor, in constant memory."""
+    """A LevelWatch follows one reservoir's sensor, and rejects stale, frozen and impossible levels."""
 
     def __init__(self, tank: Tank, source: LevelsSource) -> None:
         self._tank, self._source = tank, source
@@ -78,12 +84,11 @@ class LevelWatch:
         self._age_unknown = False
 
     def observe(self, reading: Reading, now: datetime) -> str | None:
-        """Takes a reading in. Returns why it is not believed, if it is not."""
+        """Take a reading in. Return why it is not believed, if it is not."""
         if reading.time and reading.time > now + CLOCK_SLACK:
             ahead = (reading.time - now).total_seconds() / 60
-            return self._reject(
-                reading, f"is stamped {ahead:.0f} minutes ahead; check the clock and timezone"
-            )
+            cause = f"is stamped {ahead:.0f} minutes ahead; check the clock and timezone"
+            return self._reject(reading, cause)
         moment = min(reading.time or now, now).timestamp()
         if moment < self._seen <= now.timestamp():
             return None  # overtaken by a newer one
@@ -102,6 +107,7 @@ class LevelWatch:
         return None
 
     def level(self, now: datetime) -> Level:
+        """Return the level to plan from now."""
         name, believed = self._tank.name, self._believed
         if self._rejection:
             return _unknown("level_rejected", self._rejection)
@@ -109,19 +115,18 @@ class LevelWatch:
             return _unknown("level_missing", f"{name}: no usable level has been received")
         age, limit = (now.timestamp() - believed.last) / 60, self._source.age_limit_minutes(name)
         if limit is not None and age > limit:
-            return _unknown(
-                "level_stale", f"{name}: the last level is {age:.0f} minutes old; the limit is {limit:g}"
-            )
+            cause = f"the last level is {age:.0f} minutes old; the limit is {limit:g}"
+            return _unknown("level_stale", f"{name}: {cause}")
         still, limit = (believed.last - believed.first) / 60, self._source.freeze_limit_minutes(name)
         if limit is not None and still >= limit and believed.count >= _LEAST_FROZEN_READINGS:
-            return _unknown(
-                "level_frozen", f"{name}: the level has not changed at all for {still / 60:.1f} hours"
-            )
+            cause = f"the level has not changed at all for {still / 60:.1f} hours"
+            return _unknown("level_frozen", f"{name}: {cause}")
         message = f"{name}: the level is a retained message without a timestamp, so its age is unknown"
         notices = (Notice("level_age_unknown", message),) if self._age_unknown else ()
         return Level(believed.volume_m3, datetime.fromtimestamp(believed.last, UTC), notices)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the watch's state as the store keeps it."""
         return {
             "believed": self._believed and asdict(self._believed),
             "doubted": self._doubted and asdict(self._doubted),
@@ -131,19 +136,21 @@ class LevelWatch:
         }
 
     def restore(self, stored: dict[str, Any]) -> None:
-        self._believed, self._doubted = (
-            stored[key] and _Run(**stored[key]) for key in ("believed", "doubted")
-        )
+        """Take on a state that `to_dict` gave."""
+        self._believed = stored["believed"] and _Run(**stored["believed"])
+        self._doubted = stored["doubted"] and _Run(**stored["doubted"])
         self._rejection, self._age_unknown = stored["rejection"], stored["age_unknown"]
         self._seen = -math.inf if stored["seen"] is None else stored["seen"]
 
     def _volume_m3(self, reading: Reading) -> float:
+        """Return a reading's volume. Without a unit it is in m3, unless that is implausible."""
         unit = reading.unit or self._source.units.get(self._tank.name) or self._source.unit
         if unit is None and 0 < reading.value <= 100 < self._tank.capacity_m3 / 2:
             raise InputError("it may be metres, percent or m3; set unit")
         return self._tank.volume_m3(reading.value, unit or "m3")
 
     def _impossibility(self, reading: Reading, volume: float) -> str | None:
+        """Return why a volume cannot be true, if it cannot."""
         capacity = self._tank.capacity_m3
         if reading.value == 0:
             return "is exactly zero, as when a sensor drops out or lies dry"
@@ -152,7 +159,10 @@ class LevelWatch:
         return None
 
     def _jump(self, volume: float, moment: float) -> str | None:
-        """A new level that holds is believed after all: the earlier one may have been the wrong one."""
+        """Return the complaint about a volume that changed too fast, if it did.
+
+        A new level that holds is believed after all: the earlier one may have been the wrong one.
+        """
         believed, doubted = self._believed, self._doubted
         if believed is None or self._age_unknown or self._reachable(believed, volume, moment):
             return None
@@ -167,11 +177,13 @@ class LevelWatch:
         return f"is a jump from {believed.volume_m3:.0f} to {volume:.0f} m3 in {minutes:.0f} minutes"
 
     def _reachable(self, run: _Run, volume: float, moment: float) -> bool:
+        """Tell whether the flows and the sensor's noise explain the change since a run."""
         flow = self._source.change_limit_m3h(self._tank.name) or _FLOW_SLACK * self._tank.max_flow_m3h
-        hours = max(moment - run.last, 1) / 3600
+        hours = max(moment - run.last, 1) / HOUR
         return abs(volume - run.volume_m3) <= flow * hours + _NOISE * self._tank.capacity_m3
 
     def _believe(self, volume: float, moment: float) -> None:
+        """Accept a volume, and count how long it has stayed the same."""
         run = self._believed
         if run and run.volume_m3 == volume:
             self._believed = replace(run, last=moment, count=run.count + (moment > run.last))
@@ -180,6 +192,7 @@ class LevelWatch:
         self._doubted = self._rejection = None
 
     def _reject(self, reading: Reading, cause: str) -> str:
+        """Note and return why a reading is not believed."""
         place = f"{reading.origin}: " if reading.origin else ""
         self._rejection = f"{place}the level {reading.value:g} of {self._tank.name} {cause}"
         return self._rejection

@@ -1,4 +1,4 @@
-"""Rows to a series: sound values become intervals, and the others flaws that say what is wrong."""
+"""Turns rows into a series: sound values become intervals, and the others flaws that say what is wrong."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,20 +7,22 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from planner.ingest.names import quoted
 from planner.ingest.series.intervals import NO_INTERVALS, Intervals
 from planner.ingest.series.series import Flaw
 from planner.ingest.table.table import NUMBER, Table
 from planner.ingest.table.unit_columns import Scales
 from planner.ingest.time.timeline import Timeline
-from planner.ingest.time.zones import DAY, Seconds
-from planner.ingest.vocabulary import QUALITY, quoted, words_of
+from planner.ingest.time.zones import DAY, HOUR, Mask, Seconds
+from planner.ingest.vocabulary import QUALITY
 
 _LARGEST = 1e9
+_MANY_FLAWS = 1000
 
 
 @dataclass(frozen=True)
 class Assembly:
-    """One column of a table on one timeline."""
+    """An Assembly sorts the entries of one column on one timeline into sound intervals and flaws."""
 
     table: Table
     column: int
@@ -30,24 +32,24 @@ class Assembly:
     scales: Scales
     may_be_negative: bool
 
-    def build(self, unreadable: Seconds) -> tuple[Intervals, tuple[Flaw, ...]]:
-        """`unreadable` are the rows without a usable stamp."""
+    def build(self, unstamped: Seconds) -> tuple[Intervals, tuple[Flaw, ...]]:
+        """Return the sound intervals and the flaws. `unstamped` are the rows without a usable stamp."""
         filled = ~np.isnan(self.numbers)
-        unsound = filled & (
-            self._overlong | self._unordered | self._graded_bad | ~(abs(self._values) < _LARGEST)
-        )
+        in_range = abs(self._values) < _LARGEST
+        unsound = filled & (self._overlong | self._unordered | self._graded_bad | ~in_range)
         if not self.may_be_negative:
             unsound |= self._values < 0
-        flaws = self._flaws(np.flatnonzero(unsound), self._cause)
+        flaws = self._flaws(np.flatnonzero(unsound), self.timeline.ends[unsound], self._cause)
         rows, conflicts = self._disjoint(np.flatnonzero(filled & ~unsound))
-        return rows, (*flaws, *conflicts, *self._stamp_flaws(unreadable, rows))
+        return rows, (*flaws, *conflicts, *self._stamp_flaws(unstamped, rows))
 
     @cached_property
     def _values(self) -> NDArray[np.float64]:
+        """Return each entry's value in m3/h or in currency per kWh."""
         kinds, line = self.scales.kinds, self.timeline
         factors = np.array([kind.factor for kind in kinds])[self.scales.of_row]
         per_interval = np.array([kind.per_interval for kind in kinds])[self.scales.of_row]
-        hours = (line.ends - line.starts) / 3600
+        hours = (line.ends - line.starts) / HOUR
         if per_interval.any():  # both parts of a row that wraps past midnight share its volume
             factors = np.where(per_interval, factors / np.bincount(line.rows, hours)[line.rows], factors)
         numbers = self.numbers.clip(-1e100, 1e100)
@@ -57,22 +59,21 @@ class Assembly:
         return np.asarray(np.where(exact, numbers / np.where(exact, divisors, 1), numbers * factors))
 
     @cached_property
-    def _overlong(self) -> NDArray[np.bool_]:
+    def _overlong(self) -> Mask:
         return np.isin(self.table.lines[self.timeline.rows], list(self.table.overlong))
 
     @cached_property
-    def _graded_bad(self) -> NDArray[np.bool_]:
-        """A historian writes a value even where it calls it bad. Its grade follows it, or is the only one."""
-        said = [words_of(header) & (QUALITY | {"status"}) for header in self.table.headers]
-        grades = [column for column, graded in enumerate(said) if graded]
+    def _graded_bad(self) -> Mask:
+        """Mark the values that a historian calls bad. Their grade follows them, or is the only one."""
+        grades = self.table.titled(QUALITY | {"status"})
         own = [column for column in grades if len(grades) == 1 or column == self.column + 1]
         if not own:
             return np.zeros(len(self.numbers), np.bool_)
         return np.array([cell[:3].lower() == "bad" for cell in self.table.cells(own[0])])[self.timeline.rows]
 
     @cached_property
-    def _unordered(self) -> NDArray[np.bool_]:
-        """Their order matters only where the two passes differ."""
+    def _unordered(self) -> Mask:
+        """Mark the rows of a repeated hour whose order is unknown, if their values differ."""
         doubtful = self.timeline.unordered
         return doubtful & (len(np.unique(self.numbers[doubtful])) > 1)
 
@@ -81,6 +82,7 @@ class Assembly:
         return self.table.cells(self.column)
 
     def _cause(self, entry: int) -> str:
+        """Return why an entry is unsound."""
         cell = quoted(self._cells[self.timeline.rows[entry]])
         if self._overlong[entry]:
             return "the row has more cells than the table has columns; is a decimal comma unquoted?"
@@ -89,32 +91,25 @@ class Assembly:
         if self._graded_bad[entry]:
             return f"{cell} is marked as of bad quality"
         if np.isinf(self.numbers[entry]):
-            return f"{cell} in column {quoted(self.table.headers[self.column])} is not a finite number"
+            return f"{cell} in column {self.table.name(self.column)} is not a finite number"
         if problem := self.scales.kinds[int(self.scales.of_row[entry])].problem:
             return problem
         return f"{cell} is {'too large' if abs(self._values[entry]) >= _LARGEST else 'a negative demand'}"
 
-    def _flaws(
-        self, entries: Seconds, cause: Callable[[int], str], ends: Seconds | None = None
-    ) -> list[Flaw]:
-        """Touching rows share one flaw a day, so that a bad file of years stays cheap."""
-        line = self.timeline
-        order = np.argsort(line.starts[entries], kind="stable")
-        entries, ends = entries[order], (line.ends[entries] if ends is None else ends)[order]
-        starts = line.starts[entries]
+    def _flaws(self, entries: Seconds, ends: Seconds, cause: Callable[[int], str]) -> list[Flaw]:
+        """Return a flaw for each entry. Of very many, touching ones share one a day, to save time."""
         if not len(entries):
             return []
-        apart = (starts[1:] > ends[:-1]) | (starts[1:] // DAY != starts[:-1] // DAY) | (len(entries) < 1000)
+        order = np.argsort(self.timeline.starts[entries], kind="stable")
+        entries, starts, ends = entries[order], self.timeline.starts[entries[order]], ends[order]
+        apart = (starts[1:] > ends[:-1]) | (np.diff(starts // DAY) != 0) | (len(entries) < _MANY_FLAWS)
         firsts = np.flatnonzero(np.append(True, apart))
-        return [
-            Flaw(int(line.starts[entry]), end, f"{self.table.place(int(line.rows[entry]))}: {cause(entry)}")
-            for entry, end in zip(
-                entries[firsts].tolist(), np.maximum.reduceat(ends, firsts).tolist(), strict=True
-            )
-        ]
+        spans = np.column_stack([entries[firsts], starts[firsts], np.maximum.reduceat(ends, firsts)]).tolist()
+        rows = self.timeline.rows
+        return [Flaw(start, end, f"{self.table.place(rows[n])}: {cause(n)}") for n, start, end in spans]
 
     def _disjoint(self, entries: Seconds) -> tuple[Intervals, list[Flaw]]:
-        """Rows that overlap are one if they agree, and a flaw if they do not."""
+        """Return the entries as intervals. Rows that overlap are one if they agree, or else a flaw."""
         if not len(entries):
             return NO_INTERVALS, []
         entries = entries[np.argsort(self.timeline.starts[entries], kind="stable")]
@@ -130,20 +125,23 @@ class Assembly:
             rival = next(n for n in range(place[entry], len(entries)) if values[n] != values[place[entry]])
             return self._conflict(*self.timeline.rows[[entry, entries[rival]]].tolist())
 
-        flaws = self._flaws(entries[firsts[~agreed]], cause, ends[~agreed])
+        flaws = self._flaws(entries[firsts[~agreed]], ends[~agreed], cause)
         return Intervals.of(starts[firsts][agreed], ends[agreed], values[firsts][agreed]), flaws
 
     @cached_property
     def _labels(self) -> dict[str, list[str]]:
-        """The columns that could tell two rows of one interval apart."""
-        others = [
-            n for n in range(len(self.table.headers))[:30] if n not in (self.column, *self.time_columns)
-        ]
-        others = [n for n in others if self.table.kind(n) != NUMBER or len(set(self.table.sample(n))) < 10]
-        few = sorted(others, key=lambda column: len(set(self.table.sample(column))))
-        return {self.table.headers[column]: self.table.cells(column) for column in few}
+        """Return the cells of the columns that could tell two rows of one interval apart, by header."""
+        table = self.table
+        variety = {
+            n: len(set(table.sample(n)))
+            for n in table.columns[:30]
+            if n not in (self.column, *self.time_columns)
+        }
+        others = [n for n in variety if table.kind(n) != NUMBER or variety[n] < 10]
+        return {table.headers[n]: table.cells(n) for n in sorted(others, key=variety.__getitem__)}
 
     def _conflict(self, row: int, rival: int) -> str:
+        """Return the message for two rows of one interval, with a `where` that would choose."""
         said = (
             f"two values for one interval: {quoted(self._cells[row])} here and "
             f"{quoted(self._cells[rival])} in {self.table.line_word or 'line'} {self.table.lines[rival]}"
@@ -154,16 +152,16 @@ class Assembly:
                 return f"{said}; choose with {' or '.join(choices)}"
         return f"{said}; remove one, or add a column that tells them apart and choose with where"
 
-    def _stamp_flaws(self, unreadable: Seconds, sound: Intervals) -> list[Flaw]:
-        """A row without a stamp is blamed for a gap between the rows around it."""
+    def _stamp_flaws(self, unstamped: Seconds, sound: Intervals) -> list[Flaw]:
+        """Return a flaw for each row without a stamp that lies in a gap between its neighbours."""
         line = self.timeline
-        if not len(unreadable) or not len(line.rows):
+        if not len(unstamped) or not len(line.rows):
             return []
         order = np.argsort(line.rows, kind="stable")
-        following, firsts = np.unique(np.searchsorted(line.rows[order], unreadable), return_index=True)
+        following, firsts = np.unique(np.searchsorted(line.rows[order], unstamped), return_index=True)
         cells = [self.table.cells(column) for column in self.time_columns]
         flaws = []
-        for after, row in zip(following.tolist(), unreadable[firsts].tolist(), strict=True):
+        for after, row in zip(following.tolist(), unstamped[firsts].tolist(), strict=True):
             pair = order[max(after - 1, 0) : after + 1]
             start, end = int(line.ends[pair].min()), int(line.starts[pair].max())
             stamp = " ".join(column[row] for column in cells)

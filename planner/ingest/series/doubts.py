@@ -28,15 +28,13 @@ USUAL_PERIOD = timedelta(days=7)
 
 
 def price_doubts(prices: Sequence[float], *, label: str, currency: str) -> tuple[Notice, ...]:
-    """Flags a day of zeros, and prices whose size suggests another unit."""
+    """Return a warning for a day of zeros, or for prices whose size suggests another unit."""
     sizes = [abs(price) for price in prices if not math.isnan(price)]
     if not any(sizes):
         return _all_zero(sizes, label)
     rate = next((rate for rate, codes in _CURRENCIES_PER_EURO.items() if currency in codes.split()), None)
-    if rate and median(sizes) > _DEAREST_EUR_KWH * rate:
-        return _implausible(
-            f"{label}: a typical price is {median(sizes):g} {currency}/kWh, which is very high"
-        )
+    if rate and (typical := median(sizes)) > _DEAREST_EUR_KWH * rate:
+        return _implausible(f"{label}: a typical price is {typical:g} {currency}/kWh, which is very high")
     if rate and max(sizes) < _CHEAPEST_EUR_KWH * rate:
         return _implausible(f"{label}: no price is above {max(sizes):g} {currency}/kWh, which is very low")
     return ()
@@ -45,7 +43,7 @@ def price_doubts(prices: Sequence[float], *, label: str, currency: str) -> tuple
 def demand_doubts(
     flows_m3h: Sequence[float], *, label: str, supply_m3h: float, usual_m3h: float | None = None
 ) -> tuple[Notice, ...]:
-    """Flags a day of zeros, and a mean far from what can reach the reservoir or from the usual mean."""
+    """Return a warning for a day of zeros, or a mean far from the possible supply or the usual mean."""
     known = [flow for flow in flows_m3h if not math.isnan(flow)]
     if not any(known):
         return _all_zero(known, label)
@@ -59,7 +57,7 @@ def demand_doubts(
 
 
 def usual_flow_m3h(series: Series, before: datetime) -> float | None:
-    """The mean of the week before, if at least a day of it is known. A feed may change its unit."""
+    """Return the mean of the week before, if at least a day of it is known."""
     rows = series.cut(before - USUAL_PERIOD, before).rows
     seconds = rows.ends - rows.starts
     return float((rows.values * seconds).sum() / seconds.sum()) if seconds.sum() >= DAY else None

@@ -1,4 +1,4 @@
-"""Demand and prices from bytes: the entry point for files and MQTT payloads alike."""
+"""Reads demand and prices from bytes, for files and MQTT payloads alike."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -8,29 +8,22 @@ from typing import Self
 import numpy as np
 
 from planner.ingest import limits
+from planner.ingest.names import fold, listed, quoted
 from planner.ingest.series.assembly import Assembly
-from planner.ingest.series.intervals import NO_INTERVALS, Intervals
-from planner.ingest.series.series import Flaw, Profile, Series, describe
+from planner.ingest.series.series import Profile, Series, describe
 from planner.ingest.series.stated_day import DayLabel, day_label
 from planner.ingest.sources import SeriesSource
 from planner.ingest.table.numbers import Numbers
 from planner.ingest.table.reader import read_table
-from planner.ingest.table.table import Table
+from planner.ingest.table.table import LONGEST_CELL, Table
 from planner.ingest.table.time_columns import TimeFinder
-from planner.ingest.table.unit_columns import Scale, UnitLabels, refuse_counter, scales_of
+from planner.ingest.table.unit_columns import Scale, flow_scale, price_scale, refuse_counter, scales_of
 from planner.ingest.table.value_columns import Pick, ValueFinder
-from planner.ingest.time.stamps import Times
-from planner.ingest.time.timeline import (
-    Timeline,
-    closing_midnights,
-    dated_timeline,
-    profile_timeline,
-    with_rows,
-)
-from planner.ingest.time.zones import DAY, Seconds, offset_at, zone_named
+from planner.ingest.time.stamps import NONE
+from planner.ingest.time.timeline import Timeline, closing_midnights, timelines_of
+from planner.ingest.time.zones import DAY, HOUR, is_midnight
 from planner.ingest.topics import elements_of
 from planner.ingest.units import flow_unit, price_unit
-from planner.ingest.vocabulary import fold, listed, quoted
 from planner.model.errors import InputError
 from planner.model.problem import Notice
 
@@ -39,7 +32,7 @@ PRICE = "price"
 
 @dataclass(frozen=True, slots=True)
 class Wanted:
-    """What the site expects of a source."""
+    """Wanted is what the site expects of a source: the flows of some demands, or a price."""
 
     names: tuple[str, ...]
     timezone: str
@@ -56,6 +49,8 @@ class Wanted:
 
 @dataclass(frozen=True, slots=True)
 class Feed:
+    """A Feed holds the series of one source by name, with the doubts and the account of their reading."""
+
     series: Mapping[str, Series] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
     description: tuple[str, ...] = ()
@@ -63,243 +58,181 @@ class Feed:
     short_end: bool = False  # its last number may lack digits
 
     def merged(self, newer: "Feed") -> "Feed":
-        """`newer` wins for each interval. The notices and the description are its own."""
+        """Return both feeds as one. `newer` wins for each interval, and gives all but the series."""
         series = {name: self.series.get(name, Series()).merged(part) for name, part in newer.series.items()}
         return replace(newer, series={**self.series, **series})
+
+
+def read_series_payload(payload: bytes, topic: str, source: SeriesSource, wanted: Wanted) -> Feed:
+    """Return the series in a message. It arrives whole, so a missing last line break means nothing."""
+    limits.enforce(topic, len(payload), limits.SERIES_PAYLOAD_BYTES, "bytes")
+    if not wanted.currency and (named := elements_of(source, wanted.names, topic)):
+        wanted = replace(wanted, names=named)
+    return replace(read_series(payload, topic, source, wanted, partial=True), cut_off=False, short_end=False)
 
 
 def read_series(
     data: bytes, origin: str, source: SeriesSource, wanted: Wanted, partial: bool = False
 ) -> Feed:
-    """With `partial`, some of the wanted elements are enough."""
-    return _read(data, origin, source, wanted, partial=partial)
-
-
-def read_series_payload(payload: bytes, topic: str, source: SeriesSource, wanted: Wanted) -> Feed:
-    limits.enforce(topic, len(payload), limits.SERIES_PAYLOAD_BYTES, "bytes")
-    if not wanted.currency and (named := elements_of(source, wanted.names, topic)):
-        wanted = replace(wanted, names=named)
-    # A message arrives whole, so a missing last line break means nothing.
-    feed = _read(payload, topic, source, wanted, partial=True)
-    return replace(feed, cut_off=False, short_end=False)
-
-
-def _read(data: bytes, origin: str, source: SeriesSource, wanted: Wanted, *, partial: bool) -> Feed:
+    """Return the series in a file's bytes. With `partial`, some of the wanted elements are enough."""
     table = read_table(data, origin, source)
     label = day_label(table, source.date_order)
     if label and label.has_clock_change(source.timezone or wanted.timezone):
         # Rows that fit a day of 23 or 25 hours are no profile.
         with suppress(InputError):
-            dated = _reader(label.as_column(table), source, wanted, partial=partial).feed()
+            dated = _Reader(label.as_column(table), source, wanted, None).feed(partial)
             if not dated.notices and all(map(_is_day_of_clock_change, dated.series.values())):
                 return dated
-    reader = _reader(table, source, wanted, partial=partial)
-    return replace(reader, label=None if reader.times.has_date else label).feed()
+    return _Reader(table, source, wanted, label).feed(partial)
 
 
 def _is_day_of_clock_change(series: Series) -> bool:
+    """Tell whether a series covers, without a gap, one day of 23 or 25 hours."""
     rows = series.rows
     whole = len(rows) and not series.flaws and (rows.starts[1:] == rows.ends[:-1]).all()
-    return bool(whole and 0 < abs(rows.ends[-1] - rows.starts[0] - DAY) <= 3600)
+    return bool(whole and 0 < abs(rows.ends[-1] - rows.starts[0] - DAY) <= HOUR)
 
 
-def _reader(table: Table, source: SeriesSource, wanted: Wanted, *, partial: bool) -> "_Reader":
-    times, time_columns = TimeFinder(table, source, wanted.timezone, source.stamps, wanted.names).find()
-    if times is None:
-        first = listed([table.cells(column)[0] for column in range(len(table.headers))[:4]])
-        raise InputError(
-            f"{table.place(0)}: no dates or times in {first}, under {listed(table.headers)}; write them like "
-            "2026-01-15 00:00 or 00:00, or set time_column"
-        )
-    finder = ValueFinder(table, source, time_columns)
-    picks = (
-        {PRICE: finder.price(wanted.currency)}
-        if wanted.currency
-        else finder.elements(wanted.names, alone=len(wanted.names) == 1)
-    )
-    absent = [name for name in wanted.names if name not in picks]
-    if absent and not (partial and picks):
-        raise InputError(finder.absence(absent))
-    return _Reader(table, times, source, wanted, picks, partial)
-
-
-@dataclass(slots=True)
 class _Reader:
-    table: Table
-    times: Times
-    source: SeriesSource
-    wanted: Wanted
-    picks: Mapping[str, Pick]
-    partial: bool
-    label: DayLabel | None = None
-    notices: list[Notice] = field(default_factory=list)
-    numbers: dict[int, Numbers] = field(default_factory=dict)
-    whole_table: list[tuple[Timeline, bool]] = field(default_factory=list)
-    units: list[str] = field(default_factory=list)
-    stamped_at_end: bool = False
+    """A Reader turns one table into a series for each wanted element, and notes its doubts."""
 
-    def feed(self) -> Feed:
+    def __init__(self, table: Table, source: SeriesSource, wanted: Wanted, label: DayLabel | None) -> None:
+        times, free = TimeFinder(table, source, wanted.timezone, source.stamps, wanted.names).find()
+        if times is None:
+            first = listed([table.cells(column)[0] for column in table.columns[:4]])
+            cause = f"no dates or times in {first}, under {listed(table.headers)}"
+            raise table.error(f"{cause}; write them like 2026-01-15 00:00 or 00:00, or set time_column", 0)
+        self.table, self.source, self.wanted, self.times = table, source, wanted, times
+        self.finder = ValueFinder(table, source, free)
+        self.label = None if times.has_date else label
+        self.notices: list[Notice] = []
+        self.numbers: dict[int, Numbers] = {}  # by column
+        self.timelines: dict[str, dict[bool, Timeline]] = {}  # by tag, and by whether the rows are dated
+        self.stamped_at_end = False
+
+    def feed(self, partial: bool) -> Feed:
+        """Return the series of all wanted elements, or with `partial` of at least one."""
+        table, wanted, finder = self.table, self.wanted, self.finder
+        picks = {PRICE: finder.price(wanted.currency)} if wanted.currency else finder.elements(wanted.names)
+        if (absent := [name for name in wanted.names if name not in picks]) and not (partial and picks):
+            raise finder.absence(absent)
         self._refuse_second_header()
         series, lines, empty = {}, [], []
-        for name, pick in self.picks.items():
-            found = self._series(pick)
+        for name, pick in picks.items():
+            found, units = self._series(pick)
             if not found:
                 empty.append(self._why_empty(found, pick))
                 continue
             series[name] = found
-            tag = f", rows of {quoted(pick.tag)}" if pick.tag else ""
-            header, units = quoted(self.table.headers[pick.column]), " and ".join(self.units)
-            lines.append(f"{name}: column {header}{tag}, in {units}")
-            lines += (f"  {line}" for line in describe(found, self.wanted.timezone))
-        if empty and not (self.partial and series):
+            lines += [f"{name}: {pick.describe(table)}, in {units}", *describe(found, wanted.timezone)]
+        if empty and not (partial and series):
             raise InputError(*dict.fromkeys(empty))
         self.notices += (Notice("row_ignored", message) for message in empty)
-        if len(self.picks) > 1 and any(pick.by_position for pick in self.picks.values()):
-            order = ", ".join(self.picks)
-            self._notice(
-                "columns_assumed", f"no header, so its columns are taken as {order}; set columns to be sure"
-            )
-        description = (
-            f"{self.table.origin}: {self.table.form}, {len(self.table):,} rows",
-            self._time_line(),
-            *lines,
-        )
-        notices, short_end = tuple(dict.fromkeys(self.notices)), self.table.open_end == "short"
-        return Feed(series, notices, description, self._is_cut_off(series), short_end)
+        if len(picks) > 1 and any(pick.by_position for pick in picks.values()):
+            doubt = f"no header, so its columns are taken as {', '.join(picks)}; set columns to be sure"
+            self.notices.append(Notice("columns_assumed", f"{table.origin}: {doubt}"))
+        description = (table.describe(), self._describe_time(), *lines)
+        notices = tuple(dict.fromkeys(self.notices))
+        return Feed(series, notices, description, self._is_cut_off(series), table.open_end == "short")
 
-    def _series(self, pick: Pick) -> Series:
+    def _series(self, pick: Pick) -> tuple[Series, str]:
+        """Return one element's series, and the units in which it was read."""
+        table = self.table
         if pick.column not in self.numbers:
-            self.numbers[pick.column] = self.table.numbers(pick.column, self.source.decimal)
-        rows = np.arange(len(self.table)) if pick.rows is None else pick.rows
-        stamps = self.times.starts
-        filled = ~np.isnan(self.numbers[pick.column].values[rows])
-        unreadable = rows[~stamps.dated[rows] & ~stamps.timed[rows] & filled]
-        self.units = []
-        series = Series()
-        for timeline, dated in self._timelines(pick):
-            intervals, flaws = self._assemble(pick, timeline, unreadable)
+            self.numbers[pick.column] = table.numbers(pick.column, self.source.decimal)
+        if pick.tag not in self.timelines:
+            self.timelines[pick.tag] = timelines_of(self.times, pick.rows, self.source.stamps)
+        numbers, units = self.numbers[pick.column]
+        unstamped = pick.rows[~self.times.starts.known[pick.rows] & ~np.isnan(numbers[pick.rows])]
+        series, labels = Series(), []
+        for dated, timeline in self.timelines[pick.tag].items():
+            self._doubt_clock(timeline, numbers)
+            if not len(timeline.rows):
+                continue
+            scales = scales_of(table, timeline.rows, units, lambda in_row: self._scale(pick, in_row))
+            labels += [kind.label for kind in scales.kinds if kind.label]
+            self.stamped_at_end = timeline.stamped_at_end
+            values, is_price = numbers[timeline.rows], bool(self.wanted.currency)
+            if all(kind.per_interval for kind in scales.kinds if not kind.problem):
+                refuse_counter(table, pick.column, values[np.argsort(timeline.starts)])
+            assembly = Assembly(table, pick.column, self.times.columns, timeline, values, scales, is_price)
+            rows, flaws = assembly.build(unstamped)
             if dated:
-                series = replace(series, rows=intervals, flaws=flaws)
-            elif len(intervals):
-                profile = Profile(timeline.timezone, intervals, flaws)
-                series = replace(series, profile=profile)
-                if self.label:
-                    series = self.label.pinned(profile, timeline, self.table.origin)
-            else:
+                series = Series(rows, flaws=flaws)
+            elif not len(rows):
                 series = replace(series, flaws=series.flaws or flaws)
-        return series
-
-    def _timelines(self, pick: Pick) -> list[tuple[Timeline, bool]]:
-        """The dated rows and the profile's rows, as far as there are any."""
-        if pick.rows is None and self.whole_table:
-            return self.whole_table
-        times = self.times if pick.rows is None else self.times.take(pick.rows)
-        timelines = []
-        if times.has_date:
-            timelines.append((dated_timeline(times, self.source.stamps), True))
-        if (times.starts.timed & ~times.starts.dated).any():
-            timelines.append((profile_timeline(times, self.source.stamps), False))
-        if pick.rows is None:
-            self.whole_table = timelines
-            return timelines
-        return [(with_rows(timeline, pick.rows), dated) for timeline, dated in timelines]
-
-    def _assemble(
-        self, pick: Pick, timeline: Timeline, unreadable: Seconds
-    ) -> tuple[Intervals, tuple[Flaw, ...]]:
-        numbers = self.numbers[pick.column]
-        self._doubt_clock(timeline, numbers)
-        if not len(timeline.rows):
-            return NO_INTERVALS, ()
-        scales = scales_of(self.table, timeline.rows, numbers.units, lambda in_row: self._scale(pick, in_row))
-        self.units = list(dict.fromkeys(self.units + [kind.label for kind in scales.kinds if kind.label]))
-        self.stamped_at_end = timeline.stamped_at_end
-        values, is_price = numbers.values[timeline.rows], bool(self.wanted.currency)
-        if all(kind.per_interval for kind in scales.kinds if not kind.problem):
-            refuse_counter(self.table, pick.column, values[np.argsort(timeline.starts)])
-        return Assembly(
-            self.table, pick.column, self.times.columns, timeline, values, scales, is_price
-        ).build(unreadable)
+            elif self.label:
+                series = self.label.pinned(Profile(timeline.timezone, rows, flaws), timeline, table.origin)
+            else:
+                series = replace(series, profile=Profile(timeline.timezone, rows, flaws))
+        return series, " and ".join(dict.fromkeys(labels))
 
     def _scale(self, pick: Pick, in_row: str) -> Scale:
-        currency, header = self.wanted.currency, self.table.headers[pick.column]
-        if price_unit(pick.tag).kwh if currency else flow_unit(pick.tag):
-            header = pick.tag
-        if not currency and len(header) <= 2 and header.isalpha():  # a zone such as HL or ML, and no unit
+        """Return the scale of the rows with this unit of their own. A tag's unit outranks the header's."""
+        header, title, unit = self.table.headers[pick.column], self.table.title, self.source.unit or ""
+        if currency := self.wanted.currency:
+            return price_scale(
+                in_row, pick.tag if price_unit(pick.tag).kwh else header, title, unit, currency
+            )
+        header = pick.tag if flow_unit(pick.tag) else header
+        if len(header) <= 2 and header.isalpha():  # a zone such as HL or ML, and no unit
             header = f"{header} flow"
-        labels = UnitLabels(header, self.table.title, self.source.unit)
-        return labels.price(in_row, currency) if currency else labels.flow(in_row)
+        return flow_scale(in_row, header, title, unit)
 
-    def _doubt_clock(self, timeline: Timeline, numbers: Numbers) -> None:
-        """A wrong zone or edge shifts every value, and leaves only these traces."""
-        values = numbers.values[timeline.skipped]
+    def _doubt_clock(self, timeline: Timeline, numbers: np.ndarray) -> None:
+        """Note the traces of a wrong zone or a wrong edge, either of which shifts every value."""
+        values, stamps = numbers[timeline.skipped], self.times.starts
         if len(impossible := timeline.skipped[np.isfinite(values) & (values != 0)]):
             message = (
                 f"{self.table.place(int(impossible[0]))}: the clock of {timeline.timezone} skips this time, "
                 "so the row is left out; if the stamps keep one offset all year, set timezone, as in UTC+1"
             )
             self.notices.append(Notice("clock_doubtful", message))
-        if (
-            self.source.stamps
-            or timeline.stamped_at_end
-            or len(timeline.rows) < 24
-            or not self.times.has_date
-        ):
+        edge_known = self.source.stamps or timeline.stamped_at_end or self.times.ends.timed.any()
+        if edge_known or len(timeline.rows) < 24 or not self.times.has_date:
             return
         first, last = timeline.rows[[timeline.starts.argmin(), timeline.starts.argmax()]]
-        step, stamps = (timeline.ends - timeline.starts).min(), self.times.starts
-        plain = stamps.offset[first] < -DAY and not self.times.ends.timed.any()
-        begun = int(timeline.starts.min())
-        at_midnight = (begun + offset_at(zone_named(self.wanted.timezone), begun)) % DAY == 0
-        closes = not at_midnight and stamps.second[first] == step and stamps.second[last] == 0
-        if plain and (closes or closing_midnights(stamps.take(timeline.rows)).any()):
+        closes = stamps.second[first] == (timeline.ends - timeline.starts).min() and stamps.second[last] == 0
+        closes = closes and not is_midnight(int(timeline.starts.min()), self.wanted.timezone)
+        if stamps.offset[first] == NONE and (closes or closing_midnights(stamps.take(timeline.rows)).any()):
             hint = "the stamps run from after midnight to midnight, as ends do; set stamps: end or start"
-            self._notice("clock_doubtful", hint)
+            self.notices.append(Notice("clock_doubtful", f"{self.table.origin}: {hint}"))
 
     def _refuse_second_header(self) -> None:
-        """Two exports joined into one file may differ in their columns or units."""
-        stamps, column = self.times.starts, self.times.columns[0]
-        unreadable = np.flatnonzero(~stamps.dated & ~stamps.timed).tolist()
-        if not unreadable or not self.table.has_header:
+        """Refuse two exports joined into one file, if they differ in their columns or units."""
+        table, column = self.table, self.times.columns[0]
+        unstamped = np.flatnonzero(~self.times.starts.known).tolist()
+        if not unstamped or not table.has_header:
             return
-        cells, headers = self.table.cells(column), [fold(header) for header in self.table.headers]
-        again = [row for row in unreadable if fold(cells[row][:300]) == headers[column]]
-        repeats = self.table.take(again)
-        for other, header in enumerate(headers if again else ()):
+        cells, headers = table.cells(column), [fold(header) for header in table.headers]
+        again = [row for row in unstamped if fold(cells[row][:LONGEST_CELL]) == headers[column]]
+        repeats = table.take(again)
+        for other, header in enumerate(headers):
             for row, cell in enumerate(repeats.cells(other)):
-                if cell and not header.startswith(fold(cell[:300])):
-                    raise InputError(
-                        f"{repeats.place(row)}: a second table with other columns begins; split the file"
-                    )
+                if not header.startswith(fold(cell[:LONGEST_CELL])):
+                    raise repeats.error("a second table with other columns begins; split the file", row)
 
     def _why_empty(self, series: Series, pick: Pick) -> str:
         if series.flaws:
             return series.flaws[0].message
         rows = f" for {quoted(pick.tag)}" if pick.tag else ""
-        return f"{self.table.place(0)}: column {quoted(self.table.headers[pick.column])} has no values{rows}"
+        return f"{self.table.place(0)}: column {self.table.name(pick.column)} has no values{rows}"
 
-    def _time_line(self) -> str:
-        stamps = self.times.starts
-        offsets = (stamps.offset > -DAY)[stamps.dated | stamps.timed]
-        zone = "with their own offsets" if offsets.all() else f"in {self.times.timezone}"
-        edge = (
-            "the end"
-            if self.stamped_at_end
-            else "start and end"
-            if self.times.ends.timed.any()
-            else "the start"
-        )
-        return f"time: {listed([self.table.headers[n] for n in self.times.columns])}, {zone}, marking {edge}"
+    def _describe_time(self) -> str:
+        """Return the line of `check` that says how the stamps were read."""
+        times = self.times
+        offsets = times.starts.offset[times.starts.known]
+        zone = f"in {times.timezone}" if NONE in offsets else "with their own offsets"
+        edge = "start and end" if times.ends.timed.any() else "the start"
+        edge = "the end" if self.stamped_at_end else edge
+        return f"time: {self.table.name(*times.columns)}, {zone}, marking {edge}"
 
     def _is_cut_off(self, series: Mapping[str, Series]) -> bool:
-        """A last row that may be incomplete is trusted if it closes a day."""
+        """Tell whether the text stops early. A doubtful last row is trusted if it ends a day."""
         if self.table.open_end in ("", "cut"):
             return self.table.open_end == "cut"
-        last = next(iter(series.values()))
-        if not len(last.rows) or self.label:
-            return bool(last.profile and last.profile.rows.ends[-1] < DAY)
-        end, zones = int(last.rows.ends[-1]), (self.times.timezone, self.wanted.timezone, "UTC")
-        return all((end + offset_at(zone_named(zone), end)) % DAY for zone in zones)
-
-    def _notice(self, code: str, message: str) -> None:
-        self.notices.append(Notice(code, f"{self.table.origin}: {message}"))
+        first = next(iter(series.values()))
+        if not len(first.rows) or self.label:
+            return bool(first.profile and first.profile.rows.ends[-1] < DAY)
+        zones = self.times.timezone, self.wanted.timezone, "UTC"
+        return not any(is_midnight(int(first.rows.ends[-1]), zone) for zone in zones)

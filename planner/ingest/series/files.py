@@ -1,9 +1,10 @@
-"""Demand and prices from a file or a drop folder."""
+"""Reads demand and prices from a file or a drop folder, and guards against half-written files."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
+from typing import NamedTuple
 
 from planner.ingest.folder import Version, list_files
 from planner.ingest.series.feed import Feed, Wanted, read_series
@@ -16,12 +17,16 @@ from planner.model.problem import Notice
 
 _KEPT_BEFORE = timedelta(days=35)  # of a file that is overwritten day by day
 _MOST_NOTICES = 5
+_CUT_OFF = "seems half-written, so other data wins over it; if it is whole, end its last line"
 
 Span = tuple[datetime, datetime]
 
 
 def load_series(source: SeriesSource, folder: Path, wanted: Wanted, needed: Span | None = None) -> Feed:
-    """With `needed`, older files stay unread once newer ones cover that time."""
+    """Return the series in a source's files, or raise InputError if a wanted one is in none.
+
+    With `needed`, older files stay unread once newer ones cover that time.
+    """
     files = SeriesFiles(source, folder, wanted, needed)
     feed = files.poll()
     if any(name not in feed.series for name in wanted.names):
@@ -29,8 +34,9 @@ def load_series(source: SeriesSource, folder: Path, wanted: Wanted, needed: Span
     return feed
 
 
-@dataclass(frozen=True, slots=True)
-class _File:
+class _File(NamedTuple):
+    """A File holds what is known of one path: its present version, and the good data of earlier ones."""
+
     version: Version
     good: Feed | None = None  # what this path has held when it was whole
     latest: Feed | None = None  # its last whole version alone
@@ -40,19 +46,20 @@ class _File:
 
 
 class SeriesFiles:
-    """Follows a path or a glob. Good data stays until better data comes."""
+    """SeriesFiles follow a path or a glob as its files change. Good data stays until better data comes."""
 
     def __init__(
         self, source: SeriesSource, folder: Path, wanted: Wanted, needed: Span | None = None
     ) -> None:
         self._source, self._folder, self._wanted, self._needed = source, folder, wanted, needed
+        self._pattern = folder / (source.csv or "")
         self._files: dict[Path, _File] = {}
         self._feed = Feed()
         self._complaints: tuple[str, ...] = ()
         self.errors: tuple[str, ...] = ()
 
     def poll(self) -> Feed:
-        """The same object as before, unless a file has changed."""
+        """Return the data of all files: the same object as before, unless one has changed."""
         try:
             versions = list_files(self._source.csv or "", self._folder)
         except InputError as error:
@@ -65,6 +72,7 @@ class SeriesFiles:
         return self._feed
 
     def _newest_first(self, versions: Sequence[Version]) -> Iterator[_File]:
+        """Yield the files from the newest, until they cover the time that is needed."""
         covered = dict.fromkeys(self._wanted.names, NO_INTERVALS)
         for version in reversed(versions):
             yield (file := self._file(version))
@@ -76,6 +84,7 @@ class SeriesFiles:
                     return
 
     def _file(self, version: Version) -> _File:
+        """Return what is known of a path once this version of it has been read and judged."""
         held = self._files.get(version.path, _File(version))
         if held.version == version and version.path in self._files:
             return held
@@ -84,8 +93,9 @@ class SeriesFiles:
             feed = self._read(data, version)
         except InputError as error:
             return _File(version, held.good, held.latest, errors=error.messages)
-        shortened = _stops_short(feed, held.latest or Feed()) or _is_first_row(feed, self._feed)
-        if feed.cut_off or shortened or not version.is_current():
+        before = held.latest.series if held.latest else {}
+        shortened = any(_is_shorter(new, before[name]) for name, new in feed.series.items() if name in before)
+        if feed.cut_off or shortened or _is_first_row(feed, self._feed) or not version.is_current():
             return _File(version, held.good, held.latest, cut=feed)
         if not feed.short_end:
             return _File(version, _carried(held.good, feed).merged(feed), feed)
@@ -96,10 +106,11 @@ class SeriesFiles:
         return _File(version, (held.good or Feed()).merged(proven), feed, unproven=feed)
 
     def _read(self, data: bytes, version: Version) -> Feed:
-        alone = version.path == self._folder / (self._source.csv or "")
-        return read_series(data, str(version.path), self._source, self._wanted, partial=not alone)
+        one_of_many = version.path != self._pattern
+        return read_series(data, str(version.path), self._source, self._wanted, partial=one_of_many)
 
     def _combine(self) -> None:
+        """Merge the files into one feed, with warnings about those that were not used."""
         files = list(self._files.values())
         # A half-written file goes below all others: it may fill a hole, but it replaces nothing.
         feeds = [feed for file in files if (feed := file.cut or file.unproven)]
@@ -108,41 +119,29 @@ class SeriesFiles:
         errors = [message for file in files for message in file.errors]
         notices = [Notice("file_ignored", message) for message in errors[-_MOST_NOTICES:]]
         cut = [file.version for file in files if file.cut or _is_overruled(file, file is files[-1], series)]
-        notices += map(_cut_notice, cut[-_MOST_NOTICES:])
+        notices += [Notice("file_cut_off", f"{version.path} {_CUT_OFF}") for version in cut[-_MOST_NOTICES:]]
         notices += [notice for feed in feeds for notice in feed.notices][-_MOST_NOTICES:]
         if feeds and (absent := [name for name in self._wanted.names if name not in series]):
-            errors.append(
-                f"{self._folder / (self._source.csv or '')}: no file has values for {', '.join(absent)}"
-            )
+            errors.append(f"{self._pattern}: no file has values for {', '.join(absent)}")
         self._complaints = tuple(errors)
-        description, all_cut = self._description(feeds, Feed(series)), all(f.cut or f.errors for f in files)
-        cut_off = all_cut and not any(file.good for file in files)
+        description = feeds[-1].description if feeds else ()
+        if feeds and len(files) > 1:
+            description = (f"{len(files)} files; the newest wins for each interval. It is:", *description)
+            for name, merged in series.items():
+                description += (f"{name}, from all files:", *describe(merged, self._wanted.timezone))
+        cut_off = all((file.cut or file.errors) and not file.good for file in files)
         self._feed = Feed(series, tuple(dict.fromkeys(notices)), description, cut_off)
-
-    def _description(self, feeds: Sequence[Feed], merged: Feed) -> tuple[str, ...]:
-        if len(self._files) <= 1 or not feeds:
-            return feeds[-1].description if feeds else ()
-        lines = [
-            f"{len(self._files)} files; the newest wins for each interval. It is:",
-            *feeds[-1].description,
-        ]
-        for name, series in merged.series.items():
-            lines += [
-                f"{name}, from all files:",
-                *(f"  {line}" for line in describe(series, self._wanted.timezone)),
-            ]
-        return tuple(lines)
 
 
 def _merged(feeds: Sequence[Feed]) -> Feed:
-    """By halves, so that a folder of years of daily files does not take quadratic time."""
+    """Return feeds as one, the last winning. Merging by halves keeps years of daily files quick."""
     if len(feeds) <= 1:
         return feeds[0] if feeds else Feed()
     return _merged(feeds[: len(feeds) // 2]).merged(_merged(feeds[len(feeds) // 2 :]))
 
 
 def _carried(held: Feed | None, new: Feed) -> Feed:
-    """What an overwritten file leaves behind: today's prices must outlive the arrival of tomorrow's."""
+    """Return what an overwritten file leaves behind: today's prices must outlive tomorrow's arrival."""
     kept = {}
     for name, series in held.series.items() if held else ():
         if span := new.series.get(name, series).span:
@@ -150,14 +149,8 @@ def _carried(held: Feed | None, new: Feed) -> Feed:
     return Feed(kept)
 
 
-def _stops_short(new: Feed, old: Feed) -> bool:
-    """Whether a rewritten file begins as before but ends early, in the middle of a day."""
-    return any(
-        _is_shorter(series, old.series[name]) for name, series in new.series.items() if name in old.series
-    )
-
-
 def _is_shorter(new: Series, old: Series) -> bool:
+    """Tell whether a rewritten series begins as before but ends early, in the middle of a day."""
     if new.profile and old.profile:
         return bool(new.profile.rows.ends[-1] < old.profile.rows.ends[-1])
     if not (new.span and old.span) or new.span[0] != old.span[0]:
@@ -167,26 +160,13 @@ def _is_shorter(new: Series, old: Series) -> bool:
 
 
 def _is_first_row(new: Feed, old: Feed) -> bool:
-    """A profile's first row alone would hold for the whole day."""
+    """Tell whether a feed is only the first row of the old profile, which would hold all day."""
     pairs = ((series.profile, old.series.get(name, Series()).profile) for name, series in new.series.items())
-    same = [
-        len(a.rows) == 1 < len(b.rows.joined()) and a.rows.values[0] == b.rows.values[0]
-        for a, b in pairs
-        if a and b
-    ]
-    return bool(same) and all(same)
+    rows = [(now.rows, before.rows.joined()) for now, before in pairs if now and before]
+    return bool(rows) and all(len(a) == 1 < len(b) and a.values[0] == b.values[0] for a, b in rows)
 
 
 def _is_overruled(file: _File, newest: bool, merged: Mapping[str, Series]) -> bool:
-    """Whether older data stands where the newest file's doubtful last row says otherwise."""
+    """Tell whether older data stands where the newest file's doubtful last row says otherwise."""
     own = file.unproven.series if file.unproven and newest else {}
-    return any(
-        merged[name].merged(series) != merged[name].merged(merged[name]) for name, series in own.items()
-    )
-
-
-def _cut_notice(version: Version) -> Notice:
-    return Notice(
-        "file_cut_off",
-        f"{version.path} seems half-written, so other data wins over it; if it is whole, end its last line",
-    )
+    return any(merged[name].merged(own[name]) != merged[name].merged(merged[name]) for name in own)

@@ -1,15 +1,15 @@
-"""One quantity over time, in m3/h or currency per kWh: dated UTC intervals over a daily profile."""
+"""Holds one quantity over time, in m3/h or currency per kWh, and gives its value for each step of a plan."""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from planner.ingest.series.intervals import NO_INTERVALS, Intervals
-from planner.ingest.time.zones import DAY, offset_spans, spell, zone_named
+from planner.ingest.time.zones import DAY, HOUR, offset_spans, spell, zone_named
 from planner.model.errors import InputError
 from planner.model.problem import Notice
 
@@ -17,18 +17,16 @@ _FOREVER = 2**40
 _MOST_NAMED = 3
 
 
-@dataclass(frozen=True, slots=True)
-class Flaw:
-    """A row that could not be used. It matters only to a horizon that touches it."""
+class Flaw(NamedTuple):
+    """A Flaw is a row that could not be used. It matters only to a horizon that touches it."""
 
     start: int  # seconds since 1970, or since local midnight in a profile
     end: int
     message: str  # source, line and cause
 
 
-@dataclass(frozen=True, slots=True)
-class StatedDay:
-    """The day that a profile's source names. On any other, the profile may be out of date."""
+class StatedDay(NamedTuple):
+    """A StatedDay is the day that a profile's source names. On any other, the profile may be out of date."""
 
     start: int
     end: int
@@ -37,7 +35,7 @@ class StatedDay:
 
 @dataclass(frozen=True, slots=True)
 class Profile:
-    """Values by the local clock, in seconds since midnight."""
+    """A Profile holds the values of every day by the local clock, in seconds since midnight."""
 
     timezone: str
     rows: Intervals
@@ -45,6 +43,7 @@ class Profile:
     day: StatedDay | None = None
 
     def on_dates(self, start: int, end: int) -> "Series":
+        """Return the profile as dated rows from `start` to `end`, through any clock change."""
         rows, flaws = NO_INTERVALS, []
         for begun, ended, offset in offset_spans(zone_named(self.timezone), start, end):
             midnights = np.arange((begun + offset) // DAY * DAY - offset, ended, DAY)[:, None]
@@ -59,8 +58,7 @@ class Profile:
         return Series(rows, flaws=tuple(flaw for flaw in flaws if flaw.start < flaw.end))
 
 
-@dataclass(frozen=True, slots=True)
-class Missing:
+class Missing(NamedTuple):
     """An interval without a usable value."""
 
     start: datetime
@@ -70,7 +68,7 @@ class Missing:
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """A value for each step: NaN where the step touches something `missing`."""
+    """A Sample holds a value for each step: NaN where the step touches something `missing`."""
 
     values: tuple[float, ...]
     notices: tuple[Notice, ...] = ()
@@ -78,6 +76,7 @@ class Sample:
     stood_in: tuple[Missing, ...] = ()  # would be missing, but for the stand-in
 
     def require(self) -> tuple[float, ...]:
+        """Return the values, or raise InputError if any is missing."""
         if self.missing:
             raise InputError(*dict.fromkeys(gap.message for gap in self.missing))
         return self.values
@@ -85,7 +84,7 @@ class Sample:
 
 @dataclass(frozen=True, slots=True)
 class Series:
-    """Immutable. Dated rows win over the profile."""
+    """A Series holds dated intervals in UTC, over a daily profile that serves where they are lacking."""
 
     rows: Intervals = field(default_factory=Intervals.of)
     profile: Profile | None = None
@@ -93,7 +92,7 @@ class Series:
 
     @classmethod
     def from_steps(cls, edges: Sequence[datetime], values: Sequence[float]) -> Self:
-        """One value between each two edges. A NaN leaves a gap."""
+        """Return a series with one value between each two edges. A NaN leaves a gap."""
         seconds, numbers = np.array([_seconds(edge) for edge in edges]), np.array(values, np.float64)
         known = ~np.isnan(numbers)
         return cls(Intervals.of(seconds[:-1][known], seconds[1:][known], numbers[known]))
@@ -103,11 +102,11 @@ class Series:
 
     @property
     def span(self) -> tuple[datetime, datetime] | None:
-        """From the start of the first dated row to the end of the last."""
+        """Return the start of the first dated row and the end of the last."""
         return (_moment(self.rows.starts[0]), _moment(self.rows.ends[-1])) if len(self.rows) else None
 
     def merged(self, newer: "Series") -> "Series":
-        """`newer` wins wherever it has a sound value."""
+        """Return both series as one, in which `newer` wins wherever it has a sound value."""
         profile = newer.profile or self.profile
         if self.profile and newer.profile and self.profile.timezone == newer.profile.timezone:
             profile = replace(newer.profile, rows=self.profile.rows.overlaid(newer.profile.rows))
@@ -116,13 +115,8 @@ class Series:
         return Series(self.rows.overlaid(newer.rows), profile, tuple(flaws.values()))
 
     def cut(self, start: datetime | None = None, end: datetime | None = None) -> "Series":
-        """Only the dated rows between `start` and `end`. The profile stays."""
+        """Return only the dated rows between `start` and `end`. The profile stays."""
         return self._cut(_seconds(start) if start else -_FOREVER, _seconds(end) if end else _FOREVER)
-
-    def same_between(self, other: "Series", start: datetime, end: datetime) -> bool:
-        """Whether both give the same values there, however their rows are divided."""
-        window = _seconds(start), _seconds(end)
-        return self._dated(*window).rows.joined() == other._dated(*window).rows.joined()
 
     def sample(
         self,
@@ -133,27 +127,30 @@ class Series:
         max_gap_minutes: float = 120,
         stand_in: "Series | None" = None,
     ) -> Sample:
-        """The time-weighted mean of each step. `label` and `timezone` are for the messages.
+        """Return the time-weighted mean of each step. `label` and `timezone` are for the messages.
 
-        A gap up to `max_gap_minutes` takes the straight line between its neighbours, or the value
-        of its only near one. Longer gaps and unsound rows take `stand_in`, or are `missing`.
+        A gap up to `max_gap_minutes` takes the straight line between its neighbours, or the value of its only
+        near one. Longer gaps and unsound rows take `stand_in`, or are `missing`.
         """
         seconds = np.array([_seconds(edge) for edge in edges], np.int64)
         start, end, reach = int(seconds[0]), int(seconds[-1]), round(max_gap_minutes * 60)
         near = self._dated(start - reach - 1, end + reach + 1)
-        mender = _Mender(near, label, timezone, reach, near.rows.cut(start, end), self._extent)
-        mender.note_replaced_flaws(start, end)
+        filler = _GapFiller(near, label, timezone, reach, near.rows.cut(start, end), self._extent)
+        if replaced := [f for f in near._flaws_between(start, end) if not near.rows.gaps(f.start, f.end)]:
+            message = f"{label}: {_summary(replaced)}; the data held before is used"
+            filler.notices.append(Notice("row_ignored", message))
         for gap in near.rows.gaps(start, end):
-            mender.mend(*gap, stand_in)
-        values = tuple(mender.rows.means(seconds).tolist())
-        notices = (*mender.notices, *self._other_day_notices(start, end, label))
-        return Sample(values, notices, tuple(mender.missing), tuple(mender.stood_in))
+            filler.fill(*gap, stand_in)
+        values = tuple(filler.rows.means(seconds).tolist())
+        notices = (*filler.notices, *self._other_day_notices(start, end, label))
+        return Sample(values, notices, tuple(filler.missing), tuple(filler.stood_in))
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the series as the store keeps it."""
         stored = _rows_to_dict(self.rows, self.flaws)
         if profile := self.profile:
             stored["profile"] = {"timezone": profile.timezone, **_rows_to_dict(profile.rows, profile.flaws)}
-            stored["profile"]["day"] = profile.day and list(astuple(profile.day))
+            stored["profile"]["day"] = profile.day and list(profile.day)
         return stored
 
     @classmethod
@@ -165,6 +162,7 @@ class Series:
         return cls(rows, Profile(daily["timezone"], *_rows_from_dict(daily), day), flaws)
 
     def _other_day_notices(self, start: int, end: int, label: str) -> list[Notice]:
+        """Return a warning if the profile serves outside the day that its source names."""
         day = self.profile.day if self.profile else None
         if not day or all(day.start <= gap[0] and gap[1] <= day.end for gap in self.rows.gaps(start, end)):
             return []
@@ -177,10 +175,13 @@ class Series:
         return (int(self.rows.starts[0]), int(self.rows.ends[-1])) if dated else (-_FOREVER, _FOREVER)
 
     def _cut(self, start: int, end: int) -> "Series":
-        flaws = tuple(flaw for flaw in self.flaws if flaw.start < end and start < flaw.end)
-        return Series(self.rows.cut(start, end), self.profile, flaws)
+        return Series(self.rows.cut(start, end), self.profile, self._flaws_between(start, end))
+
+    def _flaws_between(self, start: int, end: int) -> tuple[Flaw, ...]:
+        return tuple(flaw for flaw in self.flaws if flaw.start < end and start < flaw.end)
 
     def _dated(self, start: int, end: int) -> "Series":
+        """Return the series from `start` to `end` as dated rows only, with the profile in their gaps."""
         inside = self._cut(start, end)
         if not self.profile:
             return inside
@@ -190,8 +191,8 @@ class Series:
 
 
 @dataclass(slots=True)
-class _Mender:
-    """Closes the gaps of one sample, and keeps the account of how."""
+class _GapFiller:
+    """A GapFiller closes the gaps of one sample, and keeps the account of how."""
 
     near: Series
     label: str
@@ -203,16 +204,11 @@ class _Mender:
     missing: list[Missing] = field(default_factory=list)
     stood_in: list[Missing] = field(default_factory=list)
 
-    def note_replaced_flaws(self, start: int, end: int) -> None:
-        flaws = [flaw for flaw in self._flaws(start, end) if not self.near.rows.gaps(flaw.start, flaw.end)]
-        if flaws:
-            message = f"{self.label}: {_summary(flaws)}; the data held before is used"
-            self.notices.append(Notice("row_ignored", message))
-
-    def mend(self, start: int, end: int, stand_in: Series | None) -> None:
+    def fill(self, start: int, end: int, stand_in: Series | None) -> None:
+        """Fill a gap from its neighbours, or else from the stand-in, or else note it as missing."""
         zone = zone_named(self.timezone)
         where = f"{self.label}: no value from {spell(start, zone)} to {spell(end, zone)}"
-        flaws = self._flaws(start, end)
+        flaws = self.near._flaws_between(start, end)
         if not flaws and (filling := self._filling(start, end)):
             self.rows = self.rows.overlaid(filling[0])
             self.notices.append(Notice("gap_filled", f"{where}; {filling[1]}"))
@@ -224,6 +220,7 @@ class _Mender:
         account.append(Missing(_moment(start), _moment(end), f"{where}: {cause}"))
 
     def _filling(self, start: int, end: int) -> tuple[Intervals, str] | None:
+        """Return the values for a gap and the words for how they were found, if it is short enough."""
         rows = self.near.rows
         after = int(np.searchsorted(rows.starts, end))
         opened = int(rows.ends[after - 1]) if after else -_FOREVER
@@ -237,7 +234,7 @@ class _Mender:
         return None
 
     def _line(self, after: int) -> Intervals:
-        """The gap before row `after`, in pieces as long as its neighbours."""
+        """Return a straight line through the gap before row `after`, in pieces as long as its neighbours."""
         rows, both = self.near.rows, slice(after - 1, after + 1)
         start, end = int(rows.ends[after - 1]), int(rows.starts[after])
         length = int((rows.ends[both] - rows.starts[both]).max())
@@ -252,21 +249,14 @@ class _Mender:
             return f"the data runs from {first} to {last}"
         return f"only gaps up to {self.reach / 60:g} minutes are filled (max_gap_minutes)"
 
-    def _flaws(self, start: int, end: int) -> list[Flaw]:
-        return [flaw for flaw in self.near.flaws if flaw.start < end and start < flaw.end]
-
 
 def _summary(flaws: Sequence[Flaw]) -> str:
     return flaws[0].message + (f" (and {len(flaws) - 1} more rows)" if len(flaws) > 1 else "")
 
 
 def _rows_to_dict(rows: Intervals, flaws: Sequence[Flaw]) -> dict[str, Any]:
-    return {
-        "starts": rows.starts.tolist(),
-        "ends": rows.ends.tolist(),
-        "values": rows.values.tolist(),
-        "flaws": [[flaw.start, flaw.end, flaw.message] for flaw in flaws],
-    }
+    arrays = {"starts": rows.starts.tolist(), "ends": rows.ends.tolist(), "values": rows.values.tolist()}
+    return arrays | {"flaws": list(map(list, flaws))}
 
 
 def _rows_from_dict(stored: dict[str, Any]) -> tuple[Intervals, tuple[Flaw, ...]]:
@@ -282,24 +272,28 @@ def _moment(seconds: int | np.int64) -> datetime:
     return datetime.fromtimestamp(int(seconds), UTC)
 
 
-def describe(series: Series, timezone: str) -> Iterator[str]:
-    zone = zone_named(timezone)
-    if rows := len(series.rows):
-        start, end = int(series.rows.starts[0]), int(series.rows.ends[-1])
-        span = f"{spell(start, zone)} to {spell(end, zone)}"
-        yield f"covers {span}: {rows:,} values of {_resolutions(series.rows)}"
-        yield _gaps([f"{spell(a, zone)} to {spell(b, zone)}" for a, b in series.rows.gaps(start, end)])
-    yield from _flaws(series.flaws)
+def describe(series: Series, timezone: str) -> list[str]:
+    """Return the indented lines of `check` that say what a series covers, and where it has gaps or flaws."""
+    zone, lines = zone_named(timezone), []
+    if rows := series.rows:
+        start, end = int(rows.starts[0]), int(rows.ends[-1])
+        lines.append(
+            f"covers {spell(start, zone)} to {spell(end, zone)}: {len(rows):,} values of {_resolutions(rows)}"
+        )
+        lines.append(_gaps([f"{spell(a, zone)} to {spell(b, zone)}" for a, b in rows.gaps(start, end)]))
+    lines += _flaws(series.flaws)
     if profile := series.profile:
         values = f"{len(profile.rows)} values of {_resolutions(profile.rows)}"
-        yield f"a daily profile by the clock of {profile.timezone}: {values}"
-        yield _gaps([f"{_clock(start)} to {_clock(end)}" for start, end in profile.rows.gaps(0, DAY)])
-        yield from _flaws(profile.flaws)
+        lines.append(f"a daily profile by the clock of {profile.timezone}: {values}")
+        lines.append(_gaps([f"{_clock(a)} to {_clock(b)}" for a, b in profile.rows.gaps(0, DAY)]))
+        lines += _flaws(profile.flaws)
         if profile.day:
-            yield f"{profile.day.message}; a plan for another day carries a warning"
+            lines.append(f"{profile.day.message}; a plan for another day carries a warning")
+    return [f"  {line}" for line in lines]
 
 
 def _resolutions(rows: Intervals) -> str:
+    """Return the commonest lengths of the rows, in words."""
     lengths, counts = np.unique(rows.ends - rows.starts, return_counts=True)
     common = np.sort(lengths[np.argsort(-counts)[:_MOST_NAMED]])
     more = " and other" if len(lengths) > _MOST_NAMED else ""
@@ -318,4 +312,4 @@ def _flaws(flaws: Sequence[Flaw]) -> Iterator[str]:
 
 
 def _clock(seconds: int) -> str:
-    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}"
+    return f"{seconds // HOUR:02}:{seconds // 60 % 60:02}"

@@ -1,4 +1,4 @@
-"""Delimited text to rows of cells."""
+"""Reads delimited text, such as CSV, and finds its separator."""
 
 import csv
 import re
@@ -20,46 +20,45 @@ _CHUNK_LINES = 100
 
 
 def read_delimited(text: str, origin: str, encoding: str) -> Table:
+    """Return the table in a text. `encoding` only goes into its description."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     limits.enforce(origin, text.count("\n"), limits.LINES, "lines")
     lines = text.split("\n")
     limits.enforce(origin, max(map(len, lines)), limits.LINE_CHARACTERS, "characters in a line")
     for _ in range(2):
-        if sum(_unwrapped(line) != line for line in _sample(lines)) > 0:
+        if any(_unwrapped(line) != line for line in _sample(lines)):
             lines = [_unwrapped(line) for line in lines]
     sample = _sample(lines)
     separator = _separator(sample)
-    table = table_from_rows(
-        _rows(lines, separator), origin, f"{encoding} text divided by {_SEPARATORS[separator]}"
-    )
+    form = f"{encoding} text divided by {_SEPARATORS[separator]}"
+    table = table_from_rows(_rows(lines, separator), origin, form)
     return replace(table, separator=separator, open_end=_open_end(lines, separator))
 
 
 def _sample(lines: Sequence[str]) -> list[str]:
+    """Return some lines from the start, the middle and the end."""
     middle = len(lines) // 2
     picked = [*lines[:60], *lines[max(middle, 60) : middle + 30], *lines[max(len(lines) - 30, 60) :]]
     return [line[:2000] for line in picked]
 
 
 def _unwrapped(line: str) -> str:
-    """A spreadsheet that did not know the separator saves each line as one quoted cell."""
+    """Return a line without the quotes that a spreadsheet puts round it if it misses the separator."""
     found = _WRAPPED.fullmatch(line)
     return found[1].replace('""', '"') if found and re.search(r"[;,\t|]", found[1]) else line
 
 
 def _separator(sample: Sequence[str]) -> str:
-    """Blanks divide nothing where another mark divides the header and every row."""
+    """Return the separator that fits best. It is no blank if another mark divides every line."""
     lines = [line for line in sample if line.strip()]
     headed = lines and not lines[0].lstrip()[:1].isdigit()
     divided = headed and any(all(mark in line for line in lines) for mark in ";,|\t")
-    marks = [
-        mark for mark in _SEPARATORS if (mark != " " or not divided) and any(mark in line for line in lines)
-    ]
+    marks = [mark for mark in _SEPARATORS if mark in "".join(lines) and not (divided and mark == " ")]
     return marks[0] if len(marks) == 1 else max(marks, key=lambda mark: _fit(sample, mark), default=";")
 
 
 def _fit(sample: Sequence[str], separator: str) -> float:
-    """How much of the text becomes stamps and numbers."""
+    """Return a score for how much of the text becomes stamps and numbers with this separator."""
     rows = [cells for _, cells in _rows(sample, separator) if len(cells) > 1]
     clean = sum(len(cell) + 1 for cells in rows for cell in cells[:40] if kind_of(cell) in (NUMBER, STAMP))
     # Commas and blanks also occur inside cells, so they need a clear lead.
@@ -67,6 +66,7 @@ def _fit(sample: Sequence[str], separator: str) -> float:
 
 
 def _rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
+    """Yield the filled rows. A chunk is split at once, or line by line if quotes reach across lines."""
     done = 0
     while done < len(lines):
         chunk = lines[done : done + _CHUNK_LINES]
@@ -85,6 +85,7 @@ def _rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
 
 
 def _split(lines: Sequence[str], separator: str) -> list[list[str]]:
+    """Return the cells of each line, or nothing if the lines cannot be split."""
     if separator == " ":
         joined = (_DATE_THEN_CLOCK.sub("\\1\u00a0", line.strip()) for line in lines)
         return [_BLANKS.split(line) for line in joined]
@@ -95,7 +96,7 @@ def _split(lines: Sequence[str], separator: str) -> list[list[str]]:
 
 
 def _lines_of_row(lines: Sequence[str], first: int) -> int:
-    """A quoted cell may hold line breaks, but a stray quote must spoil only its own line."""
+    """Return how many lines a row takes. A stray quote must spoil only its own line."""
     if lines[first].count('"') % 2:
         for extra, line in enumerate(lines[first + 1 : first + 1 + _MOST_LINES_IN_A_CELL], 2):
             if line.count('"') % 2:
@@ -104,7 +105,10 @@ def _lines_of_row(lines: Sequence[str], first: int) -> int:
 
 
 def _open_end(lines: Sequence[str], separator: str) -> str:
-    """Many finished files lack the last line break too, so compare the last row with those before it."""
+    """Return how a text without a last line break ends, as `Table.open_end` holds it.
+
+    Many finished files lack that break too, so the last row is compared with those before it.
+    """
     rows = [cells for _, cells in _rows(lines[-20:], separator)]
     if not lines[-1].strip() or not rows or lines[-1].startswith("#"):
         return ""
@@ -128,5 +132,6 @@ def _open_end(lines: Sequence[str], separator: str) -> str:
 
 
 def _decimals(cell: str) -> int:
+    """Return how many digits follow a number's last mark."""
     found = re.search(r"[.,](\d*)$", cell[-30:].strip())
     return len(found[1]) if found else 0

@@ -3,18 +3,21 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice, zip_longest
 
 from planner.ingest import limits
-from planner.ingest.table.table import EMPTY, LONGEST_CELL, NUMBER, STAMP, WORD, Row, Table, gather, kind_of
+from planner.ingest import vocabulary as words
+from planner.ingest.names import fold, words_of
+from planner.ingest.table.table import EMPTY, LONGEST_CELL, NUMBER, STAMP, WORD, Row, Table, kind_of, table_of
 from planner.ingest.time.shapes import shape_of
 from planner.ingest.units import flow_unit, level_unit, price_unit
-from planner.ingest.vocabulary import HOUR, PERIOD, fold, words_of
 from planner.model.errors import InputError
 
 _HEAD_ROWS = 200
 _JUDGED_COLUMNS = 60
 _LEAST_TIMES_ACROSS = 6
+_COUNTED = words.HOUR | words.PERIOD
 # The first cells of a historian's rows above its data.
 _TAG_ROWS = ("tagname", "tag name", "point", "sensor", "channel")
 _NOTE_ROWS = ("description", "descriptor", "beschreibung")
@@ -22,6 +25,7 @@ HOUR_LABEL = re.compile(r"(?:[^\W\d]{1,8}[ ._]?){0,2}?(\d{1,3}) ?([ABab*])?(?:\.
 
 
 def table_from_rows(rows: Iterable[Row], origin: str, form: str) -> Table:
+    """Return the table in these rows. Their first few tell where its title and its header are."""
     stream = iter(rows)
     head = [(line, [cell.strip() for cell in cells]) for line, cells in islice(stream, _HEAD_ROWS)]
     head = [(line, cells) for line, cells in head if any(cells)]
@@ -35,22 +39,15 @@ def table_from_rows(rows: Iterable[Row], origin: str, form: str) -> Table:
     width = len(names) or Counter(len(cells) for _, cells in head[body:]).most_common(1)[0][0]
     if body < len(head) and all(len(cells) == width + 1 and cells[-1] for _, cells in head[body:]):
         names = _with_unnamed_first(names, head[body][1])
-        width = len(names) or width
-    texts, lines, overlong = gather(origin, chain(head[body:], stream), width)
-    return Table(
-        origin=origin,
-        form=form,
-        headers=tuple(name or f"column {n}" for n, name in zip_longest(range(1, width + 1), names)),
-        has_header=bool(names),
-        title=_title(head[:top]),
-        texts=texts,
-        lines=lines,
-        overlong=overlong,
-    )
+    table = table_of(origin, form, names or [""] * width, _title(head[:top]), chain(head[body:], stream))
+    return replace(table, has_header=bool(names))
 
 
 def _header_span(head: Sequence[Row]) -> tuple[int, int]:
-    """The header is the last wordy row above the first data, with any row of units below it."""
+    """Return the header's first row and the body's first row, which are equal if there is no header.
+
+    The header is the last wordy row above the first data, with any row of units below it.
+    """
     kinds = [[kind_of(cell) for cell in cells[:_JUDGED_COLUMNS]] for _, cells in head]
     usual = _usual_kinds(kinds)
     key = next((usual.index(kind) for kind in (STAMP, NUMBER) if kind in usual), None)
@@ -75,25 +72,26 @@ def _header_span(head: Sequence[Row]) -> tuple[int, int]:
 
 
 def _usual_kinds(kinds: Sequence[Sequence[str]]) -> list[str]:
+    """Return the kind of cell that each column of the body holds."""
     rows = [row for row in kinds if NUMBER in row or STAMP in row]
     rows = rows[len(rows) // 3 :]
-    counts = (
-        Counter(kind for kind in column if kind != EMPTY) for column in zip_longest(*rows, fillvalue=EMPTY)
-    )
     return [
-        max((STAMP, NUMBER, WORD), key=count.__getitem__) if count.total() > len(rows) // 50 else EMPTY
-        for count in counts
+        max((STAMP, NUMBER, WORD), key=column.count)
+        if len(rows) - column.count(EMPTY) > len(rows) // 50
+        else EMPTY
+        for column in zip_longest(*rows, fillvalue=EMPTY)
     ]
 
 
 def _is_wordy(kinds: Sequence[str], usual: Sequence[str]) -> bool:
-    """Has words where the body has data, in more than a title's first cell."""
+    """Tell whether a row has words where the body has data, in more than a title's first cell."""
     typed = [kind for kind, body in zip(kinds, usual, strict=False) if body in (NUMBER, STAMP)]
-    return WORD in kinds[len(usual) > 1 :] and WORD in typed and NUMBER not in typed and STAMP not in typed
+    beyond_title = kinds[1:] if len(usual) > 1 else kinds
+    return WORD in beyond_title and WORD in typed and NUMBER not in typed and STAMP not in typed
 
 
 def _has_values(kinds: Sequence[Sequence[str]], usual: Sequence[str], key: int) -> bool:
-    """Whether any of these rows is a real one: it has the body's kinds, in its key and in another column."""
+    """Tell whether any of these rows is data: it has the body's kinds, in its key and another column."""
     return any(
         row[key : key + 1] == [usual[key]]
         and sum(a == b != WORD for a, b in zip(row, usual, strict=False)) > 1
@@ -102,7 +100,10 @@ def _has_values(kinds: Sequence[Sequence[str]], usual: Sequence[str], key: int) 
 
 
 def _needs_row_above(cells: Sequence[str], above: Sequence[str]) -> bool:
-    """True of a row of units, of one that leaves columns unnamed, and of "flow, flow" under names."""
+    """Tell whether a row of the header is incomplete without the one above it.
+
+    So is a row of units, one that leaves columns unnamed, and "flow, flow" under names.
+    """
     names = [cell for cell in cells if cell]
     if len(set(names)) < len(names) and any(above[1:]) and not above[0]:
         return True  # merged cells name groups of columns
@@ -114,6 +115,7 @@ def _needs_row_above(cells: Sequence[str], above: Sequence[str]) -> bool:
 
 
 def _is_unit(cell: str) -> bool:
+    """Tell whether a cell holds only a unit, a zone or the format of a date."""
     bare = cell.strip("()[] ").removeprefix("in ")
     if len(bare) > 16 or (" " in bare.replace(" / ", "/").replace(" per ", "/")):
         return False
@@ -125,16 +127,16 @@ def _is_unit(cell: str) -> bool:
 
 
 def _names(rows: Sequence[Sequence[str]]) -> list[str]:
-    columns = zip_longest(*_unmerged(rows), fillvalue="")
-    parts = (
-        [f"({cell.strip('()[]')})" if n and _is_unit(cell) else cell for n, cell in enumerate(c)]
-        for c in columns
-    )
-    return [" ".join(" ".join(part).lstrip("#").split())[:LONGEST_CELL] for part in parts]
+    """Return each column's name, joined from the header's rows, with a unit below it in brackets."""
+    names = []
+    for first, *below in zip_longest(*_unmerged(rows), fillvalue=""):
+        parts = [f"({cell.strip('()[]')})" if _is_unit(cell) else cell for cell in below]
+        names.append(" ".join(" ".join([first, *parts]).lstrip("#").split())[:LONGEST_CELL])
+    return names
 
 
 def _unmerged(rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
-    """A merged cell over "pressure, flow, pressure, flow" is written in its first column only."""
+    """Return the header's rows with each merged cell repeated over all the columns that it spans."""
     if len(rows) < 2:
         return rows
     top, counts = [*rows[0], *[""] * (len(rows[1]) - len(rows[0]))], Counter(rows[1])
@@ -145,7 +147,10 @@ def _unmerged(rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
 
 
 def _with_unnamed_first(names: list[str], cells: Sequence[str]) -> list[str]:
-    """R writes row names without a header. An unquoted decimal comma must not pass for that."""
+    """Return the names with an empty one before them, if the rows are numbered as R does it.
+
+    An unquoted decimal comma, which also gives each row a cell too many, must not pass for that.
+    """
     return ["", *names] if len(cells) > 2 and cells[0].isdigit() and kind_of(cells[1]) == STAMP else names
 
 
@@ -154,16 +159,16 @@ def _title(rows: Sequence[Row]) -> str:
 
 
 def _times_across(head: Sequence[Row]) -> tuple[int, list[int]] | None:
-    """The row and the columns of a header that runs through hours or days."""
+    """Return the row and the columns of a header that runs through hours or days, if any."""
     for row, (_, cells) in enumerate(head[:-1][:30]):
         below = head[row + 1][1]
         stamps = [n for n, cell in enumerate(cells) if n and shape_of(cell)]
         stamps = [n for n in stamps if n >= len(below) or kind_of(below[n]) in (NUMBER, EMPTY)]
-        by_hour = words_of(cells[0][:LONGEST_CELL]) & (HOUR | PERIOD | {"time"}) and len(below) == len(cells)
+        by_hour = words_of(cells[0][:LONGEST_CELL]) & (_COUNTED | {"time"}) and len(below) == len(cells)
         if len(stamps) >= _LEAST_TIMES_ACROSS or (stamps and by_hour and kind_of(below[0]) != WORD):
             return row, stamps
         labels = {
-            n: int(found[1]) for n, cell in enumerate(cells) if (found := HOUR_LABEL.fullmatch(cell[:30]))
+            n: int(hour[1]) for n, cell in enumerate(cells) if (hour := HOUR_LABEL.fullmatch(cell[:30]))
         }
         if len(labels) >= 23 and _counts_hours(list(labels.values()), cells, head[row + 1 :]):
             return row, list(labels)
@@ -171,13 +176,11 @@ def _times_across(head: Sequence[Row]) -> tuple[int, list[int]] | None:
 
 
 def _counts_hours(labels: list[int], cells: Sequence[str], body: Sequence[Row]) -> bool:
-    """24 demands named D1 to D24 are told from hours by the clock times in the body."""
+    """Tell whether numbered headers are hours. Clock times in the body show that D1 to D24 are not."""
     shape = shape_of(body[min(1, len(body) - 1)][1][0])
     layout = shape and (shape.single or (shape.interval and shape.interval[0]))
     timed = layout and layout.has_clock and len({row[0].split()[-1] for _, row in body if row[0]}) > 1
-    named = all(
-        cell.isdigit() or words_of(cell) & (HOUR | PERIOD | {"q", "p", "v"}) for cell in cells[-20:-5]
-    )
+    named = all(cell.isdigit() or words_of(cell) & (_COUNTED | {"q", "p", "v"}) for cell in cells[-20:-5])
     steady = labels[0] <= 1 and sorted(set(labels)) == list(range(labels[0], max(labels) + 1))
     return steady and named and not timed and not shape_of(cells[0])
 
@@ -185,23 +188,16 @@ def _counts_hours(labels: list[int], cells: Sequence[str], body: Sequence[Row]) 
 def _unpivoted(
     head: Sequence[Row], rest: Iterator[Row], top: int, across: list[int], origin: str, form: str
 ) -> Table:
-    names = head[top][1]
-    kept = list(range(across[0]))
+    """Return a table whose times run across row `top` as one with a row for each time."""
+    names, fixed = head[top][1], across[0]  # the columns before the times are kept in every row
 
     def rows() -> Iterator[Row]:
         for line, cells in chain(head[top + 1 :], rest):
             padded = [*cells, *[""] * (len(names) - len(cells))]
-            fixed, surplus = padded[: len(kept)], padded[len(names) :][:1]
-            yield from ((line, [*fixed, names[n], padded[n], *surplus]) for n in across if padded[n].strip())
+            kept, surplus = padded[:fixed], padded[len(names) :][:1]
+            yield from ((line, [*kept, names[n], padded[n], *surplus]) for n in across if padded[n].strip())
 
-    label = "time" if shape_of(names[across[0]]) else "hour" if len(across) <= 26 else "period"
-    texts, lines, overlong = gather(origin, rows(), len(kept) + 2)
-    return Table(
-        origin=origin,
-        form=f"{form}, with time running across",
-        headers=(*(names[n][:LONGEST_CELL] or f"column {n + 1}" for n in kept), label, "value"),
-        title=_title([*head[:top], (0, names[: len(kept)])]),
-        texts=texts,
-        lines=lines,
-        overlong=overlong,
-    )
+    label = "time" if shape_of(names[fixed]) else "hour" if len(across) <= 26 else "period"
+    headers = [*(name[:LONGEST_CELL] for name in names[:fixed]), label, "value"]
+    title = _title([*head[:top], (0, names[:fixed])])
+    return table_of(origin, f"{form}, with time running across", headers, title, rows())

@@ -1,8 +1,9 @@
-"""JSON as a table: a list of rows, under any envelope, or the other common ways to lay out a series."""
+"""Reads JSON as a table: a list of rows under any envelope, or another common layout of a series."""
 
 import json
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, islice, repeat
 from typing import Any
@@ -23,26 +24,28 @@ _MOST_INHERITED = 12
 
 
 def looks_like_json(text: str) -> bool:
+    """Tell whether a text begins as a JSON object or list does."""
     return bool(_START.match(text))
 
 
 def parse_json(text: str, origin: str) -> Any:
-    """One document, or a list of the documents that stand one a line."""
+    """Return one document, or a list of the documents that stand one a line."""
     limits.enforce(origin, len(text), limits.JSON_BYTES, "characters of JSON")
     limits.enforce(origin, _depth(text), limits.NESTING, "levels of nesting")
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
-        if error.msg == "Extra data" and (documents := _json_lines(text)):
-            return documents
-        raise InputError(
-            f"{origin}:{error.lineno}: broken JSON at column {error.colno}: {error.msg}"
-        ) from None
+        if error.msg == "Extra data":
+            with suppress(ValueError):
+                return [json.loads(line) for line in text.split("\n") if line.strip()]
+        cause = f"broken JSON at column {error.colno}: {error.msg}"
+        raise InputError(f"{origin}:{error.lineno}: {cause}") from None
     except ValueError:
         raise InputError(f"{origin}: a number has thousands of digits") from None
 
 
 def read_document(text: str, origin: str, encoding: str) -> Table:
+    """Return the table in a JSON text. `encoding` only goes into its description."""
     document, form = parse_json(text, origin), f"{encoding} JSON"
     if rows := _listed_rows(document):
         cells = ((line, [cell_text(value) for value in row]) for line, row in enumerate(rows, 1))
@@ -54,20 +57,19 @@ def read_document(text: str, origin: str, encoding: str) -> Table:
     limits.enforce(origin, len(names), limits.COLUMNS, "columns")
     limits.enforce(origin, len(names) * len(records), limits.CELLS, "cells")
     if not names:
-        raise InputError(
-            f'{origin}: no rows with times; send a list like [{{"time": "00:00", "price": 0.11}}, ...]'
-        )
+        example = '[{"time": "00:00", "price": 0.11}, ...]'
+        raise InputError(f"{origin}: no rows with times; send a list like {example}")
     texts, characters = [], 0
     for name in names:
         texts.append(_column([own[name] if name in own else around.get(name) for around, own in records]))
         characters += len(texts[-1])
         limits.enforce(origin, characters, limits.UNPACKED_BYTES, "characters")
     headers, lines = tuple(map(cell_text, names)), np.arange(1, len(records) + 1)
-    return Table(origin=origin, form=form, headers=headers, texts=tuple(texts), lines=lines, line_word="row")
+    return Table(origin, form, headers, tuple(texts), lines, line_word="row")
 
 
 def _column(values: list[Any]) -> str:
-    """The same as `cell_text` for each value, but in bulk where all are plain texts or plain numbers."""
+    """Return the text of a column: `cell_text` of each value, in bulk for plain texts and plain numbers."""
     kinds = set(map(type, values))
     if kinds == {str} and max(map(len, values)) <= LONGEST_CELL:
         if "/Date(" not in (joined := "".join(values)) and joined.isprintable() and "  " not in joined:
@@ -78,7 +80,7 @@ def _column(values: list[Any]) -> str:
 
 
 def flatten(node: Mapping[str, Any], prefix: str = "") -> Record:
-    """Nested objects as one, with dotted keys. Lists stay as they are."""
+    """Return nested objects as one, with dotted keys. Lists stay as they are."""
     flat: Record = {}
     for key, value in node.items():
         path = (prefix + key)[-LONGEST_CELL:]
@@ -87,6 +89,7 @@ def flatten(node: Mapping[str, Any], prefix: str = "") -> Record:
 
 
 def _depth(text: str) -> int:
+    """Return how deeply a text nests, without parsing it; 0 if it has too few brackets to matter."""
     if text.count("[") + text.count("{") <= limits.NESTING:
         return 0
     unescaped = text.encode("ascii", "replace").replace(b"\\\\", b"").replace(b'\\"', b"")
@@ -97,15 +100,8 @@ def _depth(text: str) -> int:
     return int(np.cumsum(steps, dtype=np.int32).max(initial=0))
 
 
-def _json_lines(text: str) -> list[Any] | None:
-    try:
-        return [json.loads(line) for line in text.split("\n") if line.strip()]
-    except ValueError:
-        return None
-
-
 def _listed_rows(document: Any) -> list[list[Any]] | None:
-    """Rows as plain lists, alone or beside a list of column names."""
+    """Return the rows of a document that has them as plain lists, alone or beside column names."""
     if isinstance(document, dict) and isinstance(names := document.get("columns"), list):
         rows = _listed_rows(document.get("data") or document.get("values") or document.get("rows"))
         index = document.get("index")
@@ -118,7 +114,7 @@ def _listed_rows(document: Any) -> list[list[Any]] | None:
 
 
 def _envelope(document: Any) -> str:
-    """The texts beside the rows, as a title: they may name the unit or the zone."""
+    """Return the texts beside the rows as a title: they may name the unit or the zone."""
     parts = flatten(document).items() if isinstance(document, dict) else ()
     return "\n".join(cell_text(f"{key} {part}") for key, part in parts if isinstance(part, str))
 
@@ -128,13 +124,14 @@ def _is_plain_list(node: Any) -> bool:
 
 
 def _are_plain_rows(items: list[Any]) -> bool:
-    """The usual case, told in bulk."""
+    """Tell, in bulk, whether a list holds only flat objects, as is usual."""
     if set(map(type, items)) != {dict} or _is_by_time(items[0]):
         return False
     return not {list, dict} & set(map(type, chain.from_iterable(map(dict.values, items))))
 
 
 def _is_by_time(node: Any) -> bool:
+    """Tell whether an object has timestamps for keys."""
     if not isinstance(node, dict) or not node:
         return False
     key = next(iter(node))
@@ -142,7 +139,7 @@ def _is_by_time(node: Any) -> bool:
 
 
 def _records(node: Any, inherited: Record) -> Iterator[tuple[Record, Record]]:
-    """Each row, with the texts of the objects around it: they may name its unit, its day or its element."""
+    """Yield each row after the texts of the objects around it, which may name its unit, day or element."""
     if isinstance(node, list) and _are_plain_rows(node):
         yield from zip(repeat(inherited), node)
     elif isinstance(node, list):
@@ -156,30 +153,27 @@ def _records(node: Any, inherited: Record) -> Iterator[tuple[Record, Record]]:
             if isinstance(value, list) or _is_by_time(value):
                 yield from _records(value, inherited | {"date": stamp})
             else:
-                yield (
-                    inherited,
-                    {"time": stamp} | (flatten(value) if isinstance(value, dict) else {"value": value}),
-                )
+                cells = flatten(value) if isinstance(value, dict) else {"value": value}
+                yield inherited, {"time": stamp} | cells
     elif isinstance(node, dict):
         yield from _records_of_object(node, inherited)
 
 
 def _records_of_object(node: Record, inherited: Record) -> Iterator[tuple[Record, Record]]:
+    """Yield the rows of an object: of the series in it, of its parallel lists, or itself."""
     if not any(isinstance(value, list | dict) for value in node.values()):
         yield inherited, node
         return
     parts = dict(_parts(node, ""))
-    series = {
-        key: part for key, part in parts.items() if isinstance(part, list | dict) and not _is_plain_list(part)
-    }
+    nested = {key: part for key, part in parts.items() if isinstance(part, list | dict)}
+    series = {key: part for key, part in nested.items() if not _is_plain_list(part)}
     columns = {key: part for key, part in parts.items() if _is_plain_list(part) and part}
     texts = [(key, part) for key, part in parts.items() if isinstance(part, str)]
     around = dict([*inherited.items(), *texts][-_MOST_INHERITED:])
     if series:
         for key, part in series.items():
-            yield from _records(
-                part, around | {"series": key} if len(series) > 1 or "series" not in around else around
-            )
+            named = len(series) > 1 or "series" not in around
+            yield from _records(part, around | {"series": key} if named else around)
     elif len(columns) > 1:
         longest = max(map(len, columns.values()))
         full = {_with_unit(key, parts): column for key, column in columns.items() if len(column) == longest}
@@ -190,21 +184,18 @@ def _records_of_object(node: Record, inherited: Record) -> Iterator[tuple[Record
 
 
 def _with_unit(key: str, parts: Record) -> str:
-    """For {"units": {"flow": "L/s"}, "hourly": {"flow": [...]}}."""
+    """Return a list's key with its unit, for {"units": {"flow": "L/s"}, "hourly": {"flow": [...]}}."""
     group, _, name = key.rpartition(".")
     unit = parts.get(f"units.{name}") or parts.get(f"{group}_units.{name}")
     return f"{key} ({unit})" if isinstance(unit, str) else key
 
 
 def _parts(node: Record, prefix: str) -> Iterator[tuple[str, Any]]:
+    """Yield an object's parts by dotted path, down to plain values, lists and objects keyed by time."""
     for key, value in node.items():
         path = (prefix + key)[-LONGEST_CELL:]
-        if isinstance(value, dict) and list(islice(value, 3)) == [
-            "0",
-            "1",
-            "2",
-        ]:  # a column, as pandas writes it
-            yield path, list(value.values())
+        if isinstance(value, dict) and list(islice(value, 3)) == ["0", "1", "2"]:
+            yield path, list(value.values())  # a column, as pandas writes it
         elif isinstance(value, dict) and not _is_by_time(value):
             yield from _parts(value, f"{path}.")
         else:

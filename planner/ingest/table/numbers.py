@@ -1,15 +1,16 @@
-"""A column of numbers, with either decimal mark, thousands marks, signs and units."""
+"""Reads a column of numbers, with either decimal mark, thousands marks, signs and units."""
 
 import math
 import re
 import unicodedata
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from planner.ingest.vocabulary import MISSING, as_known, fold
+from planner.ingest.names import as_known, fold
+from planner.ingest.vocabulary import MISSING
 
 _LONGEST_NUMBER = 60
 _SAMPLE_CHARACTERS = 200_000
@@ -27,19 +28,18 @@ _OTHER_DECIMAL = re.compile(r"0?,\d+|\d+,(?:\d{1,2}|\d{4,})")
 
 
 class AmbiguousNumberError(ValueError):
-    def __init__(self, row: int) -> None:
-        super().__init__(row)
-        self.row = row
+    """A number's mark may stand for decimals or for thousands. The argument is its row."""
 
 
-@dataclass(frozen=True, slots=True)
-class Numbers:
+class Numbers(NamedTuple):
+    """Numbers are the values of a column, and the units written in its cells."""
+
     values: NDArray[np.float64]  # NaN for an empty cell, infinity for one that is no finite number
     units: dict[int, str]  # what stands beside the number, by row
 
 
 def read_numbers(text: str, decimal: str = ".") -> Numbers:
-    """`text` has one cell a line."""
+    """Return the numbers of a text that has one cell a line."""
     cells = (text.translate(_SWAP_MARKS) if decimal == "," else text.replace("_", "?")).split("\n")
     try:
         return Numbers(np.array([float(cell or "nan") for cell in cells]), {})
@@ -50,7 +50,7 @@ def read_numbers(text: str, decimal: str = ".") -> Numbers:
 
 
 def parse_number(cell: str) -> tuple[float, str]:
-    """The value and the unit of a cell whose decimal mark is a point, unless it plainly is not."""
+    """Return the value and the unit of a cell whose decimal mark is a point, unless it plainly is not."""
     try:
         return float(cell.replace("_", "?")), ""
     except ValueError:
@@ -58,7 +58,7 @@ def parse_number(cell: str) -> tuple[float, str]:
 
 
 def decimal_mark(text: str, neighbours: str, separator: str) -> str:
-    """The mark that the column's cells prove, or else the neighbouring columns, or else the separator."""
+    """Return the mark that a column's cells prove, or else its neighbours, or else the separator."""
     sample = _sample(text)
     usual = "," if separator == ";" else "."
     for evidence in (sample, neighbours):
@@ -79,13 +79,9 @@ def decimal_mark(text: str, neighbours: str, separator: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _decorated(cell: str) -> tuple[float, str]:
-    text = (
-        unicodedata.normalize("NFKC", as_known(cell).translate(_PLAIN))
-        .strip()
-        .lstrip("='\"")
-        .rstrip("'\"")
-        .strip()
-    )
+    """Return the value and the unit of a cell that is more than a plain number, such as (1,234.5 €)."""
+    text = unicodedata.normalize("NFKC", as_known(cell).translate(_PLAIN))
+    text = text.strip().lstrip("='\"").rstrip("'\"").strip()
     if fold(text).replace(",", ".") in MISSING:
         return math.nan, ""
     if not (found := _CELL.fullmatch(text)):
@@ -103,21 +99,22 @@ def _decorated(cell: str) -> tuple[float, str]:
 
 
 def _sample(text: str) -> str:
+    """Return the first and the last lines of a long column."""
     if len(text) <= 2 * _SAMPLE_CHARACTERS:
         return text
-    return (
-        text[:_SAMPLE_CHARACTERS].rpartition("\n")[0] + "\n" + text[-_SAMPLE_CHARACTERS:].partition("\n")[2]
-    )
+    head, tail = text[:_SAMPLE_CHARACTERS], text[-_SAMPLE_CHARACTERS:]
+    return head.rpartition("\n")[0] + "\n" + tail.partition("\n")[2]
 
 
 def _ambiguous(text: str, mark: str) -> AmbiguousNumberError:
+    """Return the error for the first number in which the mark may mean either."""
     found = _doubt(mark).search(text)
     return AmbiguousNumberError(text.count("\n", 0, found.start() if found else 0))
 
 
 @lru_cache(maxsize=2)
 def _proof(mark: str) -> re.Pattern[str]:
-    """Numbers in which `mark` can only be the decimal one."""
+    """Return the pattern of numbers in which `mark` can only be the decimal one."""
     own, other = re.escape(mark), re.escape("." if mark == "," else ",")
     return re.compile(
         rf"(?<![\d.,])(?:(?:0|\d{{4,20}}|\d{{1,3}}(?:[{other}' \u00a0\u202f]\d{{3}}){{1,5}}){own}\d{{1,30}}"
@@ -127,5 +124,5 @@ def _proof(mark: str) -> re.Pattern[str]:
 
 @lru_cache(maxsize=2)
 def _doubt(mark: str) -> re.Pattern[str]:
-    """Numbers in which `mark` can be either."""
+    """Return the pattern of numbers in which `mark` may stand for decimals or for thousands."""
     return re.compile(rf"(?<![\d.,])[1-9]\d{{0,2}}{re.escape(mark)}\d{{3}}(?![\d.,])")

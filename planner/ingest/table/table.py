@@ -1,4 +1,4 @@
-"""A table with named columns, whichever format it came in."""
+"""A table with named columns, whichever format it came in, and the kinds of its cells."""
 
 import math
 import re
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planner.ingest import limits
+from planner.ingest.names import find, listed, quoted, words_of
 from planner.ingest.table.numbers import (
     AmbiguousNumberError,
     Numbers,
@@ -19,7 +20,6 @@ from planner.ingest.table.numbers import (
     read_numbers,
 )
 from planner.ingest.time.shapes import shape_of
-from planner.ingest.vocabulary import find, listed, quoted
 from planner.model.errors import InputError
 
 Row = tuple[int, Sequence[str]]  # its line, and its cells
@@ -31,6 +31,7 @@ _DOTNET_DATE = re.compile(r"/Date\((\d+)(?:[-+]\d{4})?\)/")
 
 
 def kind_of(cell: str) -> str:
+    """Return whether a cell is EMPTY, a NUMBER, a STAMP or a WORD."""
     return _kind_of(cell) if len(cell) <= LONGEST_CELL else WORD
 
 
@@ -45,7 +46,7 @@ def _kind_of(cell: str) -> str:
 
 
 def cell_text(value: object) -> str:
-    """A typed value of JSON or of a workbook, as a cell."""
+    """Return a typed value of JSON or of a workbook as the text of a cell."""
     if isinstance(value, float):
         text = str(int(value)) if value.is_integer() and abs(value) < 1e19 else repr(value)
         return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.2340 cannot be thousands
@@ -55,20 +56,20 @@ def cell_text(value: object) -> str:
     return found[1] if text.startswith("/Date(") and (found := _DOTNET_DATE.fullmatch(text)) else text
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, slots=True)
 class Table:
-    """Each column is one text with a cell a line: compact, and quick to scan."""
+    """A Table holds each column as one text with a cell a line, which is compact and quick to scan."""
 
     origin: str
     form: str  # how it was recognised, for people
     headers: tuple[str, ...]
     texts: tuple[str, ...]
     lines: NDArray[np.int64]
+    title: str = ""  # the lines above the header
+    overlong: frozenset[int] = frozenset()  # lines with more cells than the table has columns
     has_header: bool = True
-    title: str = ""
     separator: str = ","
     line_word: str = ""  # for formats without lines
-    overlong: frozenset[int] = frozenset()  # lines with more cells than the table has columns
     # Without a last line break: "cut" if the text stops within a row, "short" if its last number is
     # shorter than others, and "unsure" if nothing tells.
     open_end: str = ""
@@ -77,7 +78,36 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
+    @property
+    def columns(self) -> range:
+        return range(len(self.headers))
+
+    def describe(self) -> str:
+        """Return the line of `check` that says how the table was recognised."""
+        return f"{self.origin}: {self.form}, {len(self):,} rows"
+
+    def error(self, message: str, row: int | None = None) -> InputError:
+        """Return an error that names the file, and the line if a row is given."""
+        return InputError(f"{self.origin if row is None else self.place(row)}: {message}")
+
+    def name(self, *columns: int) -> str:
+        """Return the headers of some columns, quoted for a message."""
+        return listed([self.headers[column] for column in columns])
+
+    def words(self, column: int) -> frozenset[str]:
+        """Return the words of a column's header."""
+        return words_of(self.headers[column])
+
+    def titled(self, vocabulary: frozenset[str]) -> list[int]:
+        """Return the columns whose headers have one of these words."""
+        return [column for column in self.columns if self.words(column) & vocabulary]
+
+    def of_kind(self, kind: str) -> list[int]:
+        """Return the columns that hold mostly this kind of cell."""
+        return [column for column in self.columns if self.kind(column) == kind]
+
     def place(self, row: int) -> str:
+        """Return the file and the line of a row, for a message."""
         line = self.lines[row]
         return f"{self.origin}: {self.line_word} {line}" if self.line_word else f"{self.origin}:{line}"
 
@@ -85,40 +115,41 @@ class Table:
         return [cell.strip() for cell in self.texts[column].split("\n")]
 
     def sample(self, column: int) -> list[str]:
-        """Some filled cells from the start, the middle and the end."""
+        """Return some filled cells from the start, the middle and the end of a column."""
         if column not in self._samples:
             self._samples[column] = _sample(self.texts[column].strip())
         return self._samples[column]
 
     def kind(self, column: int) -> str:
+        """Return the commonest kind of a column's filled cells."""
         kinds = [kind for kind in map(kind_of, self.sample(column)) if kind != EMPTY]
         return max((STAMP, NUMBER, WORD), key=kinds.count) if kinds else EMPTY
 
     def column(self, name: str, key: str) -> int:
-        """The column that the site file's `key` names."""
+        """Return the one column that fits `name`, the value of the site file's `key`."""
         found = find(name, self.headers)
-        if len(found) == 1:
-            return found[0]
-        if found:
-            fitting = listed([self.headers[column] for column in found])
-            raise InputError(f"{self.origin}: {key}: {quoted(name)} fits several columns: {fitting}")
-        raise InputError(f"{self.origin}: {key}: no column {quoted(name)}; there are {listed(self.headers)}")
+        if len(found) > 1:
+            raise self.error(f"{key}: {quoted(name)} fits several columns: {self.name(*found)}")
+        if not found:
+            raise self.error(f"{key}: no column {quoted(name)}; there are {listed(self.headers)}")
+        return found[0]
 
     def numbers(self, column: int, decimal: str | None) -> Numbers:
+        """Return a column's numbers. Without `decimal`, the cells must prove their decimal mark."""
         text = self.texts[column]
         if decimal or not ("," in text or "." in text):
             return read_numbers(text, decimal or ".")
-        others = [other for other in range(len(self.headers))[:30] if other != column]
+        others = [other for other in self.columns[:30] if other != column]
         nearby = (cell for other in others for cell in self.sample(other)[:50] if kind_of(cell) == NUMBER)
         try:
             return read_numbers(text, decimal_mark(text, "\n".join(nearby), self.separator))
         except AmbiguousNumberError as doubt:
-            raise InputError(
-                f"{self.place(doubt.row)}: the mark in {quoted(self.cells(column)[doubt.row])} may stand for "
-                'decimals or for thousands; set decimal: "." or decimal: ","'
-            ) from None
+            row, remedy = doubt.args[0], 'set decimal: "." or decimal: ","'
+            cause = f"the mark in {quoted(self.cells(column)[row])} may stand for decimals or for thousands"
+            raise self.error(f"{cause}; {remedy}", row) from None
 
     def take(self, rows: Sequence[int]) -> "Table":
+        """Return a table of only these rows."""
         columns = (text.split("\n") for text in self.texts)
         texts = tuple("\n".join([cells[row] for row in rows]) for cells in columns)
         return replace(self, texts=texts, lines=self.lines[list(rows)])
@@ -131,12 +162,11 @@ def _sample(text: str) -> list[str]:
     return [cell.strip() for cell in cells or text[: 3 * size].split("\n") if cell.strip()]
 
 
-def gather(
-    origin: str, rows: Iterable[Row], width: int
-) -> tuple[tuple[str, ...], NDArray[np.int64], frozenset[int]]:
-    """The columns' texts, the lines, and the overlong lines. Works in chunks to keep memory low."""
+def table_of(origin: str, form: str, headers: Sequence[str], title: str, rows: Iterable[Row]) -> Table:
+    """Return the table of these rows, with a number for each empty header. Chunks keep the memory low."""
+    width = len(headers)
     limits.enforce(origin, width, limits.COLUMNS, "columns")
-    pieces: list[list[str]] = [[] for _ in range(width)]
+    pieces: list[list[str]] = [[] for _ in headers]
     lines: list[int] = []
     overlong: set[int] = set()
     stream, characters = iter(rows), 0
@@ -154,4 +184,6 @@ def gather(
         limits.enforce(origin, characters, limits.UNPACKED_BYTES, "characters")
     if not lines:
         raise InputError(f"{origin}: no rows of data")
-    return tuple("\n".join(piece) for piece in pieces), np.array(lines, np.int64), frozenset(overlong)
+    names = tuple(name or f"column {n}" for n, name in enumerate(headers, 1))
+    texts = tuple("\n".join(piece) for piece in pieces)
+    return Table(origin, form, names, texts, np.array(lines, np.int64), title, frozenset(overlong))

@@ -1,18 +1,25 @@
-"""Finds the columns that tell time, and joins them into stamps."""
+"""Finds the columns that tell time, and joins them into one stamp for each row."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
 
 import numpy as np
 
 from planner.ingest import vocabulary as words
+from planner.ingest.names import find, quoted, spellings, words_of
 from planner.ingest.sources import Source
-from planner.ingest.table import time_parts as context
 from planner.ingest.table.numbers import read_numbers
-from planner.ingest.table.period_numbers import clock_from_numbers
 from planner.ingest.table.table import NUMBER, STAMP, WORD, Table
-from planner.ingest.table.time_parts import agreed, completes, days_of, on_date, paired
+from planner.ingest.table.time_parts import (
+    clock_from_numbers,
+    date_from_parts,
+    refuse_unread_dates,
+    with_halves,
+    zone_columns,
+    zone_of_column,
+)
 from planner.ingest.time.stamps import (
     NONE,
     AmbiguousDateError,
@@ -21,28 +28,37 @@ from planner.ingest.time.stamps import (
     read_stamps,
     stamps_from_numbers,
 )
-from planner.ingest.time.zone_labels import zone_in_label, zone_in_title
-from planner.ingest.time.zones import zone_named
+from planner.ingest.time.zones import MOST_OFFSET, Seconds, to_utc, zone_in_label, zone_in_title, zone_named
 from planner.ingest.units import flow_unit, foreign_unit, price_unit
-from planner.ingest.vocabulary import find, quoted, spellings, words_of
-from planner.model.errors import InputError
 
 _EDGES = words.START | words.END
-_CLOCK_WORDS = words.HOUR | words.PERIOD | words.TIME
+_STAMP_WORDS = words.HOUR | words.PERIOD | words.TIME | words.DATE | _EDGES | {"startsat", "seconds", "utc"}
+# The headers of a column that counts hours or periods, the likeliest first.
+_COUNTER_WORDS = (
+    words.PERIOD - {"interval"},
+    words.HOUR,
+    words.PERIOD,
+    words.TIME - words.DAY - words.DATE,
+    _EDGES,
+)
+_COUNT = re.compile(r"(?:[^\W\d]{1,6} ?)?\d{1,6}(?:[.,]\d*| ?[ABab*])?")
+_ORDER_HINTS = {"dmy": r"dd?[-/.]mm?[-/.]y", "mdy": r"mm?[-/.]dd?[-/.]y", "ymd": r"\byy[-/.]mm[-/.]dd"}
 
 
 @dataclass(frozen=True, slots=True)
 class TimeFinder:
+    """A TimeFinder finds the time of each row of a table, in whichever columns hold it."""
+
     table: Table
     source: Source
     site_zone: str
     stamps_key: str | None = None
-    names: tuple[str, ...] = ()  # of the elements, which may well be H1 or West End
+    names: Sequence[str] = ()  # of the elements, which may well be H1 or West End
 
-    def find(self) -> tuple[Times | None, set[int]]:
-        """The rows' times, and all columns that tell time and so hold no values."""
-        zones = [n for n in context.zone_columns(self.table) if not self._is_an_elements(n)]
-        columns = [column for column in range(len(self.table.headers)) if column not in zones]
+    def find(self) -> tuple[Times | None, list[int]]:
+        """Return the rows' times, if any, and the columns that are left to hold values."""
+        zones = [n for n in zone_columns(self.table) if not self._belongs_to_element(n)]
+        columns = [column for column in self.table.columns if column not in zones]
         found = [times for column in columns if (times := self._read(column))]
         found += self._date_from_parts()
         used = {column for times in found for column in times.columns} | set(self._counters())
@@ -51,37 +67,33 @@ class TimeFinder:
         else:
             found = self._without_bookkeeping(found)
         if (times := self._joined(found)) is None:
-            return None, used
+            return None, [n for n in self.table.columns if n not in used]
         if not times.has_date:
             chosen = {self.table.column(name, "where") for name in self.source.where}
-            context.refuse_unread_dates(
-                self.table, [n for n in columns if n not in {*times.columns, *chosen}]
-            )
-        times = replace(times, starts=context.with_halves(self.table, times.starts))
-        return self._in_zone(times, zones[0]) if zones else times, {*used, *times.columns, *zones}
+            refuse_unread_dates(self.table, [n for n in columns if n not in {*times.columns, *chosen}])
+        times = replace(times, starts=with_halves(self.table, times.starts))
+        free = [n for n in columns if n not in used and n not in times.columns]
+        return self._in_zone(times, zones[0]) if zones else times, free
 
     def _in_zone(self, times: Times, column: int) -> Times:
-        """A column of zones speaks for stamps whose cells and header name none."""
+        """Return the times in the zone that a column names, unless they state their own."""
         if times.zone_stated:
             return times
-        zone = context.zone_of_column(self.table, column, self.source.timezone, self.site_zone)
+        zone = zone_of_column(self.table, column, self.source.timezone, self.site_zone)
         if isinstance(zone, str):
-            if zone == "UTC" and "local" in words_of(self.table.headers[times.columns[-1]]):
+            if zone == "UTC" and "local" in self.table.words(times.columns[-1]):
                 return times
             return replace(times, timezone=zone, zone_stated=True)
-        return replace(
-            times, starts=replace(times.starts, offset=zone), ends=replace(times.ends, offset=zone)
-        )
+        starts, ends = replace(times.starts, offset=zone), replace(times.ends, offset=zone)
+        return replace(times, starts=starts, ends=ends)
 
-    def _is_an_elements(self, column: int) -> bool:
-        cells = set(self.table.sample(column))
-        return self._names_a_value(self.table.headers[column]) or bool(cells & set(self._tags))
-
-    @property
-    def _tags(self) -> list[str]:
-        return [self.source.columns.get(name, name) for name in self.names]
+    def _belongs_to_element(self, column: int) -> bool:
+        """Tell whether a column holds an element's values or tags, though they look like zones."""
+        tags = set(map(self.source.tag, self.names))
+        return self._names_a_value(self.table.headers[column]) or bool(tags & set(self.table.sample(column)))
 
     def _read(self, column: int, *, forced: bool = False) -> Times | None:
+        """Return a column's stamps, if it holds any. `forced` is for the one that the site file names."""
         header, kind = self.table.headers[column], self.table.kind(column)
         timezone, stated = self._zone(header)
         if kind == STAMP or (forced and kind == WORD):
@@ -99,165 +111,213 @@ class TimeFinder:
         return times if times.has_date or times.has_clock else None
 
     def _may_be_numeric_stamp(self, column: int) -> bool:
+        """Tell whether a column of numbers has the header or the place of stamps."""
         header = self.table.headers[column]
-        if words_of(header) & (_CLOCK_WORDS | _EDGES | {"startsat", "seconds", "utc", *words.DATE}):
+        if words_of(header) & _STAMP_WORDS:
             return not self._names_a_value(header)
-        return column == 0 and not any(
-            self.table.kind(n) == STAMP for n in range(len(self.table.headers))[:20]
-        )
+        return column == 0 and not any(self.table.kind(n) == STAMP for n in self.table.columns[:20])
 
     def _stamps(self, column: int, zone: tzinfo) -> tuple[Stamps, Stamps]:
-        header = self.table.headers[column].lower()
-        hints = (("dmy", r"dd?[-/.]mm?[-/.]y"), ("mdy", r"mm?[-/.]dd?[-/.]y"), ("ymd", r"\byy[-/.]mm[-/.]dd"))
-        hinted = next((name for name, hint in hints if re.search(hint, header)), None)
-        order: str | None = self.source.date_order or hinted
-        if all(re.fullmatch(r"\d\d?\.[0-5][05]\.00", cell) for cell in self.table.sample(column)):
-            return read_stamps(self.table.texts[column].replace(".", ":"), order, zone)  # a Nordic clock
+        """Return a column's starts and ends. The key, the header or the other dates settle the date order."""
+        table, text = self.table, self.table.texts[column]
+        hinted = (
+            name for name, hint in _ORDER_HINTS.items() if re.search(hint, table.headers[column].lower())
+        )
+        if all(re.fullmatch(r"\d\d?\.[0-5][05]\.00", cell) for cell in table.sample(column)):
+            text = text.replace(".", ":")  # a Nordic clock
         try:
-            return read_stamps(self.table.texts[column], order, zone)
+            return read_stamps(text, self.source.date_order or next(hinted, None), zone)
         except AmbiguousDateError as doubt:
-            if order := self._order_of_other_columns(zone):
-                return read_stamps(self.table.texts[column], order, zone)
-            if words_of(self.table.headers[column]) & words.BOOKKEEPING:
-                return Stamps.blank(len(self.table)), Stamps.blank(len(self.table))
-            raise InputError(
-                f"{self.table.place(doubt.row)}: {quoted(self.table.cells(column)[doubt.row])} may have "
-                "the day or the month first; set date_order: dmy or date_order: mdy"
-            ) from None
-
-    def _order_of_other_columns(self, zone: tzinfo) -> str | None:
-        columns = [n for n in range(len(self.table.headers)) if self.table.kind(n) == STAMP]
-        text = "\n".join(self.table.texts[n] for n in columns[:4])
-        day_first, month_first = (read_stamps(text, order, zone)[0].dated.sum() for order in ("dmy", "mdy"))
-        return None if day_first == month_first else "dmy" if day_first > month_first else "mdy"
+            row = doubt.args[0]
+        dates = "\n".join(table.texts[n] for n in table.of_kind(STAMP)[:4])
+        day_first, month_first = (read_stamps(dates, order, zone)[0].dated.sum() for order in ("dmy", "mdy"))
+        if day_first != month_first:
+            return read_stamps(text, "dmy" if day_first > month_first else "mdy", zone)
+        if table.words(column) & words.BOOKKEEPING:
+            return Stamps.blank(len(table)), Stamps.blank(len(table))
+        cause = f"{quoted(table.cells(column)[row])} may have the day or the month first"
+        raise table.error(f"{cause}; set date_order: dmy or date_order: mdy", row)
 
     def _zone(self, header: str) -> tuple[str, bool]:
+        """Return the zone of a column's stamps, and whether its header or the title states it."""
         zones = self.source.timezone, self.site_zone
         stated = zone_in_label(header, *zones) or zone_in_title(self.table.title, *zones)
         return stated or self.source.timezone or self.site_zone, bool(stated)
 
     def _titled(self, vocabulary: frozenset[str]) -> list[int]:
-        headers = self.table.headers
-        return [
-            column
-            for column, header in enumerate(headers)
-            if words_of(header) & vocabulary and not self._names_a_value(header)
-        ]
+        """Return the columns whose headers have one of these words and name no value."""
+        return [n for n in self.table.titled(vocabulary) if not self._names_a_value(self.table.headers[n])]
 
     def _names_a_value(self, header: str) -> bool:
+        """Tell whether a header names a price, a quantity with a unit, or an element."""
         said = words_of(header)
         is_price = said & words.PRICE or price_unit(header).money or price_unit(header).kwh
         if is_price or flow_unit(header) or foreign_unit(header) or header == self.source.column:
             return True
-        tags = (
-            tag
-            for name in self._tags
-            for tag in (name, *spellings(name)[1:])
-            if words_of(tag) <= said and not (said - words_of(tag)) & words.TIME
+        looks = (look for tag in map(self.source.tag, self.names) for look in (tag, *spellings(tag)[1:]))
+        fitting = (
+            look for look in looks if words_of(look) <= said and not (said - words_of(look)) & words.TIME
         )
-        return any(words_of(tag) and find(tag, [header], part=False) for tag in tags)
+        return any(words_of(look) and find(look, [header], part=False) for look in fitting)
 
     def _date_from_parts(self) -> list[Times]:
+        """Return the dates that columns of year, month and day spell, if there are such."""
         titled = [self._titled(vocabulary) for vocabulary in (words.YEAR, words.MONTH, words.DAY)]
-        if not (found := context.date_from_parts(self.table, titled)):
+        if not (found := date_from_parts(self.table, titled)):
             return []
         stamps = replace(Stamps.blank(len(self.table)), day=found[1])
         timezone, stated = self._zone("")
         return [Times(found[0], stamps, Stamps.blank(len(self.table)), timezone, zone_stated=stated)]
 
     def _counters(self) -> list[int]:
-        """Columns of hours, periods or minutes as plain numbers; the likeliest first."""
-        vocabularies = (
-            words.PERIOD - {"interval"},
-            words.HOUR,
-            words.PERIOD,
-            words.TIME - words.DAY - words.DATE,
-            _EDGES,
-        )
-        titled = dict.fromkeys(column for vocabulary in vocabularies for column in self._titled(vocabulary))
+        """Return the columns of hours, periods or minutes as plain numbers, the likeliest first."""
+        titled = dict.fromkeys(column for said in _COUNTER_WORDS for column in self._titled(said))
         return [column for column in titled if self._counts(column)] + self._minutes()
 
     def _minutes(self) -> list[int]:
-        """Neither a minimum beside a maximum, nor a duration."""
+        """Return the columns of minutes: neither a minimum beside a maximum, nor a duration."""
         if any("max" in words_of(header) for header in self.table.headers):
             return self._titled(words.MINUTE - {"min"})
         return [n for n in self._titled(words.MINUTE) if set(self.table.sample(n)) != {"60"}]
 
     def _counts(self, column: int) -> bool:
+        """Tell whether most cells of a column are counts, and not all the same one."""
         cells = self.table.sample(column)
-        counts = [
-            bool(re.fullmatch(r"(?:[^\W\d]{1,6} ?)?\d{1,6}(?:[.,]\d*| ?[ABab*])?", cell)) for cell in cells
-        ]
-        return sum(counts) > len(cells) / 2 and (len(set(cells)) > 1 or len(self.table) < 4)
+        counts = [cell for cell in cells if _COUNT.fullmatch(cell)]
+        return len(counts) > len(cells) / 2 and (len(set(cells)) > 1 or len(self.table) < 4)
 
     def _named(self, found: list[Times], column: int) -> list[Times]:
-        """The named column, with whatever completes it: a date, a time of day, or the ends."""
-        named = next((times for times in found if column in times.columns), None) or self._read(
-            column, forced=True
-        )
-        if named is None:
+        """Return the named column, with whatever completes it: a date, a time of day, or the ends."""
+        named = next((times for times in found if column in times.columns), None)
+        if not (named := named or self._read(column, forced=True)):
             dates = [times for times in found if times.has_date and not times.has_clock]
             return [self._with_counter(dates[0] if dates else None, column)]
         others = [times for times in self._without_bookkeeping(found) if times.columns != named.columns]
         if named.has_date and named.has_clock:
             ends = [times for times in others if times.marks_end and not named.marks_end]
             return [named, *(times for times in ends if times.timezone == named.timezone)]
-        return [named, *(times for times in others if completes(named, times))]
+        halves = [times for times in others if not (times.has_date and times.has_clock)]
+        return [
+            named,
+            *(
+                half
+                for half in halves
+                if half.has_date != named.has_date or (half.marks_end and not named.marks_end)
+            ),
+        ]
 
     def _without_bookkeeping(self, found: list[Times]) -> list[Times]:
-        """Drops columns such as "updated at", which say nothing of the values' time."""
+        """Drop columns such as "updated at", which say nothing of the values' time."""
 
         def is_bookkeeping(times: Times) -> bool:
             constant = len(self.table) > 2 and times.has_clock and np.ptp(times.starts.wall) == 0
-            return constant or bool(words_of(self.table.headers[times.columns[0]]) & words.BOOKKEEPING)
+            return constant or bool(self.table.words(times.columns[0]) & words.BOOKKEEPING)
 
         kept = [times for times in found if not is_bookkeeping(times)]
         return kept if kept or self._counters() else found
 
     def _joined(self, found: list[Times]) -> Times | None:
-        if full := [times for times in found if times.has_date and times.has_clock]:
-            clock_ends = [times for times in found if times.marks_end and not times.has_date]
-            return paired(self.table, full + clock_ends[: len(full) == 1 and not full[0].marks_end])
+        """Return one stamp for each row: from whole stamps, or from a date and a clock or a counter."""
+        table = self.table
         dates = [times for times in found if times.has_date]
-        if clocks := [times for times in found if not times.has_date]:
-            if not dates:
-                return paired(self.table, clocks)
-            first = agreed(self.table, [date for date in dates if not date.marks_end] or dates)
-            last = next((date for date in dates if date.marks_end), None)
-            joined = [
-                on_date(self.table, last if clock.marks_end and last else first, clock) for clock in clocks
-            ]
-            return paired(self.table, joined) if len(clocks) > 1 else joined[0]
-        counters = [
-            column for column in self._counters() if not any(column in date.columns for date in dates)
-        ]
-        counters = [column for column in counters if column not in self._minutes()]
-        counters = counters or self._untitled_counter(dates)
-        if counters:
-            return self._with_counter(agreed(self.table, dates) if dates else None, counters[0])
-        return paired(self.table, dates) if dates else None
-
-    def _untitled_counter(self, dates: list[Times]) -> list[int]:
-        """Without a header, the first column of numbers counts hours if it goes through all of them."""
+        clocks = [times for times in found if not times.has_date]
+        if full := [times for times in dates if times.has_clock]:
+            if len(full) == 1 and not full[0].marks_end:
+                full += [clock for clock in clocks if clock.marks_end][:1]
+            return _paired(table, full)
+        if clocks and dates:
+            first = _agreed(table, [date for date in dates if not date.marks_end] or dates)
+            last = next((date for date in dates if date.marks_end), first)
+            clocks = [_on_date(table, last if clock.marks_end else first, clock) for clock in clocks]
+        if clocks:
+            return _paired(table, clocks)
         taken = {column for date in dates for column in date.columns}
-        free = [n for n in range(len(self.table.headers)) if n not in taken and self.table.kind(n) == NUMBER]
-        if len(free) < 2 or (self.table.has_header and not self.table.headers[free[0]].startswith("column ")):
+        counters = [n for n in self._counters() if n not in taken and n not in self._minutes()]
+        if counters := counters or self._untitled_counter(taken):
+            return self._with_counter(_agreed(table, dates) if dates else None, counters[0])
+        return _paired(table, dates) if dates else None
+
+    def _untitled_counter(self, date_columns: set[int]) -> list[int]:
+        """Return the first column of numbers, if it has no header and goes through the hours of a day."""
+        table = self.table
+        free = [n for n in table.of_kind(NUMBER) if n not in date_columns]
+        if len(free) < 2 or not table.headers[free[0]].startswith("column "):
             return []
-        hours = set(self.table.cells(free[0]))
+        hours = set(table.cells(free[0]))
         whole_day = {str(hour) for hour in range(10, 24)} <= hours and len(hours) <= 100
-        return free[:1] if whole_day and (dates or not self.table.has_header) else []
+        return free[:1] if whole_day and (date_columns or not table.has_header) else []
 
     def _with_counter(self, date: Times | None, column: int) -> Times:
-        header = self.table.headers[column]
-        timezone, stated = self._zone(header)
+        """Return the times of a column of plain numbers, on the dates of another if there is one."""
+        table = self.table
+        timezone, stated = self._zone(table.headers[column])
         if date and not stated:
             timezone, stated = date.timezone, date.zone_stated
-        days = days_of(self.table, date) if date else np.full(len(self.table), NONE)
+        days = _days_of(table, date) if date else np.full(len(table), NONE)
         minutes = [n for n in self._minutes() if n != column][:1]
-        starts, ends = clock_from_numbers(
-            self.table, column, minutes, days, zone_named(timezone), self.stamps_key
-        )
-        marks_end = bool(words_of(header) & words.END)
-        return Times(
-            (*(date.columns if date else ()), column, *minutes), starts, ends, timezone, marks_end, stated
-        )
+        starts, ends = clock_from_numbers(table, column, minutes, days, zone_named(timezone), self.stamps_key)
+        columns = (*(date.columns if date else ()), column, *minutes)
+        return Times(columns, starts, ends, timezone, bool(table.words(column) & words.END), stated)
+
+
+def _days_of(table: Table, date: Times) -> Seconds:
+    """Return each row's date. Merged cells leave it in each day's first row only, so it is filled down."""
+    days, known = date.starts.day, date.starts.dated
+    if len(np.unique(days[known])) < known.sum() or known.all():
+        return days
+    written = np.array([bool(cell) for cell in table.cells(date.columns[-1])])
+    return days[np.maximum.accumulate(np.where(written, np.arange(len(days)), 0))]
+
+
+def _on_date(table: Table, date: Times, clock: Times) -> Times:
+    """Return a column of clock times with the dates of another."""
+    days, zoned = _days_of(table, date), clock if clock.zone_stated else date
+    starts = replace(clock.starts, day=np.where(clock.starts.timed, days, NONE))
+    starts.second[days == NONE] = NONE
+    return Times(
+        date.columns + clock.columns, starts, clock.ends, zoned.timezone, clock.marks_end, zoned.zone_stated
+    )
+
+
+def _paired(table: Table, found: list[Times]) -> Times:
+    """Return the starts among several columns of stamps, with the ends if another column has them."""
+    if len(found) == 2 and not table.has_header:
+        found = [found[0], replace(found[1], marks_end=True)]
+    starts = [times for times in found if not times.marks_end]
+    ends = [times for times in found if times.marks_end]
+    start = _agreed(table, starts or ends)
+    if not starts or not ends:
+        return start
+    end = next((end for end in ends if end.zone_stated == start.zone_stated), ends[0])
+    if end.timezone != start.timezone and end.zone_stated:
+        return start
+    return replace(start, columns=tuple(dict.fromkeys(start.columns + end.columns)), ends=end.starts)
+
+
+def _agreed(table: Table, found: list[Times]) -> Times:
+    """Return one of several columns of stamps, if they say the same.
+
+    A stated zone outranks an assumed one.
+    """
+    best = max(found, key=lambda times: (times.zone_stated, times.starts.dated.sum()))
+    for other in found:
+        if other is not best and not _agree(best, other):
+            names = table.name(*(times.columns[-1] for times in found))
+            raise table.error(f"the stamps in {names} disagree; set time_column to one")
+    return best
+
+
+def _agree(best: Times, other: Times) -> bool:
+    """Tell whether two columns of stamps stand for the same instants."""
+    both = best.starts.known & other.starts.known
+    ours, theirs = (_instants(times.take(both)) for times in (best, other))
+    if best.zone_stated and not other.zone_stated:  # the same instants on some local clock
+        shifts = np.unique(other.starts.wall[both] - ours)
+        return len(shifts) <= 2 and bool(((shifts % 900 == 0) & (abs(shifts) <= MOST_OFFSET)).all())
+    return bool((ours != theirs).sum() <= len(ours) // 20)  # they may differ in a repeated hour
+
+
+def _instants(times: Times) -> np.ndarray:
+    stamps = times.starts
+    local = to_utc(zone_named(times.timezone), stamps.wall)[0] if times.has_date else stamps.wall
+    return np.where(stamps.offset != NONE, stamps.wall - stamps.offset, local)

@@ -2,147 +2,142 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from planner.ingest import vocabulary as words
+from planner.ingest.names import find, fold, is_same_name, listed, outranks, quoted, words_of
 from planner.ingest.sources import Source
 from planner.ingest.table.table import EMPTY, NUMBER, WORD, Table
 from planner.ingest.time.zones import Seconds
 from planner.ingest.units import flow_unit, foreign_unit, price_unit
-from planner.ingest.vocabulary import find, is_same_name, listed, outranks, quoted, words_of
+from planner.ingest.vocabulary import word_set
 from planner.model.errors import InputError
 
-_VALUE = frozenset({"value", "values", "val", "v", "wert", "valeur", "valor", "valore", "ertek", "wartosc"})
-_QUANTITY = frozenset({"demand", "flow", "forecast", "consumption", "level", "volume", "state", "available"})
+_VALUE = word_set("value values val v wert valeur valor valore ertek wartosc")
+_QUANTITY = _VALUE | word_set("demand flow forecast consumption level volume state available")
 _MOST_TAGS = 20_000
 
 
-@dataclass(frozen=True, slots=True)
-class Pick:
-    """One element's column; in a long table, also its rows and the tag that marks them."""
+class Pick(NamedTuple):
+    """A Pick is one element's column; in a long table, also its rows and the tag that marks them."""
 
     column: int
-    rows: Seconds | None = None
+    rows: Seconds  # all of them, unless there is a tag
     tag: str = ""
-    by_position: bool = False
+    by_position: bool = False  # nothing but the order of the columns told whose it is
+
+    def describe(self, table: Table) -> str:
+        """Return where the values are, for `check`."""
+        return f"column {table.name(self.column)}" + (f", rows of {quoted(self.tag)}" if self.tag else "")
 
 
 @dataclass(frozen=True, slots=True)
 class ValueFinder:
+    """A ValueFinder finds each element's values in a table.
+
+    A wide table has a column for each element. A long one has a column of tags, and one of values.
+    """
+
     table: Table
     source: Source
-    time_columns: set[int]
+    free: list[int]  # the columns that do not tell time
     foreign: frozenset[str] = frozenset()  # words of other quantities, which lose among several matches
 
     def price(self, currency: str) -> Pick:
+        """Return where the prices are. Of several columns, one in the site's currency wins."""
+        table = self.table
         if name := self.source.column or self.source.value_path or self.source.columns.get("price"):
-            if not find(name, self.table.headers) and (
-                long := self._long({"price": name}, named_column=False)
-            ):
+            named = find(name, table.headers)
+            if not named and (long := self._long({"price": name}, named_column=False)):
                 return long["price"]
-            fitting = self._affordable(find(name, self.table.headers), currency)
-            fitting = [column for column in fitting if column not in self.time_columns]
-            return Pick(fitting[0] if len(fitting) == 1 else self.table.column(name, "column"))
-        columns = self._affordable(self._numeric(), currency)
-        priced = [column for column in self._numeric() if _is_price(self.table.headers[column])]
-        columns = self._affordable(priced, currency) or columns
-        pick = Pick(self._only(columns, "the price"))
-        if flow_unit(header := self.table.headers[pick.column]) and not _is_price(header):
-            raise InputError(f"{self.table.origin}: column {quoted(header)} holds flows, not prices")
-        return pick
+            fitting = [n for n in self._in_currency(named, currency) if n in self.free]
+            return self._whole(fitting[0] if len(fitting) == 1 else table.column(name, "column"))
+        priced = [n for n in self._numeric() if _is_price(table.headers[n])]
+        column = self._only(self._in_currency(priced or self._numeric(), currency), "the price")
+        if flow_unit(table.headers[column]) and column not in priced:
+            raise table.error(f"column {table.name(column)} holds flows, not prices")
+        return self._whole(column)
 
-    def elements(self, names: Sequence[str], *, alone: bool) -> dict[str, Pick]:
-        """Those of `names` that are there. If `alone`, the only element takes a column of any name."""
-        tags = {name: self.source.columns.get(name, name) for name in names}
-        picks = self._wide(tags)
+    def elements(self, names: Sequence[str]) -> dict[str, Pick]:
+        """Return where the values of those `names` are that the table has. A lone one takes any column."""
+        source, tags = self.source, {name: self.source.tag(name) for name in names}
+        found = self._assign(tags, [self.table.headers[column] for column in self.free], self.free)
+        picks = {name: self._whole(self.free[place]) for name, place in found.items()}
         if len(picks) < len(tags) and len(long := self._long(tags)) > len(picks):
-            picks = long
+            return long
         if picks:
             return picks
-        if (
-            alone
-            and len(names) == 1
-            and (names[0] not in self.source.columns or "{name}" in (self.source.mqtt or ""))
-        ):
-            return {names[0]: Pick(self._value_column(f"{names[0]}'s values"))}
+        if len(names) == 1 and (names[0] not in source.columns or "{name}" in (source.mqtt or "")):
+            return {names[0]: self._whole(self._value_column(f"{names[0]}'s values"))}
         numeric = self._numeric()
-        if not self.table.has_header and not self.source.columns and len(numeric) == len(names):
-            return {name: Pick(column, by_position=True) for name, column in zip(names, numeric, strict=True)}
-        return {}
+        if self.table.has_header or source.columns or len(numeric) != len(names):
+            return {}
+        return {name: self._whole(n, by_position=True) for name, n in zip(names, numeric, strict=True)}
 
-    def absence(self, names: Sequence[str]) -> str:
-        sought = listed([self.source.columns.get(name, name) for name in names])
-        return (
-            f"{self.table.origin}: no column or tag for {sought}; there are {listed(self.table.headers)}. "
+    def absence(self, names: Sequence[str]) -> InputError:
+        """Return the error for elements that the table lacks."""
+        sought = listed([self.source.tag(name) for name in names])
+        return self.table.error(
+            f"no column or tag for {sought}; there are {listed(self.table.headers)}. "
             f'Say which is whose, as in columns: {{{names[0]}: "..."}}'
         )
 
-    def _wide(self, tags: dict[str, str]) -> dict[str, Pick]:
-        free = [column for column in range(len(self.table.headers)) if column not in self.time_columns]
-        found = self._assign(tags, [self.table.headers[column] for column in free], free)
-        return {name: Pick(free[place]) for name, place in found.items()}
+    def _whole(self, column: int, *, by_position: bool = False) -> Pick:
+        return Pick(column, np.arange(len(self.table)), by_position=by_position)
 
     def _long(self, tags: dict[str, str], *, named_column: bool = True) -> dict[str, Pick]:
-        best: tuple[dict[str, int], int, list[str]] = ({}, 0, [])
-        for column in range(len(self.table.headers)):
-            numbered = all(tag.isdigit() for tag in tags.values())
-            if column in self.time_columns or not (numbered or self.table.kind(column) == WORD):
-                continue
-            labels = list(dict.fromkeys(self.table.cells(column)))[:_MOST_TAGS]
-            if len(found := self._assign(tags, labels, None)) > len(best[0]):
-                best = found, column, labels
-        found, key, labels = best
-        if not found:
+        """Return each element's rows in a long table, by the column that holds the most of their tags."""
+        best: dict[str, int] = {}
+        for n in self.free:
+            if self.table.kind(n) == WORD or all(tag.isdigit() for tag in tags.values()):
+                cells = list(dict.fromkeys(self.table.cells(n)))[:_MOST_TAGS]
+                if len(found := self._assign(tags, cells, None)) > len(best):
+                    best, key, labels = found, n, cells
+        if not best:
             return {}
-        finder = replace(self, time_columns=self.time_columns | {key})
+        rest = replace(self, free=[n for n in self.free if n != key])
         column = (
-            finder._value_column("the values")
-            if named_column
-            else finder._only(finder._numeric(), "the price")
+            rest._value_column("the values") if named_column else rest._only(rest._numeric(), "the price")
         )
         index = {label: place for place, label in enumerate(labels)}
         places = np.array([index.get(cell, -1) for cell in self.table.cells(key)])
-        twins = {
-            name: [
-                n
-                for n, label in enumerate(labels)
-                if is_same_name(labels[place], label) and n not in set(found.values()) - {place}
+        picks = {}
+        for name, place in best.items():
+            others = set(best.values()) - {place}
+            alike = [
+                n for label, n in index.items() if is_same_name(labels[place], label) and n not in others
             ]
-            for name, place in found.items()
-        }
-        return {
-            name: Pick(column, np.flatnonzero(np.isin(places, twins[name])), labels[found[name]])
-            for name in found
-        }
+            picks[name] = Pick(column, np.flatnonzero(np.isin(places, alike)), labels[place])
+        return picks
 
     def _assign(
         self, tags: dict[str, str], labels: Sequence[str], columns: Sequence[int] | None
     ) -> dict[str, int]:
-        """The label of each element. "North" does not take the one that is plainly "North 2"."""
+        """Return the place of each element's label. "North" does not take the one that is plainly "North 2".
+
+        `columns` are those of the labels, if the labels are headers.
+        """
         found = {name: find(tag, labels, part=name in self.source.columns) for name, tag in tags.items()}
         assigned = {}
-        for name, places in found.items():
-            places = [
-                place
-                for place in places
-                if not any(
-                    place in found[other] and outranks(rival, tags[name], labels[place])
-                    for other, rival in tags.items()
-                )
-            ]
-            places = self._likeliest(tags[name], {place: labels[place] for place in places}, columns)
-            if len(places) > 1:
-                raise InputError(
-                    f"{self.table.origin}: {quoted(tags[name])} fits several: "
-                    f"{listed([labels[n] for n in places])}; name one in columns: {{{name}: ...}}"
+        for name, tag in tags.items():
+            own = {
+                n: labels[n]
+                for n in found[name]
+                if not any(n in found[other] and outranks(tags[other], tag, labels[n]) for other in tags)
+            }
+            if len(places := self._likeliest(tag, own, columns)) > 1:
+                fitting = listed([labels[n] for n in places])
+                raise self.table.error(
+                    f"{quoted(tag)} fits several: {fitting}; name one in columns: {{{name}: ...}}"
                 )
             if places:
                 assigned[name] = places[0]
         return assigned
 
     def _likeliest(self, tag: str, labels: dict[int, str], columns: Sequence[int] | None) -> list[int]:
-        """Of the labels that hold an element's tag, those that may be its wanted quantity."""
+        """Return those places of labels with an element's tag that may hold the wanted quantity."""
         more = {place: words_of(label) - words_of(tag) for place, label in labels.items()}
         places = [place for place in labels if not more[place] & words.OTHER_QUANTITY]
         if len(places) > 1 and columns is not None:
@@ -153,67 +148,61 @@ class ValueFinder:
         return places
 
     def _holds_values(self, column: int) -> bool:
-        return self.table.kind(column) == NUMBER and not words_of(self.table.headers[column]) & words.QUALITY
+        return self.table.kind(column) == NUMBER and not self.table.words(column) & words.QUALITY
 
     def _value_column(self, what: str) -> int:
+        """Return the one column of values, where no header names an element. `what` is for the message."""
+        table = self.table
         if name := self.source.column or self.source.value_path:
-            return self.table.column(name, "column")
-        headers = self.table.headers
-        free = [column for column in range(len(headers)) if column not in self.time_columns]
-        columns = [column for column in self._numeric() if not _is_price(headers[column])]
-        columns = [column for column in columns if not words_of(headers[column]) & words.OTHER_QUANTITY]
-        named = [
-            n for n in columns or free if words_of(headers[n]) & (_VALUE | _QUANTITY) or flow_unit(headers[n])
+            return table.column(name, "column")
+        columns = [
+            n
+            for n in self._numeric()
+            if not (_is_price(table.headers[n]) or table.words(n) & words.OTHER_QUANTITY)
         ]
+        named = [n for n in columns or self.free if table.words(n) & _QUANTITY or flow_unit(table.headers[n])]
         return self._only(named or columns, what)
 
     def _numeric(self) -> list[int]:
-        """Columns of numbers, less those that only number the rows or grade them."""
-        free = [column for column in range(len(self.table.headers)) if column not in self.time_columns]
-        kinds = {column: self.table.kind(column) for column in free}
-        columns = [column for column in free if kinds[column] == NUMBER]
-        columns = [column for column in columns if not self._is_bookkeeping(column)] or columns
+        """Return the columns of numbers, less those that only number the rows or grade them."""
+        table, free = self.table, self.free
+        columns = [n for n in free if table.kind(n) == NUMBER]
+        columns = [n for n in columns if not self._is_bookkeeping(n)] or columns
         # With no numbers anywhere, the likeliest column is read all the same, to say what is wrong with it.
-        priced = [column for column in free if _is_price(self.table.headers[column])]
-        if not any(column in priced for column in columns) and priced:
-            columns += [column for column in priced if kinds[column] == EMPTY or len(priced) == 1]
+        priced = [n for n in free if _is_price(table.headers[n])]
+        if not set(priced) & set(columns):
+            columns += [n for n in priced if table.kind(n) == EMPTY or len(priced) == 1]
         return columns or (free if len(free) == 1 else [])
 
     def _is_bookkeeping(self, column: int) -> bool:
-        header = self.table.headers[column]
-        said = words_of(header)
+        """Tell whether a column only numbers, grades or dates the rows."""
+        said = self.table.words(column)
         if said and said <= words.ROW_NUMBER | words.QUALITY | words.YEAR | words.MONTH | words.DAY:
             return True
         cells = self.table.sample(column)[:10]
         counting = cells in ([str(n + first) for n in range(len(cells))] for first in (0, 1))
         return column == 0 and counting and len(cells) > 2
 
-    def _affordable(self, columns: Sequence[int], currency: str) -> list[int]:
-        """Those in the site's currency, or in none."""
-        moneys = {column: price_unit(self.table.headers[column]).money for column in columns}
-        return [column for column, money in moneys.items() if not money or money.fits(currency)] or list(
-            columns
-        )
+    def _in_currency(self, columns: list[int], currency: str) -> list[int]:
+        """Return the columns that are in this currency or name none; failing that, all of them."""
+        moneys = {n: price_unit(self.table.headers[n]).money for n in columns}
+        return [n for n, money in moneys.items() if not money or money.fits(currency)] or columns
 
     def _only(self, columns: Sequence[int], what: str) -> int:
-        plain = [column for column in columns if words.fold(self.table.headers[column]) in _VALUE]
+        """Return the only candidate, or the only one that is called just "value", or raise InputError."""
+        table = self.table
+        plain = [n for n in columns if fold(table.headers[n]) in _VALUE]
         if len(columns) == 1 or len(plain) == 1:
             return (plain or columns)[0]
         if not columns:
-            raise InputError(
-                f"{self.table.origin}: no column of numbers for {what} among {listed(self.table.headers)}"
-            )
-        names = listed([self.table.headers[column] for column in columns])
-        raise InputError(
-            f"{self.table.origin}: several columns could hold {what}: {names}; set column to one"
-        )
+            raise table.error(f"no column of numbers for {what} among {listed(table.headers)}")
+        raise table.error(f"several columns could hold {what}: {table.name(*columns)}; set column to one")
 
 
 def _is_price(header: str) -> bool:
-    unit = price_unit(header)
-    if words_of(header) & (words.UNIT | words.CURRENCY | {"area", "zone"}) and not unit.money:
-        return bool({"unit", "price"} <= words_of(header) or {"unit", "rate"} <= words_of(header))
-    worded = words_of(header) & words.PRICE and not flow_unit(header) and "flow" not in words_of(header)
-    return bool(
-        (unit.money and not flow_unit(header) and not (unit.kwh is None and foreign_unit(header))) or worded
-    )
+    """Tell whether a header names a price, by its money or its words, and not just a price's unit or area."""
+    unit, said = price_unit(header), words_of(header)
+    if said & (words.UNIT | words.CURRENCY | {"area", "zone"}) and not unit.money:
+        return "unit" in said and bool(said & {"price", "rate"})
+    has_money = unit.money and (unit.kwh is not None or not foreign_unit(header))
+    return bool(has_money or (said & words.PRICE and "flow" not in said)) and not flow_unit(header)

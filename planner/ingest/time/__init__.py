@@ -1,1 +1,1 @@
-"""Finds the time that each row of a table stands for."""
+"""Reads timestamps, and turns them into instants and intervals in UTC."""

@@ -6,21 +6,16 @@ shapes, so each is parsed once and the digits are then read by position, in bulk
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
-from planner.ingest.vocabulary import as_known, is_weekday, month_number
+from planner.ingest.names import as_known, is_weekday, month_number
+from planner.ingest.time.zones import ZONE_HOURS
+from planner.ingest.vocabulary import word_set
 
 LONGEST_STAMP = 100
 TO_SHAPE = str.maketrans("123456789\u00a0\u202f\u2009\u2212\u2013\u2014\u2010\t", "000000000   ---- ")
-ZONE_HOURS = {
-    **dict.fromkeys(("Z", "UTC", "GMT", "WET"), 0.0),
-    **dict.fromkeys(("CET", "MEZ", "BST", "WEST"), 1.0),
-    **dict.fromkeys(("CEST", "MESZ", "EET", "SAST"), 2.0),
-    **{"EEST": 3, "MSK": 3, "AWST": 8, "JST": 9, "KST": 9, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11},
-    **{"NZST": 12, "NZDT": 13, "EDT": -4, "EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7},
-    **{"PST": -8, "IST": 5.5},
-}
+
 
 _WORD = r"[^\W\d_]{2,12}"
 _DATES = (
@@ -58,15 +53,12 @@ _STAMPS = (
 )
 _NUMBER = re.compile(r"(?!00?\.00?\.(?:00){1,2}\.?$|0000\.00?\.00?\.?$)[-+]?[0.,]+")  # but no dotted date
 _RANGE_MARK = re.compile(r" *(?:-|/|~|\bto\b|\bbis\b) *", re.IGNORECASE)
-_NUMBERS = (
-    *("year", "month", "day", "first", "middle"),
-    *("hour", "minute", "second", "tenths", "zone_hour", "zone_minute"),
-)
+# "first" and "middle" are a day and a month, in an order that the cell does not tell.
+_NUMBERS = word_set("year month day first middle hour minute second tenths zone_hour zone_minute")
 
 
-@dataclass(frozen=True, slots=True)
-class Layout:
-    """Where the numbers of one stamp stand in a cell, and what its words say."""
+class Layout(NamedTuple):
+    """A Layout says where the numbers of one stamp stand in a cell, and what its words are."""
 
     spans: Mapping[str, tuple[int, int]]
     words: Mapping[str, str]
@@ -81,26 +73,33 @@ class Layout:
 
     @property
     def stands_alone(self) -> bool:
-        """A bare 7 or 7.30 is a time only beside a date or in a range."""
+        """Tell whether this is a stamp by itself. A bare 7 or 7.30 is one only in a range."""
         return (
-            self.has_date or self.words.get("colon", ".") != "." or bool({"half", "word"} & set(self.words))
+            self.has_date
+            or self.words.get("colon", ".") != "."
+            or "half" in self.words
+            or "word" in self.words
         )
 
 
-@dataclass(frozen=True, slots=True)
-class Shape:
-    """`2026-01-15 00:00-05:00` has both readings: a stamp with an offset, and five hours."""
+class Shape(NamedTuple):
+    """A Shape holds the ways to read a cell: as one stamp, as an interval, or both.
+
+    `2026-01-15 00:00-05:00` may be a stamp with an offset, or five hours.
+    """
 
     single: Layout | None
     interval: tuple[Layout, Layout] | None
 
 
 def shape_of(cell: str) -> Shape | None:
+    """Return the ways to read a cell as time, or None if it is no stamp."""
     return parse_shape(as_known(cell).translate(TO_SHAPE)) if len(cell) <= LONGEST_STAMP else None
 
 
 @lru_cache(maxsize=4096)
 def parse_shape(shape: str) -> Shape | None:
+    """Return the ways to read a cell whose digits are replaced by 0, or None if it is no stamp."""
     start, end = len(shape) - len(shape.lstrip(" '\"=")), len(shape.rstrip(" '\""))
     if "0" not in shape or _NUMBER.fullmatch(shape[start:end]):
         return None
@@ -111,6 +110,7 @@ def parse_shape(shape: str) -> Shape | None:
 
 
 def _interval(shape: str, start: int, end: int) -> tuple[Layout, Layout] | None:
+    """Return the layouts of the two ends, if a range mark divides the text into two stamps."""
     for mark in _RANGE_MARK.finditer(shape, start, end):
         opening = _layout(shape, start, mark.start())
         closing = opening and _layout(shape, mark.end(), end)
@@ -122,6 +122,7 @@ def _interval(shape: str, start: int, end: int) -> tuple[Layout, Layout] | None:
 
 
 def _layout(shape: str, start: int, end: int) -> Layout | None:
+    """Return the layout of the first pattern that fits the text between `start` and `end`."""
     for pattern in _patterns():
         if not (found := pattern.fullmatch(shape, start, end)):
             continue
@@ -136,4 +137,5 @@ def _layout(shape: str, start: int, end: int) -> Layout | None:
 
 @lru_cache(maxsize=1)
 def _patterns() -> list[re.Pattern[str]]:
+    """Return the patterns of stamps, which are slow to compile and so wait for their first use."""
     return [re.compile(pattern, re.IGNORECASE) for pattern in _STAMPS]

@@ -1,31 +1,30 @@
-"""A column of dates, times or intervals, read as written: no zone is applied yet."""
+"""Reads a column of dates, times or intervals as written: no zone is applied yet."""
 
 from dataclasses import dataclass, replace
-from datetime import datetime, tzinfo
-from typing import Self
+from datetime import tzinfo
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from planner.ingest.time.shapes import LONGEST_STAMP, TO_SHAPE, ZONE_HOURS, Layout, Shape, parse_shape
-from planner.ingest.time.zones import DAY, Seconds
-from planner.ingest.vocabulary import as_known, month_number
+from planner.ingest.names import as_known, month_number
+from planner.ingest.time.shapes import LONGEST_STAMP, TO_SHAPE, Layout, Shape, parse_shape
+from planner.ingest.time.zones import DAY, HOUR, MOST_OFFSET, ZONE_HOURS, Mask, Seconds, abbreviated_offset
 
-NONE = -(2**40)
+NONE = -(2**40)  # stands for a part that a stamp lacks
 FIRST_YEAR, LAST_YEAR = 1971, 2199
 _MOST_SHAPES = 2000
-_EXCEL_EPOCH_DAYS = 25569
+_EXCEL_EPOCH_DAYS = 25569  # a spreadsheet's number for 1 January 1970
+_EXCEL_1990, _EXCEL_2100 = 32874, 73050
 
 
 class AmbiguousDateError(ValueError):
-    def __init__(self, row: int) -> None:
-        super().__init__(row)
-        self.row = row
+    """A date may have the day or the month first. The argument is its row."""
 
 
 @dataclass(frozen=True, slots=True)
 class Stamps:
-    """Each part is NONE in the rows that lack it."""
+    """Stamps hold the parts of each row's timestamp. A part is NONE in the rows that lack it."""
 
     day: Seconds  # days since 1970
     second: Seconds  # since midnight; 24:00 is 86400
@@ -34,27 +33,34 @@ class Stamps:
 
     @classmethod
     def blank(cls, rows: int) -> Self:
+        """Return stamps with no part filled in."""
         return cls(*(np.full(rows, NONE, np.int64) for _ in range(4)))
 
     @property
-    def dated(self) -> NDArray[np.bool_]:
+    def dated(self) -> Mask:
         return np.not_equal(self.day, NONE)
 
     @property
-    def timed(self) -> NDArray[np.bool_]:
+    def timed(self) -> Mask:
         return np.not_equal(self.second, NONE)
 
     @property
+    def known(self) -> Mask:
+        """Tell for each row whether it has a date or a time."""
+        return self.dated | self.timed
+
+    @property
     def wall(self) -> Seconds:
+        """Return each stamp in seconds since 1970 on its own clock, or since midnight if it has no date."""
         return np.asarray(np.where(self.dated, self.day, 0) * DAY + np.where(self.timed, self.second, 0))
 
-    def take(self, rows: NDArray[np.bool_] | Seconds) -> "Stamps":
+    def take(self, rows: Mask | Seconds) -> "Stamps":
         return Stamps(self.day[rows], self.second[rows], self.offset[rows], self.repeat[rows])
 
 
 @dataclass(frozen=True, slots=True)
 class Times:
-    """The stamps of each row of a table, as written."""
+    """Times are the stamps of a table's rows as written, with their columns and what the headers say."""
 
     columns: tuple[int, ...]
     starts: Stamps
@@ -72,14 +78,13 @@ class Times:
 
     @property
     def has_clock(self) -> bool:
-        """A spreadsheet writes a plain date as its midnight."""
+        """Tell whether any row has a time of day. A spreadsheet writes a plain date as its midnight."""
         seconds = self.starts.second[self.starts.timed]
         return bool(seconds.any() if self.has_date else len(seconds))
 
 
-@dataclass(frozen=True, slots=True)
-class _Group:
-    """The cells of one layout."""
+class _Group(NamedTuple):
+    """A Group holds the cells of one layout, with their numbers by the name of each part."""
 
     rows: Seconds
     layout: Layout
@@ -87,7 +92,7 @@ class _Group:
 
 
 def read_stamps(text: str, date_order: str | None, zone: tzinfo) -> tuple[Stamps, Stamps]:
-    """The starts, and the ends of cells that hold an interval. `text` has one cell a line."""
+    """Return the starts, and the ends of cells that hold an interval. `text` has one cell a line."""
     text = as_known(text)
     shapes = text.translate(TO_SHAPE).split("\n")
     digits = np.frombuffer(text.encode("ascii", "replace"), np.uint8)
@@ -107,20 +112,23 @@ def read_stamps(text: str, date_order: str | None, zone: tzinfo) -> tuple[Stamps
 
 
 def stamps_from_numbers(numbers: NDArray[np.float64]) -> Stamps | None:
-    """Packed digits (202601150030), Unix time in any common unit, or a spreadsheet's day numbers."""
+    """Return the stamps that numbers stand for, or None if they are of no known kind.
+
+    The kinds are packed digits (202601150030), a spreadsheet's day numbers, and Unix time in any common unit.
+    """
     positive = numbers[np.isfinite(numbers) & (numbers > 0)]
     if not len(positive):
         return None
     typical, stamps = float(np.median(positive)), Stamps.blank(len(numbers))
     if packed := _packed(numbers, typical):
         return packed
-    if 32874 < typical < 73050 and np.quantile(positive, 0.1) > 32874:  # 1990 to 2099
+    if _EXCEL_1990 < typical < _EXCEL_2100 and np.quantile(positive, 0.1) > _EXCEL_1990:
+        # Fractions of a day are inexact: round to ten seconds, or to five minutes if those are as near.
         seconds = np.round((numbers.clip(0, 1e6) - _EXCEL_EPOCH_DAYS) * 1440 * 6) * 10
-        seconds = np.where(
-            abs(seconds - np.round(seconds / 300) * 300) <= 10, np.round(seconds / 300) * 300, seconds
-        )
+        on_grid = np.round(seconds / 300) * 300
+        seconds = np.where(abs(seconds - on_grid) <= 10, on_grid, seconds)
     elif scale := next((scale for scale in (1, 1e3, 1e6, 1e9) if 6e8 < typical / scale < 4.2e9), None):
-        seconds, stamps.offset[:] = np.round(numbers / scale), 0
+        seconds, stamps.offset[:] = np.round(numbers / scale), 0  # Unix time, from 1989 to 2103
     else:
         return None
     sound = (seconds > 366 * DAY) & (seconds < 7e9)
@@ -129,23 +137,15 @@ def stamps_from_numbers(numbers: NDArray[np.float64]) -> Stamps | None:
 
 
 def days_from(year: Seconds, month: Seconds, day: Seconds) -> Seconds:
-    """Days since 1970; NONE for a date that does not exist."""
+    """Return the days since 1970, or NONE for a date that does not exist."""
     months = ((year - 1970) * 12 + month - 1).clip(0, 5000).astype("datetime64[M]")
     first, following = (start.astype("datetime64[D]").astype(np.int64) for start in (months, months + 1))
     real = (year >= FIRST_YEAR) & (year <= LAST_YEAR) & (month >= 1) & (month <= 12)
     return np.where(real & (day >= 1) & (day <= following - first), first + day - 1, NONE)
 
 
-def abbreviated_offset(name: str, zone: tzinfo) -> int:
-    """CST and IST name several zones, so the expected zone's own use of a name comes first."""
-    for month in (1, 7):
-        moment = datetime(2025, month, 15, tzinfo=zone)
-        if moment.tzname() == name and (offset := moment.utcoffset()) is not None:
-            return int(offset.total_seconds())
-    return round(ZONE_HOURS[name] * 3600)
-
-
 def _packed(numbers: NDArray[np.float64], typical: float) -> Stamps | None:
+    """Return the stamps of digits like 20260115 or 202601150030, if nearly all of them are real dates."""
     padding = next((10**n for n in (6, 4, 2, 0) if 1.99e13 < typical * 10**n < 2.1e13), None)
     if padding is None:
         return None
@@ -153,11 +153,12 @@ def _packed(numbers: NDArray[np.float64], typical: float) -> Stamps | None:
     month, day, hour, minute, second = (whole // 10**n % 100 for n in (8, 6, 4, 2, 0))
     stamps = Stamps.blank(len(numbers))
     stamps.day[:] = np.where((hour <= 24) & (minute < 60), days_from(whole // 10**10, month, day), NONE)
-    stamps.second[stamps.dated] = (hour * 3600 + minute * 60 + second)[stamps.dated]
+    stamps.second[stamps.dated] = (hour * HOUR + minute * 60 + second)[stamps.dated]
     return stamps if stamps.dated.sum() >= 0.9 * np.count_nonzero(whole) else None
 
 
 def _rows_by_shape(shapes: list[str]) -> list[tuple[Shape, Seconds]]:
+    """Return each shape of stamp with its rows, the commonest first."""
     index = {shape: number for number, shape in enumerate(dict.fromkeys(shapes))}
     numbers = np.fromiter(map(index.__getitem__, shapes), np.int64, len(shapes))
     order, counts = np.argsort(numbers, kind="stable"), np.bincount(numbers)
@@ -170,6 +171,7 @@ def _rows_by_shape(shapes: list[str]) -> list[tuple[Shape, Seconds]]:
 
 
 def _layouts(shape: Shape, digits: NDArray[np.uint8], positions: Seconds) -> tuple[Layout, ...]:
+    """Return the layout of a shape's stamp, or the two of its interval. The digits settle any doubt."""
     if shape.single and shape.interval:
         # A zone has two offsets at most, while the ends of intervals go round the clock.
         endings = np.unique(_numbers(shape.interval[1], digits, positions)["hour"])
@@ -180,6 +182,7 @@ def _layouts(shape: Shape, digits: NDArray[np.uint8], positions: Seconds) -> tup
 
 
 def _numbers(layout: Layout, digits: NDArray[np.uint8], positions: Seconds) -> dict[str, Seconds]:
+    """Return each numeric part of the cells that begin at `positions` in the text's bytes."""
     numbers = {}
     for name, (start, end) in layout.spans.items():
         value = np.zeros(len(positions), np.int64)
@@ -190,12 +193,12 @@ def _numbers(layout: Layout, digits: NDArray[np.uint8], positions: Seconds) -> d
 
 
 def _date_order(starts: list[_Group], ends: list[_Group]) -> str:
+    """Return dmy or mdy, as numbers over 12 prove or dots imply, or raise AmbiguousDateError."""
     open_groups = [group for group in (*starts, *ends) if "first" in group.numbers]
     if not open_groups:
         return "dmy"
-    first, middle = (
-        np.concatenate([group.numbers[part] for group in open_groups]) for part in ("first", "middle")
-    )
+    first = np.concatenate([group.numbers["first"] for group in open_groups])
+    middle = np.concatenate([group.numbers["middle"] for group in open_groups])
     votes = int(((first > 12) & (middle <= 12)).sum() - ((middle > 12) & (first <= 12)).sum())
     votes = votes or _votes_of_midnights(starts, ends)
     if votes or all(group.layout.words["mark"] == "." for group in open_groups):
@@ -208,7 +211,10 @@ def _date_order(starts: list[_Group], ends: list[_Group]) -> str:
 
 
 def _votes_of_midnights(starts: list[_Group], ends: list[_Group]) -> int:
-    """An interval from late evening to midnight ends on the next day, not in the next month."""
+    """Return the votes for day first, less those for month first, of overnight intervals.
+
+    An interval from late evening to midnight ends on the next day, not in the next month.
+    """
     votes, openings = 0, {int(group.rows[0]): group.numbers for group in starts}
     for group in ends:
         start, end = openings[int(group.rows[0])], group.numbers
@@ -219,6 +225,7 @@ def _votes_of_midnights(starts: list[_Group], ends: list[_Group]) -> int:
 
 
 def _fill(stamps: Stamps, group: _Group, order: str, zone: tzinfo, *, dateless: bool) -> None:
+    """Write a group's dates, times and offsets into `stamps`. An impossible stamp stays blank."""
     layout, sound = group.layout, np.ones(len(group.rows), np.bool_)
     days = seconds = np.full(len(group.rows), NONE)
     if layout.has_date and not dateless:
@@ -228,9 +235,9 @@ def _fill(stamps: Stamps, group: _Group, order: str, zone: tzinfo, *, dateless: 
         seconds = _seconds(group)
         sound &= seconds != NONE
     if "sign" in layout.words:
-        size = group.numbers["zone_hour"] * 3600 + group.numbers.get("zone_minute", 0) * 60
+        size = group.numbers["zone_hour"] * HOUR + group.numbers.get("zone_minute", 0) * 60
         stamps.offset[group.rows] = size if layout.words["sign"] == "+" else -size
-        sound &= size <= 14 * 3600
+        sound &= size <= MOST_OFFSET
     elif layout.words.get("zone") in ZONE_HOURS:
         stamps.offset[group.rows] = abbreviated_offset(layout.words["zone"], zone)
     if letter := layout.words.get("letter") or layout.words.get("repeat"):
@@ -239,11 +246,12 @@ def _fill(stamps: Stamps, group: _Group, order: str, zone: tzinfo, *, dateless: 
 
 
 def _is_on_day_zero(group: _Group) -> bool:
-    """Spreadsheets and databases put a bare time of day on the first day of their calendar."""
+    """Tell whether these are bare times, which a spreadsheet puts on its calendar's first day."""
     return group.layout.has_clock and bool(np.isin(group.numbers.get("year", 0), (1899, 1900, 1970)).all())
 
 
 def _days(group: _Group, order: str) -> Seconds:
+    """Return the date of each of a group's cells, in days since 1970."""
     numbers, (start, end) = group.numbers, group.layout.spans["year"]
     year = numbers["year"]
     if "name" in group.layout.words:
@@ -252,19 +260,20 @@ def _days(group: _Group, order: str) -> Seconds:
         month, day = numbers["month"], numbers["day"]
     elif order == "ymd":
         year, month, day = numbers["first"], numbers["middle"], year
+    elif order == "mdy":
+        month, day = numbers["first"], numbers["middle"]
     else:
-        month, day = (
-            numbers[part] for part in (("first", "middle") if order == "mdy" else ("middle", "first"))
-        )
+        day, month = numbers["first"], numbers["middle"]
     return days_from(year + (2000 if end - start == 2 else 0), month, day)
 
 
 def _seconds(group: _Group) -> Seconds:
+    """Return the time of each of a group's cells, in seconds since midnight."""
     hour = group.numbers["hour"]
     minute, second, tenths = (group.numbers.get(part, hour * 0) for part in ("minute", "second", "tenths"))
     sound = (minute < 60) & (second <= 60)
     if half := group.layout.words.get("half"):
         sound &= (hour <= 12) | (half == "P")
         hour = hour % 12 + (12 if half == "P" else 0)
-    seconds = hour * 3600 + minute * 60 + second + (tenths >= 5)
+    seconds = hour * HOUR + minute * 60 + second + (tenths >= 5)
     return np.where(sound & (seconds <= DAY), seconds, NONE)
