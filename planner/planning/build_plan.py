@@ -8,7 +8,7 @@ from itertools import repeat
 from typing import Any, TypeVar
 
 from planner.model.plan import Plan, PowerStep, PumpStep, ReservoirStep, Step
-from planner.model.problem import Notice, Problem, Schedule
+from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay, Rows
 from planner.planning.baseline.cost import baseline_cost
 from planner.planning.simulators import simulator_for
@@ -24,16 +24,9 @@ _ID_TEXT = (
 )
 
 
-def build_plan(
-    problem: Problem,
-    schedule: Schedule,
-    result: Replay,
-    outcome: Outcome,
-    seconds: float,
-    notices: Sequence[Notice] = (),
-) -> Plan:
-    """Return the plan for a schedule and its replay. `outcome` tells who found it, and what is proven."""
-    broken, bound = violations(problem, schedule, result), min(outcome.lower_bound, result.cost)
+def build_plan(problem: Problem, schedule: Schedule, result: Replay, found: Outcome, seconds: float) -> Plan:
+    """Return the plan for a schedule and its replay. `found` tells by which solver, and what is proven."""
+    broken, bound = violations(problem, schedule, result), min(found.lower_bound, result.cost)
     return Plan(
         site=problem.site,
         timezone=problem.timezone,
@@ -49,11 +42,11 @@ def build_plan(
         cost_breakdown=result.cost_breakdown,
         energy_kwh=result.energy_kwh,
         inputs=problem.inputs,
-        solver_name=outcome.solver_name,
+        solver_name=found.solver_name,
         solver_seconds=seconds,
-        warnings=(*problem.warnings, *concessions(problem, result), *notices),
+        warnings=(*problem.warnings, *concessions(problem, result)),
         violations=broken,
-        steps=_steps(problem, schedule, result, outcome.corridor),
+        steps=_steps(problem, schedule, result, found.corridor),
     )
 
 
@@ -108,7 +101,7 @@ def _corridor(problem: Problem, result: Replay, known: Corridor | None) -> tuple
     """Return the lows and highs of the corridor. Where limits gave way, it is that of the limits kept."""
     kept = relaxed(problem, result) if result.breaches else problem
     if not result.hard_breaches:
-        found = known or find_corridor(kept)
-        if not result.breaches or not found.empty:
-            return found.low_m3.tolist(), found.high_m3.tolist()
+        corridor = known or find_corridor(kept)
+        if not result.breaches or not corridor.empty:
+            return corridor.low_m3.tolist(), corridor.high_m3.tolist()
     return [r.min_m3 for r in kept.reservoirs], [r.max_m3 for r in kept.reservoirs]

@@ -15,8 +15,10 @@ from planner.planning.build_plan import build_plan
 from planner.planning.simulators import simulator_for
 from planner.recovery.explain.remedies import remedies
 from planner.recovery.explain.violations import violations
+from planner.recovery.lexicographic import Recovery
 from planner.recovery.params import RECOVERY
 from planner.recovery.phases import recover
+from planner.recovery.shortfall import judge
 from planner.solver import (
     DEFAULT_MEMORY_MB,
     SOLVERS,
@@ -74,14 +76,16 @@ def best_plan(
         result = _verified(problem, outcome.schedule, outcome)
         return build_plan(problem, outcome.schedule, result, outcome, budget.elapsed_seconds)
 
-    starts = [level_control(problem), level_control(problem, idle=True)]
-    recovery = recover(problem, solver, budget, outcome, starts, strict=strict, cover=cover)
+    # The better of two schedules that need no search is the worst that recovery can return.
+    recovery = Recovery(problem, solver, judge(problem, level_control(problem)), strict, cover)
+    recovery.offer(level_control(problem, idle=True))
+    recover(recovery, outcome, budget)
     notices = remedies(unfrozen or problem, recovery, budget, frozen=bool(unfrozen))
     schedule, result, _ = recovery.best
     outcome = Outcome(recovery.solver_name, lower_bound=recovery.lower_bound)
-    plan = build_plan(problem, schedule, result, outcome, budget.elapsed_seconds, notices)
-    if unfrozen:
-        plan = replace(plan, violations=violations(unfrozen, schedule, result))
+    plan = build_plan(problem, schedule, result, outcome, budget.elapsed_seconds)
+    broken = violations(unfrozen, schedule, result) if unfrozen else plan.violations
+    plan = replace(plan, warnings=(*plan.warnings, *notices), violations=broken)
     return _without_steps(plan, recovery.impossible) if strict and plan.violations else plan
 
 

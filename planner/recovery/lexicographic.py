@@ -1,7 +1,6 @@
 """Searches lexicographically: each priority in turn gives way by as little as those before it allow."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from planner.model.limits import Priority
@@ -12,8 +11,6 @@ from planner.recovery.relaxation import any_schedule, relaxed, relaxed_by_a_step
 from planner.recovery.shortfall import SAME_SHORTFALL, WEIGHTS, Candidate, judge
 from planner.solver import Budget, FractionalPlan, SoftLimits, is_affordable
 
-# A shortfall counts as reaching its bound within this share and this amount, which exceed the MILP's gaps.
-_NEAR_SHARE, _NEAR = 2e-4, 1e-2
 _MOST_SECONDS = {Priority.LOOKAHEAD: RECOVERY.lookahead_seconds, Priority.MARGINS: RECOVERY.margins_seconds}
 
 
@@ -24,6 +21,8 @@ class Recovery:
     problem: Problem
     solver: str
     best: Candidate
+    strict: bool  # a day that keeps its limits is never given up for the next
+    cover: bool  # see the phase `keep_cover`
     impossible: bool = False  # proven: no schedule keeps every limit of the day
     least: bool = False  # proven: no schedule breaks them less
     day_was_kept: bool = False  # by some schedule on the way, so it is broken only to spare the next day
@@ -48,10 +47,6 @@ class Recovery:
         if schedule and (candidate := judge(self.problem, schedule)).beats(self.best):
             self.best = candidate
 
-    def reaches(self, goal: Sequence[float]) -> bool:
-        """Tell whether the best schedule falls short by no more than `goal`, which may end early."""
-        return _reaches(self.best.shortfall, goal)
-
     def soft_from(self, first: int) -> SoftLimits:
         """Return the MILP in which all priorities from `first` on may give way, and those that do already."""
         return SoftLimits(self.problem, [p for p in Priority if p >= first or self.best.shortfall[p]])
@@ -60,12 +55,6 @@ class Recovery:
         """Return what has been won at the priorities before `first`, so that a search keeps it."""
         pairs = zip(Priority, self.best.shortfall[:first], strict=False)
         return {priority: self.hard_penalties.get(priority, amount) for priority, amount in pairs if amount}
-
-
-def _reaches(shortfall: Sequence[float], goal: Sequence[float]) -> bool:
-    return all(
-        amount <= least * (1 + _NEAR_SHARE) + _NEAR for amount, least in zip(shortfall, goal, strict=False)
-    )
 
 
 def lexicographic_search(recovery: Recovery, budget: Budget) -> None:
@@ -96,7 +85,7 @@ def _minimise(recovery: Recovery, priority: Priority, budget: Budget) -> None:
     recovery.shortfall_bounds[priority] = found.bound
     if found.schedule and priority.is_hard:
         recovery.hard_penalties[priority] = found.penalty
-        if found.is_proven:
+        if found.is_least:
             recovery.shortfall_bounds[priority] = recovery.best.shortfall[priority]
 
 
@@ -108,22 +97,22 @@ def _find_a_good_start(recovery: Recovery, budget: Budget) -> None:
         return
     soft = recovery.soft_from(Priority.UNSERVED)
     guide = soft.fractional(WEIGHTS, budget.share(RECOVERY.guide_share))
-    if guide and not recovery.reaches(guide.shortfall):
+    if guide and not recovery.best.reaches(guide.shortfall):
         _repair(recovery, soft, guide.rounded, budget.share(RECOVERY.rounding_share))
         _follow(recovery, guide, budget.share(RECOVERY.following_share))
-    if not (guide and recovery.reaches(guide.shortfall)):
+    if not (guide and recovery.best.reaches(guide.shortfall)):
         _repair(recovery, soft, recovery.best.schedule, budget)
 
 
 def _repair(recovery: Recovery, soft: SoftLimits, schedule: Schedule, budget: Budget) -> None:
     """Change the pumps, and then the wells and transfers to suit them, for as long as that helps."""
     while not budget.spent:
-        before = recovery.best.shortfall
+        before = recovery.best
         schedule = improve(recovery.problem, schedule, budget.share(RECOVERY.local_share))
         recovery.offer(schedule)
         schedule = soft.complete(Schedule(schedule.pump_states), WEIGHTS, budget) or schedule
         recovery.offer(schedule)
-        if _reaches(before, recovery.best.shortfall):
+        if before.reaches(recovery.best.shortfall):
             return
 
 
@@ -131,7 +120,7 @@ def _follow(recovery: Recovery, guide: FractionalPlan, budget: Budget) -> None:
     """Relax the limits to admit the guide, so that the ordinary search can take over."""
     problem = recovery.problem
     for relax in (relaxed, relaxed_by_a_step):
-        if recovery.reaches(guide.shortfall) or not is_affordable(problem, budget):
+        if recovery.best.reaches(guide.shortfall) or not is_affordable(problem, budget):
             return
         relaxation = relax(problem.with_margins(), guide.replay)
         if schedule := any_schedule(relaxation, recovery.solver, budget.share(RECOVERY.following_share)):

@@ -1,22 +1,20 @@
 """Runs recovery as a list of named phases, which share one time limit."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from planner.model.limits import Priority
-from planner.model.problem import Problem, Schedule
 from planner.recovery.lexicographic import Recovery, lexicographic_search, lower_the_cost
 from planner.recovery.params import RECOVERY
 from planner.recovery.relaxation import relaxed
-from planner.recovery.shortfall import judge
 from planner.recovery.trade_offs import keep_cover, spare_tomorrow
 from planner.solver import Budget, Outcome, SoftLimits, find_schedule, is_affordable
 
 Phase = Callable[[Recovery, Budget], None]
 
 
-def phases(recovery: Recovery, budget: Budget, strict: bool, cover: bool) -> Iterator[tuple[Phase, float]]:
+def phases(recovery: Recovery, budget: Budget) -> Iterator[tuple[Phase, float]]:
     """Yield the phases in order, each with its share of the time that is left when it begins.
 
     Whether a phase is needed depends on what those before it have found. One leaves more time where an
@@ -24,11 +22,11 @@ def phases(recovery: Recovery, budget: Budget, strict: bool, cover: bool) -> Ite
     """
     if recovery.breaks_today and not recovery.problem.is_plain:
         yield keep_the_day_alone, 0.75
-    yield lexicographic_search, 0.6 if cover else 0.75
+    yield lexicographic_search, 0.6 if recovery.cover else 0.75
     harms_tomorrow = recovery.best.shortfall[Priority.LOOKAHEAD] and not recovery.best.replay.hard_breaches
-    if harms_tomorrow and (recovery.breaks_today or not strict):
+    if harms_tomorrow and (recovery.breaks_today or not recovery.strict):
         yield spare_tomorrow, 0.5
-    if cover and is_affordable(recovery.problem, budget):
+    if recovery.cover and is_affordable(recovery.problem, budget):
         yield keep_cover, 0.7
     breaks_today = recovery.breaks_today
     if not recovery.best.replay.hard_breaches and is_affordable(recovery.problem, budget):
@@ -37,36 +35,20 @@ def phases(recovery: Recovery, budget: Budget, strict: bool, cover: bool) -> Ite
         yield lower_the_cost, 1.0
 
 
-def recover(
-    problem: Problem,
-    solver: str,
-    budget: Budget,
-    failed: Outcome,
-    starts: Sequence[Schedule],
-    *,
-    strict: bool,
-    cover: bool,
-) -> Recovery:
-    """Return the schedule that breaks the limits least, after the ordinary search has `failed` to find one.
-
-    `starts` are schedules made without a search, of which the best is the worst answer. With `strict`, a
-    day that keeps its limits is never given up for the next. For `cover`, see `keep_cover`.
-    """
-    recovery = Recovery(problem, solver, judge(problem, starts[0]))
-    for schedule in starts[1:]:
-        recovery.offer(schedule)
+def recover(recovery: Recovery, failed: Outcome, budget: Budget) -> None:
+    """Search for the schedule that breaks the limits least, after the ordinary search has `failed`."""
+    problem = recovery.problem
     recovery.impossible = problem.is_plain and failed.infeasible
     budget = budget.with_overtime()
     explaining_seconds = min(RECOVERY.explaining_share * budget.seconds, RECOVERY.explaining_seconds)
     before_explaining = replace(budget, seconds=budget.seconds - explaining_seconds)
-    for phase, share in phases(recovery, budget, strict, cover):
+    for phase, share in phases(recovery, budget):
         phase(recovery, (before_explaining if recovery.breaks_today else budget).share(share))
-        recovery.least |= recovery.reaches(recovery.shortfall_bounds[: Priority.LOOKAHEAD])
+        recovery.least |= recovery.best.reaches(recovery.shortfall_bounds[: Priority.LOOKAHEAD])
         recovery.day_was_kept |= not recovery.breaks_today
         budget.note(f"recovery, {phase.__name__.replace('_', ' ')}: {_summary(recovery)}")
     if problem.is_plain and not failed.infeasible:
         recovery.lower_bound = max(recovery.lower_bound, failed.lower_bound)
-    return recovery
 
 
 def _summary(recovery: Recovery) -> str:

@@ -1,5 +1,6 @@
 """Measures by the replay how far a schedule falls short, priority by priority."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from planner.model.limits import Measure, Priority, weigh
@@ -8,6 +9,8 @@ from planner.model.replay import VOLUME_TOLERANCE_M3, Replay, replay
 
 SAME_SHORTFALL = 1e-3
 _SAME_COST = 1e-6
+# A shortfall counts as reaching a bound within this share and this amount, which exceed the MILP's gaps.
+_NEAR_SHARE, _NEAR = 2e-4, 1e-2
 # These make one sum that nearly keeps the order of the priorities. It only steers: `beats` has the last word.
 WEIGHTS = dict(zip(Priority, (1e7, 3e6, 1e6, 3e4, 1e4, 3e3, 100, 30, 1, 0.03, 0.002), strict=True))
 
@@ -25,6 +28,11 @@ class Candidate(NamedTuple):
             if abs(ours - theirs) > SAME_SHORTFALL or (ours == 0) != (theirs == 0):
                 return ours < theirs
         return self.replay.cost < other.replay.cost + _SAME_COST
+
+    def reaches(self, goal: Sequence[float]) -> bool:
+        """Tell whether it falls short by no more than `goal`, which may leave out the last priorities."""
+        pairs = zip(self.shortfall, goal, strict=False)
+        return all(amount <= least * (1 + _NEAR_SHARE) + _NEAR for amount, least in pairs)
 
 
 def judge(problem: Problem, schedule: Schedule) -> Candidate:

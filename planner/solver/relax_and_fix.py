@@ -12,16 +12,15 @@ from dataclasses import replace
 import numpy as np
 
 from planner.model.balance import empty_balance, schedule_balance
-from planner.model.elements import Demand, PerStep, PowerStation, Well
+from planner.model.elements import Demand, PowerStation, Well
 from planner.model.problem import Problem, Schedule
-from planner.model.replay import replay
 from planner.solver.budget import Budget, Outcome
 from planner.solver.corridor import flow_range_m3h
 from planner.solver.dp.translate import loosely_pooled
 from planner.solver.milp.highs import Task, minimise
 from planner.solver.milp.model import Model
 from planner.solver.milp.rules import formulate
-from planner.solver.milp.search import completed, is_affordable, steadied
+from planner.solver.milp.search import Incumbent, completed, is_affordable, steadied
 from planner.solver.milp.states import Binaries
 from planner.solver.params import RELAX_AND_FIX
 from planner.solver.program import evaluate
@@ -32,33 +31,35 @@ _LEAST_GAIN = 1e-6
 
 
 def relax_and_fix(problem: Problem, budget: Budget) -> Iterator[Outcome]:
-    """Yield ever cheaper plans, from rounds of ever longer searches, and once the LP's bound."""
+    """Yield each cheaper plan as it is found, and the bound of the LP relaxation."""
     return _RelaxAndFix(problem, budget).run()
 
 
 class _RelaxAndFix:
+    """This holds what one round of relax and fix hands to the next."""
+
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self._problem, self._budget = problem, budget
         self._flows = _idle_flows(problem)  # what the continuous flows are fixed at
-        self._best: Schedule | None = None
-        self._cost = math.inf
+        self._best = Incumbent(problem, replace(budget, on_progress=None))  # the caller passes plans on
         self._model: Model | None = None
         self._peak_caps_kw = [[math.inf] * len(problem.power_stations)]  # the sets of caps to try
 
     def run(self) -> Iterator[Outcome]:
+        """Search in rounds, each longer than the last, until one changes nothing or the time is up."""
         first = self._part(RELAX_AND_FIX.first_plan_seconds).until_first_plan()
         yield from self._plan(first, self._peak_caps_kw[0], "relax and fix (idle flows)")
         yield from self._relax()
         seconds = RELAX_AND_FIX.first_round_seconds
         while not self._budget.spent:
-            before, timed_out = (self._cost, self._flows), False
+            before, timed_out = (self._best.cost, self._flows), False
             for caps_kw in self._peak_caps_kw:
                 part = self._part(seconds)
                 yield from self._plan(part, caps_kw, "relax and fix")
                 timed_out |= part.spent
-            self._flows = self._best or self._flows
+            self._flows = self._best.schedule or self._flows
             yield from self._lower_peaks(RELAX_AND_FIX.peak_share * seconds)
-            if not timed_out and before == (self._cost, self._flows):
+            if not timed_out and before == (self._best.cost, self._flows):
                 return
             seconds *= RELAX_AND_FIX.round_growth
 
@@ -79,20 +80,20 @@ class _RelaxAndFix:
         if any(station.demand_charge_per_kw for station in stations):
             peaks_kw = [max(evaluate(load, values) for load in model.load_kw(s.name)) for s in stations]
             self._peak_caps_kw += [[factor * kw for kw in peaks_kw] for factor in RELAX_AND_FIX.peak_factors]
-        self._budget.search_log.record(math.inf, bound - _LP_ROUNDING, "LP relaxation")
+        self._best.raise_bound(bound - _LP_ROUNDING, "LP relaxation")
         yield Outcome("milp", lower_bound=bound - _LP_ROUNDING)
 
     def _lower_peaks(self, seconds: float) -> Iterator[Outcome]:
         """Cap each charged power station in turn just under its peak, for as long as that pays."""
         queue = [index for index, s in enumerate(self._problem.power_stations) if s.demand_charge_per_kw]
-        while queue and self._best and not self._budget.spent:
-            index, cost_before = queue.pop(0), self._cost
-            loads_kw = schedule_balance(self._problem, self._best).load_kw
+        while queue and (best := self._best.schedule) and not self._budget.spent:
+            index, cost_before = queue.pop(0), self._best.cost
+            loads_kw = schedule_balance(self._problem, best).load_kw
             caps_kw = [float(loads_kw[station.name].max()) for station in self._problem.power_stations]
             caps_kw[index] -= RELAX_AND_FIX.peak_step_kw
-            self._flows = self._best
+            self._flows = best
             yield from self._plan(self._part(seconds), caps_kw, "relax and fix (lower peak)")
-            if self._cost < cost_before:
+            if self._best.cost < cost_before:
                 queue.append(index)
 
     def _plan(self, part: Budget, peak_caps_kw: Sequence[float], method: str) -> Iterator[Outcome]:
@@ -106,11 +107,8 @@ class _RelaxAndFix:
             yield from self._offer(steadied(self._model, values, self._budget), method)
 
     def _offer(self, schedule: Schedule, method: str) -> Iterator[Outcome]:
-        result = replay(self._problem, schedule)
-        if not result.breaches and result.cost < self._cost - _LEAST_GAIN:
-            self._best, self._cost = schedule, result.cost
-            self._budget.search_log.record(result.cost, -math.inf, method)
-            yield Outcome("dp-lp", schedule, result.cost)
+        if self._best.offer(schedule, method, tie=-_LEAST_GAIN):
+            yield Outcome("dp-lp", schedule, self._best.cost)
 
 
 def _idle_flows(problem: Problem) -> Schedule:
@@ -123,7 +121,8 @@ def _idle_flows(problem: Problem) -> Schedule:
 def _with_fixed_flows(problem: Problem, flows: Schedule, peak_caps_kw: Sequence[float]) -> Problem:
     """Return a problem that the DP holds: transfers become demands, and demand charges become caps.
 
-    Continuous wells stay free, at no cost, with their power set aside.
+    Continuous wells stay free, at no cost, with their power set aside. Unlike ones in one reservoir are
+    forced to their flows, since the DP could only pool them.
     """
     fixed = empty_balance(problem, np.zeros(problem.steps))
     for transfer, row in zip(problem.transfers, flows.transfer_flows_m3h, strict=True):
@@ -132,11 +131,10 @@ def _with_fixed_flows(problem: Problem, flows: Schedule, peak_caps_kw: Sequence[
     for well, row in zip(problem.wells, flows.well_flows_m3h, strict=True):
         if well.is_continuous:
             fixed.add(well, np.zeros(problem.steps), np.array(well.powers_kw(row)))
-            well = (
-                _held_at(well, row)
-                if well in pooled
-                else replace(well, kwh_per_m3=0.0, water_cost_per_m3=0.0)
-            )
+            if well in pooled:
+                bare = Well(name=well.name, target=well.target, max_m3h=0.0, may_switch=well.may_switch)
+                well = replace(bare, forced=row)
+            well = replace(well, kwh_per_m3=0.0, water_cost_per_m3=0.0)
         wells.append(well)
     transferred = (
         Demand(name="", source=reservoir.name, flow_m3h=tuple((-fixed.inflow_m3h[reservoir.name]).tolist()))
@@ -155,11 +153,8 @@ def _with_fixed_flows(problem: Problem, flows: Schedule, peak_caps_kw: Sequence[
     )
 
 
-def _held_at(well: Well, flows_m3h: PerStep) -> Well:
-    return Well(name=well.name, target=well.target, max_m3h=0.0, may_switch=well.may_switch, forced=flows_m3h)
-
-
 def _capped(station: PowerStation, peak_cap_kw: float, taken_kw: Sequence[float]) -> PowerStation:
+    """Return a power station with a cap in place of its demand charge, less the power that is taken."""
     most_kw = max(peak_cap_kw, station.peak_kw) if station.demand_charge_per_kw else math.inf
     left_kw = (
         max(0.0, min(cap, most_kw) - taken) for cap, taken in zip(station.max_kw, taken_kw, strict=True)

@@ -23,14 +23,12 @@ _COST_ROUNDING = 1e-9
 
 def solve_milp(problem: Problem, budget: Budget, *, start: Schedule | None = None) -> Outcome:
     """Return the best schedule and bound that HiGHS finds. `start` is used if it keeps every limit."""
-    best = _Incumbent(problem, budget)
+    best = Incumbent(problem, budget)
     if start is not None:
         best.offer(start, "the plan to start from")
     if is_affordable(problem, budget):
-        model, start_values = formulate(problem), None
-        if best.schedule is not None:
-            start_values = completed(model, best.schedule, budget)
-        task = Task(model.cost, start=start_values)
+        model = formulate(problem)
+        task = Task(model.cost, start=completed(model, best.schedule, budget) if best.schedule else None)
         values, bound = found = minimise(model, task, budget, lambda result: best.update(model, result))
         best.update(model, found)
         if values is not None:
@@ -92,7 +90,7 @@ def _changes(program: Program, flows: list[Terms]) -> Terms:
 
 
 @dataclass
-class _Incumbent:
+class Incumbent:
     """The incumbent is the cheapest schedule so far that passes the replay, with the best bound."""
 
     problem: Problem
@@ -110,15 +108,16 @@ class _Incumbent:
         if result.bound < math.inf:
             self.raise_bound(result.bound)
 
-    def offer(self, schedule: Schedule, method: str, tie: float = 0.0) -> None:
-        """Keep a schedule that breaks no limit, and is cheaper or within `tie` of the best."""
+    def offer(self, schedule: Schedule, method: str, tie: float = 0.0) -> bool:
+        """Keep a schedule that breaks no limit and costs less than the best plus `tie`. Tell if it was."""
         result = replay(self.problem, schedule)
-        if not result.breaches and result.cost < self.cost + tie:
+        if is_kept := not result.breaches and result.cost < self.cost + tie:
             self.schedule, self.cost = schedule, result.cost
             self.budget.report(self.cost, self.bound, method)
+        return is_kept
 
-    def raise_bound(self, bound: float) -> None:
+    def raise_bound(self, bound: float, method: str = "HiGHS") -> None:
         """Keep a bound that is higher than the best."""
         if bound > self.bound:
             self.bound = bound
-            self.budget.report(self.cost, self.bound, "HiGHS")
+            self.budget.report(self.cost, self.bound, method)

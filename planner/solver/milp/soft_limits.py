@@ -31,7 +31,7 @@ class LeastPenalty(NamedTuple):
     bound: float  # no schedule has less; 0 if nothing is proven
 
     @property
-    def is_proven(self) -> bool:
+    def is_least(self) -> bool:
         """Tell whether no schedule has a smaller penalty."""
         return self.penalty <= self.bound * (1 + MILP.penalty_relative_gap) + MILP.penalty_gap
 
