@@ -18,9 +18,8 @@ def baseline_cost(simulator: Simulator, planned: Replay) -> float:
     The simulator's problem is that of the planned steps, without a look-ahead.
     """
     problem, baseline = simulator.problem, simulator.run(simulator.baseline_schedule())
-    return baseline.cost + storage_allowance(
-        problem, _water_m3(problem, planned), _water_m3(problem, baseline)
-    )
+    allowance = storage_allowance(problem, _water_m3(problem, planned), _water_m3(problem, baseline))
+    return baseline.cost + allowance
 
 
 def storage_allowance(problem: Problem, planned_m3: ByName, baseline_m3: ByName) -> float:

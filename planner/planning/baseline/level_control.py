@@ -75,10 +75,8 @@ def _switch_pumps(pumps: list[PumpSwitch], step: int, idle: bool) -> bool:
         interlocked = switched = False
         for pump in pumps:
             state = pump.settings[step]
-            if pump.take_turn(step, idle):
-                interlocked = True
-            if pump.settings[step] != state:
-                switched = True
+            interlocked = pump.take_turn(step, idle) or interlocked
+            switched = switched or pump.settings[step] != state
         if not (interlocked and switched):
             break
     return interlocked

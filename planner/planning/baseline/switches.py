@@ -3,7 +3,6 @@
 import math
 from bisect import bisect_left
 from collections.abc import Sequence
-from functools import lru_cache
 from itertools import accumulate, groupby
 from operator import mul
 from typing import Any, Generic, TypeVar
@@ -61,9 +60,10 @@ class Projection:
             for (low, high), steps in groupby(limits):
                 bands += [_band(reservoir, low, high)] * len(list(steps))
         hours, idle_m3h = np.array(self.hours), idle_balance(problem).inflow_m3h
-        self.idle_change_m3 = {name: (row * hours).tolist() for name, row in idle_m3h.items()}
+        # What the demands alone do to each reservoir in each step.
+        self._idle_change_m3 = {name: (row * hours).tolist() for name, row in idle_m3h.items()}
+        self._reservoirs = [(r.name, r, self._idle_change_m3[r.name]) for r in problem.reservoirs]
         self.start_m3: dict[str, float] = {}
-        self._tanks = [(r.name, r, self.idle_change_m3[r.name]) for r in problem.reservoirs]
         self.end_m3: dict[str | None, float] = {r.name: r.initial_m3 for r in problem.reservoirs}
         self.end_m3[None] = math.inf
         self.load_kw = dict.fromkeys(problem.meters, 0.0)
@@ -75,7 +75,7 @@ class Projection:
         """Begin a step where the last one ended, with the demands alone."""
         self.load_kw.update(self._no_load_kw)
         start_m3, end_m3 = self.start_m3, self.end_m3
-        for name, reservoir, change_m3 in self._tanks:
+        for name, reservoir, change_m3 in self._reservoirs:
             volume_m3 = end_m3[name]
             if step and not 0.0 <= volume_m3 <= reservoir.capacity_m3:
                 volume_m3 = stored_m3(reservoir, volume_m3)
@@ -84,7 +84,7 @@ class Projection:
 
     def missing_m3(self, step: int, name: str | None, volume_m3: float) -> float:
         """Return what links lack if a reservoir ends at this volume. Its demand goes without first."""
-        return max(0.0, min(0.0, self.idle_change_m3[name][step]) - volume_m3)
+        return max(0.0, min(0.0, self._idle_change_m3[name][step]) - volume_m3)
 
 
 class Switch(Generic[AnyLink]):
@@ -123,17 +123,18 @@ class PumpSwitch(Switch[Pump]):
         super().__init__(pump, projection)
         self.rivals: list[PumpSwitch] = []  # may not run with this one
         self.neighbours: list[PumpSwitch] = []  # share its power station
-        # The flows and powers of each step, by state.
-        flows = zip(*(state.flow_m3h for state in pump.states), strict=True)
-        self._powers = list(zip(*(state.power_kw for state in pump.states), strict=True))
-        limits = projection.limits[pump.source], projection.limits[pump.target]
-        # A turn reads all that it needs from one row, since every plan pays for its baseline.
-        self._rows = list(zip(projection.hours, flows, self._powers, self.bands, *limits, strict=True))
+        # Each step's flows and powers by state, and its ladder. Steps in a row mostly share them.
+        self._curves: list[tuple[PerStep, PerStep, list[int]]] = []
+        rows = [state.flow_m3h for state in pump.states] + [state.power_kw for state in pump.states]
+        for values, steps in groupby(zip(*rows, strict=True)):
+            flows, powers = values[: len(pump.states)], values[len(pump.states) :]
+            self._curves += [(flows, powers, _duty_and_assist(flows, powers))] * len(list(steps))
+        self._source_limits = projection.limits[pump.source]
+        self._target_limits = projection.limits[pump.target]
         self._states = range(len(pump.states))
         self._starts_left = starts_left(pump)
-        self._has_rules = (
-            pump.forced or pump.min_run_minutes or pump.min_rest_minutes or pump.max_starts is not None
-        )
+        has_holds = pump.min_run_minutes or pump.min_rest_minutes
+        self._has_rules = bool(pump.forced or has_holds or pump.max_starts is not None)
         self._was_running = pump.history.state > 0
         self._since = -pump.history.held_minutes  # when that run or rest began
 
@@ -145,57 +146,63 @@ class PumpSwitch(Switch[Pump]):
             self._was_running, self._since = state > 0, self.projection.edge_minutes[step - 1]
             self._starts_left -= self._was_running
         if state:
-            hours, flows, powers, _, _, _ = self._rows[step]
-            self.projection.add(self.link, flows[state] * hours, powers[state])
+            flows, powers, _ = self._curves[step]
+            self.projection.add(self.link, flows[state] * self.projection.hours[step], powers[state])
 
     def take_turn(self, step: int, idle: bool) -> bool:
         """Take the state that the level asks for, unless that does harm. Tell whether an interlock acted."""
-        hours, flows, powers, (on_m3, off_m3), (source_low, source_high), (low, high) = self._rows[step]
-        pump, end_m3, now = self.link, self.projection.end_m3, self.settings[step]
-        source_m3, target_m3 = end_m3[pump.source], end_m3[pump.target]
+        pump, projection, now = self.link, self.projection, self.settings[step]
+        flows, powers, ladder = self._curves[step]
+        hours, (on_m3, off_m3) = projection.hours[step], self.bands[step]
+        target_m3 = projection.end_m3[pump.target]
         stopped_m3, wish = target_m3 - flows[now] * hours, 0
-        if not idle and (stopped_m3 < on_m3 or self._was_running):
-            for wish in _duty_and_assist(flows, powers):  # the least state that lifts the level to the band
+        if not idle and stopped_m3 < on_m3:
+            for wish in ladder:  # the least state that lifts the level to the band, or else the largest
                 if stopped_m3 + flows[wish] * hours >= on_m3:
                     break
-            # With no start left, a stop would be for the rest of the day.
-            if stopped_m3 >= on_m3 and stopped_m3 + flows[wish] * hours > off_m3 and self._starts_left > 0:
-                wish = 0
+        elif not idle and self._was_running:
+            # It runs on to the band's top. With no start left, a stop would be for the rest of the day.
+            duty = ladder[0]
+            wish = duty if stopped_m3 + flows[duty] * hours <= off_m3 or self._starts_left <= 0 else 0
+
         more_m3 = (flows[wish] - flows[now]) * hours
+        source_low, source_high = self._source_limits[step]
+        target_low, target_high = self._target_limits[step]
         # Going on as before breaks no rule but a forced window.
         may_break_rule = self._has_rules and (pump.forced or (wish > 0) != self._was_running)
         harmless = (
-            source_low <= source_m3 - more_m3 <= source_high
-            and low <= target_m3 + more_m3 <= high
-            and self.projection.load_kw[pump.power_station] + powers[wish] - powers[now] <= self.max_kw[step]
+            source_low <= projection.end_m3[pump.source] - more_m3 <= source_high
+            and target_low <= target_m3 + more_m3 <= target_high
+            and projection.load_kw[pump.power_station] + powers[wish] - powers[now] <= self.max_kw[step]
             and not (wish and self.rivals and self._rival_runs(step))
             and not (may_break_rule and wish not in self.allowed(step))
         )
         state = wish if harmless else self._least_harmful(step, wish, idle)
         if state != now:
-            self.projection.add(pump, (flows[state] - flows[now]) * hours, powers[state] - powers[now])
+            projection.add(pump, (flows[state] - flows[now]) * hours, powers[state] - powers[now])
             self.settings[step] = state
         return not harmless
 
     def _least_harmful(self, step: int, wish: int, idle: bool) -> int:
         """Return the allowed state that the interlocks choose: for power, dry running, then the levels."""
-        hours, flows, powers, _, source_limits, target_limits = self._rows[step]
         pump, projection, now = self.link, self.projection, self.settings[step]
+        allowed, (flows, powers, _) = self.allowed(step), self._curves[step]
+        if len(allowed) == 1:
+            return allowed[0]
         most_kw, blocked = self.spare_kw(step) + powers[now] + EPSILON, self._rival_runs(step)
         harms = []
-        for state in self.allowed(step):
-            more_m3 = (flows[state] - flows[now]) * hours
-            source_m3, target_m3 = (
-                projection.end_m3[pump.source] - more_m3,
-                projection.end_m3[pump.target] + more_m3,
-            )
+        for state in allowed:
+            more_m3 = (flows[state] - flows[now]) * projection.hours[step]
+            source_m3 = projection.end_m3[pump.source] - more_m3
             overload = powers[state] - most_kw if powers[state] > most_kw else 0.0
             overload += blocked and state > 0
             missing_m3 = projection.missing_m3(step, pump.source, source_m3) if source_m3 < 0 else 0.0
-            outside_m3 = _outside_m3(source_m3, source_limits) + _outside_m3(target_m3, target_limits)
+            outside_m3 = _outside_m3(source_m3, self._source_limits[step])
+            outside_m3 += _outside_m3(projection.end_m3[pump.target] + more_m3, self._target_limits[step])
             outside_m3 = round(outside_m3, 6) if outside_m3 and not idle else 0.0
             harms.append((overload, missing_m3, outside_m3, abs(flows[state] - flows[wish]), state))
-        return min(harms)[-1]
+        *_, state = min(harms)
+        return state
 
     def must_trip(self, step: int) -> bool:
         """Tell whether the pump runs on an overloaded station, beside a rival, or from an empty source."""
@@ -222,9 +229,11 @@ class PumpSwitch(Switch[Pump]):
         if (forced := self.link.forced_at(later)) is not None:
             return self.link.power_kw(later, forced) if forced else None
         since = self._since if self._was_running else self.projection.edge_minutes[step]
-        return (
-            min(self._powers[later][1:]) if self.settings[step] and self._holds(later, True, since) else None
-        )
+        return self._least_kw(later) if self.settings[step] and self._holds(later, True, since) else None
+
+    def _least_kw(self, step: int) -> float:
+        _, powers, _ = self._curves[step]
+        return min(powers[1:]) if len(powers) > 1 else 0.0
 
     def _rival_runs(self, step: int) -> bool:
         return bool(self.rivals) and any(rival.settings[step] for rival in self.rivals)
@@ -245,7 +254,7 @@ class PumpSwitch(Switch[Pump]):
             others_kw = sum(other.committed_kw(step, later) or 0.0 for other in self.neighbours)
             if (
                 self.link.forced_at(later) == 0
-                or others_kw + min(self._powers[later][1:], default=0.0) > self.max_kw[later] + EPSILON
+                or others_kw + self._least_kw(later) > self.max_kw[later] + EPSILON
                 or any(rival.committed_kw(step, later) is not None for rival in self.rivals)
             ):
                 return False
@@ -259,9 +268,8 @@ def _outside_m3(volume_m3: float, limits: Range) -> float:
     return volume_m3 - high if volume_m3 > high else 0.0
 
 
-@lru_cache(maxsize=1024)
 def _duty_and_assist(flows: PerStep, powers: PerStep) -> list[int]:
-    """Return the most efficient of a pump's states, which does the duty, and the larger ones by flow."""
+    """Return a pump's ladder: its most efficient state, which does the duty, and the larger ones by flow."""
     running = [state for state, flow in enumerate(flows) if flow > 0]
     duty = min(running, key=lambda state: powers[state] / flows[state], default=0)
     return sorted((state for state in running if flows[state] >= flows[duty]), key=flows.__getitem__) or [0]
@@ -276,13 +284,10 @@ class WellSwitch(Switch[Well]):
         """Begin a step at the forced flow, the flow that is held, or a new one."""
         well = self.link
         flow = self.settings[-1] if step else well.history.flow_m3h
+        was_forced = well.forced and step and well.forced[step - 1] is not None
         if well.forced and (forced := well.forced[step]) is not None:
             flow = forced
-        elif (
-            flow is None
-            or well.may_switch[step]
-            or (step and well.forced and well.forced[step - 1] is not None)
-        ):
+        elif flow is None or was_forced or well.may_switch[step]:
             flow = well.max_m3h if well.min_m3h == well.max_m3h else self._new_flow(step)
         self.settings.append(flow)
         self.projection.add(well, flow * self.projection.hours[step], well.power_kw(step, flow))
@@ -291,7 +296,7 @@ class WellSwitch(Switch[Well]):
         """Return the flow to hold until the next switching time, within the licence and the power cap."""
         well, projection, problem = self.link, self.projection, self.projection.problem
         hours = problem.step_hours
-        end = (*well.may_switch, True).index(True, step + 1)
+        end = (*well.may_switch, True).index(True, step + 1)  # the next switching time, or the horizon's end
         short_m3 = sum(self.bands[step]) / 2 - projection.start_m3[well.target]
         flow, most = self.usual_m3h + short_m3 / max(WELL_SETTLING_HOURS, sum(hours[step:end])), well.max_m3h
         if hours_left := sum(hours[step : problem.planned_steps]):

@@ -144,9 +144,8 @@ class _Search:
         hurried = self.job.trigger.urgent and not plan.within_limits
         if self._tomorrow is None or hurried or not self._ruins_tomorrow(plan):
             return _Choice(near, plan)
-        far, careful = self._solve(
-            len(self._tomorrow.edges) - 1, fix_step=fix_step, strict=plan.within_limits
-        )
+        whole_day = len(self._tomorrow.edges) - 1
+        far, careful = self._solve(whole_day, fix_step=fix_step, strict=plan.within_limits)
         if careful.within_limits or (careful.steps and self._falls_short_better(careful, plan)):
             careful = replace(careful, solver_seconds=plan.solver_seconds + careful.solver_seconds)
             return _Choice(far, careful, _warns_of_tomorrow(careful))

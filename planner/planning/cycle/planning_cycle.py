@@ -115,10 +115,9 @@ class Cycle:
         if not self._policy.close(result, now, self._current):
             return self._with_save(moved, now)
         if result.held is None:
-            event = f"kept revision {self._current.plan.revision if self._current else 0}"
-            return replace(
-                moved, events=(*moved.events, f"{event}, which still holds: {job.trigger.sentence}")
-            )
+            revision = self._current.plan.revision if self._current else 0
+            event = f"kept revision {revision}, which still holds: {job.trigger.sentence}"
+            return replace(moved, events=(*moved.events, event))
         held = self._issue(result.held, now)
         plan = held.plan
         if is_current := plan.valid_from <= now or job.in_force is not None:
@@ -189,9 +188,8 @@ class Cycle:
         """Return a plan with the next revision number, and an id of its own."""
         self._revision += 1
         plan_id = str(uuid.uuid5(uuid.NAMESPACE_URL, f"{self.site.site}/{now.isoformat()}/{self._revision}"))
-        plan = replace(
-            held.plan, plan_id=plan_id, revision=self._revision, created_at=now.replace(microsecond=0)
-        )
+        created_at = now.replace(microsecond=0)
+        plan = replace(held.plan, plan_id=plan_id, revision=self._revision, created_at=created_at)
         return replace(held, plan=plan)
 
     def _with_save(self, tick: Tick, now: datetime) -> Tick:

@@ -118,37 +118,23 @@ class ReplanPolicy:
         if trigger is None or (self._running and trigger.optional):
             return None
         cannot_wait = current and trigger.urgent and not trigger.from_plant
-        if not (self._monitor.settled or cannot_wait):
-            return None
-        if current is None and not self._carry_over:
-            return self._job(day, now, trigger, inputs, day_start(self.site, day), PlantState())
-        state = self._estimator.starting_state(self._monitor.feeds)
-        return self._job(day, now, trigger, inputs, self._estimator.estimate.at, state, current)
+        return self._job(day, now, trigger, inputs, current) if self._monitor.settled or cannot_wait else None
 
     def _tomorrows_job(
         self, day: date, now: datetime, current: HeldPlan | None, coming: HeldPlan | None
     ) -> Job | None:
         """Return a job if tomorrow's plan is due, or what it was made from has changed."""
-        site = self.site
-        if coming is None and now < plan_time(site, day, site.schedule.plan_at):
+        if coming is None and now < plan_time(self.site, day, self.site.schedule.plan_at):
             return None
         inputs = self._inputs(day, now, coming, follows=current.plan.revision if current else 0)
         if inputs is None or not self._monitor.settled:
             return None
         trigger: Trigger | None = Trigger(f"the plan for {day} is due")
         if latest := self._running or coming:
-            trigger = input_change(latest.inputs, inputs, now, site.zone)
+            trigger = input_change(latest.inputs, inputs, now, self.site.zone)
             if trigger is None and latest.inputs.follows_revision != inputs.follows_revision:
                 trigger = Trigger(f"it follows on from revision {inputs.follows_revision}")
-        if trigger is None:
-            return None
-        start, state = day_start(site, day), PlantState()
-        if self._carry_over:
-            state = self._estimator.starting_state(self._monitor.feeds)
-            state = carry_forward(
-                site, state, self._estimator.estimate.at, start, [current] if current else []
-            )
-        return self._job(day, now, trigger, inputs, start, state)
+        return self._job(day, now, trigger, inputs, current) if trigger else None
 
     def _strongest_trigger(self, current: HeldPlan, inputs: PlanInputs, now: datetime) -> Trigger | None:
         """Return the most pressing reason to plan today again, if there is any."""
@@ -195,27 +181,26 @@ class ReplanPolicy:
         return PlanInputs(data, outages, self._network_digest, self._monitor.unmeasured, follows)
 
     def _job(
-        self,
-        day: date,
-        now: datetime,
-        trigger: Trigger,
-        inputs: PlanInputs,
-        start: datetime,
-        state: PlantState,
-        in_force: HeldPlan | None = None,
+        self, day: date, now: datetime, trigger: Trigger, inputs: PlanInputs, current: HeldPlan | None
     ) -> Job:
-        """Complete a job with the next day's data, the warnings on its inputs, and what the plant does."""
-        feeds, provenance = self._monitor.feeds, inputs.data.provenance
+        """Return a day's job, with its starting state, the next day's data and the warnings on its inputs."""
+        feeds, provenance, estimator = self._monitor.feeds, inputs.data.provenance, self._estimator
+        is_today = day == planning_day(self.site, now, current)
+        start, state = day_start(self.site, day), PlantState()
+        if is_today and (current or self._carry_over):
+            start, state = estimator.estimate.at, estimator.starting_state(feeds)
+        elif self._carry_over:
+            state, plans = estimator.starting_state(feeds), [current] if current else []
+            state = carry_forward(self.site, state, estimator.estimate.at, start, plans)
         warnings = [notice for notices in feeds.notices.values() for notice in notices]
-        tomorrow = None
+        tomorrow = self._monitor.day(day + DAY, now, impatient=True) if self._carry_over else None
         if self._carry_over:
-            tomorrow = self._monitor.day(day + DAY, now, impatient=True)
             warnings += [notice for level in feeds.levels.values() for notice in level.notices]
             warnings += [_level_stand_in(name, state) for name in inputs.unmeasured]
             if all(name in state.volumes_m3 for name in self.site.reservoirs):  # else they are assumed
                 provenance = replace(provenance, levels="predicted" if inputs.unmeasured else "measured")
-        if is_today := start <= now or in_force is not None:
-            self._estimator.have_deviated.clear()
+        if is_today:
+            estimator.have_deviated.clear()
         return Job(
             site=self.site,
             day=day,
@@ -227,9 +212,9 @@ class ReplanPolicy:
             provenance=provenance,
             warnings=tuple(warnings),
             tomorrow=tomorrow if isinstance(tomorrow, DayData) else None,
-            in_force=in_force,
-            deviating=self._estimator.deviating,
-            gains_m3h=self._estimator.gains_m3h if is_today else {},
+            in_force=current if is_today else None,
+            deviating=estimator.deviating,
+            gains_m3h=estimator.gains_m3h if is_today else {},
             request=self._request if is_today else None,
         )
 

@@ -32,7 +32,7 @@ class Trigger:
 
 def input_change(old: PlanInputs, new: PlanInputs, now: datetime, zone: ZoneInfo) -> Trigger | None:
     """Return a trigger if the outages, the site file or the data have changed for the time ahead."""
-    if trigger := _outage_change(old, new, now, zone):
+    if old.outages != new.outages and (trigger := _outage_change(old, new, now, zone)):
         return trigger
     if old.network_digest != new.network_digest:
         return Trigger("the site file has changed")
@@ -99,8 +99,6 @@ def _limit_ahead(held: HeldPlan, reservoir: Reservoir, drift_m3: float, now: dat
 
 def _outage_change(old: PlanInputs, new: PlanInputs, now: datetime, zone: ZoneInfo) -> Trigger | None:
     """Return a trigger if an outage has been added or withdrawn. One in the running step is urgent."""
-    if old.outages == new.outages:
-        return None
     edges = new.data.edges
     before, after = (_ahead(inputs.outages, max(now, edges[0])) for inputs in (old, new))
     if added := [outage for outage in after if not any(_covers(known, outage) for known in before)]:

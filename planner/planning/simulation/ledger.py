@@ -83,13 +83,9 @@ def _entry(day: date, problem: Problem, interval: Interval) -> dict[str, Any]:
     """Return an interval's figures. A loss of water always breaks a limit, a level only at a step's end."""
     step, volumes, loads = interval.step, interval.state.volumes_m3, interval.load_kw
     hours = (interval.end - interval.start).total_seconds() / 3600
-    unserved_m3 = spilt_m3 = 0.0
-    below = above = False
-    for lost_m3 in interval.lost_m3.values():
-        unserved_m3 += max(0.0, -lost_m3)
-        spilt_m3 += max(0.0, lost_m3)
-        below |= lost_m3 < -TOLERANCE_M3
-        above |= lost_m3 > TOLERANCE_M3
+    unserved_m3 = sum((-lost for lost in interval.lost_m3.values() if lost < 0), 0.0)
+    spilt_m3 = sum((lost for lost in interval.lost_m3.values() if lost > 0), 0.0)
+    below, above = unserved_m3 > TOLERANCE_M3, spilt_m3 > TOLERANCE_M3
     if interval.end == problem.edges[step + 1]:
         below |= any(volumes[r.name] < r.min_m3[step] - TOLERANCE_M3 for r in problem.reservoirs)
         above |= any(volumes[r.name] > r.max_m3[step] + TOLERANCE_M3 for r in problem.reservoirs)

@@ -33,11 +33,8 @@ class Feeds:
 
     def has_series_of(self, other: "Feeds") -> bool:
         """Tell whether the other feeds hold the very same demand and price series."""
-        return (
-            self.tariff is other.tariff
-            and _same_objects(self.demand, other.demand)
-            and _same_objects(self.station_tariffs, other.station_tariffs)
-        )
+        same_stations = _same_objects(self.station_tariffs, other.station_tariffs)
+        return self.tariff is other.tariff and same_stations and _same_objects(self.demand, other.demand)
 
 
 def read_feeds(site: Site) -> Feeds:
