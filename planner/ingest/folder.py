@@ -52,6 +52,7 @@ def list_files(pattern: str, folder: Path) -> list[Version]:
 
 
 def _if_file(path: Path) -> Version | None:
+    """Return the present version of a path, or None if it is no regular file."""
     try:
         return _version(path)
     except InputError:  # a folder, or a file that went away meanwhile

@@ -38,6 +38,7 @@ def _filter(source: Source, name: str) -> str:
 
 
 def _fits(pattern: str, topic: str) -> bool:
+    """Tell whether a topic passes a filter, by MQTT's rules."""
     from paho.mqtt.client import topic_matches_sub  # slow to import, and files need none of it
 
     return topic_matches_sub(pattern, topic)

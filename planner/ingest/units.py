@@ -44,10 +44,18 @@ _FLOW_WORDS_M3H = {
     r"m3p?s|cumecs?": 3600.0,
     r"cfs": 3600 * 0.028316846592,
 }
-_CODES = (
-    "aed ars aud bam bgn brl cad chf clp cny cop czk dkk egp eur gbp hkd hrk huf idr ils inr isk jpy kes krw "
-    "mkd mxn myr ngn nok nzd php pkr pln ron rsd rub sar sek sgd thb twd uah usd vnd zar"
-)
+# About how much of each currency a euro buys: enough to tell a wrong unit, which is off by 100 or 1000.
+_CURRENCIES = {
+    1: "EUR USD GBP CHF AUD CAD NZD SGD BGN BAM",
+    5: "PLN RON BRL ILS AED SAR MYR",
+    10: "DKK NOK SEK CNY HKD HRK",
+    30: "CZK MXN ZAR THB TWD TRY UAH PHP EGP MKD",
+    120: "JPY INR ISK RSD RUB KES",
+    400: "HUF PKR",
+    1500: "KRW CLP ARS NGN COP",
+    20000: "IDR VND",
+}
+PER_EURO = {code: rate for rate, codes in _CURRENCIES.items() for code in codes.split()}
 _DOLLARS = "USD AUD CAD NZD SGD HKD TWD MXN ARS CLP COP BRL"
 _KRONER = "DKK NOK SEK ISK"
 # Each spelling, with the currencies that it may stand for (none: any) and its share of one.
@@ -69,7 +77,7 @@ _MONEY = {
     r"¥|円": ("JPY CNY", 1.0),
     r"₹": ("INR", 1.0),
     r"₺|tl(?= ?/)|try(?= ?/)": ("TRY", 1.0),
-} | {code: (code.upper(), 1.0) for code in _CODES.split()}
+} | {code.lower(): (code, 1.0) for code in sorted(PER_EURO) if code != "TRY"}  # "try" is also a word
 # Each unit of level by its name: its spellings, what it measures, and its factor.
 _LEVEL_UNITS = {
     "m3": (r"m3|cbm", "volume", 1.0),

@@ -80,12 +80,12 @@ class _MessageReader(NamedTuple):
         readings: list[Reading] = []
         refused: list[str] = []
         records = [record for record in records_of(document) if self._is_kept(record)]
-        claims = list(self._tagged(records)) or list(self._untagged(records))
-        for name, fields in claims:
+        for name, fields in list(self._tagged(records)) or self._untagged(records):
             try:
                 readings.append(self._reading(name, fields))
             except InputError as error:
                 refused += error.messages
+        # An element that has two different values makes the dict smaller than the set.
         untimed = {(reading.element, reading.value) for reading in readings if not reading.time}
         if len(dict(untimed)) < len(untimed):
             raise self._error("holds several values and no times; set value_path to one")
@@ -159,6 +159,7 @@ class _MessageReader(NamedTuple):
         source, key = self.source, self._value_key(name, fields)
         self._check_quality(fields, key)
         raw, vocabulary = fields.values[key], self.vocabulary
+        # "mH2O" and "cmH2O" are depths of water.
         stated = re.sub("(?i)H[2₂]O$", "", fields.unit(vocabulary)) if vocabulary.has_units else ""
         if stated and not isinstance(raw, bool) and not parse_number(cell_text(raw))[1]:
             raw = f"{cell_text(raw)} {stated}"

@@ -7,19 +7,9 @@ from statistics import fmean, median
 
 from planner.ingest.series.series import Series
 from planner.ingest.time.zones import DAY
+from planner.ingest.units import PER_EURO
 from planner.model.problem import Notice
 
-# Only the order of magnitude matters: a wrong unit is off by a factor of 100 or 1000.
-_CURRENCIES_PER_EURO = {
-    1: "EUR USD GBP CHF AUD CAD NZD SGD BGN BAM",
-    5: "PLN RON BRL ILS AED SAR MYR",
-    10: "DKK NOK SEK CNY HKD HRK",
-    30: "CZK MXN ZAR THB TWD TRY UAH PHP EGP MKD",
-    120: "JPY INR ISK RSD RUB KES",
-    400: "HUF PKR",
-    1500: "KRW CLP ARS NGN COP",
-    20000: "IDR VND",
-}
 _DEAREST_EUR_KWH = 5.0
 _CHEAPEST_EUR_KWH = 0.001
 _LEAST_SHARE_OF_SUPPLY = 0.002
@@ -32,7 +22,7 @@ def price_doubts(prices: Sequence[float], *, label: str, currency: str) -> tuple
     sizes = [abs(price) for price in prices if not math.isnan(price)]
     if not any(sizes):
         return _all_zero(sizes, label)
-    rate = next((rate for rate, codes in _CURRENCIES_PER_EURO.items() if currency in codes.split()), None)
+    rate = PER_EURO.get(currency)
     if rate and (typical := median(sizes)) > _DEAREST_EUR_KWH * rate:
         return _implausible(f"{label}: a typical price is {typical:g} {currency}/kWh, which is very high")
     if rate and max(sizes) < _CHEAPEST_EUR_KWH * rate:

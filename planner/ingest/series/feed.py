@@ -213,6 +213,7 @@ class _Reader:
                     raise repeats.error("a second table with other columns begins; split the file", row)
 
     def _why_empty(self, series: Series, pick: Pick) -> str:
+        """Return the message for an element that has no usable value."""
         if series.flaws:
             return series.flaws[0].message
         rows = f" for {quoted(pick.tag)}" if pick.tag else ""

@@ -155,6 +155,7 @@ class Series:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
+        """Return the series that `to_dict` stored."""
         rows, flaws = _rows_from_dict(stored)
         if not (daily := stored.get("profile")):
             return cls(rows, None, flaws)
@@ -244,6 +245,7 @@ class _GapFiller:
         return Intervals.of(edges[:-1], edges[1:], np.linspace(before, following, pieces + 2)[1:-1])
 
     def _why_unfilled(self, start: int, end: int) -> str:
+        """Return why a gap was not filled: it lies outside the data, or is too long."""
         if end <= self.extent[0] or self.extent[1] <= start:
             first, last = (spell(edge, zone_named(self.timezone)) for edge in self.extent)
             return f"the data runs from {first} to {last}"

@@ -40,6 +40,7 @@ class DayLabel(NamedTuple):
     place: str
 
     def has_clock_change(self, timezone: str) -> bool:
+        """Tell whether the day has more or fewer than 24 hours."""
         if self.day is None:
             return False
         start, end = _day_from(self.day * DAY, timezone)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import islice, zip_longest
@@ -98,7 +98,7 @@ class Table:
         """Return the words of a column's header."""
         return words_of(self.headers[column])
 
-    def titled(self, vocabulary: frozenset[str]) -> list[int]:
+    def titled(self, vocabulary: Set[str]) -> list[int]:
         """Return the columns whose headers have one of these words."""
         return [column for column in self.columns if self.words(column) & vocabulary]
 
@@ -139,7 +139,7 @@ class Table:
         text = self.texts[column]
         if decimal or not ("," in text or "." in text):
             return read_numbers(text, decimal or ".")
-        others = [other for other in self.columns[:30] if other != column]
+        others = [other for other in self.columns[:30] if other != column]  # a few tell the habit
         nearby = (cell for other in others for cell in self.sample(other)[:50] if kind_of(cell) == NUMBER)
         try:
             return read_numbers(text, decimal_mark(text, "\n".join(nearby), self.separator))

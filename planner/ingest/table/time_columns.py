@@ -90,7 +90,7 @@ class TimeFinder:
     def _belongs_to_element(self, column: int) -> bool:
         """Tell whether a column holds an element's values or tags, though they look like zones."""
         tags = set(map(self.source.tag, self.names))
-        return self._names_a_value(self.table.headers[column]) or bool(tags & set(self.table.sample(column)))
+        return self._names_a_value(column) or bool(tags & set(self.table.sample(column)))
 
     def _read(self, column: int, *, forced: bool = False) -> Times | None:
         """Return a column's stamps, if it holds any. `forced` is for the one that the site file names."""
@@ -112,17 +112,14 @@ class TimeFinder:
 
     def _may_be_numeric_stamp(self, column: int) -> bool:
         """Tell whether a column of numbers has the header or the place of stamps."""
-        header = self.table.headers[column]
-        if words_of(header) & _STAMP_WORDS:
-            return not self._names_a_value(header)
+        if self.table.words(column) & _STAMP_WORDS:
+            return not self._names_a_value(column)
         return column == 0 and not any(self.table.kind(n) == STAMP for n in self.table.columns[:20])
 
     def _stamps(self, column: int, zone: tzinfo) -> tuple[Stamps, Stamps]:
         """Return a column's starts and ends. The key, the header or the other dates settle the date order."""
         table, text = self.table, self.table.texts[column]
-        hinted = (
-            name for name, hint in _ORDER_HINTS.items() if re.search(hint, table.headers[column].lower())
-        )
+        hinted = (name for name, hint in _ORDER_HINTS.items() if re.search(hint, table.headers[column], re.I))
         if all(re.fullmatch(r"\d\d?\.[0-5][05]\.00", cell) for cell in table.sample(column)):
             text = text.replace(".", ":")  # a Nordic clock
         try:
@@ -146,18 +143,17 @@ class TimeFinder:
 
     def _titled(self, vocabulary: frozenset[str]) -> list[int]:
         """Return the columns whose headers have one of these words and name no value."""
-        return [n for n in self.table.titled(vocabulary) if not self._names_a_value(self.table.headers[n])]
+        return [n for n in self.table.titled(vocabulary) if not self._names_a_value(n)]
 
-    def _names_a_value(self, header: str) -> bool:
-        """Tell whether a header names a price, a quantity with a unit, or an element."""
-        said = words_of(header)
-        is_price = said & words.PRICE or price_unit(header).money or price_unit(header).kwh
+    def _names_a_value(self, column: int) -> bool:
+        """Tell whether a column's header names a price, a quantity with a unit, or an element."""
+        header, said = self.table.headers[column], self.table.words(column)
+        is_price = said & words.PRICE or any(price_unit(header))
         if is_price or flow_unit(header) or foreign_unit(header) or header == self.source.column:
             return True
         looks = (look for tag in map(self.source.tag, self.names) for look in (tag, *spellings(tag)[1:]))
-        fitting = (
-            look for look in looks if words_of(look) <= said and not (said - words_of(look)) & words.TIME
-        )
+        # "Start time" is no column of an element named Start.
+        fitting = (look for look in looks if said & words.TIME <= words_of(look) <= said)
         return any(words_of(look) and find(look, [header], part=False) for look in fitting)
 
     def _date_from_parts(self) -> list[Times]:
@@ -165,9 +161,9 @@ class TimeFinder:
         titled = [self._titled(vocabulary) for vocabulary in (words.YEAR, words.MONTH, words.DAY)]
         if not (found := date_from_parts(self.table, titled)):
             return []
-        stamps = replace(Stamps.blank(len(self.table)), day=found[1])
+        (columns, days), blank = found, Stamps.blank(len(self.table))
         timezone, stated = self._zone("")
-        return [Times(found[0], stamps, Stamps.blank(len(self.table)), timezone, zone_stated=stated)]
+        return [Times(columns, replace(blank, day=days), blank, timezone, zone_stated=stated)]
 
     def _counters(self) -> list[int]:
         """Return the columns of hours, periods or minutes as plain numbers, the likeliest first."""
@@ -176,7 +172,7 @@ class TimeFinder:
 
     def _minutes(self) -> list[int]:
         """Return the columns of minutes: neither a minimum beside a maximum, nor a duration."""
-        if any("max" in words_of(header) for header in self.table.headers):
+        if self.table.titled({"max"}):
             return self._titled(words.MINUTE - {"min"})
         return [n for n in self._titled(words.MINUTE) if set(self.table.sample(n)) != {"60"}]
 
@@ -193,18 +189,14 @@ class TimeFinder:
             dates = [times for times in found if times.has_date and not times.has_clock]
             return [self._with_counter(dates[0] if dates else None, column)]
         others = [times for times in self._without_bookkeeping(found) if times.columns != named.columns]
+
+        def is_end(times: Times) -> bool:
+            return times.marks_end and not named.marks_end
+
         if named.has_date and named.has_clock:
-            ends = [times for times in others if times.marks_end and not named.marks_end]
-            return [named, *(times for times in ends if times.timezone == named.timezone)]
+            return [named, *(end for end in others if is_end(end) and end.timezone == named.timezone)]
         halves = [times for times in others if not (times.has_date and times.has_clock)]
-        return [
-            named,
-            *(
-                half
-                for half in halves
-                if half.has_date != named.has_date or (half.marks_end and not named.marks_end)
-            ),
-        ]
+        return [named, *(half for half in halves if half.has_date != named.has_date or is_end(half))]
 
     def _without_bookkeeping(self, found: list[Times]) -> list[Times]:
         """Drop columns such as "updated at", which say nothing of the values' time."""
@@ -318,6 +310,7 @@ def _agree(best: Times, other: Times) -> bool:
 
 
 def _instants(times: Times) -> np.ndarray:
+    """Return the stamps in UTC, each by its own offset or else by the zone."""
     stamps = times.starts
     local = to_utc(zone_named(times.timezone), stamps.wall)[0] if times.has_date else stamps.wall
     return np.where(stamps.offset != NONE, stamps.wall - stamps.offset, local)

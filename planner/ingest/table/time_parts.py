@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planner.ingest import vocabulary as words
-from planner.ingest.names import fold, month_number, quoted, words_of
+from planner.ingest.names import fold, month_number, quoted
 from planner.ingest.table.headers import HOUR_LABEL
 from planner.ingest.table.numbers import parse_number, read_numbers
 from planner.ingest.table.table import NUMBER, Table
@@ -36,15 +36,16 @@ _ZONE_HEADERS = ({"tz"}, {"tzid"}, {"time", "zone"}, {"zeit", "zone"}, {"utc", "
 _PLAIN_ZONES = ZONE_HOURS.keys() - {"Z", "WEST", "WET", "EST", "IST"}  # these also name regions or flags
 
 _PERIODS = np.array([3600, 1800, 900, 600, 300])  # in seconds
+_HIGHEST_COUNT = 300  # five minutes each, in a day of 25 hours
 
 
 def zone_columns(table: Table) -> list[int]:
     """Return the columns that name each row's time zone."""
     return [
-        column
-        for column, header in enumerate(table.headers[:_MOST_COLUMNS])
-        if (cells := set(table.sample(column)))
-        and (cells <= _PLAIN_ZONES or any(said <= words_of(header) for said in _ZONE_HEADERS))
+        n
+        for n in table.columns[:_MOST_COLUMNS]
+        if (cells := set(table.sample(n)))
+        and (cells <= _PLAIN_ZONES or any(said <= table.words(n) for said in _ZONE_HEADERS))
     ]
 
 
@@ -146,7 +147,7 @@ def clock_from_numbers(
         raise table.error(f"{quoted(cells[0])} is not a time", 0)
     starts.repeat[:] = [labels[cell][1] for cell in cells]
     starts.day[known] = days[known]
-    seconds = _plain_clock(numbers[known], table.headers[column])
+    seconds = _plain_clock(numbers[known], table.words(column))
     if minutes:
         seconds = numbers[known] * HOUR + read_numbers(table.texts[minutes[0]]).values[known] * 60
     if seconds is None:
@@ -164,12 +165,12 @@ def clock_from_numbers(
 def _label(cell: str) -> tuple[float, int]:
     """Return the number in a cell like 7, H07 or 2B, and which pass of a repeated hour it names."""
     if (found := HOUR_LABEL.fullmatch(cell[:30])) and not re.match("(?i)tot|sum", cell):
-        return float(found[1]), NONE if not found[2] else int(found[2] not in "Aa")
+        return float(found[1]), int(found[2] not in "Aa") if found[2] else NONE
     value, unit = parse_number(cell.replace(",", "."))
     return math.nan if unit else value, NONE
 
 
-def _plain_clock(numbers: NDArray[np.float64], header: str) -> NDArray[np.float64] | None:
+def _plain_clock(numbers: NDArray[np.float64], said: frozenset[str]) -> NDArray[np.float64] | None:
     """Return the seconds since midnight of numbers like 0.25, 7.30 or 0730, or None for counts."""
     if (numbers != np.floor(numbers)).any():
         if numbers.max() <= 1:
@@ -178,7 +179,7 @@ def _plain_clock(numbers: NDArray[np.float64], header: str) -> NDArray[np.float6
         if np.isin(hundredths, (0, 15, 30, 45)).all():  # 7.30
             return np.asarray(np.floor(numbers) * HOUR + hundredths * 60)
         return np.round(numbers * 60) * 60
-    if numbers.max() <= 300 or words_of(header) & words.PERIOD:
+    if numbers.max() <= _HIGHEST_COUNT or said & words.PERIOD:
         return None
     if numbers.max() > 2400:
         minutes, seconds = numbers // 100 % 100, numbers % 100

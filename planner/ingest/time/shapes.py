@@ -13,7 +13,7 @@ from planner.ingest.names import as_known, is_weekday, month_number
 from planner.ingest.time.zones import ZONE_HOURS
 from planner.ingest.vocabulary import word_set
 
-LONGEST_STAMP = 100
+_LONGEST_STAMP = 100
 TO_SHAPE = str.maketrans("123456789\u00a0\u202f\u2009\u2212\u2013\u2014\u2010\t", "000000000   ---- ")
 
 
@@ -94,11 +94,11 @@ class Shape(NamedTuple):
 
 def shape_of(cell: str) -> Shape | None:
     """Return the ways to read a cell as time, or None if it is no stamp."""
-    return parse_shape(as_known(cell).translate(TO_SHAPE)) if len(cell) <= LONGEST_STAMP else None
+    return _parse_shape(as_known(cell).translate(TO_SHAPE)) if len(cell) <= _LONGEST_STAMP else None
 
 
 @lru_cache(maxsize=4096)
-def parse_shape(shape: str) -> Shape | None:
+def _parse_shape(shape: str) -> Shape | None:
     """Return the ways to read a cell whose digits are replaced by 0, or None if it is no stamp."""
     start, end = len(shape) - len(shape.lstrip(" '\"=")), len(shape.rstrip(" '\""))
     if "0" not in shape or _NUMBER.fullmatch(shape[start:end]):

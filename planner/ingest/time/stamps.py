@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planner.ingest.names import as_known, month_number
-from planner.ingest.time.shapes import LONGEST_STAMP, TO_SHAPE, Layout, Shape, parse_shape
+from planner.ingest.time.shapes import TO_SHAPE, Layout, Shape, shape_of
 from planner.ingest.time.zones import DAY, HOUR, MOST_OFFSET, ZONE_HOURS, Mask, Seconds, abbreviated_offset
 
 NONE = -(2**40)  # stands for a part that a stamp lacks
@@ -163,11 +163,8 @@ def _rows_by_shape(shapes: list[str]) -> list[tuple[Shape, Seconds]]:
     numbers = np.fromiter(map(index.__getitem__, shapes), np.int64, len(shapes))
     order, counts = np.argsort(numbers, kind="stable"), np.bincount(numbers)
     ends, names = np.cumsum(counts), list(index)
-    return [
-        (shape, order[ends[number] - counts[number] : ends[number]])
-        for number in np.argsort(-counts, kind="stable")[:_MOST_SHAPES].tolist()
-        if len(names[number]) <= LONGEST_STAMP and (shape := parse_shape(names[number]))
-    ]
+    commonest = np.argsort(-counts, kind="stable")[:_MOST_SHAPES].tolist()
+    return [(shape, order[ends[n] - counts[n] : ends[n]]) for n in commonest if (shape := shape_of(names[n]))]
 
 
 def _layouts(shape: Shape, digits: NDArray[np.uint8], positions: Seconds) -> tuple[Layout, ...]:

@@ -1,6 +1,7 @@
 """Finds time zones by name or in a header, and turns wall-clock times into UTC in bulk."""
 
 import re
+from bisect import bisect_left
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
@@ -60,14 +61,14 @@ def zone_named(name: str) -> tzinfo:
         raise ValueError(f'no time zone "{name}"; use a name like Europe/Budapest, or UTC+10') from None
 
 
-def offset_at(zone: tzinfo, moment: int) -> int:
-    """Return a zone's offset from UTC at a moment, both in seconds."""
-    return _offset_of(datetime.fromtimestamp(moment, zone))
-
-
 def is_midnight(moment: int, timezone: str) -> bool:
     """Tell whether a day begins at this moment on the zone's clock."""
     return (moment + offset_at(zone_named(timezone), moment)) % DAY == 0
+
+
+def offset_at(zone: tzinfo, moment: int) -> int:
+    """Return a zone's offset from UTC at a moment, both in seconds."""
+    return _offset_of(datetime.fromtimestamp(moment, zone))
 
 
 def abbreviated_offset(name: str, zone: tzinfo) -> int:
@@ -86,11 +87,9 @@ def offset_spans(zone: tzinfo, start: int, end: int) -> list[tuple[int, int, int
         low, high = probe, min(probe + DAY, end)
         if offset_at(zone, high) == offset:
             continue
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (middle, high) if offset_at(zone, middle) == offset else (low, middle)
-        spans.append((begun, high, offset))
-        begun, offset = high, offset_at(zone, high)
+        change = low + bisect_left(range(low, high), True, key=lambda at: offset_at(zone, at) != offset)
+        spans.append((begun, change, offset))
+        begun, offset = change, offset_at(zone, change)
     return [*spans, (begun, end, offset)] if begun < end else spans
 
 
@@ -124,6 +123,7 @@ def spell(moment: float, zone: tzinfo) -> str:
     return datetime.fromtimestamp(moment, zone).isoformat(" ", "minutes")
 
 
+@lru_cache(maxsize=8192)  # starts and ends ask about the same days
 def _wall_offset(zone: tzinfo, wall: int, fold: int) -> int:
     """Return the offset at a wall-clock time: before a clock change for fold 0, and after it for 1."""
     return _offset_of(datetime.fromtimestamp(wall, UTC).replace(tzinfo=zone, fold=fold))
