@@ -44,7 +44,7 @@ def town_with_the_rule(monkeypatch):
             hours = total(map(scaled, model.running[pump.name], model.problem.step_hours))
             model.limit(kind, hours, high=pump.max_run_hours)
 
-        monkeypatch.setitem(replay.LINK_CHECKS, CappedPump, (*replay.LINK_CHECKS[Pump], check))
+        monkeypatch.setitem(replay.CHECKS, CappedPump, (*replay.CHECKS[Pump], check))
         monkeypatch.setattr(rules, "RULES", (*rules.RULES, rules.for_each("pumps", rule)))
         problem = town()
         usual = {each.name: getattr(problem.pumps[0], each.name) for each in fields(Pump)}

@@ -10,7 +10,7 @@ import pytest
 
 from planner.model.elements import Reservoir, Well
 from planner.model.errors import UnsupportedError
-from planner.model.replay import replay
+from planner.model.replay import CHECKS, replay
 from planner.solver import Budget, find_corridor, find_schedule
 from tests.brute_force import cheapest, combinations
 from tests.networks import ALL_RULES, DP_RULES, change, random_problem, town, with_varying_pumps
@@ -76,11 +76,12 @@ def test_pumps_whose_flow_and_power_differ_by_step_are_planned_exactly(solver):
         assert_finds(problem, solver, cheapest(problem), seed)
 
 
-def test_a_rule_that_the_dp_does_not_know_goes_to_the_milp():
+def test_a_rule_that_the_dp_does_not_know_goes_to_the_milp(monkeypatch):
     @dataclass(frozen=True, kw_only=True)
     class WithNewRule(Reservoir):
         min_turnover_m3: float = 0.0
 
+    monkeypatch.setitem(CHECKS, WithNewRule, CHECKS[Reservoir])
     (tank,) = town().reservoirs
     unused = WithNewRule(**{field.name: getattr(tank, field.name) for field in fields(tank)})
     problem = replace(town(), reservoirs=(unused,))
