@@ -2,7 +2,8 @@
 
 Every search does the same counted work, so the figures do not depend on the machine or its load. Cost and
 bound are mean changes, in percent of the full search's cost: a method earns its place if the cost rises
-without it, or the bound falls. Any change also alters the random draws, which the row "other draws" shows.
+without it, or the bound falls. Any change also alters the random draws, which alone can move one case
+by much. The row "other draws" shows this, and "dearer : cheaper" counts the cases on each side.
 """
 
 import argparse
@@ -11,7 +12,7 @@ from dataclasses import replace
 from statistics import fmean
 
 from benchmarks.networks import load_case
-from planner.solver import Budget, prepare
+from planner.solver import PROOF_GAP, Budget, prepare
 from planner.solver.params import SEARCH
 from planner.solver.search.solve import solve_dp
 
@@ -37,7 +38,7 @@ SWITCHES = {
         for left_out in OPERATORS
     },
     "branch and bound": {"branch_and_bound": {"first_nodes": 0, "nodes_per_work": 0}},
-    "bound without totals": {"branch_and_bound": {"nodes_without_totals": 0}},
+    "bound without totals": {"column_generation": {"nodes_without_totals": 0}},
     "smoothing of duals": {"column_generation": {"smoothing": 0.0}},
     "strong branching": {"tree": {"max_strong_work": 0}},
     "wide beams": {"tree": {"beam_share": -1}},
@@ -54,8 +55,11 @@ def main():
     prepare()
     problems = [load_case(name) for name in options.cases]
     full = search(problems, options.work, SEARCH)
-    print("| without |", *(f"work {work:g}: plans | proofs | cost % | bound % |" for work in options.work))
-    print("| --- |" + " ---: |" * 4 * len(options.work))
+    print(
+        "| without |",
+        *(f"work {work:g}: plans | proofs | dearer : cheaper | cost % | bound % |" for work in options.work),
+    )
+    print("| --- |" + " ---: |" * 5 * len(options.work))
     print("| nothing |", *map(compare, full, full))
     for method in options.without:
         print(
@@ -88,10 +92,12 @@ def compare(outcomes, full):
     )
     pairs = [(new, old) for new, old in zip(outcomes, full, strict=True) if new.schedule and old.schedule]
     if not pairs:
-        return f"{plans} | {proofs} | | |"
+        return f"{plans} | {proofs} | | | |"
     cost = fmean(100 * (new.cost - old.cost) / abs(old.cost) for new, old in pairs)
     bound = fmean(100 * (new.lower_bound - old.lower_bound) / abs(old.cost) for new, old in pairs)
-    return f"{plans} | {proofs} | {cost:+.3f} | {bound:+.3f} |"
+    dearer = sum(new.cost > old.cost + PROOF_GAP for new, old in pairs)
+    cheaper = sum(new.cost < old.cost - PROOF_GAP for new, old in pairs)
+    return f"{plans} | {proofs} | {dearer} : {cheaper} | {cost:+.3f} | {bound:+.3f} |"
 
 
 if __name__ == "__main__":

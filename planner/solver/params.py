@@ -69,9 +69,7 @@ class RepairParams:
     max_decisions: int = 340
     neighbours: int = 2  # further units, for each attempt that has failed since the restart
     width: int = 120  # of the lattices
-    doubling_steps: int = (
-        24  # with so many steps each failure doubles the width; with more, in proportion later
-    )
+    doubling_steps: int = 24  # with so many steps each failure doubles the width; with more steps, later
     max_doublings: int = 4
     max_nodes: int = 300_000
     work: float = 30.0
@@ -135,9 +133,10 @@ class ColumnGenerationParams:
     work: float = 150  # that one node may take, within these rounds:
     min_rounds: int = 25
     max_rounds: int = 100
-    still_rising: float = (
-        0.1  # a node gets more rounds before it branches if it rose by this share of its gap
-    )
+    still_rising: float = 0.1  # a node gets more rounds if its bound rose by this share of its gap
+    # While the root's lattices are too large to build, a bound on lattices without totals stands in.
+    nodes_without_totals: int = 500_000
+    rounds_without_totals: int = 150
 
 
 @dataclass(frozen=True)
@@ -169,9 +168,6 @@ class BranchAndBoundParams:
     first_nodes: int = 400_000
     nodes_per_work: int = 1500
     retry_growth: float = 2  # they are tried again once the search has done so many times the work
-    # Meanwhile the bound without totals stands in.
-    nodes_without_totals: int = 500_000
-    rounds_without_totals: int = 150
 
     # Shares of the memory.
     slice_memory: float = 0.2
@@ -208,12 +204,12 @@ class SearchParams:
     tree: TreeParams = TreeParams()
     branch_and_bound: BranchAndBoundParams = BranchAndBoundParams()
     tidy: TidyParams = TidyParams()
-    max_tasks: int = 4  # in flight; more than the threads, so that none idles while a result waits its turn
     reserved_mb: float = 260  # of the memory limit, for Python, the libraries and the threads' scratch space
     min_memory_share: float = 0.1  # of the limit, that the search may use in any case
 
 
 SEARCH = SearchParams()
+TASKS_IN_FLIGHT = 4  # more than the threads, so that none idles while a result waits for its turn
 
 
 @dataclass(frozen=True)

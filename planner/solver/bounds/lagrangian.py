@@ -19,14 +19,12 @@ def evaluate(network: Network, lattices: Lattices, limits: CouplingLimits, lagra
     value, to_go = 0.0, lagrangian.to_go
     for step in range(steps):
         for limit in range(len(limits.size)):
-            value += dual_term(limits, lagrangian.duals, step, limit, 0.0)
+            value += dual_term(limits, lagrangian, step, limit, 0.0)
     for unit in range(units):
         _weigh_arcs(network, lagrangian.duals, unit, lagrangian.weights[unit])
         layers = lattices.first_node[unit]
-        for node in range(layers[0], layers[steps]):
-            to_go[node] = np.inf
-        for node in range(layers[steps], layers[steps + 1]):
-            to_go[node] = 0.0
+        to_go[layers[0] : layers[steps]] = np.inf
+        to_go[layers[steps] : layers[steps + 1]] = 0.0
         for step in range(steps - 1, -1, -1):
             relax_arcs(lattices, unit, step, lagrangian.weights, lattices.head, lattices.tail, to_go)
         value += to_go[layers[0]]
@@ -55,9 +53,8 @@ def _weigh_arcs(network: Network, duals: Floats, unit: int, weights: Floats) -> 
     source, target = ends_of(network, unit)
     per_m3, per_start = 0.0, duals[-1, starts + unit]
     for step in range(steps - 1, -1, -1):
-        per_m3 += (duals[step, target] if target >= 0 else 0.0) - (
-            duals[step, source] if source >= 0 else 0.0
-        )
+        at_source = duals[step, source] if source >= 0 else 0.0
+        per_m3 += (duals[step, target] if target >= 0 else 0.0) - at_source
         for choice in range(choices):
             water = per_m3 * M3_PER_TICK * network.ticks[step, unit, choice >> 1]
             weights[step, choice] = arc_cost(network, step, unit, choice) + water + (choice & 1) * per_start
@@ -94,13 +91,11 @@ def _lightest_flow_m3h(network: Network, step: int, well: int, per_m3h: float) -
 @inlined
 def trace_unit(lattices: Lattices, lagrangian: Lagrangian, unit: int, choices: Ints) -> None:
     """Write the choices along a unit's lightest path."""
-    node = lattices.first_node[unit, 0]
+    node, weights = lattices.first_node[unit, 0], lagrangian.weights[unit]
     for step in range(len(choices)):
         best, least = 0, np.inf
         for arc in range(lattices.first_arc[node], lattices.first_arc[node + 1]):
-            through = (
-                lagrangian.weights[unit, step, lattices.choice[arc]] + lagrangian.to_go[lattices.head[arc]]
-            )
+            through = weights[step, lattices.choice[arc]] + lagrangian.to_go[lattices.head[arc]]
             if through < least:
                 best, least = arc, through
         node, choices[step] = lattices.head[best], lattices.choice[best]

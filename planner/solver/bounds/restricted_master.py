@@ -11,7 +11,7 @@ import numpy as np
 from planner.solver.bounds.simplex import COLUMNS, ROWS, Simplex, add_row, optimise
 from planner.solver.dp.compiled import inlined
 from planner.solver.dp.duals import CouplingLimits, offsets
-from planner.solver.dp.lattice import arc_cost
+from planner.solver.dp.lattice import Lattices, arc_cost
 from planner.solver.dp.network import Floats, Ints, Network
 
 BROKEN = 1e-6  # of a limit's size
@@ -30,12 +30,11 @@ class Master(NamedTuple):
     """A Master holds the LP, and what its rows and columns stand for."""
 
     network: Network
+    lattices: Lattices  # where its columns come from
     limits: CouplingLimits
     lp: Simplex
     columns: Columns
-    row_step: Ints  # [row]
-    row_limit: Ints
-    row_side: Ints  # 1 for the upper limit, -1 for the lower
+    row_limits: Ints  # [row]: its step, its limit, and 1 for the upper side or -1 for the lower
     best_duals: Floats  # those that gave the highest bound
     usage: Floats  # [step, limit]: of the mix
 
@@ -63,9 +62,7 @@ def enter_column(master: Master, column: int, flow: int) -> None:
         for step in range(len(network.hours)):
             lp.cost[column] += arc_cost(network, step, flow, columns.choices[column, step])
     for row in range(lp.size[ROWS]):
-        lp.matrix[column, row] = (
-            row == flow if row < network.sign.shape[1] else _coefficient(master, column, row)
-        )
+        lp.matrix[column, row] = _coefficient(master, column, row)
 
 
 @inlined
@@ -93,7 +90,7 @@ def add_limit(master: Master, step: int, limit: int, side: int) -> bool:
     lp, limits, row = master.lp, master.limits, master.lp.size[ROWS]
     if row == len(lp.basis):
         return False
-    master.row_step[row], master.row_limit[row], master.row_side[row] = step, limit, side
+    master.row_limits[row] = step, limit, side
     for column in range(lp.size[COLUMNS]):
         lp.matrix[column, row] = _coefficient(master, column, row)
     most = limits.high[step, limit] if side > 0 else -limits.low[step, limit]
@@ -125,7 +122,8 @@ def solve_master(master: Master, tolerance: float) -> float:
 @inlined
 def _has_row(master: Master, step: int, limit: int, side: int) -> bool:
     for row in range(master.network.sign.shape[1], master.lp.size[ROWS]):
-        if master.row_step[row] == step and master.row_limit[row] == limit and master.row_side[row] == side:
+        row_step, row_limit, row_side = master.row_limits[row]
+        if row_step == step and row_limit == limit and row_side == side:
             return True
     return False
 
@@ -135,9 +133,7 @@ def _sum_usage(master: Master) -> None:
     """Fill in the columns' shares, and what the mix takes of each limit."""
     network, lp, columns, usage = master.network, master.lp, master.columns, master.usage
     steps, limits = usage.shape
-    for step in range(steps):
-        for limit in range(limits):
-            usage[step, limit] = 0.0
+    usage[:] = 0.0
     for place in range(lp.size[ROWS]):
         column, share = lp.basis[place], lp.values[place]
         if column < 0:
@@ -152,11 +148,13 @@ def _sum_usage(master: Master) -> None:
 
 @inlined
 def _coefficient(master: Master, column: int, row: int) -> float:
-    network, limit = master.network, master.row_limit[row]
-    if not _touches(network, master.columns.flow[column], limit):
-        return 0.0
-    usage = _usage(network, master.columns, column, master.row_step[row], limit)
-    return float(master.row_side[row] * usage / master.limits.size[limit])
+    """Return a column's entry in a row of the LP."""
+    network, flow = master.network, master.columns.flow[column]
+    if row < network.sign.shape[1]:
+        return 1.0 if row == flow else 0.0
+    step, limit, side = master.row_limits[row]
+    usage = _usage(network, master.columns, column, step, limit) if _touches(network, flow, limit) else 0.0
+    return float(side * usage / master.limits.size[limit])
 
 
 @inlined

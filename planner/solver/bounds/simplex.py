@@ -133,8 +133,7 @@ def _entering(lp: Simplex) -> tuple[int, float]:
 def _pivot(lp: Simplex, variable: int, reduced_cost: float) -> bool:
     """Bring a variable into the basis. Return False if none can leave."""
     rows, direction = np.uint64(lp.size[ROWS]), lp.direction
-    for place in range(rows):
-        direction[place] = 0.0
+    direction[:rows] = 0.0
     if variable < 0:
         _add_scaled(direction, -1.0 if is_excess(variable) else 1.0, lp.inverse[row_of(variable)], rows)
     else:

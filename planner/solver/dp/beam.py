@@ -30,9 +30,8 @@ class Result(NamedTuple):
 
 def solve_small(network: Network, domain: Domain, params: ExactParams) -> Result:
     """Solve a network by the exact DP if that takes only milliseconds. Otherwise find nothing."""
-    if network.units > params.max_units or not (
-        lattices := build_lattices(network, domain, params.max_nodes)
-    ):
+    is_small = network.units <= params.max_units
+    if not is_small or not (lattices := build_lattices(network, domain, params.max_nodes)):
         return Result()
     space = SearchSpace(network, lattices, domain)
     if joint_states(space) >= params.min_states_to_prune or not lattices.layer_sizes.all():
@@ -52,13 +51,11 @@ def solve_exactly(space: SearchSpace, params: ExactParams) -> Result:
     if guide.lower_bound == np.inf:
         return Result(lower_bound=np.inf)
     # As a rule the cost to go is exact, and only the ties for the optimum need be followed.
-    best, _ = beam_search(
-        guide, guide.lower_bound + _TIE_BREAKS, params.widths[0], SWITCH_COST, complete=True
-    )
+    best, _ = beam_search(guide, guide.lower_bound + _TIE_BREAKS, params.widths[0], complete=True)
     if best.states is not None:
         return best._replace(lower_bound=best.cost)
     for width in params.widths:
-        found, _ = beam_search(guide, best.cost + _TIE_BREAKS, width, SWITCH_COST, complete=True)
+        found, _ = beam_search(guide, best.cost + _TIE_BREAKS, width, complete=True)
         if found.states is not None:
             best = found
         if found.lower_bound >= best.cost - _TIE_BREAKS:
@@ -73,23 +70,22 @@ def exact_guide(space: SearchSpace) -> Guide:
     return Guide(*space, limits, empty_lagrangian(space.network, 0, zeros), float(to_go.cells[0]), to_go)
 
 
-def beam_search(
-    guide: Guide, cutoff: float, width: int, switch_cost: float = 0.0, *, complete: bool = False
-) -> tuple[Result, Ints]:
+def beam_search(guide: Guide, cutoff: float, width: int, *, complete: bool = False) -> tuple[Result, Ints]:
     """Look for the cheapest plan below the cutoff. Also return how many labels lived in each step.
 
     `complete` says that the space holds every plan below the cutoff, so totals with equal effect may merge.
+    With the exact cost to go, ties are broken for few switches and steady wells.
     """
     network = guide.network
     steps, units, states = network.cost.shape
     reservoirs, rows, wells = len(network.sign), len(network.member), network.wells
-    widths = [width] * units
-    if len(guide.to_go.cells):  # it tells labels apart only once a step is complete
+    widths, is_exact = [width] * units, len(guide.to_go.cells) > 0
+    if is_exact:  # the cost to go tells labels apart only once a step is complete
         widths[:-1] = [width * min(states**decided, _MAX_FAN_OUT) for decided in range(1, units)]
     labels, corners = max(widths) * states, np.empty((2, 4 * steps + 16))
     beam = Beam(
         cutoff,
-        switch_cost,
+        SWITCH_COST if is_exact else 0.0,
         np.array(widths),
         last_in_row=_last_unit(network.member),
         last_at_reservoir=_last_unit(network.sign[:, :units] != 0),

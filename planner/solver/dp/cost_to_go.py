@@ -88,9 +88,7 @@ def _lay_out_last_unit(network: Network, lattices: Lattices, step: int, scratch:
     """Arrange the last unit's arcs by state, so that the innermost loop runs along a line."""
     unit = len(scratch.nodes) - 1
     first, end = lattices.first_node[unit, step], lattices.first_node[unit, step + 1]
-    for state in range(len(scratch.heads)):
-        for place in range(end - first):
-            scratch.heads[state, place], scratch.costs[state, place] = 0, np.inf
+    scratch.heads[:, : end - first], scratch.costs[:, : end - first] = 0, np.inf
     for arc in range(lattices.first_arc[first], lattices.first_arc[end]):
         choice, place = lattices.choice[arc], lattices.tail[arc] - first
         scratch.heads[choice >> 1, place] = lattices.head[arc] - end
@@ -124,13 +122,11 @@ def _within_limits(space: SearchSpace, edge: int, nodes: Ints) -> tuple[int, int
 
 @inlined
 def _count_below(ticks: Ints, total_m3: float) -> int:
+    """Search by bisection. With np.searchsorted in it, loading the kernel would import scipy.linalg."""
     first, end = 0, len(ticks)
     while first < end:
         middle = (first + end) >> 1
-        if ticks[middle] * M3_PER_TICK < total_m3:
-            first = middle + 1
-        else:
-            end = middle
+        first, end = (middle + 1, end) if ticks[middle] * M3_PER_TICK < total_m3 else (first, middle)
     return first
 
 
@@ -154,9 +150,7 @@ def _fill_line(
         size = lattices.first_node[last, step + 2] - lattices.first_node[last, step + 1]
         ahead = to_go.cells[to_go.first_cell[step + 1] + line * size :]
         for state in range(len(scratch.heads)):
-            if network.cost[step, last, state] < np.inf and _within_caps(
-                network, lattices, step, arcs, state
-            ):
+            if network.cost[step, last, state] < np.inf and _within_caps(space, step, arcs, state):
                 heads, costs = scratch.heads[state], scratch.costs[state]
                 for place in range(np.uint32(first), np.uint32(end)):
                     through = cost + costs[place] + ahead[np.uint32(heads[place])]
@@ -166,7 +160,9 @@ def _fill_line(
 
 
 @inlined
-def _within_caps(network: Network, lattices: Lattices, step: int, arcs: Ints, last_state: int) -> bool:
+def _within_caps(space: SearchSpace, step: int, arcs: Ints, last_state: int) -> bool:
+    """Return whether these arcs, with a state of the last unit, keep every row's cap."""
+    network, lattices, _ = space
     for row in range(len(network.use)):
         used = network.use[row, len(arcs) - 1, last_state]
         for unit in range(len(arcs) - 1):

@@ -44,12 +44,12 @@ def offsets(network: Network) -> tuple[int, int, int]:
 
 
 @inlined
-def dual_term(limits: CouplingLimits, duals: Floats, step: int, limit: int, usage: float) -> float:
+def dual_term(limits: CouplingLimits, lagrangian: Lagrangian, step: int, limit: int, used: float) -> float:
     """Return a limit's dual times the excess over that limit, which is at most zero while it is kept."""
-    dual = duals[step, limit]
+    dual = lagrangian.duals[step, limit]
     if dual == 0:
         return 0.0
-    return float(dual * (usage - (limits.high[step, limit] if dual > 0 else limits.low[step, limit])))
+    return float(dual * (used - (limits.high[step, limit] if dual > 0 else limits.low[step, limit])))
 
 
 def coupling_limits(network: Network) -> CouplingLimits:

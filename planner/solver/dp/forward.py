@@ -110,8 +110,7 @@ def _begin(guide: Guide, beam: Beam, labels: Labels) -> None:
 def _prepare(network: Network, beam: Beam, step: int, unit: int, parents: int) -> _Layer:
     """List the unit's reservoirs and rows, and empty the buckets."""
     merging, reservoirs, rows = beam.merging, 0, 0
-    for other in range(len(beam.widths)):
-        merging.own_state[other] = beam.switch_cost > 0
+    merging.own_state[:] = beam.switch_cost > 0
     for reservoir in range(len(network.sign)):
         if network.sign[reservoir, unit] != 0 or beam.last_at_reservoir[reservoir] == unit:
             beam.reservoirs[reservoirs] = reservoir
@@ -126,13 +125,11 @@ def _prepare(network: Network, beam: Beam, step: int, unit: int, parents: int) -
             for other in range(unit + 1):
                 merging.own_state[other] |= network.member[row, other]
     if unit == 0:
-        for well in range(len(beam.pools)):
-            beam.pool_ends[well] = step % 2 * (beam.pools.shape[1] // 2)
+        beam.pool_ends[:] = step % 2 * (beam.pools.shape[1] // 2)
     bits = MIN_BUCKET_BITS
     while 1 << bits < _BUCKETS_PER_PARENT * parents and 2 << bits <= len(merging.buckets):
         bits += 1
-    for bucket in range(1 << bits):
-        merging.buckets[bucket] = -1
+    merging.buckets[: 1 << bits] = -1
     return _Layer(step, unit, reservoirs, rows, bits)
 
 
@@ -235,9 +232,7 @@ def _settle_rows(guide: Guide, beam: Beam, layer: _Layer, state: int) -> float:
         if used > network.cap[layer.step, row] + TOLERANCE:
             return np.inf
         if beam.last_in_row[row] == layer.unit:
-            gain -= dual_term(
-                guide.limits, guide.lagrangian.duals, layer.step, offsets(network)[1] + row, used
-            )
+            gain -= dual_term(guide.limits, guide.lagrangian, layer.step, offsets(network)[1] + row, used)
     return gain
 
 
@@ -251,7 +246,7 @@ def _settle_reservoirs(
         reservoir = beam.reservoirs[place]
         if beam.last_at_reservoir[reservoir] == layer.unit:
             pumped_m3 = beam.decided_m3[place] + network.sign[reservoir, layer.unit] * total_m3
-            labels.bound[label] -= dual_term(guide.limits, guide.lagrangian.duals, step, reservoir, pumped_m3)
+            labels.bound[label] -= dual_term(guide.limits, guide.lagrangian, step, reservoir, pumped_m3)
             for well in range(len(beam.pools)):
                 if network.sign[reservoir, len(beam.widths) + well] != 0:
                     low_m3 = network.low_m3[step, reservoir] - pumped_m3
@@ -292,7 +287,7 @@ def _advance_well(
         polygon.switch(new, 0.0, 0.0, 0.0, new)
     terms = guide.lagrangian.well_terms[step + 1, well]
     new[polygon.SHARE] = polygon.extent(new, terms[PER_M3], terms[PER_M3H])[0] + terms[AHEAD]
-    licence = dual_term(guide.limits, guide.lagrangian.duals, step, offsets(network)[0] + well, 0.0)
+    licence = dual_term(guide.limits, guide.lagrangian, step, offsets(network)[0] + well, 0.0)
     labels.bound[label] += new[polygon.SHARE] - old[polygon.SHARE] - licence
     labels.polygons[label, well] = end
 

@@ -29,6 +29,13 @@ class Lattices(NamedTuple):
     head: Indices
     choice: Indices  # `choice >> 1` is the state, and `choice & 1` says whether it is a start
 
+    @staticmethod
+    def empty(network: Network, nodes: int, arcs: int) -> "Lattices":
+        """Allocate room for so many nodes and arcs."""
+        per_node, per_arc = np.empty((3, nodes + 1), np.int32), np.empty((3, arcs), np.int32)
+        first_node = np.zeros((network.units, network.steps + 2), np.int64)
+        return Lattices(first_node, np.empty(nodes, np.int64), *per_node, *per_arc)
+
     @property
     def nodes(self) -> int:
         return int(self.first_node[-1, -1])
@@ -149,13 +156,6 @@ class _Scratch(NamedTuple):
     ranks: Floats
 
 
-def empty_lattices(network: Network, nodes: int, arcs: int) -> Lattices:
-    """Allocate room for so many nodes and arcs."""
-    per_node, per_arc = np.empty((3, nodes + 1), np.int32), np.empty((3, arcs), np.int32)
-    first_node = np.zeros((network.units, network.steps + 2), np.int64)
-    return Lattices(first_node, np.empty(nodes, np.int64), *per_node, *per_arc)
-
-
 def build_lattices(
     network: Network, domain: Domain, max_nodes: int, node_filter: NodeFilter = KEEP_ALL
 ) -> Lattices | None:
@@ -165,7 +165,7 @@ def build_lattices(
     first_try = max(_FIRST_NODES, node_filter.width * states * network.steps) * network.units
     # The second try takes all the room allowed, since pages that stay empty take no memory.
     for nodes in (first_try, max_nodes) if first_try < max_nodes else (max_nodes,):
-        lattices = empty_lattices(network, nodes, nodes * _ARCS_PER_NODE)
+        lattices = Lattices.empty(network, nodes, nodes * _ARCS_PER_NODE)
         next_arc, next_total = np.empty((2, states), np.int64)
         so_far, ranks = np.empty((2, 0 if node_filter is KEEP_ALL else nodes))
         scratch = _Scratch(next_arc, next_total, np.full((states + 1, locks), -1), so_far, ranks)
@@ -184,12 +184,8 @@ def _build(
     for unit in range(units):
         if nodes == len(out.ticks):
             return False
-        out.first_node[unit, 0] = nodes
-        out.ticks[nodes], out.mode[nodes], out.lock[nodes] = (
-            0,
-            first_mode(network, unit),
-            network.first_lock[unit],
-        )
+        out.first_node[unit, 0], out.ticks[nodes] = nodes, 0
+        out.mode[nodes], out.lock[nodes] = first_mode(network, unit), network.first_lock[unit]
         nodes += 1
         for step in range(steps):
             out.first_node[unit, step + 1] = nodes
@@ -202,8 +198,7 @@ def _build(
             if nodes < 0:
                 return False
         out.first_node[unit, steps + 1] = nodes
-        for node in range(out.first_node[unit, steps], nodes + 1):
-            out.first_arc[node] = arcs
+        out.first_arc[out.first_node[unit, steps] : nodes + 1] = arcs
     return True
 
 
@@ -211,8 +206,7 @@ def _build(
 def _filter_layer(out: Lattices, node_filter: NodeFilter, scratch: _Scratch, unit: int, edge: int) -> None:
     """Weigh a layer's nodes, and give those that are too heavy an infinite weight."""
     first, end, so_far = out.first_node[unit, edge], out.first_node[unit, edge + 1], scratch.so_far
-    for node in range(first, end):
-        so_far[node] = np.inf if edge else 0.0
+    so_far[first:end] = np.inf if edge else 0.0
     if edge:
         relax_arcs(out, unit, edge - 1, node_filter.weights, out.tail, out.head, so_far)
     heaviest = node_filter.heaviest[unit, edge]

@@ -15,8 +15,8 @@ TICKS_PER_M3 = 3.6e9
 M3_PER_TICK = 1 / TICKS_PER_M3
 TOLERANCE = 1e-6  # by how much a limit may be passed, in its own unit
 UNCAPPED = 1 << 20  # the starts left to a unit that has no cap on them
+MIN_STEP_M3 = 1e-3  # to divide by, for a unit that delivers nothing
 _LEAST_COST, _LEAST_COST_SHARE = 1e-6, 1e-3  # keep the scale of a free unit above zero
-LEAST_STEP_M3 = 1e-3  # to divide by, for a unit that delivers nothing
 
 
 def any_of(values: NDArray[np.generic]) -> Flags:

@@ -1,6 +1,6 @@
 """Presolve: remove the totals, nodes and arcs that no plan can use, or none that is cheap enough.
 
-`tighten` carries the reservoirs' limits through the network to bounds on each flow's total. `prune` removes
+`presolve` carries the reservoirs' limits through the network to bounds on each flow's total. `prune` removes
 the arcs outside those bounds, and those that lie only on paths that weigh too much.
 """
 
@@ -9,14 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.solver.dp.compiled import inlined, kernel
-from planner.solver.dp.lattice import (
-    KEEP_ALL,
-    Lattices,
-    NodeFilter,
-    build_lattices,
-    empty_lattices,
-    relax_arcs,
-)
+from planner.solver.dp.lattice import KEEP_ALL, Lattices, NodeFilter, build_lattices, relax_arcs
 from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Domain, Floats, Indices, Ints, Network
 
 # Both repeat until a round gains next to nothing.
@@ -40,10 +33,11 @@ class SearchSpace(NamedTuple):
     domain: Domain
 
 
-def presolve(network: Network) -> Domain | None:
-    """Return the totals that the limits and licences leave open, or None if they leave no plan."""
-    domain = Domain(network.total_low_m3, network.total_high_m3).copy()
-    return domain if tighten(network, domain) else None
+def presolve(network: Network, domain: Domain | None = None) -> Domain | None:
+    """Narrow a domain in place, or else a new one, to what the limits leave open. None if nothing is left."""
+    domain = domain or Domain(network.total_low_m3, network.total_high_m3).copy()
+    per_step = Domain(*np.empty((2, *domain.low_m3.shape)))
+    return domain if _tighten(network, domain, per_step, np.empty(network.sign.shape[1], np.int64)) else None
 
 
 def build_space(
@@ -53,19 +47,11 @@ def build_space(
 
     Raises TooLargeError.
     """
-    domain = domain or Domain(network.total_low_m3, network.total_high_m3).copy()
-    if not tighten(network, domain):
+    if (domain := presolve(network, domain)) is None:
         return None
-    lattices = build_lattices(network, domain, max_nodes, node_filter)
-    if lattices is None:
+    if (lattices := build_lattices(network, domain, max_nodes, node_filter)) is None:
         raise TooLargeError
     return prune(SearchSpace(network, lattices, domain))
-
-
-def tighten(network: Network, domain: Domain) -> bool:
-    """Narrow the domain in place. Return False if nothing is left of it."""
-    steps, flows = domain.low_m3.shape
-    return _tighten(network, domain, Domain(*np.empty((2, steps, flows))), np.empty(flows, np.int64))
 
 
 @kernel
@@ -171,14 +157,12 @@ def prune(space: SearchSpace, weights: Floats | None = None, slack: float = np.i
         weights = np.zeros((network.units, network.steps, 2 * network.cost.shape[2]))
     for _ in range(_MAX_PRUNING_ROUNDS):
         nodes, arcs = lattices.nodes, lattices.arcs
-        old, lattices = lattices, empty_lattices(network, nodes, arcs)
-        so_far, to_go = np.empty((2, nodes))
-        if not _prune(
-            _Pruning(old, lattices, domain, weights, so_far, to_go, np.empty(nodes, np.int32)), slack
-        ):
+        old, lattices = lattices, Lattices.empty(network, nodes, arcs)
+        (so_far, to_go), moved = np.empty((2, nodes)), np.empty(nodes, np.int32)
+        if not _prune(_Pruning(old, lattices, domain, weights, so_far, to_go, moved), slack):
             return None
         before = domain.copy()
-        if not tighten(network, domain):
+        if not presolve(network, domain):
             return None
         if lattices.arcs > _CONVERGED_SHARE_OF_ARCS * arcs:
             break
@@ -216,9 +200,9 @@ def _weigh_nodes(pruning: _Pruning, unit: int) -> None:
     """Fill `so_far` and `to_go` for a unit's nodes, over the paths that stay inside the domain."""
     old, _, domain, weights, so_far, to_go, _ = pruning
     layers, steps = old.first_node[unit], weights.shape[1]
-    for node in range(layers[0], layers[steps + 1]):
-        so_far[node] = 0.0 if node == layers[0] else np.inf
-        to_go[node] = 0.0 if node >= layers[steps] else np.inf
+    first, last_layer, end = layers[0], layers[steps], layers[steps + 1]
+    so_far[first], so_far[first + 1 : end] = 0.0, np.inf
+    to_go[first:last_layer], to_go[last_layer:end] = np.inf, 0.0
     for step in range(steps):
         relax_arcs(old, unit, step, weights, old.tail, old.head, so_far)
         low_m3, high_m3 = domain.low_m3[step, unit] - TOLERANCE, domain.high_m3[step, unit] + TOLERANCE

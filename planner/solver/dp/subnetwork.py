@@ -5,7 +5,8 @@ import numpy as np
 from planner.solver.dp.network import TOLERANCE, Flags, Ints, Network, any_of
 from planner.solver.params import GridParams
 
-SCIPY_FROM_UNITS = 33  # below this, powers of the matrix find the components as soon, with no slow import
+# Importing scipy's graphs takes about 0.4 s. Below this, a power of the matrix takes far less.
+SCIPY_FROM_UNITS = 128
 
 
 def couplings(network: Network) -> Flags:
@@ -16,7 +17,8 @@ def couplings(network: Network) -> Flags:
 
 def components(network: Network) -> list[tuple[Ints, Network]]:
     """Return the connected components, each as its units and its network. The smallest come first."""
-    labels = _component_labels(couplings(network)).tolist()
+    coupled = couplings(network)
+    labels = [0] if coupled.all() else _component_labels(coupled).tolist()
     if len(set(labels)) == 1:
         return [(np.arange(network.units), network)]
     groups = [np.flatnonzero(np.equal(labels, label)) for label in set(labels)]

@@ -108,8 +108,7 @@ def _set_limits(plan: SoftPlan, limits: Floats, flow: int) -> None:
                         low_m3, high_m3 = low_m3 - given_m3, high_m3 - given_m3
             if side == _SOURCE:
                 low_m3, high_m3 = -high_m3, -low_m3
-            limits[step, side, _LOW], limits[step, side, _HIGH] = low_m3, high_m3
-            limits[step, side, _PENALTY] = penalty
+            limits[step, side] = low_m3, high_m3, penalty
 
 
 @inlined
@@ -181,9 +180,7 @@ def _path_cost(plan: SoftPlan, scratch: Scratch, unit: int, path: Ints) -> float
 def _cheapest_path(plan: SoftPlan, scratch: Scratch, unit: int, shift: float) -> int:
     """Fill `scratch.path`. Return its starts, or -1 if every path died."""
     steps, count, values, fields = len(scratch.path), 1, scratch.values, scratch.fields
-    values[0, 0, _RANK] = values[0, 0, _TOTAL_M3] = 0.0
-    fields[0, 0, _MODE] = first_mode(plan.network, unit)
-    fields[0, 0, _LOCK], fields[0, 0, _STARTS] = plan.network.first_lock[unit], 0
+    values[0, 0], fields[0, 0] = 0.0, (0, first_mode(plan.network, unit), plan.network.first_lock[unit], 0)
     for step in range(steps):
         count = _advance(plan, scratch, unit, step, count, shift)
         for label in range(count):
@@ -213,6 +210,7 @@ def _advance(plan: SoftPlan, scratch: Scratch, unit: int, step: int, count: int,
     bands_per_m3 = (scratch.bands - _BAND_MARGIN) / (high_m3 - low_m3)
     rule, least_breach_m3 = run_rule(network, step, unit), plan.least_breach_m3[unit]
     start_cost = network.start_cost[unit] + plan.start_penalties[unit]
+    starts_left, locks = network.starts_left[unit], scratch.locks[unit]
     for state in range(scratch.state_costs.shape[1]):
         added_m3, mode = network.ticks[step, unit, state] * M3_PER_TICK, mode_after(rule, state)
         added_rank = scratch.state_costs[step, state] - plan.value_per_m3[unit] * added_m3
@@ -222,26 +220,21 @@ def _advance(plan: SoftPlan, scratch: Scratch, unit: int, step: int, count: int,
             total_m3, was = values[label, _TOTAL_M3] + added_m3, fields[label, _MODE]
             lock, start = lock_after(rule, was, fields[label, _LOCK], state), is_start(rule, was, state)
             starts = fields[label, _STARTS] + start
-            if lock == FORBIDDEN or not low_m3 <= total_m3 <= high_m3 or starts > network.starts_left[unit]:
+            if lock == FORBIDDEN or not low_m3 <= total_m3 <= high_m3 or starts > starts_left:
                 continue
             band = int((total_m3 - low_m3) * bands_per_m3 + shift)
-            cell = (mode * scratch.locks[unit] + lock) * scratch.bands + band
+            cell = (mode * locks + lock) * scratch.bands + band
             rank = values[label, _RANK] + added_rank + (start_cost if start else 0.0)
             rank += _volume_penalty(scratch.limits, step, total_m3, least_breach_m3)
             child = scratch.holder[cell]
             if child < 0:
                 child = scratch.holder[cell] = made
                 made += 1
-                new_fields[child, _CELL], new_fields[child, _MODE], new_fields[child, _LOCK] = (
-                    cell,
-                    mode,
-                    lock,
-                )
             elif new_values[child, _RANK] <= rank:
                 continue
-            new_values[child, _RANK], new_values[child, _TOTAL_M3] = rank, total_m3
-            new_fields[child, _STARTS] = starts
-            scratch.trail[step, child, _PARENT], scratch.trail[step, child, _STATE] = label, state
+            new_values[child] = rank, total_m3
+            new_fields[child] = cell, mode, lock, starts
+            scratch.trail[step, child] = label, state
     return made
 
 

@@ -5,16 +5,13 @@ without totals stands in, and its duals thin them out for the next try. Then the
 If the joint states fit in memory and the tree has not closed in the time they would take, the exact DP runs.
 """
 
-import heapq
-import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from planner.solver.bounds.column_generation import BoundWithoutTotals, bound_without_totals
+from planner.solver.bounds.column_generation import ColumnGeneration, DualBound
 from planner.solver.bounds.lp_relaxation import Relaxation, relax
 from planner.solver.bounds.restricted_master import empty_columns
 from planner.solver.dp.beam import Result, solve_exactly
@@ -27,11 +24,11 @@ from planner.solver.params import SearchParams
 from planner.solver.search import work
 from planner.solver.search.incumbent import Incumbent
 from planner.solver.search.scheduler import Task
-from planner.solver.search.tree_search import Node, TreeSearch, root_node
+from planner.solver.search.tree_search import Node, TreeSearch, insert_node, root_node
 
-_BYTES_PER_NODE = 210  # of the root's lattices, with all the copies that one visit makes
-_ROOT_COPIES = 5
-_NODE_OVERHEAD_BYTES = 3000
+_BYTES_PER_LATTICE_NODE = 210  # of the root's lattices, with all the copies that one visit makes
+_ROOT_COPIES = 5  # of the root's lattices, for which room is kept
+_NODE_BYTES = 3000  # of the Python objects of one open node
 # Short of memory, nodes keep their own lattices up to the first share of it, and are kept up to the second.
 _OWN_LATTICES_SHARE, _KEPT_SHARE = 0.5, 0.8
 
@@ -44,27 +41,22 @@ class OpenNodes:
     """
 
     def __init__(self, root: Node, max_bytes: float) -> None:
+        self.queue = [root]  # the lowest bound last
         self.in_flight: list[float] = []  # the bounds of the nodes that tasks are searching
         self._root_lattices, self._max_bytes = root.lattices, max_bytes
-        self._heap: list[tuple[float, int, Node]] = []
-        self._serial = itertools.count(0, -1)  # of equal bounds, the newest comes first
-        self._bytes, self._given_up = 0, math.inf
-        self._add(root)
+        self._bytes, self._given_up = self._size_bytes(root), math.inf
 
     @property
     def lower_bound(self) -> float:
         """No plan that is still unseen costs less than this."""
-        return min(self._given_up, *self.in_flight, self._heap[0][0] if self._heap else math.inf)
+        return min(self._given_up, *self.in_flight, self.queue[-1].lower_bound if self.queue else math.inf)
 
-    def lowest(self) -> Node | None:
-        """Return the node with the lowest bound."""
-        return self._heap[0][2] if self._heap else None
-
-    def take_lowest(self) -> None:
+    def take_lowest(self) -> Node:
         """Hand out the lowest node. Its bound counts until it is replaced by its descendants."""
-        _, _, node = heapq.heappop(self._heap)
+        node = self.queue.pop()
         self._bytes -= self._size_bytes(node)
         self.in_flight.append(node.lower_bound)
+        return node
 
     def put_back(self, node: Node, descendants: list[Node], cutoff: float) -> None:
         """Replace a node that was handed out by what is left open of it."""
@@ -76,26 +68,23 @@ class OpenNodes:
 
     def _add(self, node: Node) -> None:
         self._bytes += self._size_bytes(node)
-        heapq.heappush(self._heap, (node.lower_bound, next(self._serial), node))
+        insert_node(self.queue, node)
 
     def _shed(self, cutoff: float) -> None:
-        nodes = [node for bound, _, node in sorted(self._heap) if bound < cutoff]
-        self._heap, self._bytes = [], 0
+        """Fill the queue anew, the lowest bound first, while there is room."""
+        nodes = [node for node in reversed(self.queue) if node.lower_bound < cutoff]
+        self.queue, self._bytes = [], 0
         for node in nodes:
             if self._bytes > _KEPT_SHARE * self._max_bytes:
                 self._given_up = min(self._given_up, node.lower_bound)
                 break
             if self._bytes + self._size_bytes(node) > _OWN_LATTICES_SHARE * self._max_bytes:
-                node = replace(node, lattices=self._root_lattices, settled=False)
+                node = node._replace(lattices=self._root_lattices, settled=False)
             self._add(node)
 
     def _size_bytes(self, node: Node) -> int:
         own = 0 if node.lattices is self._root_lattices else node.lattices.size_bytes
-        return (
-            _NODE_OVERHEAD_BYTES
-            + own
-            + sum(array.nbytes for array in (*node.domain, *node.columns, node.duals))
-        )
+        return _NODE_BYTES + own + sum(array.nbytes for array in (*node.domain, *node.columns, node.duals))
 
 
 class BranchAndBound:
@@ -107,7 +96,7 @@ class BranchAndBound:
         self._incumbent, self._network, self._max_bytes = incumbent, incumbent.network, max_bytes
         self._all_params, self._params = params, params.branch_and_bound
         self._duals = zero_duals(self._network)
-        self._without_totals: BoundWithoutTotals | None = None
+        self._without_totals: DualBound | None = None
         self._open: OpenNodes | None = None
         self._pseudo_costs = np.zeros((3, self._network.steps, self._network.units))
         self._next_stage: Callable[[], Task] | None = self._lp_task
@@ -129,17 +118,12 @@ class BranchAndBound:
     def tree_task(self, *, alone: bool = False) -> Task | None:
         """Return a slice of the search from the lowest node. With `alone`, only if no other is running."""
         open_nodes, incumbent, params = self._open, self._incumbent, self._params
-        if (
-            open_nodes is None
-            or (node := open_nodes.lowest()) is None
-            or node.lower_bound >= incumbent.cutoff
-        ):
+        if not open_nodes or not open_nodes.queue or open_nodes.queue[-1].lower_bound >= incumbent.cutoff:
             return None
-        if open_nodes.in_flight and (
-            alone or node.lattices.size_bytes > params.lone_node_memory * self._max_bytes
-        ):
+        is_large = open_nodes.queue[-1].lattices.size_bytes > params.lone_node_memory * self._max_bytes
+        if open_nodes.in_flight and (alone or is_large):
             return None
-        open_nodes.take_lowest()
+        node = open_nodes.take_lowest()
         self._slices += 1
         max_bytes, known = params.slice_memory * self._max_bytes, self._pseudo_costs.copy()
         tree = TreeSearch(self._network, self._all_params, incumbent.cost, incumbent.gap, max_bytes)
@@ -154,11 +138,12 @@ class BranchAndBound:
             method = "column generation" if self.nodes == 1 else "branch and bound"
             incumbent.update(method, lower_bound=min(open_nodes.lower_bound, incumbent.cutoff))
 
-        rows = len(node.columns.flow) or work.ROWS_PER_UNIT * self._network.units
-        expected = max_work + work.SLICE_OVERRUN_NODES * work.node(node.lattices.arcs, rows)
+        expected = max_work + work.slice_overrun(self._network, node.lattices.arcs, len(node.columns.flow))
         return Task(expected, lambda: _trimmed(tree.explore(node, max_work)), commit)
 
     def _lp_task(self) -> Task:
+        """Return the task of the LP relaxation, which gives the first bound and the first duals."""
+
         def commit(relaxation: Relaxation) -> None:
             self._incumbent.update("LP relaxation", lower_bound=relaxation.lower_bound)
             if relaxation.duals is not None:
@@ -168,9 +153,10 @@ class BranchAndBound:
         return Task(work.lp_relaxation(self._network), partial(relax, self._network), commit)
 
     def _lattice_task(self) -> Task:
+        """Return the task that builds the root's lattices, if the work so far can afford their size."""
         network, params, without_totals = self._network, self._params, self._without_totals
         affordable = params.first_nodes + (params.nodes_per_work * self._total_work if without_totals else 0)
-        max_nodes = int(min(affordable, self._max_bytes / _BYTES_PER_NODE))
+        max_nodes = int(min(affordable, self._max_bytes / _BYTES_PER_LATTICE_NODE))
         node_filter, left_out = KEEP_ALL, math.inf  # the least that a plan outside the lattices can cost
         if without_totals and self._incumbent.states is not None:
             left_out = self._incumbent.cutoff
@@ -187,22 +173,21 @@ class BranchAndBound:
         return Task(work.root_lattices(network, max_nodes), run, partial(self._open_root, left_out), put_off)
 
     def _without_totals_task(self) -> Task:
-        network, duals, rounds = self._network, self._duals, self._params.rounds_without_totals
-        known = self._without_totals
-        if known and known.dual.rounds <= rounds:  # it has converged
+        """Return the task of the bound without totals. Once that has converged, try the lattices again."""
+        network, known, params = self._network, self._without_totals, self._all_params.column_generation
+        if known and known.rounds <= params.rounds_without_totals:
             return self._lattice_task()
 
-        def commit(bound: BoundWithoutTotals | None) -> None:
-            lower_bound = bound.dual.lower_bound if bound else math.inf
+        def commit(bound: DualBound | None) -> None:
+            lower_bound = bound.guide.lower_bound if bound else math.inf
             self._incumbent.update("column generation without totals", lower_bound=lower_bound)
             if bound:
-                self._without_totals, self._duals = bound, bound.dual.lagrangian.duals
+                self._without_totals, self._duals = bound, bound.guide.lagrangian.duals
                 self._next_stage = self._lattice_task
 
-        arcs, rows = work.ARCS_WITHOUT_TOTALS * network.units, network.units + int(np.count_nonzero(duals))
-        columns = known.dual.columns if known else empty_columns(network.steps)
-        run = partial(bound_without_totals, network, duals, columns, self._all_params)
-        return Task(work.column_generation(arcs, rows, rounds), run, commit)
+        columns = known.columns if known else empty_columns(network.steps)
+        run = partial(ColumnGeneration(network, params).run_without_totals, self._duals, columns)
+        return Task(work.without_totals(network, self._duals, params.rounds_without_totals), run, commit)
 
     def _open_root(self, left_out: float, space: SearchSpace | None) -> None:
         """Begin the tree with these lattices, and set a time for the exact DP if it fits in memory."""
@@ -231,4 +216,4 @@ def _trimmed(nodes: list[Node]) -> list[Node]:
     """Return the nodes with no spare room in their lattices. Siblings that share theirs still do."""
     distinct = {id(node.lattices): node.lattices for node in nodes}
     trimmed = {key: lattices.trimmed() for key, lattices in distinct.items()}
-    return [replace(node, lattices=trimmed[id(node.lattices)]) for node in nodes]
+    return [node._replace(lattices=trimmed[id(node.lattices)]) for node in nodes]

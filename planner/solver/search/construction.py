@@ -10,8 +10,8 @@ import numpy as np
 
 from planner.solver.dp.duals import offsets
 from planner.solver.dp.network import (
-    LEAST_STEP_M3,
     M3_PER_TICK,
+    MIN_STEP_M3,
     TOLERANCE,
     Domain,
     Flags,
@@ -35,26 +35,12 @@ _ANY_PLAN = 1e15  # a gap so wide that the first plan ends a search
 class PenaltyHeuristic:
     """A PenaltyHeuristic runs rounds of best responses, until the plan keeps every limit."""
 
-    def __init__(
-        self,
-        network: Network,
-        domain: Domain,
-        params: PenaltyParams,
-        seed: int,
-        growth: float,
-        duals: Floats | None = None,
-        trust: float = 0.0,
-    ) -> None:
-        """`growth` multiplies the penalty on a broken limit in each round.
-
-        With `duals`, each unit also pays the share `trust` of them, and so foresees the others.
-        """
-        self._network, self._params, self._growth = network, params, growth
-        self._rng = np.random.default_rng(seed)
-        self._plan = _soft_plan(network, domain, params, duals, trust)
-        self._scratch = empty_scratch(network, params.bands)
-        self._troubled = np.ones(network.sign.shape[1], dtype=bool)  # [flow]: it is at a broken limit
-        self.states = self._plan.states
+    def __init__(self, plan: SoftPlan, params: PenaltyParams, seed: int, growth: float) -> None:
+        """`growth` multiplies the penalty on a broken limit in each round."""
+        self.states = plan.states
+        self._plan, self._network, self._params, self._growth = plan, plan.network, params, growth
+        self._rng, self._scratch = np.random.default_rng(seed), empty_scratch(plan.network, params.bands)
+        self._troubled = np.ones(plan.totals_m3.shape[1], dtype=bool)  # [flow]: it is at a broken limit
 
     def run(self, meter: work.Meter, rounds: int) -> Ints | None:
         """Return a plan within all limits, or None if so many more rounds do not reach one."""
@@ -101,18 +87,21 @@ def _outside(volumes_m3: Floats, low_m3: Floats, high_m3: Floats) -> Flags:
     return (volumes_m3 < low_m3 - TOLERANCE) | (volumes_m3 > high_m3 + TOLERANCE)
 
 
-def _soft_plan(
-    network: Network, domain: Domain, params: PenaltyParams, duals: Floats | None, trust: float
+def soft_plan(
+    network: Network, domain: Domain, params: PenaltyParams, duals: Floats | None = None, trust: float = 0.0
 ) -> SoftPlan:
-    """Return the plan to begin from: every total in the middle of its range, and low penalties."""
+    """Return the plan to begin from: every total in the middle of its range, and low penalties.
+
+    With `duals`, each unit also pays the share `trust` of them, and so foresees the others.
+    """
     step_m3, step_cost = network.step_m3(), network.step_cost()
-    cost, value_per_m3 = network.cost, params.water_value * (step_cost / np.maximum(step_m3, LEAST_STEP_M3))
+    cost, value_per_m3 = network.cost, params.water_value * (step_cost / np.maximum(step_m3, MIN_STEP_M3))
     if duals is not None:
         cost, value_per_m3 = cost + trust * _charges(network, duals), (1 - trust) * value_per_m3
     totals_m3 = (domain.low_m3 + domain.high_m3) / 2
     middle_m3h = (network.well_low_m3h + network.well_high_m3h) / 2
     totals_m3[:, network.units :] = np.cumsum(middle_m3h * network.hours[:, None], axis=0)
-    per_m3 = params.first_penalty * step_cost.sum() / max(step_m3.sum(), LEAST_STEP_M3) * network.hours
+    per_m3 = params.first_penalty * step_cost.sum() / max(step_m3.sum(), MIN_STEP_M3) * network.hours
     per_row = params.first_penalty * np.where(network.member, step_cost, np.inf).min(axis=1)
     return SoftPlan(
         network,
@@ -134,24 +123,17 @@ def _charges(network: Network, duals: Floats) -> Floats:
     """Return what the duals of reservoirs and rows add to each cost[step, unit, state]."""
     licences, rows, starts = offsets(network)
     per_m3 = np.cumsum((duals[:, :licences] @ network.sign[:, : network.units])[::-1], axis=0)[::-1]
-    return per_m3[:, :, None] * network.ticks * M3_PER_TICK + np.tensordot(
-        duals[:, rows:starts], network.use, 1
-    )
+    for_rows = np.tensordot(duals[:, rows:starts], network.use, 1)
+    return per_m3[:, :, None] * network.ticks * M3_PER_TICK + for_rows
 
 
 class ConstructionHeuristic:
     """A ConstructionHeuristic makes short attempts at a plan. Each goes on from the last, until a restart."""
 
     def __init__(self, incumbent: Incumbent, domain: Domain, params: SearchParams) -> None:
-        self.is_running = False
-        self.failures = 0
-        self._incumbent, self._network, self._domain, self._params = (
-            incumbent,
-            incumbent.network,
-            domain,
-            params,
-        )
-        self._rng = np.random.default_rng(0)
+        self.is_running, self.failures = False, 0
+        self._incumbent, self._network, self._params = incumbent, incumbent.network, params
+        self._domain, self._rng = domain, np.random.default_rng(0)
         self._heuristic: PenaltyHeuristic | None = None
         self._restarts = 0
         self._attempts = 0  # since the last restart
@@ -166,9 +148,9 @@ class ConstructionHeuristic:
             self._incumbent.update(method, states)
 
         self.is_running = True
-        rounds = work.LATER_ATTEMPT_ROUNDS if self.failures else work.FIRST_ATTEMPT_ROUNDS
-        expected = rounds * work.responses(self._network, self._network.units)
-        return Task(expected, partial(self._attempt, domain), commit)
+        return Task(
+            work.attempt(self._network, first=not self.failures), partial(self._attempt, domain), commit
+        )
 
     def _attempt(self, domain: Domain) -> tuple[str, Ints | None]:
         """Run the penalty heuristic and then the repair. Return the last method to run, and its plan."""
@@ -188,13 +170,14 @@ class ConstructionHeuristic:
 
     def _restart(self, domain: Domain) -> PenaltyHeuristic:
         """Return a new penalty heuristic, with the next seed."""
-        network, params, seed = self._network, self._params.construction, self._restarts
+        network, params, penalty = self._network, self._params.construction, self._params.penalty
+        seed = self._restarts
         self._restarts += 1
         if self._restarts % params.fine_grid_every:
             network = coarsened(network, self._params.grid)
         is_large = network.steps * network.units > params.large_decisions
         growth = params.large_growth if is_large else params.growth
-        return PenaltyHeuristic(network, domain, self._params.penalty, seed, growth)
+        return PenaltyHeuristic(soft_plan(network, domain, penalty), penalty, seed, growth)
 
     def _repair(self, broken: Ints, stuck: Flags) -> Ints | None:
         """Search the stuck units exactly. Every broken limit lies among them, so their plan mends the whole.

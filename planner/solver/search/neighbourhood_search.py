@@ -17,7 +17,7 @@ from planner.solver.dp.presolve import TooLargeError, presolve
 from planner.solver.dp.subnetwork import coarsened, couplings, with_others_fixed
 from planner.solver.params import Operator, SearchParams
 from planner.solver.search import work
-from planner.solver.search.construction import PenaltyHeuristic
+from planner.solver.search.construction import PenaltyHeuristic, soft_plan
 from planner.solver.search.incumbent import Incumbent
 from planner.solver.search.scheduler import Task
 from planner.solver.search.tree_search import BYTES_PER_NODE, TreeSearch, space_near
@@ -99,10 +99,8 @@ class NeighbourhoodSearch:
         score.next_turn += expected / (params.even_share / len(scores) + earned)
         self._work += expected
         self._work_since_gain += expected
-        seed = int(self._rng.integers(1 << 31))
-        subproblem = _Subproblem(
-            score.operator, states, self._draw_units(count), seed, max_work, self._max_bytes
-        )
+        seed, units = int(self._rng.integers(1 << 31)), self._draw_units(count)
+        subproblem = _Subproblem(score.operator, states, units, seed, max_work, self._max_bytes)
         run = partial(_solve, self._network, subproblem, self._all_params)
         return Task(expected, run, partial(self._commit, score, subproblem))
 
@@ -189,7 +187,7 @@ def _rebuild(
     meter.add(work.lp_relaxation(network))
     growth = rng.uniform(*params.neighbourhood.rebuild_growth)
     trust = rng.uniform(*params.neighbourhood.rebuild_trust)
-    heuristic = PenaltyHeuristic(
-        coarsened(network, params.grid), domain, params.penalty, seed, growth, duals, trust
+    plan = soft_plan(coarsened(network, params.grid), domain, params.penalty, duals, trust)
+    return PenaltyHeuristic(plan, params.penalty, seed, growth).run(
+        meter, params.neighbourhood.rebuild_rounds
     )
-    return heuristic.run(meter, params.neighbourhood.rebuild_rounds)

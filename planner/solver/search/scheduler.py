@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from planner.solver.budget import Budget, MemoryGuard
 from planner.solver.dp.network import Flags
 from planner.solver.dp.presolve import TooLargeError
+from planner.solver.params import TASKS_IN_FLIGHT
 
 _POLL_SECONDS = 0.02
 
@@ -23,13 +24,9 @@ class Task(NamedTuple):
 
 
 def run_tasks(
-    next_task: Callable[[], Task | None],
-    is_over: Callable[[], bool],
-    halt: Flags,
-    budget: Budget,
-    max_tasks: int,
+    next_task: Callable[[], Task | None], is_over: Callable[[], bool], halt: Flags, budget: Budget
 ) -> None:
-    """Keep `max_tasks` in flight until the search is over or the budget is spent. Then halt the kernels.
+    """Run tasks until the search is over or the budget is spent, and then halt the kernels.
 
     The result of a task that was still running at that moment is never taken in.
     """
@@ -38,7 +35,7 @@ def run_tasks(
     pool = ThreadPoolExecutor(budget.threads, "search")
     try:
         while not is_over() and not budget.spent and not memory.tripped:
-            while len(in_flight) < max_tasks and (task := next_task()):
+            while len(in_flight) < TASKS_IN_FLIGHT and (task := next_task()):
                 heapq.heappush(in_flight, (now + task.work, next(serial), task, pool.submit(task.run)))
             if not in_flight:
                 break

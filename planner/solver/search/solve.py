@@ -12,7 +12,7 @@ import numpy as np
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import replay
 from planner.solver.budget import Budget, Outcome
-from planner.solver.dp.beam import solve_small
+from planner.solver.dp.beam import Result, solve_small
 from planner.solver.dp.network import Ints, Network
 from planner.solver.dp.presolve import presolve
 from planner.solver.dp.subnetwork import components
@@ -40,15 +40,12 @@ def solve_dp(
     translation = Translation(problem)
     network, name = translation.network, "dp-lp" if translation.network.wells else "dp"
     known = None if start is None or replay(problem, start).breaches else translation.states(start)
-    states, lower_bound = _Search(network, budget, patience, params or SEARCH).run(known)
-    if states is None:
-        return Outcome(name, lower_bound=lower_bound)
-    schedule = translation.schedule(states)
+    states, cost, lower_bound = _Search(network, budget, patience, params or SEARCH).run(known)
+    schedule = None if states is None else translation.schedule(states)
     if schedule is None:
-        if known is None:  # only wells that are loosely pooled can fail to share their flow
+        if states is None or known is None:  # only wells that are loosely pooled can fail to share their flow
             return Outcome(name, lower_bound=lower_bound)
-        schedule, states = start, known  # the replay that passed it is a little more lenient than the DP
-    cost = network.plan_cost(states)
+        schedule, cost = start, network.plan_cost(known)  # the replay is a little more lenient than the DP
     return Outcome(name, schedule, cost, min(lower_bound, cost), translation.corridor)
 
 
@@ -60,26 +57,22 @@ class _Search:
         self._incumbents: list[Incumbent] = []
         self._searches: dict[Incumbent, ComponentSearch] = {}
 
-    def run(self, start: Ints | None) -> tuple[Ints | None, float]:
+    def run(self, start: Ints | None) -> Result:
         """Return the best plan for the whole network, if there is one, and the lower bound."""
         parts, report = components(self._network), partial(_report, self._budget, self._incumbents)
         self._incumbents += [Incumbent(network, _GAP / len(parts), report) for _, network in parts]
         for (units, _), incumbent in zip(parts, self._incumbents, strict=True):
             self._begin(incumbent, None if start is None else start[:, units])
         if not self._is_over():
-            run_tasks(
-                self._next_task, self._is_over, self._network.halt, self._budget, self._params.max_tasks
-            )
-        self._close()
-        cost, lower_bound = _totals(self._incumbents)
-        if cost == math.inf:
-            return None, lower_bound
+            self._search()
+        if any(incumbent.states is None for incumbent in self._incumbents):
+            return Result(None, *_totals(self._incumbents))
+        for incumbent in self._searches:  # in the others, the exact DP has broken the ties itself
+            tidy(incumbent, self._budget, self._params.tidy)
         states = np.empty((self._network.steps, self._network.units), np.int64)
         for (units, _), incumbent in zip(parts, self._incumbents, strict=True):
-            if incumbent in self._searches:  # else the exact DP has broken the ties itself
-                tidy(incumbent, self._budget, self._params.tidy)
             states[:, units] = np.asarray(incumbent.states)
-        return states, lower_bound
+        return Result(states, *_totals(self._incumbents))
 
     def _begin(self, incumbent: Incumbent, start: Ints | None) -> None:
         """Presolve a component and solve it if it is small. Set up its search if that leaves it open."""
@@ -115,8 +108,9 @@ class _Search:
                 return task
         return None
 
-    def _close(self) -> None:
-        """End the components' searches, and sum them up in the search log."""
+    def _search(self) -> None:
+        """Run the components' searches, and sum them up in the search log."""
+        run_tasks(self._next_task, self._is_over, self._network.halt, self._budget)
         searches = self._searches.values()
         for search in searches:
             search.branch_and_bound.close()

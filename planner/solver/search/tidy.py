@@ -31,16 +31,14 @@ def tidy(incumbent: Incumbent, budget: Budget, params: TidyParams) -> None:
             continue
         if space:
             to_beat = _cost_with_switches(alone, path)
-            found, _ = beam_search(
-                exact_guide(space), to_beat + _WELL_TIE_BREAKS, params.beam_width, SWITCH_COST
-            )
+            found, _ = beam_search(exact_guide(space), to_beat + _WELL_TIE_BREAKS, params.beam_width)
             if found.states is not None and _cost_with_switches(alone, found.states) < to_beat:
                 states[:, [unit]] = found.states
     budget.note(
-        f"tidying leaves {_switches(network, states)} of {_switches(network, incumbent.states)} switches"
+        f"tidying: {_switches(network, states)} of {_switches(network, incumbent.states)} switches left"
     )
     incumbent.update("tidying", states)
-    incumbent.states = states  # even if it saves nothing
+    incumbent.states, incumbent.cost = states, network.plan_cost(states)  # even if it saves nothing
 
 
 def _cost_with_switches(network: Network, states: Ints) -> float:

@@ -3,21 +3,19 @@
 A node is a domain. It branches on one unit's total in one step, so each plan lies in one of its children.
 """
 
-import heapq
-import itertools
-from dataclasses import dataclass, replace
+import bisect
 from typing import NamedTuple
 
 import numpy as np
 
-from planner.solver.bounds.column_generation import generate_columns
+from planner.solver.bounds.column_generation import ColumnGeneration
 from planner.solver.bounds.restricted_master import Columns, empty_columns
 from planner.solver.dp.beam import beam_search
-from planner.solver.dp.duals import coupling_limits, zero_duals
+from planner.solver.dp.duals import zero_duals
 from planner.solver.dp.forward import Guide
 from planner.solver.dp.lattice import Lattices, NodeFilter
-from planner.solver.dp.network import LEAST_STEP_M3, TOLERANCE, Domain, Flags, Floats, Ints, Network
-from planner.solver.dp.presolve import SearchSpace, build_space, prune, tighten
+from planner.solver.dp.network import MIN_STEP_M3, TOLERANCE, Domain, Flags, Floats, Ints, Network
+from planner.solver.dp.presolve import SearchSpace, build_space, presolve, prune
 from planner.solver.params import SearchParams, TreeParams
 from planner.solver.search import work
 
@@ -30,8 +28,7 @@ _MIN_PSEUDO_COST = 1e-5
 _MAX_NOISE = 1.5  # a change to a plan weighs from 1 to this, at random, so that ties fall anew each time
 
 
-@dataclass(frozen=True)
-class Node:
+class Node(NamedTuple):
     """A Node holds the plans inside a domain. None of them costs less than `lower_bound`."""
 
     lower_bound: float
@@ -41,6 +38,11 @@ class Node:
     columns: Columns
     is_root: bool = False  # and not yet visited, so that it holds every plan
     settled: bool = False  # the lattices fit the domain, and the duals are as good as they get
+
+
+def insert_node(queue: list[Node], node: Node) -> None:
+    """Put a node into a queue that ends with the lowest bound, and of equal bounds with the newest."""
+    bisect.insort(queue, node, key=lambda each: -each.lower_bound)
 
 
 def root_node(space: SearchSpace, duals: Floats) -> Node:
@@ -69,12 +71,12 @@ class Branch(NamedTuple):
     total_m3: float
     spread_m3: float  # how far the restricted master's columns lie from their mean there
 
-    def children(self, domain: Domain) -> tuple[Domain, Domain]:
-        """Return the domains below and above the total."""
-        below, above = domain.copy(), domain.copy()
+    def children(self, node: Node) -> list[Node]:
+        """Return the parts of a node below and above the total."""
+        below, above = node.domain.copy(), node.domain.copy()
         below.high_m3[self.step, self.unit] = self.total_m3 - TOLERANCE
         above.low_m3[self.step, self.unit] = self.total_m3 + TOLERANCE
-        return below, above
+        return [node._replace(domain=half, is_root=False, settled=False) for half in (below, above)]
 
 
 class PseudoCosts:
@@ -83,9 +85,8 @@ class PseudoCosts:
     def __init__(self, network: Network, params: TreeParams) -> None:
         self.sums = np.zeros((3, network.steps, network.units))  # [below | above | tries, step, unit]
         self._sign, self._params = np.abs(network.sign[:, : network.units]), params
-        self._min_value = (
-            params.min_water_value * network.step_cost() / np.maximum(network.step_m3(), LEAST_STEP_M3)
-        )
+        step_m3 = np.maximum(network.step_m3(), MIN_STEP_M3)
+        self._min_value = params.min_water_value * network.step_cost() / step_m3
 
     def learn(self, branch: Branch, rise_below: float, rise_above: float) -> None:
         """Note what a branch has gained."""
@@ -107,9 +108,7 @@ class PseudoCosts:
         known_branches = 2 if new_branches >= self._params.many_new_branches else 1
         places = _best(spread_m3 * np.sqrt(below * above), mixed & tried, known_branches)
         value_per_m3 = np.abs(node.duals[:, :reservoirs]) @ self._sign + self._min_value
-        places += _best(
-            spread_m3 * value_per_m3, mixed & ~tried, new_branches if places else max(new_branches, 1)
-        )
+        places += _best(spread_m3 * value_per_m3, mixed & ~tried, max(new_branches, 0 if places else 1))
         branches = []
         for place in places or _best(width_m3, unsettled, 1):
             step, unit = at = divmod(place, len(self._min_value))
@@ -136,27 +135,25 @@ class TreeSearch:
         self.meter = work.Meter(network)
         self.nodes = 0  # visited
         self.wide_beams = 0  # so far, which sets the width of the next
-        self._network, self._params, self._generation = network, params.tree, params.column_generation
-        self._limits, self._ceiling = coupling_limits(network), network.cost_ceiling()
-        self._gap, self._max_bytes = gap, max_bytes
+        self._network, self._params, self._gap, self._max_bytes = network, params.tree, gap, max_bytes
+        self._generation = ColumnGeneration(network, params.column_generation)
         self._beam_work, self._branching_ends = 0.0, np.inf
 
     @property
     def cutoff(self) -> float:
         """The cost that a plan must stay below to be worth seeking."""
-        return min(self.cost - self._gap, self._ceiling)
+        return min(self.cost - self._gap, self._generation.ceiling)
 
     def explore(self, node: Node, max_work: float) -> list[Node]:
         """Visit nodes, the lowest bound first, until the work or memory is used. Return those left open."""
-        serial = itertools.count(0, -1)  # of equal bounds, the newest comes first
-        heap = [(node.lower_bound, next(serial), node)]
-        while heap and heap[0][0] < self.cutoff:
-            for child in self._visit(heapq.heappop(heap)[2]):
-                heapq.heappush(heap, (child.lower_bound, next(serial), child))
-            held_bytes = sum(node.lattices.size_bytes for _, _, node in heap)
+        queue = [node]
+        while queue and queue[-1].lower_bound < self.cutoff:
+            for child in self._visit(queue.pop()):
+                insert_node(queue, child)
+            held_bytes = sum(node.lattices.size_bytes for node in queue)
             if self.meter.work >= max_work or _COPIES * held_bytes > self._max_bytes:
                 break
-        return [node for bound, _, node in sorted(heap) if bound < self.cutoff]
+        return [node for node in reversed(queue) if node.lower_bound < self.cutoff]
 
     def dive(self, space: SearchSpace, max_work: float) -> bool:
         """Search a space for plans alone, and stop branching after this work. Return whether it is done."""
@@ -166,7 +163,7 @@ class TreeSearch:
     def _visit(self, node: Node) -> list[Node]:
         """Bound a node, search it and prune it. Return the nodes that take its place."""
         self.nodes += 1
-        bounded = self._bound(replace(node, domain=node.domain.copy()), improve=not node.settled)
+        bounded = self._bound(node._replace(domain=node.domain.copy()))
         if bounded is None:
             return []
         node, guide = bounded
@@ -178,36 +175,34 @@ class TreeSearch:
         lattices = self._prune(node, guide.lagrangian.weights, self.cutoff - guide.lower_bound)
         if lattices is None:
             return []
-        node = replace(node, lattices=lattices)
-        return self._branch(node, guide.lower_bound) if node.settled else [replace(node, is_root=False)]
+        node = node._replace(lattices=lattices)
+        return self._branch(node, guide.lower_bound) if node.settled else [node._replace(is_root=False)]
 
     def _prune(self, node: Node, weights: Floats | None = None, slack: float = np.inf) -> Lattices | None:
         """Narrow the node's domain in place. Return what is left of its lattices, if anything."""
         space = SearchSpace(self._network, node.lattices, node.domain)
-        kept = prune(space, weights, slack) if tighten(self._network, node.domain) else None
+        kept = prune(space, weights, slack) if presolve(self._network, node.domain) else None
         self.meter.add(work.pruning(node.lattices.arcs))
         return kept.lattices if kept else None
 
-    def _bound(self, node: Node, *, improve: bool) -> tuple[Node, Guide] | None:
-        """Return the node and its guide, or None if its bound closes it. `improve` seeks better duals."""
-        lattices = self._prune(node) if improve else node.lattices
-        if lattices is None:
+    def _bound(self, node: Node) -> tuple[Node, Guide] | None:
+        """Return the node and its guide, or None if its bound closes it. A settled node keeps its duals."""
+        params, rounds = self._generation.params, 0
+        if (lattices := node.lattices if node.settled else self._prune(node)) is None:
             return None
-        params, rounds = self._generation, 0
-        if improve:
+        if not node.settled:
             affordable = params.work / work.column_generation(lattices.arcs, len(node.columns.flow), 1)
             rounds = int(min(params.max_rounds, max(params.min_rounds, affordable)))
-        bound, lagrangian, columns, done = generate_columns(
-            self._network, lattices, self._limits, node.duals, node.columns, self.cutoff, rounds, params
-        )
+        space = SearchSpace(self._network, lattices, node.domain)
+        guide, columns, done = self._generation.run(space, node.duals, node.columns, self.cutoff, rounds)
         self.meter.add(work.column_generation(lattices.arcs, len(columns.flow), done))
-        if bound >= self.cutoff:
+        if (bound := guide.lower_bound) >= self.cutoff:
             return None
-        if improve:
+        if not node.settled:
             rising = done > rounds and bound - node.lower_bound > params.still_rising * (self.cutoff - bound)
-            highest = max(node.lower_bound, bound)
-            node = Node(highest, node.domain, lattices, lagrangian.duals, columns, node.is_root, not rising)
-        return node, Guide(self._network, lattices, node.domain, self._limits, lagrangian, bound)
+            highest, duals = max(node.lower_bound, bound), guide.lagrangian.duals
+            node = Node(highest, node.domain, lattices, duals, columns, node.is_root, not rising)
+        return node, guide
 
     def _search(self, node: Node, guide: Guide) -> Node:
         """Run a beam search, now and then a wide one. Return the node with the bound that this shows."""
@@ -219,7 +214,7 @@ class TreeSearch:
             width = min(params.wide_width * multiple, params.max_width, max(params.wide_width, affordable))
         lower_bound, beam_work = self._run_beam(guide, width, complete=node.is_root)
         self._beam_work += beam_work
-        return replace(node, lower_bound=max(node.lower_bound, lower_bound))
+        return node._replace(lower_bound=max(node.lower_bound, lower_bound))
 
     def _run_beam(self, guide: Guide, width: int, *, complete: bool = False) -> tuple[float, float]:
         """Keep the plan that a beam finds. Return a bound on the plans that it missed, and its work."""
@@ -233,20 +228,15 @@ class TreeSearch:
     def _branch(self, node: Node, dual_bound: float) -> list[Node]:
         """Return the node's children. Strong branching tries a few pairs for the highest bounds."""
         params, try_work = self._params, 2 * work.node(node.lattices.arcs, len(node.columns.flow))
-        branches = self.pseudo_costs.candidates(
-            node, min(params.new_branches, int(params.strong_work / try_work))
-        )
-        if not branches:
+        new_branches = min(params.new_branches, int(params.strong_work / try_work))
+        if not (branches := self.pseudo_costs.candidates(node, new_branches)):
             return self._exhaust(node)
-        node = replace(node, is_root=False, settled=False)
         if try_work > params.max_strong_work or 2 * _COPIES * node.lattices.size_bytes > self._max_bytes:
-            return [replace(node, domain=domain) for domain in branches[0].children(node.domain)]
-        max_rise = min(self.cutoff - dual_bound, params.max_rise * self._limits.step_cost)
+            return branches[0].children(node)
+        max_rise = min(self.cutoff - dual_bound, params.max_rise * self._generation.limits.step_cost)
         best_score, best = -1.0, []
         for branch in branches:
-            tried = [
-                self._bound(replace(node, domain=half), improve=True) for half in branch.children(node.domain)
-            ]
+            tried = [self._bound(child) for child in branch.children(node)]
             bounds = [child[1].lower_bound if child else np.inf for child in tried]
             below, above = (min(max_rise, max(0.0, bound - dual_bound)) for bound in bounds)
             self.pseudo_costs.learn(branch, below, above)
@@ -260,10 +250,10 @@ class TreeSearch:
 
     def _exhaust(self, node: Node) -> list[Node]:
         """Search by wide beams a node whose totals are settled, so that only states of equal flow differ."""
-        if (bounded := self._bound(node, improve=False)) is None:
+        if (bounded := self._bound(node)) is None:
             return []
         for width in self._params.last_widths:
             lower_bound, _ = self._run_beam(bounded[1], width)
             if lower_bound >= self.cutoff:
                 return []
-        return [replace(node, lower_bound=max(node.lower_bound, lower_bound))]
+        return [node._replace(lower_bound=max(node.lower_bound, lower_bound))]

@@ -10,7 +10,7 @@ from planner.solver.dp.compiled import all_cached
 from planner.solver.dp.presolve import build_space
 from planner.solver.dp.translate import Translation
 from planner.solver.params import SEARCH
-from planner.solver.search.construction import PenaltyHeuristic
+from planner.solver.search.construction import PenaltyHeuristic, soft_plan
 from planner.solver.search.tree_search import TreeSearch
 from planner.solver.search.work import Meter
 
@@ -27,16 +27,16 @@ def warm_up() -> None:
     space = build_space(network, max_nodes=1000)
     assert space is not None
     solve_exactly(space, SEARCH.exact)
-    PenaltyHeuristic(network, space.domain, SEARCH.penalty, seed=0, growth=2.0).run(Meter(network), rounds=1)
+    plan = soft_plan(network, space.domain, SEARCH.penalty)
+    PenaltyHeuristic(plan, SEARCH.penalty, seed=0, growth=2.0).run(Meter(network), rounds=1)
     TreeSearch(network, SEARCH, cost=9.0, gap=0.0, max_bytes=1e6).dive(space, max_work=0.0)
 
 
 def _tiny_problem() -> Problem:
     start = datetime(2000, 1, 1, tzinfo=UTC)
     tank = Reservoir(name="R", initial_m3=0.0, capacity_m3=2.0, min_m3=(0.0, 1.0), max_m3=(2.0, 2.0))
-    pump = Pump(
-        name="P", target="R", states=(PumpState((0.0, 0.0), (0.0, 0.0)), PumpState((1.0, 1.0), (1.0, 1.0)))
-    )
+    states = PumpState((0.0, 0.0), (0.0, 0.0)), PumpState((1.0, 1.0), (1.0, 1.0))
+    pump = Pump(name="P", target="R", states=states)
     edges = tuple(start + timedelta(hours=hour) for hour in range(3))
     return Problem(
         site="", timezone="UTC", currency="", edges=edges, price=(1.0, 2.0), reservoirs=(tank,), pumps=(pump,)

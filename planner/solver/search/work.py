@@ -5,19 +5,10 @@ costs some balance between the methods and the threads, and nothing else.
 """
 
 from planner.solver.dp.cost_to_go import transitions
-from planner.solver.dp.network import Network
+from planner.solver.dp.network import Floats, Network
 from planner.solver.dp.presolve import SearchSpace
 
 SUBPROBLEM = 0.5  # to cut one out of its network
-
-# What to expect of a task that has not run yet.
-ROWS_PER_UNIT = 4  # of a restricted master
-ARCS_WITHOUT_TOTALS = 1000  # for each unit
-FIRST_ATTEMPT_ROUNDS, LATER_ATTEMPT_ROUNDS = (
-    15,
-    3,
-)  # of the construction heuristic, in which all units respond
-SLICE_OVERRUN_NODES = 3  # a slice of branch and bound ends only between visits
 
 
 class HaltedError(Exception):
@@ -63,6 +54,16 @@ def node(arcs: int, rows: int) -> float:
     return pruning(arcs) + column_generation(arcs, rows, rounds=15)
 
 
+def slice_overrun(network: Network, arcs: int, rows: int) -> float:
+    """Return by how much a slice overruns: it ends only between visits, each of about three such bounds."""
+    return 3 * node(arcs, rows or 4 * network.units)
+
+
+def without_totals(network: Network, duals: Floats, rounds: int) -> float:
+    """Return the work of column generation on lattices without totals, of about 1,000 arcs a unit."""
+    return column_generation(1000 * network.units, network.units + int((duals != 0).sum()), rounds)
+
+
 def beam(network: Network, labels: int) -> float:
     """Return the work of a beam search in which so many labels live, summed over the steps."""
     return 0.15 + labels * network.units * (2e-4 + 7e-6 * (network.units + network.wells))
@@ -83,3 +84,8 @@ def responses(network: Network, flows: int) -> float:
     """Return the work of a round of the penalty heuristic in which so many flows respond."""
     locks = 1 + (network.run_lock[0] + network.rest_lock[0] + network.ruled).mean()
     return 0.08 + flows * 1.2e-3 * network.steps * min(float(locks), 12.0)
+
+
+def attempt(network: Network, *, first: bool) -> float:
+    """Return the work of an attempt at a first plan. In later ones, few flows are left to respond."""
+    return (15 if first else 3) * responses(network, network.units)
