@@ -62,7 +62,7 @@ def decimal_mark(text: str, neighbours: str, separator: str) -> str:
     sample = _sample(text)
     usual = "," if separator == ";" else "."
     for evidence in (sample, neighbours):
-        points, commas = (len(_proof(mark).findall(evidence)) for mark in ".,")
+        points, commas = (_count_proofs(evidence, mark) for mark in ".,")
         if points != commas:
             mark = "." if points > commas else ","
             # One stray cell must not turn a column of 1.234 into thousands.
@@ -112,14 +112,16 @@ def _ambiguous(text: str, mark: str) -> AmbiguousNumberError:
     return AmbiguousNumberError(text.count("\n", 0, found.start() if found else 0))
 
 
-@lru_cache(maxsize=2)
-def _proof(mark: str) -> re.Pattern[str]:
-    """Return the pattern of numbers in which `mark` can only be the decimal one."""
+def _count_proofs(text: str, mark: str) -> int:
+    """Return in how many numbers `mark` can only be the decimal one."""
     own, other = re.escape(mark), re.escape("." if mark == "," else ",")
-    return re.compile(
+    if mark not in text and not re.search(rf"{other}\d{{3}}{other}", text):
+        return 0  # much quicker than the full search
+    proof = (
         rf"(?<![\d.,])(?:(?:0|\d{{4,20}}|\d{{1,3}}(?:[{other}' \u00a0\u202f]\d{{3}}){{1,5}}){own}\d{{1,30}}"
         rf"|\d{{1,3}}{own}(?:\d{{1,2}}|\d{{4,30}}|\d{{3}}[eE])|\d{{1,3}}(?:{other}\d{{3}}){{2,5}})(?![\d.,])"
     )
+    return len(re.findall(proof, text))
 
 
 @lru_cache(maxsize=2)
