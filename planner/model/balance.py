@@ -72,15 +72,15 @@ def stored_m3(reservoir: Reservoir, unbounded_m3: float) -> float:
     return min(max(unbounded_m3, 0.0), reservoir.capacity_m3)
 
 
-def unbounded_volumes_m3(reservoir: Reservoir, inflow_m3h: Floats, hours: Floats) -> Floats:
-    """Return the volume at the end of each step, as if the reservoir could neither spill nor run empty."""
-    volumes: Floats = reservoir.initial_m3 + (inflow_m3h * hours).cumsum(axis=-1)
+def unbounded_volumes_m3(initial_m3: float | Floats, inflow_m3h: Floats, hours: Floats) -> Floats:
+    """Return the volume at the end of each step, as if a reservoir could neither spill nor run empty."""
+    volumes: Floats = initial_m3 + (inflow_m3h * hours).cumsum(axis=-1)
     return volumes
 
 
 def volumes_m3(reservoir: Reservoir, inflow_m3h: Floats, hours: Floats) -> tuple[Floats, Floats | None]:
     """Return the volume at the end of each step, and what was spilt (above 0) or lacking (below), if any."""
-    volumes = unbounded_volumes_m3(reservoir, inflow_m3h, hours)
+    volumes = unbounded_volumes_m3(reservoir.initial_m3, inflow_m3h, hours)
     outside = np.nonzero((volumes < 0) | (volumes > reservoir.capacity_m3))[-1]
     if not len(outside):
         return volumes, None

@@ -26,16 +26,18 @@ class Corridor(NamedTuple):
 
 def find_corridor(problem: Problem) -> Corridor:
     """Carry each reservoir's limits forward and backward in time, at its smallest and largest net inflow."""
-    low_m3, high_m3 = volume_limits(problem)
-    balance, hours = idle_balance(problem), np.array(problem.step_hours)
+    balance = idle_balance(problem)
     for link in problem.links:
         range_m3h = flow_range_m3h(problem, link)
         balance.fill(link.target, range_m3h)
         if link.source is not None:
             balance.fill(link.source, -range_m3h[::-1])  # the greatest flow out gives the least net inflow
-    least_m3, most_m3 = extremes_m3 = np.empty((2, *low_m3.shape))
+    inflows_m3h = np.empty((2, len(problem.reservoirs), problem.steps))
     for row, reservoir in enumerate(problem.reservoirs):
-        extremes_m3[:, row] = unbounded_volumes_m3(reservoir, balance.inflow_m3h[reservoir.name], hours)
+        inflows_m3h[:, row] = balance.inflow_m3h[reservoir.name]
+    initial_m3 = np.array([[reservoir.initial_m3] for reservoir in problem.reservoirs])
+    least_m3, most_m3 = unbounded_volumes_m3(initial_m3, inflows_m3h, np.array(problem.step_hours))
+    low_m3, high_m3 = volume_limits(problem)
     return Corridor(_floor(low_m3, least_m3, most_m3), -_floor(-high_m3, -most_m3, -least_m3))
 
 
