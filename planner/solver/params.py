@@ -11,6 +11,22 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class PortfolioParams:
+    """These values share the time between the DP and HiGHS."""
+
+    dp_patience_work: float = 4000  # how long `auto` leaves the DP without a plan before HiGHS joins in
+    pooled_wells_share: float = 0.5  # of the time, for a DP whose wells may fail to share their flow
+    head_start_seconds: float = 0.2  # HiGHS ends a small problem within this, so nothing else begins
+    side_share: float = 0.97  # of the time, for the search beside HiGHS, so that its last plan arrives
+    grace_seconds: float = 0.05  # to wait for that search at the time limit
+    stop_seconds: float = 0.3  # and after a request to stop
+    poll_seconds: float = 0.02
+
+
+PORTFOLIO = PortfolioParams()
+
+
+@dataclass(frozen=True)
 class ExactParams:
     """The exact DP solves a small component at once. Past these sizes, branch and bound is quicker."""
 

@@ -7,13 +7,14 @@ import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from functools import cache
 
 from planner.model.errors import InputError, UnsupportedError
 from planner.model.problem import ELEMENT_GROUPS, Problem, Schedule
 from planner.solver.budget import Budget, Outcome, Progress
 from planner.solver.milp.search import solve_milp
+from planner.solver.params import PORTFOLIO
 
 SOLVERS = ("auto", "dp", "dp-lp", "milp")
 
@@ -30,22 +31,6 @@ DP_HOLDS = {
     "demands": "name source flow_m3h",
     "power_stations": "name max_kw price peak_kw",
 }
-
-
-@dataclass(frozen=True)
-class PortfolioParams:
-    """These values share the time between the DP and HiGHS."""
-
-    dp_patience_work: float = 4000  # how long `auto` leaves the DP without a plan before HiGHS joins in
-    pooled_wells_share: float = 0.5  # of the time, for a DP whose wells may fail to share their flow
-    head_start_seconds: float = 0.2  # HiGHS ends a small problem within this, so nothing else begins
-    side_share: float = 0.97  # of the time, for the search beside HiGHS, so that its last plan arrives
-    grace_seconds: float = 0.05  # to wait for that search at the time limit
-    stop_seconds: float = 0.3  # and after a request to stop
-    poll_seconds: float = 0.02
-
-
-PORTFOLIO = PortfolioParams()
 
 
 def find_schedule(problem: Problem, solver: str, budget: Budget, start: Schedule | None = None) -> Outcome:
