@@ -75,3 +75,10 @@ def test_scipy_finds_the_same_components_as_the_powers_of_the_matrix(monkeypatch
     monkeypatch.setattr(subnetwork, "SCIPY_FROM_UNITS", 0)
     assert [units.tolist() for units, _ in subnetwork.components(split)] == by_powers
     assert 1 < len(by_powers) < len(every_other)
+
+
+def test_the_repair_ends_a_deadlock_that_the_penalties_leave(log):
+    problem, budget = network(49, 6, 24), Budget(600, work_limit=100)
+    assert solve_dp(problem, budget, params=without("repair")).schedule is None
+    solve_dp(problem, budget)
+    assert methods(log, "plan")[0] == "repair"

@@ -148,9 +148,8 @@ class ConstructionHeuristic:
             self._incumbent.update(method, states)
 
         self.is_running = True
-        return Task(
-            work.attempt(self._network, first=not self.failures), partial(self._attempt, domain), commit
-        )
+        expected = work.attempt(self._network, first=not self.failures)
+        return Task(expected, partial(self._attempt, domain), commit)
 
     def _attempt(self, domain: Domain) -> tuple[str, Ints | None]:
         """Run the penalty heuristic and then the repair. Return the last method to run, and its plan."""

@@ -185,9 +185,7 @@ def _rebuild(
         return None
     duals = relax(network).duals
     meter.add(work.lp_relaxation(network))
-    growth = rng.uniform(*params.neighbourhood.rebuild_growth)
-    trust = rng.uniform(*params.neighbourhood.rebuild_trust)
+    own = params.neighbourhood
+    growth, trust = rng.uniform(*own.rebuild_growth), rng.uniform(*own.rebuild_trust)
     plan = soft_plan(coarsened(network, params.grid), domain, params.penalty, duals, trust)
-    return PenaltyHeuristic(plan, params.penalty, seed, growth).run(
-        meter, params.neighbourhood.rebuild_rounds
-    )
+    return PenaltyHeuristic(plan, params.penalty, seed, growth).run(meter, own.rebuild_rounds)

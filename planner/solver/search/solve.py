@@ -1,4 +1,4 @@
-"""Searches a Problem for its cheapest schedule, one connected component of its network at a time.
+"""Searches a Problem for its cheapest schedule. Each connected component of its network is searched apart.
 
 The exact DP solves a small component at once. The others share the threads until each is proven optimal,
 or the budget is spent.
