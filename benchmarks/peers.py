@@ -16,7 +16,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from planner.model.problem import Problem
-from planner.solver.milp.highs import Task, load
+from planner.solver.milp.highs import MilpTask, load
 from planner.solver.milp.rules import formulate
 from planner.solver.milp.states import Binaries, RunningTotals
 
@@ -87,7 +87,7 @@ def _rows(model):
 
 
 def _highs(model, time_limit, measurement):
-    highs = load(model, Task(model.cost, gap=1e-6))
+    highs = load(model, MilpTask(model.cost, gap=1e-6))
     highs.setOptionValue("time_limit", float(time_limit))
     highs.cbMipImprovingSolution.subscribe(
         lambda event: measurement.found(time.perf_counter() - began, event.data_out.objective_function_value)

@@ -9,12 +9,14 @@ from planner.model.problem import Problem
 class Priority(IntEnum):
     """The priorities order what gives way on a bad day, from the last thing to be given up to the first."""
 
+    # The hard rules, which no plan breaks to save a level.
     POWER_CAPS = 0
     FORCED = 1
     RUN_TIMES = 2
+    # The limits that give way.
     UNSERVED = 3
     SPILL = 4
-    LICENCES = 5
+    LICENCES = 5  # totals over the day; a violation of one spans the whole day
     RESERVES = 6
     WELL_HOLDS = 7
     END_TARGETS = 8

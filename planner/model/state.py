@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 
@@ -17,10 +17,16 @@ class PumpHistory:
     def after(self, state: int, minutes: float) -> "PumpHistory":
         """Return the history once the pump has been in a state for so many more minutes."""
         if bool(state) != bool(self.state):
-            return PumpHistory(state, minutes, self.starts_used + bool(state))
+            return replace(
+                self, state=state, held_minutes=minutes, starts_used=self.starts_used + bool(state)
+            )
         # Rounded, since thousands of seconds must add up to a whole step, or a finished run would go on.
         held_seconds = round((self.held_minutes + minutes) * 60, 3)
-        return PumpHistory(state, held_seconds / 60, self.starts_used)
+        return replace(self, state=state, held_minutes=held_seconds / 60)
+
+    def at_day_start(self) -> "PumpHistory":
+        """Return the history without the counts of the day that has ended."""
+        return replace(self, starts_used=0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +35,15 @@ class WellHistory:
 
     flow_m3h: float | None = None  # None leaves the first flow free
     drawn_m3: float = 0.0  # in this planning day
+
+    def after(self, flow_m3h: float, minutes: float, *, forced: bool) -> "WellHistory":
+        """Return the history once the well has given a flow for so long. A forced flow is not held."""
+        drawn_m3 = self.drawn_m3 + flow_m3h * minutes / 60
+        return replace(self, flow_m3h=None if forced else flow_m3h, drawn_m3=drawn_m3)
+
+    def at_day_start(self) -> "WellHistory":
+        """Return the history without the counts of the day that has ended."""
+        return replace(self, drawn_m3=0.0)
 
 
 @dataclass(frozen=True, slots=True)

@@ -50,10 +50,8 @@ class VolumeBalance(Simulator):
             history = state.pumps.get(pump.name, _LONG_AT_REST)
             pumps[pump.name] = history.after(int(settings[pump.name]), minutes)
         for well in problem.wells:
-            flow = settings[well.name]
-            drawn_m3 = state.wells.get(well.name, _NOTHING_DRAWN).drawn_m3 + flow * minutes / 60
-            # A well that was forced may take any flow afterwards, so it holds none.
-            wells[well.name] = WellHistory(flow if well.forced_at(step) is None else None, drawn_m3)
+            drawn, forced = state.wells.get(well.name, _NOTHING_DRAWN), well.forced_at(step) is not None
+            wells[well.name] = drawn.after(settings[well.name], minutes, forced=forced)
         peaks = {name: max(peak, balance.load_kw.get(name, 0.0)) for name, peak in state.peaks_kw.items()}
         after = PlantState(volumes, pumps, wells, peaks)
         return Interval(start, end, step, settings, after, balance.load_kw, lost)

@@ -67,9 +67,9 @@ def best_plan(
 ) -> Plan:
     """Return the solver's plan or, only if it finds none within all limits and margins, recovery's.
 
-    With `cover`, a plan that ends short of water pays to keep what there is near the consumers.
-    A step that has begun is frozen by forced states. The explanation goes by `unfrozen`, where it is
-    given, or it would take those for outages.
+    Only the planning cycle uses the last two arguments. `cover` turns on recovery's phase `keep_cover`.
+    A re-plan must not change a step that has begun, so its `problem` forces that step's states. `unfrozen`
+    is the same problem without that forcing, so that the explanations do not mistake it for an outage.
     """
     outcome = _search(problem, solver, budget, strict)
     if outcome.schedule is not None:

@@ -17,10 +17,10 @@ from planner.model.problem import Problem, Schedule
 from planner.solver.budget import Budget, Outcome
 from planner.solver.corridor import flow_range_m3h
 from planner.solver.dp.translate import loosely_pooled
-from planner.solver.milp.highs import Task, minimise
+from planner.solver.milp.highs import MilpTask, minimise
 from planner.solver.milp.model import Model
 from planner.solver.milp.rules import formulate
-from planner.solver.milp.search import Incumbent, completed, is_affordable, steadied
+from planner.solver.milp.search import MilpIncumbent, completed, is_affordable, steadied
 from planner.solver.milp.states import Binaries
 from planner.solver.params import RELAX_AND_FIX
 from planner.solver.program import evaluate
@@ -41,7 +41,7 @@ class _RelaxAndFix:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self._problem, self._budget = problem, budget
         self._flows = _idle_flows(problem)  # what the continuous flows are fixed at
-        self._best = Incumbent(problem, replace(budget, on_progress=None))  # the caller passes plans on
+        self._best = MilpIncumbent(problem, replace(budget, on_progress=None))  # the caller passes plans on
         self._model: Model | None = None
         self._peak_caps_kw = [[math.inf] * len(problem.power_stations)]  # the sets of caps to try
 
@@ -73,7 +73,7 @@ class _RelaxAndFix:
             return
         model = self._model = formulate(self._problem, state_form=Binaries)
         part = self._part(RELAX_AND_FIX.lp_share * self._budget.remaining_seconds)
-        values, bound = minimise(model, Task(model.cost, relaxed=True), part)
+        values, bound = minimise(model, MilpTask(model.cost, relaxed=True), part)
         if values is None or not math.isfinite(bound):
             return
         self._flows, stations = model.decode(values, fractional=True), self._problem.power_stations

@@ -1,4 +1,4 @@
-"""A new rule takes a field, a kind of limit, a check in the replay and a rule in the MILP, and no more.
+"""The solver and recovery need only a rule's field, its kind of limit, its check and its rows in the MILP.
 
 The rule here caps the hours that a pump runs in a day. The town needs three.
 """
@@ -19,36 +19,36 @@ from tests.networks import town
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CappedPump(Pump):
-    max_run_hours: float = math.inf
+    trial_cap_hours: float = math.inf
 
 
 @pytest.fixture
 def town_with_the_rule(monkeypatch):
-    def build(max_run_hours, priority):
+    def build(trial_cap_hours, priority):
         words = "{name} runs {amount} hours more than its {limit}", "let {name} run for {value} hours"
-        row = ("max_run_hours", priority, "h", Measure.AMOUNT, Side.HIGH, *words, "max_run_hours")
+        row = ("trial_cap_hours", priority, "h", Measure.AMOUNT, Side.HIGH, *words, "trial_cap_hours")
         kind = str.__new__(LimitKind, row[0])
-        kind._name_, kind._value_ = "MAX_RUN_HOURS", row[0]
+        kind._name_, kind._value_ = "TRIAL_CAP_HOURS", row[0]
         kind.__init__(*row)
         monkeypatch.setitem(LimitKind._member_map_, kind.name, kind)
         monkeypatch.setattr(LimitKind, "_member_names_", [*LimitKind._member_names_, kind.name])
 
         def check(problem, pump, states):
             hours = sum(length for length, state in zip(problem.step_hours, states, strict=True) if state)
-            if hours > pump.max_run_hours:
+            if hours > pump.trial_cap_hours:
                 yield Breach(
-                    pump.name, kind, problem.steps - 1, hours - pump.max_run_hours, pump.max_run_hours
+                    pump.name, kind, problem.steps - 1, hours - pump.trial_cap_hours, pump.trial_cap_hours
                 )
 
         def rule(model, pump):
             hours = total(map(scaled, model.running[pump.name], model.problem.step_hours))
-            model.limit(kind, hours, high=pump.max_run_hours)
+            model.limit(kind, hours, high=pump.trial_cap_hours)
 
         monkeypatch.setitem(replay.CHECKS, CappedPump, (*replay.CHECKS[Pump], check))
         monkeypatch.setattr(rules, "RULES", (*rules.RULES, rules.for_each("pumps", rule)))
         problem = town()
         usual = {each.name: getattr(problem.pumps[0], each.name) for each in fields(Pump)}
-        return replace(problem, pumps=(CappedPump(**usual, max_run_hours=max_run_hours),))
+        return replace(problem, pumps=(CappedPump(**usual, trial_cap_hours=trial_cap_hours),))
 
     return build
 
@@ -70,7 +70,7 @@ def test_a_new_hard_rule_is_kept_on_a_bad_day_and_its_remedy_is_found(town_with_
 
 def test_a_new_soft_rule_gives_way_at_its_priority_and_is_worded(town_with_the_rule):
     plan = solve(town_with_the_rule(0.0, Priority.END_TARGETS))
-    assert plan.violations[0].message == "P runs 3 hours more than its 0"
+    assert plan.violations[0].message.startswith("P runs 3 hours more than its 0: no choice of pump states")
     broken, remedies = said(plan)
-    assert broken == [("max_run_hours", 3)]
+    assert broken == [("trial_cap_hours", 3)]
     assert remedies.endswith("To mend it, let P run for 3 hours")

@@ -154,7 +154,8 @@ def test_any_bad_day_gets_a_physical_plan_that_owns_up_to_all_it_breaks(seed):
     result = replay(problem, schedule_of(problem, plan.steps))
     assert {(v.element, v.kind) for v in plan.violations} == {breach[:2] for breach in result.breaches}
     assert (plan.status == "recovery") == bool(result.breaches) == ("limits_conflict" in codes(plan))
-    assert all(": " in violation.message for violation in plan.violations)
+    without_cause = [violation.message for violation in plan.violations if ": " not in violation.message]
+    assert without_cause == []
     for reservoir in problem.reservoirs:
         assert all(
             0 <= step.reservoirs[reservoir.name].volume_m3 <= reservoir.capacity_m3 for step in plan.steps

@@ -21,12 +21,18 @@ from planner.planning.solve import plan_from_schedule
 from planner.solver import Budget, prepare
 from planner.solver.search.solve import solve_dp
 from tests.bad_days import bad_day
-from tests.networks import ALL_RULES, DP_RULES, random_problem
+from tests.networks import random_problem
 from tests.servers import run
 
 FOLDER = Path(__file__).parent
 DAY = datetime.date(2026, 1, 15)
 LONG_ENOUGH_SECONDS = 600  # so that no time limit shapes what is recorded
+# The record has its own lists, since a further rule would shift every random draw.
+DP_RULES = (
+    *("run_times", "max_starts", "start_cost", "timed_limits", "forced", "licences", "station_tariffs"),
+    *("not_together", "history", "lookahead", "short_first_step"),
+)
+ALL_RULES = (*DP_RULES, "well_costs", "demand_charge", "transfers")
 PROVEN_CASES = (
     *(f"paper-{well}-{least}" for well in ("fixed", "free") for least in (100, 1000, 1600, 1700)),
     *("rules-sopron", "quarter-hour-sopron", "sopron-full", "sopron-full-spot"),

@@ -202,8 +202,8 @@ def at_day_start(site: Site, state: PlantState, day: date) -> PlantState:
     renewed = {name: 0.0 for name, charge in charges.items() if charge and charge.period_start(day) == day}
     return PlantState(
         state.volumes_m3,
-        {name: replace(history, starts_used=0) for name, history in state.pumps.items()},
-        {name: WellHistory(history.flow_m3h) for name, history in state.wells.items()},
+        {name: history.at_day_start() for name, history in state.pumps.items()},
+        {name: history.at_day_start() for name, history in state.wells.items()},
         {**state.peaks_kw, **renewed},
     )
 

@@ -34,6 +34,8 @@ def cause(problem: Problem, schedule: Schedule, result: Replay, spell: list[Brea
         reasons = scene.well_reasons(link)
     elif link and breach.kind.priority.is_hard:
         reasons = scene.hard_rule_reasons(link)
+    elif not breach.kind.priority.is_hard:
+        reasons = [_NO_BETTER]
     return "; ".join(list(dict.fromkeys(reasons))[:_MOST_REASONS])
 
 

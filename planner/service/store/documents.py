@@ -83,9 +83,11 @@ KEYS: dict[type, dict[str, str]] = {
     StateEstimate: _keys("at state read_at"),
     Reading: _keys("element value time unit origin retained"),
 }
-# The fields that came after the first release, such as `Pump: _keys("max_run_minutes"),`. Each needs a
-# default, which it takes when an older store is opened. A line for `Link` serves all three kinds.
-ADDED_KEYS: dict[type, dict[str, str]] = {}
+# The fields that came after the first release. Each needs a default, which it takes when an older store is
+# opened. A class has one line, and one for `Link` serves all three kinds.
+ADDED_KEYS: dict[type, dict[str, str]] = {
+    # As in: Pump: _keys("first_new_field second_new_field"),
+}
 
 
 def dump_document(value: CycleState | Problem) -> str:

@@ -22,7 +22,7 @@ _LONGEST_SECONDS = 1e9
 
 
 @dataclass(frozen=True)
-class Task:
+class MilpTask:
     """A task asks for the least `objective` over a program, with some sums capped and some columns fixed."""
 
     objective: Terms
@@ -35,7 +35,7 @@ class Task:
     max_nodes: int = _NO_NODE_LIMIT
 
 
-class Result(NamedTuple):
+class MilpResult(NamedTuple):
     """A result is the best solution found, if any, and a bound on the objective."""
 
     values: Floats | None = None
@@ -43,15 +43,15 @@ class Result(NamedTuple):
 
 
 def minimise(
-    program: Program, task: Task, budget: Budget, on_poll: Callable[[Result], None] | None = None
-) -> Result:
+    program: Program, task: MilpTask, budget: Budget, on_poll: Callable[[MilpResult], None] | None = None
+) -> MilpResult:
     """Return the best result that HiGHS finds within the budget. `on_poll` hears of it on the way.
 
     HiGHS can be seconds late in noticing a limit or a stop, so it runs on a thread of its own. A run that
     does not end on time is left to end by itself, and its best solution so far is used.
     """
     if budget.spent:
-        return Result()
+        return MilpResult()
     run, memory = _Run(program, task, budget), MemoryGuard(budget)
     run.start()
     try:
@@ -74,7 +74,7 @@ def is_running() -> bool:
     return any(thread.name == _THREAD for thread in threading.enumerate())
 
 
-def load(program: Program, task: Task) -> Any:
+def load(program: Program, task: MilpTask) -> Any:
     """Return a HiGHS that is ready to run the task."""
     import highspy
 
@@ -93,9 +93,9 @@ def load(program: Program, task: Task) -> Any:
 class _Run(threading.Thread):
     """A run is HiGHS at work on one task. Another thread may read `best`, and set `cancelled`."""
 
-    def __init__(self, program: Program, task: Task, budget: Budget) -> None:
+    def __init__(self, program: Program, task: MilpTask, budget: Budget) -> None:
         super().__init__(name=_THREAD)
-        self.best, self.cancelled = Result(), False
+        self.best, self.cancelled = MilpResult(), False
         self.error: Exception | None = None
         self._program, self._task, self._budget = program, task, budget
 
@@ -126,13 +126,13 @@ class _Run(threading.Thread):
             bound = info.objective_function_value if status == "kOptimal" else -math.inf
         elif status in ("kOptimal", "kTimeLimit", "kInterrupt", "kSolutionLimit"):
             bound = max(bound, info.mip_dual_bound) if math.isfinite(info.mip_dual_bound) else bound
-        self.best = Result(values, bound)
+        self.best = MilpResult(values, bound)
 
     def _on_progress(self, event: Any) -> None:
         if self.best.bound < (bound := event.data_out.mip_dual_bound) < math.inf:
-            self.best = Result(self.best.values, bound)
+            self.best = MilpResult(self.best.values, bound)
         if self.cancelled:
             event.interrupt()
 
     def _on_solution(self, event: Any) -> None:
-        self.best = Result(np.array(event.data_out.mip_solution), self.best.bound)
+        self.best = MilpResult(np.array(event.data_out.mip_solution), self.best.bound)

@@ -43,7 +43,8 @@ class Model(Program):
     ) -> None:
         """Keep an expression between two bounds, unless a bad day makes this kind of limit give way.
 
-        Give the `step` if the limit holds in one: it decides how much a breach weighs.
+        Give the `step` if the limit holds in one: it decides how much a breach weighs. Where the two bounds
+        are two kinds of the same priority and measure, either kind stands for both.
         """
         self.soft_row(*weigh(self.problem, kind, step), terms, low, high)
 

@@ -10,7 +10,7 @@ from planner.model.balance import Floats
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import replay
 from planner.solver.budget import Budget, Outcome
-from planner.solver.milp.highs import Caps, Result, Task, minimise
+from planner.solver.milp.highs import Caps, MilpResult, MilpTask, minimise
 from planner.solver.milp.model import Model
 from planner.solver.milp.rules import formulate
 from planner.solver.milp.states import constant
@@ -23,12 +23,12 @@ _COST_ROUNDING = 1e-9
 
 def solve_milp(problem: Problem, budget: Budget, *, start: Schedule | None = None) -> Outcome:
     """Return the best schedule and bound that HiGHS finds. `start` is used if it keeps every limit."""
-    best = Incumbent(problem, budget)
+    best = MilpIncumbent(problem, budget)
     if start is not None:
         best.offer(start, "the plan to start from")
     if is_affordable(problem, budget):
         model = formulate(problem)
-        task = Task(model.cost, start=completed(model, best.schedule, budget) if best.schedule else None)
+        task = MilpTask(model.cost, start=completed(model, best.schedule, budget) if best.schedule else None)
         values, bound = found = minimise(model, task, budget, lambda result: best.update(model, result))
         best.update(model, found)
         if values is not None:
@@ -50,7 +50,7 @@ def is_affordable(problem: Problem, budget: Budget) -> bool:
 
 def completed(model: Model, schedule: Schedule, budget: Budget) -> Floats | None:
     """Return all columns of the cheapest solution that makes a schedule's discrete choices, if any does."""
-    return minimise(model, Task(model.cost, fixed=model.encode(schedule), relaxed=True), budget).values
+    return minimise(model, MilpTask(model.cost, fixed=model.encode(schedule), relaxed=True), budget).values
 
 
 def steadied(model: Model, values: Floats, budget: Budget, caps: Caps = ()) -> Schedule:
@@ -59,7 +59,7 @@ def steadied(model: Model, values: Floats, budget: Budget, caps: Caps = ()) -> S
     if not problem.transfers and all(well.min_m3h == well.max_m3h for well in problem.wells):
         return model.decode(values)
     whole = {column: float(round(values[column])) for column in np.flatnonzero(model.integer).tolist()}
-    cheapest = minimise(model, Task(model.cost, caps, whole, relaxed=True), budget).values
+    cheapest = minimise(model, MilpTask(model.cost, caps, whole, relaxed=True), budget).values
     if cheapest is None:
         return model.decode(values)
     program, changes = model.copy(), []
@@ -69,10 +69,10 @@ def steadied(model: Model, values: Floats, budget: Budget, caps: Caps = ()) -> S
     for transfer in problem.transfers:
         changes += scaled(_changes(program, model.flow_m3h[transfer.name]), MILP.transfer_steadiness)
     caps = [*caps, (model.cost, evaluate(model.cost, cheapest) + _COST_ROUNDING)]
-    steadiest = minimise(program, Task(changes, caps, whole, relaxed=True), budget).values
+    steadiest = minimise(program, MilpTask(changes, caps, whole, relaxed=True), budget).values
     if steadiest is not None and any(well.levels_m3h for well in problem.wells):
         pumps = model.encode(Schedule(model.decode(cheapest).pump_states))
-        task = Task(changes, caps, pumps, start=steadiest, max_nodes=MILP.steady_nodes)
+        task = MilpTask(changes, caps, pumps, start=steadiest, max_nodes=MILP.steady_nodes)
         steadiest = minimise(program, task, budget).values
     return model.decode(cheapest if steadiest is None else steadiest[: len(values)])
 
@@ -90,7 +90,7 @@ def _changes(program: Program, flows: list[Terms]) -> Terms:
 
 
 @dataclass
-class Incumbent:
+class MilpIncumbent:
     """The incumbent is the cheapest schedule so far that passes the replay, with the best bound."""
 
     problem: Problem
@@ -100,7 +100,7 @@ class Incumbent:
     bound: float = -math.inf
     _seen: Floats | None = None
 
-    def update(self, model: Model, result: Result) -> None:
+    def update(self, model: Model, result: MilpResult) -> None:
         """Take in what HiGHS has found so far."""
         if result.values is not None and result.values is not self._seen:
             self._seen = result.values

@@ -11,7 +11,7 @@ from planner.model.limits import Priority
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay, replay
 from planner.solver.budget import Budget
-from planner.solver.milp.highs import Task, minimise
+from planner.solver.milp.highs import MilpTask, minimise
 from planner.solver.milp.rules import formulate
 from planner.solver.milp.search import steadied
 from planner.solver.params import MILP
@@ -55,7 +55,7 @@ class SoftLimits:
 
     def complete(self, part: Schedule, weights: ByPriority, budget: Budget) -> Schedule | None:
         """Return a good schedule that agrees with `part`, which ends early or has the pumps' rows only."""
-        task = Task(self._weighted(weights), fixed=self._model.encode(part), max_nodes=1)
+        task = MilpTask(self._weighted(weights), fixed=self._model.encode(part), max_nodes=1)
         values = minimise(self._model, task, budget).values
         return None if values is None else self._model.decode(values)
 
@@ -81,7 +81,7 @@ class SoftLimits:
     def fractional(self, weights: ByPriority, budget: Budget) -> FractionalPlan | None:
         """Solve the LP relaxation, which shows a search how little the limits might have to give."""
         model, problem = self._model, self._model.problem
-        values = minimise(model, Task(self._weighted(weights), relaxed=True), budget).values
+        values = minimise(model, MilpTask(self._weighted(weights), relaxed=True), budget).values
         if values is None:
             return None
         pumps, states = [], []
@@ -100,14 +100,14 @@ class SoftLimits:
     def _weighted(self, weights: ByPriority) -> Terms:
         return total(scaled(self._model.penalties[priority], weight) for priority, weight in weights.items())
 
-    def _task_from(self, start: Schedule, objective: Terms, caps: ByPriority, budget: Budget) -> Task:
+    def _task_from(self, start: Schedule, objective: Terms, caps: ByPriority, budget: Budget) -> MilpTask:
         """Return a search that starts from a schedule. A short search first finds all its columns."""
         model = self._model
         rows = [(model.penalties[key], most * (1 + _CAP_SHARE) + _CAP_ROOM) for key, most in caps.items()]
         first = minimise(
-            model, Task(objective, rows, model.encode(start), max_nodes=MILP.start_nodes), budget
+            model, MilpTask(objective, rows, model.encode(start), max_nodes=MILP.start_nodes), budget
         )
-        return Task(objective, rows, start=first.values, max_nodes=MILP.soft_nodes)
+        return MilpTask(objective, rows, start=first.values, max_nodes=MILP.soft_nodes)
 
 
 def _pump_delivering(pump: Pump, totals_m3: list[float], hours: PerStep) -> Pump:
