@@ -7,6 +7,7 @@ import pytest
 
 from planner.model.errors import InputError
 from planner.model.problem import Problem
+from planner.model.state import PumpHistory
 from planner.planning.cycle import Cycle, run_job
 from planner.planning.solve import solve
 from planner.planning.state.cycle_state import CycleState
@@ -175,6 +176,59 @@ def test_a_reload_plans_again_only_if_the_network_changed(desk, tmp_path):
     smaller = town(tmp_path, pumps={"Spare": None}, wells={"New": {"to": "Low", "flow_m3h": 5}})
     (held,) = Desk(smaller, desk.feeds, desk.cycle.state).tick(at("15 10:10"))
     assert (held.cause, set(held.plan.steps[0].pumps)) == ("the site file has changed", {"Lift"})
+
+
+CHARGED = {"power_stations": {"Grid": {"demand_charge": {"per_kw": 1}}}}
+
+
+def pump_states(*pairs):
+    return [{"flow_m3h": flow, "power_kw": power} for flow, power in ((0, 0), *pairs)]
+
+
+def state_after_a_reload(folder, changes, **feedback):
+    """The state from which the re-plan starts, ten minutes after the last turn under the old site file."""
+    old = Desk(town(folder, **CHARGED))
+    old.start(at("15 10:00"))
+    new = Desk(town(folder, **CHARGED, **changes), old.feeds, old.cycle.state)
+    new.feed(**feedback)
+    job = new.job(at("15 10:10"))
+    assert run_job(job).held.plan.steps
+    return job.state
+
+
+def test_a_pump_may_become_a_well_of_the_same_name(tmp_path):
+    changes = {"pumps": {"Spare": None}, "wells": {"Spare": {"to": "Hill", "max_m3h": 50}}}
+    state = state_after_a_reload(tmp_path, changes, well_flows={"Spare": 30.0})
+    assert (state.wells["Spare"].flow_m3h, state.wells["Spare"].drawn_m3) == (30, pytest.approx(5))
+
+
+def test_a_well_may_become_a_pump_of_the_same_name(tmp_path):
+    changes = {"wells": {"Bore": None}, "pumps": {"Bore": {"to": "Low", "states": pump_states((150, 20))}}}
+    assert "Bore" not in state_after_a_reload(tmp_path, changes).pumps
+
+
+def test_a_new_pump_that_reports_running_has_just_started(tmp_path):
+    new = {"from": "Low", "to": "Hill", "power_station": "Grid", "states": pump_states((100, 50))}
+    reported = {"New": 1.0, "Lift": 0.0, "Spare": 0.0}
+    state = state_after_a_reload(tmp_path, {"pumps": {"New": new}}, pump_states=reported)
+    assert (state.pumps["New"], state.peaks_kw) == (PumpHistory(1, 10.0, 1), {"Grid": 50})
+
+
+def test_a_new_state_that_is_reported_counts_with_its_own_flow_and_power(tmp_path):
+    changes = {"pumps": {"Lift": {"states": pump_states((200, 40), (300, 80))}}}
+    state = state_after_a_reload(tmp_path, changes, pump_states={"Lift": 2.0, "Spare": 0.0})
+    assert (state.pumps["Lift"].state, state.peaks_kw) == (2, {"Grid": 80})
+    assert state.volumes_m3["Hill"] == pytest.approx(600 + (300 - 120) / 6)
+
+
+def test_a_new_well_without_feedback_starts_at_its_initial_flow(tmp_path):
+    new = {"to": "Low", "max_m3h": 50, "initial_m3h": 20, "switch_at": ["21:00"]}
+    assert state_after_a_reload(tmp_path, {"wells": {"New": new}}).wells["New"].flow_m3h == 20
+
+
+def test_a_lowered_capacity_bounds_the_estimate_at_once(tmp_path):
+    changes = {"reservoirs": {"Hill": {"max_m3": 605}}}
+    assert state_after_a_reload(tmp_path, changes, pump_states={"Lift": 1.0}).volumes_m3["Hill"] == 605
 
 
 def test_the_cycle_plans_whole_days_only(tmp_path):

@@ -1,7 +1,5 @@
 """Decides which plan to make next, and gathers all that making it needs."""
 
-import hashlib
-import json
 from collections import deque
 from dataclasses import replace
 from datetime import date, datetime, timedelta
@@ -16,7 +14,7 @@ from planner.planning.state.cycle_state import DayData, HeldPlan, PlanInputs
 from planner.planning.state.day_data import InputMonitor
 from planner.planning.state.estimator import StateEstimator, carry_forward
 from planner.scenario.horizon import DAY, day_of, day_start, plan_time
-from planner.site.schema import KINDS, Site
+from planner.site.schema import Site
 
 # The pause after a failed job doubles from the first of these to the second.
 FIRST_RETRY, LONGEST_RETRY = timedelta(seconds=5), timedelta(minutes=5)
@@ -41,7 +39,6 @@ class ReplanPolicy:
     ) -> None:
         self.site, self._monitor, self._estimator, self._carry_over = site, monitor, estimator, carry_over
         self.waiting: str | None = None  # why a plan that is due cannot be made
-        self._network_digest = _network_digest(site)
         self._running: Job | None = None
         self._request: Trigger | None = None
         self._replanned_at: datetime | None = None
@@ -169,7 +166,7 @@ class ReplanPolicy:
         if day in self._failed and abs(now - self._failed[day][0]) < self._failed[day][1]:
             return None
         data, feeds = self._monitor.day(day, now), self._monitor.feeds
-        if held and held.inputs.network_digest == self._network_digest:
+        if held and held.inputs.network_digest == self._estimator.network_digest:
             data = _better_of(data, held.inputs.data)
         if isinstance(data, InputError):
             self.waiting = "; ".join(data.messages) if self._monitor.settled else None
@@ -178,7 +175,7 @@ class ReplanPolicy:
         reported = [Override(name, start, None) for name, usable in feeds.availability.items() if not usable]
         known = (*self.site.overrides, *feeds.outages, *reported)
         outages = tuple(o for o in known if o.start < end and (o.end is None or o.end > start))
-        return PlanInputs(data, outages, self._network_digest, self._monitor.unmeasured, follows)
+        return PlanInputs(data, outages, self._estimator.network_digest, self._monitor.unmeasured, follows)
 
     def _job(
         self, day: date, now: datetime, trigger: Trigger, inputs: PlanInputs, current: HeldPlan | None
@@ -190,7 +187,7 @@ class ReplanPolicy:
         if is_today and (current or self._carry_over):
             start, state = estimator.estimate.at, estimator.starting_state(feeds)
         elif self._carry_over:
-            state, plans = estimator.starting_state(feeds), [current] if current else []
+            state, plans = estimator.starting_state(feeds), [estimator.refitted(current)] if current else []
             state = carry_forward(self.site, state, estimator.estimate.at, start, plans)
         warnings = [notice for notices in feeds.notices.values() for notice in notices]
         tomorrow = self._monitor.day(day + DAY, now, impatient=True) if self._carry_over else None
@@ -241,13 +238,3 @@ def _better_of(latest: DayData | InputError, held: DayData) -> DayData:
     if latest.provenance.tariff == "stand_in" and held.provenance.tariff == "received":
         latest = held.with_demand_of(latest)
     return latest
-
-
-def _network_digest(site: Site) -> str:
-    """Return a digest of the keys that shape a plan. It omits defaults, so that a new key changes nothing."""
-    keys = {*KINDS, "site", "timezone", "currency", "horizon", "not_together", "contract", "forecast"}
-    plain = site.model_dump(include=keys, exclude_defaults=True, warnings=False)
-    text = json.dumps(
-        plain, default=lambda v: sorted(map(str, v)) if isinstance(v, frozenset | set) else str(v)
-    )
-    return hashlib.sha256(text.encode()).hexdigest()[:16]

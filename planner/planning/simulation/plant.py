@@ -66,16 +66,11 @@ class SimulatedPlant:
             if self.now < self._day_end:
                 return
             self.state = at_day_start(self.site, self.state, day_of(self.site, self._day_end))
-        self._data = (self._real_day or self._blank_day)(day_of(self.site, self.now))
+        site, day = self.site, day_of(self.site, self.now)
+        self._data = self._real_day(day) if self._real_day else DayData.blank(site, day_edges(site, day))
         self._day_end = self._data.edges[-1]
         self.simulator = simulator_for(self._data.problem(self.site, self.state))
         self.state = self.simulator.initial_state()
-
-    def _blank_day(self, day: date) -> DayData:
-        """Return a day without demand or prices."""
-        edges = day_edges(self.site, day)
-        zeros = dict.fromkeys([*self.site.demands, *self.site.power_stations], (0.0,) * (len(edges) - 1))
-        return DayData(edges=edges, demands_m3h=zeros, prices=None, station_prices=zeros)
 
     def _advance(self, until: datetime, settings: ByName, demands_m3h: ByName) -> Interval:
         """Run on to a moment, or to the step's end if that is sooner. A real demand overrules the given."""

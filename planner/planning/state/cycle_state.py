@@ -28,6 +28,12 @@ class DayData:
     demand_warnings: tuple[Notice, ...] = ()
     tariff_warnings: tuple[Notice, ...] = ()
 
+    @classmethod
+    def blank(cls, site: Site, edges: tuple[datetime, ...]) -> "DayData":
+        """Make data without demand or prices, for a problem that only stands for the network."""
+        zeros = dict.fromkeys([*site.demands, *site.power_stations], (0.0,) * (len(edges) - 1))
+        return cls(edges=edges, demands_m3h=zeros, prices=None, station_prices=zeros)
+
     def step_at(self, moment: datetime) -> int:
         """Return the number of the step that holds a moment, or 0 before the day."""
         return max(0, bisect_right(self.edges, moment) - 1)

@@ -1,16 +1,20 @@
 """Estimates the plant's state from its readings and feedback, and between them from the plan in force."""
 
+import hashlib
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta
 
 from planner.model.elements import Reservoir
+from planner.model.plan import Step
+from planner.model.problem import Problem
 from planner.model.state import PlantState, PumpHistory, WellHistory
 from planner.planning.simulators import simulator_for
-from planner.planning.state.cycle_state import HeldPlan, StateEstimate
+from planner.planning.state.cycle_state import DayData, HeldPlan, StateEstimate
 from planner.planning.state.feeds import Feeds
 from planner.scenario.horizon import DAY, day_of, day_start
-from planner.site.schema import Site
+from planner.site.schema import KINDS, Site
 
 # After this long without a plan, nobody knows what the pumps and wells have been doing.
 UNPLANNED_LIMIT = timedelta(hours=1)
@@ -68,7 +72,7 @@ class StateEstimator:
     """The estimator keeps the state estimate up to date, and notes where the plant departs from the plan."""
 
     def __init__(self, site: Site, estimate: StateEstimate | None) -> None:
-        self.site = site
+        self.site, self.network_digest = site, _network_digest(site)
         self.started = estimate is not None
         self.estimate = estimate or StateEstimate(at=datetime.fromtimestamp(0, UTC))
         self.have_deviated: set[str] = set()  # since the re-plan policy last cleared it
@@ -80,11 +84,18 @@ class StateEstimator:
         """Carry the estimate to a new time."""
         then, state, self.started = self.estimate.at, self.estimate.state, True
         if now > then:
-            state = carry_forward(self.site, state, then, now, plans, feeds)
+            state = carry_forward(self.site, state, then, now, list(map(self.refitted, plans)), feeds)
         elif now < then and day_of(self.site, now) != day_of(self.site, then):
             # The clock has jumped back but the plant has not, so only the wells' counts for the day go.
             state = replace(state, wells={})
         self.estimate = StateEstimate(now, state, self.estimate.read_at)
+
+    def refitted(self, held: HeldPlan) -> HeldPlan:
+        """Return a plan with the network as it is now, if the site file has changed since it was made."""
+        if held.inputs.network_digest == self.network_digest:
+            return held
+        blank = DayData.blank(self.site, held.problem.edges)
+        return replace(held, problem=blank.problem(self.site, PlantState(), held.inputs.outages))
 
     def read(self, current: HeldPlan | None, feeds: Feeds) -> None:
         """Take in each new believed level, which the plan carries from the reading's own time to now."""
@@ -166,6 +177,16 @@ class StateEstimator:
         return is_new
 
 
+def _network_digest(site: Site) -> str:
+    """Return a digest of the keys that shape a plan. It omits defaults, so that a new key changes nothing."""
+    keys = {*KINDS, "site", "timezone", "currency", "horizon", "not_together", "contract", "forecast"}
+    plain = site.model_dump(include=keys, exclude_defaults=True, warnings=False)
+    text = json.dumps(
+        plain, default=lambda v: sorted(map(str, v)) if isinstance(v, frozenset | set) else str(v)
+    )
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
 def carry_forward(
     site: Site,
     state: PlantState,
@@ -185,7 +206,7 @@ def carry_forward(
         midnight = day_start(site, tomorrow)
         if held := next((held for held in plans if held.is_valid_at(start)), None):
             end = min(until, midnight, held.running_step(start).end)
-            state = _after_following(site, state, held, start, end, feeds if end == until else None)
+            state = _after_following(state, held, start, end, feeds if end == until else None)
         else:
             end = min(until, midnight, *(h.plan.valid_from for h in plans if h.plan.valid_from > start))
             state = _after_no_plan(state, end - start)
@@ -209,24 +230,38 @@ def at_day_start(site: Site, state: PlantState, day: date) -> PlantState:
 
 
 def _after_following(
-    site: Site, state: PlantState, held: HeldPlan, start: datetime, end: datetime, feeds: Feeds | None
+    state: PlantState, held: HeldPlan, start: datetime, end: datetime, feeds: Feeds | None
 ) -> PlantState:
-    """Return the state after a part of one step of a plan, with any feedback in place of its settings."""
-    step = held.running_step(start)
-    settings = step.settings
-    if feeds:
-        settings.update(feeds.well_flows)
-        for pump in held.problem.pumps:
-            if 0 <= feeds.pump_states.get(pump.name, -1) < len(pump.states):
-                settings[pump.name] = feeds.pump_states[pump.name]
-    interval = simulator_for(held.problem).advance(state, start, end, settings, step.demands)
+    """Return the state after a part of one step of a plan.
+
+    A link that neither the plan nor the feedback knows moves no water, and its history stays unknown.
+    """
+    problem, step = held.problem, held.running_step(start)
+    known = _known_settings(problem, step, feeds or Feeds())
+    settings = {link.name: known.get(link.name, 0) for link in problem.links}
+    interval = simulator_for(problem).advance(state, start, end, settings, step.demands)
     after = interval.state
-    volumes = {name: volume for name, volume in after.volumes_m3.items() if name in site.reservoirs}
+    volumes = {r.name: after.volumes_m3[r.name] for r in problem.reservoirs if r.name in after.volumes_m3}
     for name, lost_m3 in interval.lost_m3.items():
         # A gauge may read above the brim. Such a level stands until flows lower it.
-        if lost_m3 > 0 and name in volumes and state.volumes_m3[name] > volumes[name]:
+        if lost_m3 > 0 and state.volumes_m3[name] > volumes[name]:
             volumes[name] = min(volumes[name] + lost_m3, state.volumes_m3[name])
-    return PlantState(volumes, after.pumps, after.wells, after.peaks_kw)
+    pumps = {name: history for name, history in after.pumps.items() if name in known}
+    wells = {name: history for name, history in after.wells.items() if name in known}
+    return PlantState(volumes, pumps, wells, after.peaks_kw)
+
+
+def _known_settings(problem: Problem, step: Step, feeds: Feeds) -> dict[str, float]:
+    """Return each link's reported setting, or else its planned one. The plan may be for an older network."""
+    flows_m3h = {**step.wells, **step.transfers, **feeds.well_flows}
+    names = [link.name for link in (*problem.wells, *problem.transfers)]
+    known = {name: flows_m3h[name] for name in names if name in flows_m3h}
+    for pump in problem.pumps:
+        if 0 <= (reported := feeds.pump_states.get(pump.name, -1)) < len(pump.states):
+            known[pump.name] = reported
+        elif pump.name in step.pumps:
+            known[pump.name] = min(step.pumps[pump.name].state, len(pump.states) - 1)
+    return known
 
 
 def _after_no_plan(state: PlantState, duration: timedelta) -> PlantState:
