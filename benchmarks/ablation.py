@@ -25,7 +25,7 @@ OPERATORS = SEARCH.neighbourhood.operators
 
 # The tuning values that switch each method off, by their class in SearchParams.
 SWITCHES = {
-    "other draws": {"neighbourhood": {"operators": OPERATORS[:2] + OPERATORS[:1:-1]}},
+    "other draws": {"neighbourhood": {"operators": OPERATORS[:1] + OPERATORS[:0:-1]}},
     "exact DP": {"exact": {"max_units": 0}, "branch_and_bound": {"exact_memory": 0}},
     "construction heuristic": {"construction": {"first_rounds": 0, "later_rounds": 0}},
     "repair": {"repair": {"max_units": 0, "max_decisions": 0}},

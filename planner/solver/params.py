@@ -100,7 +100,6 @@ class Operator:
     width: int  # of the lattices round the plan that it searches; 0 for no such search
     window: float = 1.0  # the share of the steps that may change
     rebuild: bool = False  # begin from a new plan by the penalty heuristic, which may lie in another valley
-    coarse: bool = False  # switch on a coarser grid; used only on a horizon of many steps
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,6 @@ class NeighbourhoodParams:
     """The large neighbourhood search gives each operator work as it has lately paid."""
 
     operators: tuple[Operator, ...] = (
-        Operator("coarse grid", units=3, width=2000, coarse=True),
         Operator("rebuild", units=None, width=0, rebuild=True),
         Operator("time window", units=6, width=120, window=0.4),
         Operator("wide", units=3, width=600),
@@ -129,7 +127,6 @@ class NeighbourhoodParams:
     min_units: int = 2
     grow: float = 1.08  # the factor on an operator's units once it has searched a subproblem to the end
     shrink: float = 0.9  # and once it has run out of work
-    grids: int = 3  # the coarse grid is one of so many, each with half the decisions of the last
 
     rebuild_rounds: int = 80
     rebuild_growth: tuple[float, float] = (1.25, 1.5)  # the range from which the penalties' growth is drawn

@@ -82,12 +82,11 @@ def _cut(network: Network, units: Ints, reservoirs: Flags, rows: Flags) -> Netwo
     )
 
 
-def coarsened(network: Network, grid: GridParams, halvings: int = 0) -> Network:
+def coarsened(network: Network, grid: GridParams) -> Network:
     """Let stations switch only on a coarser grid, and where a cap or an outage changes. This loses plans."""
-    decisions = grid.decisions >> halvings
-    if network.steps <= grid.margin * decisions:
+    if network.steps <= grid.margin * grid.decisions:
         return network
-    edges = np.arange(network.steps, -1, -1) % round(network.steps / decisions + grid.round_up) == 0
+    edges = np.arange(network.steps, -1, -1) % round(network.steps / grid.decisions + grid.round_up) == 0
     allowed = np.isfinite(network.cost).reshape(network.steps, -1)
     edges[1:-1] |= any_of(allowed[1:] != allowed[:-1]) | any_of(network.cap[1:] != network.cap[:-1])
     edges[0] = True

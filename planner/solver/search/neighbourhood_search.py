@@ -68,11 +68,7 @@ class NeighbourhoodSearch:
         self._rng, self._coupled = np.random.default_rng(0), couplings(network)
         self._importance, self._times_drawn = np.sqrt(network.step_cost()), np.zeros(network.units)
         self._work = self._work_since_gain = 0.0
-        self._scores = [
-            _Score(operator, operator.units or network.units)
-            for operator in self._params.operators
-            if not operator.coarse or coarsened(network, params.grid) is not network
-        ]
+        self._scores = [_Score(each, each.units or network.units) for each in self._params.operators]
 
     def is_due(self, total_work: float) -> bool:
         """Return whether it has had less than its share of the work, which falls while it gains nothing."""
@@ -141,8 +137,6 @@ def _solve(whole: Network, subproblem: _Subproblem, params: SearchParams) -> _Ou
     """Search near the plan, or near a rebuilt one: by a dive, and then exactly if that is cheap."""
     operator, start, units, seed, max_work, max_bytes = subproblem
     network, rng = with_others_fixed(whole, units, start), np.random.default_rng(seed)
-    if operator.coarse:
-        network = coarsened(network, params.grid, int(rng.integers(params.neighbourhood.grids)))
     tree = TreeSearch(network, params, network.plan_cost(start[:, units]), _LEAST_GAIN, max_bytes)
     meter = tree.meter
     meter.add(work.SUBPROBLEM)
