@@ -4,7 +4,7 @@ Every plan passes this check before it is published. It shares no code with the 
 so that a fault in them cannot hide here too. `CHECKS`, at the end, lists the checks of each element.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from operator import add, ge, le, mul, sub
@@ -95,7 +95,7 @@ def _check_shape(problem: Problem, schedule: Schedule) -> None:
             raise ValueError(f"the schedule gives {pump.name} a state that it does not have")
 
 
-def _dot(left: Sequence[float], right: Sequence[float]) -> float:
+def _dot(left: Iterable[float], right: Iterable[float]) -> float:
     """Sum the products up to the end of the shorter row, which keeps look-ahead steps out of the totals."""
     return sum(map(mul, left, right), 0.0)
 
@@ -110,7 +110,8 @@ def _inflows_and_loads(problem: Problem, schedule: Schedule) -> tuple[NamedRows,
         inflows[link.target] = list(map(add, inflows[link.target], flows))
         if link.source is not None:
             inflows[link.source] = list(map(sub, inflows[link.source], flows))
-        loads[link.power_station] = list(map(add, loads[link.power_station], link.powers_kw(settings)))
+        if any(powers := link.powers_kw(settings)):
+            loads[link.power_station] = list(map(add, loads[link.power_station], powers))
     for demand in problem.demands:
         inflows[demand.source] = list(map(sub, inflows[demand.source], demand.flow_m3h))
     return inflows, loads
@@ -120,7 +121,7 @@ def _costs(problem: Problem, schedule: Schedule, loads_kw: NamedRows, starts: Se
     hours = problem.step_hours[: problem.planned_steps]
     energy = demand_charge = 0.0
     for name, meter in problem.meters.items():
-        energy += _dot(list(map(mul, loads_kw[name], hours)), meter.price)
+        energy += _dot(map(mul, loads_kw[name], hours), meter.price)
         if meter.demand_charge_per_kw:
             rise_kw = max(loads_kw[name][: len(hours)]) - meter.peak_kw
             demand_charge += meter.demand_charge_per_kw * max(0.0, rise_kw)

@@ -69,17 +69,27 @@ def _steps(problem: Problem, schedule: Schedule, result: Replay, known: Corridor
         for station, load in zip(problem.power_stations, result.station_kw, strict=True)
     ]
     corridors = zip(result.volumes_m3, *_corridor(problem, result, known), strict=True)
+
+    def by_name(elements: Sequence[Any], rows: Sequence[Iterable[Any]]) -> list[dict[str, Any]]:
+        """Return for each step a dictionary of the elements' values."""
+        by_step: list[dict[str, Any]] = [{} for _ in problem.price]
+        for element, row in zip(elements, rows, strict=True):
+            name = element.name
+            for values, value in zip(by_step, row, strict=True):
+                values[name] = value
+        return by_step
+
     steps = _records(
         Step,
         problem.edges[: problem.planned_steps],
         problem.edges[1:],
         problem.price,
-        _by_name(problem.demands, [demand.flow_m3h for demand in problem.demands]),
-        _by_name(problem.pumps, pumps),
-        _by_name(problem.wells, schedule.well_flows_m3h),
-        _by_name(problem.transfers, schedule.transfer_flows_m3h),
-        _by_name(problem.power_stations, stations),
-        _by_name(problem.reservoirs, [_records(ReservoirStep, *rows) for rows in corridors]),
+        by_name(problem.demands, [demand.flow_m3h for demand in problem.demands]),
+        by_name(problem.pumps, pumps),
+        by_name(problem.wells, schedule.well_flows_m3h),
+        by_name(problem.transfers, schedule.transfer_flows_m3h),
+        by_name(problem.power_stations, stations),
+        by_name(problem.reservoirs, [_records(ReservoirStep, *rows) for rows in corridors]),
     )
     return tuple(steps)
 
@@ -87,14 +97,6 @@ def _steps(problem: Problem, schedule: Schedule, result: Replay, known: Corridor
 def _records(kind: type[Record], *columns: Iterable[Any]) -> Iterator[Record]:
     """Make a named tuple of each row. Its own constructor would take longer than a small search."""
     return map(tuple.__new__, repeat(kind), zip(*columns, strict=False))
-
-
-def _by_name(elements: Sequence[Any], rows: Sequence[Iterable[Any]]) -> Iterator[dict[str, Any]]:
-    """Yield for each step a dictionary of the elements' values."""
-    if not elements:
-        return map(dict, repeat(()))
-    names = [element.name for element in elements]
-    return map(dict, map(zip, repeat(names), zip(*rows, strict=True)))
 
 
 def _corridor(problem: Problem, result: Replay, known: Corridor | None) -> tuple[Rows, Rows]:

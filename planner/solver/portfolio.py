@@ -62,6 +62,7 @@ def is_compiled() -> bool:
     return warm_up.is_compiled()
 
 
+@cache
 def prepare(solver: str = "auto") -> None:
     """Load and compile what the solver needs, so that no time limit pays for it."""
     import highspy  # noqa: F401

@@ -34,12 +34,11 @@ def solve_small(network: Network, domain: Domain, params: ExactParams) -> Result
     if not is_small or not (lattices := build_lattices(network, domain, params.max_nodes)):
         return Result()
     space = SearchSpace(network, lattices, domain)
-    if joint_states(space) >= params.min_states_to_prune or not lattices.layer_sizes.all():
-        pruned = prune(space._replace(domain=domain.copy()))
-        if pruned is None:
-            return Result(lower_bound=np.inf)
-        space = pruned
-    return solve_exactly(space, params) if transitions(space) < params.max_transitions else Result()
+    if joint_states(space) < params.min_states_to_prune and lattices.layer_sizes.all():
+        return solve_exactly(space, params)
+    if (pruned := prune(space._replace(domain=domain.copy()))) is None:
+        return Result(lower_bound=np.inf)
+    return solve_exactly(pruned, params) if transitions(pruned) < params.max_transitions else Result()
 
 
 def solve_exactly(space: SearchSpace, params: ExactParams) -> Result:

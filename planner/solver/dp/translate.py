@@ -120,7 +120,7 @@ class Translation:
             source=pump.source,
             target=pump.target,
             power_station=pump.power_station,
-            flows_m3h=np.array([state.flow_m3h for state in pump.states]).T,
+            flows_m3h=np.array([state.flow_m3h for state in pump.states], dtype=float).T,
             powers_kw=powers_kw,
             cost=cost,
             first_state=pump.history.state,
@@ -235,11 +235,12 @@ def _shared_rows(problem: Problem, units: list[Unit], cost: Floats) -> tuple[Flo
     rows: list[Row] = []
     for station in problem.power_stations:
         caps_kw = np.array(station.max_kw, dtype=float)
+        most_kw = caps_kw[:, None] + TOLERANCE
         powers_kw = {
             index: unit.powers_kw for index, unit in enumerate(units) if unit.power_station == station.name
         }
         for index, by_step_kw in powers_kw.items():
-            cost[:, index, : by_step_kw.shape[1]][caps_kw[:, None] + TOLERANCE < by_step_kw] = np.inf
+            cost[:, index, : by_step_kw.shape[1]][by_step_kw > most_kw] = np.inf
         if len(powers_kw) > 1:
             rows += _power_rows(powers_kw, caps_kw)
     for group in problem.not_together:
