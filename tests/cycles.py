@@ -111,8 +111,8 @@ def codes(plan):
 class Desk:
     """Does what the service does, with every solve over in an instant."""
 
-    def __init__(self, site, feeds=None, memory=None, settle_seconds=0):
-        self.cycle = Cycle(site, memory, settle_seconds)
+    def __init__(self, site, feeds=None, state=None, settle_seconds=0):
+        self.cycle = Cycle(site, state, settle_seconds)
         self.feeds = feeds or usual_feeds()
 
     @property

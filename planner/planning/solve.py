@@ -63,13 +63,13 @@ def best_plan(
     *,
     strict: bool,
     cover: bool = False,
-    unfrozen: Problem | None = None,
+    free_problem: Problem | None = None,
 ) -> Plan:
     """Return the solver's plan or, only if it finds none within all limits and margins, recovery's.
 
     Only the planning cycle uses the last two arguments. `cover` turns on recovery's phase `keep_cover`.
-    A re-plan must not change a step that has begun, so its `problem` forces that step's states. `unfrozen`
-    is the same problem without that forcing, so that the explanations do not mistake it for an outage.
+    A re-plan must not change a step that has begun, so its `problem` forces that step's states.
+    `free_problem` is the same without that forcing, which the explanations would mistake for an outage.
     """
     outcome = _search(problem, solver, budget, strict)
     if outcome.schedule is not None:
@@ -80,11 +80,11 @@ def best_plan(
     recovery = Recovery(problem, solver, judge(problem, level_control(problem)), strict, cover)
     recovery.offer(level_control(problem, idle=True))
     recover(recovery, outcome, budget)
-    notices = remedies(unfrozen or problem, recovery, budget, frozen=bool(unfrozen))
+    notices = remedies(free_problem or problem, recovery, budget, step_fixed=bool(free_problem))
     schedule, result, _ = recovery.best
     outcome = Outcome(recovery.solver_name, lower_bound=recovery.lower_bound)
     plan = build_plan(problem, schedule, result, outcome, budget.elapsed_seconds)
-    broken = violations(unfrozen, schedule, result) if unfrozen else plan.violations
+    broken = violations(free_problem, schedule, result) if free_problem else plan.violations
     plan = replace(plan, warnings=(*plan.warnings, *notices), violations=broken)
     return _without_steps(plan, recovery.impossible) if strict and plan.violations else plan
 
@@ -108,8 +108,10 @@ def _search(problem: Problem, solver: str, budget: Budget, strict: bool) -> Outc
     if strict and problem.is_plain:
         return find_schedule(problem, solver, budget)  # no recovery plan would be published
     wanted = problem.with_margins()
-    if wanted is not problem and any(any(map(gt, r.min_m3, r.max_m3)) for r in wanted.reservoirs):
-        return Outcome(solver, lower_bound=math.inf)
+    if wanted is not problem:
+        budget.note("searching with the margins as limits; recovery gives them up if it must")
+        if any(any(map(gt, r.min_m3, r.max_m3)) for r in wanted.reservoirs):
+            return Outcome(solver, lower_bound=math.inf)
     watch = PlanWatch(budget, RECOVERY.patience * budget.seconds)
     outcome = find_schedule(wanted, solver, watch.budget())
     if outcome.schedule and watch.gave_up and not (outcome.optimal or budget.spent):

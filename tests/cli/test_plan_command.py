@@ -146,6 +146,15 @@ def test_verbose_tells_a_pipe_what_the_search_did_and_leaves_the_json_alone(tmp_
     assert float(last_figures["bound"]) == pytest.approx(plan["lower_bound"], abs=0.01)
 
 
+def test_verbose_says_that_it_is_the_margins_that_no_plan_can_keep(tmp_path):
+    for name in ("sopron.yaml", "sopron-demand.csv", "sopron-tariff.csv"):
+        text = (ROOT / "config" / name).read_text()
+        (tmp_path / name).write_text(text.replace("R1: {", "R1: {margin_m3: 600, "))
+    done = run_command("plan", tmp_path / "sopron.yaml", "--verbose")
+    assert done.returncode == 0
+    assert re.search("(?s)with the margins as limits.*no plan exists.*recovery", done.stderr)
+
+
 def test_on_a_terminal_verbose_lines_stand_apart_from_the_progress_line(tmp_path):
     screen, terminal = pty.openpty()
     options = ["--json", "--verbose", "--time-limit", "120"]

@@ -159,8 +159,9 @@ class _Search:
             problem = with_step_fixed(free, job.in_force, job.deviating)
         prepare(solver.name)
         budget = Budget(job.time_limit_seconds, solver.memory_mb, self.stop)
-        cover, unfrozen = self._tomorrow is not None, free if fix_step else None
-        return problem, best_plan(problem, solver.name, budget, strict=strict, cover=cover, unfrozen=unfrozen)
+        cover, free_problem = self._tomorrow is not None, free if fix_step else None
+        plan = best_plan(problem, solver.name, budget, strict=strict, cover=cover, free_problem=free_problem)
+        return problem, plan
 
     def _problem(self, lookahead_steps: int) -> Problem:
         """Return the problem of the rest of today, with so many steps of tomorrow as its look-ahead."""

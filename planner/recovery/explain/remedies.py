@@ -37,10 +37,10 @@ _NOT_LEAST = Notice(
 )
 
 
-def remedies(problem: Problem, recovery: Recovery, budget: Budget, frozen: bool) -> tuple[Notice, ...]:
+def remedies(problem: Problem, recovery: Recovery, budget: Budget, step_fixed: bool) -> tuple[Notice, ...]:
     """Return the warnings that say why a recovery breaks limits of the day, and what would mend that.
 
-    If `frozen`, the recovery also had to keep a step that has begun, which `problem` leaves free.
+    If `step_fixed`, the recovery also had to keep a step that has begun, which `problem` leaves free.
     """
     breaches = [breach for breach in recovery.best.replay.breaches if breach.step < problem.planned_steps]
     if not breaches:
@@ -50,7 +50,7 @@ def remedies(problem: Problem, recovery: Recovery, budget: Budget, frozen: bool)
     if not recovery.impossible:
         return (_NO_PROOF,)
     day, budget = problem.without_lookahead(), budget.with_overtime().share(1.0, RECOVERY.explaining_seconds)
-    if frozen and _try(day, budget):
+    if step_fixed and _try(day, budget):
         return (_BEGUN,)
     by_limit = _by_limit(breaches)
     working = list(islice(_working_trials(day, set(by_limit), budget), _MOST_REMEDIES))
