@@ -1,4 +1,4 @@
-"""The commands under one name, and how their failures end the process."""
+"""Gathers the commands under one name, and turns their failures into exit statuses."""
 
 import io
 import os
@@ -25,7 +25,7 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """The cheapest daily pump plan for a drinking-water network.
+    """Find the cheapest daily pump plan for a drinking-water network.
 
     Exit status: 0, a plan within all limits; 2, bad input or usage; 3, no plan within all limits; 1, a bug.
     """

@@ -1,4 +1,4 @@
-"""`pump-planner backtest`: what the plans would have cost over past days, beside level switches."""
+"""Defines `pump-planner backtest`, which compares plans with level switches over past days."""
 
 import json
 import sys

@@ -1,4 +1,4 @@
-"""`pump-planner check`: validate a site file and its inputs, and say how they were read."""
+"""Defines `pump-planner check`, which validates a site file and its inputs, and says how they were read."""
 
 from datetime import UTC, datetime
 

@@ -1,4 +1,4 @@
-"""`pump-planner history`: the plans that the service has stored."""
+"""Defines `pump-planner history`, which lists, shows and solves again the service's stored plans."""
 
 import json
 import sys

@@ -1,4 +1,4 @@
-"""`pump-planner init`: a site file and inputs to edit."""
+"""Defines `pump-planner init`, which writes a site file and inputs to edit."""
 
 import os
 import shlex

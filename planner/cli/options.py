@@ -1,4 +1,4 @@
-"""The arguments, options, outputs and exit statuses that several commands share."""
+"""Defines the arguments, options, outputs and exit statuses that several commands share."""
 
 import json
 from datetime import date

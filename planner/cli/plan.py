@@ -1,4 +1,4 @@
-"""`pump-planner plan`: one day's plan, as a table or as JSON."""
+"""Defines `pump-planner plan`, which prints one day's plan as a table or as JSON."""
 
 import atexit
 import gc

@@ -1,4 +1,4 @@
-"""`pump-planner run` and `pump-planner demo`: the service, for a real plant or for a simulated one.
+"""Defines `pump-planner run` and `demo`, which run the service for a real plant or a simulated one.
 
 Both catch signals before their slow imports, so that an early signal is not fatal.
 """

@@ -1,4 +1,4 @@
-"""A search that a person watches: a progress line, an account of its methods, and Ctrl-C to end it early.
+"""Runs a search that a person watches, with a progress line, and with Ctrl-C to end it early.
 
 This file is slow to import, so only a command that solves does.
 """

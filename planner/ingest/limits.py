@@ -1,4 +1,4 @@
-"""Limits on input, far above real use. Past them it is refused before any costly work."""
+"""Sets limits on input, far above real use. Past them it is refused before any costly work."""
 
 from planner.model.errors import InputError
 

@@ -1,4 +1,4 @@
-"""The `inputs` section of the site file: where each input comes from, and what its data leaves open."""
+"""Defines the site file's `inputs`, which say where each input comes from and how to read it."""
 
 import codecs
 from collections.abc import Callable
@@ -160,13 +160,13 @@ class SeriesSource(Source):
 
 
 class DemandSource(SeriesSource):
-    """The demand forecast."""
+    """This input brings the demand forecast."""
 
     unit: FlowUnitName | None = Field(None, description=f"Where the header names none: {FLOW_UNITS}.")
 
 
 class TariffSource(SeriesSource):
-    """Electricity prices."""
+    """This input brings electricity prices."""
 
     unit: PriceUnitName | None = Field(None, description=f"Where the header names none: {PRICE_UNITS}.")
 
@@ -197,7 +197,7 @@ class ReadingSource(Source):
 
 
 class LevelsSource(ReadingSource):
-    """Reservoir levels."""
+    """This input brings reservoir levels."""
 
     unit: LevelUnitName | None = Field(None, description=f"Where the data names none: {LEVEL_UNITS}.")
     units: dict[str, LevelUnitName] = Field(
@@ -224,21 +224,21 @@ class LevelsSource(ReadingSource):
 
 
 class PumpStatesSource(ReadingSource):
-    """The state that each station runs in: its number, or on and off."""
+    """This input brings the state that each station runs in: its number, or on and off."""
 
 
 class WellFlowsSource(ReadingSource):
-    """The flow of each well."""
+    """This input brings the flow of each well."""
 
     unit: FlowUnitName | None = Field(None, description="Where the data names none; m3/h by default.")
 
 
 class AvailabilitySource(ReadingSource):
-    """Whether each pump, well or transfer can run: true or false."""
+    """This input says whether each pump, well or transfer can run: true or false."""
 
 
 class Inputs(_Section):
-    """Where the numbers come from."""
+    """This section says where demand, prices and the plant's readings come from."""
 
     demand: DemandSource | None = Field(None, description="The demand forecast.")
     tariff: TariffSource | None = Field(None, description="Electricity prices.")

@@ -10,7 +10,7 @@ DEFAULT_CODE_PAGE = "cp1252"
 
 
 class Decoded(NamedTuple):
-    """A text, and the name of the encoding in which it was read."""
+    """A Decoded holds a text, and the name of the encoding in which it was read."""
 
     text: str
     encoding: str

@@ -1,4 +1,4 @@
-"""The words by which headers, months and weekdays are recognised, in the languages of Europe."""
+"""Lists the words by which headers, months and weekdays are recognised, in the languages of Europe."""
 
 
 def word_set(text: str) -> frozenset[str]:

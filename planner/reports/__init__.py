@@ -1,1 +1,1 @@
-"""Plans and backtests as people read them."""
+"""Presents plans and backtests for people to read."""

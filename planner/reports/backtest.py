@@ -1,4 +1,4 @@
-"""A backtest's result as JSON, as CSV and as text."""
+"""Writes a backtest's result as JSON, as CSV and as text."""
 
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""What `check` prints: the network and each input as they were understood."""
+"""Writes what `check` prints: the network and each input as they were understood."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -78,6 +78,7 @@ class Review:
         yield from self._values_on_day(series, inputs)
 
     def _values_on_day(self, series: SeriesInput, inputs: DayInputs) -> Iterator[str]:
+        """Yield the range of each series on the day, its warnings, and what it does not cover."""
         unit = "m3/h" if series.key == DEMAND_KEY else f"{self._site.currency}/kWh"
         for name, values in inputs.values.get(series.key, {}).items():
             yield f"{series.labels[name]} on {self._day}: {_spread(values, unit)}"

@@ -1,4 +1,4 @@
-"""CSV that is safe to open in a spreadsheet, for plans and backtests."""
+"""Writes plans and backtests as CSV that is safe to open in a spreadsheet."""
 
 import re
 from collections.abc import Mapping, Sequence

@@ -82,6 +82,7 @@ def _rows(plan: Plan) -> list[_Row]:
 
 
 def _draw_row(figure: Figure, row: _Row, top: float) -> None:
+    """Draw a row's panels side by side, `top` inches from the top."""
     width, height = figure.get_size_inches()
     pitch = (width - _LEFT - _RIGHT + _BETWEEN) / row.columns
     for column, draw in enumerate(row.panels):
@@ -91,6 +92,7 @@ def _draw_row(figure: Figure, row: _Row, top: float) -> None:
 
 
 def _draw_heading(figure: Figure, plan: Plan) -> None:
+    """Draw the title, the summary and the legend."""
     _write(figure, f"{_shorten(plan.site, 32)}: {period(plan)}", 0.15, _INK, size=13, weight="bold")
     summary, room = _summary(plan), figure.get_figwidth() - _LEFT - _RIGHT
     size = min(10, room / len(summary) / _LETTER_A_POINT)
@@ -145,6 +147,7 @@ def _shorten(name: str, letters: int) -> str:
 
 
 def _legend_keys(plan: Plan) -> list[Artist]:
+    """Return the legend's entries, with one for violations only if the plan has any."""
     keys = [
         Line2D([], [], color=_BLUE, label="planned volume"),
         Patch(color=_CORRIDOR, alpha=0.6, label="corridor"),
@@ -160,6 +163,7 @@ class _Panels:
         self._plan, self._steps, self._time = plan, plan.steps, Timeline(plan)
 
     def prices(self, axes: Axes) -> None:
+        """Draw the site's price, and that of each power station which pays another."""
         changes = "".join(f" (dotted line: {change.label})" for change in self._time.clock_changes())
         self._frame(axes, f"Price, {self._plan.currency}/kWh{changes}")
         market = [step.price for step in self._steps]
@@ -168,6 +172,7 @@ class _Panels:
         self._draw_lines(axes, {"site's tariff": market} | own, _AMBER)
 
     def power(self, axes: Axes) -> None:
+        """Draw each power station's load, or their total if there are many."""
         lines = self._by_station("power_kw")
         many = len(lines) > _MOST_LINES
         self._frame(axes, "Total power, kW" if many else "Power, kW", lines)
@@ -239,6 +244,7 @@ class _Panels:
             axes.axvspan(start, end, color=_RED, alpha=0.2, linewidth=0)
 
     def _draw_lines(self, axes: Axes, lines: Mapping[str, Sequence[float]], colour: str) -> None:
+        """Draw lines of one value for each step, with a key if there are a few."""
         edges = self._time.edges
         # Past a handful, colours cannot be told apart and their key outgrows the panel.
         keyed = 1 < len(lines) <= _MOST_LINES

@@ -1,4 +1,4 @@
-"""What all plots share: their file formats and their style.
+"""Defines the file formats and the style that all plots share.
 
 Importing matplotlib takes long, so that waits until something is drawn.
 """

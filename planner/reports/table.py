@@ -1,4 +1,4 @@
-"""A plan as an operator reads it on a terminal. The verdict comes last, where the eye rests."""
+"""Writes a plan as tables for a terminal. The verdict comes last, where the eye rests."""
 
 import shutil
 import textwrap

@@ -1,4 +1,4 @@
-"""A plan along its time axis, as the table, the plot and the status page show it."""
+"""Places a plan along its time axis, for the table, the plot and the status page."""
 
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta

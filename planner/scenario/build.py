@@ -110,6 +110,7 @@ class _Builder:
         return [stricter(values, default=unlimited) for values in by_step]
 
     def reservoir(self, name: str, section: ReservoirSection) -> Reservoir:
+        """Return a reservoir with its limits in each step, and its measured or else initial volume."""
         low, high = self.limit(section.min_m3, max, 0.0), self.limit(section.max_m3, min, math.inf)
         end_max = math.inf if section.end_max_m3 is None else section.end_max_m3
         for step in self._later_day_ends():
@@ -134,6 +135,7 @@ class _Builder:
             day += DAY
 
     def pump(self, name: str, section: PumpSection) -> Pump:
+        """Return a pump with its states in each step, and its recent history."""
         states = [PumpState((s.flow_m3h,) * self.steps, (s.power_kw,) * self.steps) for s in section.states]
         return Pump(
             **self._link_fields(name, section),
@@ -146,6 +148,7 @@ class _Builder:
         )
 
     def well(self, name: str, section: WellSection) -> Well:
+        """Return a well with its range of flow, its switching steps and its daily limits."""
         low, high = section.range_m3h
         # A horizon short of a day need draw only what the rest of the day cannot.
         rest = day_start(self.site, self.day + DAY) - horizon_end(self.site, self.day)
@@ -173,6 +176,7 @@ class _Builder:
         return tuple(edge in times for edge in self.edges[:-1])
 
     def transfer(self, name: str, section: TransferSection) -> Transfer:
+        """Return a transfer with its range of flow."""
         return Transfer(
             **self._link_fields(name, section),
             min_m3h=section.min_m3h,
@@ -224,6 +228,7 @@ class _Builder:
         return self.price(station.contract, market, share=0.0) if station.contract else None
 
     def power_station(self, name: str, section: PowerStationSection, price: PerStep) -> PowerStation:
+        """Return a power station with its cap in each step, and the peak that is already set."""
         charge = section.demand_charge
         return PowerStation(
             name=name,

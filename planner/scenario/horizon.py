@@ -1,4 +1,4 @@
-"""Planning days and their steps: from the site's local clock to instants in UTC."""
+"""Turns planning days and their steps from the site's local clock into instants in UTC."""
 
 import math
 from collections.abc import Sequence

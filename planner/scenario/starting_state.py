@@ -147,6 +147,7 @@ class _Reader:
         return readings, max(newest, min(self.start, self.now))
 
     def _retained_readings(self, wanted: ReadingInput) -> Sequence[Reading]:
+        """Return the readings in an input's retained messages, and warn of those that are unusable."""
         from planner.ingest.readings.payloads import read_payload
 
         key, source, names = wanted

@@ -1,4 +1,4 @@
-"""What the service keeps in its store, and how it gets it back."""
+"""Puts the service's plans and state into its store, and gets them back."""
 
 import json
 from collections import deque

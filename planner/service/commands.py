@@ -1,4 +1,4 @@
-"""Commands from the control room, and the outages that they declare."""
+"""Carries out commands from the control room, and keeps the outages that they declare."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""One turn of the service: take in, decide, store, and only then publish."""
+"""Runs one turn of the service: it takes in, decides, stores, and only then publishes."""
 
 import logging
 import time

@@ -1,4 +1,4 @@
-"""The read-only HTTP port: metrics, health, the plans and the page."""
+"""Serves metrics, health, the plans and the status page on a read-only HTTP port."""
 
 import contextlib
 import logging

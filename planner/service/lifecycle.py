@@ -1,4 +1,4 @@
-"""The service from start to stop: its loop, what wakes it, its reloads, and what it tells systemd."""
+"""Runs the service from start to stop: its loop, its reloads, and what it tells systemd."""
 
 import logging
 import math

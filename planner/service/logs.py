@@ -1,4 +1,4 @@
-"""The log: one line for each event, on standard error, for a terminal, for journald, or as JSON."""
+"""Writes the log to standard error, a line for each event, for a terminal, for journald, or as JSON."""
 
 import json
 import logging
@@ -50,6 +50,7 @@ class _Formatter(logging.Formatter):
         self.site, self.as_json, self.to_journal = site, as_json, _writes_to_journal()
 
     def format(self, record: logging.LogRecord) -> str:
+        """Return a record as one JSON object, or as lines of text that each have the same lead."""
         stamp = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         traceback = self.formatException(record.exc_info) if record.exc_info else ""
         priority = f"<{_SYSLOG_PRIORITIES.get(record.levelno, _SYSLOG_CRITICAL)}>" if self.to_journal else ""

@@ -1,4 +1,4 @@
-"""What /metrics shows: counters of events, and gauges read off a snapshot. Names and labels are public."""
+"""Builds /metrics from counters of events and a snapshot's gauges. Names and labels are public."""
 
 import collections
 from collections.abc import Iterator

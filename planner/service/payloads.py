@@ -1,4 +1,4 @@
-"""The JSON that the service gives out: plans, setpoints and the heartbeat."""
+"""Writes the JSON that the service gives out: plans, setpoints and the heartbeat."""
 
 import json
 from collections.abc import Mapping

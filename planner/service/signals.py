@@ -1,4 +1,4 @@
-"""The process's signals. They only set a flag and wake the loop, which then acts.
+"""Catches the process's signals. They only set a flag and wake the loop, which then acts.
 
 This file imports nothing slow, so that a command can catch signals before it loads the service.
 """

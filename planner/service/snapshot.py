@@ -1,4 +1,4 @@
-"""What the service shows of itself: in its metrics, on its page and to systemd."""
+"""Defines the Snapshot, which the service shows in its metrics, on its page and to systemd."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The thread that compiles and solves, so that neither delays a keep-alive, a scrape or a signal."""
+"""Compiles and solves on a thread, so that neither delays a keep-alive, a scrape or a signal."""
 
 import logging
 import math

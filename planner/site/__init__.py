@@ -1,1 +1,1 @@
-"""The site file: its sections, and how it is read."""
+"""Defines the sections of the site file, and reads it."""

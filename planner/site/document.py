@@ -43,7 +43,7 @@ class Fault(NamedTuple):
 
 
 class _UnreadableError(Exception):
-    """The file cannot be read past this line."""
+    """An _UnreadableError says that the file cannot be read past a line."""
 
     def __init__(self, line: int, message: str) -> None:
         super().__init__(f"{line}: {message}")
@@ -196,6 +196,7 @@ class _Builder:
         self._values = 0
 
     def build(self) -> Document:
+        """Return the Document, and refuse a file that holds a second one."""
         for event in self._events:
             if isinstance(event, yaml.NodeEvent) and (value := self._node(event, ())) is not None:
                 if self._document.data is not None:
@@ -242,6 +243,7 @@ class _Builder:
         self._document.faults.append(Fault(path, message, _line(event)))
 
     def _list(self, path: KeyPath) -> list[Any]:
+        """Return the items up to the list's end, and note a comma that may be a decimal mark."""
         items: list[Any] = []
         joined, previous = [], None
         while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
@@ -255,6 +257,7 @@ class _Builder:
         return items
 
     def _mapping(self, path: KeyPath) -> dict[str, Any]:
+        """Return the keys up to the mapping's end, and note their lines, repeats and empty values."""
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         last_key, last = "", None

@@ -1,4 +1,4 @@
-"""The site file's reservoirs, pumps, wells, transfers and demands.
+"""Defines the site file's reservoirs, pumps, wells, transfers and demands.
 
 Keys are compared in field validators, which see only the valid keys before them. So a wrong order of two
 limits shows in the same pass as every other fault.
@@ -64,6 +64,7 @@ def _not_the_source(name: str, info: ValidationInfo) -> str:
 
 
 def _on_step_grid(clock: time, info: ValidationInfo) -> time:
+    """Refuse a time at which no step begins, and name the two nearest at which one does."""
     start, step = context_of(info).start, context_of(info).step_minutes
     if start is not None and step and (past := (minute_of(clock) - minute_of(start)) % step):
         before = minute_of(clock) - past
@@ -80,7 +81,7 @@ Curve = Annotated[tuple[tuple[Number, NonNegative], ...], Field(min_length=2, ma
 
 
 class ReservoirSection(Section):
-    """A tank or basin, with the limits on its volume."""
+    """A reservoir is a tank or basin, with limits on its volume."""
 
     min_m3: TimedLimit = Field(
         default=Limit(0.0),
@@ -114,6 +115,7 @@ class ReservoirSection(Section):
     @field_validator("max_m3")
     @classmethod
     def _above_minimum(cls, limit: Limit, info: ValidationInfo) -> Limit:
+        """Refuse an upper limit that leaves some time open, is never above zero, or is below min_m3."""
         if limit.default is None:
             raise ValueError('the table needs a value for all other times; add "default"')
         if max(limit.values) <= 0:
@@ -141,6 +143,7 @@ class ReservoirSection(Section):
     @field_validator("curve")
     @classmethod
     def _rises(cls, curve: Curve | None, info: ValidationInfo) -> Curve | None:
+        """Refuse a curve that does not rise, or that is given beside area_m2."""
         if curve and info.data.get("area_m2"):
             raise ValueError("area_m2 and curve are both given; keep one")
         for (level, volume), (next_level, next_volume) in pairwise(curve or ()):
@@ -183,14 +186,14 @@ class LinkSection(Section):
 
 
 class StateSection(Section):
-    """One way to run a pump station."""
+    """A state is one way to run a pump station."""
 
     flow_m3h: NonNegative = Field(description="The station's whole flow in this state.")
     power_kw: NonNegative = Field(description="The power that it draws.")
 
 
 class PumpSection(LinkSection):
-    """A pump station, which is in one of its states in each step."""
+    """A pump station is in one of its states in each step."""
 
     source: ReservoirName | None = Field(
         default=None,
@@ -212,6 +215,7 @@ class PumpSection(LinkSection):
     @field_validator("states")
     @classmethod
     def _off_comes_first(cls, states: tuple[StateSection, ...]) -> tuple[StateSection, ...]:
+        """Refuse states that do not begin with off, or that are too few or too many."""
         if not states or states[0].flow_m3h or states[0].power_kw:
             raise ValueError("state 0 must be off; begin the list with {flow_m3h: 0, power_kw: 0}")
         if len(states) < 2:
@@ -229,7 +233,7 @@ _WELL_KINDS = ("flow_m3h", "levels_m3h", "max_m3h")
 
 
 class WellSection(LinkSection):
-    """A source outside the network, whose flow is fixed, discrete or continuous."""
+    """A well is a source outside the network, whose flow is fixed, discrete or continuous."""
 
     target: ReservoirName = Field(alias="to", description="The reservoir it fills.")
     flow_m3h: NonNegative | None = Field(default=None, description="The flow of a fixed well.")
@@ -264,6 +268,7 @@ class WellSection(LinkSection):
     @field_validator("max_m3h")
     @classmethod
     def _is_of_one_kind(cls, value: float | None, info: ValidationInfo) -> float | None:
+        """Refuse a well that is not exactly one of fixed, discrete and continuous."""
         data = info.data | {"max_m3h": value}
         # A faulty key is absent from the data, and counts as given.
         given = [key for key in _WELL_KINDS if key not in data or data[key] is not None]
@@ -275,6 +280,7 @@ class WellSection(LinkSection):
     @field_validator("min_m3h", "switch_at")
     @classmethod
     def _suits_kind(cls, value: Any, info: ValidationInfo) -> Any:
+        """Refuse a key that has no meaning for this kind of well."""
         if value and info.data.get("flow_m3h") is not None:
             raise ValueError("a fixed well has one flow; remove this key, or give max_m3h for flow_m3h")
         if value and info.field_name == "min_m3h" and info.data.get("levels_m3h"):
@@ -284,6 +290,7 @@ class WellSection(LinkSection):
     @field_validator("initial_m3h")
     @classmethod
     def _is_possible(cls, flow: float | None, info: ValidationInfo) -> float | None:
+        """Refuse an initial flow that the well cannot give."""
         if flow is None or not {*_WELL_KINDS, "min_m3h"} <= info.data.keys():
             return flow
         low, high = _flow_range(info.data)
@@ -303,7 +310,7 @@ def _flow_range(well: dict[str, Any]) -> tuple[float, float]:
 
 
 class TransferSection(LinkSection):
-    """A valve or variable-speed pump between two reservoirs, with any flow in a range."""
+    """A transfer is a valve or variable-speed pump between two reservoirs, with any flow in a range."""
 
     source: ReservoirName = Field(alias="from", description="The reservoir it draws from.")
     target: TargetName = Field(alias="to", description="The reservoir it fills.")
@@ -318,6 +325,6 @@ class TransferSection(LinkSection):
 
 
 class DemandSection(Section):
-    """A consumer, whose flow comes from the demand input."""
+    """A demand is a consumer, whose flow comes from the demand input."""
 
     source: ReservoirName = Field(alias="from", description="The reservoir that serves it.")

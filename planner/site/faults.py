@@ -146,6 +146,7 @@ def _written_part(path: KeyPath, data: Any) -> KeyPath:
 
 
 def _message(detail: ErrorDetails) -> str:
+    """Return one of pydantic's errors as a cause and a remedy."""
     context = detail.get("ctx", {})
     if detail["type"] == "value_error":
         return str(context["error"])

@@ -1,4 +1,4 @@
-"""The base class of the site file's sections, and the types of their numbers and names."""
+"""Defines what the site file's sections share: the types of numbers and names, and their checks."""
 
 import difflib
 import re

@@ -1,4 +1,4 @@
-"""The site file's power stations, contract tariffs and demand charges."""
+"""Defines the site file's power stations, contract tariffs and demand charges."""
 
 from datetime import date
 from typing import Annotated
@@ -13,7 +13,7 @@ SUNDAY = 6
 
 
 class RateSection(Section):
-    """A price that applies at certain hours, weekdays and months."""
+    """A rate is a price that applies at certain hours, weekdays and months."""
 
     price: Number = Field(description="The price while this rate applies.")
     hours: Annotated[tuple[TimeWindow, ...], BeforeValidator(listed), Field(max_length=MAX_WINDOWS)] = Field(
@@ -28,7 +28,7 @@ class RateSection(Section):
 
 
 class ContractSection(Section):
-    """A time-of-use tariff, alone or added to a market price."""
+    """A contract is a time-of-use tariff, alone or added to a market price."""
 
     unit: PriceUnitName | None = Field(
         default=None, description="The prices' unit; the currency per kWh by default."
@@ -56,7 +56,7 @@ class ContractSection(Section):
 
 
 class DemandChargeSection(Section):
-    """A charge on the highest load in each billing period."""
+    """A demand charge is paid on the highest load in each billing period."""
 
     per_kw: NonNegative = Field(description="Money for each kW of the billing period's peak.")
     peak_kw: NonNegative = Field(default=0.0, description="The peak already set in this billing period.")
@@ -87,7 +87,7 @@ class DemandChargeSection(Section):
 
 
 class PowerStationSection(Section):
-    """An electricity supply, which pumps, wells and transfers may share."""
+    """A power station is an electricity supply, which pumps, wells and transfers may share."""
 
     max_kw: TimedLimit = Field(
         default=Limit(None), description="The cap on its load: a number or a table by time; none by default."

@@ -1,4 +1,4 @@
-"""The site file as a whole: its top-level keys, and the views that other packages take of it."""
+"""Defines the site file's top-level keys, and the views that other packages take of it."""
 
 import re
 from datetime import UTC, datetime, time
@@ -81,7 +81,7 @@ PumpGroup = Annotated[tuple[Annotated[str, refers_to("pumps")], ...], AfterValid
 
 
 class HorizonSection(Section):
-    """The time that a plan covers, and its steps."""
+    """The horizon is the time that a plan covers, divided into steps."""
 
     start: ClockTime = Field(default=time(0), description="The local time at which a planning day begins.")
     hours: Annotated[Count, Field(ge=1, le=MAX_HOURS)] = Field(
@@ -94,7 +94,7 @@ class HorizonSection(Section):
 
 
 class SolverSection(Section):
-    """The solver, and its limits on time and memory."""
+    """This section chooses the solver, and limits its time and memory."""
 
     name: Literal["auto", "dp", "dp-lp", "milp"] = Field(default="auto", description="Which solver to use.")
     time_limit_seconds: Annotated[Positive, Field(le=MAX_TIME_LIMIT_SECONDS)] = Field(
@@ -106,7 +106,7 @@ class SolverSection(Section):
 
 
 class OutageSection(Section):
-    """A dated window in which an element is out of service."""
+    """An outage is a dated window in which an element is out of service."""
 
     element: Annotated[str, refers_to(*LINK_KEYS, "power_stations")] = Field(
         description="The pump, well, transfer or power station that is out of service."
@@ -118,7 +118,7 @@ class OutageSection(Section):
 
 
 class ForcedSection(OutageSection):
-    """A dated window in which a link has a set state or flow."""
+    """A forced window holds a link at a set state or flow between two dates."""
 
     element: Annotated[str, refers_to(*LINK_KEYS)] = Field(
         description="The pump, well or transfer that is forced."
@@ -128,7 +128,7 @@ class ForcedSection(OutageSection):
 
 
 class Site(PlanningSettings, ServiceSettings):
-    """A pump-planner site file."""
+    """A site file describes a water network, its inputs, and how pump-planner runs for it."""
 
     format: Annotated[Count, AfterValidator(_check_format)] = Field(
         default=SITE_FORMAT, description="The version of this file's format."

@@ -1,4 +1,4 @@
-"""The sections that say how the planner runs: when to plan, the broker, HTTP port, store and log."""
+"""Defines the sections that say how the planner runs: when to plan, the broker, HTTP port, store and log."""
 
 import os
 from datetime import time
@@ -46,7 +46,7 @@ CredentialPath = Annotated[Path, AfterValidator(_find_credential)]
 
 
 class TlsSettings(Section):
-    """The certificates for a TLS connection to the broker."""
+    """This section names the certificates for a TLS connection to the broker."""
 
     ca_file: CredentialPath | None = Field(
         default=None,
@@ -63,7 +63,7 @@ class TlsSettings(Section):
 
 
 class MqttSettings(Section):
-    """The broker, and what is published and accepted there."""
+    """This section names the broker, and says what is published and accepted there."""
 
     host: Host = Field(default="127.0.0.1", description="The broker's name or address.")
     port: int | None = Field(default=None, ge=1, le=65535, description="1883 by default, or 8883 with tls.")
@@ -121,6 +121,7 @@ class MqttSettings(Section):
     @field_validator("prefix")
     @classmethod
     def _plain_prefix(cls, prefix: str | None) -> str | None:
+        """Return the prefix without a last slash, and refuse one under which no client may publish."""
         if prefix is None:
             return None
         prefix = prefix.rstrip("/")
@@ -145,7 +146,7 @@ class MqttSettings(Section):
 
 
 class MetricsSettings(Section):
-    """The HTTP port for metrics, health and the status page."""
+    """This section sets the HTTP port for metrics, health and the status page."""
 
     host: Host = Field(
         default="127.0.0.1", description="The address on which metrics and the page are served."
@@ -154,7 +155,7 @@ class MetricsSettings(Section):
 
 
 class StoreSettings(Section):
-    """How much the store keeps."""
+    """This section limits how much the store keeps."""
 
     retention_days: int = Field(default=400, ge=2, le=36500, description="How long past plans are kept.")
     max_megabytes: int = Field(
@@ -163,7 +164,7 @@ class StoreSettings(Section):
 
 
 class LoggingSettings(Section):
-    """What the service logs, and how."""
+    """This section says what the service logs, and how."""
 
     level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(_lower)] = Field(
         default="info", description="The least severe messages that are logged."
@@ -188,7 +189,7 @@ class ServiceSettings(Section):
 
 
 class ScheduleSettings(Section):
-    """When the next day's plan is made."""
+    """This section says when the next day's plan is made."""
 
     plan_at: ClockTime = Field(
         default=time(14), description="Local time at which the next day's plan is made and published."
@@ -196,7 +197,7 @@ class ScheduleSettings(Section):
 
 
 class ReplanSettings(Section):
-    """When the rest of the day is planned again."""
+    """This section says when the rest of the day is planned again."""
 
     drift_percent: Annotated[Positive, Field(le=100)] | None = Field(
         default=5.0,
@@ -229,7 +230,7 @@ class ReplanSettings(Section):
 
 
 class ForecastSettings(Section):
-    """Whether demand is given or forecast from the past."""
+    """This section says whether demand is given or forecast from the past."""
 
     demand: Literal["input", "past"] = Field(
         default="input",

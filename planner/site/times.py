@@ -1,4 +1,4 @@
-"""Times of day, windows, dates and limits by time, as the site file spells them."""
+"""Reads times of day, windows, dates and limits by time, as the site file spells them."""
 
 import re
 from collections.abc import Iterable, Iterator

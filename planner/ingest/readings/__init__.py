@@ -1,1 +1,1 @@
-"""What the plant reports: levels, pump states, well flows and availability."""
+"""Reads what the plant reports: levels, pump states, well flows and availability."""

@@ -64,7 +64,7 @@ class Level:
 
 @dataclass(frozen=True, slots=True)
 class _Run:
-    """A Run is a series of readings that agree. Its times are seconds since 1970."""
+    """A _Run is a series of readings that agree. Its times are seconds since 1970."""
 
     volume_m3: float
     first: float

@@ -63,7 +63,7 @@ def read_message(
 
 
 class _MessageReader(NamedTuple):
-    """A MessageReader finds the values of the wanted elements in one parsed message."""
+    """A _MessageReader finds the values of the wanted elements in one parsed message."""
 
     origin: str
     source: ReadingSource

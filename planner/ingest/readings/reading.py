@@ -1,4 +1,4 @@
-"""One report from the plant, and the meaning of its value and its quality."""
+"""Defines a Reading, which is one report from the plant, and interprets its value and its quality."""
 
 import math
 from dataclasses import dataclass

@@ -25,7 +25,7 @@ _LOOK_BACK = 2 * DAY  # enough to see a freeze, and to find a believable level b
 
 
 class _Track(NamedTuple):
-    """A Track holds one element's filled rows and their times, oldest first."""
+    """A _Track holds one element's filled rows and their times, oldest first."""
 
     pick: Pick
     rows: Seconds

@@ -1,4 +1,4 @@
-"""Warnings about values that were read correctly but are unlikely to be true."""
+"""Warns of values that were read correctly but are unlikely to be true."""
 
 import math
 from collections.abc import Sequence

@@ -94,7 +94,7 @@ def _is_day_of_clock_change(series: Series) -> bool:
 
 
 class _Reader:
-    """A Reader turns one table into a series for each wanted element, and notes its doubts."""
+    """A _Reader turns one table into a series for each wanted element, and notes its doubts."""
 
     def __init__(self, table: Table, source: SeriesSource, wanted: Wanted, label: DayLabel | None) -> None:
         times, free = TimeFinder(table, source, wanted.timezone, source.stamps, wanted.names).find()

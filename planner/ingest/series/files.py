@@ -35,7 +35,7 @@ def load_series(source: SeriesSource, folder: Path, wanted: Wanted, needed: Span
 
 
 class _File(NamedTuple):
-    """A File holds what is known of one path: its present version, and the good data of earlier ones."""
+    """A _File holds what is known of one path: its present version, and the good data of earlier ones."""
 
     version: Version
     good: Feed | None = None  # what this path has held when it was whole

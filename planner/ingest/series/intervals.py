@@ -1,4 +1,4 @@
-"""The arithmetic of intervals with values: cutting, overlaying, finding gaps and taking means."""
+"""Defines Intervals with values, and how to cut them, overlay them, find gaps and take means."""
 
 from dataclasses import dataclass
 from typing import Self

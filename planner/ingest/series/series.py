@@ -59,7 +59,7 @@ class Profile:
 
 
 class Missing(NamedTuple):
-    """An interval without a usable value."""
+    """A Missing is an interval without a usable value."""
 
     start: datetime
     end: datetime
@@ -193,7 +193,7 @@ class Series:
 
 @dataclass(slots=True)
 class _GapFiller:
-    """A GapFiller closes the gaps of one sample, and keeps the account of how."""
+    """A _GapFiller closes the gaps of one sample, and keeps the account of how."""
 
     near: Series
     label: str

@@ -28,7 +28,7 @@ _OTHER_DECIMAL = re.compile(r"0?,\d+|\d+,(?:\d{1,2}|\d{4,})")
 
 
 class AmbiguousNumberError(ValueError):
-    """A number's mark may stand for decimals or for thousands. The argument is its row."""
+    """An AmbiguousNumberError gives the row of a number whose mark may stand for decimals or thousands."""
 
 
 class Numbers(NamedTuple):

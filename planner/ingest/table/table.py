@@ -1,4 +1,4 @@
-"""A table with named columns, whichever format it came in, and the kinds of its cells."""
+"""Defines a Table with named columns, whichever format it came in, and the kinds of its cells."""
 
 import math
 import re
@@ -37,6 +37,7 @@ def kind_of(cell: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _kind_of(cell: str) -> str:
+    """Return the kind of a short cell, with either decimal mark."""
     if shape_of(cell):
         return STAMP
     value = parse_number(cell)[0]

@@ -1,4 +1,4 @@
-"""The grammar of dates, times and intervals.
+"""Defines the grammar of dates, times and intervals.
 
 It works on shapes: a cell with each digit replaced by 0. A column of any length has only a few
 shapes, so each is parsed once and the digits are then read by position, in bulk.

@@ -19,7 +19,7 @@ _EXCEL_1990, _EXCEL_2100 = 32874, 73050
 
 
 class AmbiguousDateError(ValueError):
-    """A date may have the day or the month first. The argument is its row."""
+    """An AmbiguousDateError gives the row of a date that may have the day or the month first."""
 
 
 @dataclass(frozen=True, slots=True)

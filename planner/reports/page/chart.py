@@ -1,4 +1,4 @@
-"""The geometry of the status page's charts. Both axes run from 0 to 100, and the browser stretches them."""
+"""Lays out the status page's charts. Both axes run from 0 to 100, and the browser stretches them."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -107,6 +107,7 @@ class Chart:
         )
 
     def _reservoir_lane(self, name: str) -> Lane:
+        """Return a lane with a reservoir's corridor, and its planned and measured volumes."""
         points = [(step.end, step.reservoirs[name]) for step in self._plan.steps]
         planned = self._planned[name]
         floor = [(end, point.corridor_min_m3) for end, point in points]

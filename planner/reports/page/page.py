@@ -1,4 +1,4 @@
-"""The status page: one HTML document, with no script and nothing to fetch."""
+"""Renders the status page as one HTML document, with no script and nothing to fetch."""
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
@@ -71,6 +71,7 @@ def render_page(
 
 @cache
 def _template() -> jinja2.Template:
+    """Return the page's template, which escapes every value."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -84,6 +85,7 @@ def _template() -> jinja2.Template:
 
 
 def _duties(plan: Plan, now: datetime) -> list[Duty]:
+    """Return what each link is planned to do now, and next."""
     doings = {name: [_pump_doing(step.pumps[name]) for step in plan.steps] for name in plan.steps[0].pumps}
     for name, flows in continuous_flows(plan).items():
         doings[name] = [f"{flow:,.1f} m³/h" if flow else "off" for flow in flows]
@@ -99,6 +101,7 @@ def _pump_doing(pump: PumpStep) -> str:
 
 
 def _levels(planned: Mapping[str, Readings], levels: Mapping[str, Readings], now: datetime) -> list[Level]:
+    """Return a row for each reservoir that has a plan or a reading."""
     rows = []
     for name in {**planned, **levels}:
         at, volume_m3 = levels[name][-1] if levels.get(name) else (None, None)

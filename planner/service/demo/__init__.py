@@ -1,1 +1,1 @@
-"""The real service, with a broker and a simulated plant of its own."""
+"""Runs the real service with a broker and a simulated plant of its own."""

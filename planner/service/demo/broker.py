@@ -1,4 +1,4 @@
-"""The demo's MQTT 3.1.1 broker, which runs inside the process."""
+"""Runs the demo's MQTT 3.1.1 broker inside the process."""
 
 import asyncio
 import logging
@@ -22,6 +22,7 @@ def start_broker() -> int:
         ) from None
 
     async def listen() -> object:
+        """Start a broker that takes anonymous clients on the port, and return it."""
         anonymous = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
         # Without `bind` it would listen on every interface.
         broker = Broker(

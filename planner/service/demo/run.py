@@ -1,4 +1,4 @@
-"""The demo: the real service, and a simulated town at the other end of its broker, on a fast clock."""
+"""Runs the demo on a fast clock: the real service, and a simulated town at the other end of its broker."""
 
 import json
 import math

@@ -1,1 +1,1 @@
-"""The inputs as the service holds them: fed by files and messages, and kept across restarts."""
+"""Holds the service's inputs, which files and messages feed, and keeps them across restarts."""

@@ -1,4 +1,4 @@
-"""Each kind of input as the service holds it: demand and prices, levels, and the links' feedback."""
+"""Defines how the service holds each kind of input: demand and prices, levels, and the links' feedback."""
 
 import hashlib
 import json
@@ -121,6 +121,7 @@ class HeldSeries(HeldInput):
         return tuple(dict.fromkeys(notice for name in self.names for notice in self._notices.get(name, ())))
 
     def read(self, message: Message, now: datetime) -> Sequence[str]:
+        """Merge a message's series into those that are held, and return what is wrong with it."""
         mark = digest(message.topic.encode() + b"\0" + message.payload)
         if message.retained and mark in self._seen:
             return ()  # the broker repeats it at each reconnect, and it must not undo what came since
@@ -137,6 +138,7 @@ class HeldSeries(HeldInput):
         return self.complaints
 
     def poll(self, now: datetime) -> Sequence[str]:
+        """Merge the files' series if they or the date have changed, and return the new faults."""
         if self._files is None:
             return ()
         feed = self._files.poll()
@@ -271,6 +273,7 @@ class HeldFeedback(HeldReadings):
         return {name: last.value for name, last in latest if lasting or is_fresh(last, self._source, now)}
 
     def _observe(self, reading: Reading, now: datetime) -> str | None:
+        """Keep a reading if it is its element's newest, or return why it is refused."""
         if self.name == "pump_states" and reading.value >= self._state_counts[reading.element]:
             return f"{reading.origin}: {reading.element} has no state {reading.value:g}"
         if reading.time is None and not reading.retained:

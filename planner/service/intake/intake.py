@@ -1,4 +1,4 @@
-"""All inputs of a site together. They take messages and files, and give the planning cycle its feeds."""
+"""Passes messages and files to all inputs of a site, and gives the planning cycle its feeds."""
 
 import logging
 import math

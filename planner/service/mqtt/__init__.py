@@ -1,1 +1,1 @@
-"""All that speaks MQTT. The `gateway` knows the topics, and the `session` keeps a `connection` up."""
+"""Connects the service to MQTT. The `gateway` knows the topics, and the `session` keeps a `connection` up."""

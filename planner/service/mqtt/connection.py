@@ -1,4 +1,4 @@
-"""The MQTT client: its one set-up, a single connection with it, and a visit to read retained messages."""
+"""Sets up the MQTT client, for one lasting connection or for a visit to read retained messages."""
 
 import math
 import secrets
@@ -59,7 +59,7 @@ def _send_without_delay(_client: Any, _data: Any, channel: Any) -> None:
 
 
 class ConnectionLostError(ConnectionError):
-    """The connection is over. `reason` is the broker's reason code, if it gave one."""
+    """A ConnectionLostError ends a connection. `reason` is the broker's reason code, if it gave one."""
 
     def __init__(self, message: str, reason: ReasonCode | None = None) -> None:
         super().__init__(message)

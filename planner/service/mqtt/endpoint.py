@@ -1,4 +1,4 @@
-"""Where the broker is, and how the service proves who it is."""
+"""Works out where the broker is, and how the service proves who it is."""
 
 import codecs
 import hashlib

@@ -1,4 +1,4 @@
-"""The service's topics: what is published on them, and where each incoming message goes."""
+"""Decides what is published on the service's topics, and where each incoming message goes."""
 
 import logging
 import time

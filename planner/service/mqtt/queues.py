@@ -1,4 +1,4 @@
-"""Messages on their way between the network thread and the planning loop: the Inbox and the Outbox."""
+"""Defines the Inbox and the Outbox, which pass messages between the network thread and the planning loop."""
 
 import math
 import threading

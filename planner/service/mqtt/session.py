@@ -1,4 +1,4 @@
-"""The network thread. It keeps a connection up, and the broker's retained topics equal to the outbox."""
+"""Runs the network thread, which keeps a connection up, and the retained topics equal to the outbox."""
 
 import logging
 import ssl

@@ -1,4 +1,4 @@
-"""The SQLite file: where it lies, its tables, and each query on it."""
+"""Defines the store's SQLite file: where it lies, its tables, and each query on it."""
 
 import os
 import sqlite3
@@ -36,7 +36,7 @@ COMMIT;
 
 
 class DamagedError(Exception):
-    """The file is not, or is no longer, a sound store."""
+    """A DamagedError says that the file is not, or is no longer, a sound store."""
 
 
 class Record(NamedTuple):

@@ -1,4 +1,4 @@
-"""The service's store, and the lock file beside it.
+"""Writes the service's plans and state to the store, and holds the lock file beside it.
 
 A write that fails never stops a plan: it waits in memory, and is tried again.
 """
