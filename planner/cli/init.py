@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from planner.cli import options
-from planner.model.errors import InputError
+from planner.model.errors import InputError, explain_os_error
 
 TEMPLATES = Path(__file__).with_name("templates")
 
@@ -25,10 +25,8 @@ def init(
         raise InputError(
             *(f"{path}: exists already, so nothing was written; name another folder" for path in taken)
         )
-    try:
+    with explain_os_error(f"{site.parent}: cannot be made a folder"):
         site.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{site.parent}: cannot be made a folder: {error.strerror}") from None
     for name, path in targets.items():
         options.write_text(path, (TEMPLATES / name).read_text(encoding="utf-8"))
         print(f"Wrote {path}")

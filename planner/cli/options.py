@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from planner.model.errors import InputError
+from planner.model.errors import InputError, explain_os_error
 
 if TYPE_CHECKING:
     from planner.model.plan import Plan
@@ -110,7 +110,5 @@ def check_outputs(plot: Path | None, csv: Path | None) -> None:
 
 def write_text(path: Path, text: str) -> None:
     """Write a file in UTF-8, with its line ends as they are."""
-    try:
+    with explain_os_error(f"{path}: cannot be written"):
         path.write_text(text, encoding="utf-8", newline="")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None

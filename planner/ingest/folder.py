@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from planner.ingest import limits
-from planner.model.errors import InputError
+from planner.model.errors import InputError, explain_os_error
 
 _UNFINISHED = (".tmp", ".part", ".partial", ".crdownload", ".filepart", ".swp", "~")
 
@@ -23,11 +23,8 @@ class Version(NamedTuple):
     def read(self) -> bytes:
         """Return the file's bytes, or raise InputError."""
         limits.enforce(str(self.path), self.size, limits.FILE_BYTES, "bytes")
-        try:
-            with self.path.open("rb") as file:
-                return file.read(limits.FILE_BYTES + 1)
-        except OSError as error:
-            raise InputError(f"{self.path}: cannot be read: {error.strerror}") from None
+        with explain_os_error(f"{self.path}: cannot be read"), self.path.open("rb") as file:
+            return file.read(limits.FILE_BYTES + 1)
 
     def is_current(self) -> bool:
         """Tell whether the file is unchanged since it was listed."""
@@ -61,10 +58,8 @@ def _if_file(path: Path) -> Version | None:
 
 def _version(path: Path) -> Version:
     """Return the present version of a regular file, or raise InputError."""
-    try:
+    with explain_os_error(f"{path}: cannot be read"):
         status = path.stat()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if stat.S_ISDIR(status.st_mode):
         raise InputError(f"{path}: this is a folder; for the files in it, write {path.name}/*.csv")
     if not stat.S_ISREG(status.st_mode):

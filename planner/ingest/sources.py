@@ -72,8 +72,9 @@ def _off_as_none(limit: object) -> object:
     return None if _lower(limit) in (0, "off", "no", "none", "never", "false") else limit
 
 
-def _as_list(value: object) -> object:
-    return value if value is None or isinstance(value, list | tuple) else [value]
+def as_list(value: object) -> object:
+    """Return the value as a list, so that one item may stand for a list of one."""
+    return value if isinstance(value, list | tuple) else [value]
 
 
 Text = Annotated[str, Field(min_length=1)]
@@ -82,18 +83,19 @@ Limit = Annotated[Positive | None, BeforeValidator(_off_as_none)]
 FlowUnitName = Annotated[str, _unit_check(flow_unit, FLOW_UNITS)]
 PriceUnitName = Annotated[str, _unit_check(_is_price_unit, PRICE_UNITS)]
 LevelUnitName = Annotated[str, _unit_check(level_unit, LEVEL_UNITS)]
+_LimitKey = Literal["max_age_minutes", "frozen_after_minutes", "max_change_m3h"]
 Quality = StrictBool | StrictInt | StrictFloat | StrictStr
 
 
-class _Section(BaseModel):
-    """A section of the site file, which takes no unknown keys."""
+class StrictModel(BaseModel):
+    """A StrictModel is frozen, and takes no unknown key and no infinite number."""
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False, defer_build=True
     )
 
 
-class Source(_Section):
+class Source(StrictModel):
     """A Source says where an input comes from, and settles what its data leaves open."""
 
     needs_route: ClassVar[bool] = True
@@ -177,19 +179,15 @@ class ReadingSource(Source):
     quality_path: Text | None = Field(
         None, description="Where JSON keeps the quality, or its column in a table."
     )
-    good_quality: Annotated[tuple[Quality, ...] | None, BeforeValidator(_as_list)] = Field(
+    good_quality: Annotated[tuple[Quality, ...], BeforeValidator(as_list)] | None = Field(
         None, description="The qualities that are good. They are compared by type: 0 is not false."
     )
     max_age_minutes: Limit | dict[str, Limit] = Field(
         None, description="Older readings are not used. A number, off, or either for each element."
     )
 
-    def age_limit_minutes(self, element: str) -> float | None:
-        """Return the age past which an element's reading is not used, if any."""
-        return self._limit("max_age_minutes", element)
-
-    def _limit(self, key: str, element: str) -> float | None:
-        """Return an element's value of a key that holds one limit for all, or one for each."""
+    def limit(self, key: _LimitKey, element: str) -> float | None:
+        """Return an element's value of a key that holds one limit for all or one for each; None if off."""
         limit: float | dict[str, float | None] | None = getattr(self, key)
         if isinstance(limit, dict):
             return limit.get(element, limit.get("default", type(self).model_fields[key].default))
@@ -214,14 +212,6 @@ class LevelsSource(ReadingSource):
         description="A faster change is a jump, and not believed. By default the network's flows set it.",
     )
 
-    def freeze_limit_minutes(self, reservoir: str) -> float | None:
-        """Return how long a level may stay unchanged and still be believed."""
-        return self._limit("frozen_after_minutes", reservoir)
-
-    def change_limit_m3h(self, reservoir: str) -> float | None:
-        """Return the fastest believable change, if the site file sets one."""
-        return self._limit("max_change_m3h", reservoir)
-
 
 class PumpStatesSource(ReadingSource):
     """This input brings the state that each station runs in: its number, or on and off."""
@@ -237,7 +227,7 @@ class AvailabilitySource(ReadingSource):
     """This input says whether each pump, well or transfer can run: true or false."""
 
 
-class Inputs(_Section):
+class Inputs(StrictModel):
     """This section says where demand, prices and the plant's readings come from."""
 
     demand: DemandSource | None = Field(None, description="The demand forecast.")

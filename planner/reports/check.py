@@ -33,8 +33,10 @@ class Review:
         self._edges = day_edges(site, self._day)
         self.faults: list[str] = []
         self._blocks = {site.site: [*self._overview(), *_elements(site), *_advice(site)]}
-        self._blocks |= {series.key: list(self._series(series)) for series in series_inputs(site)}
-        self._blocks |= {wanted.key: list(self._readings(wanted)) for wanted in reading_inputs(site).values()}
+        for series in series_inputs(site):
+            self._add_input(series.key, series.source, self._series(series))
+        for wanted in reading_inputs(site).values():
+            self._add_input(wanted.key, wanted.source, self._readings(wanted))
 
     def text(self) -> str:
         """Return a block of lines for the network and one for each input, at the terminal's width."""
@@ -62,23 +64,25 @@ class Review:
             prices = contract_prices(site.contract, local_stretches(site.zone, self._edges))
             yield f"contract: {_spread(prices, f'{site.currency}/kWh')} on {self._day}"
 
-    def _series(self, series: SeriesInput) -> Iterator[str]:
-        """Yield how a demand or a tariff was read, and what it gives for the day."""
-        if series.source.mqtt:
-            yield _topic(series.source)
+    def _add_input(self, key: str, source: Source, account: Iterator[str]) -> None:
+        """Add an input's block: its topic, or else the `account` of its files up to their first fault."""
+        lines = self._blocks[key] = []
+        if source.mqtt:
+            unit = f", in {source.unit}" if source.unit else ""
+            lines.append(f"topic: {source.mqtt}{unit}; not read by check")
             return
         try:
-            feed = read_feed(self._site, series, Retained())
+            lines.extend(account)
         except InputError as error:
-            yield self._unusable(error)
-            return
+            self.faults += [message for message in error.messages if message not in self.faults]
+            lines.append("unusable: see the error below")
+
+    def _series(self, series: SeriesInput) -> Iterator[str]:
+        """Yield how a demand or a tariff was read, and what it gives for the day."""
+        feed = read_feed(self._site, series, Retained())
         yield from feed.description
         inputs = DayInputs(self._site, self._edges, self._now)
         inputs.add(series, feed)
-        yield from self._values_on_day(series, inputs)
-
-    def _values_on_day(self, series: SeriesInput, inputs: DayInputs) -> Iterator[str]:
-        """Yield the range of each series on the day, its warnings, and what it does not cover."""
         unit = "m3/h" if series.key == DEMAND_KEY else f"{self._site.currency}/kWh"
         for name, values in inputs.values.get(series.key, {}).items():
             yield f"{series.labels[name]} on {self._day}: {_spread(values, unit)}"
@@ -89,18 +93,11 @@ class Review:
 
     def _readings(self, wanted: ReadingInput) -> Iterator[str]:
         """Yield how a file of readings was read."""
-        site = self._site
-        if wanted.source.mqtt:
-            yield _topic(wanted.source)
-            return
-        try:
-            found = load_readings(wanted.source, site.folder, wanted.names, site.timezone)
-            yield from found.description
-            yield from (f"refused: {cause}" for cause in found.refused[:MAX_REFUSALS_SHOWN])
-            if wanted.source is site.inputs.levels:
-                yield from self._volumes()
-        except InputError as error:
-            yield self._unusable(error)
+        found = load_readings(wanted.source, self._site.folder, wanted.names, self._site.timezone)
+        yield from found.description
+        yield from (f"refused: {cause}" for cause in found.refused[:MAX_REFUSALS_SHOWN])
+        if wanted.source is self._site.inputs.levels:
+            yield from self._volumes()
 
     def _volumes(self) -> Iterator[str]:
         """Yield the volumes from which the day's plan would start."""
@@ -109,11 +106,6 @@ class Review:
         for notice in start.notices:
             if notice.code.startswith("level"):
                 yield f"warning: {notice.message}"
-
-    def _unusable(self, error: InputError) -> str:
-        """Keep an error's messages among the faults, and return the line that points to them."""
-        self.faults += [message for message in error.messages if message not in self.faults]
-        return "unusable: see the error below"
 
 
 def _elements(site: Site) -> Iterator[str]:
@@ -134,10 +126,6 @@ def _advice(site: Site) -> Iterator[str]:
         yield f"note: {', '.join(open_ended)}: without end_min_m3, a plan may end the day at min_m3"
     if site.horizon.hours != 24:
         yield "note: `run` and `backtest` need a horizon of 24 hours"
-
-
-def _topic(source: Source) -> str:
-    return f"topic: {source.mqtt}{f', in {source.unit}' if source.unit else ''}; not read by check"
 
 
 def _spread(values: Sequence[float], unit: str) -> str:

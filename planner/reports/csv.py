@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from planner.ingest.table.json_rows import flatten
 from planner.model.plan import Plan
 
 _NOT_TEXT = re.compile(
@@ -27,17 +28,10 @@ def csv_text(rows: Sequence[Mapping[str, Any]], sort_by: str | None = None) -> s
     """Return records as CSV, with a column for each nested key and an empty cell for what one lacks."""
     import pandas as pd
 
+    # `json_normalize` would move the nested keys to the end.
     # As objects, whole numbers stay whole beside an empty cell.
-    table = pd.DataFrame(map(_flat, rows), dtype=object)
+    table = pd.DataFrame(map(flatten, rows), dtype=object)
     if sort_by:
         table = table.sort_values(sort_by)
     text = table.to_csv(index=False, lineterminator="\r\n")
     return text if text.isascii() else f"\ufeff{text}"  # without the mark, Excel garbles accents
-
-
-def _flat(record: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Return a record with its nested keys joined by dots. `json_normalize` would move those to the end."""
-    cells: dict[str, Any] = {}
-    for key, value in record.items():
-        cells |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return cells

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from planner.model.errors import InputError
+from planner.model.errors import InputError, explain_os_error
 from planner.model.plan import Plan
 
 if TYPE_CHECKING:
@@ -71,7 +71,5 @@ def save_figure(figure: "Figure", path: Path) -> None:
     check_plot_path(path)
     picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix.lower().removeprefix("."))
-    try:
+    with explain_os_error(f"{path}: cannot write the plot"):
         path.write_bytes(picture.getvalue())
-    except OSError as error:
-        raise InputError(f"{path}: cannot write the plot: {error.strerror}") from error

@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from planner.ingest.series.intervals import Intervals
 from planner.ingest.series.series import Series
-from planner.ingest.time.zones import offset_spans
+from planner.ingest.time.zones import DAY, HOUR, Mask, Seconds, offset_spans, seconds_of
 
-HOUR, DAY = 3600, 86400  # in seconds
 SATURDAY = 5
 LIKE_DAY_REACH_DAYS = 14
 RECENT_HOURS = 48
@@ -20,7 +19,6 @@ LEAST_RECENT_HOURS = 12  # with fewer of them known, the usual values are not sc
 RECENT_WEIGHT = 0.8
 RECENT_LIMITS = (0.5, 2.0)
 
-Seconds = NDArray[np.int64]
 Values = NDArray[np.float64]
 
 
@@ -36,7 +34,7 @@ def forecast(
     if not len(rows):
         return (np.nan,) * (len(edges) - 1)
     recent = cutoff - HOUR * np.arange(RECENT_HOURS, -1, -1)
-    usual = _usual(rows, _seconds(edges), zone, weeks)
+    usual = _usual(rows, seconds_of(edges), zone, weeks)
     return tuple((usual * _recent_factor(rows, recent, zone, weeks)).round(6).tolist())
 
 
@@ -46,7 +44,7 @@ def like_day(series: Series, edges: Sequence[datetime], zone: ZoneInfo) -> tuple
     Earlier days of the same kind (working day or weekend) come first, then any earlier day, then the days
     after. A day of zeros is a broken feed, and no model for another.
     """
-    seconds = _seconds(edges)
+    seconds = seconds_of(edges)
     if not len(series.rows):
         return (np.nan,) * (len(edges) - 1)
     earlier = _days_back(series.rows, seconds, LIKE_DAY_REACH_DAYS)
@@ -130,15 +128,11 @@ def _median(values: Values) -> Values:
     return medians
 
 
-def _seconds(edges: Sequence[datetime]) -> Seconds:
-    return np.array([round(edge.timestamp()) for edge in edges], np.int64)
-
-
 def _weekday(edges: Seconds, zone: ZoneInfo) -> int:
     """Return the local weekday in the middle of the edges, with Monday as 0."""
     return datetime.fromtimestamp(int(edges[0] + edges[-1]) // 2, zone).weekday()
 
 
-def _same_kind(weekday: int, days_back: Seconds) -> NDArray[np.bool_]:
+def _same_kind(weekday: int, days_back: Seconds) -> Mask:
     """Return, for each earlier day, whether it and this weekday are both working days or both not."""
     return np.asarray(((weekday - days_back) % 7 >= SATURDAY) == (weekday >= SATURDAY))

@@ -12,7 +12,7 @@ from planner.ingest.series.files import Span, load_series
 from planner.ingest.series.series import Series
 from planner.ingest.sources import SeriesSource, Source
 from planner.ingest.topics import matches, subscriptions
-from planner.model.errors import InputError
+from planner.model.errors import InputError, collect_faults
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import PlantState
 from planner.scenario.build import build_problem
@@ -63,13 +63,14 @@ def series_inputs(site: Site) -> list[SeriesInput]:
         found.append(SeriesInput(DEMAND_KEY, site.inputs.demand, wanted, labels))
     tariffs = [(TARIFF_KEY, "tariff", site.inputs.tariff)]
     for name, station in site.power_stations.items():
-        tariffs.append((_station_key(name), f"tariff of {name}", station.tariff))
+        tariffs.append((station_key(name), f"tariff of {name}", station.tariff))
     wanted = Wanted.tariff(site.currency, site.timezone)
     found += [SeriesInput(key, source, wanted, {PRICE: label}) for key, label, source in tariffs if source]
     return found
 
 
-def _station_key(name: str) -> str:
+def station_key(name: str) -> str:
+    """Return the place of a power station's own tariff in the site file."""
     return f"power_stations.{name}.tariff"
 
 
@@ -79,8 +80,7 @@ def topics_needed(site: Site, levels_m3: Mapping[str, float]) -> list[str]:
     readings = reading_inputs(site)
     used = ("availability",) if site.reservoirs.keys() <= levels_m3.keys() else ("availability", "levels")
     sources += [(readings[key].source, readings[key].names) for key in used if key in readings]
-    topics = {topic for source, names in sources if source.mqtt for topic in subscriptions(source, names)}
-    return sorted(topics)
+    return sorted({topic for source, names in sources for topic in subscriptions(source, names)})
 
 
 def read_feed(site: Site, series: SeriesInput, retained: Retained, needed: Span | None = None) -> Feed:
@@ -107,14 +107,10 @@ def problem_for(
     edges = day_edges(site, tomorrow(site, now) if day is None else _plain_date(day))
     inputs, start = DayInputs(site, edges, now), StartingState()
     for series in series_inputs(site):
-        try:
+        with collect_faults(inputs.faults):
             inputs.add(series, read_feed(site, series, retained, inputs.needed(series)))
-        except InputError as error:
-            inputs.faults += error.messages
-    try:
+    with collect_faults(inputs.faults):
         start = starting_state(site, edges[0], now, levels_m3, retained)
-    except InputError as error:
-        inputs.faults += error.messages
     return inputs.problem(start)
 
 
@@ -147,13 +143,10 @@ class DayInputs:
         self.notices += feed.notices
         for name, label in series.labels.items():
             data = feed.series.get(name, Series())
-            try:
+            with collect_faults(self.faults):
                 values = self._sampled(series, label, data)
-            except InputError as error:
-                self.faults += error.messages
-                continue
-            self.values.setdefault(series.key, {})[name] = values
-            self.notices += self._doubts(series, name, values, data)
+                self.values.setdefault(series.key, {})[name] = values
+                self.notices += self._doubts(series, name, values, data)
 
     def _sampled(self, series: SeriesInput, label: str, data: Series) -> Sequence[float]:
         """Return a series' value in each step, which is a forecast if the series is meter history."""
@@ -199,7 +192,7 @@ class DayInputs:
             self.edges,
             self.values.get(DEMAND_KEY, {}),
             prices.get(TARIFF_KEY),
-            station_prices={name: prices[_station_key(name)] for name in stations},
+            station_prices={name: prices[station_key(name)] for name in stations},
             state=PlantState(start.volumes_m3),
             overrides=start.outages,
             inputs=Provenance(

@@ -72,9 +72,9 @@ def _route(path: str, service: ServiceView) -> _Reply:
 
 def _page(snapshot: Snapshot, unhealthy: list[str]) -> str:
     """Return the status page as HTML. Its templates load at the first request."""
-    from planner.reports.page.page import render_page
+    from planner.reports.page.page import StatusPage
 
-    return render_page(
+    return StatusPage(
         site=snapshot.site.site,
         timezone=snapshot.site.timezone,
         now=snapshot.now,
@@ -84,7 +84,7 @@ def _page(snapshot: Snapshot, unhealthy: list[str]) -> str:
         starts_m3=snapshot.starts_m3,
         history=snapshot.history,
         problems=[*unhealthy, *snapshot.problems],
-    )
+    ).render()
 
 
 class _Handler(BaseHTTPRequestHandler):

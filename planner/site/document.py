@@ -42,13 +42,6 @@ class Fault(NamedTuple):
     line: int | None = None  # where the path alone does not tell
 
 
-class _UnreadableError(Exception):
-    """An _UnreadableError says that the file cannot be read past a line."""
-
-    def __init__(self, line: int, message: str) -> None:
-        super().__init__(f"{line}: {message}")
-
-
 @dataclass
 class Document:
     """A Document holds a file's data, the line of each key, and the faults found while reading it."""
@@ -85,9 +78,7 @@ def read_document(path: Path) -> Document:
 def _parsed(text: str, path: Path) -> Document:
     """Return the document in a text, or raise InputError with the line at which it cannot be read."""
     try:
-        return _Builder(yaml.parse(text, Loader=_Parser)).build()
-    except _UnreadableError as error:
-        raise InputError(f"{path}:{error}") from None
+        return _Builder(yaml.parse(text, Loader=_Parser), path).build()
     except yaml.MarkedYAMLError as error:
         raise InputError(f"{path}:{_syntax_message(error, text)}") from None
     except yaml.YAMLError:
@@ -189,8 +180,8 @@ def _joined_by_comma(left: Any, right: Any) -> bool:
 class _Builder:
     """A _Builder makes a Document from the parser's events, and stops at the limits on depth and size."""
 
-    def __init__(self, events: Iterator[Any]) -> None:
-        self._events = events
+    def __init__(self, events: Iterator[Any], file: Path) -> None:
+        self._events, self._file = events, file
         self._document = Document()
         self._anchors: dict[str, tuple[Any, int]] = {}  # each one's value, and how many values that holds
         self._values = 0
@@ -200,14 +191,14 @@ class _Builder:
         for event in self._events:
             if isinstance(event, yaml.NodeEvent) and (value := self._node(event, ())) is not None:
                 if self._document.data is not None:
-                    raise _UnreadableError(_line(event), "a second document; remove the --- above it")
+                    raise self._error(event, "a second document; remove the --- above it")
                 self._document.data = value
         return self._document
 
     def _node(self, event: Any, path: KeyPath) -> Any:
         """Return the value that begins with this event, and consume the rest of its events."""
         if len(path) > MAX_DEPTH:
-            raise _UnreadableError(_line(event), f"nested more than {MAX_DEPTH} deep; no key needs that")
+            raise self._error(event, f"nested more than {MAX_DEPTH} deep; no key needs that")
         if isinstance(event, yaml.AliasEvent):
             return self._alias(event)
         if event.tag and not re.fullmatch(r"tag:yaml.org,2002:(str|int|float|bool|null|map|seq)", event.tag):
@@ -228,7 +219,7 @@ class _Builder:
         """Return an anchor's value, counted as if it were written out."""
         if event.anchor not in self._anchors:
             message = f"no anchor &{event.anchor} is complete above; put a value that begins with * in quotes"
-            raise _UnreadableError(_line(event), message)
+            raise self._error(event, message)
         value, size = self._anchors[event.anchor]
         self._count(size, event)
         return value
@@ -237,7 +228,11 @@ class _Builder:
         self._values += values
         if self._values > MAX_VALUES:
             message = f"more than {MAX_VALUES} values once aliases are written out; no site needs that many"
-            raise _UnreadableError(_line(event), message)
+            raise self._error(event, message)
+
+    def _error(self, event: Any, message: str) -> InputError:
+        """Return the error for a file that cannot be read past this event."""
+        return InputError(f"{self._file}:{_line(event)}: {message}")
 
     def _fault(self, path: KeyPath, message: str, event: Any) -> None:
         self._document.faults.append(Fault(path, message, _line(event)))
@@ -263,7 +258,7 @@ class _Builder:
         last_key, last = "", None
         while not isinstance(event := next(self._events), yaml.MappingEndEvent):
             if not isinstance(event, yaml.ScalarEvent):
-                raise _UnreadableError(_line(event), "a key must be plain text; put it in quotes")
+                raise self._error(event, "a key must be plain text; put it in quotes")
             key, start = event.value, next(self._events)
             blank = isinstance(start, yaml.ScalarEvent) and not start.value and not start.style
             if blank and last_key in own and _joined_by_comma(last, event):

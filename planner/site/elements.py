@@ -10,16 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator
 
-from planner.site.fields import Count, NonNegative, Number, Positive, Section, context_of, listed, refers_to
-from planner.site.times import (
-    MINUTES_A_DAY,
-    ClockTime,
-    Limit,
-    TimedLimit,
-    clock_text,
-    first_crossing,
-    minute_of,
-)
+from planner.ingest.sources import as_list
+from planner.ingest.time.zones import clock_text
+from planner.site.fields import Count, NonNegative, Number, Positive, Section, context_of, refers_to
+from planner.site.times import MINUTES_A_DAY, ClockTime, Limit, TimedLimit, first_crossing, minute_of
 
 MAX_STATES = 16
 MAX_WELL_LEVELS = 128
@@ -74,8 +68,10 @@ def _on_step_grid(clock: time, info: ValidationInfo) -> time:
 
 
 ReservoirName = Annotated[str, refers_to("reservoirs")]
-TargetName = Annotated[ReservoirName, AfterValidator(_not_the_source)]
+AnyTarget = Annotated[ReservoirName, Field(alias="to", description="The reservoir it fills.")]
+OtherTarget = Annotated[AnyTarget, AfterValidator(_not_the_source)]
 PowerStationName = Annotated[str, refers_to("power_stations")]
+Supply = Annotated[PowerStationName | None, Field(description="The supply it draws from.")]
 HoldMinutes = Annotated[NonNegative, Field(le=MAX_HOLD_MINUTES)]
 Curve = Annotated[tuple[tuple[Number, NonNegative], ...], Field(min_length=2, max_length=MAX_CURVE_POINTS)]
 
@@ -200,8 +196,8 @@ class PumpSection(LinkSection):
         alias="from",
         description="The reservoir it draws from; without it, an unlimited source.",
     )
-    target: TargetName = Field(alias="to", description="The reservoir it fills.")
-    power_station: PowerStationName | None = Field(default=None, description="The supply it draws from.")
+    target: OtherTarget
+    power_station: Supply = None
     states: tuple[StateSection, ...] = Field(description="One of these holds in each step. The first is off.")
     max_starts: Count | None = Field(default=None, description="The most changes from state 0 in a day.")
     min_run_minutes: HoldMinutes = Field(default=0.0, description="The shortest run, in any states.")
@@ -227,7 +223,7 @@ class PumpSection(LinkSection):
 
 Levels = Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_WELL_LEVELS)]
 SwitchTimes = Annotated[
-    tuple[Annotated[ClockTime, AfterValidator(_on_step_grid)], ...], BeforeValidator(listed)
+    tuple[Annotated[ClockTime, AfterValidator(_on_step_grid)], ...], BeforeValidator(as_list)
 ]
 _WELL_KINDS = ("flow_m3h", "levels_m3h", "max_m3h")
 
@@ -235,7 +231,7 @@ _WELL_KINDS = ("flow_m3h", "levels_m3h", "max_m3h")
 class WellSection(LinkSection):
     """A well is a source outside the network, whose flow is fixed, discrete or continuous."""
 
-    target: ReservoirName = Field(alias="to", description="The reservoir it fills.")
+    target: AnyTarget
     flow_m3h: NonNegative | None = Field(default=None, description="The flow of a fixed well.")
     levels_m3h: Levels | None = Field(default=None, description="The flows that a discrete well can give.")
     max_m3h: NonNegative | None = Field(
@@ -252,7 +248,7 @@ class WellSection(LinkSection):
     daily_max_m3: Annotated[NonNegative, _at_least("daily_min_m3")] | None = Field(
         default=None, description="The most volume to draw in a day."
     )
-    power_station: PowerStationName | None = Field(default=None, description="The supply it draws from.")
+    power_station: Supply = None
     kwh_per_m3: NonNegative = Field(default=0.0, description="Energy for each m3 drawn.")
     water_cost_per_m3: NonNegative = Field(default=0.0, description="Money for each m3 drawn.")
 
@@ -313,10 +309,10 @@ class TransferSection(LinkSection):
     """A transfer is a valve or variable-speed pump between two reservoirs, with any flow in a range."""
 
     source: ReservoirName = Field(alias="from", description="The reservoir it draws from.")
-    target: TargetName = Field(alias="to", description="The reservoir it fills.")
+    target: OtherTarget
     min_m3h: NonNegative = Field(default=0.0, description="The least flow, in every step.")
     max_m3h: Annotated[NonNegative, _at_least("min_m3h")] = Field(description="The most flow.")
-    power_station: PowerStationName | None = Field(default=None, description="The supply it draws from.")
+    power_station: Supply = None
     kwh_per_m3: NonNegative = Field(default=0.0, description="Energy for each m3 moved; none for a valve.")
 
     @property

@@ -10,22 +10,20 @@ from pathlib import Path
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
+
+from planner.ingest.sources import StrictModel
 
 MAX_NAME_LENGTH = 64
 MAX_MAGNITUDE = 1e9
 MAX_CHOICES_SHOWN = 20
 
 
-class Section(BaseModel):
+class Section(StrictModel):
     """A Section is one mapping of the site file, and its fields are the keys.
 
     A validator reports a fault by raising ValueError("cause; remedy"). The loader adds the place.
     """
-
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
-    )
 
 
 @dataclass(frozen=True)
@@ -131,11 +129,6 @@ def refers_to(*sections: str) -> AfterValidator:
         return name
 
     return AfterValidator(check)
-
-
-def listed(value: Any) -> Any:
-    """Return the value as a list, so that one item may stand for a list of one."""
-    return value if isinstance(value, list | tuple) else [value]
 
 
 _number = BeforeValidator(parse_number)

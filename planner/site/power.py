@@ -5,8 +5,8 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from planner.ingest.sources import PriceUnitName, TariffSource
-from planner.site.fields import Count, NonNegative, Number, Section, listed
+from planner.ingest.sources import PriceUnitName, TariffSource, as_list
+from planner.site.fields import Count, NonNegative, Number, Section
 from planner.site.times import MAX_WINDOWS, Date, Limit, Months, TimedLimit, TimeWindow, Weekdays
 
 SUNDAY = 6
@@ -16,7 +16,7 @@ class RateSection(Section):
     """A rate is a price that applies at certain hours, weekdays and months."""
 
     price: Number = Field(description="The price while this rate applies.")
-    hours: Annotated[tuple[TimeWindow, ...], BeforeValidator(listed), Field(max_length=MAX_WINDOWS)] = Field(
+    hours: Annotated[tuple[TimeWindow, ...], BeforeValidator(as_list), Field(max_length=MAX_WINDOWS)] = Field(
         default=(), description='One or more windows such as "07:00-22:00"; all day by default.'
     )
     days: Weekdays | None = Field(default=None, description="Such as mon-fri or [sat, sun]; all by default.")

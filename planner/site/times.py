@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator, PlainValidator, TypeAdapter, WithJsonSchema
 
+from planner.ingest.vocabulary import MONTHS
 from planner.site.fields import NonNegative
 
 MINUTES_A_DAY = 24 * 60
@@ -19,10 +20,7 @@ _CLOCK = r"(\d{1,2})(?:[:.h](\d\d))?(?::00)?\s*([ap]\.?m\.?)?"
 _RANGE_MARK = r"\s*(?:[-\u2013\u2014]|\bto\b)\s*"
 # Not the calendar module's names, which follow the locale.
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-_MONTHS = (
-    "january", "february", "march", "april", "may", "june",
-    "july", "august", "september", "october", "november", "december",
-)  # fmt: skip
+_MONTHS = tuple(MONTHS[0].split())  # in English
 _WEEKDAY_GROUPS = {"weekdays": "mon-fri", "weekend": "sat-sun", "weekends": "sat-sun"}
 
 
@@ -43,11 +41,6 @@ def parse_clock(value: Any) -> time:
 def minute_of(clock: time) -> int:
     """Return the minutes since midnight."""
     return clock.hour * 60 + clock.minute
-
-
-def clock_text(minute: int) -> str:
-    """Return a minute of the day as "14:00"."""
-    return f"{minute // 60:02}:{minute % 60:02}"
 
 
 class Window(NamedTuple):
@@ -198,7 +191,7 @@ TimeWindow = Annotated[
 ]
 TimedLimit = Annotated[Limit, PlainValidator(_parse_limit), _NUMBER_OR_TABLE]
 Date = Annotated[date, PlainValidator(parse_date), _TEXT]
-FirstMoment = Annotated[datetime, PlainValidator(lambda value: parse_moment(value)), _TEXT]
+FirstMoment = Annotated[datetime, PlainValidator(parse_moment), _TEXT]
 LastMoment = Annotated[datetime, PlainValidator(lambda value: parse_moment(value, whole_day=True)), _TEXT]
 Weekdays = Annotated[frozenset[int], PlainValidator(lambda value: _parse_cycle(value, _WEEKDAYS)), _ITEMS]
 Months = Annotated[frozenset[int], PlainValidator(lambda value: _parse_cycle(value, _MONTHS)), _ITEMS]

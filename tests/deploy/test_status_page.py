@@ -9,7 +9,7 @@ import pytest
 from matplotlib.image import imread
 
 from planner.model.problem import Notice
-from planner.reports.page.page import render_page
+from planner.reports.page.page import StatusPage
 from tests.drawn_plans import drawn_plan, with_violations
 from tests.live_site import LEVELS_M3
 from tests.servers import HOST, http_get, program, run, wait_until
@@ -54,7 +54,7 @@ def page(**changes):
         "next": None,
         "starts_m3": {},
     }
-    return Page(render_page(**view | {"levels": {}, "history": [], "problems": []} | changes))
+    return Page(StatusPage(**view | {"levels": {}, "history": [], "problems": []} | changes).render())
 
 
 def test_it_says_what_runs_now_and_until_when():

@@ -12,7 +12,7 @@ from planner.ingest.readings.rows import ReadingTable
 from planner.ingest.sources import ReadingSource
 from planner.ingest.table.json_rows import looks_like_json
 from planner.ingest.table.reader import input_text
-from planner.model.errors import InputError
+from planner.model.errors import InputError, collect_faults
 
 _NEWEST_FILES = 200
 
@@ -42,22 +42,18 @@ class ReadingFiles:
         """Return the readings and complaints not yet returned, oldest first. It never raises."""
         readings: list[Reading] = []
         refused: list[str] = []
-        try:
+        with collect_faults(refused):
             versions = list_files(self._source.csv or "", self._folder)[-_NEWEST_FILES:]
             self._files = {version: self._files.get(version) or self._read(version) for version in versions}
-        except InputError as error:
-            refused += error.messages
         for version, file in self._files.items():
-            try:
+            with collect_faults(refused):
                 found = file if isinstance(file, Readings) else file.between(self._latest, until)
-            except InputError as error:
-                found = Readings(refused=error.messages)
-            modified = datetime.fromtimestamp(version.modified_ns / 1e9, UTC)
-            modified = min(modified, until or modified)
-            readings += (one if one.time else replace(one, time=modified) for one in found.readings)
-            refused += found.refused
-            if any(reading.time is None for reading in found.readings):  # or it would seem new at each poll
-                self._files[version] = Readings()
+                modified = datetime.fromtimestamp(version.modified_ns / 1e9, UTC)
+                modified = min(modified, until or modified)
+                readings += (one if one.time else replace(one, time=modified) for one in found.readings)
+                refused += found.refused
+                if any(one.time is None for one in found.readings):  # or it would seem new at each poll
+                    self._files[version] = Readings()
         new = [message for message in refused if message not in self._complaints]
         self._complaints = set(refused)
         return Readings(self._unseen(readings, until), tuple(new))
@@ -74,9 +70,8 @@ class ReadingFiles:
                 if looks_like_json(text) or not ("\n" in text or "\r" in text):
                     found = read_message(data, origin, source, self._names, self._timezone)
                     if count := len(found.readings):
-                        self.description = (
-                            f"{origin}: {encoding} text read like a message, {count:,} readings",
-                        )
+                        line = f"{origin}: {encoding} text read like a message, {count:,} readings"
+                        self.description = (line,)
                     return found
             table = ReadingTable(data, origin, source, self._names, self._timezone)
         except InputError as error:

@@ -113,11 +113,11 @@ class LevelWatch:
             return _unknown("level_rejected", self._rejection)
         if believed is None:
             return _unknown("level_missing", f"{name}: no usable level has been received")
-        age, limit = (now.timestamp() - believed.last) / 60, self._source.age_limit_minutes(name)
+        age, limit = (now.timestamp() - believed.last) / 60, self._source.limit("max_age_minutes", name)
         if limit is not None and age > limit:
             cause = f"the last level is {age:.0f} minutes old; the limit is {limit:g}"
             return _unknown("level_stale", f"{name}: {cause}")
-        still, limit = (believed.last - believed.first) / 60, self._source.freeze_limit_minutes(name)
+        still, limit = (believed.last - believed.first) / 60, self._source.limit("frozen_after_minutes", name)
         if limit is not None and still >= limit and believed.count >= _LEAST_FROZEN_READINGS:
             cause = f"the level has not changed at all for {still / 60:.1f} hours"
             return _unknown("level_frozen", f"{name}: {cause}")
@@ -178,7 +178,7 @@ class LevelWatch:
 
     def _reachable(self, run: _Run, volume: float, moment: float) -> bool:
         """Tell whether the flows and the sensor's noise explain the change since a run."""
-        flow = self._source.change_limit_m3h(self._tank.name) or _FLOW_SLACK * self._tank.max_flow_m3h
+        flow = self._source.limit("max_change_m3h", self._tank.name) or _FLOW_SLACK * self._tank.max_flow_m3h
         hours = max(moment - run.last, 1) / HOUR
         return abs(volume - run.volume_m3) <= flow * hours + _NOISE * self._tank.capacity_m3
 

@@ -22,9 +22,9 @@ from planner.ingest.table.reader import input_text
 from planner.ingest.table.table import cell_text
 from planner.ingest.time.stamps import AmbiguousDateError, read_stamps, stamps_from_numbers
 from planner.ingest.time.timeline import instants_of
-from planner.ingest.time.zones import zone_in_label, zone_named
+from planner.ingest.time.zones import moment_of, zone_in_label, zone_named
 from planner.ingest.topics import elements_of, has_wildcard
-from planner.model.errors import InputError
+from planner.model.errors import InputError, collect_faults
 
 _STAMPED_ROW = re.compile(r"(?:[^,;]*\d:\d\d[^,;]*|\d{10,19})[,;]")
 _ISO = re.compile(r"20\d\d-\d\d-\d\d[T ]\d\d:\d\d")
@@ -81,10 +81,8 @@ class _MessageReader(NamedTuple):
         refused: list[str] = []
         records = [record for record in records_of(document) if self._is_kept(record)]
         for name, fields in list(self._tagged(records)) or self._untagged(records):
-            try:
+            with collect_faults(refused):
                 readings.append(self._reading(name, fields))
-            except InputError as error:
-                refused += error.messages
         # An element that has two different values makes the dict smaller than the set.
         untimed = {(reading.element, reading.value) for reading in readings if not reading.time}
         if len(dict(untimed)) < len(untimed):
@@ -210,7 +208,7 @@ class _MessageReader(NamedTuple):
             raise self._error(f"{quoted(text)} may have the day or the month first; set date_order") from None
         if not (stamps.dated[0] and stamps.timed[0]):
             raise self._error(f"{quoted(text)} is not a date with a time")
-        return datetime.fromtimestamp(int(instants_of(stamps, zone).utc[0]), UTC)
+        return moment_of(instants_of(stamps, zone).utc[0])
 
 
 def _words_beside(tag: str, label: str) -> frozenset[str]:

@@ -51,7 +51,7 @@ class Readings:
 
 def is_fresh(reading: Reading, source: ReadingSource, now: datetime) -> bool:
     """Tell whether a reading is young enough. One without a time is, unless the broker had retained it."""
-    limit = source.age_limit_minutes(reading.element)
+    limit = source.limit("max_age_minutes", reading.element)
     if reading.time is None:
         return limit is None or not reading.retained
     age = now - reading.time

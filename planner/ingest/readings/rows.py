@@ -1,7 +1,7 @@
 """Reads readings from a table, such as a logger's file."""
 
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,9 @@ from planner.ingest.table.unit_columns import unit_columns
 from planner.ingest.table.value_columns import Pick, ValueFinder
 from planner.ingest.time.stamps import Times
 from planner.ingest.time.timeline import instants_of
-from planner.ingest.time.zones import DAY, Seconds, spell, zone_named
+from planner.ingest.time.zones import DAY, Seconds, moment_of, spell, zone_named
 from planner.ingest.vocabulary import QUALITY
-from planner.model.errors import InputError
+from planner.model.errors import collect_faults
 
 _LOOK_BACK = 2 * DAY  # enough to see a freeze, and to find a believable level before a dropout
 
@@ -45,11 +45,8 @@ class ReadingTable:
         finder = ValueFinder(table, source, free, vocabulary_of(source).foreign)
         if not (picks := finder.elements(names)):
             raise finder.absence(names)
-        self._table, self._source, self._zone = (
-            table,
-            source,
-            zone_named(times.timezone if times else timezone),
-        )
+        self._table, self._source = table, source
+        self._zone = zone_named(times.timezone if times else timezone)
         self._tracks = {name: _track(table, pick, times) for name, pick in picks.items()}
 
     def describe(self) -> Iterator[str]:
@@ -64,7 +61,7 @@ class ReadingTable:
     def between(self, after: dict[str, datetime], until: datetime | None) -> Readings:
         """Return each element's last two days up to `until`, but only what is later than its `after`."""
         table, source = self._table, self._source
-        readings, refused = [], []
+        readings, refused = [], list[str]()
         for name, track in self._tracks.items():
             if not (window := _window(track, after.get(name), until)):
                 continue
@@ -75,20 +72,15 @@ class ReadingTable:
             for row, moment in window:
                 plain = numbers and np.isfinite(numbers.values[row]) and row not in numbers.units
                 raw = float(numbers.values[row]) if numbers and plain else cells[row]
-                label = (
-                    f" ({units[row]})"
-                    if units and units[row]
-                    else f"{track.pick.tag} {table.headers[column]}".strip()
-                )
-                try:
+                header = f"{track.pick.tag} {table.headers[column]}".strip()
+                label = f" ({units[row]})" if units and units[row] else header
+                with collect_faults(refused):
                     if table.lines[row] in table.overlong:
                         raise table.error("the row has more cells than the table has columns", row)
                     if qualities:
                         check_quality(qualities[row], source, table.place(row), typed=False)
                     value, unit = interpret(raw, label, source, table.place(row))
                     readings.append(Reading(name, value, moment, unit, table.place(row)))
-                except InputError as error:
-                    refused.append(str(error))
         readings.sort(key=lambda reading: reading.time.timestamp() if reading.time else 0)
         return Readings(tuple(readings), tuple(refused[-MOST_COMPLAINTS:]))
 
@@ -131,4 +123,4 @@ def _window(
         return []
     since = max(moments[end - 1] - _LOOK_BACK, after.timestamp() if after else 0)
     places = range(np.searchsorted(moments, since, "right"), end)
-    return [(int(rows[n]), datetime.fromtimestamp(int(moments[n]), UTC)) for n in places]
+    return [(int(rows[n]), moment_of(moments[n])) for n in places]

@@ -11,7 +11,7 @@ from planner.ingest.series.feed import Feed, Wanted, read_series
 from planner.ingest.series.intervals import NO_INTERVALS
 from planner.ingest.series.series import Series, describe
 from planner.ingest.sources import SeriesSource
-from planner.ingest.time.zones import DAY
+from planner.ingest.time.zones import DAY, seconds_of
 from planner.model.errors import InputError
 from planner.model.problem import Notice
 
@@ -77,7 +77,7 @@ class SeriesFiles:
         for version in reversed(versions):
             yield (file := self._file(version))
             if self._needed and file.good:
-                start, end = (round(edge.timestamp()) for edge in self._needed)
+                start, end = seconds_of(self._needed).tolist()
                 for name, series in file.good.series.items():
                     covered[name] = covered[name].overlaid(series.rows.cut(start, end))
                 if not any(rows.gaps(start, end) for rows in covered.values()):

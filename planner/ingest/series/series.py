@@ -1,15 +1,15 @@
 """Holds one quantity over time, in m3/h or currency per kWh, and gives its value for each step of a plan."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from planner.ingest.series.intervals import NO_INTERVALS, Intervals
-from planner.ingest.time.zones import DAY, HOUR, offset_spans, spell, zone_named
+from planner.ingest.time.zones import DAY, clock_text, moment_of, offset_spans, seconds_of, spell, zone_named
 from planner.model.errors import InputError
 from planner.model.problem import Notice
 
@@ -93,7 +93,7 @@ class Series:
     @classmethod
     def from_steps(cls, edges: Sequence[datetime], values: Sequence[float]) -> Self:
         """Return a series with one value between each two edges. A NaN leaves a gap."""
-        seconds, numbers = np.array([_seconds(edge) for edge in edges]), np.array(values, np.float64)
+        seconds, numbers = seconds_of(edges), np.array(values, np.float64)
         known = ~np.isnan(numbers)
         return cls(Intervals.of(seconds[:-1][known], seconds[1:][known], numbers[known]))
 
@@ -103,7 +103,7 @@ class Series:
     @property
     def span(self) -> tuple[datetime, datetime] | None:
         """Return the start of the first dated row and the end of the last."""
-        return (_moment(self.rows.starts[0]), _moment(self.rows.ends[-1])) if len(self.rows) else None
+        return (moment_of(self.rows.starts[0]), moment_of(self.rows.ends[-1])) if len(self.rows) else None
 
     def merged(self, newer: "Series") -> "Series":
         """Return both series as one, in which `newer` wins wherever it has a sound value."""
@@ -116,7 +116,8 @@ class Series:
 
     def cut(self, start: datetime | None = None, end: datetime | None = None) -> "Series":
         """Return only the dated rows between `start` and `end`. The profile stays."""
-        return self._cut(_seconds(start) if start else -_FOREVER, _seconds(end) if end else _FOREVER)
+        first = round(start.timestamp()) if start else -_FOREVER
+        return self._cut(first, round(end.timestamp()) if end else _FOREVER)
 
     def sample(
         self,
@@ -132,12 +133,12 @@ class Series:
         A gap up to `max_gap_minutes` takes the straight line between its neighbours, or the value of its only
         near one. Longer gaps and unsound rows take `stand_in`, or are `missing`.
         """
-        seconds = np.array([_seconds(edge) for edge in edges], np.int64)
+        seconds = seconds_of(edges)
         start, end, reach = int(seconds[0]), int(seconds[-1]), round(max_gap_minutes * 60)
         near = self._dated(start - reach - 1, end + reach + 1)
         filler = _GapFiller(near, label, timezone, reach, near.rows.cut(start, end), self._extent)
         if replaced := [f for f in near._flaws_between(start, end) if not near.rows.gaps(f.start, f.end)]:
-            message = f"{label}: {_summary(replaced)}; the data held before is used"
+            message = f"{label}: {summarise(replaced)}; the data held before is used"
             filler.notices.append(Notice("row_ignored", message))
         for gap in near.rows.gaps(start, end):
             filler.fill(*gap, stand_in)
@@ -214,11 +215,11 @@ class _GapFiller:
             self.rows = self.rows.overlaid(filling[0])
             self.notices.append(Notice("gap_filled", f"{where}; {filling[1]}"))
             return
-        cause = _summary(flaws) if flaws else self._why_unfilled(start, end)
+        cause = summarise(flaws) if flaws else self._why_unfilled(start, end)
         substitute = stand_in._dated(start, end).rows if stand_in else NO_INTERVALS
         self.rows = self.rows.overlaid(substitute)
         account = self.missing if substitute.gaps(start, end) else self.stood_in
-        account.append(Missing(_moment(start), _moment(end), f"{where}: {cause}"))
+        account.append(Missing(moment_of(start), moment_of(end), f"{where}: {cause}"))
 
     def _filling(self, start: int, end: int) -> tuple[Intervals, str] | None:
         """Return the values for a gap and the words for how they were found, if it is short enough."""
@@ -252,7 +253,8 @@ class _GapFiller:
         return f"only gaps up to {self.reach / 60:g} minutes are filled (max_gap_minutes)"
 
 
-def _summary(flaws: Sequence[Flaw]) -> str:
+def summarise(flaws: Sequence[Flaw]) -> str:
+    """Return the first flaw's message, and how many more there are."""
     return flaws[0].message + (f" (and {len(flaws) - 1} more rows)" if len(flaws) > 1 else "")
 
 
@@ -266,14 +268,6 @@ def _rows_from_dict(stored: dict[str, Any]) -> tuple[Intervals, tuple[Flaw, ...]
     return rows, tuple(Flaw(*flaw) for flaw in stored["flaws"])
 
 
-def _seconds(moment: datetime) -> int:
-    return round(moment.timestamp())
-
-
-def _moment(seconds: int | np.int64) -> datetime:
-    return datetime.fromtimestamp(int(seconds), UTC)
-
-
 def describe(series: Series, timezone: str) -> list[str]:
     """Return the indented lines of `check` that say what a series covers, and where it has gaps or flaws."""
     zone, lines = zone_named(timezone), []
@@ -282,12 +276,12 @@ def describe(series: Series, timezone: str) -> list[str]:
         lines.append(
             f"covers {spell(start, zone)} to {spell(end, zone)}: {len(rows):,} values of {_resolutions(rows)}"
         )
-        lines.append(_gaps([f"{spell(a, zone)} to {spell(b, zone)}" for a, b in rows.gaps(start, end)]))
+        lines.append(_gaps(rows.gaps(start, end), lambda second: spell(second, zone)))
     lines += _flaws(series.flaws)
     if profile := series.profile:
         values = f"{len(profile.rows)} values of {_resolutions(profile.rows)}"
         lines.append(f"a daily profile by the clock of {profile.timezone}: {values}")
-        lines.append(_gaps([f"{_clock(a)} to {_clock(b)}" for a, b in profile.rows.gaps(0, DAY)]))
+        lines.append(_gaps(profile.rows.gaps(0, DAY), lambda second: clock_text(second // 60)))
         lines += _flaws(profile.flaws)
         if profile.day:
             lines.append(f"{profile.day.message}; a plan for another day carries a warning")
@@ -302,16 +296,14 @@ def _resolutions(rows: Intervals) -> str:
     return ", ".join(f"{length / 60:g}" for length in common) + f"{more} minutes"
 
 
-def _gaps(gaps: Sequence[str]) -> str:
+def _gaps(gaps: Sequence[tuple[int, int]], as_text: Callable[[int], str]) -> str:
+    """Return the line that names the first gaps, and counts the others."""
+    named = "; ".join(f"{as_text(start)} to {as_text(end)}" for start, end in gaps[:_MOST_NAMED])
     more = f"; and {len(gaps) - _MOST_NAMED} more" if len(gaps) > _MOST_NAMED else ""
-    return f"gaps: {'; '.join(gaps[:_MOST_NAMED])}{more}" if gaps else "no gaps"
+    return f"gaps: {named}{more}" if gaps else "no gaps"
 
 
 def _flaws(flaws: Sequence[Flaw]) -> Iterator[str]:
     yield from (f"unsound: {flaw.message}" for flaw in flaws[:_MOST_NAMED])
     if len(flaws) > _MOST_NAMED:
         yield f"unsound: {len(flaws) - _MOST_NAMED} more"
-
-
-def _clock(seconds: int) -> str:
-    return f"{seconds // HOUR:02}:{seconds // 60 % 60:02}"

@@ -22,6 +22,7 @@ from planner.ingest.table.headers import table_from_rows
 from planner.ingest.table.json_rows import looks_like_json, read_document
 from planner.ingest.table.table import NUMBER, STAMP, Row, Table, cell_text
 from planner.ingest.text import Decoded, decode
+from planner.ingest.time.zones import clock_text
 from planner.model.errors import InputError
 
 _ASIDE = re.compile(r"(?m)^(?://|#|```).*")  # comments and fences around JSON
@@ -168,5 +169,5 @@ def _text(value: object) -> str:
         value = datetime.combine(_EXCEL_ZERO, value) - _EXCEL_ZERO
     if isinstance(value, timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+        return f"{clock_text(minutes)}:{seconds:02}"
     return cell_text(value)

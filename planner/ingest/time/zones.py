@@ -2,6 +2,7 @@
 
 import re
 from bisect import bisect_left
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
@@ -118,6 +119,21 @@ def distinct(seconds: Seconds) -> Seconds:
     return np.delete(ordered, np.flatnonzero(ordered[1:] == ordered[:-1]))
 
 
+def seconds_of(moments: Iterable[datetime]) -> Seconds:
+    """Return moments in whole seconds since 1970."""
+    return np.array([round(moment.timestamp()) for moment in moments], np.int64)
+
+
+def moment_of(seconds: int | np.int64) -> datetime:
+    """Return the moment in UTC that lies so many seconds after 1970."""
+    return datetime.fromtimestamp(int(seconds), UTC)
+
+
+def clock_text(minutes: int) -> str:
+    """Return minutes as hours and minutes, such as "14:00"."""
+    return f"{minutes // 60:02}:{minutes % 60:02}"
+
+
 def spell(moment: float, zone: tzinfo) -> str:
     """Return a moment as messages show it: 2026-01-15 06:00+01:00."""
     return datetime.fromtimestamp(moment, zone).isoformat(" ", "minutes")
@@ -175,5 +191,4 @@ def zone_in_label(label: str, configured: str | None, site_zone: str) -> str | N
 
 def offset_name(offset: int) -> str:
     """Return the name of a fixed offset in seconds, as `zone_named` takes it."""
-    hours, minutes = divmod(abs(offset) // 60, 60)
-    return f"UTC{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}" if offset else "UTC"
+    return f"UTC{'-' if offset < 0 else '+'}{clock_text(abs(offset) // 60)}" if offset else "UTC"

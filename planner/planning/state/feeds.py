@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from planner.ingest.readings.levels import Level
 from planner.ingest.series.feed import PRICE
 from planner.ingest.series.series import Series
-from planner.model.errors import InputError
+from planner.model.errors import InputError, collect_faults
 from planner.model.problem import Notice
 from planner.model.state import Override
 from planner.scenario.load import read_feed, series_inputs
@@ -42,10 +42,8 @@ def read_feeds(site: Site) -> Feeds:
     read, faults = {}, list[str]()
     no_broker = Retained(lack="a backtest needs the history as a file")
     for series in series_inputs(site):
-        try:
+        with collect_faults(faults):
             read[series.key] = read_feed(site, series, no_broker)
-        except InputError as error:
-            faults += error.messages
     if faults:
         raise InputError(*faults)
     prices = {key: feed.series[PRICE] for key, feed in read.items() if key != "inputs.demand"}

@@ -1,6 +1,7 @@
 """Renders the status page as one HTML document, with no script and nothing to fetch."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cache, partial
 from itertools import pairwise
@@ -33,40 +34,32 @@ class Duty(NamedTuple):
     then: str | None
 
 
-def render_page(
-    *,
-    site: str,
-    timezone: str,
-    now: datetime,
-    current: Plan | None,
-    next: Plan | None,
-    levels: Mapping[str, Readings],
-    history: Sequence[tuple[Plan, str]],
-    problems: Sequence[str],
-    starts_m3: Mapping[str, Mapping[str, float]],
-) -> str:
-    """Return the status page as HTML.
+@dataclass(frozen=True, kw_only=True)
+class StatusPage:
+    """A StatusPage holds what the page shows. The template reads each field by its name."""
 
-    `levels` run from the oldest reading, and `history` from the newest plan, each with its cause. A plan
-    gives volumes only at its steps' ends, so `starts_m3` has those at its start, by plan_id.
-    """
-    in_force = None
-    if current and current.steps and current.valid_from <= now < current.valid_until:
-        in_force = current
-    return _template().render(
-        site=site,
-        timezone=timezone,
-        now=now,
-        current=current,
-        next=next,
-        in_force=in_force,
-        duties=_duties(in_force, now) if in_force else [],
-        levels=_levels(planned_volumes(in_force, starts_m3) if in_force else {}, levels, now),
-        history=history,
-        problems=problems,
-        chart=partial(Chart, starts_m3=starts_m3, levels=levels, now=now),
-        local=lambda moment, form="%H:%M": moment.astimezone(ZoneInfo(timezone)).strftime(form),
-    )
+    site: str
+    timezone: str
+    now: datetime
+    current: Plan | None
+    next: Plan | None
+    levels: Mapping[str, Readings]  # from the oldest reading
+    history: Sequence[tuple[Plan, str]]  # from the newest plan, each with its cause
+    problems: Sequence[str]
+    starts_m3: Mapping[str, Mapping[str, float]]  # by plan_id: a plan has volumes only at its steps' ends
+
+    def render(self) -> str:
+        """Return the page as HTML."""
+        plan, now, zone = self.current, self.now, ZoneInfo(self.timezone)
+        in_force = plan if plan and plan.steps and plan.valid_from <= now < plan.valid_until else None
+        return _template().render(
+            vars(self),
+            in_force=in_force,
+            duties=_duties(in_force, now) if in_force else [],
+            levels=_levels(planned_volumes(in_force, self.starts_m3) if in_force else {}, self.levels, now),
+            chart=partial(Chart, starts_m3=self.starts_m3, levels=self.levels, now=now),
+            local=lambda moment, form="%H:%M": moment.astimezone(zone).strftime(form),
+        )
 
 
 @cache
@@ -107,9 +100,8 @@ def _levels(planned: Mapping[str, Readings], levels: Mapping[str, Readings], now
         at, volume_m3 = levels[name][-1] if levels.get(name) else (None, None)
         trajectory = planned.get(name, ())
         planned_m3 = _volume_at(trajectory, at or now)
-        rows.append(
-            Level(name, volume_m3, at, _volume_at(trajectory, now) if planned_m3 is None else planned_m3)
-        )
+        planned_m3 = _volume_at(trajectory, now) if planned_m3 is None else planned_m3
+        rows.append(Level(name, volume_m3, at, planned_m3))
     return rows
 
 

@@ -16,12 +16,12 @@ from planner.ingest.readings.payloads import read_payload
 from planner.ingest.readings.reading import CLOCK_SLACK, Reading, Readings, is_fresh
 from planner.ingest.series.feed import Feed, read_series_payload
 from planner.ingest.series.files import SeriesFiles
-from planner.ingest.series.series import Series
+from planner.ingest.series.series import Series, summarise
 from planner.ingest.sources import Source
-from planner.ingest.topics import matches, subscriptions
+from planner.ingest.topics import subscriptions
 from planner.model.errors import InputError
 from planner.model.problem import Notice
-from planner.scenario.load import SeriesInput
+from planner.scenario.load import DEMAND_KEY, SeriesInput
 from planner.scenario.starting_state import tank_of
 from planner.service.mqtt.queues import READING_RATE, TABLE_RATE, Inbox, Message, Rate
 from planner.service.store.documents import from_stored, to_stored, write_time
@@ -57,11 +57,7 @@ class HeldInput(ABC):
         self.updated: datetime | None = None  # when good data last came
         self.unsaved = False
         self.complaints: Sequence[str] = ()  # about the latest data
-        self.topic_filters = subscriptions(source, self.names) if source.mqtt else []
-
-    def takes(self, topic: str) -> bool:
-        """Return whether a message on this topic is for this input."""
-        return bool(self.source.mqtt) and matches(self.source, self.names, topic)
+        self.topic_filters = subscriptions(source, self.names)
 
     def dump(self) -> str:
         """Return the document that the store keeps, and count it as saved."""
@@ -104,7 +100,7 @@ class HeldSeries(HeldInput):
     qos = 1
 
     def __init__(self, site: Site, spec: SeriesInput, history_days: int) -> None:
-        name = "demand" if spec.key == "inputs.demand" else "tariff"
+        name = "demand" if spec.key == DEMAND_KEY else "tariff"
         super().__init__(spec.key, name, spec.source, list(spec.labels), TABLE_RATE)
         self.series: dict[str, Series] = {}
         self._notices: dict[str, tuple[Notice, ...]] = {}
@@ -148,7 +144,7 @@ class HeldSeries(HeldInput):
             # One with an undated profile, though, speaks for every day, so the older rows go.
             held = dict(self.series)
             for name, newer in feed.series.items():
-                if name in held and _is_undated(newer) and not feed.cut_off:
+                if name in held and newer.profile and not newer.profile.day and not feed.cut_off:
                     held[name] = Series(profile=held[name].profile)
             self._merge(feed, now, held)
         if changed and any(feed.series.values()):
@@ -184,15 +180,11 @@ class HeldSeries(HeldInput):
             self._seen.extend(stored["seen"])
 
 
-def _is_undated(series: Series) -> bool:
-    return series.profile is not None and series.profile.day is None
-
-
 def _flaws(feed: Feed) -> Sequence[str]:
     """Return a complaint that names the first unsound row of a message and counts the others, if any."""
     parts = [part for series in feed.series.values() for part in (series, series.profile) if part]
-    found = list(dict.fromkeys(flaw.message for part in parts for flaw in part.flaws))
-    return [f"{found[0]} (and {len(found) - 1} more rows)"] if len(found) > 1 else found
+    flaws = {flaw.message: flaw for part in parts for flaw in part.flaws}
+    return [summarise(list(flaws.values()))] if flaws else []
 
 
 class HeldReadings(HeldInput):

@@ -8,10 +8,11 @@ from datetime import datetime
 from functools import lru_cache, partial
 
 from planner.ingest.series.feed import PRICE
+from planner.ingest.topics import matches
 from planner.model.problem import Notice
 from planner.model.state import Override
 from planner.planning.state.feeds import Feeds
-from planner.scenario.load import series_inputs
+from planner.scenario.load import DEMAND_KEY, TARIFF_KEY, series_inputs, station_key
 from planner.service.intake.inputs import HeldFeedback, HeldInput, HeldLevels, HeldSeries
 from planner.service.logs import Throttle
 from planner.service.metrics import Counters
@@ -35,9 +36,8 @@ class Intake:
         self._series = {spec.key: HeldSeries(site, spec, history_days) for spec in series_inputs(site)}
         self._levels = HeldLevels(site) if site.inputs.levels else None
         self._feedback = [HeldFeedback(site, name) for name in FEEDBACK if getattr(site.inputs, name)]
-        self.inputs: list[HeldInput] = list(
-            filter(None, (*self._series.values(), self._levels, *self._feedback))
-        )
+        inputs = (*self._series.values(), self._levels, *self._feedback)
+        self.inputs: list[HeldInput] = [held for held in inputs if held]
         self.subscriptions = [(topic, held.qos) for held in self.inputs for topic in held.topic_filters]
         self._takers = lru_cache(REMEMBERED_TOPICS)(self._find_takers)
         self._throttle = Throttle(log)
@@ -62,23 +62,20 @@ class Intake:
 
     def feeds(self, now: datetime, outages: tuple[Override, ...]) -> Feeds:
         """Return the latest of every input, as the planning cycle takes it."""
-        demand = self._series.get("inputs.demand")
+        demand = self._series.get(DEMAND_KEY)
         prices = {key: held.series[PRICE] for key, held in self._series.items() if PRICE in held.series}
-        stations = {name: prices.get(f"power_stations.{name}.tariff") for name in self._site.power_stations}
-        feedback = {held.name: held.values(now) for held in self._feedback}
+        stations = {name: prices.get(station_key(name)) for name in self._site.power_stations}
         notices: dict[str, tuple[Notice, ...]] = {"demand": (), "tariff": ()}
         for held in self._series.values():
             notices[held.name] += held.notices
         return Feeds(
             demand=dict(demand.series) if demand else {},
-            tariff=prices.get("inputs.tariff"),
+            tariff=prices.get(TARIFF_KEY),
             station_tariffs={name: series for name, series in stations.items() if series is not None},
             notices=notices,
             levels=self._levels.levels(now) if self._levels else {},
-            pump_states=feedback.get("pump_states", {}),
-            well_flows=feedback.get("well_flows", {}),
-            availability=feedback.get("availability", {}),
             outages=outages,
+            **{held.name: held.values(now) for held in self._feedback},
         )
 
     def ages_seconds(self, now: datetime, started: datetime) -> dict[str, float]:
@@ -113,7 +110,7 @@ class Intake:
             held.unsaved = True
 
     def _find_takers(self, topic: str) -> list[HeldInput]:
-        return [held for held in self.inputs if held.takes(topic)]
+        return [held for held in self.inputs if matches(held.source, held.names, topic)]
 
     def _read_messages(self, held: HeldInput, now: datetime) -> None:
         """Read an input's queued messages, and report those that the rate limit dropped."""

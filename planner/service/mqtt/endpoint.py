@@ -8,7 +8,7 @@ import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from planner.model.errors import InputError
+from planner.model.errors import InputError, explain_os_error
 from planner.site.settings import MqttSettings, TlsSettings
 
 PASSWORD_CREDENTIAL = "mqtt-password"
@@ -84,11 +84,8 @@ def _password(settings: MqttSettings) -> bytes | None:
 
 def _read_password(path: Path, origin: str) -> bytes:
     """Return the password in a file, without a byte-order mark or a line end."""
-    try:
-        with path.open("rb") as file:
-            password = file.read(MAX_PASSWORD_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{origin}: cannot read {path}: {error.strerror}") from None
+    with explain_os_error(f"{origin}: cannot read {path}"), path.open("rb") as file:
+        password = file.read(MAX_PASSWORD_BYTES + 1)
     if len(password) > MAX_PASSWORD_BYTES:
         raise InputError(f"{origin}: {path} is too long for a password")
     return password.removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n")
