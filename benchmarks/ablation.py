@@ -8,7 +8,6 @@ by much. The row "other draws" shows this, and "dearer : cheaper" counts the cas
 
 import argparse
 import math
-from dataclasses import replace
 from statistics import fmean
 
 from benchmarks.networks import load_case
@@ -69,8 +68,8 @@ def main():
 
 def without(method):
     """Return the tuning values with one method switched off."""
-    groups = {group: replace(getattr(SEARCH, group), **values) for group, values in SWITCHES[method].items()}
-    return replace(SEARCH, **groups)
+    groups = {group: getattr(SEARCH, group)._replace(**values) for group, values in SWITCHES[method].items()}
+    return SEARCH._replace(**groups)
 
 
 def search(problems, works, params):

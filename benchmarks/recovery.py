@@ -1,4 +1,4 @@
-"""Bad days on large networks: what a recovery plan breaks beside level control, and how long it takes.
+"""Measures what recovery breaks beside level control on large networks' bad days, and how long it takes.
 
     PLANNER_REFERENCE_DATA=FOLDER python -m benchmarks.recovery
 
@@ -28,6 +28,7 @@ SHORT_LIMITS, STOP_AFTER_SECONDS = (0.01, 0.5), 0.7
 
 
 def bad_days(problem):
+    """Return three bad days made from a good one, by name."""
     out, pump = problem.steps * 3 // 4, problem.pumps[len(problem.pumps) // 2]
     hot = tuple(replace(d, flow_m3h=tuple(1.6 * flow for flow in d.flow_m3h)) for d in problem.demands)
     return {
@@ -40,28 +41,31 @@ def bad_days(problem):
 
 
 def timed(problem, seconds, stop=None):
+    """Return a plan, and the seconds that it took."""
     began = time.perf_counter()
     return solve(problem, time_limit=seconds, stop=stop), time.perf_counter() - began
 
 
 def stopping_seconds(problem):
+    """Return how long a solve goes on after a request to stop."""
     stop = threading.Event()
     threading.Timer(STOP_AFTER_SECONDS, stop.set).start()
     return max(0.0, timed(problem, 60, stop)[1] - STOP_AFTER_SECONDS)
 
 
 def report(label, problem, seconds):
-    """Prints a row, and returns whether every time was kept."""
+    """Print a row, and return whether every time was kept."""
     runs = {limit: timed(problem, limit) for limit in (*SHORT_LIMITS, seconds)}
     ours = judge(problem, schedule_of(problem, runs[seconds][0].steps)).shortfall
     theirs, stopping = judge(problem, level_control(problem)).shortfall, stopping_seconds(problem)
-    cells = [f"{ours[tier]:.0f} / {theirs[tier]:.0f}" for tier in SHOWN]
+    cells = [f"{ours[priority]:.0f} / {theirs[priority]:.0f}" for priority in SHOWN]
     cells += [", ".join(f"{took:.2f}" for _, took in runs.values()), f"{stopping:.2f}"]
     print(f"| {label} | " + " | ".join(cells) + " |", flush=True)
     return stopping <= 1 and all(took <= 1.1 * limit + 0.2 for limit, (_, took) in runs.items())
 
 
 def main():
+    """Print the table, and exit with 1 if a time was overrun."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=CASES)
     parser.add_argument("--seconds", type=float, default=5)

@@ -78,7 +78,7 @@ def best_plan(
 
     # The better of two schedules that need no search is the worst that recovery can return.
     recovery = Recovery(problem, solver, judge(problem, level_control(problem)), strict, cover)
-    recovery.offer(level_control(problem, idle=True))
+    recovery.update(level_control(problem, idle=True), "leaving the pumps idle")
     recover(recovery, outcome, budget)
     notices = remedies(free_problem or problem, recovery, budget, step_fixed=bool(free_problem))
     schedule, result, _ = recovery.best

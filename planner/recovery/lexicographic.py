@@ -1,17 +1,16 @@
 """Searches lexicographically: each priority in turn gives way by as little as those before it allow."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from planner.model.limits import Priority
 from planner.model.problem import Problem, Schedule
 from planner.recovery.local_search import improve
-from planner.recovery.params import RECOVERY
-from planner.recovery.relaxation import any_schedule, relaxed, relaxed_by_a_step
-from planner.recovery.shortfall import SAME_SHORTFALL, WEIGHTS, Candidate, judge
-from planner.solver import Budget, FractionalPlan, SoftLimits, is_affordable
-
-_MOST_SECONDS = {Priority.LOOKAHEAD: RECOVERY.lookahead_seconds, Priority.MARGINS: RECOVERY.margins_seconds}
+from planner.recovery.params import MOST_SECONDS, RECOVERY, WEIGHTS
+from planner.recovery.relaxation import first_plan, relaxed, relaxed_by_a_step
+from planner.recovery.shortfall import SAME_SHORTFALL, Candidate, judge
+from planner.solver import Budget, FractionalPlan, Outcome, SoftLimits, is_affordable
 
 
 @dataclass
@@ -27,6 +26,7 @@ class Recovery:
     least: bool = False  # proven: no schedule breaks them less
     day_was_kept: bool = False  # by some schedule on the way, so it is broken only to spare the next day
     solver_name: str = "milp"
+    method: str = "level-switch control"  # that found the best schedule
     lower_bound: float = -math.inf  # on the cost, within the limits that were kept
     # By priority: the least shortfall given those before it, and the MILP's own count of broken hard rules.
     shortfall_bounds: list[float] = field(default_factory=lambda: [0.0] * len(Priority))
@@ -42,10 +42,25 @@ class Recovery:
         """Count the pumps' decisions."""
         return len(self.problem.pumps) * self.problem.steps
 
-    def offer(self, schedule: Schedule | None) -> None:
-        """Keep a schedule if it beats the best."""
-        if schedule and (candidate := judge(self.problem, schedule)).beats(self.best):
-            self.best = candidate
+    def update(
+        self, schedule: Schedule | None, method: str, beats: Callable[..., bool] = Candidate.beats
+    ) -> None:
+        """Keep a schedule if it beats the best. A method that returns the best unchanged gets no credit."""
+        if (
+            schedule
+            and schedule != self.best.schedule
+            and beats(new := judge(self.problem, schedule), self.best)
+        ):
+            self.best, self.method = new, method
+
+    def adopt(self, found: Outcome) -> None:
+        """Keep the schedule that a search has found, if any, even if it does not beat the best."""
+        self.update(found.schedule, found.method, lambda *_: True)
+
+    def descend(self, start: Schedule, budget: Budget) -> Schedule:
+        """Run the local search from a schedule, and return where it ends. Keep that if it beats the best."""
+        self.update(schedule := improve(self.problem, start, budget), "local search")
+        return schedule
 
     def soft_from(self, first: int) -> SoftLimits:
         """Return the MILP in which all priorities from `first` on may give way, and those that do already."""
@@ -64,23 +79,22 @@ def lexicographic_search(recovery: Recovery, budget: Budget) -> None:
     before, large = recovery.best.shortfall, recovery.size > RECOVERY.small_size
     for priority in Priority:
         shortfall = recovery.best.shortfall
-        if large and priority in _MOST_SECONDS:
+        if large and priority in MOST_SECONDS:
             continue
         if shortfall[priority] and is_affordable(recovery.problem, budget):
-            share = (
-                RECOVERY.priority_share if any(shortfall[priority + 1 :]) else RECOVERY.last_priority_share
-            )
-            _minimise(recovery, priority, budget.share(share, _MOST_SECONDS.get(priority, math.inf)))
+            is_last = not any(shortfall[priority + 1 :])
+            share = RECOVERY.last_priority_share if is_last else RECOVERY.priority_share
+            _minimise(recovery, priority, budget.share(share, MOST_SECONDS.get(priority, math.inf)))
     if large and recovery.best.shortfall != before:
         # A search that is cut short leaves the later priorities at random.
-        recovery.offer(improve(recovery.problem, recovery.best.schedule, budget))
+        recovery.descend(recovery.best.schedule, budget)
 
 
 def _minimise(recovery: Recovery, priority: Priority, budget: Budget) -> None:
     """Break one priority as little as those before it allow, and note what that proves."""
     soft, caps = recovery.soft_from(priority), recovery.caps_before(priority)
     found = soft.least_penalty(priority, recovery.best.schedule, caps, budget)
-    recovery.offer(found.schedule)
+    recovery.update(found.schedule, "HiGHS")
     recovery.impossible |= found.bound > 0 and priority < Priority.LOOKAHEAD
     recovery.shortfall_bounds[priority] = found.bound
     if found.schedule and priority.is_hard:
@@ -91,9 +105,8 @@ def _minimise(recovery: Recovery, priority: Priority, budget: Budget) -> None:
 
 def _find_a_good_start(recovery: Recovery, budget: Budget) -> None:
     """Come close to the LP relaxation's shortfall. Without such a start, a MILP may find nothing in time."""
-    problem = recovery.problem
-    recovery.offer(improve(problem, recovery.best.schedule, budget.share(RECOVERY.first_descent_share)))
-    if not any(recovery.best.shortfall) or not is_affordable(problem, budget):
+    recovery.descend(recovery.best.schedule, budget.share(RECOVERY.first_descent_share))
+    if not any(recovery.best.shortfall) or not is_affordable(recovery.problem, budget):
         return
     soft = recovery.soft_from(Priority.UNSERVED)
     guide = soft.fractional(WEIGHTS, budget.share(RECOVERY.guide_share))
@@ -108,10 +121,9 @@ def _repair(recovery: Recovery, soft: SoftLimits, schedule: Schedule, budget: Bu
     """Change the pumps, and then the wells and transfers to suit them, for as long as that helps."""
     while not budget.spent:
         before = recovery.best
-        schedule = improve(recovery.problem, schedule, budget.share(RECOVERY.local_share))
-        recovery.offer(schedule)
+        schedule = recovery.descend(schedule, budget.share(RECOVERY.local_share))
         schedule = soft.complete(Schedule(schedule.pump_states), WEIGHTS, budget) or schedule
-        recovery.offer(schedule)
+        recovery.update(schedule, "HiGHS")
         if before.reaches(recovery.best.shortfall):
             return
 
@@ -123,9 +135,10 @@ def _follow(recovery: Recovery, guide: FractionalPlan, budget: Budget) -> None:
         if recovery.best.reaches(guide.shortfall) or not is_affordable(problem, budget):
             return
         relaxation = relax(problem.with_margins(), guide.replay)
-        if schedule := any_schedule(relaxation, recovery.solver, budget.share(RECOVERY.following_share)):
-            recovery.offer(schedule)
-            recovery.offer(improve(problem, schedule, budget))
+        found = first_plan(relaxation, recovery.solver, budget.share(RECOVERY.following_share))
+        if found.schedule:
+            recovery.update(found.schedule, found.method)
+            recovery.descend(found.schedule, budget)
             return
 
 
@@ -137,8 +150,8 @@ def lower_the_cost(recovery: Recovery, budget: Budget) -> None:
         # What has been won for the look-ahead is not traded back for an end target.
         lost = new.shortfall[Priority.LOOKAHEAD] - old.shortfall[Priority.LOOKAHEAD]
         if not (new.shortfall[Priority.END_TARGETS] and lost > SAME_SHORTFALL):
-            recovery.offer(new.schedule)
+            recovery.update(new.schedule, "local search")
     if is_affordable(problem, budget):
         soft, caps = recovery.soft_from(len(Priority)), recovery.caps_before(len(Priority))
         for schedule in soft.cheapest(recovery.best.schedule, caps, budget):
-            recovery.offer(schedule)
+            recovery.update(schedule, "HiGHS")

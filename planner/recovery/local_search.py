@@ -27,7 +27,9 @@ def improve(
     idle = 0
     while idle < RECOVERY.idle_rounds * len(partners) and not budget.spent:
         group = [int(rng.integers(len(partners)))]
-        while partners[group[-1]] and len(group) < RECOVERY.max_pumps and rng.random() < 0.5:
+        while (
+            partners[group[-1]] and len(group) < RECOVERY.max_pumps and rng.random() < RECOVERY.partner_chance
+        ):
             group.append(int(rng.choice(partners[group[-1]])))
         variants = _variants(problem, scores.states, list(dict.fromkeys(group)), rng)
         table = scores.of(variants)
@@ -57,20 +59,21 @@ def _variants(
 ) -> dict[int, States]:
     """Draw variants that set a stretch to one state, and may give the old state to another.
 
-    Row 0 is unchanged. The stretches are the same for all pumps of the group, and half are one step long.
+    Row 0 is unchanged. The stretches are the same for all pumps of the group.
     """
     steps, count = np.arange(problem.steps), (RECOVERY.variants, 1)
     first, second = rng.integers(problem.steps, size=(2, *count))
     pumps = [problem.pumps[index] for index in group]
     minutes = max(max(p.min_run_minutes, p.min_rest_minutes, RECOVERY.stretch_minutes) for p in pumps)
     longest = math.ceil(minutes / (60 * max(problem.step_hours))) + 1
-    length = np.where(rng.random(count) < 0.5, 1, rng.integers(1, longest + 1, count))
+    length = np.where(rng.random(count) < RECOVERY.short_chance, 1, rng.integers(1, longest + 1, count))
     here = (steps >= first) & (steps < first + length)
     there = (steps >= second) & (steps < second + length) & (rng.random(count) < RECOVERY.swap_chance)
     variants = {}
     for index, pump in zip(group, pumps, strict=True):
         row = states[index]
-        new = np.where(rng.random(count) < 0.5, row[second], rng.integers(len(pump.states), size=count))
+        copies = rng.random(count) < RECOVERY.copy_chance
+        new = np.where(copies, row[second], rng.integers(len(pump.states), size=count))
         rows = np.where(here, new, np.where(there, row[first], row))
         rows[0] = row
         for step, forced in enumerate(pump.forced):

@@ -1,10 +1,29 @@
 """Holds the tuning values of recovery. The phases' own shares of the time stand in phases.py."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
+
+from planner.model.limits import Priority
+
+# These make one sum that nearly keeps the order of the priorities. It only steers HiGHS: `Candidate.beats`
+# has the last word.
+WEIGHTS = {
+    Priority.POWER_CAPS: 1e7,
+    Priority.FORCED: 3e6,
+    Priority.RUN_TIMES: 1e6,
+    Priority.UNSERVED: 3e4,
+    Priority.SPILL: 1e4,
+    Priority.LICENCES: 3e3,
+    Priority.RESERVES: 100,
+    Priority.WELL_HOLDS: 30,
+    Priority.END_TARGETS: 1,
+    Priority.LOOKAHEAD: 0.03,
+    Priority.MARGINS: 0.002,
+}
+# These two break no limit of the day, and give way often. A proof can take a minute, and buys no water.
+MOST_SECONDS = {Priority.LOOKAHEAD: 1.0, Priority.MARGINS: 2.0}
 
 
-@dataclass(frozen=True)
-class RecoveryParams:
+class RecoveryParams(NamedTuple):
     """These values steer recovery. A share is of the time that its phase, or its part of one, has left."""
 
     patience: float = 0.6  # an ordinary search with no plan by this share of the time hands over the rest
@@ -21,9 +40,6 @@ class RecoveryParams:
     local_share: float = 0.7  # for a local search that a MILP follows
     priority_share: float = 0.5  # for the MILP of one priority,
     last_priority_share: float = 0.8  # or of the last that is broken
-    # These two break no limit of the day, and give way often. A proof can take a minute, and buys no water.
-    lookahead_seconds: float = 1.0
-    margins_seconds: float = 2.0
 
     # Sparing tomorrow.
     proof_share: float = 0.4  # to prove that the end targets and the look-ahead conflict
@@ -44,7 +60,11 @@ class RecoveryParams:
     idle_rounds: int = 12  # for each pump, without a gain, before it ends
     max_pumps: int = 3  # that one move changes
     stretch_minutes: float = 180  # the longest that a move changes, unless a minimum run or rest is longer
+    partner_chance: float = 0.5  # that a move takes in one more pump
+    short_chance: float = 0.5  # that its stretch is one step long
+    copy_chance: float = 0.5  # that its new state is that of another step, not one drawn at random
     swap_chance: float = 0.6  # that a move gives the old state to another stretch
+    count_minutes: float = 60  # a start or a pump too many weighs as much as a run that is so much too short
 
     # Remedies. The phases leave them this share of the whole time, up to so many seconds.
     explaining_share: float = 0.1

@@ -7,9 +7,9 @@ from typing import Any
 
 from planner.model.elements import Demand, Element, Reservoir
 from planner.model.limits import LOSS_KINDS, VOLUME_KINDS, Breach, LimitKind, Measure, Side
-from planner.model.problem import Problem, Schedule
+from planner.model.problem import Problem
 from planner.model.replay import Replay
-from planner.solver import Budget, find_schedule
+from planner.solver import Budget, Outcome, find_schedule
 
 _ROOM = 1e-6  # keeps a limit that was set from a schedule's own figure from cutting that schedule off
 
@@ -106,15 +106,15 @@ def admitting(breaches: Sequence[Breach]) -> float:
     return max(breach.limit + breach.amount for breach in breaches)
 
 
-def any_schedule(problem: Problem, solver: str, budget: Budget) -> Schedule | None:
-    """Return the first schedule within all limits that the solver finds, however dear."""
-    return find_schedule(problem, solver, budget.until_first_plan()).schedule
+def first_plan(problem: Problem, solver: str, budget: Budget) -> Outcome:
+    """Search until the solver finds any schedule within all limits, however dear."""
+    return find_schedule(problem, solver, budget.until_first_plan())
 
 
 def bisection(
-    fails: float, works: float, search: Callable[[float], Schedule | None], budget: Budget, halvings: int = 0
-) -> Iterator[tuple[float, Schedule]]:
-    """Yield values ever nearer to `fails` for which `search` finds a schedule, each with that schedule.
+    fails: float, works: float, search: Callable[[float], Outcome], budget: Budget, halvings: int = 0
+) -> Iterator[tuple[float, Outcome]]:
+    """Yield values ever nearer to `fails` for which `search` finds a schedule, each with its outcome.
 
     Without a number of `halvings`, it tries whole numbers until none is left between the two.
     """
@@ -122,8 +122,8 @@ def bisection(
         middle = (fails + works) / 2 if halvings else (fails + works) // 2
         if budget.spent or middle in (fails, works):
             return
-        if schedule := search(middle):
+        if (found := search(middle)).schedule:
             works = middle
-            yield middle, schedule
+            yield middle, found
         else:
             fails = middle

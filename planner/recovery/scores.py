@@ -9,17 +9,17 @@ from planner.model import balance
 from planner.model.balance import Floats
 from planner.model.elements import PowerStation, Pump, Reservoir
 from planner.model.problem import Problem, Schedule
+from planner.recovery.params import RECOVERY
 
 States = NDArray[np.int64]  # the last axis is the step
 
 # The columns of a score, the weightiest first. SPREAD lets a shortfall move on to where it can be mended.
 HARD, UNSERVED, SPILL, RESERVES, END_TARGETS, LOOKAHEAD, MARGINS, SPREAD, COST = range(9)
-_HARD_COUNT = 60  # a start or a pump too many weighs as much as an hour that a run is short
 _DIGITS = 4  # scores that differ by less are equal
 
 
 class Scores:
-    """This scores changes to the pumps' `states`. Wells and transfers keep their flows.
+    """Scores rate changes to the pumps' `states`, while wells and transfers keep their flows.
 
     A score covers only what the varied pumps touch, so only those of one call can be compared.
     """
@@ -58,7 +58,7 @@ class Scores:
         for group in problem.not_together:
             members = [index for index, pump in enumerate(problem.pumps) if pump.name in group]
             running = sum(variants.get(index, self.states[index]) > 0 for index in members)
-            scores[:, HARD] += _HARD_COUNT * np.maximum(running - 1, 0).sum(axis=-1)
+            scores[:, HARD] += RECOVERY.count_minutes * np.maximum(running - 1, 0).sum(axis=-1)
         return scores.round(_DIGITS)
 
     def _change(self, changed: balance.Balance[Floats], index: int, states: States) -> None:
@@ -67,6 +67,7 @@ class Scores:
         changed.add(self._problem.pumps[index], *more)
 
     def _score_levels(self, scores: Floats, reservoir: Reservoir, inflow_m3h: Floats) -> None:
+        """Add what each variant loses at a reservoir, and how far it leaves its limits and margins."""
         planned, hours = self._planned, self._hours
         low, high = np.array(reservoir.min_m3), np.array(reservoir.max_m3)
         volumes, lost = balance.volumes_m3(reservoir, inflow_m3h, hours)
@@ -89,25 +90,30 @@ class Scores:
             scores[:, MARGINS] += np.maximum(volumes - high + reservoir.top_margin_m3, 0.0) @ hours
 
     def _score_power(self, scores: Floats, meter: PowerStation, load_kw: Floats) -> None:
+        """Add each variant's load over a meter's cap, and what it pays there."""
         scores[:, HARD] += np.maximum(load_kw - meter.max_kw, 0.0).sum(axis=1)
         scores[:, COST] += balance.energy_cost(meter, load_kw, self._problem.step_hours[: self._planned])
         if meter.demand_charge_per_kw:
             scores[:, COST] += balance.demand_charge(meter, load_kw[:, : self._planned].max(axis=1))
 
     def _score_runs(self, scores: Floats, pump: Pump, rows: States) -> None:
+        """Add the cost of a pump's starts, the starts over its cap, and the minutes that it cuts short."""
         running = rows > 0
         before = _delayed(running, pump.history.state > 0)
         starts = (running & ~before)[:, : self._planned].sum(axis=1)
         scores[:, COST] += pump.start_cost * starts
-        scores[:, HARD] += _HARD_COUNT * np.maximum(starts - balance.starts_left(pump), 0)
+        scores[:, HARD] += RECOVERY.count_minutes * np.maximum(starts - balance.starts_left(pump), 0)
         if pump.min_run_minutes or pump.min_rest_minutes:
-            changes, minutes = running != before, 60 * (self._hours.cumsum() - self._hours)
-            changed_at = _delayed(np.maximum.accumulate(np.where(changes, minutes, -np.inf), axis=1), -np.inf)
-            carried = np.isinf(changed_at)
-            held = minutes - np.where(carried, -pump.history.held_minutes, changed_at)
+            changes, begins = running != before, 60 * (self._hours.cumsum() - self._hours)
+            # Find when the run or rest before each step began, in minutes. It is -inf for the one carried in.
+            last_change = np.maximum.accumulate(np.where(changes, begins, -np.inf), axis=1)
+            since = _delayed(last_change, -np.inf)
+            carried = np.isinf(since)
+            held = begins - np.where(carried, -pump.history.held_minutes, since)
+            # A change breaks the rule by the minutes still to hold, but a forced state may end a carried one.
             short = np.maximum(balance.minutes_to_hold(pump, before, held), 0.0)
-            excused = carried & np.array([state is not None for state in pump.forced] or [False])
-            scores[:, HARD] += (short * (changes & ~excused)).sum(axis=1)
+            forced = np.array([state is not None for state in pump.forced] or [False])
+            scores[:, HARD] += (short * (changes & ~(carried & forced))).sum(axis=1)
 
 
 def _outside(values: Floats, low: Floats | float, high: Floats | float) -> Floats:

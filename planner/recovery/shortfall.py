@@ -11,8 +11,6 @@ SAME_SHORTFALL = 1e-3
 _SAME_COST = 1e-6
 # A shortfall counts as reaching a bound within this share and this amount, which exceed the MILP's gaps.
 _NEAR_SHARE, _NEAR = 2e-4, 1e-2
-# These make one sum that nearly keeps the order of the priorities. It only steers: `beats` has the last word.
-WEIGHTS = dict(zip(Priority, (1e7, 3e6, 1e6, 3e4, 1e4, 3e3, 100, 30, 1, 0.03, 0.002), strict=True))
 
 
 class Candidate(NamedTuple):

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 from planner.model.elements import Reservoir
 from planner.model.limits import LimitKind, Priority
-from planner.model.problem import Problem, Schedule
+from planner.model.problem import Problem
 from planner.model.replay import Replay
 from planner.recovery.lexicographic import Recovery
 from planner.recovery.local_search import improve
-from planner.recovery.params import RECOVERY
-from planner.recovery.relaxation import any_schedule, bisection, relaxed
-from planner.recovery.shortfall import WEIGHTS, Candidate, judge
-from planner.solver import Budget, SoftLimits, find_schedule
+from planner.recovery.params import RECOVERY, WEIGHTS
+from planner.recovery.relaxation import bisection, first_plan, relaxed
+from planner.recovery.shortfall import Candidate, judge
+from planner.solver import Budget, Outcome, SoftLimits, find_schedule
 
 
 def spare_tomorrow(recovery: Recovery, budget: Budget) -> None:
@@ -19,26 +19,26 @@ def spare_tomorrow(recovery: Recovery, budget: Budget) -> None:
     problem, solver = recovery.problem, recovery.solver
     today = relaxed(problem, recovery.best.replay, problem.planned_steps)
     if not recovery.best.shortfall[Priority.END_TARGETS]:  # targets that are met are given up only on a proof
-        both = find_schedule(today, solver, budget.share(RECOVERY.proof_share).until_first_plan())
-        if both.schedule:
-            recovery.best = judge(problem, both.schedule)
+        both = first_plan(today, solver, budget.share(RECOVERY.proof_share))
+        recovery.adopt(both)
         if not both.infeasible:
             return
 
-    def search(by_m3: float) -> Schedule | None:
-        part = budget.share(RECOVERY.target_halving_share)
-        return find_schedule(_with_wider_ends(today, by_m3), solver, part).schedule
+    def search(by_m3: float) -> Outcome:
+        return find_schedule(
+            _with_wider_ends(today, by_m3), solver, budget.share(RECOVERY.target_halving_share)
+        )
 
     most_m3 = max(reservoir.capacity_m3 for reservoir in problem.reservoirs)
-    if first := any_schedule(
-        _with_wider_ends(today, most_m3), solver, budget.share(RECOVERY.no_targets_share)
-    ):
-        recovery.best = judge(problem, first)
+    first = first_plan(_with_wider_ends(today, most_m3), solver, budget.share(RECOVERY.no_targets_share))
+    if first.schedule:
+        recovery.adopt(first)
         for _, nearer in bisection(0.0, most_m3, search, budget, RECOVERY.target_halvings):
-            recovery.best = judge(problem, nearer)
+            recovery.adopt(nearer)
 
 
 def _with_wider_ends(problem: Problem, by_m3: float) -> Problem:
+    """Return the problem with every end target moved outward by so much."""
     reservoirs = tuple(
         replace(r, end_min_m3=max(0.0, r.end_min_m3 - by_m3), end_max_m3=r.end_max_m3 + by_m3)
         for r in problem.reservoirs
@@ -65,24 +65,25 @@ def keep_cover(recovery: Recovery, budget: Budget) -> None:
     recovery.best = judge(problem, recovery.best.schedule)
     if not recovery.best.replay.hard_breaches and recovery.best.shortfall[Priority.MARGINS]:
         _approach_fractional_cover(recovery, budget.share(RECOVERY.local_share))
-        _offer_cover(recovery, improve(problem, recovery.best.schedule, budget, for_cover=True))
+        covered = improve(problem, recovery.best.schedule, budget, for_cover=True)
+        recovery.update(covered, "local search", _covers_better)
 
 
 def _cover_m3(problem: Problem, reservoir: Reservoir) -> float:
+    """Return some hours of a reservoir's own mean demand, as far as it has room for them."""
     total = sum(sum(demand.flow_m3h) for demand in problem.demands if demand.source == reservoir.name)
     room = min(reservoir.end_max_m3, *reservoir.max_m3) - reservoir.min_m3[problem.planned_steps - 1]
     return min(RECOVERY.cover_hours * total / problem.steps, room)
 
 
-def _offer_cover(recovery: Recovery, schedule: Schedule) -> None:
-    """Keep a schedule if it beats the best, with a missed end target counted as a lack of margin."""
+def _covers_better(new: Candidate, best: Candidate) -> bool:
+    """Tell whether a candidate beats the best, with a missed end target counted as a lack of margin."""
 
     def weighed(candidate: Candidate) -> Candidate:
         *limits, ends, lookahead, margins = candidate.shortfall
         return candidate._replace(shortfall=(*limits, lookahead, margins + RECOVERY.end_hours * ends))
 
-    if weighed(new := judge(recovery.problem, schedule)).beats(weighed(recovery.best)):
-        recovery.best = new
+    return weighed(new).beats(weighed(best))
 
 
 def _approach_fractional_cover(recovery: Recovery, budget: Budget) -> None:
@@ -95,13 +96,13 @@ def _approach_fractional_cover(recovery: Recovery, budget: Budget) -> None:
     if (guide := soft.fractional(WEIGHTS, budget.share(RECOVERY.cover_guide_share))) is None:
         return
 
-    def search(slack_m3: float) -> Schedule | None:
+    def search(slack_m3: float) -> Outcome:
         near = _near(kept, guide.replay, slack_m3)
-        return any_schedule(near, recovery.solver, budget.share(RECOVERY.cover_halving_share))
+        return first_plan(near, recovery.solver, budget.share(RECOVERY.cover_halving_share))
 
     most_m3 = max(reservoir.margin_m3 for reservoir in problem.reservoirs)
-    for _, schedule in bisection(0.0, most_m3, search, budget, RECOVERY.cover_halvings):
-        _offer_cover(recovery, schedule)
+    for _, found in bisection(0.0, most_m3, search, budget, RECOVERY.cover_halvings):
+        recovery.update(found.schedule, found.method, _covers_better)
 
 
 def _near(problem: Problem, guide: Replay, slack_m3: float) -> Problem:

@@ -51,13 +51,18 @@ class Outcome:
         """Tell whether it is proven that no schedule keeps every limit."""
         return self.schedule is None and self.lower_bound == math.inf
 
+    @property
+    def method(self) -> str:
+        """Name the method that found the schedule, for the search log."""
+        return "HiGHS" if self.solver_name == "milp" else "the DP"
+
     def with_bound_of(self, earlier: "Outcome") -> "Outcome":
         """Return this outcome with the higher of the two bounds, for two searches of the same problem."""
         return replace(self, lower_bound=min(max(earlier.lower_bound, self.lower_bound), self.cost))
 
 
 class Progress(NamedTuple):
-    """The progress is the best cost and bound so far. Either is None while it is not known."""
+    """A Progress holds the best cost and bound so far. Either is None while it is not known."""
 
     cost: float | None
     lower_bound: float | None
@@ -164,6 +169,7 @@ class PlanWatch(threading.Event):
         return replace(self._outer, stop=self, on_progress=self._on_progress)
 
     def is_set(self) -> bool:
+        """Tell whether the search must stop, and note if that is for want of a plan."""
         if super().is_set() or self._outer.stop.is_set():
             return True
         if self._has_plan:

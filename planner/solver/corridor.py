@@ -54,8 +54,8 @@ def volume_limits(problem: Problem) -> Corridor:
 
 def _floor(limit: Floats, least: Floats, most: Floats) -> Floats:
     """Carry a lower limit forward at the smallest net inflow, and backward at the largest."""
-    forward: Floats = least + np.maximum.accumulate(np.maximum(limit - least, 0.0), axis=1)
-    backward: Floats = most + np.maximum.accumulate((limit - most)[:, ::-1], axis=1)[:, ::-1]
+    forward = least + np.maximum.accumulate(np.maximum(limit - least, 0.0), axis=1)
+    backward = most + np.maximum.accumulate((limit - most)[:, ::-1], axis=1)[:, ::-1]
     return np.maximum(forward, backward)
 
 

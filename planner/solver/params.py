@@ -2,16 +2,30 @@
 
 None of them can make a plan or a bound wrong: they decide only how soon good ones are found. Changing one
 compiles nothing. Work is counted in units of about a millisecond, by the fitted formulas in search/work.py.
-Numerical tolerances and the sizes of buffers are named where they are used.
+
+Two kinds of number are named where they are used, at the head of their module. Those that are compiled into
+a kernel stay there, since no kernel may depend on this file. So do those that are not for tuning: numerical
+tolerances, tie-breaks, the sizes of buffers, and the estimates of work and memory.
 
 `python -m benchmarks.ablation` shows what each method earns.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
+
+# These are the same for every search.
+TASKS_IN_FLIGHT = 4  # more than the threads, so that none idles while a result waits for its turn
+POLL_SECONDS = 0.02  # between two looks at the budget and the memory, while another thread works
+SCIPY_FROM_UNITS = 128  # fewer are split into components far sooner than scipy's graphs load, in about 0.4 s
+MAX_NOISE = 1.5  # a change to a plan weighs from 1 to this, at random, so that ties fall anew each time
+# Pruning repeats for so many rounds, or until a round keeps more than this share of the arcs.
+PRUNING_ROUNDS, PRUNED_ENOUGH = 4, 0.97
+# Conflict rows only strengthen the bound. Past these counts, a power cap's row in kW keeps the search exact.
+MOST_CONFLICTS = 12  # for each value of a cap
+MOST_CAP_VALUES = 4
+MOST_TRIED = 2000  # sets of states
 
 
-@dataclass(frozen=True)
-class PortfolioParams:
+class PortfolioParams(NamedTuple):
     """These values share the time between the DP and HiGHS."""
 
     dp_patience_work: float = 4000  # how long `auto` leaves the DP without a plan before HiGHS joins in
@@ -20,14 +34,12 @@ class PortfolioParams:
     side_share: float = 0.97  # of the time, for the search beside HiGHS, so that its last plan arrives
     grace_seconds: float = 0.05  # to wait for that search at the time limit
     stop_seconds: float = 0.3  # and after a request to stop
-    poll_seconds: float = 0.02
 
 
 PORTFOLIO = PortfolioParams()
 
 
-@dataclass(frozen=True)
-class ExactParams:
+class ExactParams(NamedTuple):
     """The exact DP solves a small component at once. Past these sizes, branch and bound is quicker."""
 
     max_units: int = 4
@@ -37,8 +49,7 @@ class ExactParams:
     widths: tuple[int, ...] = (16, 128, 512)  # of the beams that follow the cost to go, in turn
 
 
-@dataclass(frozen=True)
-class GridParams:
+class GridParams(NamedTuple):
     """The heuristics search a horizon of many short steps on a coarser grid of switching times."""
 
     decisions: int = 96  # about so many for each station
@@ -46,8 +57,7 @@ class GridParams:
     round_up: float = 0.3  # added to the steps between two decisions, before they are rounded
 
 
-@dataclass(frozen=True)
-class PenaltyParams:
+class PenaltyParams(NamedTuple):
     """In the penalty heuristic the flows respond to each other, while broken limits cost ever more."""
 
     bands: int = 40  # into which a unit's totals are divided; each keeps one path
@@ -61,8 +71,7 @@ class PenaltyParams:
     start_growth: tuple[float, float, float] = (4.0, 1.3, 0.8)
 
 
-@dataclass(frozen=True)
-class ConstructionParams:
+class ConstructionParams(NamedTuple):
     """The construction heuristic runs the penalty heuristic in short attempts, and restarts it at times."""
 
     first_rounds: int = 35  # of the attempt after a restart
@@ -76,8 +85,7 @@ class ConstructionParams:
     attempts_to_give_up: int = 16  # at least, before a search with limited patience may end without a plan
 
 
-@dataclass(frozen=True)
-class RepairParams:
+class RepairParams(NamedTuple):
     """The repair searches exactly among the few units that an attempt has left in a deadlock."""
 
     # It takes on so many units, or so many units times steps. More are quicker left to the penalties.
@@ -91,8 +99,7 @@ class RepairParams:
     work: float = 30.0
 
 
-@dataclass(frozen=True)
-class Operator:
+class Operator(NamedTuple):
     """An Operator is one way to plan a few coupled units anew, while the others keep their states."""
 
     name: str
@@ -102,8 +109,7 @@ class Operator:
     rebuild: bool = False  # begin from a new plan by the penalty heuristic, which may lie in another valley
 
 
-@dataclass(frozen=True)
-class NeighbourhoodParams:
+class NeighbourhoodParams(NamedTuple):
     """The large neighbourhood search gives each operator work as it has lately paid."""
 
     operators: tuple[Operator, ...] = (
@@ -123,6 +129,8 @@ class NeighbourhoodParams:
     work_per_step: float = 0.8  # that one subproblem may take
     stall_work: float = 1000  # each time so much brings no gain, a subproblem may take as much again,
     max_stretch: float = 10  # up to so many times in all
+    setup_refund: float = 0.5  # the share of the work of setting it up that does not count against that
+    max_windows: int = 2  # among which an operator's share of the steps is divided
     memory_share: float = 0.1  # for one subproblem
     min_units: int = 2
     grow: float = 1.08  # the factor on an operator's units once it has searched a subproblem to the end
@@ -135,14 +143,14 @@ class NeighbourhoodParams:
     rebuild_reach: float = 1.5  # up to so many times the operator's
 
 
-@dataclass(frozen=True)
-class ColumnGenerationParams:
+class ColumnGenerationParams(NamedTuple):
     """Column generation raises the Lagrangian bound of a node."""
 
     smoothing: float = 0.5  # the share of the best duals in the next ones tried
     near_enough: float = 0.02  # it ends once it can gain less than this share of the way to the cutoff
     spare_rows: int = 100  # the master has room for twice the limits that have duals, and so many more
     max_rows: int = 600
+    columns_per_row: int = 3  # that the master holds before it drops idle ones
     work: float = 150  # that one node may take, within these rounds:
     min_rounds: int = 25
     max_rounds: int = 100
@@ -152,8 +160,7 @@ class ColumnGenerationParams:
     rounds_without_totals: int = 150
 
 
-@dataclass(frozen=True)
-class TreeParams:
+class TreeParams(NamedTuple):
     """The tree search runs a beam search in each node, and branches by pseudo-costs and strong branching."""
 
     narrow_width: int = 4  # of most beams
@@ -172,8 +179,7 @@ class TreeParams:
     min_water_value: float = 0.01  # where the duals are zero, as a share of the water's typical cost
 
 
-@dataclass(frozen=True)
-class BranchAndBoundParams:
+class BranchAndBoundParams(NamedTuple):
     """Branch and bound builds the root's lattices, and then searches the tree in slices."""
 
     slice_work: float = 25.0
@@ -188,10 +194,12 @@ class BranchAndBoundParams:
     exact_memory: float = 0.7  # of what the root leaves, for a late exact DP
     open_memory: float = 0.3  # of what is then left, for the open nodes
     min_open_memory: float = 0.05
+    # Once the open nodes outgrow their memory, the best fill these shares of it again.
+    with_lattices: float = 0.5  # they keep their own lattices up to here,
+    kept: float = 0.8  # and past here the rest are given up
 
 
-@dataclass(frozen=True)
-class TidyParams:
+class TidyParams(NamedTuple):
     """Tidying gives each unit in turn the equally cheap path with the fewest switches."""
 
     lattice_width: int = 200
@@ -203,9 +211,8 @@ class TidyParams:
     stop_seconds: float = 0.03  # and so long after a request to stop
 
 
-@dataclass(frozen=True)
-class SearchParams:
-    """All tuning values of the search."""
+class SearchParams(NamedTuple):
+    """These are the tuning values of the DP's search, method by method."""
 
     exact: ExactParams = ExactParams()
     grid: GridParams = GridParams()
@@ -222,17 +229,15 @@ class SearchParams:
 
 
 SEARCH = SearchParams()
-TASKS_IN_FLIGHT = 4  # more than the threads, so that none idles while a result waits for its turn
 
 
-@dataclass(frozen=True)
-class MilpParams:
+class MilpParams(NamedTuple):
     """These values steer the use of HiGHS. Node limits, unlike time limits, give one plan on any machine."""
 
-    poll_seconds: float = 0.02  # between two looks at the budget and the memory
     grace_seconds: float = 0.05  # to wait for a run that has been told to end
     polish_seconds: float = 0.1  # past the budget: a solution must not be lost for want of its last LP
     steady_nodes: int = 200  # to choose the steadiest levels of the wells
+    longest_sum: int = 12  # of flows; a longer one gets its own column, so that rows stay short
     transfer_steadiness: float = 0.01  # a change of its flow against a well's: a valve is made to move
 
     # With soft limits.
@@ -252,8 +257,7 @@ class MilpParams:
 MILP = MilpParams()
 
 
-@dataclass(frozen=True)
-class RelaxAndFixParams:
+class RelaxAndFixParams(NamedTuple):
     """These values steer relax and fix."""
 
     # The caps to try where there is a demand charge, over the LP's peak: whole states need more than it.

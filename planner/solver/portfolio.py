@@ -8,13 +8,14 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import fields, replace
-from functools import cache
+from functools import cache, partial
 
 from planner.model.errors import InputError, UnsupportedError
 from planner.model.problem import ELEMENT_GROUPS, Problem, Schedule
-from planner.solver.budget import Budget, Outcome, Progress
+from planner.solver.budget import Budget, Outcome, PlanWatch, Progress
+from planner.solver.dp.translate import loosely_pooled
 from planner.solver.milp.search import solve_milp
-from planner.solver.params import PORTFOLIO
+from planner.solver.params import POLL_SECONDS, PORTFOLIO
 
 SOLVERS = ("auto", "dp", "dp-lp", "milp")
 
@@ -56,10 +57,11 @@ def find_schedule(problem: Problem, solver: str, budget: Budget, start: Schedule
 
 
 def is_compiled() -> bool:
-    """Tell whether `prepare` will find the kernels in the cache, and so be quick."""
-    from planner.solver.search import warm_up
+    """Tell whether `prepare` will find the kernels loaded or in the cache, and so be quick."""
+    from planner.solver.dp.compiled import all_cached
+    from planner.solver.search.warm_up import warm_up
 
-    return warm_up.is_compiled()
+    return bool(warm_up.cache_info().currsize) or all_cached()
 
 
 @cache
@@ -97,7 +99,7 @@ def _unheld_fields(kind: type, group: str) -> list[tuple[str, object]]:
 
 
 def _solve_by_dp(problem: Problem, budget: Budget, start: Schedule | None) -> Outcome:
-    from planner.solver.dp.translate import loosely_pooled
+    """Search by the DP. HiGHS takes over only if wells that it had to pool leave the answer open."""
     from planner.solver.search.solve import solve_dp
 
     if not loosely_pooled(problem):
@@ -112,16 +114,14 @@ def _solve_by_dp(problem: Problem, budget: Budget, start: Schedule | None) -> Ou
 
 
 def _solve_by_any_method(problem: Problem, budget: Budget, start: Schedule | None) -> Outcome:
-    from planner.solver.dp.translate import loosely_pooled
+    """Search by the DP alone if it holds every rule and soon finds a plan, and else beside HiGHS."""
     from planner.solver.search.solve import solve_dp
 
     if (rule := rule_beyond_dp(problem)) or loosely_pooled(problem):
         budget.note(
             f"HiGHS runs beside relax and fix: the DP cannot hold {rule or 'unlike wells in one reservoir'}"
         )
-        return solve_beside_highs(
-            problem, budget, lambda side: _relax_and_fix_then_highs(problem, side), start
-        )
+        return solve_beside_highs(problem, budget, partial(_relax_and_fix_then_highs, problem), start)
     first = solve_dp(problem, budget, start, PORTFOLIO.dp_patience_work)
     if first.schedule is not None or first.infeasible or budget.spent:
         return first
@@ -131,10 +131,10 @@ def _solve_by_any_method(problem: Problem, budget: Budget, start: Schedule | Non
 
 def _relax_and_fix_then_highs(problem: Problem, budget: Budget) -> Iterator[Outcome]:
     """Yield the plans of relax and fix. Once it has no more to give, a second HiGHS goes on from its best."""
-    from planner.solver.relax_and_fix import relax_and_fix
+    from planner.solver.relax_and_fix import RelaxAndFix
 
     best = None
-    for outcome in relax_and_fix(problem, budget):
+    for outcome in RelaxAndFix(problem, budget).run():
         best = outcome.schedule or best
         yield outcome
     if best is not None:
@@ -152,27 +152,26 @@ def solve_beside_highs(
     HiGHS is told nothing of the side's plans, so that its proof gives the same plan on every run.
     """
     best = _BestOfBoth(budget)
-    highs_ended, proven_infeasible = threading.Event(), threading.Event()
+    budget = replace(budget, on_progress=best.pass_on)
+    highs_ended, highs_stop = threading.Event(), PlanWatch(budget, patience_seconds=math.inf)
     side_seconds = PORTFOLIO.side_share * budget.seconds - PORTFOLIO.head_start_seconds
 
     def run_side() -> None:
+        """Run the side search after HiGHS's head start, and stop HiGHS if it proves that no plan exists."""
         if highs_ended.wait(PORTFOLIO.head_start_seconds):
             return
-        for outcome in side(
-            replace(budget, seconds=side_seconds, stop=highs_ended, on_progress=best.pass_on, threads=1)
-        ):
+        for outcome in side(replace(budget, seconds=side_seconds, stop=highs_ended, threads=1)):
             best.update(outcome)
             if outcome.infeasible:
-                proven_infeasible.set()
+                highs_stop.set()
 
     pool = ThreadPoolExecutor(1, "side")
     running = pool.submit(run_side)
     try:
-        own = replace(budget, stop=_AnyEvent(budget.stop, proven_infeasible), on_progress=best.pass_on)
-        highs = solve_milp(problem, own, start=start)
+        highs = solve_milp(problem, highs_stop.budget(), start=start)
         # If HiGHS ran out of memory, the side may still use the time.
         while not (highs.optimal or highs.infeasible or budget.spent or running.done()):
-            wait([running], PORTFOLIO.poll_seconds)
+            wait([running], POLL_SECONDS)
     finally:
         highs_ended.set()
         pool.shutdown(wait=False)
@@ -184,19 +183,8 @@ def solve_beside_highs(
     return highs if highs.optimal else best.outcome
 
 
-class _AnyEvent(threading.Event):
-    """This event counts as set when any of the given ones is."""
-
-    def __init__(self, *events: threading.Event) -> None:
-        super().__init__()
-        self._events = events
-
-    def is_set(self) -> bool:
-        return any(event.is_set() for event in self._events)
-
-
 class _BestOfBoth:
-    """This keeps the cheaper plan and the higher bound of two searches, and reports them as one progress."""
+    """A _BestOfBoth keeps the cheaper plan and the higher bound of two searches, and reports them as one."""
 
     def __init__(self, budget: Budget) -> None:
         self.outcome = Outcome("milp")

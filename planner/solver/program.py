@@ -48,7 +48,7 @@ def evaluate(terms: Terms, values: Floats) -> float:
 
 
 class LpSolution(NamedTuple):
-    """An LP's solution. Its cost is inf if none exists, and -inf if the search ended early."""
+    """An LpSolution holds an LP's optimum. Its cost is inf if none exists, and -inf if it was halted."""
 
     cost: float
     values: Floats = np.empty(0)

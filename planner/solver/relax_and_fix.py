@@ -30,13 +30,8 @@ _LP_ROUNDING = 1e-4  # taken off the LP's bound
 _LEAST_GAIN = 1e-6
 
 
-def relax_and_fix(problem: Problem, budget: Budget) -> Iterator[Outcome]:
-    """Yield each cheaper plan as it is found, and the bound of the LP relaxation."""
-    return _RelaxAndFix(problem, budget).run()
-
-
-class _RelaxAndFix:
-    """This holds what one round of relax and fix hands to the next."""
+class RelaxAndFix:
+    """A RelaxAndFix holds what one round of relax and fix hands to the next."""
 
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self._problem, self._budget = problem, budget
@@ -46,7 +41,10 @@ class _RelaxAndFix:
         self._peak_caps_kw = [[math.inf] * len(problem.power_stations)]  # the sets of caps to try
 
     def run(self) -> Iterator[Outcome]:
-        """Search in rounds, each longer than the last, until one changes nothing or the time is up."""
+        """Yield each cheaper plan as it is found, and the bound of the LP relaxation.
+
+        It searches in rounds, each longer than the last, until one changes nothing or the time is up.
+        """
         first = self._part(RELAX_AND_FIX.first_plan_seconds).until_first_plan()
         yield from self._plan(first, self._peak_caps_kw[0], "relax and fix (idle flows)")
         yield from self._relax()
@@ -64,6 +62,7 @@ class _RelaxAndFix:
             seconds *= RELAX_AND_FIX.round_growth
 
     def _part(self, seconds: float) -> Budget:
+        """Return a budget of so many seconds, with one thread and the memory that HiGHS leaves."""
         memory_mb = RELAX_AND_FIX.memory_share * self._budget.memory_mb
         return replace(self._budget.share(1.0, seconds), memory_mb=memory_mb, threads=1)
 
@@ -80,8 +79,9 @@ class _RelaxAndFix:
         if any(station.demand_charge_per_kw for station in stations):
             peaks_kw = [max(evaluate(load, values) for load in model.load_kw(s.name)) for s in stations]
             self._peak_caps_kw += [[factor * kw for kw in peaks_kw] for factor in RELAX_AND_FIX.peak_factors]
-        self._best.raise_bound(bound - _LP_ROUNDING, "LP relaxation")
-        yield Outcome("milp", lower_bound=bound - _LP_ROUNDING)
+        bound -= _LP_ROUNDING
+        self._best.raise_bound(bound, "LP relaxation")
+        yield Outcome("milp", lower_bound=bound)
 
     def _lower_peaks(self, seconds: float) -> Iterator[Outcome]:
         """Cap each charged power station in turn just under its peak, for as long as that pays."""
@@ -97,17 +97,18 @@ class _RelaxAndFix:
                 queue.append(index)
 
     def _plan(self, part: Budget, peak_caps_kw: Sequence[float], method: str) -> Iterator[Outcome]:
-        """Plan the stations by the DP, and offer that plan with the fixed flows and with fitted ones."""
+        """Plan the stations by the DP, and try that plan with the fixed flows and with fitted ones."""
         fixed = _with_fixed_flows(self._problem, self._flows, peak_caps_kw)
         stations = solve_dp(fixed, part, patience=RELAX_AND_FIX.dp_patience_work).schedule
         if stations is None:
             return
-        yield from self._offer(replace(stations, transfer_flows_m3h=self._flows.transfer_flows_m3h), method)
+        yield from self._update(replace(stations, transfer_flows_m3h=self._flows.transfer_flows_m3h), method)
         if self._model and (values := completed(self._model, stations, self._budget)) is not None:
-            yield from self._offer(steadied(self._model, values, self._budget), method)
+            yield from self._update(steadied(self._model, values, self._budget), method)
 
-    def _offer(self, schedule: Schedule, method: str) -> Iterator[Outcome]:
-        if self._best.offer(schedule, method, tie=-_LEAST_GAIN):
+    def _update(self, schedule: Schedule, method: str) -> Iterator[Outcome]:
+        """Keep a schedule and yield it, if it is within all limits and the cheapest so far."""
+        if self._best.update(schedule, method, tie=-_LEAST_GAIN):
             yield Outcome("dp-lp", schedule, self._best.cost)
 
 

@@ -230,3 +230,19 @@ def test_each_phase_of_recovery_writes_a_line_in_the_log(caplog):
         "lower the cost",
     ]
     assert "end targets 120.00" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("problem", "methods"),
+    [
+        (change(town(), "R", initial_m3=0.0), ["level-switch control"] * 3),
+        (change(town(), "R", margin_m3=500.0), ["HiGHS"] * 2),
+        (change(paper(), paper().reservoirs[-1].name, initial_m3=0.0), ["local search", "the DP", "the DP"]),
+    ],
+)
+def test_the_log_of_recovery_names_the_method_and_any_bound(caplog, problem, methods):
+    caplog.set_level("DEBUG", "planner.solver")
+    plan = solve(problem)
+    lines = re.findall(r"recovery, .* by (.*?)(?:, bound (\S+) .*)?, shortfall", caplog.text)
+    assert [method for method, _ in lines] == methods
+    assert (lines[0][1], lines[-1][1]) == ("", f"{plan.cost:.2f}")

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import pytest
 
 from planner.solver import prepare
@@ -16,7 +14,7 @@ def each_search(request, monkeypatch):
     """Tiny networks would never reach the searches that larger ones get."""
     params = SEARCH
     if request.param != "exact":
-        params = replace(params, exact=ExactParams(max_units=0))
+        params = params._replace(exact=ExactParams(max_units=0))
     if request.param == "filtered":
-        params = replace(params, branch_and_bound=BranchAndBoundParams(first_nodes=1))
+        params = params._replace(branch_and_bound=BranchAndBoundParams(first_nodes=1))
     monkeypatch.setattr("planner.solver.search.solve.SEARCH", params)

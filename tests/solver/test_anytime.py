@@ -16,7 +16,7 @@ from planner.model.elements import Transfer
 from planner.model.replay import replay
 from planner.solver import Budget, find_schedule
 from planner.solver.portfolio import solve_beside_highs
-from planner.solver.relax_and_fix import relax_and_fix
+from planner.solver.relax_and_fix import RelaxAndFix
 from tests.networks import change, paper
 
 SMALL = [(seed, 5, 12) for seed in range(8)]
@@ -84,7 +84,7 @@ def test_a_proof_gives_the_same_plan_each_time_and_on_one_thread():
     assert len({outcome.schedule for outcome in outcomes}) == 1
 
 
-# In the last three, a large pump with one state meets a narrow end window, and the fines deadlock.
+# In the last three, a large pump with one state meets a narrow end window, and the penalties deadlock.
 @pytest.mark.parametrize(
     "size", [(1, 32, 24), (1, 16, 96), (55, 32, 24), (64, 32, 24), (86, 32, 24)], ids=str
 )
@@ -144,7 +144,7 @@ def test_the_dp_finds_plans_for_what_only_the_milp_can_hold():
     problem = change(replace(problem, transfers=(valve,)), "E0", demand_charge_per_kw=0.05)
     problem = change(problem, "W0", kwh_per_m3=0.01)
     milp = find_schedule(problem, "milp", Budget(300))
-    outcomes = list(relax_and_fix(problem, Budget(300)))
+    outcomes = list(RelaxAndFix(problem, Budget(300)).run())
     best = min(outcomes, key=lambda outcome: outcome.cost)
     assert_valid(problem, best)
     assert -math.inf < max(outcome.lower_bound for outcome in outcomes) <= milp.cost
@@ -165,6 +165,6 @@ def test_beside_highs_the_cheaper_plan_and_the_higher_bound_win():
 
 def test_the_first_plan_with_transfers_leaves_them_shut():
     problem = with_milp_rules(network(4, 16, 24))
-    first = next(relax_and_fix(problem, Budget(300)))
+    first = next(RelaxAndFix(problem, Budget(300)).run())
     assert_valid(problem, first)
     assert {flow for row in first.schedule.transfer_flows_m3h for flow in row} == {0}

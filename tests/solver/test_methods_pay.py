@@ -4,7 +4,7 @@ from itertools import pairwise
 
 from benchmarks.generator import network, with_milp_rules
 from planner.solver import Budget, find_schedule
-from planner.solver.relax_and_fix import relax_and_fix
+from planner.solver.relax_and_fix import RelaxAndFix
 from tests.record.parts import after_work
 
 
@@ -23,4 +23,4 @@ def test_of_equally_cheap_plans_one_with_few_switches_is_given():
 def test_lowering_each_peak_in_turn_reaches_the_optimum():
     """Caps in proportion to the LP's peaks reach only 108.77."""
     problem = with_milp_rules(network(2, 4, 8))
-    assert any(outcome.cost < 108.225 for outcome in relax_and_fix(problem, Budget(300)))
+    assert any(outcome.cost < 108.225 for outcome in RelaxAndFix(problem, Budget(300)).run())

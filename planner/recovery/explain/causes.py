@@ -154,18 +154,21 @@ class _Scene:
         yield from self._rivals(pump)
 
     def _made_to_run(self, pump: Pump) -> Iterator[str]:
+        """Yield what keeps a pump from stopping."""
         if forced := self._stretch(pump.forced):
             yield f"{pump.name} is forced to run {forced[1]}"
         if pump.history.state and (left := minutes_to_hold(pump, True, pump.history.held_minutes)) > 0:
             yield f"{pump.name} must run for {number(left)} more minutes"
 
     def _forced_flow(self, link: Link) -> Iterator[str]:
+        """Yield the outage or the forced flow of a well or a transfer."""
         if forced := self._stretch(flow is not None for flow in link.forced):
             last, when = forced
             state = f"forced to {number(flow)} m3/h" if (flow := link.forced[last]) else "out of service"
             yield f"{link.name} is {state} {when}"
 
     def _rivals(self, pump: Pump) -> Iterator[str]:
+        """Yield the pumps that have run, and with which this one may not."""
         running = [p.name for p in self.problem.pumps if p is not pump and any(self._so_far(p))]
         for group in self.problem.not_together:
             if pump.name in group and (rivals := [name for name in running if name in group]):
@@ -209,6 +212,7 @@ class _Scene:
                 return
 
     def _demand(self, pumps: list[Pump], links: list[Link]) -> Iterator[str]:
+        """Yield that the demand, or the pumps' full flow, leaves too little to fill the reservoir."""
         most = sum(link.largest_flow_m3h(self.worst) for link in links)
         demand = sum(d.flow_m3h[self.worst] for d in self.problem.demands if d.source == self.breach.element)
         if demand > most:

@@ -14,8 +14,8 @@ from planner.recovery.explain.trials import Move, Release, trials
 from planner.recovery.explain.words import beginning, listing
 from planner.recovery.lexicographic import Recovery
 from planner.recovery.params import RECOVERY
-from planner.recovery.relaxation import admitting, any_schedule, bisection, with_limit
-from planner.solver import Budget
+from planner.recovery.relaxation import admitting, bisection, first_plan, with_limit
+from planner.solver import Budget, Outcome
 
 _MOST_REMEDIES = 3
 _MOST_CHANGES_NAMED = 8
@@ -50,7 +50,7 @@ def remedies(problem: Problem, recovery: Recovery, budget: Budget, step_fixed: b
     if not recovery.impossible:
         return (_NO_PROOF,)
     day, budget = problem.without_lookahead(), budget.with_overtime().share(1.0, RECOVERY.explaining_seconds)
-    if step_fixed and _try(day, budget):
+    if step_fixed and _try(day, budget).schedule:
         return (_BEGUN,)
     by_limit = _by_limit(breaches)
     working = list(islice(_working_trials(day, set(by_limit), budget), _MOST_REMEDIES))
@@ -69,14 +69,15 @@ def remedies(problem: Problem, recovery: Recovery, budget: Budget, step_fixed: b
 
 
 def _by_limit(breaches: Sequence[Breach]) -> dict[tuple[str, LimitKind], list[Breach]]:
+    """Group the breaches by their element and their kind of limit."""
     groups: dict[tuple[str, LimitKind], list[Breach]] = {}
     for breach in breaches:
         groups.setdefault((breach.element, breach.kind), []).append(breach)
     return groups
 
 
-def _try(problem: Problem, budget: Budget) -> Schedule | None:
-    return any_schedule(problem, "auto", budget.share(1.0, RECOVERY.trial_seconds))
+def _try(problem: Problem, budget: Budget) -> Outcome:
+    return first_plan(problem, "auto", budget.share(1.0, RECOVERY.trial_seconds))
 
 
 def _working_trials(
@@ -88,7 +89,7 @@ def _working_trials(
             return
         if isinstance(trial, Move) and broken == {(trial.element.name, trial.kind)}:
             continue  # the plan has already shown how far its only broken limit must move
-        if schedule := _try(trial.problem, budget):
+        if schedule := _try(trial.problem, budget).schedule:
             yield trial, schedule
 
 
@@ -103,7 +104,7 @@ def _least_move(problem: Problem, move: Move, schedule: Schedule, budget: Budget
     if isinstance(element, Pump) and kind is LimitKind.MAX_STARTS:
         works += max(0, element.history.starts_used - fails)  # the cap may be exceeded already
 
-    def search(value: float) -> Schedule | None:
+    def search(value: float) -> Outcome:
         moved = with_limit(element, kind, value)
         return _try(problem.with_elements(lambda other: moved if other is element else other), budget)
 

@@ -1,1 +1,1 @@
-"""Lower bounds on the cost: the LP relaxation, and the Lagrangian relaxation with column generation."""
+"""Bounds the cost from below, by the LP relaxation and by Lagrangian relaxation with column generation."""

@@ -1,4 +1,4 @@
-"""Column generation, which finds the duals that give the highest Lagrangian bound.
+"""Finds by column generation the duals that give the highest Lagrangian bound.
 
 In each round every flow's lightest path at the present duals becomes a column of the restricted master. The
 master's duals, smoothed towards the best so far, are tried next.
@@ -23,12 +23,11 @@ if TYPE_CHECKING:  # else a change to a tuning value would compile the kernel an
     from planner.solver.params import ColumnGenerationParams
 
 _COST_TOLERANCE = 1e-8  # of a reduced cost, as a share of what a step costs
-_COLUMNS_PER_ROW = 3
-_EXCESS_GROWTH = 4
+_EXCESS_GROWTH = 4  # the factor on the cost of an excess that the converged master still uses
 
 
 class DualBound(NamedTuple):
-    """A DualBound is where column generation has got to."""
+    """A DualBound holds the best bound that column generation has reached, and what it needs to go on."""
 
     guide: Guide  # the space, with the best duals and their lower bound
     columns: Columns  # those in the master's basis
@@ -53,13 +52,14 @@ class ColumnGeneration:
         """Generate columns for so many rounds, or until the bound reaches the cutoff."""
         network, params, flows = self._network, self.params, self._network.units + self._network.wells
         rows = flows + min(2 * int(np.count_nonzero(duals)) + params.spare_rows, params.max_rows)
-        room = max(_COLUMNS_PER_ROW * rows, len(known.flow) + 2 * flows)
+        room = max(params.columns_per_row * rows, len(known.flow) + 2 * flows)
         lp, columns = simplex.empty_simplex(rows, room), empty_columns(network.steps, room)
         row_limits, usage = np.empty((rows, 3), np.int64), np.empty_like(duals)
         master = Master(network, space.lattices, self.limits, lp, columns, row_limits, duals.copy(), usage)
         lagrangian = empty_lagrangian(network, space.lattices.nodes, duals)
-        tuning = params.smoothing, params.near_enough
-        bound, done = _generate(master, lagrangian, known, cutoff, rounds, tuning)
+        bound, done = _generate(
+            master, lagrangian, known, cutoff, rounds, params.smoothing, params.near_enough
+        )
         basis = lp.basis[: lp.size[ROWS]]
         in_basis = Columns._make(field[basis[basis >= 0]] for field in columns)
         return DualBound(Guide(*space, self.limits, lagrangian, bound), in_basis, done)
@@ -88,10 +88,11 @@ def _generate(
     known: Columns,
     cutoff: float,
     rounds: int,
-    tuning: tuple[float, ...],
+    full_smoothing: float,
+    near_enough: float,
 ) -> tuple[float, int]:
     """Return the bound and the rounds done. The Lagrangian is left at the duals of that bound."""
-    (full_smoothing, near_enough), step_cost = tuning, master.limits.step_cost
+    step_cost = master.limits.step_cost
     best, smoothing, finished, tolerance = -np.inf, full_smoothing, False, _COST_TOLERANCE * step_cost
     for done in range(rounds + 2):
         value = evaluate(master.network, master.lattices, master.limits, lagrangian)
@@ -126,6 +127,7 @@ def _scale(duals: Floats, factor: float, out: Floats) -> None:
 
 @inlined
 def _add_master_duals(master: Master, share: float, duals: Floats) -> None:
+    """Add a share of the master's duals, each at the step and limit that its row stands for."""
     for row in range(master.network.sign.shape[1], master.lp.size[ROWS]):
         step, limit, side = master.row_limits[row]
         duals[step, limit] += share * side * max(0.0, -master.lp.duals[row]) / master.limits.size[limit]
@@ -175,6 +177,7 @@ def _begin(master: Master, known: Columns) -> None:
 
 @inlined
 def _in_lattice(lattices: Lattices, unit: int, choices: Ints) -> bool:
+    """Return whether these choices form a path through a unit's lattice."""
     node = lattices.first_node[unit, 0]
     for choice in choices:
         arc, end = lattices.first_arc[node], lattices.first_arc[node + 1]

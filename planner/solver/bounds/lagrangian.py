@@ -1,4 +1,4 @@
-"""The Lagrangian relaxation: a lower bound from duals on the limits that couple the units.
+"""Evaluates the Lagrangian relaxation, a lower bound from duals on the limits that couple the units.
 
 Once the limits are charged for instead of enforced, each flow takes its own lightest path. The sum is a true
 bound for any duals, so their quality decides only how tight it is.
@@ -82,6 +82,7 @@ def _weigh_well(network: Network, duals: Floats, well: int, terms: Floats) -> fl
 
 @inlined
 def _lightest_flow_m3h(network: Network, step: int, well: int, per_m3h: float) -> float:
+    """Return the flow of a well that weighs least at this charge, or its middle if there is none."""
     low_m3h, high_m3h = network.well_low_m3h[step, well], network.well_high_m3h[step, well]
     if per_m3h == 0:
         return float(low_m3h + high_m3h) / 2

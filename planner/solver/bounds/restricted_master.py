@@ -1,4 +1,4 @@
-"""The restricted master: an LP that mixes whole paths of each flow so as to keep the coupling limits.
+"""Solves the restricted master, an LP that mixes whole paths of each flow to keep the coupling limits.
 
 Its first rows make each flow's shares add up to one. Few coupling limits bind, so it takes one in as a
 further row only once the mix breaks it.
@@ -15,10 +15,11 @@ from planner.solver.dp.lattice import Lattices, arc_cost
 from planner.solver.dp.network import Floats, Ints, Network
 
 BROKEN = 1e-6  # of a limit's size
+_KEEP_ONE_IN = 3  # of the columns, when the master is full
 
 
 class Columns(NamedTuple):
-    """Each column is one flow's path through the whole horizon."""
+    """Columns hold the master's paths. Each takes one flow through the whole horizon."""
 
     flow: Ints  # [column]
     choices: Ints  # [column, step]; unused for a continuous well
@@ -67,10 +68,10 @@ def enter_column(master: Master, column: int, flow: int) -> None:
 
 @inlined
 def drop_idle_columns(master: Master) -> None:
-    """Make room: keep only the basis, and the newest third of the other columns."""
+    """Make room: keep only the basis, and the newest of the other columns."""
     lp, columns, kept = master.lp, master.columns, 0
     for column in range(lp.size[COLUMNS]):
-        keep = 3 * column > 2 * lp.size[COLUMNS]
+        keep = _KEEP_ONE_IN * (lp.size[COLUMNS] - column) < lp.size[COLUMNS]
         for place in range(lp.size[ROWS]):
             if lp.basis[place] == column:
                 lp.basis[place], keep = kept, True
@@ -121,6 +122,7 @@ def solve_master(master: Master, tolerance: float) -> float:
 
 @inlined
 def _has_row(master: Master, step: int, limit: int, side: int) -> bool:
+    """Return whether the LP already has a row for this side of a limit in this step."""
     for row in range(master.network.sign.shape[1], master.lp.size[ROWS]):
         row_step, row_limit, row_side = master.row_limits[row]
         if row_step == step and row_limit == limit and row_side == side:

@@ -1,4 +1,4 @@
-"""A small dense primal simplex that takes new rows and columns as it goes.
+"""Solves a small dense LP by the primal simplex, and takes in new rows and columns as it goes.
 
 It runs thousands of times a second inside a kernel, where HiGHS cannot be called. No bound rests on
 its accuracy: its duals are only proposals, which the Lagrangian relaxation evaluates.
@@ -106,6 +106,7 @@ def _cost(lp: Simplex, variable: int) -> float:
 
 @vectorised
 def _dot(one: Floats, other: Floats, count: int) -> float:
+    """Return the dot product of the first `count` entries."""
     total = 0.0
     for index in range(np.uint64(count)):
         total += one[index] * other[index]

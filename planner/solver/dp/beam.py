@@ -1,4 +1,4 @@
-"""Runs of the forward DP: a beam search of a given width, and the exact DP of Bene and Selek."""
+"""Runs the forward DP, as a beam search of a given width or as the exact DP of Bene and Selek."""
 
 from typing import NamedTuple
 
@@ -116,6 +116,7 @@ def _last_unit(touches: Flags) -> Ints:
 
 
 def _empty_labels(count: int, units: int, wells: int) -> Labels:
+    """Allocate room for so many labels."""
     records, polygons = np.empty((count, units, 3), np.int32), np.empty((count, wells), np.int32)
     cost, bound = np.empty((2, count))
     return Labels(records, polygons, cost, bound, np.empty(count, np.int64), np.empty(count, np.int32))

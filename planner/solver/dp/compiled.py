@@ -1,4 +1,4 @@
-"""How the kernels are compiled and cached.
+"""Compiles the kernels, and caches them on disk.
 
 A kernel is a function that numba compiles. It runs without the GIL and allocates nothing: it works in arrays
 that its caller owns. Kernels take their tuning values as arguments, so that changing one compiles nothing.
@@ -73,7 +73,7 @@ def _sources(module: str) -> frozenset[str]:
 
 
 class _KernelCache(FunctionCache):  # type: ignore[misc]
-    """numba's cache of a kernel, made safe against changed sources, a full disk and a power cut.
+    """A _KernelCache is numba's cache, made safe against changed sources, a full disk and a power cut.
 
     numba notices a change to a kernel's own file, but not to the files that it takes parts from, so these
     are hashed into the cache's name. A cut or garbled file can raise nearly any error as it is unpickled.
@@ -89,6 +89,7 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
         self._cache_file = IndexDataCacheFile(self.cache_path, self._version, digest)
 
     def holds_any(self) -> bool:
+        """Return whether the kernel has been saved from the present sources."""
         with contextlib.suppress(Exception):
             return bool(self._cache_file._load_index())
         return False

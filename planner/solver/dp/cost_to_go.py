@@ -1,4 +1,4 @@
-"""The cost to go from every joint state of a few units, by the DP run backward.
+"""Works out the cost to go from every joint state of a few units, by running the DP backward.
 
 A joint state is one node of each unit's lattice, at the same edge. The cost is exact but for caps on starts
 and the holding of continuous wells, so it is a tight lower bound.
@@ -27,6 +27,8 @@ NO_COST_TO_GO = CostToGo(np.zeros(0, np.int64), np.zeros(0))
 
 
 class _Scratch(NamedTuple):
+    """A _Scratch holds the arrays that the kernel works in."""
+
     nodes: Ints  # [unit]: the line in hand
     arcs: Ints  # [unit]: the arcs out of those nodes that are being tried
     heads: Indices  # [state, node of the last unit's layer]: the place in the next layer
@@ -62,6 +64,7 @@ def exact_cost_to_go(space: SearchSpace) -> CostToGo:
 
 @kernel
 def _fill(space: SearchSpace, to_go: CostToGo, scratch: _Scratch) -> None:
+    """Fill in the cost to go, from the last edge back to the first, a line of cells at a time."""
     network, lattices, _ = space
     steps, last, first_node = len(network.hours), len(scratch.nodes) - 1, lattices.first_node
     for edge in range(steps, -1, -1):
@@ -122,7 +125,7 @@ def _within_limits(space: SearchSpace, edge: int, nodes: Ints) -> tuple[int, int
 
 @inlined
 def _count_below(ticks: Ints, total_m3: float) -> int:
-    """Search by bisection. With np.searchsorted in it, loading the kernel would import scipy.linalg."""
+    """Count the sorted totals below this one. With np.searchsorted, loading would import scipy.linalg."""
     first, end = 0, len(ticks)
     while first < end:
         middle = (first + end) >> 1

@@ -1,4 +1,4 @@
-"""The limits that couple the units, and the duals that stand in for them in a Lagrangian relaxation.
+"""Holds the limits that couple the units, and the duals that stand in for them in a Lagrangian relaxation.
 
 The forward DP reads these. The package `bounds` works them out.
 """
@@ -8,15 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.solver.dp.compiled import inlined
-from planner.solver.dp.network import TOLERANCE, UNCAPPED, Floats, Network
+from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, UNCAPPED, Floats, Network
 
 # A continuous well's share of the bound at an edge is linear in its total and its held flow.
 PER_M3, PER_M3H, AHEAD = 0, 1, 2
 
 
 class CouplingLimits(NamedTuple):
-    """The limits lie in this order: reservoirs, wells' licences, rows, and each unit's cap on starts.
+    """CouplingLimits hold the least and the most that the flows together may take of what they share.
 
+    The limits lie in this order: reservoirs, wells' licences, rows, and each unit's cap on starts.
     Duals have the shape of `low` and `high`. A positive dual belongs to `high`, and a negative one to `low`.
     """
 
@@ -64,6 +65,14 @@ def coupling_limits(network: Network) -> CouplingLimits:
     licences_m3 = reservoirs_m3 @ network.sign[:, units:]
     size = np.hstack((reservoirs_m3, licences_m3, network.use.max(axis=(1, 2)), np.ones(units)))
     return CouplingLimits(low - TOLERANCE, high + TOLERANCE, size, float(network.step_cost().max()))
+
+
+def charges(network: Network, duals: Floats) -> Floats:
+    """Return what the duals of reservoirs and rows add to each cost[step, unit, state]."""
+    licences, rows, starts = offsets(network)
+    per_m3 = np.cumsum((duals[:, :licences] @ network.sign[:, : network.units])[::-1], axis=0)[::-1]
+    for_rows = np.tensordot(duals[:, rows:starts], network.use, 1)
+    return per_m3[:, :, None] * network.ticks * M3_PER_TICK + for_rows
 
 
 def zero_duals(network: Network) -> Floats:

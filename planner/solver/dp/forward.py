@@ -1,4 +1,4 @@
-"""The forward DP's kernel. It decides one unit at a time, and keeps the best labels of each layer."""
+"""Holds the forward DP's kernel, which decides one unit at a time and keeps the best labels of each layer."""
 
 from typing import NamedTuple
 

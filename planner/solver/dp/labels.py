@@ -1,4 +1,4 @@
-"""Labels, the partial plans of the forward DP, and when one dominates another."""
+"""Holds labels, the partial plans of the forward DP, and drops those that another dominates."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ _SAME_COST = 1e-10
 
 
 class Labels(NamedTuple):
-    """The labels of one layer."""
+    """Labels hold the partial plans of one layer, with a row for each."""
 
     units: Indices  # [label, unit, NODE | STATE | STARTS]
     polygons: Indices  # [label, well]: where each lies in its well's pool
@@ -28,7 +28,7 @@ class Labels(NamedTuple):
 
 
 class Merging(NamedTuple):
-    """A hash table in which the labels with the same reservoir volumes are chained from one bucket."""
+    """A Merging is a hash table that chains the labels with the same reservoir volumes from one bucket."""
 
     buckets: Indices
     chain: Indices  # [label]: the next in its bucket, or -1

@@ -1,4 +1,4 @@
-"""Each unit's lattice: the totals that it can have delivered by each step, and the arcs between them.
+"""Builds each unit's lattice: the totals that it can have delivered by each step, and the arcs between.
 
 A path through a lattice keeps all of that unit's own rules but its cap on starts. The DP's one statement of
 those rules is here too: `RunRule`, with `mode_after`, `lock_after` and `is_start`.
@@ -18,7 +18,7 @@ _NO_TOTAL = 1 << 62
 
 
 class Lattices(NamedTuple):
-    """The lattices of all units. Nodes lie in order of unit, edge and total; arcs in order of their tails."""
+    """Lattices hold all units' nodes, in order of unit, edge and total, and their arcs, in order of tail."""
 
     first_node: Ints  # [unit, edge], and one more that ends the unit's last layer
     ticks: Ints  # [node]: the total
@@ -46,7 +46,7 @@ class Lattices(NamedTuple):
 
     @property
     def layer_sizes(self) -> Ints:
-        """The number of nodes, by [unit, edge]."""
+        """Return the number of nodes, by [unit, edge]."""
         return self.first_node[:, 1:] - self.first_node[:, :-1]
 
     @property
@@ -149,6 +149,8 @@ KEEP_ALL = NodeFilter(np.empty((0, 0, 0)), np.empty((0, 0)), 0)
 
 
 class _Scratch(NamedTuple):
+    """A _Scratch holds the arrays that the kernel works in."""
+
     next_arc: Ints  # [state]: the first of its arcs that has no head yet
     next_total: Ints  # [state]: the total that this arc leads to
     newest: Ints  # [mode, lock]: the last such node

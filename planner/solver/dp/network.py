@@ -1,4 +1,4 @@
-"""A problem as the arrays that the kernels read."""
+"""Holds a problem as the arrays that the kernels read."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,6 @@
-"""All that a label leaves open for a continuous well: a convex polygon of (total, current flow).
+"""Tracks which pairs of total and current flow a continuous well can still have, as a convex polygon.
+
+Each label has one for each well, so that the DP need not choose a well's flow until the plan is complete.
 
 A polygon is a slice of the well's pool: its number of corners, its share of the label's bound, and then the
 corners counter-clockwise. It may be as thin as a line or a point.
@@ -31,6 +33,7 @@ def extent(polygon: Floats, per_m3: float, per_m3h: float) -> tuple[float, float
 
 @inlined
 def _add_corner(polygon: Floats, total_m3: float, flow_m3h: float) -> None:
+    """Append a corner, unless it repeats the last."""
     at = length(polygon)
     if at == CORNERS or abs(polygon[at - 2] - total_m3) + abs(polygon[at - 1] - flow_m3h) > _SAME_POINT:
         polygon[at], polygon[at + 1] = total_m3, flow_m3h

@@ -1,4 +1,4 @@
-"""Presolve: remove the totals, nodes and arcs that no plan can use, or none that is cheap enough.
+"""Removes the totals, nodes and arcs that no plan can use, or none that is cheap enough.
 
 `presolve` carries the reservoirs' limits through the network to bounds on each flow's total. `prune` removes
 the arcs outside those bounds, and those that lie only on paths that weigh too much.
@@ -12,17 +12,15 @@ from planner.solver.dp.compiled import inlined, kernel
 from planner.solver.dp.lattice import KEEP_ALL, Lattices, NodeFilter, build_lattices, relax_arcs
 from planner.solver.dp.network import M3_PER_TICK, TOLERANCE, Domain, Floats, Indices, Ints, Network
 
-# Both repeat until a round gains next to nothing.
+# Tightening repeats until a round gains next to nothing.
 _MAX_TIGHTENING_ROUNDS = 30
 _CONVERGED_M3 = 0.01
-_MAX_PRUNING_ROUNDS = 4
-_CONVERGED_SHARE_OF_ARCS = 0.97
 _CROSSED_M3 = 4 * TOLERANCE  # bounds that cross by more leave no plan
 _UNMOVED_M3 = 10 * TOLERANCE
 
 
 class TooLargeError(Exception):
-    """The lattices need more nodes than are allowed."""
+    """This error says that the lattices need more nodes than are allowed."""
 
 
 class SearchSpace(NamedTuple):
@@ -56,6 +54,7 @@ def build_space(
 
 @kernel
 def _tighten(network: Network, domain: Domain, per_step: Domain, adjacent: Ints) -> bool:
+    """Narrow the domain along time and across reservoirs in turn. Return False if nothing is left."""
     _bound_steps(network, per_step)
     for _ in range(_MAX_TIGHTENING_ROUNDS):
         if not _along_time(domain, per_step):
@@ -136,7 +135,7 @@ def _across_reservoir(network: Network, domain: Domain, reservoir: int, adjacent
 
 
 class _Pruning(NamedTuple):
-    """What the pruning kernel reads and fills."""
+    """A _Pruning holds the arrays that the pruning kernel reads and fills."""
 
     old: Lattices
     new: Lattices
@@ -152,10 +151,12 @@ def prune(space: SearchSpace, weights: Floats | None = None, slack: float = np.i
 
     The domain shrinks in place to what is kept. Return None if some unit has no path left.
     """
+    from planner.solver import params  # at the top, a change to it would compile the kernels anew
+
     network, lattices, domain = space
     if weights is None:
         weights = np.zeros((network.units, network.steps, 2 * network.cost.shape[2]))
-    for _ in range(_MAX_PRUNING_ROUNDS):
+    for _ in range(params.PRUNING_ROUNDS):
         nodes, arcs = lattices.nodes, lattices.arcs
         old, lattices = lattices, Lattices.empty(network, nodes, arcs)
         (so_far, to_go), moved = np.empty((2, nodes)), np.empty(nodes, np.int32)
@@ -164,7 +165,7 @@ def prune(space: SearchSpace, weights: Floats | None = None, slack: float = np.i
         before = domain.copy()
         if not presolve(network, domain):
             return None
-        if lattices.arcs > _CONVERGED_SHARE_OF_ARCS * arcs:
+        if lattices.arcs > params.PRUNED_ENOUGH * arcs:
             break
         if np.abs(np.subtract(before, domain)[:, :, : network.units]).max() < _UNMOVED_M3:
             break
@@ -173,6 +174,7 @@ def prune(space: SearchSpace, weights: Floats | None = None, slack: float = np.i
 
 @kernel
 def _prune(pruning: _Pruning, slack: float) -> bool:
+    """Copy the nodes and arcs of light enough paths to the new lattices. Return False if a unit has none."""
     old, new, _, weights, so_far, to_go, moved = pruning
     nodes = arcs = 0
     for unit in range(len(weights)):

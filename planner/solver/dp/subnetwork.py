@@ -1,12 +1,9 @@
-"""Smaller networks from a large one: fewer units, or fewer moments to switch."""
+"""Cuts smaller networks from a large one, with fewer units or with fewer moments to switch."""
 
 import numpy as np
 
 from planner.solver.dp.network import TOLERANCE, Flags, Ints, Network, any_of
-from planner.solver.params import GridParams
-
-# Importing scipy's graphs takes about 0.4 s. Below this, a power of the matrix takes far less.
-SCIPY_FROM_UNITS = 128
+from planner.solver.params import SCIPY_FROM_UNITS, GridParams
 
 
 def couplings(network: Network) -> Flags:
@@ -33,11 +30,14 @@ def components(network: Network) -> list[tuple[Ints, Network]]:
 def _component_labels(coupled: Flags) -> Ints:
     """Return a number for each unit, which is the same for those that a chain of couplings joins."""
     if len(coupled) < SCIPY_FROM_UNITS:
-        np.fill_diagonal(coupled, True)
-        return np.asarray(np.linalg.matrix_power(coupled, len(coupled) - 1).argmax(axis=1))
+        np.fill_diagonal(coupled, True)  # so that a short chain counts among the longer ones
+        # A chain has fewer links than there are units, and the nth power follows chains of up to n links.
+        joined = np.linalg.matrix_power(coupled, len(coupled) - 1)
+        return np.asarray(joined.argmax(axis=1))  # the first unit that each is joined to
     from scipy.sparse.csgraph import connected_components
 
-    return np.asarray(connected_components(coupled)[1])
+    _, labels = connected_components(coupled)
+    return np.asarray(labels)
 
 
 def with_others_fixed(network: Network, units: Ints, states: Ints) -> Network:

@@ -5,39 +5,30 @@ This is where the DP states the model's rules. `portfolio.DP_HOLDS` lists the fi
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from itertools import combinations, islice, product
 from typing import NamedTuple
 
 import numpy as np
 
-from planner.model.elements import Pump, Well
+from planner.model.elements import Link, Pump, Well
 from planner.model.problem import Problem, Schedule
 from planner.solver.corridor import Corridor, find_corridor, flow_range_m3h, well_switches
-from planner.solver.dp.network import TICKS_PER_M3, TOLERANCE, UNCAPPED, Flags, Floats, Ints, Network, any_of
+from planner.solver.dp.network import TICKS_PER_M3, TOLERANCE, UNCAPPED, Floats, Ints, Network, any_of
 from planner.solver.dp.wells import FreeWell, pooled, steadiest_flows
-
-# Conflict rows only strengthen the bound. Past these counts, the row in kW keeps the search exact.
-_MOST_CONFLICTS = 12  # for each value of a cap
-_MOST_CAP_VALUES = 4
-_MOST_TRIED = 2000  # sets of states
+from planner.solver.params import MOST_CAP_VALUES, MOST_CONFLICTS, MOST_TRIED
 
 Uses = dict[int, list[float]]  # by unit, what each of its states takes of a row
 Row = tuple[Uses, Floats]  # and the row's cap in each step
 
 
-@dataclass(kw_only=True)
-class Unit:
+class Unit(NamedTuple):
     """A unit is what the DP decides on: a pump station, or a well with discrete flows."""
 
-    name: str
-    source: str | None = None
-    target: str | None = None
-    power_station: str | None = None
+    link: Link
     flows_m3h: Floats  # [step, state]
     powers_kw: Floats
     cost: Floats  # infinite where a state is not allowed
-    may_switch: list[bool] = field(default_factory=list)  # empty: in every step
+    may_switch: tuple[bool, ...] = ()  # empty: in every step
     first_state: int = 0
     licence_m3: tuple[float, float] = (-math.inf, math.inf)
 
@@ -56,6 +47,7 @@ def loosely_pooled(problem: Problem) -> list[Well]:
 
 
 def _is_licensed(well: Well) -> bool:
+    """Return whether a well's daily licence can still bind."""
     return well.daily_min_m3 > well.history.drawn_m3 or well.daily_max_m3 < math.inf
 
 
@@ -74,7 +66,14 @@ class Translation:
             self._add_well(well)
         if not self._units:  # the search decides a unit at a time, so it needs one
             nothing = np.zeros((problem.steps, 1))
-            self._units.append(Unit(name="", flows_m3h=nothing, powers_kw=nothing, cost=nothing))
+            self._units.append(
+                Unit(
+                    link=Pump(name="", target="", states=()),
+                    flows_m3h=nothing,
+                    powers_kw=nothing,
+                    cost=nothing,
+                )
+            )
         self.corridor = volume_limits or find_corridor(problem)
         self.network = self._network()
 
@@ -83,7 +82,7 @@ class Translation:
         network, problem = self.network, self.problem
         flows_m3h = dict(self._fixed_m3h)
         for index, unit in enumerate(self._units[len(problem.pumps) :], len(problem.pumps)):
-            flows_m3h[unit.name] = unit.flows_m3h[0, states[:, index]]
+            flows_m3h[unit.link.name] = unit.flows_m3h[0, states[:, index]]
         if self._free:
             pumped_m3 = network.totals_m3(states) @ network.sign[:, : network.units].T
             low_m3, high_m3 = network.low_m3 - pumped_m3, network.high_m3 - pumped_m3
@@ -103,23 +102,20 @@ class Translation:
         for index, unit in enumerate(self._units):
             if index < len(self.problem.pumps):
                 states[:, index] = schedule.pump_states[index]
-            elif unit.name in wells:
-                states[:, index] = np.abs(np.subtract.outer(wells[unit.name], unit.flows_m3h[0])).argmin(
-                    axis=1
-                )
+            elif unit.link.name in wells:
+                misses_m3h = np.abs(np.subtract.outer(wells[unit.link.name], unit.flows_m3h[0]))
+                states[:, index] = misses_m3h.argmin(axis=1)
         return states
 
     def _pump_unit(self, pump: Pump) -> Unit:
+        """Return a pump as a unit. Where a state is forced, all its other states cost infinitely much."""
         powers_kw = np.array([state.power_kw for state in pump.states], dtype=float).T
         cost = (self._paid_hours * self.problem.meters[pump.power_station].price)[:, None] * powers_kw
         for step, state in enumerate(pump.forced):
             if state is not None:
                 cost[step, :state] = cost[step, state + 1 :] = np.inf
         return Unit(
-            name=pump.name,
-            source=pump.source,
-            target=pump.target,
-            power_station=pump.power_station,
+            link=pump,
             flows_m3h=np.array([state.flow_m3h for state in pump.states], dtype=float).T,
             powers_kw=powers_kw,
             cost=cost,
@@ -156,18 +152,17 @@ class Translation:
         cost[~np.where(given[:, None], np.equal.outer(low_m3h, flows_m3h), is_level)] = np.inf
         by_step_m3h = np.broadcast_to(flows_m3h, cost.shape)
         return Unit(
-            name=well.name,
-            target=well.target,
-            power_station=well.power_station,
+            link=well,
             flows_m3h=by_step_m3h,
             powers_kw=by_step_m3h * well.kwh_per_m3,
             cost=cost,
-            may_switch=[True, *well_switches(well)[1:]],
+            may_switch=(True, *well_switches(well)[1:]),
             first_state=int(np.abs(flows_m3h - (well.history.flow_m3h or 0.0)).argmin()),
             licence_m3=licence,
         )
 
     def _network(self) -> Network:
+        """Lay out the units, the pooled wells and the limits that they share as the arrays of a Network."""
         units, pools = self._units, pooled(list(self._free.values()))
         steps, last, flows = self.problem.steps, self.problem.planned_steps - 1, len(units) + len(pools)
         shape = (steps, len(units), max(unit.cost.shape[1] for unit in units))
@@ -182,8 +177,8 @@ class Translation:
             cost[:, index, :states] = unit.cost
             may_switch[: len(unit.may_switch), index] = unit.may_switch
             licences_m3[:, last, index] = unit.licence_m3
-            for name, direction in ((unit.source, -1), (unit.target, 1)):
-                if name is not None:
+            for name, direction in ((unit.link.source, -1), (unit.link.target, 1)):
+                if name in self._reservoir_index:
                     sign[self._reservoir_index[name], index] += direction
         well_m3h = np.empty((2, steps, len(pools)))
         for index, pool in enumerate(pools):
@@ -193,7 +188,7 @@ class Translation:
             licences_m3[:, last, len(units) + index] = pool.licence_m3
         use, cap = _shared_rows(self.problem, units, cost)
         unpumped_m3 = self._unpumped_m3()
-        return Network(
+        network = Network(
             hours=self._hours,
             planned_steps=self.problem.planned_steps,
             sign=sign,
@@ -211,9 +206,16 @@ class Translation:
             member=any_of(use),
             cap=cap,
             halt=np.zeros(1, dtype=bool),
-            first_state=np.array([unit.first_state for unit in units], dtype=np.int64),
-            **_run_rules(self.problem, len(units))._asdict(),
+            first_state=np.array([unit.first_state for unit in units], np.int64),
+            run_lock=np.zeros(shape[:2], np.int64),
+            rest_lock=np.zeros(shape[:2], np.int64),
+            first_lock=np.zeros(len(units), np.int64),
+            start_cost=np.zeros(len(units)),
+            starts_left=np.full(len(units), UNCAPPED, np.int64),
+            ruled=np.zeros(len(units), bool),
         )
+        _set_run_rules(self.problem, network)
+        return network
 
     def _unpumped_m3(self) -> Floats:
         """Return the volumes if no unit and no continuous well ever ran."""
@@ -223,8 +225,7 @@ class Translation:
         for well in self.problem.wells:
             inflow_m3h[self._reservoir_index[well.target]] += self._fixed_m3h.get(well.name, 0.0)
         initial_m3 = np.array([[reservoir.initial_m3] for reservoir in self.problem.reservoirs], dtype=float)
-        volumes_m3: Floats = initial_m3 + (inflow_m3h * self._hours).cumsum(axis=1)
-        return volumes_m3
+        return np.asarray(initial_m3 + (inflow_m3h * self._hours).cumsum(axis=1))
 
 
 def _shared_rows(problem: Problem, units: list[Unit], cost: Floats) -> tuple[Floats, Floats]:
@@ -237,7 +238,9 @@ def _shared_rows(problem: Problem, units: list[Unit], cost: Floats) -> tuple[Flo
         caps_kw = np.array(station.max_kw, dtype=float)
         most_kw = caps_kw[:, None] + TOLERANCE
         powers_kw = {
-            index: unit.powers_kw for index, unit in enumerate(units) if unit.power_station == station.name
+            index: unit.powers_kw
+            for index, unit in enumerate(units)
+            if unit.link.power_station == station.name
         }
         for index, by_step_kw in powers_kw.items():
             cost[:, index, : by_step_kw.shape[1]][by_step_kw > most_kw] = np.inf
@@ -247,7 +250,7 @@ def _shared_rows(problem: Problem, units: list[Unit], cost: Floats) -> tuple[Flo
         running = {
             index: [0.0] + [1.0] * (unit.cost.shape[1] - 1)
             for index, unit in enumerate(units)
-            if unit.name in group
+            if unit.link.name in group
         }
         rows.append((running, np.ones(problem.steps)))
     use, cap = np.zeros((len(rows), *cost.shape[1:])), np.empty((problem.steps, len(rows)))
@@ -287,12 +290,12 @@ def _with_conflict_rows(powers: Uses, caps_kw: Floats) -> list[Row]:
     complete = (
         len(powers) == 2
         and all(min(kw) == 0 for kw in powers.values())
-        and len(distinct_kw) <= _MOST_CAP_VALUES
-        and math.prod(map(len, powers.values())) < _MOST_TRIED
+        and len(distinct_kw) <= MOST_CAP_VALUES
+        and math.prod(map(len, powers.values())) < MOST_TRIED
     )
-    for cap_kw in distinct_kw[:_MOST_CAP_VALUES]:
-        conflicts = list(islice(_conflicts(powers, cap_kw), _MOST_CONFLICTS))
-        complete &= len(conflicts) < _MOST_CONFLICTS
+    for cap_kw in distinct_kw[:MOST_CAP_VALUES]:
+        conflicts = list(islice(_conflicts(powers, cap_kw), MOST_CONFLICTS))
+        complete &= len(conflicts) < MOST_CONFLICTS
         for conflict in conflicts:
             uses = {unit: [float(kw >= least) for kw in powers[unit]] for unit, least in conflict.items()}
             rows.append((uses, np.where(caps_kw == cap_kw, len(conflict) - 1.0, np.inf)))
@@ -301,7 +304,7 @@ def _with_conflict_rows(powers: Uses, caps_kw: Floats) -> list[Row]:
 
 def _conflicts(powers: Uses, cap_kw: float) -> Iterator[dict[int, float]]:
     """Yield the sets of powers over the cap in which none can be lowered without ending the overload."""
-    for choice in islice(_running_sets(powers), _MOST_TRIED):
+    for choice in islice(_running_sets(powers), MOST_TRIED):
         excess_kw = sum(choice.values()) - cap_kw - TOLERANCE
         if excess_kw > 0 and max(choice.values()) <= cap_kw + TOLERANCE:
             drops_kw = (kw - max([0.0, *(p for p in powers[u] if p < kw)]) for u, kw in choice.items())
@@ -317,38 +320,18 @@ def _running_sets(powers: Uses) -> Iterator[dict[int, float]]:
                 yield dict(zip(units, chosen, strict=True))
 
 
-class _RunRules(NamedTuple):
-    """These are the Network's fields of the same names."""
-
-    run_lock: Ints
-    rest_lock: Ints
-    start_cost: Floats
-    starts_left: Ints
-    ruled: Flags
-    first_lock: Ints
-
-
-def _run_rules(problem: Problem, units: int) -> _RunRules:
-    """Count each pump's minimum run and rest in steps, and its starts."""
-    rules = _RunRules(
-        run_lock=np.zeros((problem.steps, units), dtype=np.int64),
-        rest_lock=np.zeros((problem.steps, units), dtype=np.int64),
-        start_cost=np.zeros(units),
-        starts_left=np.full(units, UNCAPPED, dtype=np.int64),
-        ruled=np.zeros(units, dtype=bool),
-        first_lock=np.zeros(units, dtype=np.int64),
-    )
+def _set_run_rules(problem: Problem, network: Network) -> None:
+    """Enter each pump's minimum run and rest, counted in steps, and the cost and cap of its starts."""
     for unit, pump in enumerate(problem.pumps):
         if pump.max_starts is not None or pump.start_cost or pump.min_run_minutes or pump.min_rest_minutes:
-            begins = np.array([(edge - problem.edges[0]).total_seconds() / 60 for edge in problem.edges[:-1]])
-            rules.ruled[unit] = True
-            rules.run_lock[:, unit] = _locks(begins, pump.min_run_minutes)
-            rules.rest_lock[:, unit] = _locks(begins, pump.min_rest_minutes)
-            rules.first_lock[unit] = _carried_lock(begins, pump)
-            rules.start_cost[unit] = pump.start_cost
+            begins = 60 * (network.hours.cumsum() - network.hours)  # in minutes
+            network.ruled[unit] = True
+            network.run_lock[:, unit] = _locks(begins, pump.min_run_minutes)
+            network.rest_lock[:, unit] = _locks(begins, pump.min_rest_minutes)
+            network.first_lock[unit] = _carried_lock(begins, pump)
+            network.start_cost[unit] = pump.start_cost
             if pump.max_starts is not None:
-                rules.starts_left[unit] = max(0, pump.max_starts - pump.history.starts_used)
-    return rules
+                network.starts_left[unit] = max(0, pump.max_starts - pump.history.starts_used)
 
 
 def _locks(begin_minutes: Floats, least_minutes: float) -> Ints:

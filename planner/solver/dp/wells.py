@@ -1,4 +1,4 @@
-"""Continuous wells: one pool for each reservoir in the search, and an LP for their flows after it."""
+"""Pools each reservoir's continuous wells for the search, and finds their own flows by an LP after it."""
 
 import math
 from typing import NamedTuple
@@ -13,6 +13,8 @@ _EARLY_CHANGE = 1e-3
 
 
 class FreeWell(NamedTuple):
+    """A FreeWell holds the limits of a continuous well, or of a pool of them."""
+
     reservoir: int
     low_m3h: Floats  # [step]
     high_m3h: Floats
@@ -22,33 +24,31 @@ class FreeWell(NamedTuple):
 
     @property
     def steady_m3h(self) -> float:
+        """Return the flow to stay near: the one that is carried in, or else the middle of its range."""
         return float(self.low_m3h[0] + self.high_m3h[0]) / 2 if self.carried_m3h is None else self.carried_m3h
 
 
 def pooled(wells: list[FreeWell]) -> list[FreeWell]:
-    """One well for all that fill the same reservoir. It can do whatever they can, and at times more."""
+    """Return one well for all that fill the same reservoir. It can do all that they can, or more."""
     pools: dict[int, FreeWell] = {}
     for well in wells:
-        other = pools.get(well.reservoir)
-        pools[well.reservoir] = well if other is None else _pool(well, other)
+        if other := pools.get(well.reservoir):
+            well = FreeWell(
+                well.reservoir,
+                well.low_m3h + other.low_m3h,
+                well.high_m3h + other.high_m3h,
+                well.may_switch | other.may_switch,
+                (well.licence_m3[0] + other.licence_m3[0], well.licence_m3[1] + other.licence_m3[1]),
+                well.steady_m3h + other.steady_m3h,
+            )
+        pools[well.reservoir] = well
     return list(pools.values())
-
-
-def _pool(one: FreeWell, other: FreeWell) -> FreeWell:
-    return FreeWell(
-        one.reservoir,
-        one.low_m3h + other.low_m3h,
-        one.high_m3h + other.high_m3h,
-        one.may_switch | other.may_switch,
-        (one.licence_m3[0] + other.licence_m3[0], one.licence_m3[1] + other.licence_m3[1]),
-        one.steady_m3h + other.steady_m3h,
-    )
 
 
 def steadiest_flows(
     wells: list[FreeWell], low_m3: Floats, high_m3: Floats, network: Network
 ) -> list[Floats] | None:
-    """The flows that change least while the wells' total to each reservoir stays within [low, high]."""
+    """Return the flows that change least while their total to each reservoir stays within its limits."""
     program = Program()
     filled = {r: program.rows(low_m3[:, r], high_m3[:, r]) for r in {well.reservoir for well in wells}}
     delivered_hours = np.tri(network.steps) * network.hours
@@ -68,6 +68,7 @@ def steadiest_flows(
 
 
 def _price_changes(program: Program, blocks: Ints, carried_m3h: float | None) -> None:
+    """Charge for each change of flow from block to block, and from the carried flow if there is one."""
     before_m3h = np.zeros(len(blocks))
     before_m3h[0] = carried_m3h or 0.0
     weights = 1 + _EARLY_CHANGE * np.linspace(1, 0, len(blocks))

@@ -3,14 +3,13 @@
 import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from planner.model.balance import Floats
 from planner.solver.budget import PROOF_GAP, Budget, MemoryGuard
-from planner.solver.params import MILP
+from planner.solver.params import MILP, POLL_SECONDS
 from planner.solver.program import Program, Terms
 
 Caps = Sequence[tuple[Terms, float]]  # expressions, each with the most that it may come to
@@ -21,8 +20,7 @@ _NO_NODE_LIMIT = 2**31 - 1
 _LONGEST_SECONDS = 1e9
 
 
-@dataclass(frozen=True)
-class MilpTask:
+class MilpTask(NamedTuple):
     """A task asks for the least `objective` over a program, with some sums capped and some columns fixed."""
 
     objective: Terms
@@ -56,7 +54,7 @@ def minimise(
     run.start()
     try:
         while True:
-            run.join(min(MILP.poll_seconds, budget.remaining_seconds))
+            run.join(min(POLL_SECONDS, budget.remaining_seconds))
             if not run.is_alive() or budget.spent or memory.tripped:
                 break
             if on_poll:
@@ -100,6 +98,7 @@ class _Run(threading.Thread):
         self._program, self._task, self._budget = program, task, budget
 
     def run(self) -> None:
+        """Solve the task, and keep its result or its error for the thread that waits."""
         try:
             for presolve in ("choose", "off"):  # its presolve fails on a few programs
                 highs = load(self._program, self._task)
@@ -129,6 +128,7 @@ class _Run(threading.Thread):
         self.best = MilpResult(values, bound)
 
     def _on_progress(self, event: Any) -> None:
+        """Take in a higher bound, and interrupt HiGHS if the run is cancelled."""
         if self.best.bound < (bound := event.data_out.mip_dual_bound) < math.inf:
             self.best = MilpResult(self.best.values, bound)
         if self.cancelled:

@@ -14,13 +14,12 @@ from planner.model.limits import LimitKind, Priority, weigh
 from planner.model.problem import Problem
 from planner.solver.milp.model import Model
 from planner.solver.milp.states import RunningTotals, StateColumns, constant
+from planner.solver.params import MILP
 from planner.solver.program import Terms, merged, minus, scaled, total
 
 Rule = Callable[..., None]
 
 _SAME_MINUTES = 1e-6
-# A longer sum of continuous flows gets a column of its own, so that rows do not grow with the horizon.
-_LONGEST_SUM = 12
 
 
 def formulate(
@@ -167,7 +166,7 @@ def water_balance(model: Model, reservoir: Reservoir, step: int) -> None:
     for link, sign in _links_at(name, (*problem.wells, *problem.transfers)):
         unpumped = unpumped + scaled(model.flow_m3h[link][step], sign * hours)
     unpumped = merged(minus(unpumped + unserved, spill + constant(demand_m3)))
-    if len(unpumped) > _LONGEST_SUM:
+    if len(unpumped) > MILP.longest_sum:
         long_sum, unpumped = unpumped, model.column(-math.inf)
         model.row(minus(long_sum, unpumped), 0, 0)
     model.unpumped_m3[name] = unpumped

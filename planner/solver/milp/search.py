@@ -25,15 +25,15 @@ def solve_milp(problem: Problem, budget: Budget, *, start: Schedule | None = Non
     """Return the best schedule and bound that HiGHS finds. `start` is used if it keeps every limit."""
     best = MilpIncumbent(problem, budget)
     if start is not None:
-        best.offer(start, "the plan to start from")
+        best.update(start, "the plan to start from")
     if is_affordable(problem, budget):
         model = formulate(problem)
         task = MilpTask(model.cost, start=completed(model, best.schedule, budget) if best.schedule else None)
-        values, bound = found = minimise(model, task, budget, lambda result: best.update(model, result))
-        best.update(model, found)
+        values, bound = found = minimise(model, task, budget, lambda result: best.take_in(model, result))
+        best.take_in(model, found)
         if values is not None:
             polish = Budget(budget.remaining_seconds + MILP.polish_seconds, budget.memory_mb)
-            best.offer(steadied(model, values, polish), "HiGHS (steadiest flows)", tie=_SAME_COST)
+            best.update(steadied(model, values, polish), "HiGHS (steadiest flows)", tie=_SAME_COST)
         # A schedule in hand outweighs a claim, made within tolerances, that there is none.
         if bound == math.inf and best.schedule is None:
             best.raise_bound(bound)
@@ -91,7 +91,7 @@ def _changes(program: Program, flows: list[Terms]) -> Terms:
 
 @dataclass
 class MilpIncumbent:
-    """The incumbent is the cheapest schedule so far that passes the replay, with the best bound."""
+    """A MilpIncumbent holds the cheapest schedule so far that passes the replay, and the best bound."""
 
     problem: Problem
     budget: Budget
@@ -100,15 +100,15 @@ class MilpIncumbent:
     bound: float = -math.inf
     _seen: Floats | None = None
 
-    def update(self, model: Model, result: MilpResult) -> None:
+    def take_in(self, model: Model, result: MilpResult) -> None:
         """Take in what HiGHS has found so far."""
         if result.values is not None and result.values is not self._seen:
             self._seen = result.values
-            self.offer(model.decode(result.values), "HiGHS")
+            self.update(model.decode(result.values), "HiGHS")
         if result.bound < math.inf:
             self.raise_bound(result.bound)
 
-    def offer(self, schedule: Schedule, method: str, tie: float = 0.0) -> bool:
+    def update(self, schedule: Schedule, method: str, tie: float = 0.0) -> bool:
         """Keep a schedule that breaks no limit and costs less than the best plus `tie`. Tell if it was."""
         result = replay(self.problem, schedule)
         if is_kept := not result.breaches and result.cost < self.cost + tie:

@@ -24,7 +24,7 @@ _CAP_SHARE, _CAP_ROOM = 1e-9, 2e-6
 
 
 class LeastPenalty(NamedTuple):
-    """This is the schedule with the least penalty found at one priority, if any, and what is proven."""
+    """A LeastPenalty holds the schedule that breaks one priority least so far, and what is proven."""
 
     schedule: Schedule | None
     penalty: float
@@ -45,7 +45,7 @@ class FractionalPlan(NamedTuple):
 
 
 class SoftLimits:
-    """This is a problem in which the limits of the `soft` priorities may give way.
+    """SoftLimits search a problem in which the limits of the `soft` priorities may give way.
 
     `weights` sum the priorities' penalties into one objective, and `caps` bound them one by one.
     """
@@ -64,7 +64,7 @@ class SoftLimits:
     ) -> LeastPenalty:
         """Search for the schedule that breaks the limits of one priority least."""
         task = self._task_from(start, self._model.penalties[priority], caps, budget)
-        task = replace(task, gap=MILP.penalty_gap, relative_gap=MILP.penalty_relative_gap)
+        task = task._replace(gap=MILP.penalty_gap, relative_gap=MILP.penalty_relative_gap)
         values, bound = minimise(self._model, task, budget)
         bound = bound if MILP.penalty_gap < bound < math.inf else 0.0
         if values is None:

@@ -25,7 +25,8 @@ class StateColumns(ABC):
         self.chosen = self._add_columns(len(pump.states) - 1)  # by step, then state from 1 up: 0 or 1
 
     @abstractmethod
-    def _add_columns(self, running_states: int) -> list[list[Terms]]: ...
+    def _add_columns(self, running_states: int) -> list[list[Terms]]:
+        """Add the columns, and return by step and running state the expression that is 1 if it is chosen."""
 
     @abstractmethod
     def delivered_m3(self, step: int) -> Terms:

@@ -1,4 +1,4 @@
-"""The penalty heuristic's kernel: each flow's best response to the others, when limits may be broken.
+"""Holds the penalty heuristic's kernel: it finds each flow's best response when limits may be broken.
 
 The DP here keeps one path for each band of totals, so its work does not depend on how round the flows
 are. It only proposes plans: no bound or proof rests on it.
@@ -41,7 +41,7 @@ class SoftPlan(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """The kernel's room. A label is a path so far; each step fills the other half."""
+    """A Scratch holds the kernel's arrays. A label is a path so far; each step fills the other half."""
 
     bands: int
     locks: Ints  # [unit]: one more than its longest
@@ -133,6 +133,7 @@ def _set_state_costs(plan: SoftPlan, costs: Floats, unit: int) -> None:
 
 @inlined
 def _volume_penalty(limits: Floats, step: int, total_m3: float, least_breach_m3: float) -> float:
+    """Return the penalty for a total that breaks the limits of the flow's source or target."""
     penalty = 0.0
     for side in range(2):
         outside_m3 = max(limits[step, side, _LOW] - total_m3, total_m3 - limits[step, side, _HIGH])
@@ -251,6 +252,7 @@ def _respond_well(plan: SoftPlan, scratch: Scratch, flow: int) -> None:
 
 @inlined
 def _block_end(switches: Flags, first: int) -> int:
+    """Return the next edge after `first` at which the flow may switch."""
     end = first + 1
     while not switches[end]:
         end += 1

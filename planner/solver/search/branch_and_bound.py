@@ -1,4 +1,4 @@
-"""Branch and bound as a series of tasks, which raise the lower bound until the incumbent is proven optimal.
+"""Runs branch and bound as tasks, which raise the lower bound until the incumbent is proven optimal.
 
 The root is prepared in stages: the LP relaxation, and then the lattices. While those are too large, the bound
 without totals stands in, and its duals thin them out for the next try. Then the tree is searched in slices.
@@ -20,7 +20,7 @@ from planner.solver.dp.duals import zero_duals
 from planner.solver.dp.lattice import KEEP_ALL
 from planner.solver.dp.network import Domain
 from planner.solver.dp.presolve import SearchSpace, build_space
-from planner.solver.params import SearchParams
+from planner.solver.params import BranchAndBoundParams, SearchParams
 from planner.solver.search import work
 from planner.solver.search.incumbent import Incumbent
 from planner.solver.search.scheduler import Task
@@ -29,8 +29,6 @@ from planner.solver.search.tree_search import Node, TreeSearch, insert_node, roo
 _BYTES_PER_LATTICE_NODE = 210  # of the root's lattices, with all the copies that one visit makes
 _ROOT_COPIES = 5  # of the root's lattices, for which room is kept
 _NODE_BYTES = 3000  # of the Python objects of one open node
-# Short of memory, nodes keep their own lattices up to the first share of it, and are kept up to the second.
-_OWN_LATTICES_SHARE, _KEPT_SHARE = 0.5, 0.8
 
 
 class OpenNodes:
@@ -40,15 +38,15 @@ class OpenNodes:
     bound still counts.
     """
 
-    def __init__(self, root: Node, max_bytes: float) -> None:
+    def __init__(self, root: Node, max_bytes: float, params: BranchAndBoundParams) -> None:
         self.queue = [root]  # the lowest bound last
         self.in_flight: list[float] = []  # the bounds of the nodes that tasks are searching
-        self._root_lattices, self._max_bytes = root.lattices, max_bytes
+        self._root_lattices, self._max_bytes, self._params = root.lattices, max_bytes, params
         self._bytes, self._given_up = self._size_bytes(root), math.inf
 
     @property
     def lower_bound(self) -> float:
-        """No plan that is still unseen costs less than this."""
+        """Return the least that a plan which is still unseen can cost."""
         return min(self._given_up, *self.in_flight, self.queue[-1].lower_bound if self.queue else math.inf)
 
     def take_lowest(self) -> Node:
@@ -75,10 +73,10 @@ class OpenNodes:
         nodes = [node for node in reversed(self.queue) if node.lower_bound < cutoff]
         self.queue, self._bytes = [], 0
         for node in nodes:
-            if self._bytes > _KEPT_SHARE * self._max_bytes:
+            if self._bytes > self._params.kept * self._max_bytes:
                 self._given_up = min(self._given_up, node.lower_bound)
                 break
-            if self._bytes + self._size_bytes(node) > _OWN_LATTICES_SHARE * self._max_bytes:
+            if self._bytes + self._size_bytes(node) > self._params.with_lattices * self._max_bytes:
                 node = node._replace(lattices=self._root_lattices, settled=False)
             self._add(node)
 
@@ -201,7 +199,7 @@ class BranchAndBound:
             self._next_stage = partial(self._exact_task, space, left_out)
             self._next_stage_work = self._total_work + work.exact_dp(space)
         max_bytes = max(params.open_memory * spare_bytes, params.min_open_memory * self._max_bytes)
-        self._open = OpenNodes(root_node(space, self._duals), max_bytes)
+        self._open = OpenNodes(root_node(space, self._duals), max_bytes, params)
 
     def _exact_task(self, space: SearchSpace, left_out: float) -> Task:
         """Return the task of the exact DP, which ends a search in which many plans tie."""

@@ -1,4 +1,4 @@
-"""The search of one connected component: how its work is shared between better plans and the bound."""
+"""Shares the work on one connected component between better plans and the bound."""
 
 import math
 
@@ -39,6 +39,7 @@ class ComponentSearch:
         return task
 
     def _choose(self) -> Task | None:
+        """Return an attempt at a first plan, else a due stage of the root, else a subproblem or a slice."""
         has_plan, tree = self._incumbent.states is not None, self.branch_and_bound
         if not has_plan and not self.construction.is_running:
             return self.construction.next_task(tree.domain)

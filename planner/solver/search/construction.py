@@ -1,4 +1,4 @@
-"""The construction heuristic, which finds a first plan.
+"""Finds a first plan, by the construction heuristic.
 
 The flows take turns to plan their cheapest day against the others, while the penalties rise on the limits
 that they break. A few units that are left in a deadlock are then searched exactly.
@@ -8,18 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from planner.solver.dp.duals import offsets
-from planner.solver.dp.network import (
-    M3_PER_TICK,
-    MIN_STEP_M3,
-    TOLERANCE,
-    Domain,
-    Flags,
-    Floats,
-    Ints,
-    Network,
-    any_of,
-)
+from planner.solver.dp.duals import charges
+from planner.solver.dp.network import MIN_STEP_M3, TOLERANCE, Domain, Flags, Floats, Ints, Network, any_of
 from planner.solver.dp.presolve import TooLargeError
 from planner.solver.dp.subnetwork import coarsened, components, couplings, with_others_fixed
 from planner.solver.params import PenaltyParams, SearchParams
@@ -36,7 +26,7 @@ class PenaltyHeuristic:
     """A PenaltyHeuristic runs rounds of best responses, until the plan keeps every limit."""
 
     def __init__(self, plan: SoftPlan, params: PenaltyParams, seed: int, growth: float) -> None:
-        """`growth` multiplies the penalty on a broken limit in each round."""
+        """Begin from a plan. `growth` multiplies the penalty on a broken limit in each round."""
         self.states = plan.states
         self._plan, self._network, self._params, self._growth = plan, plan.network, params, growth
         self._rng, self._scratch = np.random.default_rng(seed), empty_scratch(plan.network, params.bands)
@@ -97,7 +87,7 @@ def soft_plan(
     step_m3, step_cost = network.step_m3(), network.step_cost()
     cost, value_per_m3 = network.cost, params.water_value * (step_cost / np.maximum(step_m3, MIN_STEP_M3))
     if duals is not None:
-        cost, value_per_m3 = cost + trust * _charges(network, duals), (1 - trust) * value_per_m3
+        cost, value_per_m3 = cost + trust * charges(network, duals), (1 - trust) * value_per_m3
     totals_m3 = (domain.low_m3 + domain.high_m3) / 2
     middle_m3h = (network.well_low_m3h + network.well_high_m3h) / 2
     totals_m3[:, network.units :] = np.cumsum(middle_m3h * network.hours[:, None], axis=0)
@@ -117,14 +107,6 @@ def soft_plan(
         value_per_m3=value_per_m3,
         least_breach_m3=params.least_breach * step_m3,
     )
-
-
-def _charges(network: Network, duals: Floats) -> Floats:
-    """Return what the duals of reservoirs and rows add to each cost[step, unit, state]."""
-    licences, rows, starts = offsets(network)
-    per_m3 = np.cumsum((duals[:, :licences] @ network.sign[:, : network.units])[::-1], axis=0)[::-1]
-    for_rows = np.tensordot(duals[:, rows:starts], network.use, 1)
-    return per_m3[:, :, None] * network.ticks * M3_PER_TICK + for_rows
 
 
 class ConstructionHeuristic:

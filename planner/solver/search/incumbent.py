@@ -1,4 +1,4 @@
-"""The best plan for one component of a network, and what is known about any better one."""
+"""Holds the best plan for one component of a network, and what is known about any better one."""
 
 import math
 from collections.abc import Callable
@@ -22,17 +22,17 @@ class Incumbent:
 
     @property
     def cutoff(self) -> float:
-        """The cost that a plan must stay below to be worth seeking."""
+        """Return the cost that a plan must stay below to be worth seeking."""
         return self.cost - self.gap
 
     @property
     def lower_bound(self) -> float:
-        """No plan costs less than this. It is infinite if there is none."""
+        """Return the least that any plan can cost. It is infinite if there is none."""
         return min(self._bound, self.cost)
 
     @property
     def proven(self) -> bool:
-        """Whether the plan is optimal, or there is none."""
+        """Return whether the plan is optimal, or there is none."""
         return self._bound >= self.cutoff
 
     def update(self, method: str, states: Ints | None = None, lower_bound: float = -math.inf) -> float:

@@ -1,4 +1,4 @@
-"""Large neighbourhood search: a few coupled units are planned anew while the others keep their states.
+"""Improves a plan by large neighbourhood search: it plans a few coupled units anew, and holds the others.
 
 Each operator is used as often as it has lately paid, on as many units as it can search in its time.
 """
@@ -43,6 +43,8 @@ class _Score:
 
 
 class _Subproblem(NamedTuple):
+    """A _Subproblem holds the units that an operator is to plan anew, and what it may spend."""
+
     operator: Operator
     start: Ints  # the whole plan, when the subproblem was drawn
     units: Ints
@@ -52,6 +54,8 @@ class _Subproblem(NamedTuple):
 
 
 class _Outcome(NamedTuple):
+    """An _Outcome holds what the search of a subproblem has found, and the work that it took."""
+
     states: Ints | None  # of the subproblem's units, if cheaper
     exhausted: bool  # there was time to look everywhere
     work: float
@@ -138,14 +142,14 @@ def _solve(whole: Network, subproblem: _Subproblem, params: SearchParams) -> _Ou
     operator, start, units, seed, max_work, max_bytes = subproblem
     network, rng = with_others_fixed(whole, units, start), np.random.default_rng(seed)
     tree = TreeSearch(network, params, network.plan_cost(start[:, units]), _LEAST_GAIN, max_bytes)
-    meter = tree.meter
+    meter, own = tree.meter, params.neighbourhood
     meter.add(work.SUBPROBLEM)
     centre = _rebuild(network, params, seed, meter, rng) if operator.rebuild else start[:, units]
     if centre is not None and (cost := network.plan_cost(centre)) < tree.cutoff:
         tree.cost, tree.states = cost, centre
     if centre is None or not operator.width:
         return _Outcome(tree.states, True, meter.work)
-    held = ~_windows(network.steps, operator.window, rng)
+    held = ~_windows(network.steps, operator.window, own.max_windows, rng)
     network.cost[network.other_states(centre) & held[:, None, None]] = np.inf
     max_nodes = int(max_bytes / BYTES_PER_NODE)
     try:
@@ -153,7 +157,7 @@ def _solve(whole: Network, subproblem: _Subproblem, params: SearchParams) -> _Ou
     except TooLargeError:
         return _Outcome(tree.states, False, meter.work + work.lattices(max_nodes))
     meter.add(work.lattices(space.lattices.arcs if space else 0))
-    if space is None or tree.dive(space, max_work + meter.work / 2):  # setting up counts by half
+    if space is None or tree.dive(space, max_work + own.setup_refund * meter.work):
         return _Outcome(tree.states, True, meter.work)
     if work.exact_dp(space) >= max_work or size_bytes(space) >= max_bytes:
         return _Outcome(tree.states, False, meter.work)
@@ -162,10 +166,10 @@ def _solve(whole: Network, subproblem: _Subproblem, params: SearchParams) -> _Ou
     return _Outcome(found.states if found.cost < tree.cutoff else tree.states, True, meter.work)
 
 
-def _windows(steps: int, share: float, rng: np.random.Generator) -> Flags:
-    """Return the steps that may change: one window, or two between which pumping can move."""
+def _windows(steps: int, share: float, most: int, rng: np.random.Generator) -> Flags:
+    """Return the steps that may change: one window, or up to `most` between which pumping can move."""
     free = np.full(steps, share >= 1)
-    count = int(rng.integers(1, 3))
+    count = int(rng.integers(most) + 1)
     for first in rng.integers(steps, size=count):
         free[(first + np.arange(int(share * steps / count) + 1)) % steps] = True
     return free

@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 from planner.solver.budget import Budget, MemoryGuard
 from planner.solver.dp.network import Flags
 from planner.solver.dp.presolve import TooLargeError
-from planner.solver.params import TASKS_IN_FLIGHT
-
-_POLL_SECONDS = 0.02
+from planner.solver.params import POLL_SECONDS, TASKS_IN_FLIGHT
 
 
 class Task(NamedTuple):
@@ -40,7 +38,7 @@ def run_tasks(
             if not in_flight:
                 break
             due, _, task, future = in_flight[0]
-            if wait([future], min(_POLL_SECONDS, budget.remaining_seconds)).done:
+            if wait([future], min(POLL_SECONDS, budget.remaining_seconds)).done:
                 now = due
                 heapq.heappop(in_flight)
                 _take_in(task, future)
@@ -54,6 +52,7 @@ def run_tasks(
 
 
 def _take_in(task: Task, future: Future[Any]) -> None:
+    """Hand a finished task its result, or tell it that its lattices were too large."""
     if isinstance(future.exception(), TooLargeError):
         task.if_too_large()
     else:

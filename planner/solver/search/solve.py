@@ -5,7 +5,6 @@ or the budget is spent.
 """
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -59,20 +58,24 @@ class _Search:
 
     def run(self, start: Ints | None) -> Result:
         """Return the best plan for the whole network, if there is one, and the lower bound."""
-        parts, report = components(self._network), partial(_report, self._budget, self._incumbents)
-        self._incumbents += [Incumbent(network, _GAP / len(parts), report) for _, network in parts]
-        for (units, _), incumbent in zip(parts, self._incumbents, strict=True):
+        parts, budget, incumbents = components(self._network), self._budget, self._incumbents
+
+        def report(method: str) -> None:  # not a method, or the incumbents would keep the searches in memory
+            budget.report(*_totals(incumbents), method)
+
+        incumbents += [Incumbent(network, _GAP / len(parts), report) for _, network in parts]
+        for (units, _), incumbent in zip(parts, incumbents, strict=True):
             self._begin(incumbent, None if start is None else start[:, units])
         if not self._is_over():
             self._search()
-        if any(incumbent.states is None for incumbent in self._incumbents):
-            return Result(None, *_totals(self._incumbents))
+        if any(incumbent.states is None for incumbent in incumbents):
+            return Result(None, *_totals(incumbents))
         for incumbent in self._searches:  # in the others, the exact DP has broken the ties itself
             tidy(incumbent, self._budget, self._params.tidy)
         states = np.empty((self._network.steps, self._network.units), np.int64)
-        for (units, _), incumbent in zip(parts, self._incumbents, strict=True):
+        for (units, _), incumbent in zip(parts, incumbents, strict=True):
             states[:, units] = np.asarray(incumbent.states)
-        return Result(states, *_totals(self._incumbents))
+        return Result(states, *_totals(incumbents))
 
     def _begin(self, incumbent: Incumbent, start: Ints | None) -> None:
         """Presolve a component and solve it if it is small. Set up its search if that leaves it open."""
@@ -125,7 +128,3 @@ class _Search:
 def _totals(incumbents: list[Incumbent]) -> tuple[float, float]:
     """Return the whole network's cost and lower bound."""
     return sum(each.cost for each in incumbents), sum(each.lower_bound for each in incumbents)
-
-
-def _report(budget: Budget, incumbents: list[Incumbent], method: str) -> None:
-    budget.report(*_totals(incumbents), method)

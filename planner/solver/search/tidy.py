@@ -1,4 +1,4 @@
-"""Tidying: of equally cheap plans, prefer one with few switches and steady wells."""
+"""Tidies a plan: of equally cheap ones, it prefers one with few switches and steady wells."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The tree search of branch and bound. Column generation bounds each node, and a beam search looks into it.
+"""Searches the tree of branch and bound. Column generation bounds each node, and a beam looks into it.
 
 A node is a domain. It branches on one unit's total in one step, so each plan lies in one of its children.
 """
@@ -16,7 +16,7 @@ from planner.solver.dp.forward import Guide
 from planner.solver.dp.lattice import Lattices, NodeFilter
 from planner.solver.dp.network import MIN_STEP_M3, TOLERANCE, Domain, Flags, Floats, Ints, Network
 from planner.solver.dp.presolve import SearchSpace, build_space, presolve, prune
-from planner.solver.params import SearchParams, TreeParams
+from planner.solver.params import MAX_NOISE, SearchParams, TreeParams
 from planner.solver.search import work
 
 BYTES_PER_NODE = 200  # of a subproblem's lattices, with all the copies that a search of them makes
@@ -24,8 +24,7 @@ _COPIES = 4  # of a node's lattices that a visit makes; strong branching makes t
 _MIN_WIDTH_M3 = 1e-4  # a total with a narrower domain is settled
 _MIN_SPREAD_M3 = 1e-3
 _OFF_MEAN_M3, _OFF_BOUND_M3 = 1e-5, 3e-5  # keep a branch clear of totals that a unit can have
-_MIN_PSEUDO_COST = 1e-5
-_MAX_NOISE = 1.5  # a change to a plan weighs from 1 to this, at random, so that ties fall anew each time
+_MIN_PSEUDO_COST = 1e-5  # keeps the product of two above zero
 
 
 class Node(NamedTuple):
@@ -57,7 +56,7 @@ def space_near(
 
     Raises TooLargeError.
     """
-    weights = network.other_states(states) * rng.uniform(1.0, _MAX_NOISE, network.cost.shape)
+    weights = network.other_states(states) * rng.uniform(1.0, MAX_NOISE, network.cost.shape)
     heaviest = np.full((network.units, network.steps), np.inf)
     node_filter = NodeFilter(weights.transpose(1, 0, 2).repeat(2, axis=2), heaviest, width)
     return build_space(network, max_nodes, node_filter=node_filter)
@@ -141,7 +140,7 @@ class TreeSearch:
 
     @property
     def cutoff(self) -> float:
-        """The cost that a plan must stay below to be worth seeking."""
+        """Return the cost that a plan must stay below to be worth seeking."""
         return min(self.cost - self._gap, self._generation.ceiling)
 
     def explore(self, node: Node, max_work: float) -> list[Node]:

@@ -6,18 +6,12 @@ from datetime import UTC, datetime, timedelta
 from planner.model.elements import Pump, PumpState, Reservoir
 from planner.model.problem import Problem
 from planner.solver.dp.beam import solve_exactly
-from planner.solver.dp.compiled import all_cached
 from planner.solver.dp.presolve import build_space
 from planner.solver.dp.translate import Translation
 from planner.solver.params import SEARCH
 from planner.solver.search.construction import PenaltyHeuristic, soft_plan
 from planner.solver.search.tree_search import TreeSearch
 from planner.solver.search.work import Meter
-
-
-def is_compiled() -> bool:
-    """Return whether the kernels are loaded already, or can be loaded from the cache."""
-    return bool(warm_up.cache_info().currsize) or all_cached()
 
 
 @functools.cache
@@ -33,6 +27,7 @@ def warm_up() -> None:
 
 
 def _tiny_problem() -> Problem:
+    """Return two hours of one pump that fills one reservoir."""
     start = datetime(2000, 1, 1, tzinfo=UTC)
     tank = Reservoir(name="R", initial_m3=0.0, capacity_m3=2.0, min_m3=(0.0, 1.0), max_m3=(2.0, 2.0))
     states = PumpState((0.0, 0.0), (0.0, 0.0)), PumpState((1.0, 1.0), (1.0, 1.0))

@@ -1,4 +1,4 @@
-"""The work model. Work is counted instead of timed, so that a search takes the same course on every run.
+"""Estimates each kernel's work. It is counted, not timed, so that a search takes the same course each run.
 
 The unit is about a millisecond of one core. The factors in these formulas were fitted to timings; a poor fit
 costs some balance between the methods and the threads, and nothing else.
@@ -12,7 +12,7 @@ SUBPROBLEM = 0.5  # to cut one out of its network
 
 
 class HaltedError(Exception):
-    """The search was ended while a task ran, so what its kernels returned means nothing."""
+    """This error says that the search ended while a task ran, so its kernels' results mean nothing."""
 
 
 class Meter:
