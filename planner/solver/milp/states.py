@@ -62,7 +62,7 @@ class RunningTotals(StateColumns):
     """
 
     def _add_columns(self, running_states: int) -> list[list[Terms]]:
-        # A kind of step is told by the volume that each state delivers in it.
+        """Add a count for each step and state. A kind of step is told by what each state delivers in it."""
         self._kinds = [
             tuple(state.flow_m3h[step] * hours for state in self.pump.states)
             for step, hours in enumerate(self._hours)

@@ -129,6 +129,7 @@ class BranchAndBound:
         max_work = min(params.slice_work, self._slices)  # short at first, to find work for the second thread
 
         def commit(left: list[Node]) -> None:
+            """Take in the slice's plan, its pseudo-costs and the nodes that it has left open."""
             incumbent.update("beam search", tree.states)
             self.nodes += tree.nodes
             self._pseudo_costs += tree.pseudo_costs.sums - known
@@ -143,6 +144,7 @@ class BranchAndBound:
         """Return the task of the LP relaxation, which gives the first bound and the first duals."""
 
         def commit(relaxation: Relaxation) -> None:
+            """Take in the LP's bound and duals, and go on to the lattices."""
             self._incumbent.update("LP relaxation", lower_bound=relaxation.lower_bound)
             if relaxation.duals is not None:
                 self._duals = relaxation.duals
@@ -177,6 +179,7 @@ class BranchAndBound:
             return self._lattice_task()
 
         def commit(bound: DualBound | None) -> None:
+            """Take in the bound and its duals, and go on to the lattices if a plan may exist."""
             lower_bound = bound.guide.lower_bound if bound else math.inf
             self._incumbent.update("column generation without totals", lower_bound=lower_bound)
             if bound:

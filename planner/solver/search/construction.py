@@ -124,6 +124,7 @@ class ConstructionHeuristic:
         """Return the task of the next attempt. Only one may run at a time."""
 
         def commit(found: tuple[str, Ints | None]) -> None:
+            """Take in the attempt's plan, or count its failure."""
             method, states = found
             self.is_running = False
             self.failures += states is None
