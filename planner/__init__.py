@@ -1,4 +1,4 @@
-"""The cheapest daily pump plan for a drinking-water network.
+"""Finds the cheapest daily pump plan for a drinking-water network.
 
 The names below are the whole public API. They load on first use, so that the command starts quickly.
 """

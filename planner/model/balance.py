@@ -4,12 +4,11 @@ All code shares these statements but the replay, the DP and the MILP, which chec
 here is a number for one step, or an array whose last axis is the step.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from planner.model.elements import Link, PowerStation, Pump, Reservoir
 from planner.model.problem import Problem, Schedule
@@ -25,24 +24,24 @@ class Balance(Generic[Quantity]):
     The key None stands for the unlimited source, and for the links without a power station.
     """
 
-    inflow_m3h: dict[str | None, Quantity]
+    inflow: dict[str | None, Quantity]  # in m3/h; or in m3, if it is given whole steps' volumes
     load_kw: dict[str | None, Quantity]
 
     def fill(self, reservoir: str | None, flow_m3h: Quantity) -> None:
         """Add a flow into a reservoir; a negative one drains it."""
         # Not in place, so that a row can grow into a table of variants and a copy stays apart.
-        self.inflow_m3h[reservoir] = self.inflow_m3h[reservoir] + flow_m3h
+        self.inflow[reservoir] = self.inflow[reservoir] + flow_m3h
 
     def add(self, link: Link, flow_m3h: Quantity, power_kw: Quantity) -> None:
         """Add a link's flow and power, or a change in them."""
-        inflow, load = self.inflow_m3h, self.load_kw
+        inflow, load = self.inflow, self.load_kw
         inflow[link.source] = inflow[link.source] - flow_m3h
         inflow[link.target] = inflow[link.target] + flow_m3h
         load[link.power_station] = load[link.power_station] + power_kw
 
     def copy(self) -> "Balance[Quantity]":
         """Return a balance that can change without changing this one."""
-        return Balance(dict(self.inflow_m3h), dict(self.load_kw))
+        return Balance(dict(self.inflow), dict(self.load_kw))
 
 
 def empty_balance(problem: Problem, zero: Quantity) -> Balance[Quantity]:
@@ -93,10 +92,9 @@ def volumes_m3(reservoir: Reservoir, inflow_m3h: Floats, hours: Floats) -> tuple
     return volumes, changes_m3 - np.diff(volumes, prepend=reservoir.initial_m3)
 
 
-def energy_cost(station: PowerStation, load_kw: Floats, hours: Sequence[float]) -> Any:
-    """Return what a load's energy costs in the first steps, which last so many `hours`."""
-    steps = len(hours)
-    return load_kw[..., :steps] @ np.multiply(station.price[:steps], hours)
+def energy_cost(price: ArrayLike, load_kw: ArrayLike, hours: ArrayLike) -> Any:
+    """Return what a load's energy costs, at a price per kWh."""
+    return np.dot(load_kw, np.multiply(price, hours))
 
 
 def demand_charge(station: PowerStation, peak_kw: Any) -> Any:

@@ -42,7 +42,7 @@ class VolumeBalance(Simulator):
         volumes, lost, pumps, wells = dict(state.volumes_m3), {}, {}, {}
         for reservoir in problem.reservoirs:
             if (name := reservoir.name) in volumes:
-                volumes[name] = unbounded_m3 = volumes[name] + balance.inflow_m3h[name] * minutes / 60
+                volumes[name] = unbounded_m3 = volumes[name] + balance.inflow[name] * minutes / 60
                 if not 0.0 <= unbounded_m3 <= reservoir.capacity_m3:
                     volumes[name] = stored_m3(reservoir, unbounded_m3)
                     lost[name] = unbounded_m3 - volumes[name]

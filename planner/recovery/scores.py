@@ -50,7 +50,7 @@ class Scores:
             self._score_runs(scores, problem.pumps[index], rows)
         # What a varied pump touches has grown a row for each variant.
         for reservoir in problem.reservoirs:
-            if (inflow_m3h := varied.inflow_m3h[reservoir.name]).ndim > 1:
+            if (inflow_m3h := varied.inflow[reservoir.name]).ndim > 1:
                 self._score_levels(scores, reservoir, inflow_m3h)
         for name, load_kw in varied.load_kw.items():
             if load_kw.ndim > 1:
@@ -72,7 +72,7 @@ class Scores:
         low, high = np.array(reservoir.min_m3), np.array(reservoir.max_m3)
         volumes, lost = balance.volumes_m3(reservoir, inflow_m3h, hours)
         if lost is not None:
-            demand_m3 = np.maximum(-self._idle.inflow_m3h[reservoir.name] * hours, 0.0)
+            demand_m3 = np.maximum(-self._idle.inflow[reservoir.name] * hours, 0.0)
             scores[:, HARD] += np.maximum(-lost - demand_m3, 0.0)[:, :planned].sum(axis=1)  # pumps run dry
             scores[:, UNSERVED] -= np.minimum(lost[:, :planned], 0.0).sum(axis=1)
             scores[:, SPILL] += np.maximum(lost[:, :planned], 0.0).sum(axis=1)
@@ -92,9 +92,10 @@ class Scores:
     def _score_power(self, scores: Floats, meter: PowerStation, load_kw: Floats) -> None:
         """Add each variant's load over a meter's cap, and what it pays there."""
         scores[:, HARD] += np.maximum(load_kw - meter.max_kw, 0.0).sum(axis=1)
-        scores[:, COST] += balance.energy_cost(meter, load_kw, self._problem.step_hours[: self._planned])
+        paid = slice(self._planned)
+        scores[:, COST] += balance.energy_cost(meter.price[paid], load_kw[:, paid], self._hours[paid])
         if meter.demand_charge_per_kw:
-            scores[:, COST] += balance.demand_charge(meter, load_kw[:, : self._planned].max(axis=1))
+            scores[:, COST] += balance.demand_charge(meter, load_kw[:, paid].max(axis=1))
 
     def _score_runs(self, scores: Floats, pump: Pump, rows: States) -> None:
         """Add the cost of a pump's starts, the starts over its cap, and the minutes that it cuts short."""

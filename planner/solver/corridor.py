@@ -34,7 +34,7 @@ def find_corridor(problem: Problem) -> Corridor:
             balance.fill(link.source, -range_m3h[::-1])  # the greatest flow out gives the least net inflow
     inflows_m3h = np.empty((2, len(problem.reservoirs), problem.steps))
     for row, reservoir in enumerate(problem.reservoirs):
-        inflows_m3h[:, row] = balance.inflow_m3h[reservoir.name]
+        inflows_m3h[:, row] = balance.inflow[reservoir.name]
     initial_m3 = np.array([[reservoir.initial_m3] for reservoir in problem.reservoirs])
     least_m3, most_m3 = unbounded_volumes_m3(initial_m3, inflows_m3h, np.array(problem.step_hours))
     low_m3, high_m3 = volume_limits(problem)

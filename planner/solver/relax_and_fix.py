@@ -138,7 +138,7 @@ def _with_fixed_flows(problem: Problem, flows: Schedule, peak_caps_kw: Sequence[
             well = replace(well, kwh_per_m3=0.0, water_cost_per_m3=0.0)
         wells.append(well)
     transferred = (
-        Demand(name="", source=reservoir.name, flow_m3h=tuple((-fixed.inflow_m3h[reservoir.name]).tolist()))
+        Demand(name="", source=reservoir.name, flow_m3h=tuple((-fixed.inflow[reservoir.name]).tolist()))
         for reservoir in problem.reservoirs
     )
     stations = (

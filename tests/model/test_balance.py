@@ -22,14 +22,16 @@ def test_the_balance_gives_the_volumes_losses_loads_and_costs_of_the_replay(seed
     hours, planned = np.array(problem.step_hours), problem.planned_steps
 
     for reservoir, row in zip(problem.reservoirs, expected.volumes_m3, strict=True):
-        volumes, lost = volumes_m3(reservoir, balance.inflow_m3h[reservoir.name], hours)
+        volumes, lost = volumes_m3(reservoir, balance.inflow[reservoir.name], hours)
         losses = [b.amount for b in expected.breaches if b.element == reservoir.name and b.kind in LOSS_KINDS]
         assert volumes == pytest.approx(row)
         assert (0 if lost is None else abs(lost).sum()) == pytest.approx(sum(losses), abs=0.01)
     for station, row in zip(problem.power_stations, expected.station_kw, strict=True):
         assert balance.load_kw[station.name] == pytest.approx(row)
     meters = [(meter, balance.load_kw[name]) for name, meter in problem.meters.items()]
-    energy = sum(energy_cost(meter, load, hours[:planned]) for meter, load in meters)
+    energy = sum(
+        energy_cost(meter.price[:planned], load[:planned], hours[:planned]) for meter, load in meters
+    )
     charge = sum(demand_charge(meter, load[:planned].max()) for meter, load in meters)
     assert energy == pytest.approx(expected.cost_breakdown.energy)
     assert charge == pytest.approx(expected.cost_breakdown.demand_charge)

@@ -59,7 +59,7 @@ class Projection:
             bands = self.bands[reservoir.name] = []
             for (low, high), steps in groupby(limits):
                 bands += [_band(reservoir, low, high)] * len(list(steps))
-        hours, idle_m3h = np.array(self.hours), idle_balance(problem).inflow_m3h
+        hours, idle_m3h = np.array(self.hours), idle_balance(problem).inflow
         # What the demands alone do to each reservoir in each step.
         self._idle_change_m3 = {name: (row * hours).tolist() for name, row in idle_m3h.items()}
         self._reservoirs = [(r.name, r, self._idle_change_m3[r.name]) for r in problem.reservoirs]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
-from planner.model.balance import demand_charge
+from planner.model.balance import demand_charge, energy_cost
 from planner.model.problem import Problem
 from planner.model.simulator import Interval
 from planner.model.state import PlantState
@@ -92,7 +92,7 @@ def _entry(day: date, problem: Problem, interval: Interval) -> dict[str, Any]:
     return {
         "day": day,
         "step": step,
-        "cost": hours * sum(loads[name] * meter.price[step] for name, meter in problem.meters.items()),
+        "cost": sum(energy_cost(m.price[step], loads[name], hours) for name, m in problem.meters.items()),
         "energy_kwh": hours * sum(loads.values()),
         "steps_outside_limits": below or above,
         "steps_below_minimum": below,
