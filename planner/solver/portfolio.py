@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import fields, replace
 from functools import cache, partial
 
-from planner.model.errors import InputError, UnsupportedError
+from planner.model.errors import UnsupportedError
 from planner.model.problem import ELEMENT_GROUPS, Problem, Schedule
 from planner.solver.budget import Budget, Outcome, PlanWatch, Progress
 from planner.solver.dp.translate import loosely_pooled
@@ -37,20 +37,18 @@ DP_HOLDS = {
 def find_schedule(problem: Problem, solver: str, budget: Budget, start: Schedule | None = None) -> Outcome:
     """Search for the cheapest schedule within all limits, margins aside.
 
-    `start` is a schedule to improve on, and is ignored unless it keeps every limit. Raise InputError
-    if there is no such solver, or if it cannot hold a rule of the problem.
+    `solver` is one of SOLVERS. `start` is a schedule to improve on, and is ignored unless it keeps every
+    limit. Raise UnsupportedError if the solver cannot hold a rule of the problem.
     """
-    if solver not in SOLVERS:
-        raise InputError(f'no solver "{solver}"; choose one of {", ".join(SOLVERS)}')
     if solver == "milp":
         return solve_milp(problem, budget, start=start)
     if solver == "auto":
         return _solve_by_any_method(problem, budget, start)
-    continuous = [well.name for well in problem.wells if well.is_continuous]
-    if solver == "dp" and continuous:
-        raise UnsupportedError(
-            f'the solver "dp" cannot hold the continuous well {continuous[0]}; use "dp-lp"'
-        )
+    for well in problem.wells:
+        if solver == "dp" and well.is_continuous:
+            raise UnsupportedError(
+                f'the solver "dp" cannot hold the continuous well {well.name}; use "dp-lp"'
+            )
     if rule := rule_beyond_dp(problem):
         raise UnsupportedError(f'the DP cannot hold {rule}; use the solver "auto" or "milp"')
     return _solve_by_dp(problem, budget, start)
