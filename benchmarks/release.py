@@ -76,6 +76,9 @@ def main():
     options = parser.parse_args()
     if not (reference := os.environ.get("PLANNER_REFERENCE_DATA")):
         sys.exit("set PLANNER_REFERENCE_DATA to the folder that holds cases/ and samples/")
+    sides = (options.other.resolve(), HERE)
+    for side in sides:  # or a side without bytecode would compile its source at each start
+        seconds(side, ["-m", "compileall", "-q", "planner"])
     print("| task | other, s | this, s | ratio |\n| --- | ---: | ---: | ---: |")
     slower = False
     with tempfile.TemporaryDirectory() as folder:
@@ -84,7 +87,6 @@ def main():
         for name, arguments in tasks(Path(reference).resolve(), prices).items():
             if options.only and not any(word in name for word in options.only):
                 continue
-            sides = (options.other.resolve(), HERE)
             rounds = [[seconds(side, arguments) for side in sides] for _ in range(options.rounds)]
             other, own = map(statistics.median, zip(*rounds, strict=True))
             print(f"| {name} | {other:.3g} | {own:.3g} | {own / other:.2f} |", flush=True)
