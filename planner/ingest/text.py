@@ -20,7 +20,7 @@ def decode(data: bytes, code_page: str | None = None) -> Decoded:
     """Return the text of bytes that are Unicode, or else in the code page, which is never guessed.
 
     The library is offered only the forms of Unicode that the first and the last bytes show. Its ranking is
-    made for prose: given more choice, it misreads some short tables.
+    made for prose: given more choice, it misreads some short tables, and so does chardet.
     """
     first, last = (json.detect_encoding(end).removesuffix("-sig") for end in (data, data[-4:]))
     match = from_bytes(data, cp_isolation=[first, last], threshold=math.inf).best()
