@@ -7,7 +7,8 @@ from datetime import date, datetime, timedelta
 from planner.model.state import PlantState, PumpHistory, WellHistory, by_rank
 from planner.planning.state.cycle_state import HeldPlan
 from planner.planning.state.feeds import Feeds
-from planner.planning.state.following import Stretch, orders_at
+from planner.planning.state.following import Stretch
+from planner.planning.state.told import orders_at
 from planner.scenario.horizon import DAY, day_of, day_start
 from planner.site.schema import Site
 
