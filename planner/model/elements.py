@@ -31,6 +31,14 @@ class Reservoir:
     top_margin_m3: float = 0.0
 
 
+@dataclass(frozen=True, slots=True)
+class Displaced:
+    """This is a force that has given way, in part or whole, to later forces or to a power cap."""
+
+    setting: float  # as it was declared
+    by: tuple[str, ...] = ()  # the links with those later forces
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Link(ABC):
     """A link moves water into a reservoir: it is a pump, a well or a transfer.
@@ -44,6 +52,7 @@ class Link(ABC):
     target: str
     power_station: str | None = None
     forced: ByStep[float | None] = ()  # a setting, or None where it is free; empty if never forced
+    displaced: ByStep[Displaced | None] = ()  # binds no schedule: `forced` has what is left of such a force
 
     @abstractmethod
     def flow_m3h(self, step: int, setting: float) -> float:

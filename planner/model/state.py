@@ -101,6 +101,10 @@ class Override:
         """Tell whether the window covers a moment."""
         return self.start <= moment and (self.end is None or moment < self.end)
 
+    def touches(self, start: datetime, end: datetime) -> bool:
+        """Tell whether the window covers any part of a span."""
+        return self.start < end and (self.end is None or start < self.end)
+
 
 def by_rank(overrides: Iterable[Override]) -> list[Override]:
     """Sort overrides, given in the order of their declaration, so that each outranks those before it.

@@ -2,16 +2,29 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
-from planner.model.elements import Demand, PerStep, PowerStation, Pump, PumpState, Reservoir, Transfer, Well
+from planner.model.elements import (
+    Demand,
+    Displaced,
+    PerStep,
+    PowerStation,
+    Pump,
+    PumpState,
+    Reservoir,
+    Transfer,
+    Well,
+)
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Override, PlantState, PumpHistory, WellHistory, by_rank
 from planner.scenario.contract import contract_prices
+from planner.scenario.forces import Ruling, caps_by_step, displacing, rulings
 from planner.scenario.horizon import (
     DAY,
     Stretch,
@@ -19,13 +32,13 @@ from planner.scenario.horizon import (
     day_of,
     day_start,
     horizon_end,
+    limit_by_step,
     local_instant,
     local_stretches,
 )
 from planner.site.elements import LinkSection, PumpSection, ReservoirSection, TransferSection, WellSection
 from planner.site.power import ContractSection, PowerStationSection
 from planner.site.schema import Site
-from planner.site.times import Limit
 
 Values = Mapping[str, Sequence[float]]
 
@@ -76,7 +89,7 @@ def build_problem(
         not_together=site.not_together,
         lookahead_steps=lookahead_steps,
         inputs=inputs or Provenance(),
-        warnings=tuple(warnings),
+        warnings=tuple(dict.fromkeys((*warnings, *site.force_notices((edges[0], edges[-1]))))),
     )
 
 
@@ -101,18 +114,10 @@ class _Builder:
             raise ValueError(f"{len(values)} values for {self.steps} steps")
         return tuple(map(float, values))
 
-    def limit(self, limit: Limit, stricter: Callable[..., float], unlimited: float) -> list[float]:
-        """Return the strictest value of a limit in each step. `stricter` is `min` or `max`."""
-        if not limit.windows:
-            return [unlimited if limit.default is None else limit.default] * self.steps
-        by_step = [
-            [v for _, first, end in step for v in limit.between(first, end)] for step in self.stretches
-        ]
-        return [stricter(values, default=unlimited) for values in by_step]
-
     def reservoir(self, name: str, section: ReservoirSection) -> Reservoir:
         """Return a reservoir with its limits in each step, and its measured or else initial volume."""
-        low, high = self.limit(section.min_m3, max, 0.0), self.limit(section.max_m3, min, math.inf)
+        low = limit_by_step(section.min_m3, self.stretches, max, 0.0)
+        high = limit_by_step(section.max_m3, self.stretches, min, math.inf)
         end_max = math.inf if section.end_max_m3 is None else section.end_max_m3
         for step in self._later_day_ends():
             low[step], high[step] = max(low[step], section.end_min_m3), min(high[step], end_max)
@@ -213,27 +218,39 @@ class _Builder:
 
     def _link_fields(self, name: str, section: LinkSection) -> dict[str, Any]:
         """Return the fields that every kind of link has."""
+        forced: list[float | None] = [None] * self.steps
+        displaced: list[Displaced | None] = [None] * self.steps
+        for step, ruled in self._rulings.items():
+            if ruling := ruled.get(name):
+                forced[step] = ruling.forced
+                if ruling.granted != ruling.asked:
+                    displaced[step] = Displaced(ruling.asked, displacing(self.site, ruled, name))
         return {
             "name": name,
             "source": section.source,
             "target": section.target,
             "power_station": section.power_station,
-            "forced": self._forced(name, section),
+            "forced": tuple(forced) if forced.count(None) < self.steps else (),
+            "displaced": tuple(displaced) if any(displaced) else (),
         }
 
-    def _forced(self, name: str, section: LinkSection) -> tuple[float | None, ...]:
-        """Return a link's forced setting in each step, or nothing if it is free throughout.
-
-        A window rules each step that it touches. Where several do, an outage wins, and else the last one.
-        """
-        settings: list[float | None] = [None] * self.steps
-        windows = [window for window in self.overrides if window.element in (name, section.power_station)]
-        for window in by_rank(windows):
-            end = min(window.end or self.edges[-1], self.edges[-1])
-            if (start := max(window.start, self.edges[0])) < end:
-                for step in range(bisect_right(self.edges, start) - 1, bisect_left(self.edges, end)):
-                    settings[step] = window.state if isinstance(section, PumpSection) else window.flow_m3h
-        return tuple(settings) if any(setting is not None for setting in settings) else ()
+    @cached_property
+    def _rulings(self) -> dict[int, dict[str, Ruling]]:
+        """Return the rulings of each step that has any. A window counts in each step that it touches."""
+        edges, touching = self.edges, defaultdict[int, list[Override]](list)
+        for window in by_rank(self.overrides):
+            if (start := max(window.start, edges[0])) < (end := min(window.end or edges[-1], edges[-1])):
+                for step in range(bisect_right(edges, start) - 1, bisect_left(edges, end)):
+                    touching[step].append(window)
+        caps_kw = caps_by_step(self.site, edges) if touching else []
+        shares = {name: history.share for name, history in self.state.wells.items()}
+        ruled: dict[int, dict[str, Ruling]] = {}
+        for step, ranked in sorted(touching.items()):
+            is_as_before = ranked == touching.get(step - 1) and caps_kw[step] == caps_kw[step - 1]
+            ruled[step] = (
+                ruled[step - 1] if is_as_before else rulings(self.site, ranked, caps_kw[step], shares)
+            )
+        return ruled
 
     def price(
         self, contract: ContractSection | None, market: Sequence[float] | None, share: float = 1.0
@@ -258,7 +275,7 @@ class _Builder:
         charge = section.demand_charge
         return PowerStation(
             name=name,
-            max_kw=tuple(self.limit(section.max_kw, min, math.inf)),
+            max_kw=tuple(limit_by_step(section.max_kw, self.stretches, min, math.inf)),
             price=price,
             demand_charge_per_kw=charge.per_kw if charge else 0.0,
             peak_kw=self.state.peaks_kw.get(name, charge.known_peak_kw(self.day) if charge else 0.0),

@@ -1,7 +1,7 @@
 """Turns planning days and their steps from the site's local clock into instants in UTC."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
 from itertools import pairwise
@@ -9,7 +9,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from planner.site.schema import Site
-from planner.site.times import MINUTES_A_DAY, minute_of
+from planner.site.times import MINUTES_A_DAY, Limit, minute_of
 
 DAY = timedelta(days=1)
 MINUTE = timedelta(minutes=1)
@@ -23,6 +23,7 @@ class Stretch(NamedTuple):
     end: int
 
 
+@lru_cache(maxsize=256)
 def local_instant(zone: ZoneInfo, day: date, clock: time) -> datetime:
     """Return a local date and time in UTC.
 
@@ -92,6 +93,16 @@ def local_stretches(zone: ZoneInfo, edges: Sequence[datetime]) -> tuple[tuple[St
     return tuple(
         _stretches(zone, start.replace(second=0, microsecond=0), end) for start, end in pairwise(edges)
     )
+
+
+def limit_by_step(
+    limit: Limit, stretches: Sequence[Sequence[Stretch]], stricter: Callable[..., float], unlimited: float
+) -> list[float]:
+    """Return the strictest value of a limit in each step. `stricter` is `min` or `max`."""
+    if not limit.windows:
+        return [unlimited if limit.default is None else limit.default] * len(stretches)
+    by_step = [[v for _, first, end in step for v in limit.between(first, end)] for step in stretches]
+    return [stricter(values, default=unlimited) for values in by_step]
 
 
 def _stretches(zone: ZoneInfo, start: datetime, end: datetime) -> tuple[Stretch, ...]:

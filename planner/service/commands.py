@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal, NamedTuple
@@ -11,8 +11,10 @@ from pydantic import BaseModel, BeforeValidator, Field, StrictInt, StrictStr, Va
 from pydantic_core import to_jsonable_python
 
 from planner.model.errors import InputError
-from planner.model.state import Override
-from planner.planning.state.declared import lasts_past, nearest_force, with_window
+from planner.model.state import Override, by_rank
+from planner.planning.state.declared import lasts_past, with_window
+from planner.scenario.forces import caps_by_step, displacing, rulings
+from planner.scenario.horizon import MINUTE
 from planner.service.mqtt.queues import Message
 from planner.service.payloads import compact_json, local_time
 from planner.service.store.documents import from_stored, to_stored
@@ -142,8 +144,25 @@ class Commands:
         doing = "out of service" if window.is_outage else "forced"
         until = local_time(window.end, site.zone) if window.end else "it is restored"
         done = f"{element} is {doing} from {local_time(start, site.zone)} until {until}"
-        outage = self._outage_at(element, max(start, now), site, reports.tripped)
-        return f"{done}, but {outage}, which outranks a force" if outage and not window.is_outage else done
+        if window.is_outage:
+            return done
+        if outage := self._outage_at(element, max(start, now), site, reports.tripped):
+            return f"{done}, but {outage}, which outranks a force"
+        return "; ".join([done, *self._giving_way(element, max(start, now), site, reports.tripped)])
+
+    def _giving_way(
+        self, element: str, moment: datetime, site: Site, trips: Collection[str]
+    ) -> Iterator[str]:
+        """Say in words what gives way at a moment: an element's new force, or earlier ones to it."""
+        declared = (*site.overrides, *self.windows, *(Override(name, moment, None) for name in trips))
+        [caps_kw] = caps_by_step(site, (moment, moment + MINUTE))
+        ruled = rulings(site, by_rank(each for each in declared if each.holds_at(moment)), caps_kw, shares={})
+        for name, (_, asked, granted) in ruled.items():
+            left = f"state {granted:g}" if name in site.pumps else f"{granted:g} m3/h"
+            if granted != asked and name == element:
+                yield f"the cap of {site.links[name].power_station} holds it at {left}"
+            elif granted != asked and element in displacing(site, ruled, name):
+                yield f"the earlier force on {name} gives way, to {left}"
 
     def _declare(self, window: Override, now: datetime) -> None:
         """Add a window. Those that are over make room, but none that lasts."""
@@ -251,7 +270,7 @@ def _window(command: Command, element: str, start: datetime, site: Site, now: da
         return Override(element, start, end)
     link, is_pump = site.links[element], element in site.pumps
     setting, other = (command.state, command.flow_m3h) if is_pump else (command.flow_m3h, command.state)
-    if setting is None or other is not None or setting < 0 or nearest_force(link, setting) != setting:
+    if setting is None or other is not None or setting < 0 or link.nearest_order(setting) != setting:
         raise InputError(f"to force {element}, give {_settings_of(link)}")
     return Override(element, start, end, command.state or 0, command.flow_m3h or 0.0, forced=True)
 
@@ -263,5 +282,5 @@ def _settings_of(link: LinkSection) -> str:
     if isinstance(link, WellSection) and link.levels_m3h:
         return f"flow_m3h, one of {', '.join(f'{flow:g}' for flow in sorted({0, *link.levels_m3h}))}"
     low, high = link.range_m3h
-    has_minimum = nearest_force(link, low / 2) > low / 2
-    return f"flow_m3h, 0 or from {low:g} to {high:g}" if has_minimum else f"flow_m3h, from 0 to {high:g}"
+    flows = f"{high:g}" if low == high else f"from {low:g} to {high:g}"
+    return f"flow_m3h, 0 or {flows}" if low else f"flow_m3h, {flows}"

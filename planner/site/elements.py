@@ -4,6 +4,7 @@ Keys are compared in field validators, which see only the valid keys before them
 limits shows in the same pass as every other fault.
 """
 
+import math
 from datetime import time
 from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,6 +19,8 @@ from planner.site.times import MINUTES_A_DAY, ClockTime, Limit, TimedLimit, firs
 MAX_STATES = 16
 MAX_WELL_LEVELS = 128
 MAX_CURVE_POINTS = 1000
+_ROUNDING_KW = 1e-6
+_FLOW_STEPS_PER_M3H = 1000  # a flow that is cut to a power cap is rounded down to such a step
 MAX_HOLD_MINUTES = 7 * MINUTES_A_DAY
 # A level may lie a little above the brim: gauges err, and max_m3 is seldom the true brim.
 MAX_SHARE_OF_CAPACITY = 1.1
@@ -166,6 +169,7 @@ class LinkSection(Section):
     if TYPE_CHECKING:
         target: str
         power_station: str | None
+        kwh_per_m3: float  # a pump has none
 
         @property
         def source(self) -> str | None: ...
@@ -184,6 +188,21 @@ class LinkSection(Section):
         """Return the setting that the link can take which lies nearest to this one."""
         low, high = self.range_m3h
         return min(max(setting, low), high)
+
+    def nearest_order(self, setting: float) -> float:
+        """Return the nearest setting that the link can be told. A stop stays one, whatever its least flow."""
+        return setting and self.nearest_setting(setting)
+
+    def power_kw(self, setting: float) -> float:
+        """Return the power that is drawn at a setting."""
+        return setting * self.kwh_per_m3
+
+    def setting_within(self, setting: float, max_kw: float) -> float:
+        """Return the setting nearest to this one that draws at most so much power, or else the least."""
+        if self.power_kw(setting) <= max_kw + _ROUNDING_KW:
+            return setting
+        most_m3h = math.floor((max_kw + _ROUNDING_KW) / self.kwh_per_m3 * _FLOW_STEPS_PER_M3H)
+        return self.nearest_setting(most_m3h / _FLOW_STEPS_PER_M3H)
 
 
 class StateSection(Section):
@@ -215,6 +234,16 @@ class PumpSection(LinkSection):
 
     def nearest_setting(self, setting: float) -> float:
         return min(max(round(setting), 0), len(self.states) - 1)
+
+    def power_kw(self, setting: float) -> float:
+        return self.states[int(setting)].power_kw
+
+    def setting_within(self, setting: float, max_kw: float) -> float:
+        states, wanted = self.states, int(setting)
+        fitting = [number for number, state in enumerate(states) if state.power_kw <= max_kw + _ROUNDING_KW]
+        if wanted in fitting:
+            return wanted
+        return min(fitting, key=lambda number: abs(states[number].flow_m3h - states[wanted].flow_m3h))
 
     @field_validator("states")
     @classmethod
@@ -267,12 +296,18 @@ class WellSection(LinkSection):
 
     @property
     def range_m3h(self) -> tuple[float, float]:
-        return _flow_range(dict(self))
+        return _flow_range(vars(self))
 
     def nearest_setting(self, setting: float) -> float:
         if self.levels_m3h:
             return min(self.levels_m3h, key=lambda level: abs(level - setting))
         return super().nearest_setting(setting)
+
+    def setting_within(self, setting: float, max_kw: float) -> float:
+        if not (self.levels_m3h and setting):
+            return super().setting_within(setting, max_kw)
+        fitting = [n for n in self.levels_m3h if n <= setting and self.power_kw(n) <= max_kw + _ROUNDING_KW]
+        return max(fitting, default=min(self.levels_m3h))
 
     @field_validator("max_m3h")
     @classmethod

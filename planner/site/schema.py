@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, time
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo
@@ -9,6 +10,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr
 
 from planner.ingest.sources import Inputs
+from planner.model.problem import Notice
 from planner.model.state import Override
 from planner.site.elements import (
     DemandSection,
@@ -182,15 +184,28 @@ class Site(PlanningSettings, ServiceSettings):
         """Return the time zone of the site's clock."""
         return ZoneInfo(self.timezone)
 
-    @property
+    @cached_property
     def overrides(self) -> tuple[Override, ...]:
-        """Return the site file's forced windows and outages."""
+        """Return the site file's forced windows and outages. Each flow is one that its link can be told."""
         return tuple(map(self._override, (*self.forced, *self.outages)))
 
-    @property
+    @cached_property
     def links(self) -> dict[str, LinkSection]:
         """Return the pumps, wells and transfers by name, in that order."""
         return {name: link for key in LINK_KEYS for name, link in getattr(self, key).items()}
+
+    def force_notices(self, span: tuple[datetime, datetime] | None = None) -> list[Notice]:
+        """Return a warning for each forced window, in a span or at any time, whose flow its link lacks."""
+        notices = []
+        for window, held in zip(self.forced, self.overrides, strict=False):
+            if (window.flow_m3h or 0) != held.flow_m3h and (span is None or held.touches(*span)):
+                cause = (
+                    f"{window.element} is forced to {window.flow_m3h:g} m3/h, a flow that it does not have"
+                )
+                remedy = f"Force another, or change the flows of {window.element} in the site file"
+                message = f"{cause}, so it is held at {held.flow_m3h:g} m3/h. {remedy}"
+                notices.append(Notice("force_adjusted", message))
+        return list(dict.fromkeys(notices))
 
     def reported_by(self, key: str) -> tuple[str, ...]:
         """Return the names of the elements that the input `inputs.<key>` reports on."""
@@ -207,7 +222,6 @@ class Site(PlanningSettings, ServiceSettings):
     def _override(self, window: OutageSection) -> Override:
         start, end = self.instant(window.start), self.instant(window.until) if window.until else None
         if isinstance(window, ForcedSection):
-            return Override(
-                window.element, start, end, window.state or 0, window.flow_m3h or 0.0, forced=True
-            )
+            flow_m3h = self.links[window.element].nearest_order(window.flow_m3h or 0.0)
+            return Override(window.element, start, end, window.state or 0, flow_m3h, forced=True)
         return Override(window.element, start, end)

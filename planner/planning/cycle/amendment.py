@@ -8,9 +8,8 @@ from datetime import datetime
 from planner.model.elements import PerStep
 from planner.model.plan import Plan, Step
 from planner.model.problem import Notice, Problem, Schedule
-from planner.model.state import Override
+from planner.model.state import Override, by_rank
 from planner.planning.cycle.in_force import TOLERANCE
-from planner.planning.cycle.orders import Order, OrderBook
 from planner.planning.cycle.override_changes import override_changes
 from planner.planning.simulators import simulator_for
 from planner.planning.solve import plan_from_schedule
@@ -18,6 +17,7 @@ from planner.planning.state.carry import completed
 from planner.planning.state.cycle_state import DayData, HeldPlan
 from planner.planning.state.declared import lasts_past
 from planner.planning.state.feeds import Feeds
+from planner.planning.state.told import orders_in
 from planner.scenario.build import build_problem
 from planner.site.schema import Site
 
@@ -39,12 +39,8 @@ def amended(site: Site, network_digest: str, held: HeldPlan, feeds: Feeds, now: 
     changes = override_changes(site, held.inputs.outages, overrides, max(now, plan.valid_from))
     if held.inputs.network_digest == network_digest and all(c.start >= plan.valid_until for c in changes):
         return held
-    orders = OrderBook(site).orders([held], feeds, now)
-    outages = [each for each in overrides if each.is_outage]
-    settings = [
-        {name: _setting(site, name, orders[name], outages, step, now) for name in site.links}
-        for step in plan.steps
-    ]
+    ranked = by_rank(overrides)
+    settings = [_settings(site, held, index, ranked, now) for index in range(len(plan.steps))]
     if all(_agrees(step, told) for step, told in zip(plan.steps, settings, strict=True)):
         return held
     problem = _problem(site, held, feeds, now)
@@ -52,22 +48,15 @@ def amended(site: Site, network_digest: str, held: HeldPlan, feeds: Feeds, now: 
     return replace(held, plan=plan_from_schedule(problem, Schedule.of(problem, rows)), problem=problem)
 
 
-def _setting(
-    site: Site, name: str, orders: Sequence[Order], outages: Sequence[Override], step: Step, now: datetime
-) -> float:
-    """Return a link's one setting for a step. As in a search, an override rules each step that it touches."""
+def _settings(
+    site: Site, held: HeldPlan, index: int, ranked: Sequence[Override], now: datetime
+) -> dict[str, float]:
+    """Return each link's setting for a step. As in a search, an override rules each step that it touches."""
+    step = held.plan.steps[index]
     start = now if step.start < now < step.end else step.start
-    names = name, site.links[name].power_station
-    if any(each.element in names and each.start < step.end and lasts_past(each, start) for each in outages):
-        return 0  # even if a force holds in the rest of the step
-    told = [
-        order.flow_m3h if order.state is None else order.state
-        for order in orders
-        if order.valid_from < step.end and start < order.valid_until
-    ]
-    if not told:  # the site file has gained the link
-        return site.links[name].nearest_setting(0)
-    return min((setting for setting in told if setting != step.settings.get(name)), default=told[0])
+    told = orders_in(site, held, index, [each for each in ranked if each.touches(start, step.end)])
+    # A link that the site file has gained is told nothing yet.
+    return {n: told[n].setting if n in told else link.nearest_setting(0) for n, link in site.links.items()}
 
 
 def _agrees(step: Step, settings: dict[str, float]) -> bool:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
-from itertools import groupby
+from itertools import groupby, islice
 from typing import NamedTuple
 
 from planner.model.state import Override, by_rank
 from planner.planning.state.declared import lasts_past
+from planner.scenario.forces import rulings
 from planner.site.schema import Site
 
 
@@ -27,6 +28,7 @@ def override_changes(
         for before, after in zip(_by_link(site, old), _by_link(site, new), strict=True):
             if before != after:
                 changes += _changes_of_link(before, after, start)
+        changes += islice(_changes_of_rank(site, old, new, start), 1)
     return sorted(changes, key=lambda change: change.start)
 
 
@@ -36,11 +38,13 @@ def ended_in_step(
     """Yield a change for each link whose override rules a step, but has ended inside it by `now`."""
     if not any(each.end and began < each.end <= now for each in overrides):
         return
-    touching = [each for each in overrides if each.start < ends and lasts_past(each, began)]
+    touching = [each for each in overrides if each.touches(began, ends)]
     for ranked in filter(None, _by_link(site, touching)):
         planned, after = ranked[-1], _ruling(ranked, now)
         if planned.end and planned.end <= now and _setting(planned) != _setting(after):
             yield OverrideChange(now, planned, after)
+    if change := _change_of_rank(site, touching, [each for each in touching if lasts_past(each, now)], now):
+        yield change
 
 
 def _by_link(site: Site, overrides: Iterable[Override]) -> Iterator[list[Override]]:
@@ -52,11 +56,44 @@ def _by_link(site: Site, overrides: Iterable[Override]) -> Iterator[list[Overrid
 
 def _changes_of_link(old: list[Override], new: list[Override], start: datetime) -> Iterator[OverrideChange]:
     """Yield the first moment of each stretch in which one link's ranked overrides give different settings."""
-    edges = {edge for each in (*old, *new) for edge in (each.start, each.end) if edge and edge > start}
-    moments = sorted({start, *edges})
+    moments = _moments((*old, *new), start)
     for (before, after), stretch in groupby(moments, lambda at: (_ruling(old, at), _ruling(new, at))):
         if _setting(before) != _setting(after):
             yield OverrideChange(next(stretch), before, after)
+
+
+def _changes_of_rank(
+    site: Site, old: Sequence[Override], new: Sequence[Override], start: datetime
+) -> Iterator[OverrideChange]:
+    """Yield a change for each moment from which forces that may conflict rank otherwise."""
+    if len({each.element for each in new if not each.is_outage}) > 1:
+        for moment in _moments((*old, *new), start):
+            before, after = ([each for each in declared if each.holds_at(moment)] for declared in (old, new))
+            if before != after and (change := _change_of_rank(site, before, after, moment)):
+                yield change
+
+
+def _change_of_rank(
+    site: Site, old: Sequence[Override], new: Sequence[Override], moment: datetime
+) -> OverrideChange | None:
+    """Return a change if the same links are forced to run, but in another order, and not all may fit.
+
+    That is so when a force that has given way is declared anew.
+    """
+    stations = site.power_stations.items()
+    lowest_kw = {name: min(station.max_kw.values) for name, station in stations if station.max_kw.values}
+    before, after = (rulings(site, by_rank(overrides), lowest_kw, shares={}) for overrides in (old, new))
+    running = {name for name in before.keys() & after.keys() if before[name].asked and after[name].asked}
+    were, are = ([name for name in ruled if name in running] for ruled in (before, after))
+    if were == are or all(each.granted == each.asked for each in (*before.values(), *after.values())):
+        return None
+    return OverrideChange(moment, before[are[-1]].override, after[are[-1]].override)
+
+
+def _moments(overrides: Iterable[Override], start: datetime) -> list[datetime]:
+    """Return `start`, and each later moment at which an override begins or ends."""
+    edges = {edge for each in overrides for edge in (each.start, each.end) if edge and edge > start}
+    return sorted({start, *edges})
 
 
 def _ruling(ranked: Sequence[Override], moment: datetime) -> Override | None:

@@ -1,15 +1,12 @@
-"""Fits the outages and forces that are declared to a site file and a plan, which may be of another time."""
+"""Fits the outages and forces that are declared to a site file, which may have changed since."""
 
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
 
-from planner.model.limits import LimitKind
 from planner.model.problem import Notice
 from planner.model.state import Override
-from planner.planning.state.cycle_state import HeldPlan
-from planner.site.elements import LinkSection, WellSection
 from planner.site.schema import Site
 
 
@@ -37,36 +34,6 @@ def with_window(windows: Iterable[Override], new: Override) -> tuple[Override, .
 
     cut = (replace(old, end=new.start) if is_replaced(old) else old for old in windows)
     return (*(old for old in cut if lasts_past(old, old.start)), new)
-
-
-def is_waived(window: Override, held: HeldPlan, index: int) -> bool:
-    """Tell whether a plan has had to break a force in a step, as for a power cap or an empty source.
-
-    The same setting declared anew counts too: it changes nothing, so no other plan will weigh it.
-    """
-    step = held.plan.steps[index]
-    is_broken = not window.is_outage and any(
-        (each.kind, each.element) == (LimitKind.FORCED, window.element)
-        and each.start < step.end
-        and step.start < each.end
-        for each in held.plan.violations
-    )
-    return is_broken and (
-        window in held.inputs.outages
-        or any(
-            link.name == window.element and link.forced_at(index) == (window.state or window.flow_m3h)
-            for link in held.problem.links
-        )
-    )
-
-
-def nearest_force(link: LinkSection, setting: float) -> float:
-    """Return the setting nearest to this one at which a link can be forced.
-
-    Any link can be stopped. A fixed well can be forced to less than its flow, to declare it weak.
-    """
-    is_fixed_well = isinstance(link, WellSection) and link.flow_m3h is not None
-    return min(setting, link.max_flow_m3h) if is_fixed_well or not setting else link.nearest_setting(setting)
 
 
 def fit_to_site(windows: Iterable[Override], site: Site, now: datetime) -> Fitted:
@@ -105,7 +72,7 @@ def _fit(window: Override, site: Site) -> tuple[Override | None, str | None]:
     if window.flow_m3h if is_pump else window.state:
         return None, f"{name} was forced when it was another kind of element, and is not held. {remedy}"
     asked = window.state if is_pump else window.flow_m3h
-    if (held := nearest_force(link, asked)) == asked:
+    if (held := link.nearest_order(asked)) == asked:
         return window, None
     applied = replace(window, state=int(held)) if is_pump else replace(window, flow_m3h=held)
     words = "state {:g}" if is_pump else "{:g} m3/h"

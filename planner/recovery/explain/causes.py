@@ -6,7 +6,7 @@ from operator import mul
 from typing import Any, TypeVar
 
 from planner.model.balance import minutes_to_hold, starts_left
-from planner.model.elements import Link, Pump, Well
+from planner.model.elements import Displaced, Link, Pump, Well
 from planner.model.limits import LEVEL_KINDS, VOLUME_KINDS, Breach, LimitKind, Priority, Side
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay
@@ -119,7 +119,10 @@ class _Scene:
     def hard_rule_reasons(self, link: Link) -> Iterator[str]:
         """Yield the other hard rule, or the empty source, that leaves a link no choice."""
         step, station = self.breach.step, self.problem.meters[link.power_station]
-        if isinstance(link, Pump):
+        force = link.displaced[step] if link.displaced and self.breach.kind is LimitKind.FORCED else None
+        if force:
+            yield from self._giving_way(link, force)
+        elif isinstance(link, Pump):
             yield from self._power(link, link.forced_at(step))
             yield from self._shared_power(link)
             yield from self._rivals(link)
@@ -132,6 +135,17 @@ class _Scene:
         step_m3 = link.largest_flow_m3h(step) * self.problem.step_hours[step]
         if link.source and self.volumes_m3[link.source][step] < step_m3:
             yield f"{link.source} has too little water for it"
+
+    def _giving_way(self, link: Link, force: Displaced) -> Iterator[str]:
+        """Yield the later forces that a link's own gives way to, and the rule that keeps them apart."""
+        if force.by:
+            yield f"it gives way to the later force on {listing(force.by)}"
+        if any(link.name in group and set(force.by) & set(group) for group in self.problem.not_together):
+            yield f"{link.name} may not run with {listing(force.by, ' or ')}"
+        else:
+            station = self.problem.meters[link.power_station]
+            cap_kw = number(station.max_kw[self.breach.step])
+            yield f"power station {station.name} ({cap_kw} kW) has no more power for it"
 
     def _ends(self, link: Link) -> tuple[str | None, str | None]:
         """Return the reservoir that a link would help with this kind of trouble, and its other end."""

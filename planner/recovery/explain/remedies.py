@@ -32,6 +32,9 @@ _FOR_TOMORROW = Notice(
     "limits_conflict",
     "No plan both meets the end targets and lets the next day keep its limits, so the end targets give way",
 )
+FORCES_CONFLICT = Notice(
+    "limits_conflict", "No plan keeps every force. To mend it, end or lower one of those that conflict"
+)
 _NOT_LEAST = Notice(
     "search_incomplete", "The search ended with no proof that the limits cannot be broken by less"
 )

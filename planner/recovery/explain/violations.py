@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+from planner.model.elements import Pump
 from planner.model.limits import Breach, LimitKind, Measure, Priority
 from planner.model.plan import Violation
 from planner.model.problem import Notice, Problem, Schedule
@@ -19,7 +20,12 @@ def violations(problem: Problem, schedule: Schedule, result: Replay) -> tuple[Vi
     """Return what the plan breaks within the day, for each element, kind and unbroken stretch of steps."""
     found: list[Violation] = []
     most_causes = min(_MOST_CAUSES, _MOST_CAUSE_STEPS // problem.steps)
-    for spell in _spells(breach for breach in result.breaches if breach.step < problem.planned_steps):
+    # Of two breaches of one force, that of the setting as it was declared counts.
+    broken = {
+        (breach.element, breach.kind, breach.step): breach
+        for breach in (*result.breaches, *_displaced_forces(problem, schedule))
+    }
+    for spell in _spells(breach for breach in broken.values() if breach.step < problem.planned_steps):
         first, why = spell[0], cause(problem, schedule, result, spell) if len(found) < most_causes else ""
         start = problem.edges[0 if first.kind.priority is Priority.LICENCES else first.step]  # the whole day
         end, message = problem.edges[spell[-1].step + 1], _sentence(problem, spell) + (why and f": {why}")
@@ -37,6 +43,17 @@ def concessions(problem: Problem, result: Replay) -> Iterator[Notice]:
     if later := _spells(breach for breach in result.breaches if breach.step >= problem.planned_steps):
         sentences = [_sentence(problem, spell) for spell in later]
         yield Notice("next_day_at_risk", f"After this plan ends, a limit may break: {_some(sentences)}")
+
+
+def _displaced_forces(problem: Problem, schedule: Schedule) -> Iterator[Breach]:
+    """Yield a breach for each step in which a force has given way before the search, and is not kept."""
+    for link, settings in zip(problem.links, schedule.settings, strict=True):
+        for step, force in enumerate(link.displaced):
+            if force and settings[step] != force.setting:
+                given, wanted = settings[step], force.setting
+                if isinstance(link, Pump):
+                    given, wanted = link.flow_m3h(step, given), link.flow_m3h(step, wanted)
+                yield Breach(link.name, LimitKind.FORCED, step, abs(wanted - given), wanted)
 
 
 def _some(sentences: list[str]) -> str:

@@ -1,0 +1,100 @@
+"""Settles outages and forces against each other, the power caps and `not_together`.
+
+Plans and orders both come through here, so they agree on which force holds and which gives way.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+from planner.model.state import Override
+from planner.scenario.horizon import limit_by_step, local_stretches
+from planner.site.schema import Site
+
+ByName = Mapping[str, float]
+
+
+class Ruling(NamedTuple):
+    """A ruling is the override that decides a link's setting, and how much of it the other links leave."""
+
+    override: Override
+    asked: float
+    granted: float
+
+    @property
+    def forced(self) -> float | None:
+        """Return the setting that is imposed. A force of which nothing is left imposes none."""
+        return None if self.asked and not self.granted else self.granted
+
+
+def rulings(site: Site, ranked: Iterable[Override], caps_kw: ByName, shares: ByName) -> dict[str, Ruling]:
+    """Return the ruling on each link that these overrides concern. Both are ordered by rising rank.
+
+    `shares` tells how much of its order a weak well gives, and so draws.
+    """
+    links, deciding, asked = site.links, dict[str, Override](), dict[str, float]()
+    for override in ranked:
+        element = override.element
+        names = [element] if element in links else [n for n in links if links[n].power_station == element]
+        for name in names:
+            asked.pop(name, None)  # which moves it to the end
+            deciding[name] = override
+            asked[name] = links[name].nearest_order(
+                override.state if name in site.pumps else override.flow_m3h
+            )
+    granted = granted_settings(site, asked, caps_kw, shares) if any(asked.values()) else asked
+    return {name: Ruling(deciding[name], setting, granted[name]) for name, setting in asked.items()}
+
+
+def granted_settings(site: Site, asked: ByName, caps_kw: ByName, shares: ByName) -> dict[str, float]:
+    """Return the settings as far as the caps and `not_together` allow them. The last is served first.
+
+    No link is turned down below its least setting, so that much power is set aside for each.
+    """
+    links = site.links
+    granted = {name: min(asked.get(name, math.inf), link.nearest_setting(0)) for name, link in links.items()}
+    left_kw = {
+        station: cap_kw - load_kw(site, station, granted, shares) for station, cap_kw in caps_kw.items()
+    }
+    for name, setting in reversed(list(asked.items())):
+        link, share = links[name], shares.get(name, 1.0)
+        if any(granted[rival] for group in site.not_together if name in group for rival in group):
+            continue
+        if (station := link.power_station) in left_kw:
+            room_kw = left_kw[station] + share * link.power_kw(granted[name])
+            setting = link.setting_within(setting, max(room_kw, 0.0) / share)
+            left_kw[station] = room_kw - share * link.power_kw(setting)
+        granted[name] = setting
+    return {name: granted[name] for name in asked}
+
+
+def load_kw(site: Site, station: str, settings: ByName, shares: ByName) -> float:
+    """Return what a power station's links draw at these settings."""
+    return sum(
+        shares.get(name, 1.0) * link.power_kw(settings.get(name, 0))
+        for name, link in site.links.items()
+        if link.power_station == station
+    )
+
+
+def caps_by_step(site: Site, edges: Sequence[datetime]) -> list[dict[str, float]]:
+    """Return, for each step, the cap in kW of each power station that has one then."""
+    stretches = local_stretches(site.zone, tuple(edges))
+    caps: list[dict[str, float]] = [{} for _ in stretches]
+    for name, station in site.power_stations.items():
+        for of_step, cap_kw in zip(
+            caps, limit_by_step(station.max_kw, stretches, min, math.inf), strict=True
+        ):
+            if cap_kw < math.inf:
+                of_step[name] = cap_kw
+    return caps
+
+
+def displacing(site: Site, ruled: Mapping[str, Ruling], name: str) -> tuple[str, ...]:
+    """Return the links whose later forces exclude a link's own, or else take its power."""
+    names, station = list(ruled), site.links[name].power_station
+    later = [other for other in names[names.index(name) + 1 :] if ruled[other].granted]
+    rivals = [other for other in later if any({name, other} <= set(group) for group in site.not_together)]
+    drawing = [other for other in later if site.links[other].power_kw(ruled[other].granted)]
+    return tuple(rivals or (other for other in drawing if site.links[other].power_station == station))
