@@ -57,10 +57,10 @@ def test_the_stated_day_outlives_a_restart_of_the_service(tmp_path):
     site, now = site_of(tmp_path), datetime(2026, 1, 15, 12, tzinfo=UTC)
     before, after = (HeldSeries(site, series_inputs(site)[-1], history_days=14) for _ in range(2))
     drop(tmp_path, "tariff.csv", table(f"15.01.2026\n{HEAD}", ROW), age=60)
-    before.poll(now)
+    list(before.take(*before.reader.poll(now), now))
     drop(tmp_path, "tariff.csv", table(f"16.01.2026\n{HEAD}", "{t:%R},2"), age=0)
     after.restore(before.dump())
-    after.poll(now)
+    list(after.take(*after.reader.poll(now), now))
     assert values(Feed(after.series)) + values(Feed(after.series), day=NEXT) == PER_KWH + [2] * 24
 
 

@@ -1,42 +1,81 @@
-"""Runs a look at an input's files on a thread of its own, so that slow files never hold up the main loop."""
+"""Runs an input's reader where it cannot hold up the main loop.
 
-from collections.abc import Callable
-from concurrent.futures import Future, wait
+A thread is enough against a slow disk. Large input needs a process, since its parsing holds the GIL for
+seconds at a time. Once an input has been large, its reader stays in that process, with all that it knows.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from datetime import datetime
+from operator import methodcaller
 from threading import Thread
-from typing import Generic, TypeVar
+from typing import Any
 
-PATIENCE_SECONDS = 0.25  # an ordinary look takes milliseconds, and an outage may wait a second in all
+from planner.service.intake.child import Child
+from planner.service.intake.readers import Reader
+from planner.service.mqtt.queues import Message
 
-Result = TypeVar("Result")
+LARGE_FILES_BYTES = 2**17
+LARGE_MESSAGES_BYTES = 2**14  # the main loop itself parses less than this, in a tenth of a second at most
 
-
-class Aside(Generic[Result]):
-    """An Aside runs one piece of work at a time, and hands over its result when it is done.
-
-    The first is waited for, since nothing can be planned without it, unless there is `data_in_hand`.
-    """
-
-    def __init__(self, patience_seconds: float = PATIENCE_SECONDS) -> None:
-        self.data_in_hand = False
-        self._patience_seconds = patience_seconds
-        self._running: Future[Result] | None = None
-
-    def result(self, work: Callable[[], Result]) -> Result | None:
-        """Return the result of `work`, or of earlier work that was slow; None while either is under way."""
-        if self._running is None:
-            self._running = Future()
-            # A pool's threads would keep the process from ending while a file system hangs.
-            Thread(target=_run, args=(work, self._running), name="files", daemon=True).start()
-            wait([self._running], self._patience_seconds if self.data_in_hand else None)
-            self.data_in_hand = True
-        if not self._running.done():
-            return None
-        done, self._running = self._running, None
-        return done.result()
+Work = Future[list[Any]]  # gives the parts that a reader has found
 
 
-def _run(work: Callable[[], Result], future: Future[Result]) -> None:
+class Aside:
+    """An Aside starts a reader's work, of which one piece may be under way at a time."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+        self._child: Child | None = None
+        self._is_closed = False
+
+    @property
+    def has_process(self) -> bool:
+        return self._child is not None and self._child.is_alive
+
+    def read(self, messages: Sequence[Message], now: datetime) -> Work:
+        """Start reading messages. A few small ones are read before this returns."""
+        work, call = Work(), methodcaller("read", messages, now)
+        if self.has_process or self._reader.weight_bytes(messages) > LARGE_MESSAGES_BYTES:
+            return _on_thread(lambda: self._call(call, is_large=True))
+        _settle(work, lambda: self._call(call, is_large=False))
+        return work
+
+    def poll(self, now: datetime) -> Work:
+        """Start a look at the files."""
+
+        def look() -> list[Any]:
+            is_large = self.has_process or self._reader.weight_bytes() > LARGE_FILES_BYTES
+            return self._call(methodcaller("poll", now), is_large)
+
+        return _on_thread(look)
+
+    def close(self) -> None:
+        """End the process, if there is one, without waiting for it."""
+        self._is_closed = True
+        if self._child:
+            self._child.kill()
+
+    def _call(self, call: Callable[[Reader], list[Any]], is_large: bool) -> list[Any]:
+        if is_large and not self.has_process:
+            self._child = None
+            with suppress(OSError):  # where no process can be started, late data is better than none
+                self._child = Child(self._reader)
+            if self._is_closed:
+                self.close()
+        return self._child.call(call) if self._child and is_large else call(self._reader)
+
+
+def _on_thread(function: Callable[[], list[Any]]) -> Work:
+    work = Work()
+    # A pool's threads would keep the process from ending while a file system hangs.
+    Thread(target=_settle, args=(work, function), name="reader", daemon=True).start()
+    return work
+
+
+def _settle(work: Work, function: Callable[[], list[Any]]) -> None:
     try:
-        future.set_result(work())
+        work.set_result(function())
     except Exception as error:  # noqa: BLE001 - it is raised again where the result is taken
-        future.set_exception(error)
+        work.set_exception(error)

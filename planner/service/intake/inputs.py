@@ -1,252 +1,165 @@
 """Defines how the service holds each kind of input: demand and prices, levels, and the links' feedback."""
 
-import hashlib
 import json
-import logging
 from abc import ABC, abstractmethod
-from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from datetime import date, datetime, timedelta
-from functools import partial
+from datetime import datetime
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
-from planner.ingest.readings.files import ReadingFiles
 from planner.ingest.readings.levels import Level, LevelWatch
-from planner.ingest.readings.payloads import read_payload
-from planner.ingest.readings.reading import CLOCK_SLACK, Reading, Readings
-from planner.ingest.series.feed import Feed, read_series_payload
-from planner.ingest.series.files import SeriesFiles
-from planner.ingest.series.series import Series, summarise
+from planner.ingest.readings.reading import Reading, Readings
+from planner.ingest.series.series import Series
 from planner.ingest.sources import Source
 from planner.ingest.topics import subscriptions
-from planner.model.errors import InputError
 from planner.model.problem import Notice
 from planner.scenario.load import DEMAND_KEY, SeriesInput
 from planner.scenario.starting_state import feedback_watches, tank_of
-from planner.service.intake.aside import Aside
+from planner.service.intake.readers import Reader, ReadingsReader
+from planner.service.intake.series_reader import Holdings, SeriesReader, Update
+from planner.service.intake.stored import digest, document_of
 from planner.service.intake.trips import Trips
-from planner.service.intake.zero_days import without_zero_days
-from planner.service.mqtt.queues import READING_RATE, TABLE_RATE, Inbox, Message, Rate
-from planner.service.store.documents import from_stored, to_stored, write_time
+from planner.service.mqtt.queues import READING_RATE, TABLE_RATE, Rate
+from planner.service.store.documents import from_stored, to_stored
 from planner.site.schema import Site
 
-log = logging.getLogger(__name__)
-
-DIGEST_DIGITS = 16
 # These keys of an input say where data comes from or how it is judged. Others change what it means.
 _NEUTRAL_KEYS = {"mqtt", "max_gap_minutes", "max_age_minutes", "frozen_after_minutes", "max_change_m3h"}
-DAYS_AHEAD = 400
-REMEMBERED_MESSAGES = 1000
-
-
-def digest(data: bytes) -> str:
-    """Return a short fingerprint of data. The store keeps these, so the recipe must not change."""
-    return hashlib.sha256(data).hexdigest()[:DIGEST_DIGITS]
+_ELEMENT = attrgetter("element")
 
 
 class HeldInput(ABC):
     """A HeldInput is the latest good data of one input, from its messages or its files.
 
     `key` is its place in the site file and in the store, `name` its label in the metrics, and `names` are
-    the elements that it reports on.
+    the elements that it reports on. The `site_settings` also decide the meaning of its data.
     """
 
     qos: int  # of its subscriptions
-    _site_settings: tuple[str, ...] = ()  # what else decides the meaning of its data
+    rate: Rate
+    reader: Reader
 
-    def __init__(self, key: str, name: str, source: Source, names: Sequence[str], rate: Rate) -> None:
+    def __init__(
+        self, key: str, name: str, source: Source, names: Sequence[str], site_settings: Sequence[str] = ()
+    ) -> None:
         self.key, self.name, self.source, self.names = key, name, source, tuple(names)
-        self.inbox = Inbox(rate)
-        self.aside = Aside[Any]()  # reads its files
         self.updated: datetime | None = None  # when good data last came
         self.unsaved = False
         self.complaints: Sequence[str] = ()  # about the latest data
         self.topic_filters = subscriptions(source, self.names)
-
-    def dump(self) -> str:
-        """Return the document that the store keeps, and count it as saved."""
-        self.unsaved = False
-        document = {"settings": self._settings(), "updated": self.updated, "data": self._to_dict()}
-        return json.dumps(document, default=write_time)
+        keys = source.model_dump(mode="json", exclude_defaults=True, exclude=_NEUTRAL_KEYS)
+        self._settings = digest(json.dumps([keys, site_settings], sort_keys=True).encode())
 
     def restore(self, document: str) -> bool:
         """Take up a document, and return True, unless it was read under other settings, such as a unit."""
         stored = json.loads(document)
-        if stored["settings"] != self._settings():
+        if stored["settings"] != self._settings:
             return False
         self.updated = stored["updated"] and datetime.fromisoformat(stored["updated"])
         self._from_dict(stored["data"])
         return True
 
-    def _settings(self) -> str:
-        """Return a digest of the settings that decide what the data means."""
-        keys = self.source.model_dump(mode="json", exclude_defaults=True, exclude=_NEUTRAL_KEYS)
-        return digest(json.dumps([keys, self._site_settings], sort_keys=True).encode())
+    def take_over_from(self, old: "HeldInput") -> bool:
+        """Take up what this input held before a reload, as `restore` does."""
+        return self.restore(old.dump())
 
     @abstractmethod
-    def read(self, message: Message, now: datetime) -> Sequence[str]:
-        """Take what is good in a message, and return the causes for what was refused."""
+    def dump(self) -> str:
+        """Return the document that the store keeps."""
 
     @abstractmethod
-    def poll(self, now: datetime) -> Sequence[str]:
-        """Take what is new and good in the files, and return the faults that were not yet told."""
-
-    @abstractmethod
-    def _to_dict(self) -> dict[str, Any]: ...
+    def take(self, part: Any, now: datetime) -> Iterator[Sequence[str]]:
+        """Take in a part that the reader gave, in short steps. Each yields the causes of what it refused."""
 
     @abstractmethod
     def _from_dict(self, stored: dict[str, Any]) -> None: ...
 
 
 class HeldSeries(HeldInput):
-    """A HeldSeries is the demand or one tariff. Newer values replace older ones for the same time."""
+    """A HeldSeries is the demand or one tariff."""
 
-    qos = 1
+    qos, rate = 1, TABLE_RATE
+    reader: SeriesReader
 
     def __init__(self, site: Site, spec: SeriesInput, history_days: int) -> None:
         name = "demand" if spec.key == DEMAND_KEY else "tariff"
-        super().__init__(spec.key, name, spec.source, list(spec.labels), TABLE_RATE)
-        self.series: dict[str, Series] = {}
-        self._notices: dict[str, tuple[Notice, ...]] = {}
-        self._spec, self._history = spec, timedelta(days=history_days)
-        self._site_settings = (site.timezone, site.currency)
-        self._seen: deque[str] = deque(maxlen=REMEMBERED_MESSAGES)  # the digests of messages
-        self._files = SeriesFiles(spec.source, site.folder, spec.wanted) if spec.source.csv else None
-        self._polled_feed: Feed | None = None
-        self._polled_on: date | None = None
-        self._zeros_in_files: Sequence[str] = ()  # the complaints about them
+        super().__init__(spec.key, name, spec.source, list(spec.labels), (site.timezone, site.currency))
+        self.reader = SeriesReader(spec, site.folder, history_days, self._settings)
+        self._held = self.reader.held
+        self._document = ""  # as the reader wrote it, since a large one takes seconds
+
+    @property
+    def series(self) -> Mapping[str, Series]:
+        return self._held.series
 
     @property
     def notices(self) -> tuple[Notice, ...]:
         """Return the warnings from reading the latest data, each once."""
-        return tuple(dict.fromkeys(notice for name in self.names for notice in self._notices.get(name, ())))
+        return tuple(dict.fromkeys(n for name in self.names for n in self._held.notices.get(name, ())))
 
-    def read(self, message: Message, now: datetime) -> Sequence[str]:
-        """Merge a message's series into those that are held, and return what is wrong with it."""
-        mark = digest(message.topic.encode() + b"\0" + message.payload)
-        if message.retained and mark in self._seen:
-            return ()  # the broker repeats it at each reconnect, and it must not undo what came since
-        try:
-            feed = read_series_payload(message.payload, message.topic, self._spec.source, self._spec.wanted)
-        except InputError as error:
-            self.complaints = error.messages
-            return error.messages
-        if mark not in self._seen:
-            self._seen.append(mark)
-        feed, zeros = self._without_zero_days(feed, now)
-        self._merge(feed, now, self.series)
-        if any(feed.series.values()):
-            self.updated = now
-        self.complaints = [*_flaws(feed), *zeros]
-        log.debug("Read %s from %s", self.key, message.topic)
-        return self.complaints
+    def dump(self) -> str:
+        return self._document or document_of(self._settings, self.updated, self._held.to_dict())
 
-    def poll(self, now: datetime) -> Sequence[str]:
-        """Merge the files' series if they or the date have changed, and return the new faults."""
-        if self._files is None or (polled := self.aside.result(self._files.poll)) is None:
-            return ()
-        changed = polled is not self._polled_feed
-        if changed or self._polled_on != now.date():
-            feed, self._zeros_in_files = self._without_zero_days(polled, now)
-            # A file is often overwritten with tomorrow's rows while today's are still needed.
-            # One with an undated profile, though, speaks for every day, so the older rows go.
-            held = dict(self.series)
-            for name, newer in feed.series.items():
-                if name in held and newer.profile and not newer.profile.day and not feed.cut_off:
-                    held[name] = Series(profile=held[name].profile)
-            self._merge(feed, now, held)
-            if changed and any(feed.series.values()):
-                self.updated = now
-        self._polled_feed, self._polled_on = polled, now.date()
-        known, self.complaints = self.complaints, [*self._files.errors, *self._zeros_in_files]
-        return [fault for fault in self.complaints if fault not in known]
+    def take_over_from(self, old: HeldInput) -> bool:
+        if not isinstance(old, HeldSeries) or old._settings != self._settings:
+            return False
+        self._hold(old._held.of(self.names), old._document)
+        self.unsaved = old.unsaved
+        return True
 
-    def _without_zero_days(self, feed: Feed, now: datetime) -> tuple[Feed, list[str]]:
-        """Return a feed without the days of zeros that would replace good values, and a complaint of each."""
-        series, causes = {}, []
-        for name, newer in feed.series.items():
-            held = self.series.get(name, Series())
-            series[name], refused = without_zero_days(newer, held, now, self._spec.wanted.timezone)
-            causes += [
-                f"{self._spec.labels[name]}: every value {when} is zero, as a broken feed often sends, "
-                "so the values from before stay; if it is true, send a tiny value such as 0.001"
-                for when in refused
-            ]
-        notices = (*feed.notices, *(Notice("all_zero", cause) for cause in causes))
-        return replace(feed, series=series, notices=notices), causes
+    def take(self, part: Update, now: datetime) -> Iterator[Sequence[str]]:
+        self.complaints = part.complaints
+        if part.holdings:
+            self._hold(part.holdings, part.document)
+            self.unsaved = True
+        yield part.refused
 
-    def _merge(self, feed: Feed, now: datetime, held: Mapping[str, Series]) -> None:
-        """Lay a feed over the `held` series, and keep the stretch of time that planning can need."""
-        window = now - self._history, now + timedelta(days=DAYS_AHEAD)
-        for name, newer in feed.series.items():
-            below, above = held.get(name, Series()), newer.cut(*window)
-            if feed.cut_off:  # a half-written file only fills gaps: what is held is known to be whole
-                below, above = above, below
-            merged = below.merged(above).cut(*window)
-            if merged != self.series.get(name):  # the cycle skips a series that is still the same object
-                self.series[name] = merged
-            self._notices[name] = tuple(feed.notices)
-        self.unsaved = True
-
-    def _to_dict(self) -> dict[str, Any]:
-        return {
-            "series": {name: series.to_dict() for name, series in self.series.items()},
-            "notices": {name: [[n.code, n.message] for n in held] for name, held in self._notices.items()},
-            "seen": list(self._seen),
-        }
+    def _hold(self, new: Holdings, document: str = "") -> None:
+        """Hold new series, but keep each that is unchanged: the cycle skips what is still the same object."""
+        same = {name: old for name, old in self.series.items() if old == new.series.get(name)}
+        self._held = self.reader.held = replace(new, series={**new.series, **same})
+        self.updated, self._document = new.updated, document
 
     def _from_dict(self, stored: dict[str, Any]) -> None:
-        self.series = {n: Series.from_dict(data) for n, data in stored["series"].items() if n in self.names}
-        self._notices = {name: tuple(Notice(*n) for n in held) for name, held in stored["notices"].items()}
-        if self.series.keys() >= set(self.names):
-            self._seen.extend(stored["seen"])
-
-
-def _flaws(feed: Feed) -> Sequence[str]:
-    """Return a complaint that names the first unsound row of a message and counts the others, if any."""
-    parts = [part for series in feed.series.values() for part in (series, series.profile) if part]
-    flaws = {flaw.message: flaw for part in parts for flaw in part.flaws}
-    return [summarise(list(flaws.values()))] if flaws else []
+        self._hold(Holdings.from_dict(stored, self.updated).of(self.names))
 
 
 class HeldReadings(HeldInput):
     """HeldReadings is an input that reports the present value of each of its elements."""
 
     # A reading is soon replaced. At QoS 1 a flood of them would queue at the broker ahead of the prices.
-    qos = 0
+    qos, rate = 0, READING_RATE
 
     def __init__(self, site: Site, name: str) -> None:
-        source = getattr(site.inputs, name)
-        super().__init__(f"inputs.{name}", name, source, site.reported_by(name), READING_RATE)
-        self._source, self._timezone = source, site.timezone
-        self._files = ReadingFiles(source, site.folder, self.names, site.timezone) if source.csv else None
+        self._source = getattr(site.inputs, name)
+        super().__init__(f"inputs.{name}", name, self._source, site.reported_by(name))
+        self.reader = ReadingsReader(self._source, site.folder, self.names, site.timezone)
 
-    def read(self, message: Message, now: datetime) -> Sequence[str]:
-        topic, payload, retained = message
-        batch = read_payload(payload, topic, self._source, self.names, self._timezone, retained)
-        return self._take(batch, now)
+    def dump(self) -> str:
+        return document_of(self._settings, self.updated, self._to_dict())
 
-    def poll(self, now: datetime) -> Sequence[str]:
-        batch = self._files and self.aside.result(partial(self._files.poll, now + CLOCK_SLACK))
-        return self._take(batch, now) if batch else ()
-
-    def _take(self, batch: Readings, now: datetime) -> Sequence[str]:
-        """Observe each reading of a batch, and return the causes for all that was refused."""
-        refused = list(batch.refused)
-        for reading in batch.readings:
-            self.unsaved = True
-            if cause := self._observe(reading, now):
-                refused.append(cause)
-            else:
+    def take(self, part: Readings, now: datetime) -> Iterator[Sequence[str]]:
+        """Observe all of an element's readings in one step, so that no past one is ever seen as its last."""
+        if part.readings or part.refused:
+            self.complaints = part.refused[-1:]
+        if part.refused:
+            yield part.refused
+        for _, readings in groupby(sorted(part.readings, key=_ELEMENT), _ELEMENT):
+            causes = [self._observe(reading, now) for reading in readings]
+            refused = list(filter(None, causes))
+            self.unsaved, self.complaints = True, refused[-1:] or self.complaints
+            if not all(causes):
                 self.updated = now
-        if refused or batch.readings:
-            self.complaints = refused[-1:]
-        return refused
+            yield refused
 
     @abstractmethod
     def _observe(self, reading: Reading, now: datetime) -> str | None:
         """Take one reading, or return why it is refused."""
+
+    @abstractmethod
+    def _to_dict(self) -> dict[str, Any]: ...
 
 
 class HeldLevels(HeldReadings):
@@ -311,7 +224,7 @@ class HeldAvailability(HeldFeedback):
         stored = json.loads(document)
         for reading in (from_stored(Reading, each) for each in stored["data"].values()):
             if not reading.value:
-                self._trips.recall(reading, same_settings=stored["settings"] == self._settings())
+                self._trips.recall(reading, same_settings=stored["settings"] == self._settings)
 
     def _observe(self, reading: Reading, now: datetime) -> str | None:
         watch = self._watches[reading.element]

@@ -3,9 +3,9 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from datetime import datetime
-from functools import lru_cache, partial
+from functools import lru_cache
 
 from planner.ingest.series.feed import PRICE
 from planner.ingest.topics import matches
@@ -14,6 +14,7 @@ from planner.model.state import Override
 from planner.planning.state.declared import renamed_elements
 from planner.planning.state.feeds import Feeds
 from planner.scenario.load import DEMAND_KEY, TARIFF_KEY, series_inputs, station_key
+from planner.service.intake.channel import Channel
 from planner.service.intake.inputs import HeldAvailability, HeldFeedback, HeldInput, HeldLevels, HeldSeries
 from planner.service.intake.trips import TRIPS_KEY, Trips
 from planner.service.logs import Throttle
@@ -24,6 +25,8 @@ from planner.site.schema import Site
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.9  # between two looks at the files
+PATIENCE_SECONDS = 0.2  # of a turn, for all inputs: an outage may wait a second in all
+LONGEST_LOADING_SECONDS = 60  # after which planning goes on without an input's first data
 SAVE_READINGS_SECONDS = 5
 SHOWN_COMPLAINTS = 3  # of each input
 REMEMBERED_TOPICS = 4096
@@ -31,10 +34,12 @@ FEEDBACK = ("pump_states", "well_flows")
 
 
 class Intake:
-    """An Intake reads every input that a site file names, and counts and logs what it must refuse."""
+    """An Intake reads every input that a site file names. It calls `wake` when slow data is ready."""
 
-    def __init__(self, site: Site, history_days: int, counters: Counters) -> None:
-        self._site, self._counters = site, counters
+    def __init__(
+        self, site: Site, history_days: int, counters: Counters, wake: Callable[[], None] = lambda: None
+    ) -> None:
+        self._site = site
         self._series = {spec.key: HeldSeries(site, spec, history_days) for spec in series_inputs(site)}
         self._levels = HeldLevels(site) if site.inputs.levels else None
         self._feedback = [HeldFeedback(site, name) for name in FEEDBACK if getattr(site.inputs, name)]
@@ -45,26 +50,35 @@ class Intake:
         self.subscriptions = [(topic, held.qos) for held in self.inputs for topic in held.topic_filters]
         self._takers = lru_cache(REMEMBERED_TOPICS)(self._find_takers)
         self._throttle = Throttle(log)
+        self._channels = [Channel(held, counters, self._throttle, wake) for held in self.inputs]
+        self._loading_ends = time.monotonic() + LONGEST_LOADING_SECONDS
         self._polled_at = -math.inf  # on the planning clock, which may be set back
         self._saved_at = -math.inf
         self._now: datetime | None = None  # when it last took in
 
+    @property
+    def is_loading(self) -> bool:
+        """Tell whether an input's first data is still being read, so that a plan would be made without it."""
+        awaited = any(channel.is_busy and not channel.has_data for channel in self._channels)
+        return awaited and time.monotonic() < self._loading_ends
+
     def offer(self, message: Message) -> None:
         """Queue a message for each input whose topic it has. This runs on the network thread."""
-        for held in self._takers(message.topic):
-            held.inbox.put(message)
+        for channel in self._takers(message.topic):
+            channel.inbox.put(message)
 
     def take_in(self, now: datetime) -> None:
-        """Read the queued messages and, if it is time, the files."""
+        """Read the queued messages and, if it is time, the files. What is slow comes in a later turn."""
         self._now = now
         self._throttle.roll_over()
         polling = abs(now.timestamp() - self._polled_at) >= POLL_SECONDS
         if polling:
             self._polled_at = now.timestamp()
-        for held in self.inputs:
-            self._read_messages(held, now)
-            if polling:
-                self._read(held, held.key, partial(held.poll, now))
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        for channel in self._channels:
+            channel.begin(now, polling)
+        for channel in self._channels:
+            channel.advance(now, deadline)
 
     def feeds(self, now: datetime, outages: tuple[Override, ...]) -> Feeds:
         """Return the latest of every input, as the planning cycle takes it."""
@@ -110,54 +124,47 @@ class Intake:
         if due and changed:
             self._saved_at = time.monotonic()
         trips = {TRIPS_KEY: self._trips.dump()} if self._trips.unsaved else {}
+        for held in changed:
+            held.unsaved = False
         return trips | {held.key: held.dump() for held in changed}
 
-    def restore(self, documents: Mapping[str, str], renamed: Mapping[str, str] | None = None) -> None:
+    def restore(self, documents: Mapping[str, str]) -> None:
         """Take up what the inputs held before, by key, where their settings are still the same.
 
-        The trips are taken up under any settings, and under the new names that `renamed` gives.
+        The trips are taken up under any settings.
         """
         if TRIPS_KEY in documents:
-            self._trips.restore(documents[TRIPS_KEY], renamed or {})
+            self._trips.restore(documents[TRIPS_KEY], {})
         elif self._availability and self._availability.key in documents:
             self._availability.hand_over_trips(documents[self._availability.key])
-        for cause in self._trips.unconfirmed():
-            log.warning("%s", cause)
-        for held in self.inputs:
-            if held.key in documents and not held.restore(documents[held.key]):
-                log.info("The settings of %s have changed, so it is read afresh", held.key)
+        self._log_losses([h for h in self.inputs if h.key in documents and not h.restore(documents[h.key])])
 
     def take_over_from(self, old: "Intake") -> None:
-        """Go on from the intake that served before a reload."""
-        documents = {TRIPS_KEY: old._trips.dump()} | {held.key: held.dump() for held in old.inputs}
-        self.restore(documents, renamed_elements(old._site, self._site))
-        self._now = old._now
-        self._trips.unsaved = True
+        """Go on from the intake that served before a reload, as `restore` does, and close it."""
+        self._trips.restore(old._trips.dump(), renamed_elements(old._site, self._site))
         for held in self.inputs:
-            held.unsaved, held.aside.data_in_hand = True, held.updated is not None
+            held.unsaved = True
+        before = {held.key: held for held in old.inputs}
+        self._log_losses([h for h in self.inputs if h.key in before and not h.take_over_from(before[h.key])])
+        self._now, self._trips.unsaved = old._now, True
+        unread = {channel.held.key: channel.close() for channel in old._channels}
+        for channel in self._channels:
+            channel.has_data = channel.held.updated is not None
+            for message in unread.get(channel.held.key, ()):
+                if channel in self._takers(message.topic):
+                    channel.inbox.put(message)
 
-    def _find_takers(self, topic: str) -> list[HeldInput]:
-        return [held for held in self.inputs if matches(held.source, held.names, topic)]
+    def close(self) -> None:
+        """End the processes that read large input."""
+        for channel in self._channels:
+            channel.close()
 
-    def _read_messages(self, held: HeldInput, now: datetime) -> None:
-        """Read an input's queued messages, and report those that the rate limit dropped."""
-        messages, dropped = held.inbox.drain()
-        self._counters.input_messages[held.name].inc(len(messages))
-        for message in messages:
-            self._read(held, message.topic, partial(held.read, message, now))
-        if dropped:
-            self._counters.input_dropped[held.name].inc(dropped)
-            cause = f"{dropped} messages came faster than the limit and were dropped; the newest are kept"
-            self._throttle.warning(f"{held.key} rate", f"{held.key}: {cause}")
+    def _log_losses(self, changed: list[HeldInput]) -> None:
+        """Log the trips that no report may end any more, and the inputs whose data was not taken up."""
+        for cause in self._trips.unconfirmed():
+            log.warning("%s", cause)
+        for held in changed:
+            log.info("The settings of %s have changed, so it is read afresh", held.key)
 
-    def _read(self, held: HeldInput, origin: str, read: Callable[[], Sequence[str]]) -> None:
-        """Read a message or the files, and count and log all that is refused."""
-        try:
-            refused = read()
-        except Exception:  # noqa: BLE001 - no input may stop the planning, even through a bug in its reader
-            self._counters.input_errors[held.name].inc()
-            self._throttle.warning(held.key, f"{origin}: cannot be read, because of a bug", exc_info=True)
-            return
-        for cause in refused:
-            self._counters.input_errors[held.name].inc()
-            self._throttle.warning(held.key, f"Refused {held.name}: {cause}")
+    def _find_takers(self, topic: str) -> list[Channel]:
+        return [each for each in self._channels if matches(each.held.source, each.held.names, topic)]
