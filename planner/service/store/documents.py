@@ -18,7 +18,17 @@ from typing import Any, TypeVar, Union, cast, get_args, get_origin, get_type_hin
 from pydantic import TypeAdapter
 
 from planner.ingest.readings.reading import Reading
-from planner.model.elements import Demand, PowerStation, Pump, PumpState, Reservoir, Transfer, Well
+from planner.model.elements import (
+    Demand,
+    Displaced,
+    Link,
+    PowerStation,
+    Pump,
+    PumpState,
+    Reservoir,
+    Transfer,
+    Well,
+)
 from planner.model.plan import CostBreakdown, Plan, PowerStep, PumpStep, ReservoirStep, Step, Violation
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Departure, Override, PlantState, PumpHistory, WellHistory
@@ -58,6 +68,7 @@ KEYS: dict[type, dict[str, str]] = {
         forced_m3h="forced",
     ),
     Transfer: _keys("name source target min_m3h max_m3h kwh_per_m3 power_station", forced_m3h="forced"),
+    Displaced: _keys("setting by"),
     Demand: _keys("name source flow_m3h"),
     PowerStation: _keys("name max_kw price demand_charge_per_kw peak_kw"),
     Notice: _keys("code message"),
@@ -96,6 +107,7 @@ ADDED_KEYS: dict[type, dict[str, str]] = {
     # As in: Pump: _keys("first_new_field second_new_field"),
     StateEstimate: _keys("gauges"),
     Override: _keys("forced"),
+    Link: _keys("displaced"),
     Pump: _keys("may_switch"),
     Well: _keys("stuck_m3h"),
     WellHistory: _keys("share stuck_m3h departure unread_minutes noise"),
