@@ -7,7 +7,15 @@ import numpy as np
 
 from planner.ingest.names import find, listed, quoted, words_of
 from planner.ingest.readings.fields import describes_quantity, is_id
-from planner.ingest.readings.labels import is_about, is_nameless, names_a_thing, names_rival, vocabulary_of
+from planner.ingest.readings.labels import (
+    is_about,
+    is_named_by_route,
+    is_nameless,
+    may_be_a_name,
+    names_a_thing,
+    names_rival,
+    vocabulary_of,
+)
 from planner.ingest.sources import ReadingSource
 from planner.ingest.table.quality_columns import grade_role
 from planner.ingest.table.table import NUMBER, WORD, Table
@@ -87,7 +95,8 @@ class ColumnOwners:
             return
         lone = not pick.tag and not self.named_by_topic
         is_guessed = lone and not (source.column or source.value_path)
-        if is_guessed and self._is_another(tag, header, is_name=False):
+        is_unknown = table.has_header and may_be_a_name(tag, header) and not is_named_by_route(tag, source)
+        if is_guessed and (is_unknown or self._is_another(tag, header, is_name=False)):
             remedy = f"if they are the same, set columns: {{{name}: {quoted(header)}}}"
             raise table.error(f"column {quoted(header)} does not name {quoted(name)}; {remedy}")
         for column, cells in self._label_columns(pick).items():
@@ -105,5 +114,8 @@ class ColumnOwners:
         return len(set(zip(stamps, labels, strict=False))) >= 1.5 * len(set(stamps)) > 0
 
     def _is_another(self, tag: str, label: str, *, is_name: bool) -> bool:
-        vocabulary = vocabulary_of(self.source)
-        return names_rival(tag, label, ()) or names_a_thing(tag, label, vocabulary, is_name=is_name)
+        """Tell whether a label names some other thing. In an id, which `is_name`, an unknown word does."""
+        is_unknown = is_name and may_be_a_name(tag, label, is_id=True)
+        return (
+            is_unknown or names_rival(tag, label, ()) or names_a_thing(tag, label, vocabulary_of(self.source))
+        )

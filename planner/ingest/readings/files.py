@@ -1,14 +1,17 @@
 """Reads readings from a file that a logger appends to or rewrites, or from a folder of such files."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from planner.ingest.folder import Version, list_files, origin_of
 from planner.ingest.readings.log import Log
-from planner.ingest.readings.reading import LOOK_BACK, Reading, Readings
+from planner.ingest.readings.reading import LOOK_BACK, Reading, Readings, worth_taking
 from planner.ingest.sources import ReadingSource
 from planner.model.errors import InputError, collect_faults
 
@@ -68,13 +71,18 @@ class ReadingFiles:
         return Readings(self._unseen(readings), tuple(new))
 
     def _unseen(self, readings: Sequence[Reading]) -> tuple[Reading, ...]:
-        """Return the readings that follow or correct their element's last, and note them as seen."""
+        """Return the readings that follow or correct their element's last, thinned, and note them as seen."""
         # The newest file is last, so it wins where two have a reading of the same moment.
         timed = {(reading.time, reading.element): reading for reading in readings if reading.time}
-        unseen = []
+        unseen = defaultdict(list)
         for (time, element), reading in sorted(timed.items()):
             last = self._latest.get(element)
             if not last or (time >= last[0] and (time, reading.value) != last):
                 self._latest[element] = time, reading.value
-                unseen.append(reading)
-        return tuple(unseen)
+                unseen[element].append((time, element))
+        kept = (
+            keys[place]
+            for keys in unseen.values()
+            for place in worth_taking(np.array([time.timestamp() for time, _ in keys]))
+        )
+        return tuple(timed[key] for key in sorted(kept))

@@ -3,10 +3,12 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from pathlib import PurePath
 from typing import NamedTuple
 
 from planner.ingest import vocabulary as words
 from planner.ingest.names import find, fold, outranks, words_of
+from planner.ingest.readings.common_words import COMMON_WORDS
 from planner.ingest.sources import AvailabilitySource, PumpStatesSource, ReadingSource, WellFlowsSource
 from planner.ingest.vocabulary import word_set
 
@@ -36,7 +38,7 @@ _OTHERS = word_set(
     "position humidity conductivity count cnt port version latitude longitude altitude get delta "
     "rebirth stopped ids"
 )
-_HARMLESS_BESIDE = {"raw": "water", "set": "data"}
+_HARMLESS_BESIDE = {"raw": "water", "set": "data", "run": "can"}
 _OTHER_PAIRS = ({"log", "level"}, {"digital", "level"}, {"tank", "height"}, {"sensor", "height"})
 _TANKS, _LINKS = word_set("tank reservoir behalter hochbehalter"), word_set("pump well")
 _OWN_KINDS = _TANKS | _LINKS  # what any element may be called
@@ -54,18 +56,18 @@ NEUTRAL = (VALUE | _OWN_KINDS).union(
     )
 )
 _KNOWN = NEUTRAL | LEVEL | _FLOW | _STATE | _AVAILABLE | FAULT | NO_READING | _QUALIFIERS | _OTHERS
-# Keys that wrap a value in many formats, and so name no place.
-WRAPPERS = word_set(
-    "params parameters variables vars channels outputs analogs registers points datapoints series feeds "
-    "observation observations entries entry record item sample event events report update notification "
-    "uplink response detail details info latest last live parsed scaled calculated processed converted "
-    "metric measures environment extra contents root json states stats storage gauge wasser agua"
-)
+_COMMON = _KNOWN.union(COMMON_WORDS, words.VALUE, words.UNIT, words.QUALITY, TIME)
+_COMPOUND_PARTS = frozenset(word for word in _COMMON - _QUALIFIERS if len(word) > 2)
+_LONGEST_COMPOUND = 40
 _DETAILS = words.UNIT | word_set("time timestamp ts date quality qc valid stale")
 _NUMBERED = re.compile(r"([^\W\d_]+)[ _-]?0*(\d{1,2})(?!\d)")
 _CUBIC = re.compile(r"(?<![^\W_])m3")
-_PLACE_NAME = re.compile(r"[^\W\d_]{4,}(?:[ _-][^\W\d_]+)*(?: \d\d?)?")
-_VOLUME_BEFORE_FLOW = re.compile(r"(?i)volume(?=[ _-]?flow)")
+# An instrument's code, a model or a serial number: LISA-101, AI3, ldds75, 70b3d57e.
+_CODE = re.compile(r"[A-Z]+(?:\d|[ _-]\d{3})[^\W_]*|(?<![^\W_])(?:[a-z]{1,4}\d|\d[a-z])[a-z\d]+(?![^\W_])|\d{3,}")
+_SHORT_NAME = re.compile("[A-Z][a-z]{2}(?![a-z])")
+# An abbreviation without vowels, or a participle such as validated.
+_NO_NAME = re.compile(r"[b-df-hj-np-tv-xz]+|\w+(?:at|er|is|iz|ifi|ag)ed")
+_MISLEADING = re.compile(r"(?i)volume(?=[ _-]?flow)|(?<![^.])current(?=[ _-]?(?:value|reading))")
 _FOLDER_MARK = re.compile("[./]")
 
 
@@ -104,7 +106,8 @@ class Vocabulary(NamedTuple):
 
 def _vocabulary(own: frozenset[str], has_units: bool, faults: frozenset[str] = frozenset()) -> Vocabulary:
     quantities = LEVEL | _FLOW | _AVAILABLE | {"running"} | ({"run", "stage"} if faults else FAULT)
-    return Vocabulary(own, (_QUALIFIERS | NO_READING | quantities) - own, has_units, VALUE | faults)
+    qualifiers = _QUALIFIERS if has_units else _QUALIFIERS - {"di"}  # a digital input may well tell a state
+    return Vocabulary(own, (qualifiers | NO_READING | quantities) - own, has_units, VALUE | faults)
 
 
 _OF_LEVELS = _vocabulary(LEVEL, has_units=True)
@@ -121,8 +124,8 @@ def vocabulary_of(source: ReadingSource) -> Vocabulary:
 
 
 def _quantity_words(label: str) -> frozenset[str]:
-    """Return a label's words. A volume flow is a flow, and no volume."""
-    return words_of(_VOLUME_BEFORE_FLOW.sub("", label))
+    """Return a label's words. A volume flow is no volume, and a current value no current."""
+    return words_of(_MISLEADING.sub("", label))
 
 
 def is_nameless(label: str) -> bool:
@@ -183,19 +186,45 @@ def names_rival(tag: str, label: str, tags: tuple[str, ...]) -> bool:
     return any(word in ours and ours[word] != number for word, number in theirs.items())
 
 
-def names_a_thing(tag: str, label: str, vocabulary: Vocabulary, *, is_name: bool) -> bool:
-    """Tell whether a label without an element's tag names some other thing, such as Basin or Tank2.
+def names_a_thing(tag: str, label: str, vocabulary: Vocabulary) -> bool:
+    """Tell whether a label without an element's tag plainly names some other thing, such as Basin or Tank2.
 
-    Where the label `is_name` by its place, so does any plain word, but not a serial number or a product.
     For a level, Tank 1 is no other thing: that is what a logger calls the only one. Well 1 is.
     """
-    said = words_of(label) - words_of(tag)
     pairs = _NUMBERED.findall(fold(label))
     numbered = {word for word, number in pairs if number != "1" or word not in vocabulary.kinds}
-    if said & _OTHER_KINDS or (numbered & _OWN_KINDS and not _is_spelling_of(tag, label)):
+    said = words_of(label) - words_of(tag)
+    return bool(said & _OTHER_KINDS or (numbered & _OWN_KINDS and not _is_spelling_of(tag, label)))
+
+
+@lru_cache(maxsize=4096)
+def may_be_a_name(tag: str, label: str, *, is_id: bool = False) -> bool:
+    """Tell whether a label has a word that is neither the tag's nor a common one, such as Hilltop.
+
+    Codes and abbreviations are no names. Nor is a product's, in an id with a model or a serial number.
+    """
+    plain = _CODE.sub(" ", label)
+    said = words_of(plain) - words_of(tag)
+    is_product = is_id and plain != label and not said & (_OWN_KINDS | LEVEL | _FLOW | _STATE | _AVAILABLE)
+    if is_product or _is_spelling_of(tag, label):
+        return False
+    short = set(map(fold, _SHORT_NAME.findall(plain)))
+    spoken = (word for word in said if (len(word) > 3 or word in short) and not _NO_NAME.fullmatch(word))
+    return any(len(word) > _LONGEST_COMPOUND or not _is_common(word) for word in spoken)
+
+
+@lru_cache(maxsize=4096)
+def _is_common(word: str) -> bool:
+    """Tell whether a word is a common one, its plural, or made of such, as Behälterfüllstand is."""
+    if word in _COMMON or word in ("s", "n", "en"):
         return True
-    plain = is_name and _PLACE_NAME.fullmatch(label) and not _is_spelling_of(tag, label)
-    return bool(plain and said and not said & (_KNOWN - _OWN_KINDS - _QUALIFIERS) and said - _KNOWN)
+    rests = [word[cut:] for cut in range(len(word)) if word[:cut] in _COMPOUND_PARTS]
+    return any(_is_common(rest) or (rest[0] in "sn" and _is_common(rest[1:])) for rest in rests)
+
+
+def is_named_by_route(tag: str, source: ReadingSource) -> bool:
+    """Tell whether a source's topic or the name of its file has an element's tag."""
+    return bool(find(tag, [source.mqtt or PurePath(source.csv or "").name], part=False))
 
 
 def _is_spelling_of(tag: str, label: str) -> bool:

@@ -8,13 +8,13 @@ from functools import cached_property
 from planner.ingest.names import find, fold, listed, quoted, words_of
 from planner.ingest.readings.fields import Fields
 from planner.ingest.readings.labels import (
-    LEVEL,
     NEUTRAL,
     NO_READING,
-    WRAPPERS,
     is_about,
+    is_named_by_route,
     is_nameless,
     labels_of,
+    may_be_a_name,
     names_a_thing,
     names_rival,
     vocabulary_of,
@@ -129,16 +129,19 @@ class Owners:
             return rival
         if self.named_by_topic or is_own_id:
             return None
-        names = record.names() + _names_in(steps)
         for text in ids + steps:
             sibling = find(tag, [text], part=False) and not is_about(tag, text, record.vocabulary)
-            if sibling or names_a_thing(
-                tag, text, record.vocabulary, is_name=text in names and not record.label
-            ):
+            if sibling or names_a_thing(tag, text, record.vocabulary):
                 return text
+        if record.label:
+            return None
+        names = [text for text in record.names() if text in ids and may_be_a_name(tag, text, is_id=True)]
+        if not is_named_by_route(tag, self.source):
+            names += [step for step in steps if may_be_a_name(tag, step)]
         # Where the element has a tag, a key that is another tag is not its own.
-        mapped = name in self.source.columns and not record.label
-        return next((step for step in steps if mapped and not is_nameless(step)), None)
+        if name in self.source.columns:
+            names += [step for step in steps if not is_nameless(step)]
+        return names[0] if names else None
 
     def _one_series(self, name: str, records: Sequence[Fields]) -> Sequence[Fields]:
         """Return those of an element's records that hold the wanted quantity, or raise if several may."""
@@ -186,16 +189,6 @@ class Owners:
                 return f"holds several tags: {listed(texts)}; choose one with where: {{{quoted(key)}: ...}}"
         paths = [r.general(key) for r in rivals for key in r.value_keys(self.value_path(name))]
         return f"holds several values; set value_path to one of {listed(paths)}"
-
-
-def _names_in(steps: Sequence[str]) -> list[str]:
-    """Return the keys around a value that may be a thing's name, such as Hilltop.
-
-    One in lower case counts only around a level. Around a pump's report it is likelier a part, as motor is.
-    """
-    is_level = bool(steps and words_of(steps[-1]) & LEVEL)
-    keys = [key for key in steps[:-1] if key.istitle() or (key.islower() and is_level)]
-    return [key for key in keys if not words_of(key) & WRAPPERS]
 
 
 def _series(record: Fields, keys: Sequence[str]) -> tuple[str, ...]:

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
+import numpy as np
+
 from planner.ingest.names import find, fold, quoted, words_of
 from planner.ingest.readings.labels import FAULT, without_tag
 from planner.ingest.sources import AvailabilitySource, PumpStatesSource, ReadingSource, WellFlowsSource
@@ -17,6 +19,7 @@ from planner.model.errors import InputError
 
 CLOCK_SLACK = timedelta(minutes=5)  # by which a sensor's clock may run ahead
 LOOK_BACK = timedelta(days=2)  # enough to see a freeze, and to find a believable level before a dropout
+_MOST_IN_FULL = 3000  # of an element's new readings; of the earlier ones, one a minute is taken
 MOST_COMPLAINTS = 10  # about one file or message
 _STATES = dict.fromkeys(("on", "true", "run", "running"), 1)
 _STATES |= dict.fromkeys(("off", "false", "stop", "stopped", "idle"), 0)
@@ -65,6 +68,17 @@ class Readings:
     def goes_beyond(self, until: datetime | None) -> bool:
         """Tell whether some readings are later than `until`."""
         return not all(one.is_due(until) for one in self.readings)
+
+
+def worth_taking(seconds: np.ndarray, after: float = 0) -> list[int]:
+    """Return the places of those rising times that are later than `after`, in the last two days, thinned."""
+    if not len(seconds):
+        return []
+    since = max(seconds[-1] - LOOK_BACK.total_seconds(), after)
+    places = np.arange(np.searchsorted(seconds, since, "right"), len(seconds))
+    early = places[:-_MOST_IN_FULL]
+    thinned = early[seconds[early] // 60 != seconds[early + 1] // 60]
+    return [*thinned.tolist(), *places[-_MOST_IN_FULL:].tolist()]
 
 
 def is_fresh(reading: Reading, source: ReadingSource, now: datetime) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from planner.ingest.readings.columns import ColumnOwners
 from planner.ingest.readings.labels import vocabulary_of
-from planner.ingest.readings.reading import LOOK_BACK, MOST_COMPLAINTS, Reading, Readings, interpret
+from planner.ingest.readings.reading import MOST_COMPLAINTS, Reading, Readings, interpret, worth_taking
 from planner.ingest.sources import ReadingSource
 from planner.ingest.table.quality_columns import grading_of
 from planner.ingest.table.table import Table
@@ -20,8 +20,6 @@ from planner.ingest.time.stamps import NONE
 from planner.ingest.time.timeline import instants_of
 from planner.ingest.time.zones import Seconds, moment_of, spell, to_utc, zone_named
 from planner.model.errors import collect_faults
-
-_MOST_IN_FULL = 3000  # of an element's new readings; of the earlier ones, one a minute is taken
 
 
 class _Track(NamedTuple):
@@ -167,10 +165,5 @@ def _window(
     _, rows, moments = track
     if moments is None:
         return [(row, None) for row in rows.tolist()]
-    if not (end := _end(track, until)):
-        return []
-    since = max(moments[end - 1] - LOOK_BACK.total_seconds(), after.timestamp() if after else 0)
-    places = np.arange(np.searchsorted(moments, since, "right"), end)
-    early = places[:-_MOST_IN_FULL]
-    places = np.append(early[moments[early] // 60 != moments[early + 1] // 60], places[-_MOST_IN_FULL:])
-    return [(int(rows[n]), moment_of(moments[n])) for n in places.tolist()]
+    places = worth_taking(moments[: _end(track, until)], after.timestamp() if after else 0)
+    return [(int(rows[n]), moment_of(moments[n])) for n in places]
