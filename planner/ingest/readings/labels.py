@@ -63,7 +63,7 @@ _DETAILS = words.UNIT | word_set("time timestamp ts date quality qc valid stale"
 _NUMBERED = re.compile(r"([^\W\d_]+)[ _-]?0*(\d{1,2})(?!\d)")
 _CUBIC = re.compile(r"(?<![^\W_])m3")
 # An instrument's code, a model or a serial number: LISA-101, AI3, ldds75, 70b3d57e.
-_CODE = re.compile(r"[A-Z]+(?:\d|[ _-]\d{3})[^\W_]*|(?<![^\W_])(?:[a-z]{1,4}\d|\d[a-z])[a-z\d]+(?![^\W_])|\d{3,}")
+_CODE = re.compile(r"[A-Z]+(?:\d|[ _-]\d{3})[^\W_]*|(?<![^\W_])(?:[a-z]{1,4}\d|\d[a-z])[a-z\d]+|\d{3,}")
 _SHORT_NAME = re.compile("[A-Z][a-z]{2}(?![a-z])")
 # An abbreviation without vowels, or a participle such as validated.
 _NO_NAME = re.compile(r"[b-df-hj-np-tv-xz]+|\w+(?:at|er|is|iz|ifi|ag)ed")

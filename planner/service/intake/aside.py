@@ -36,9 +36,10 @@ class Aside:
 
     def read(self, messages: Sequence[Message], now: datetime) -> Work:
         """Start reading messages. A few small ones are read before this returns."""
-        work, call = Work(), methodcaller("read", messages, now)
+        call = methodcaller("read", messages, now)
         if self.has_process or self._reader.weight_bytes(messages) > LARGE_MESSAGES_BYTES:
             return _on_thread(lambda: self._call(call, is_large=True))
+        work = Work()
         _settle(work, lambda: self._call(call, is_large=False))
         return work
 
@@ -54,17 +55,20 @@ class Aside:
     def close(self) -> None:
         """End the process, if there is one, without waiting for it."""
         self._is_closed = True
-        if self._child:
-            self._child.kill()
+        if child := self._child:
+            child.end()
 
     def _call(self, call: Callable[[Reader], list[Any]], is_large: bool) -> list[Any]:
-        if is_large and not self.has_process:
+        if self._child and not self._child.is_alive:
+            self._child.end()
             self._child = None
-            with suppress(OSError):  # where no process can be started, late data is better than none
+            self._reader.forget_files()  # what this copy knows of them is out of date
+        if is_large and not self._child:
+            with suppress(OSError):  # where no process can be started, late orders are better than no data
                 self._child = Child(self._reader)
             if self._is_closed:
                 self.close()
-        return self._child.call(call) if self._child and is_large else call(self._reader)
+        return self._child.call(call) if self._child else call(self._reader)
 
 
 def _on_thread(function: Callable[[], list[Any]]) -> Work:

@@ -74,6 +74,8 @@ class Channel:
                 self._wake()
                 return
         self._counters.input_messages[self.held.name].inc(len(self._messages))
+        if self._messages and self._is_late:
+            self._wake()  # for those that have come meanwhile
         self._messages, self.has_data = [], True
 
     def close(self) -> list[Message]:

@@ -10,7 +10,6 @@ import subprocess
 import sys
 import time
 import traceback
-import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -37,8 +36,6 @@ class Child:
             env=os.environ | {"PYTHONPATH": search_path, "OPENBLAS_NUM_THREADS": "1"},
             process_group=0,  # out of reach of Ctrl-C
         )
-        self._end = weakref.finalize(self, _end, self._process)
-        self._end.atexit = False  # a thread may still be reading its answer
 
     @property
     def is_alive(self) -> bool:
@@ -48,7 +45,7 @@ class Child:
         """Return `function(resident)`, or raise InputError if the process dies or hangs."""
         requests, answers = self._process.stdin, self._process.stdout
         assert requests and answers
-        deadline, timer = time.monotonic() + LONGEST_CALL_SECONDS, Timer(LONGEST_CALL_SECONDS, self.kill)
+        deadline, timer = time.monotonic() + LONGEST_CALL_SECONDS, Timer(LONGEST_CALL_SECONDS, self.end)
         timer.daemon = True
         timer.start()
         try:
@@ -57,8 +54,8 @@ class Child:
             pickle.dump(function, requests)
             requests.flush()
             answer = pickle.load(answers)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            self._end()
+        except (OSError, ValueError, EOFError, pickle.UnpicklingError):
+            self.end()
             raise InputError(f"the process that reads it {self._fate(deadline)}") from None
         finally:
             timer.cancel()
@@ -66,24 +63,22 @@ class Child:
             raise answer
         return answer
 
-    def kill(self) -> None:
-        """Kill the process. Any thread may, and a call that is under way then fails."""
+    def end(self) -> None:
+        """Kill the process without waiting for it. Any thread may, and a call that is under way fails."""
         self._process.kill()
+        Thread(target=self._reap, daemon=True).start()
+
+    def _reap(self) -> None:
+        with suppress(OSError), self._process:  # closes the pipes, though what is buffered cannot be written
+            self._process.wait()
 
     def _fate(self, deadline: float) -> str:
-        status = self._process.returncode
+        status = self._process.wait()
         if time.monotonic() >= deadline:
             return f"had not finished after {LONGEST_CALL_SECONDS} s"
         if status == -signal.SIGKILL:
             return "was killed, as when memory runs out"
         return f"ended with {f'signal {-status}' if status < 0 else f'status {status}'}"
-
-
-def _end(process: subprocess.Popen[bytes]) -> None:
-    """Kill a process, close its pipes and wait for it."""
-    process.kill()
-    with suppress(OSError), process:  # what is still buffered for it cannot be written
-        pass
 
 
 def _serve() -> None:
@@ -101,6 +96,8 @@ def _serve() -> None:
 def _answer(function: Callable[[Any], Any], resident: object) -> None:
     try:
         answer = pickle.dumps(function(resident))
+    except MemoryError:
+        signal.raise_signal(signal.SIGKILL)
     except Exception:  # noqa: BLE001 - it is raised in the parent; not every exception can be pickled
         answer = pickle.dumps(RuntimeError(traceback.format_exc()))
     with open(1, "wb", closefd=False) as answers:

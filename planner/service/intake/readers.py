@@ -34,6 +34,10 @@ class Reader(ABC):
         return sum(sizes) + len(sizes) * self.overhead_bytes
 
     @abstractmethod
+    def forget_files(self) -> None:
+        """Have the next look read the files afresh, as after a restart."""
+
+    @abstractmethod
     def read(self, messages: Sequence[Message], now: datetime) -> list[Any]:
         """Return the parts that are in some messages."""
 
@@ -59,7 +63,10 @@ class ReadingsReader(Reader):
     def __init__(self, source: ReadingSource, folder: Path, names: Sequence[str], timezone: str) -> None:
         super().__init__(source, folder)
         self._source, self._names, self._timezone = source, names, timezone
-        self._files = ReadingFiles(source, folder, names, timezone)
+        self.forget_files()
+
+    def forget_files(self) -> None:
+        self._files = ReadingFiles(self._source, self._folder, self._names, self._timezone)
 
     def read(self, messages: Sequence[Message], now: datetime) -> list[Any]:
         parts: list[Any] = []

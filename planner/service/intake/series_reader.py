@@ -72,11 +72,14 @@ class SeriesReader(Reader):
         super().__init__(spec.source, folder)
         self.held = Holdings()
         self._spec, self._history, self._settings = spec, timedelta(days=history_days), settings
-        self._files = SeriesFiles(spec.source, folder, spec.wanted)
         self._polled_feed: Feed | None = None
         self._polled_on: date | None = None
         self._complaints: Sequence[str] = ()
         self._zeros_in_files: Sequence[str] = ()  # the complaints about them
+        self.forget_files()
+
+    def forget_files(self) -> None:
+        self._files = SeriesFiles(self._spec.source, self._folder, self._spec.wanted)
 
     def weight_bytes(self, messages: Sequence[Message] = ()) -> int:
         return super().weight_bytes(messages) + _rows(self.held.series) // HELD_ROWS_PER_BYTE
