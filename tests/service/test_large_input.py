@@ -1,0 +1,153 @@
+"""Large input is read in a child process, which delays nothing else and can fail without harm."""
+
+import os
+import signal
+import sys
+from datetime import timedelta
+from operator import methodcaller
+from pathlib import Path
+
+import pytest
+
+from planner.model.errors import InputError
+from planner.service.intake import child
+from planner.service.intake.channel import REST_SECONDS
+from planner.service.intake.child import Child
+from planner.service.mqtt.queues import Message
+from tests.cycles import HOUR, MINUTE
+from tests.servers import Process, wait_until
+from tests.service.test_intake import NOON, Inputs
+
+IN_FILE = {"tariff": {"csv": "large.csv"}}
+
+
+def prices(price, rows=6000):
+    return "time,EUR/kWh\n" + "".join(f"{(NOON + n * MINUTE).isoformat()},{price}\n" for n in range(rows))
+
+
+def price(inputs):
+    tariff = inputs.feeds().tariff
+    return tariff and tariff.sample([NOON, NOON + HOUR], label="", timezone="UTC").values[0]
+
+
+def turn_until(inputs, condition):
+    def turn():
+        inputs.now += timedelta(seconds=1)
+        inputs.turn()
+        return condition()
+
+    wait_until(turn)
+
+
+@pytest.fixture
+def children(monkeypatch):
+    """The processes that are started, each stopped until the test lets it go on."""
+    started, start = [], Child.__init__
+
+    def start_stopped(self, resident):
+        start(self, resident)
+        self._process.send_signal(signal.SIGSTOP)
+        started.append(self)
+
+    monkeypatch.setattr(Child, "__init__", start_stopped)
+    yield started
+    for each in started:
+        each.end()
+
+
+def go_on(children, count):
+    wait_until(lambda: len(children) == count)
+    children[-1]._process.send_signal(signal.SIGCONT)
+
+
+def test_a_trip_counts_while_a_large_file_is_read_and_plans_wait_for_its_first_data(tmp_path, children):
+    (tmp_path / "large.csv").write_text(prices(0.25))
+    inputs = Inputs(tmp_path, inputs=IN_FILE)
+    inputs.send("ready/Spare", "false")
+    assert (inputs.out(), price(inputs), inputs.intake.is_loading) == (["Spare"], None, True)
+    go_on(children, 1)
+    turn_until(inputs, lambda: not inputs.intake.is_loading)
+    assert price(inputs) == 0.25
+
+    inputs.reload(inputs=IN_FILE)
+    assert (price(inputs), inputs.intake.is_loading) == (0.25, False)
+    wait_until(lambda: not children[0].is_alive)
+    inputs.intake.close()
+    inputs.restart(inputs=IN_FILE)
+    assert price(inputs) == 0.25
+    inputs.intake.close()
+
+
+def test_a_killed_reader_is_an_input_error_that_loses_no_data(tmp_path, children):
+    (tmp_path / "large.csv").write_text(prices(0.25, rows=60))
+    inputs = Inputs(tmp_path, inputs=IN_FILE)
+    turn_until(inputs, lambda: price(inputs))
+    assert children == []
+    (tmp_path / "next.csv").write_text(prices(0.5))
+    (tmp_path / "next.csv").replace(tmp_path / "large.csv")
+    turn_until(inputs, lambda: children)
+    children[0]._process.kill()
+    turn_until(inputs, lambda: inputs.told("large.csv: the process that reads it was killed"))
+    assert price(inputs) == 0.25
+    inputs.send("ready/Lift", "true", after=timedelta(seconds=REST_SECONDS))
+    go_on(children, 2)
+    turn_until(inputs, lambda: price(inputs) == 0.5)
+    assert inputs.intake.complaints() == []
+
+
+def test_messages_keep_their_order_behind_a_large_one_even_across_a_reload(tmp_path, children):
+    inputs = Inputs(tmp_path)
+    inputs.send("tariff", prices(0.25))
+    inputs.send("tariff", prices(0.5, rows=30))
+    wait_until(lambda: children)
+    inputs.reload()
+    go_on(children, 2)
+    turn_until(inputs, lambda: price(inputs))
+    assert price(inputs) == pytest.approx(0.375)
+
+
+def test_a_flood_of_readings_ends_with_the_last(tmp_path, children):
+    inputs = Inputs(tmp_path)
+    for flow in range(1000):
+        inputs.intake.offer(Message("flow/Bore", b"%g" % (flow / 10)))
+    inputs.turn()
+    go_on(children, 1)
+    turn_until(inputs, lambda: not inputs.intake.is_loading)
+    assert inputs.feeds().well_flows == {"Bore": 99.9}
+
+
+def test_a_child_keeps_its_state_and_outlives_a_bug_but_not_a_hang(monkeypatch):
+    stack = Child([1, 2])
+    assert stack.call(methodcaller("pop")) == 2
+    with pytest.raises(RuntimeError, match="IndexError"):
+        stack.call(methodcaller("pop", 5))
+    assert stack.call(list) == [1]
+    stack._process.send_signal(signal.SIGSTOP)
+    monkeypatch.setattr(child, "LONGEST_CALL_SECONDS", 0.01)
+    with pytest.raises(InputError, match="had not finished"):
+        stack.call(list)
+
+
+@pytest.mark.skipif(not Path("/proc/self").exists(), reason="it looks at /proc")
+def test_a_busy_child_of_a_script_without_a_main_guard_ends_when_that_is_killed(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import time\n"
+        "from planner.service.intake.child import Child\n"
+        "child = Child(600)\n"
+        "print(child.call(abs), child._process.pid, 'started')\n"
+        "child.call(time.sleep)\n"
+    )
+    env = {"PYTHONPATH": os.pathsep.join(sys.path)}
+    script = Process([sys.executable, tmp_path / "script.py"], tmp_path, env)
+    script.wait_for("started")
+    answer, pid, _ = script.stdout.split()
+    script.kill()
+
+    def has_ended():
+        try:
+            return ") Z " in Path(f"/proc/{pid}/stat").read_text()
+        except OSError:
+            return True
+
+    assert answer == "600"
+    wait_until(has_ended)
