@@ -19,6 +19,8 @@ PER_MWH = [round(61.25 + 7.31 * (hour * 7 % 24) - 90 * (hour == 13), 2) for hour
 PER_KWH = [round(price / 1000, 5) for price in PER_MWH]
 EAST = [20.5 + hour * 5 % 24 for hour in range(24)]
 WEST = [910.25 + 11 * (hour * 11 % 24) for hour in range(24)]
+MWH, KWH, CENTS, M3H = {"unit": "EUR/MWh"}, {"unit": "EUR/kWh"}, {"unit": "ct/kWh"}, {"unit": "m3/h"}
+SPRING, AUTUMN, JULY = "2026-03-29", "2026-10-25", "2026-07-15"
 
 
 def edges(day=DAY, zone=ZONE, minutes=60):
@@ -57,6 +59,17 @@ def document(around, row, **when):
     return text
 
 
+def quarters(head, row, day=DAY, minutes=15):
+    """Row n, from 1, has the price n. It is part q of clock hour h, from t to e, or u to ue in UTC."""
+    lines, moments = [head], edges(day, minutes=minutes)
+    for n, utc in enumerate(moments[:-1], 1):
+        t, e = (moment.astimezone(ZoneInfo(ZONE)) for moment in moments[n - 1 : n + 1])
+        q = t.minute // minutes
+        hours = {"h": t.hour, "he": t.hour + 1, "nth": (n - 1) * minutes // 60 + 1, "again": "NY"[t.fold]}
+        lines.append(row.format(n=n, t=t, e=e, u=utc, ue=moments[n], q=q + 1, q0=q, **hours))
+    return "\n".join(lines) + "\n"
+
+
 def _bytes(content):
     return content if isinstance(content, bytes) else content.encode()
 
@@ -69,6 +82,10 @@ def tariff_feed(content, currency="EUR", zone=ZONE, **keys):
 def demand_feed(content, names=("East", "West"), zone=ZONE, **keys):
     source = DemandSource(csv="demand.csv", **keys)
     return read_series(_bytes(content), "demand.csv", source, Wanted.demand(names, zone))
+
+
+def east(content, **keys):
+    return demand_feed(content, ["East"], **keys)
 
 
 def sample(feed, name=PRICE, day=DAY, zone=ZONE, minutes=60):
@@ -85,6 +102,12 @@ def values(feed, name=PRICE, warned=(), **when):
 
 def prices(content, day=DAY, zone=ZONE, minutes=60, warned=(), **keys):
     return values(tariff_feed(content, zone=zone, **keys), PRICE, warned, day=day, zone=zone, minutes=minutes)
+
+
+def is_counted(content, day=DAY, minutes=15, **keys):
+    return prices(content, day, minutes=minutes, **KWH | keys) == list(
+        range(1, len(edges(day, minutes=minutes)))
+    )
 
 
 def refusal(content, read=tariff_feed, day=DAY, **keys):
