@@ -18,8 +18,8 @@ from planner.service.intake.zero_days import without_zero_days
 from planner.service.mqtt.queues import Message
 
 DAYS_AHEAD = 400
-# Of files with more rows than this, fewer days are held and stored. The files give the others in time.
-MANY_ROWS, FEWER_DAYS_AHEAD = 200_000, 14
+# Of files with more rows ahead than this, fewer days are held and stored. They give the others in time.
+MANY_ROWS, FEWER_DAYS_AHEAD = 1_000_000, 14
 REMEMBERED_MESSAGES = 1000
 HELD_ROWS_PER_BYTE = 2  # so many are merged and stored in the time that a byte is parsed
 
@@ -82,7 +82,8 @@ class SeriesReader(Reader):
         self._files = SeriesFiles(self._spec.source, self._folder, self._spec.wanted)
 
     def weight_bytes(self, messages: Sequence[Message] = ()) -> int:
-        return super().weight_bytes(messages) + _rows(self.held.series) // HELD_ROWS_PER_BYTE
+        held_rows = sum(len(series.rows) for series in self.held.series.values())
+        return super().weight_bytes(messages) + held_rows // HELD_ROWS_PER_BYTE
 
     def read(self, messages: Sequence[Message], now: datetime) -> list[Any]:
         before, refused, bugs = self.held, list[str](), list[Any]()
@@ -103,7 +104,8 @@ class SeriesReader(Reader):
             for name, newer in feed.series.items():
                 if name in held and newer.profile and not newer.profile.day and not feed.cut_off:
                     held[name] = Series(profile=held[name].profile)
-            days_ahead = FEWER_DAYS_AHEAD if _rows(feed.series) > MANY_ROWS else DAYS_AHEAD
+            rows_ahead = sum(len(series.cut(now).rows) for series in feed.series.values())
+            days_ahead = FEWER_DAYS_AHEAD if rows_ahead > MANY_ROWS else DAYS_AHEAD
             self._merge(feed, now, held, days_ahead, is_new=changed)
         self._polled_feed, self._polled_on = polled, now.date()
         known, self._complaints = self._complaints, [*self._files.errors, *self._zeros_in_files]
@@ -160,10 +162,6 @@ class SeriesReader(Reader):
             notices[name] = tuple(feed.notices)
         updated = now if is_new and any(feed.series.values()) else self.held.updated
         self.held = replace(self.held, series=series, notices=notices, updated=updated)
-
-
-def _rows(series: Mapping[str, Series]) -> int:
-    return sum(len(one.rows) for one in series.values())
 
 
 def _flaws(feed: Feed) -> Sequence[str]:
