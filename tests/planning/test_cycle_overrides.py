@@ -107,6 +107,18 @@ def test_a_broken_force_that_is_repeated_moves_no_water_in_the_estimate(tmp_path
     assert desk.cycle.status(later).drift_m3 == pytest.approx({"Low": 0, "Hill": 0}, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    "conflict", [{"not_together": ["Lift", "Spare"]}, {"power_stations": {"Grid": {"max_kw": 60}}}]
+)
+def test_the_estimate_stops_a_pump_that_a_force_has_stopped_before_the_plan_follows(tmp_path, conflict):
+    now = at("15 02:10")
+    desk = started(tmp_path, now, **conflict)
+    assert states(desk.current, "Lift")[0] == 1
+    desk.feed(outages=(force(1, now),))
+    desk.job(now + 30 * MINUTE)
+    assert desk.cycle.status(now + 30 * MINUTE).drift_m3 == pytest.approx({"Low": 90, "Hill": -90})
+
+
 def test_an_amended_plan_is_made_again_after_a_restart_even_if_its_cause_is_gone(tmp_path):
     desk = started(tmp_path)
     desk.cycle.request_replan("a test")

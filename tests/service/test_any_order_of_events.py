@@ -3,7 +3,7 @@
 The test keeps its own account of what has been declared, and checks after every turn of the service that:
 
 1. each order is one that the element can follow, and no reading has become one;
-2. the orders and each new plan follow what is declared;
+2. the orders and each new plan follow what is declared, and of two forces that conflict the later holds;
 3. a declaration reaches the plan within the re-plan limit, or the service says that it is not ready.
 """
 
@@ -22,16 +22,27 @@ from tests.service.control_room import ControlRoom
 
 LIMIT = 10 * SECOND  # replan.time_limit_seconds
 LINKS = ("Lift", "Spare", "Bore")
+OTHER_PUMP = {"Lift": "Spare", "Spare": "Lift"}
 GAUGES = ("Low/level", "Hill/level", "Lift/state", "Bore/flow")
 SWITCH_HOURS = (6, 21)
 OFF, HALF, FULL = ({"flow_m3h": flow, "power_kw": flow / 5} for flow in (0, 120, 200))
 DISCRETE = {"min_m3h": None, "max_m3h": None, "levels_m3h": [0, 100, 200]}
+TWO_SPEEDS = {"pumps": {"Lift": {"states": [OFF, HALF, FULL]}}}
+BETWEEN_LEVELS = {"element": "Bore", "from": "2026-01-14 03:00", "until": "2026-01-14 05:00", "flow_m3h": 130}
 # The site files that reloads and restarts choose from, each with the flows that its well can give.
 SITES = {
-    "two speeds": ({"pumps": {"Lift": {"states": [OFF, HALF, FULL]}}}, lambda flow: 0 <= flow <= 200),
+    "two speeds": (TWO_SPEEDS, lambda flow: 0 <= flow <= 200),
+    "one at a time": (TWO_SPEEDS | {"not_together": ["Lift", "Spare"]}, lambda flow: 0 <= flow <= 200),
+    "small supply": (
+        TWO_SPEEDS | {"power_stations": {"Grid": {"max_kw": 120}}},
+        lambda flow: 0 <= flow <= 200,
+    ),
     "one speed": ({}, lambda flow: 0 <= flow <= 200),
     "small well": ({"wells": {"Bore": {"max_m3h": 80, "initial_m3h": 80}}}, lambda flow: 0 <= flow <= 80),
-    "discrete well": ({"wells": {"Bore": DISCRETE}}, lambda flow: flow in (0, 100, 200)),
+    "discrete well": (
+        {"wells": {"Bore": DISCRETE}, "forced": [BETWEEN_LEVELS]},
+        lambda flow: flow in (0, 100, 200),
+    ),
     "other tags": (
         {"inputs": {"availability": {"columns": {"Spare": "Spare"}}}},
         lambda flow: 0 <= flow <= 200,
@@ -147,6 +158,12 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
             self.well_is_free |= element == "Bore"
         assert self.room.command(action, element, **window)["accepted"] == possible
 
+    @rule(first=st.sampled_from(list(OTHER_PUMP)), lasts=st.sampled_from([None, 30 * MINUTE]))
+    def both_pumps_are_forced(self, first, lasts):
+        for name, duration in ((first, 3 * HOUR), (OTHER_PUMP[first], lasts)):
+            self.declare(name, len(self.room.site.pumps[name].states) - 1, 0 * MINUTE, duration)
+            self.room.wait(2 * LIMIT)
+
     @precondition(lambda self: self.declared)
     @rule(choice=st.sampled_from(range(3)))
     def an_element_is_restored(self, choice):
@@ -195,9 +212,11 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
         for name in LINKS:
             for order in room.wire.orders.get(name, ()):
                 assert self.can_do(name, order.flow_m3h if order.state is None else order.state), order
-            if (wanted := self.wanted(name, room.now)) is not None and not self.gives_way(name):
+            wanted = self.wanted(name, room.now)
+            if wanted is not None and not (self.asked(name, room.now) and self.lacks_water(room.plan, name)):
                 assert room.setting(name) == wanted, f"{name} is not told what is declared"
             assert room.plan is None or room.setting(name) is not None
+        assert self.fit_together(room.setting("Lift") or 0, room.setting("Spare") or 0)
 
     def check_that_no_reading_is_an_order(self):
         """The well's order changes only at its switching times, on a declaration, or in a stated breach."""
@@ -206,7 +225,9 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
             return
         self.well_order = room.now, room.setting("Bore"), room.plan
         local = room.now.astimezone(ZONE)
-        lately = [d for d in self.declared if d.element == "Bore" and d.end and room.now - d.end <= HOUR]
+        lately = [
+            d for d in self.all_declared() if d.element == "Bore" and d.end and room.now - d.end <= HOUR
+        ]
         if before and abs(room.setting("Bore") - before[1]) > 1e-3:
             breach = any(v.kind == "well_hold" for plan in (room.plan, before[2]) for v in plan.violations)
             declared = (
@@ -238,37 +259,61 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
 
     def departures(self, plan):
         """The links for which a plan, from now on, orders the impossible or departs from what is declared."""
-        broken = {violation.element for violation in plan.violations if violation.kind == "forced"}
         return {
             name
             for step in plan.steps
             if step.end > self.room.now
             for name, setting in step.settings.items()
-            for wanted in [self.wanted(name, max(step.start, self.room.now), step.end)]
-            if not self.can_do(name, setting)
-            or (wanted is not None and abs(setting - wanted) > 1e-3 and not (wanted and name in broken))
+            if not self.can_do(name, setting) or not self.follows(plan, name, setting, step)
         }
 
-    def gives_way(self, name):
-        """A force gives way to a power cap or an empty source, if the plan says so."""
-        plan = self.room.plan
-        forced = self.wanted(name, self.room.now) and plan
-        return forced and any(v.kind == "forced" and v.element == name for v in plan.violations)
+    def follows(self, plan, name, setting, step):
+        """A setting is the declared one. Where a force gives way, the plan says so."""
+        span = max(step.start, self.room.now), step.end
+        if (asked := self.asked(name, *span)) is None or abs(setting - asked) <= 1e-3:
+            return self.wanted(name, *span) == asked or self.lacks_water(plan, name)
+        is_named = any((v.kind, v.element) == ("forced", name) for v in plan.violations)
+        return asked and is_named and (setting == self.wanted(name, *span) or self.lacks_water(plan, name))
+
+    def lacks_water(self, plan, name):
+        """Only an empty source breaks the force that holds. Both pumps draw from the same."""
+        broken = [v for v in plan.violations if v.kind == "forced"] if plan and name in OTHER_PUMP else []
+        return any("later force" not in violation.message for violation in broken)
 
     def wanted(self, name, start, end=None):
+        """What a link is to do at a moment, or in a step: what is asked, as far as a later force allows."""
+        asked, other = self.asked(name, start, end), OTHER_PUMP.get(name)
+        if not (asked and other and (others := self.asked(other, start, end))):
+            return asked
+        if self.touching((name, other), start, end)[-1].element == name:
+            return asked
+        pairs = [{name: state, other: others} for state in range(asked + 1)]
+        return max(pair[name] for pair in pairs if self.fit_together(pair["Lift"], pair["Spare"]))
+
+    def asked(self, name, start, end=None):
         """What is declared for a link at a moment, or anywhere in a step: an outage, else the last force."""
-        end = end or start + SECOND / 1000
-        names = (name,) if name == "Bore" else (name, "Grid")
-        own = [
-            d for d in self.declared if d.element in names and d.start < end and (d.end or end + DAY) > start
-        ]
+        own = self.touching((name,) if name == "Bore" else (name, "Grid"), start, end)
         if name in self.tripped or any(each.setting is None for each in own):
             return 0
         if not own:
             return None
-        # A reload may have taken the forced setting away. Then the nearest one holds.
+        # The site file need not have the forced setting. Then the nearest one holds.
         choices = (0, 80, 100, 200) if name == "Bore" else (0, 1, 2)
         return min((c for c in choices if self.can_do(name, c)), key=lambda c: abs(c - own[-1].setting))
+
+    def touching(self, names, start, end):
+        end = end or start + SECOND / 1000
+        lasting = [each for each in self.all_declared() if (each.end or end + DAY) > start]
+        return [each for each in lasting if each.element in names and each.start < end]
+
+    def all_declared(self):
+        """The site file's force, and then the commands in their order."""
+        in_file = Declared("Bore", at(BETWEEN_LEVELS["from"]), at(BETWEEN_LEVELS["until"]), 130)
+        return [in_file] * ("forced" in SITES[self.site_name][0]) + self.declared
+
+    def fit_together(self, lift, spare):
+        most = {"one at a time": 0, "small supply": 1}.get(self.site_name, 2)
+        return not spare or lift <= most
 
     def can_do(self, name, setting):
         if name == "Bore":

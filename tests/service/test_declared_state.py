@@ -12,12 +12,14 @@ NIGHT = at("14 02:20")
 OFF, HALF, FULL = ({"flow_m3h": flow, "power_kw": flow / 5} for flow in (0, 120, 200))
 TWO_SPEEDS = {"Lift": {"states": [OFF, HALF, FULL]}}
 DISCRETE = {"Bore": {"min_m3h": None, "max_m3h": None, "levels_m3h": [0, 100, 200]}}
+FIXED = {"Bore": {"min_m3h": None, "max_m3h": None, "switch_at": None, "flow_m3h": 100}}
+CONFLICTS = [{"not_together": ["Lift", "Spare"]}, {"power_stations": {"Grid": {"max_kw": 100}}}]
 
 
 @pytest.fixture
 def open_room(tmp_path, cleanup):
-    def open_(**changes):
-        room = ControlRoom(tmp_path, NIGHT, **changes)
+    def open_(now=NIGHT, **changes):
+        room = ControlRoom(tmp_path, now, **changes)
         cleanup.callback(lambda: room.service.store.close())
         room.wait(15 * SECOND)
         return room
@@ -91,6 +93,87 @@ def test_a_force_never_overloads_a_power_station_while_the_plan_is_made(open_roo
     assert (room.setting("Lift"), room.setting("Spare")) == (lift, spare)
 
 
+def running(room):
+    """The pumps that are told to run, which must be those that the plan has running."""
+    step = next(step for step in room.plan.steps if step.end > room.now)
+    assert {name: room.setting(name) for name in step.settings} == step.settings
+    return [name for name, run in step.pumps.items() if run.state]
+
+
+@pytest.mark.parametrize("conflict", CONFLICTS)
+@pytest.mark.parametrize(("earlier", "later"), [("Lift", "Spare"), ("Spare", "Lift")])
+def test_of_two_forces_that_conflict_the_later_holds_and_then_the_earlier(
+    open_room, conflict, earlier, later
+):
+    room = open_room(**conflict)
+    room.command("force", earlier, state=1, until=at("14 04:00"))
+    room.wait(15 * SECOND)
+    answer = room.command("force", later, state=1, until=at("14 02:30"))
+    assert answer["message"].endswith(f"; the earlier force on {earlier} gives way, to state 0")
+    room.wait(15 * SECOND)
+    assert running(room) == [later]
+    (broken,) = [each for each in room.plan.violations if each.kind == "forced"]
+    assert broken.element == earlier and f"it gives way to the later force on {later}" in broken.message
+    room.restart(killed=True)
+    assert running(room) == [later]
+    room.wait(at("14 02:30") - room.now)
+    assert (room.setting(earlier), room.setting(later)) == (1, 0)
+    room.wait(15 * SECOND)
+    assert running(room) == [earlier]
+
+
+@pytest.mark.parametrize("conflict", CONFLICTS)
+def test_a_force_that_has_given_way_holds_for_as_long_as_it_is_sent_again(open_room, conflict):
+    room = open_room(**conflict)
+    for name, until in (("Lift", "04:00"), ("Spare", "04:00"), ("Lift", "02:25")):
+        room.command("force", name, state=1, until=at(f"14 {until}"))
+        room.wait(15 * SECOND)
+        assert running(room) == [name]
+    room.wait(at("14 02:25") - room.now)
+    room.wait(15 * SECOND)
+    assert running(room) == ["Spare"]
+
+
+@pytest.mark.parametrize("conflict", CONFLICTS)
+def test_a_force_in_a_steps_last_minute_stops_the_pump_that_the_plan_has_running(open_room, conflict):
+    room = open_room(at("14 01:59"), **conflict)
+    assert running(room) == ["Lift"]
+    room.command("force", "Spare", state=1, until=at("14 03:00"))
+    room.wait(15 * SECOND)
+    assert running(room) == ["Spare"]
+
+
+def test_forces_that_do_not_conflict_cause_no_plan_when_they_are_sent_again(open_room):
+    room = open_room()
+    for name in ("Lift", "Spare"):
+        room.command("force", name, state=1, until=at("14 03:00"))
+    room.wait(15 * SECOND)
+    before = room.plan
+    assert "gives way" not in room.command("force", "Lift", state=1, until=at("14 03:00"))["message"]
+    room.wait(15 * SECOND)
+    assert room.plan is before
+
+
+def test_a_well_that_is_forced_past_its_power_cap_is_held_within_it(open_room):
+    room = open_room(wells={"Bore": {"power_station": "Grid", "kwh_per_m3": 1}})
+    answer = room.command("force", "Bore", flow_m3h=200, until=at("14 03:00"))
+    assert answer["message"].endswith("; the cap of Grid holds it at 150 m3/h")
+    assert (room.setting("Bore"), room.setting("Lift")) == (150, 0)
+    room.wait(15 * SECOND)
+    assert (room.setting("Bore"), running(room)) == (150, [])
+    assert "power_cap" not in {each.kind for each in room.plan.violations}
+
+
+def test_a_force_keeps_the_power_cap_even_without_a_plan(tmp_path, cleanup):
+    room = ControlRoom(tmp_path, NIGHT, **CONFLICTS[1])
+    cleanup.callback(room.service.store.close)
+    room.slowness = 100
+    for name in ("Spare", "Lift"):
+        room.command("force", name, state=1)
+    assert (room.plan, room.setting("Spare"), room.setting("Lift")) == (None, 0, 1)
+    assert room.order("Lift").valid_until == at("15 00:00")
+
+
 def test_a_force_that_the_plan_breaks_for_a_power_cap_is_not_ordered(open_room):
     room = open_room(power_stations={"Grid": {"max_kw": 60}})
     room.command("force", "Spare", state=1, until=NIGHT + HOUR)
@@ -121,7 +204,11 @@ def test_a_reload_brings_the_orders_within_the_new_limits_at_once(open_room):
 
 @pytest.mark.parametrize(
     ("wells", "flow_m3h", "advice"),
-    [(DISCRETE, 98.7, "one of 0, 100, 200"), ({"Bore": {"min_m3h": 50}}, 20, "0 or from 50 to 200")],
+    [
+        (DISCRETE, 98.7, "one of 0, 100, 200"),
+        ({"Bore": {"min_m3h": 50}}, 20, "0 or from 50 to 200"),
+        (FIXED, 70, "0 or 100"),
+    ],
 )
 def test_a_well_cannot_be_forced_to_a_flow_that_it_does_not_have(open_room, wells, flow_m3h, advice):
     room = open_room(wells=wells)
