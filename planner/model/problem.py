@@ -105,6 +105,11 @@ class Problem:
         """Tell whether it asks for the day's own limits alone, with no margins and no look-ahead."""
         return not self.lookahead_steps and self.with_margins() is self
 
+    @property
+    def displaces_a_force(self) -> bool:
+        """Tell whether a force has given way in a planned step, so that no plan can keep every limit."""
+        return any(any(link.displaced[: self.planned_steps]) for link in self.links)
+
     def with_margins(self) -> "Problem":
         """Return the problem with the margins folded into the limits, which may then cross."""
         if not any(reservoir.margin_m3 or reservoir.top_margin_m3 for reservoir in self.reservoirs):

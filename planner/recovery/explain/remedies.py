@@ -47,7 +47,7 @@ def remedies(problem: Problem, recovery: Recovery, budget: Budget, step_fixed: b
     """
     breaches = [breach for breach in recovery.best.replay.breaches if breach.step < problem.planned_steps]
     if not breaches:
-        return ()
+        return (FORCES_CONFLICT,) if problem.displaces_a_force else ()
     if recovery.day_was_kept:
         return (_FOR_TOMORROW,)
     if not recovery.impossible:
@@ -65,7 +65,8 @@ def remedies(problem: Problem, recovery: Recovery, budget: Budget, step_fixed: b
     if len(changes) <= _MOST_CHANGES_NAMED and all(changes):
         found.append(listing(changes))
     if found := list(dict.fromkeys(filter(None, found))):
-        message = f"No plan keeps every limit. To mend it, {'; or '.join(found)}"
+        what = "all but the forces that give way" if problem.displaces_a_force else "it"
+        message = f"No plan keeps every limit. To mend {what}, {'; or '.join(found)}"
     else:
         message = "No plan keeps every limit, and no single change was found to mend it"
     return (Notice("limits_conflict", message), *(() if recovery.least else (_NOT_LEAST,)))
