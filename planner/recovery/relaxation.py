@@ -5,9 +5,9 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
-from planner.model.elements import Demand, Element, Reservoir
+from planner.model.elements import Demand, Element, Link, Reservoir
 from planner.model.limits import LOSS_KINDS, VOLUME_KINDS, Breach, LimitKind, Measure, Side
-from planner.model.problem import Problem
+from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay
 from planner.solver import Budget, Outcome, find_schedule
 
@@ -84,6 +84,31 @@ def relaxed_by_a_step(problem: Problem, result: Replay) -> Problem:
             )
         )
     return replace(kept, reservoirs=tuple(reservoirs))
+
+
+def with_wells_making_room(problem: Problem, schedule: Schedule) -> Problem:
+    """Return the problem with the wells forced to a schedule's flows, cut to the power that forces leave.
+
+    Level switches give wells the first call on power. On this problem they keep the forces instead.
+    """
+    orders = [list(row) for row in schedule.well_flows_m3h]
+    for step in range(problem.steps):
+        left_kw = {name: meter.max_kw[step] for name, meter in problem.meters.items()}
+        for link in problem.links:
+            left_kw[link.power_station] -= link.power_kw(step, _least_setting(link, step))
+        for well, row in zip(problem.wells, orders, strict=True):
+            least_m3h = _least_setting(well, step)
+            more_kw = well.power_kw(step, row[step]) - well.power_kw(step, least_m3h)
+            if more_kw > (room_kw := max(left_kw[well.power_station], 0.0)):
+                most_m3h = least_m3h + (row[step] - least_m3h) * room_kw / more_kw
+                row[step] = max((level for level in well.levels_m3h if level <= most_m3h), default=most_m3h)
+            left_kw[well.power_station] -= well.power_kw(step, row[step]) - well.power_kw(step, least_m3h)
+    wells = tuple(replace(well, forced=tuple(row)) for well, row in zip(problem.wells, orders, strict=True))
+    return replace(problem, wells=wells)
+
+
+def _least_setting(link: Link, step: int) -> float:
+    return link.nearest_setting(0) if (forced := link.forced_at(step)) is None else forced
 
 
 def with_limit(element: Element, kind: LimitKind, value: float, step: int | None = None) -> Element:

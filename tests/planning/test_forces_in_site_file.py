@@ -88,6 +88,25 @@ def test_every_kind_of_link_steps_down_to_a_cap_as_far_as_its_settings_allow(tmp
     assert {link.name: link.forced_at(0) for link in problem.links if link.name in forced} == held
 
 
+@pytest.mark.parametrize("name", ["Spare", "Valve"])
+def test_a_well_makes_room_for_a_force_even_with_no_time_to_search(tmp_path, name):
+    setting = 1 if name == "Spare" else 90
+    changes = {"wells": {"Bore": ON_GRID}, "transfers": {"Valve": VALVE | ON_GRID}}
+    plan = solve(problem_of(town(tmp_path, forced=[force(name, setting)], **changes)), time_limit=0)
+    assert [step.settings[name] for step in plan.steps[:2]] == [setting, setting]
+    assert plan.steps[0].wells["Bore"] == pytest.approx(40 if name == "Spare" else 60)
+    assert not {"forced", "power_cap"} & {each.kind for each in plan.violations}
+
+
+def test_strict_names_a_force_that_gives_way_also_on_a_day_that_gives_up_a_margin(tmp_path):
+    changes = {"not_together": ["Lift", "Spare"], "reservoirs": {"Hill": {"margin_m3": 900}}}
+    plan = solve(
+        problem_of(town(tmp_path, forced=[force("Lift", 1), force("Spare", 1)], **changes)), strict=True
+    )
+    assert (plan.status, [each.kind for each in plan.violations]) == ("infeasible", ["forced"])
+    assert "limits_conflict" in codes(plan)
+
+
 def test_a_weak_well_leaves_the_power_that_it_does_not_draw(tmp_path):
     site = town(tmp_path, wells={"Bore": ON_GRID | FIXED}, forced=[force("Spare", 1)])
     assert problem_of(site, PlantState(wells={"Bore": WellHistory(share=0.5)})).pumps[1].forced_at(0) == 1
