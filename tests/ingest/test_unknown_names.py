@@ -73,3 +73,9 @@ def test_an_unknown_word_is_taken_from_a_file_that_bears_the_elements_name(tmp_p
 @pytest.mark.parametrize("device", ["acme-ldds75", "Acme 4711", "eui-70b3d57ed0051234"])
 def test_an_id_with_a_model_or_a_serial_number_is_a_product(device):
     assert values(device, "id") == [1]
+
+
+@pytest.mark.parametrize(("headers", "value"), [("Hill_2,Dale", 1), ("Hill 2 level,Hill level", 2)])
+def test_a_numbered_column_is_chosen_by_a_part_of_its_name_if_no_other_has_it(headers, value):
+    readings, _ = outcome(f"time,{headers}\n{ISO},1,2\n", ["Tower"], columns={"Tower": "Hill"})
+    assert [one.value for one in readings] == [value]

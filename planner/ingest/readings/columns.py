@@ -56,9 +56,15 @@ class ColumnOwners:
         if (chosen := source.column or source.value_path) and find(chosen, [header]):
             return True
         if tags := [source.tag(n) for n in names if find(source.tag(n), [header], part=n in source.columns)]:
-            return any(is_about(tag, header, vocabulary) for tag in tags)
+            return any(is_about(tag, header, vocabulary, is_chosen=self._is_unique(tag)) for tag in tags)
         holds_tags = is_id(header) or (self.table.kind(column) == WORD and vocabulary.has_units)
         return holds_tags or not vocabulary.is_other_key(header)
+
+    def _is_unique(self, tag: str) -> bool:
+        """Tell whether a tag is one from `columns` that only one header has."""
+        return (
+            tag in self.source.columns.values() and sum(bool(find(tag, [h])) for h in self.table.headers) == 1
+        )
 
     def _label_columns(self, pick: Pick) -> dict[int, list[str]]:
         """Return the cells in a pick's rows of each column that may say what a row is of."""

@@ -146,12 +146,15 @@ def words_beside(tag: str, label: str) -> frozenset[str]:
     return _quantity_words(" ".join([*filter(is_nameless, folders), rest + label[place:]])) - words_of(tag)
 
 
-def is_about(tag: str, label: str, vocabulary: Vocabulary) -> bool:
-    """Tell whether a label with an element's tag can be that element's reading. "Tower 2" is not Tower."""
+def is_about(tag: str, label: str, vocabulary: Vocabulary, *, is_chosen: bool = False) -> bool:
+    """Tell whether a label with an element's tag can be that element's reading.
+
+    "Tower 2" is not Tower, unless the site file has chosen it by that part of its name.
+    """
     said = words_beside(tag, label)
     is_detail = said & _DETAILS and not (said & vocabulary.own and said - vocabulary.own - _DETAILS)
     sibling = re.search(rf"{re.escape(tag)}[ _-]0?[2-9](?![^\W_])", label, re.IGNORECASE)
-    return not (vocabulary.is_other(said) or is_detail or sibling)
+    return not (vocabulary.is_other(said) or is_detail or (sibling and not is_chosen))
 
 
 def labels_of(
