@@ -12,6 +12,7 @@ from planner.model.elements import PerStep
 from planner.model.plan import Plan, Step
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Override, PlantState, PumpHistory
+from planner.planning.state.disputes import Dispute
 from planner.planning.state.gauge import Gauge
 from planner.scenario.build import build_problem
 from planner.site.schema import Site
@@ -117,6 +118,7 @@ class StateEstimate:
     state: PlantState = field(default_factory=PlantState)
     read_at: Mapping[str, datetime] = field(default_factory=dict)  # each reservoir's last reading
     gauges: Mapping[str, Gauge] = field(default_factory=dict)  # what is known of each level sensor
+    disputes: Mapping[str, Dispute] = field(default_factory=dict)  # by link
 
 
 @dataclass(frozen=True, slots=True)
