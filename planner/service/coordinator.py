@@ -52,7 +52,7 @@ class Coordinator:
     _intake: Intake
 
     def __init__(self, site: Site, clock: Clock, wake: Callable[[], None], counters: Counters) -> None:
-        self.site, self._clock, self._counters = site, clock, counters
+        self.site, self._clock, self._counters, self._wake = site, clock, counters, wake
         self.reload_error: str | None = None
         self._planning_error: str | None = None
         path = store_path(site.site, site.path, site.state_dir)
@@ -99,7 +99,7 @@ class Coordinator:
         """Go on with a new site file. All that can fail comes before the first change."""
         endpoint = make_endpoint(site.mqtt, site.site, self.store.path)
         cycle = self._cycle.reloaded(site)
-        intake = Intake(site, cycle.history_days, self._counters)
+        intake = Intake(site, cycle.history_days, self._counters, self._wake)
         self._intake.take_in(self._clock.now())
         intake.take_over_from(self._intake)
         self._follow_renames(site)
@@ -113,6 +113,7 @@ class Coordinator:
         self.worker.cancel()
         self._archive.save_cycle_state(self._cycle.state)
         self._save(everything=True)
+        self._intake.close()
         self.gateway.session.stop()
         self.store.close()
 
@@ -120,7 +121,7 @@ class Coordinator:
         """Set up the cycle and the inputs from what the store holds."""
         self._archive = Archive(self.store, documents, summaries)
         self._cycle = self._new_cycle(self.site, self._archive.found_cycle_state)
-        self._intake = Intake(self.site, self._cycle.history_days, self._counters)
+        self._intake = Intake(self.site, self._cycle.history_days, self._counters, self._wake)
         self._intake.restore(documents)
 
     def _new_cycle(self, site: Site, state: CycleState) -> Cycle:
@@ -183,7 +184,7 @@ class Coordinator:
         feeds = self._feeds(now)
         for finished in self.worker.take_finished():
             self._finish(finished, now, feeds)
-        self._follow(self._cycle.tick(now, feeds))
+        self._follow(self._cycle.tick(now, feeds, may_plan=not self._intake.is_loading))
         self._measured = {
             name: Measurement(level.time or now, level.volume_m3)
             for name, level in self._cycle.levels.items()

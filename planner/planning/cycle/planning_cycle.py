@@ -125,12 +125,12 @@ class Cycle:
         """Search again for better plans. Today's schedule stays unless a new one is worth the change."""
         self._policy.look_again(why)
 
-    def tick(self, now: datetime, feeds: Feeds) -> Tick:
-        """Take in the time and the latest inputs, and hand out the job that is due, if any."""
+    def tick(self, now: datetime, feeds: Feeds, *, may_plan: bool = True) -> Tick:
+        """Take in the time and the latest inputs and, if it `may_plan`, hand out the job that is due."""
         moved = self._move_to(now, feeds)
         self._monitor.update(self._estimator.read(self._current, feeds), now)
         waited = self._policy.waiting
-        job = self._policy.due(now, self._current, self._next)
+        job = self._policy.due(now, self._current, self._next) if may_plan else None
         waiting = self._policy.waiting
         events = (f"cannot plan yet: {waiting}",) if waiting and waiting != waited else ()
         return self._with_save(replace(moved, job=job, events=moved.events + events), now)
