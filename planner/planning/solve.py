@@ -7,17 +7,19 @@ from dataclasses import replace
 from operator import gt
 
 from planner.model.errors import InputError
+from planner.model.limits import Priority
 from planner.model.plan import Plan
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay, replay
 from planner.planning.baseline.level_control import level_control
 from planner.planning.build_plan import build_plan
 from planner.planning.simulators import simulator_for
-from planner.recovery.explain.remedies import remedies
+from planner.recovery.explain.remedies import FORCES_CONFLICT, remedies
 from planner.recovery.explain.violations import violations
 from planner.recovery.lexicographic import Recovery
 from planner.recovery.params import RECOVERY
 from planner.recovery.phases import recover
+from planner.recovery.relaxation import with_wells_making_room
 from planner.recovery.shortfall import judge
 from planner.solver import (
     DEFAULT_MEMORY_MB,
@@ -80,12 +82,19 @@ def best_plan(
     outcome = _search(problem, solver, budget, strict, RECOVERY.patience * recovery_budget.seconds)
     if outcome.schedule is not None:
         result = _verified(problem, outcome.schedule, outcome)
-        return build_plan(problem, outcome.schedule, result, outcome, budget.elapsed_seconds)
+        plan = build_plan(problem, outcome.schedule, result, outcome, budget.elapsed_seconds)
+        if not plan.violations:
+            return plan
+        # A force has given way before the search.
+        plan = replace(plan, warnings=(*plan.warnings, FORCES_CONFLICT))
+        return _without_steps(plan, impossible=True) if strict else plan
 
     before_seconds = recovery_budget.elapsed_seconds
-    # The better of two schedules that need no search is the worst that recovery can return.
+    # The best of the schedules that need no search is the worst that recovery can return.
     recovery = Recovery(problem, solver, judge(problem, level_control(problem)), strict, cover)
     recovery.update(level_control(problem, idle=True), "leaving the pumps idle")
+    if any(recovery.best.shortfall[: Priority.RUN_TIMES]):
+        recovery.update(level_control(with_wells_making_room(problem, recovery.best.schedule)), "making room")
     budget = recovery_budget.leaving(_FINISHING_FACTOR * (recovery_budget.elapsed_seconds - before_seconds))
     recover(recovery, outcome, budget)
     notices = remedies(free_problem or problem, recovery, budget, step_fixed=bool(free_problem))
@@ -94,7 +103,8 @@ def best_plan(
     plan = build_plan(problem, schedule, result, outcome, budget.elapsed_seconds)
     broken = violations(free_problem, schedule, result) if free_problem else plan.violations
     plan = replace(plan, warnings=(*plan.warnings, *notices), violations=broken)
-    return _without_steps(plan, recovery.impossible) if strict and plan.violations else plan
+    impossible = recovery.impossible or problem.displaces_a_force
+    return _without_steps(plan, impossible) if strict and plan.violations else plan
 
 
 def plan_from_schedule(problem: Problem, schedule: Schedule) -> Plan:

@@ -39,6 +39,7 @@ class Review:
         self._edges = day_edges(site, self._day)
         self.faults: list[str] = []
         self._blocks = {site.site: [*self._overview(), *_elements(site), *_advice(site)]}
+        self._blocks[site.site] += [f"warning: {notice.message}" for notice in site.force_notices()]
         for series in series_inputs(site):
             self._add_input(series.key, series.source, self._series(series))
         for wanted in reading_inputs(site).values():

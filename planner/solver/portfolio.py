@@ -22,7 +22,7 @@ SOLVERS = ("auto", "dp", "dp-lp", "milp")
 
 # The fields of the model that the DP holds, or that bind no plan. Any other field that is not at its
 # default is a rule for the MILP, so a rule that is new to the model goes there by itself.
-_LINK_FIELDS = "name source target power_station forced history"
+_LINK_FIELDS = "name source target power_station forced displaced history"
 DP_HOLDS = {
     "problem": "site timezone currency edges price lookahead_steps inputs warnings not_together"
     " reservoirs pumps wells demands power_stations",

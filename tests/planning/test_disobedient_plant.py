@@ -259,7 +259,7 @@ def test_after_a_reload_the_running_step_keeps_within_a_transfers_range_and_a_pu
     pumps["Spare"]["states"].pop()
     site = town(tmp_path, pumps=pumps, transfers={"Valve": valve | {"min_m3h": 0, "max_m3h": 60}})
     rest_of_step = DayData.blank(site, (at("15 09:10"), at("15 10:00"))).problem(site, PlantState())
-    problem = with_step_fixed(rest_of_step, desk.current, ())
+    problem = with_step_fixed(rest_of_step, site, desk.current, (), ())
     assert (problem.pumps[0].forced[0], problem.transfers[0].forced[0]) == (1, 60)
 
 

@@ -11,29 +11,35 @@ from planner.model.elements import Link, Pump, Well
 from planner.model.plan import Plan, Status, Step
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import TIME_TOLERANCE_MINUTES
+from planner.model.state import Override, by_rank
 from planner.planning.solve import plan_from_schedule
 from planner.planning.state.cycle_state import HeldPlan
+from planner.planning.state.told import orders_in
 from planner.scenario.horizon import MINUTE
+from planner.site.schema import Site
 from planner.solver import is_proven
 
 # Two flows in m3/h, or two volumes in m3, count as the same within this.
 TOLERANCE = 1e-3
 
 
-def with_step_fixed(problem: Problem, held: HeldPlan, deviating: Collection[str]) -> Problem:
-    """Return the problem with the held plan's orders going on, as far as they can, until its step ends.
+def with_step_fixed(
+    problem: Problem, site: Site, held: HeldPlan, overrides: Iterable[Override], deviating: Collection[str]
+) -> Problem:
+    """Return the problem with what each link is told going on, as far as it can, until the step ends.
 
     A pump that does not follow them is left free wherever its own rules may stand against them.
     """
     index = held.step_at(problem.edges[0])
     running, held_links = held.plan.steps[index], {link.name: link for link in held.problem.links}
     starts = [edge for edge in problem.edges[:-1] if edge < running.end] or [problem.edges[0]]
+    told = orders_in(site, held, index, by_rank(o for o in overrides if o.touches(starts[0], running.end)))
 
     def fixed(link: Any) -> Any:
         if link.name not in held_links or type(held_links[link.name]) is not type(link):
             return link  # no link, or one that the site file has gained since
-        was_forced, setting = held_links[link.name].forced_at(index) is not None, running.settings[link.name]
-        if setting or not was_forced:
+        was_forced, setting = held_links[link.name].forced_at(index) is not None, told[link.name].setting
+        if not was_forced:
             setting = link.nearest_setting(setting)
         if isinstance(link, Well) and not was_forced:
             # Forcing a well would also free its next step, so it is made to hold its order instead.

@@ -205,7 +205,7 @@ class _Search:
         job = self.job
         problem = free = self._problem(lookahead_steps)
         if fix_step and job.in_force:
-            problem = with_step_fixed(free, job.in_force, job.deviating)
+            problem = with_step_fixed(free, self.site, job.in_force, self._outages, job.deviating)
         return problem, best_plan(
             problem,
             self.site.solver.name,

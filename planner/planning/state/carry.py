@@ -37,8 +37,7 @@ def carry_forward(
     while start < until:
         midnight = day_start(site, tomorrow)
         if held := next((held for held in plans if held.is_valid_at(start)), None):
-            news = [each for each in overrides if each not in held.inputs.outages]
-            changes = [moment for each in news for moment in (each.start, each.end) if moment]
+            changes = [moment for each in overrides for moment in (each.start, each.end) if moment]
             end = min(until, midnight, held.running_step(start).end, *(m for m in changes if m > start))
             orders = orders_at(site, held, overrides, start)
             state = Stretch(held, start, end, until, orders, feeds).after(state)
