@@ -19,7 +19,6 @@ CHUNK_BYTES = 1000
 NO_RETAIN, NO_QOS_1, RECEIVE_ONE = b"\x25\0", b"\x24\0", b"\x21\0\1"
 
 AWS = {"max_subscriptions": 50, "max_filters_per_request": 8, "retained_to_wildcards": False}
-AZURE = {"max_subscriptions": 50, "max_filters_per_request": 10, "max_retained_bytes": 64_000}
 
 
 @dataclass
@@ -31,6 +30,9 @@ class ScriptedBroker:
     retained_to_wildcards: bool = True
     max_retained_bytes: int = 10**9  # a larger message is only passed on
     denied: tuple = ()  # filters of the topics on which it hangs up, as HiveMQ does
+    dropped: tuple = ()  # filters of the topics that it acknowledges and forgets
+    max_clients: int = 10_000  # it refuses any more
+    denied_clients: tuple = ()
     denied_filters: tuple = ()
     hangs_up_on_filters: bool = False
     reasons: dict = field(default_factory=dict)  # of the PUBACK, by topic
@@ -164,6 +166,9 @@ class _Client:
             for other in list(broker.clients):
                 if other.name == self.name:
                     other.leave()
+            if len(broker.clients) >= broker.max_clients or self.name in broker.denied_clients:
+                self._send(0x20, bytes([0, NOT_AUTHORIZED, 0] if self.is_5 else [0, 5]))
+                raise ConnectionError
             broker.clients.append(self)
         self._send(0x20, b"\0\0" + (bytes([len(broker.properties)]) + broker.properties) * self.is_5)
 
@@ -178,7 +183,8 @@ class _Client:
             if self.is_5:
                 self._send(0x40, packet_id + bytes([NOT_AUTHORIZED]))
             self._hang_up()
-        if not (reason := broker.reasons.get(topic, 0)):
+        is_dropped = any(topic_matches_sub(each, topic) for each in broker.dropped)
+        if not (reason := broker.reasons.get(topic, 0)) and not is_dropped:
             broker.publish(topic, body.read(), retain=bool(first & 1))
         self.unanswered += 1
         broker.most_unanswered = max(broker.most_unanswered, self.unanswered)

@@ -22,6 +22,7 @@ MAX_CLIENTS = 64
 CLIENT_SECONDS = 10  # that a client may stay silent
 SHUTDOWN_POLL_SECONDS = 0.1
 METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+UNCHECKED = "ok\nmqtt.read_back is off, so nothing shows that the broker holds the plans\n"
 HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
     "X-Content-Type-Options": "nosniff",
@@ -63,7 +64,9 @@ def _route(path: str, service: ServiceView) -> _Reply:
             return _Reply(render_metrics(snapshot, service.counters).decode(), METRICS_TYPE)
         case "/healthz" | "/readyz":
             reasons = service.unhealthy() + (snapshot.unready if path == "/readyz" else [])
-            return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, *reasons) if reasons else _Reply("ok\n")
+            if reasons:
+                return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, *reasons)
+            return _Reply("ok\n" if path == "/healthz" or snapshot.site.mqtt.read_back else UNCHECKED)
         case "/plan/current" | "/plan/next":
             if plan := snapshot.plans[slot]:
                 return _Reply(plan_json(plan), "application/json")

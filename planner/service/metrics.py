@@ -58,7 +58,8 @@ GAUGES = {
     "outages": "Outages and forced states, declared by command, that are not over.",
     "commands_not_applied": "Outages and forces, declared by command, that the site file no longer fits.",
     "mqtt_connected": "1 while the broker is connected.",
-    "mqtt_unacknowledged": "Retained topics whose newest payload the broker has not acknowledged.",
+    "mqtt_unacknowledged": "Retained topics whose newest payload the broker may lack.",
+    "mqtt_read_back": "1 if a plan counts only once it is read back; 0 if the broker's word is taken.",
     "store_healthy": "0 while writes to the store fail.",
     "store_size_bytes": "The size of the store.",
     "store_damaged_files": "Damaged stores that were set aside and still lie in the state folder.",
@@ -145,6 +146,7 @@ class _Gauges(Collector):
         self._add("last_success_timestamp_seconds", made_at)
         self._add("last_cycle_timestamp_seconds", snapshot.now.timestamp())
         self._add("replan_overdue", snapshot.status.overdue is not None)
+        self._add("mqtt_read_back", self._site.mqtt.read_back)
         for name, value in snapshot.figures.items():
             self._add(name, value)
         for name, seconds in snapshot.input_ages_seconds.items():

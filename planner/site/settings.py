@@ -76,6 +76,12 @@ class MqttSettings(Section):
         max_length=200,
         description="By default unique to the machine and the store.",
     )
+    plan_client_id: str | None = Field(
+        default=None,
+        min_length=1,
+        max_length=200,
+        description="For the plans' own connection. If only client_id is set, there is no such connection.",
+    )
     protocol: Literal["auto", "5", "3.1.1"] = Field(
         default="auto", description="auto tries MQTT 5 and falls back to 3.1.1."
     )
@@ -101,6 +107,9 @@ class MqttSettings(Section):
     schedules: bool = Field(default=False, description="Publish each element's changes of state.")
     plan_encoding: Annotated[Literal["json", "gzip"], BeforeValidator(_lower)] = Field(
         default="json", description="gzip packs the plans' JSON, for a broker with a small limit on size."
+    )
+    read_back: bool = Field(
+        default=True, description="false takes the broker's word for a plan, where the service may not read."
     )
     commands: bool = Field(
         default=False, description="Accept replan, outage and restore on the command topic."

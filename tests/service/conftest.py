@@ -1,9 +1,12 @@
+import logging
 from contextlib import closing
 
 import pytest
 
+from planner.service.mqtt.endpoint import Endpoint
 from tests.scripted_broker import ScriptedBroker
-from tests.service.rig import SiteFolder, Stepped, afternoon_zone, local
+from tests.service.rig import TOPICS, SiteFolder, Stepped, afternoon_zone, local
+from tests.service.sessions import OWN, Client
 
 
 @pytest.fixture(autouse=True)
@@ -36,6 +39,19 @@ def step(cleanup):
 @pytest.fixture
 def scripted(cleanup):
     return lambda **rules: cleanup.enter_context(closing(ScriptedBroker(**rules)))
+
+
+@pytest.fixture
+def connect(cleanup, caplog, short_waits):
+    caplog.set_level(logging.INFO, "planner")
+
+    def start(broker, endpoint=None, **settings):
+        given = {"host": broker.host, "port": broker.port, "client_id": "planner", "subscriptions": OWN}
+        client = Client(endpoint or Endpoint(prefix=TOPICS, **given | settings))
+        cleanup.callback(client.session.stop)
+        return client
+
+    return start
 
 
 @pytest.fixture

@@ -4,6 +4,9 @@ from planner.service.metrics import Counters
 from planner.service.mqtt.queues import Outbox
 from planner.service.mqtt.session import BrokerSession
 from tests.servers import wait_until
+from tests.service.rig import TOPICS
+
+OWN = tuple((f"{TOPICS}/{topic}", 0) for topic in ("status", "plan/current", "plan/next", "setpoint/+"))
 
 
 class Client:

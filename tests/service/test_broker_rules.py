@@ -1,37 +1,23 @@
 """The session against the rules of the brokers that utilities use, and against slow lines."""
 
-import logging
 import ssl
 import time
+from dataclasses import replace
 
 import pytest
 
 from planner.service.mqtt import hang_ups, versions
-from planner.service.mqtt.endpoint import Endpoint, make_endpoint
+from planner.service.mqtt.endpoint import make_endpoint
 from planner.site.settings import MqttSettings
-from tests.scripted_broker import AZURE, NO_QOS_1, NO_RETAIN, QUOTA_EXCEEDED, RECEIVE_ONE
+from tests.scripted_broker import NO_QOS_1, NO_RETAIN, QUOTA_EXCEEDED, RECEIVE_ONE
 from tests.servers import PASSWORDS, program, run, wait_until
 from tests.service.rig import TOPICS
-from tests.service.sessions import Client
+from tests.service.sessions import OWN
 
-OWN = tuple((f"{TOPICS}/{topic}", 0) for topic in ("status", "plan/current", "plan/next", "setpoint/+"))
 CURRENT, LIFT = f"{TOPICS}/plan/current", f"{TOPICS}/setpoint/lift"
 PLAN = b"x" * 5000
 PLANNER = {"username": "planner", "password": PASSWORDS["planner"].encode()}
 both_versions = pytest.mark.parametrize("protocol", ["5", "3.1.1"])
-
-
-@pytest.fixture
-def connect(cleanup, caplog, short_waits):
-    caplog.set_level(logging.INFO, "planner")
-
-    def start(broker, endpoint=None, **settings):
-        given = {"host": broker.host, "port": broker.port, "client_id": "planner", "subscriptions": OWN}
-        client = Client(endpoint or Endpoint(prefix=TOPICS, **given | settings))
-        cleanup.callback(client.session.stop)
-        return client
-
-    return start
 
 
 def acl(*lines):
@@ -42,43 +28,55 @@ def test_under_3_1_1_a_plan_or_setpoint_that_the_acl_drops_does_not_count(make_b
     rules = acl(("read", "#"), ("write", "status"), ("write", "plan/next"))
     client = connect(make_broker(acl=rules), protocol="3.1.1", **PLANNER)
     client.outbox.retain("setpoint/lift", b"on")
-    assert "acknowledged it but does not hold it" in client.failure("plan/current", PLAN)
-    assert client.failure("setpoint/lift", b"on").endswith("ACL lets the service write and read the topic")
+    assert "acknowledged it but does not send it back" in client.failure("plan/current", PLAN)
+    assert "ACL lets the service write and read the topic" in client.failure("setpoint/lift", b"on")
     client.deliver("plan/next", PLAN)
 
 
-@pytest.mark.parametrize(
-    ("protocol", "status_access"), [("3.1.1", "write"), ("5", "write"), ("5", "readwrite")]
-)
-def test_a_service_that_may_only_write_takes_the_brokers_word_and_says_so(
-    make_broker, connect, caplog, protocol, status_access
+@both_versions
+def test_a_service_that_may_only_write_is_told_of_the_setting_that_takes_the_brokers_word(
+    make_broker, connect, protocol
 ):
-    rules = acl((status_access, "status"), ("write", "plan/+"), ("write", "setpoint/+"))
-    client = connect(make_broker(acl=rules), protocol=protocol, **PLANNER)
-    for topic, payload in (("plan/current", PLAN), ("setpoint/lift", b"on"), ("plan/current", b"newer")):
+    broker = make_broker(acl=acl(("write", "#")))
+    client = connect(broker, protocol=protocol, **PLANNER)
+    assert client.failure("plan/current", PLAN).endswith("set mqtt.read_back: false")
+    client.session.endpoint = replace(client.session.endpoint, read_back=False)
+    for topic, payload in (("plan/current", PLAN), ("setpoint/lift", b"on")):
         client.deliver(topic, payload)
-    assert f"cannot read {CURRENT}" in caplog.text
-    assert client.errors("refused") == 0
 
 
 @both_versions
-def test_a_plan_that_is_passed_on_but_not_retained_does_not_count(scripted, connect, protocol):
-    client = connect(scripted(**AZURE), protocol=protocol)
-    failure = client.failure("plan/current", b"x" * 70_000)
-    assert "does not retain it" in failure
-    assert "mqtt.plan_encoding: gzip" in failure
-    client.deliver("plan/current", PLAN)
+@pytest.mark.parametrize(
+    ("rules", "words"),
+    [
+        ({"max_retained_bytes": 0}, "check that it retains messages"),
+        ({"dropped": [CURRENT]}, "lets the service write and read"),
+        ({"dropped": ["#"]}, "lets the service write and read"),
+        ({"denied_filters": [CURRENT]}, "refuses the subscription"),
+    ],
+    ids=["retains nothing", "drops plans", "drops all", "unreadable"],
+)
+def test_a_plan_that_the_broker_does_not_show_does_not_count(scripted, connect, protocol, rules, words):
+    assert words in connect(scripted(**rules), protocol=protocol).failure("plan/current", PLAN)
 
 
-@pytest.mark.parametrize("rules", [{"renews": False}, {"max_retained_bytes": 0}], ids=["once", "never"])
-def test_where_not_even_the_status_can_be_read_back_the_echo_counts_with_a_warning(
-    scripted, connect, caplog, rules
-):
-    client = connect(broker := scripted(**rules))
-    client.deliver("plan/current", PLAN)
-    client.deliver("plan/current", b"newer")
-    assert broker.on(CURRENT) == [PLAN, PLAN, b"newer"]
-    assert "cannot check that it keeps the plans" in caplog.text
+@pytest.mark.parametrize("bytes_per_second", [1e9, 4500], ids=["fast", "slow"])
+def test_a_plan_that_is_passed_on_but_not_retained_does_not_count(scripted, connect, bytes_per_second):
+    client = connect(scripted(max_retained_bytes=4000, bytes_per_second=bytes_per_second))
+    client.deliver("plan/current", b"older")
+    assert "mqtt.plan_encoding: gzip" in client.failure("plan/current", PLAN)
+    client.deliver("plan/current", b"smaller")
+
+
+@both_versions
+@pytest.mark.parametrize("rules", [{}, {"renews": False}, {"answers_unsubscribe": False}], ids=str)
+def test_each_plan_crosses_the_line_once_each_way(scripted, connect, protocol, rules):
+    client = connect(broker := scripted(**rules), protocol=protocol)
+    wait_until(lambda: client.session.settled, 30)
+    for payload in (PLAN, b"newer"):
+        client.deliver("plan/current", payload)
+    assert broker.on(CURRENT) == [PLAN, b"newer"]
+    assert [each[1:] for each in client.messages if each.topic == CURRENT] == [(PLAN, True), (b"newer", True)]
 
 
 @pytest.mark.parametrize(
@@ -265,7 +263,8 @@ def test_an_authority_made_as_mosquitto_says_is_trusted_under_pythons_strict_def
 
     def client_for(host):
         settings = {"host": host, "port": broker.port, "client_id": host, "tls": {"ca_file": files.ca}}
-        return connect(broker, make_endpoint(MqttSettings.model_validate(settings), "sopron", tmp_path))
+        endpoint = make_endpoint(MqttSettings.model_validate(settings), "sopron", tmp_path)
+        return connect(broker, replace(endpoint, subscriptions=OWN))
 
     broker.start()
     client_for("localhost").deliver("plan/current", PLAN)

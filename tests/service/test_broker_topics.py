@@ -82,6 +82,20 @@ def test_a_plan_that_is_acknowledged_and_dropped_fails_readiness_until_gzip_make
     )
 
 
+def test_a_broker_that_retains_nothing_fails_readiness_unless_its_word_is_taken(scripted, make_site, step):
+    site = make_site(scripted(max_retained_bytes=0))
+    service = step(site, MORNING)
+    service.until(lambda: "check that it retains messages" in http_get(site.port, "/readyz")[1])
+    assert not site.is_ready()
+    assert (site.metric("mqtt_unacknowledged"), site.metric("mqtt_read_back")) == (1, 1)
+
+    site.write(mqtt={"read_back": False})
+    service.service.reload()
+    service.until(site.is_ready)
+    assert "mqtt.read_back is off" in http_get(site.port, "/readyz")[1]
+    assert site.metric("mqtt_read_back") == 0
+
+
 @pytest.mark.parametrize(("held_as", "setting"), [(bytes, "gzip"), (gzip.compress, "json")])
 def test_after_a_lost_store_revision_41_on_aws_is_followed_by_42(scripted, make_site, step, held_as, setting):
     broker = scripted(**AWS)
@@ -115,9 +129,9 @@ def test_a_large_site_keeps_within_50_subscriptions_and_gets_every_input(
     for topic in topics:
         broker.publish(topic, "false")
     wait_until(lambda: got == topics, 30)
-    wait_until(lambda: not topics & broker.clients[0].filters.keys(), 30)
+    wait_until(lambda: not topics & broker.clients[-1].filters.keys(), 30)
     assert broker.most_subscriptions <= 50
-    assert (gateway.problems(), len(broker.connects)) == ([], 1)
+    assert (gateway.problems(), len(broker.connects)) == ([], 2)
 
 
 @pytest.mark.parametrize("rules", [AWS, {"max_subscriptions": 50}], ids=["aws", "azure"])
@@ -156,7 +170,7 @@ def test_a_broker_that_never_answers_an_unsubscribe_holds_nothing_up(
     site, _ = large_site(make_site, broker := scripted(**AWS, answers_unsubscribe=False))
     gateway, _ = listen(site)
     assert "does not answer a request to unsubscribe" in wait_until(gateway.problems, 30)[0]
-    assert len(broker.connects) == 1
+    assert len(broker.connects) == 2
 
 
 @pytest.mark.parametrize("topic", [f"{TOPICS}/command", "scada/lift/available"])

@@ -1,6 +1,7 @@
 """The traps of the MQTT client, each against a real broker."""
 
 import logging
+from dataclasses import replace
 
 import pytest
 
@@ -11,7 +12,7 @@ from planner.service.mqtt.queues import Inbox, Message, Rate
 from planner.site.settings import MqttSettings
 from tests.servers import PASSWORDS, Certificates, wait_until
 from tests.service.rig import TOPICS, retained
-from tests.service.sessions import Client
+from tests.service.sessions import OWN, Client
 
 
 @pytest.fixture
@@ -20,6 +21,7 @@ def connect(cleanup, caplog):
 
     def start(broker, receive=None, endpoint=None, **settings):
         given = {"host": "127.0.0.1", "port": getattr(broker, "port", broker), "client_id": "planner"}
+        given |= {"subscriptions": OWN}
         client = Client(endpoint or Endpoint(prefix=TOPICS, **given | settings), receive)
         cleanup.callback(client.session.stop)
         return client
@@ -31,7 +33,7 @@ def connect(cleanup, caplog):
 def endpoint_for(tmp_path):
     def make(broker, **keys):
         settings = MqttSettings.model_validate({"port": broker.port, **keys})
-        return make_endpoint(settings, "sopron", tmp_path / "store")
+        return replace(make_endpoint(settings, "sopron", tmp_path / "store"), subscriptions=OWN)
 
     return make
 
@@ -68,7 +70,7 @@ def test_subscriptions_return_after_a_reconnect_and_a_failing_callback_ends_noth
         got.append(message.payload)
         raise RuntimeError("a bug")
 
-    client = connect(broker, receive, subscriptions=(("site/tariff", 1),))
+    client = connect(broker, receive, subscriptions=(("site/tariff", 1),), read_back=False)
     client.deliver("plan/next", b"plan")
     broker.restart()
     retained(broker, "plan/next")
@@ -80,7 +82,10 @@ def test_subscriptions_return_after_a_reconnect_and_a_failing_callback_ends_noth
 
 def test_a_denied_publish_is_reported_and_does_not_count(make_broker, connect, caplog):
     rules = f"user planner\ntopic write {TOPICS}/status\ntopic write {TOPICS}/plan/current\n"
-    client = connect(make_broker(acl=rules), username="planner", password=PASSWORDS["planner"].encode())
+    password = PASSWORDS["planner"].encode()
+    client = connect(
+        make_broker(acl=rules), username="planner", password=password, read_back=False, subscriptions=()
+    )
     client.outbox.retain("plan/next", b"denied")
     client.deliver("plan/current", b"allowed, though nobody subscribes")
     assert "denied it (not authorized)" in client.outbox.unacknowledged()["plan/next"]
@@ -133,6 +138,15 @@ def test_two_stores_have_two_client_ids_and_one_keeps_its_own(tmp_path):
     ids = [make_endpoint(MqttSettings(), "sopron", tmp_path / name).client_id for name in "aab"]
     assert ids[0] == ids[1] != ids[2]
     assert len(ids[0]) <= 23
+
+
+def test_beside_a_chosen_client_id_none_is_made_up_for_the_plans(tmp_path):
+    def endpoint(**keys):
+        return make_endpoint(MqttSettings(**keys), "sopron", tmp_path)
+
+    assert endpoint().plan_client_id not in (None, endpoint().client_id)
+    assert endpoint(client_id="a").plan_client_id is None
+    assert endpoint(client_id="a", plan_client_id="b").plan_client_id == "b"
 
 
 def test_tls_with_a_client_certificate_works_under_the_example_acl(

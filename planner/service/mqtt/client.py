@@ -4,7 +4,9 @@ import select
 import socket
 import ssl
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from io import DEFAULT_BUFFER_SIZE
 from typing import Any
 
 import paho.mqtt.client as mqtt
@@ -15,6 +17,7 @@ from planner.service.mqtt.queues import Message
 
 CONNECT_SECONDS = 3  # for the TCP connection
 READS_AT_A_TIME = 50  # which makes a flood cheaper, and still lets the outbox have its turn
+LEAVE_SECONDS = 0.5  # for the broker to close its end
 STALL_SECONDS = 2  # without a byte, after which a packet no longer counts as arriving
 
 
@@ -43,21 +46,17 @@ class Client(mqtt.Client):
         self.heard_at = self._pinged_at = time.monotonic()
         self._arriving_since: float | None = None  # a packet that is not whole yet
 
-    def serve(self, seconds: float) -> None:
-        """Read and write what the socket is ready for, waiting up to `seconds` for either."""
+    def serve(self) -> None:
+        """Read and write what the socket is ready for."""
         for _attempt in range(READS_AT_A_TIME):
-            if not (channel := self.socket()):
-                return
-            is_buffered = isinstance(channel, ssl.SSLSocket) and channel.pending()
-            writing = [channel] if self.want_write() else []
-            readable, writable, _ = select.select([channel], writing, [], 0 if is_buffered else seconds)
-            if readable or is_buffered:
-                self.heard_at, seconds = time.monotonic(), 0
+            readable, writable = wait_until_ready([self], 0)
+            if readable:
+                self.heard_at = time.monotonic()
                 self._arriving_since = self._arriving_since or self.heard_at
                 self.loop_read()
             if writable:
                 self.loop_write()
-            if not (readable or is_buffered):
+            if not readable:
                 return
 
     def ping_every(self, seconds: float) -> None:
@@ -73,10 +72,33 @@ class Client(mqtt.Client):
             return False
         return now > deadline
 
+    def take_leave(self) -> None:
+        """Disconnect, and read on until the broker has closed its end.
+
+        Closing a socket with unread data resets it. The broker may then miss the goodbye, and send the will.
+        """
+        if not (channel := self.socket()):
+            return
+        deadline = time.monotonic() + LEAVE_SECONDS
+        with suppress(OSError), socket.socket(fileno=socket.dup(channel.fileno())) as rest:
+            self.disconnect()  # which closes paho's own socket
+            while (seconds := deadline - time.monotonic()) > 0 and select.select([rest], [], [], seconds)[0]:
+                if not rest.recv(DEFAULT_BUFFER_SIZE):
+                    return
+
     def _packet_handle(self) -> MQTTErrorCode:
         """Take each whole packet. No callback of paho's sees them all."""
         self._arriving_since = None
         return super()._packet_handle()
+
+
+def wait_until_ready(clients: Sequence[Client], seconds: float) -> tuple[bool, bool]:
+    """Wait up to `seconds`, and return whether any client can read, and whether any can write."""
+    reading = [channel for client in clients if (channel := client.socket())]
+    writing = [channel for client in clients if (channel := client.socket()) and client.want_write()]
+    is_buffered = any(isinstance(channel, ssl.SSLSocket) and channel.pending() for channel in reading)
+    readable, writable, _ = select.select(reading, writing, [], 0 if is_buffered else seconds)
+    return is_buffered or bool(readable), bool(writable)
 
 
 def _send_without_delay(_client: Any, _data: Any, channel: Any) -> None:

@@ -16,7 +16,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from planner.model.errors import InputError
 from planner.scenario.starting_state import Retained
 from planner.service.mqtt import refusals
-from planner.service.mqtt.client import Client
+from planner.service.mqtt.client import Client, wait_until_ready
 from planner.service.mqtt.endpoint import Endpoint, make_endpoint
 from planner.service.mqtt.pace import Pace
 from planner.service.mqtt.queues import BULKY_BYTES, MEGABYTE, Message, OutgoingMessage
@@ -107,6 +107,10 @@ class Connection:
     def speaks_5(self) -> bool:
         return self.version == mqtt.MQTTv5
 
+    @property
+    def is_open(self) -> bool:
+        return self._client.socket() is not None
+
     def full_topic(self, topic: str) -> str:
         """Return one of the service's own topics with its prefix."""
         return f"{self.endpoint.prefix}/{topic}"
@@ -126,15 +130,16 @@ class Connection:
         while not self._accepted:
             if time.monotonic() > deadline or give_up():
                 raise ConnectionLostError("it does not answer")
+            wait_for_any([self])
             self.poll()
 
     def poll(self) -> None:
-        """Serve the socket for a moment. Raise an OSError if the connection has ended."""
+        """Serve the socket without waiting. Raise an OSError if the connection has ended."""
         client = self._client
-        client.serve(POLL_SECONDS)
+        client.serve()
         if self._lost:
             raise self._lost
-        if not client.socket():
+        if not self.is_open:
             remedy = "" if self._accepted else "; check mqtt.port and mqtt.tls"
             if remedy and not self.speaks_5:
                 remedy += ", and that it has retained messages and QoS 1"
@@ -175,6 +180,11 @@ class Connection:
         else:
             _, self._request_id = self._client.subscribe(list(request.filters.items()))
 
+    def leave(self, topic: str) -> None:
+        """Unsubscribe from a topic, if the limits allow. The answer does not matter."""
+        if self.subscriptions.leave(topic):
+            self._client.unsubscribe(topic)
+
     def has_sent_all(self, seconds: float, since: float = 0.0) -> bool:
         """Return whether every subscription is answered, and what it brings has had `seconds` to come."""
         is_done = self.subscriptions.is_done and not self.request
@@ -206,10 +216,15 @@ class Connection:
         """Return how long the oldest message in flight has waited for its answer."""
         return max((time.monotonic() - since for _, since in self._in_flight.values()), default=0.0)
 
+    @property
+    def patience_seconds(self) -> float:
+        """Return how long the broker may take to answer what is in flight."""
+        bulk_bytes = sum(len(message.payload) for message in self.in_flight if message.is_bulky)
+        return self.keepalive_seconds + bulk_bytes / SLOWEST_BYTES_PER_SECOND
+
     def overdue(self) -> str | None:
         """Return the topic or the subscription whose answer should long have come, if there is one."""
-        bulk_bytes = sum(len(message.payload) for message in self.in_flight if message.is_bulky)
-        seconds = self.keepalive_seconds + bulk_bytes / SLOWEST_BYTES_PER_SECOND
+        seconds = self.patience_seconds
         waiting = [(message.topic, since) for message, since in self._in_flight.values()]
         waiting += [("a subscription", self._requested_at)] if self.request else []
         return next((what for what, since in waiting if self._has_waited(seconds, since)), None)
@@ -229,7 +244,7 @@ class Connection:
 
     def disconnect(self) -> None:
         """Take leave of the broker, which then publishes no will."""
-        self._client.disconnect()
+        self._client.take_leave()
 
     def close(self) -> None:
         """Close the socket, if it is still open."""
@@ -293,6 +308,11 @@ class Connection:
             self.subscriptions.note_answer(request, causes)
 
 
+def wait_for_any(connections: Iterable[Connection]) -> None:
+    """Wait for a moment, or until there is work for the `poll` of a connection."""
+    wait_until_ready([each._client for each in connections], POLL_SECONDS)
+
+
 def _in_words(reason: ReasonCode, properties: Properties | None) -> str:
     """Return the name of a reason code, and the broker's comment if it made one."""
     comment = "".join(filter(str.isprintable, getattr(properties, "ReasonString", "")[:MAX_COMMENT_LENGTH]))
@@ -349,6 +369,7 @@ def _read_retained(endpoint: Endpoint, filters: list[str]) -> Retained:
         while not connection.has_sent_all(QUIET_SECONDS):
             if request := connection.next_request():
                 connection.ask(request)
+            wait_for_any([connection])
             connection.poll()
             if time.monotonic() > deadline:
                 raise TimeoutError("it does not answer in time")

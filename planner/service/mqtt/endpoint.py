@@ -26,6 +26,8 @@ class Endpoint:
     port: int
     prefix: str  # of the service's own topics
     client_id: str
+    plan_client_id: str | None = None  # without it, the plans have no connection of their own
+    read_back: bool = True
     protocol: str = "auto"
     keepalive_seconds: int = 30
     username: str | None = None
@@ -46,11 +48,15 @@ class Endpoint:
 
 def make_endpoint(settings: MqttSettings, site: str, store: Path) -> Endpoint:
     """Return a site's endpoint. It reads the password and certificates, so that a fault shows at once."""
+    # Where the client id is chosen, the broker's rules may depend on it, and so no second one is made up.
+    plan_client_id = None if settings.client_id else _client_id(store / "plans")
     return Endpoint(
         host=settings.host,
         port=settings.broker_port,
         prefix=settings.prefix or f"pump-planner/{site}",
         client_id=settings.client_id or _client_id(store),
+        plan_client_id=settings.plan_client_id or plan_client_id,
+        read_back=settings.read_back,
         protocol=settings.protocol,
         keepalive_seconds=settings.keepalive_seconds,
         username=settings.username,

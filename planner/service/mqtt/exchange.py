@@ -9,14 +9,19 @@ from paho.mqtt.enums import MQTTProtocolVersion
 from planner.service.logs import Throttle
 from planner.service.metrics import Counters
 from planner.service.mqtt import refusals
-from planner.service.mqtt.connection import Connection, ConnectionLostError, ask_for_exceeded_limit
+from planner.service.mqtt.connection import (
+    Connection,
+    ConnectionLostError,
+    ask_for_exceeded_limit,
+    wait_for_any,
+)
 from planner.service.mqtt.endpoint import Endpoint
 from planner.service.mqtt.hang_ups import HangUps
-from planner.service.mqtt.queues import Message, Outbox, OutgoingMessage
+from planner.service.mqtt.queues import BULKY_BYTES, Message, Outbox, OutgoingMessage
 from planner.service.mqtt.receipts import Receipts
 from planner.service.mqtt.refusals import Refusal
 from planner.service.mqtt.subscriptions import RETAINED_SECONDS, Subscriptions
-from planner.service.mqtt.topics import STATUS
+from planner.service.mqtt.topics import PLANS, SCHEDULES
 
 log = logging.getLogger(__name__)
 
@@ -25,8 +30,6 @@ TOO_LARGE_RETRY_SECONDS = 60  # also for a dropped message, which may be so
 BARRED_SECONDS = 0.5  # after which a barred message asks again whether its trial has come
 HANG_UP_SECONDS = 1.0  # a hang-up so soon after a refusal is part of it
 MAX_KEEPALIVE_SECONDS = 1160  # Azure's limit, and a little under that of AWS
-GOODBYE_SECONDS = 2.0  # for the last messages to be acknowledged
-_OFFLINE = (STATUS, b"offline")
 
 _Refused = tuple[OutgoingMessage, Refusal]
 
@@ -40,6 +43,7 @@ class Experience:
         self.filters: HangUps[str] = HangUps()
         self.keepalive_seconds = endpoint.keepalive_seconds  # grows where the line is too slow for it
         self.refused_subscriptions: dict[str, str] = {}  # with the cause
+        self.stray_plan_until = 0.0  # while a closed connection may still bring the broker a plan
         self.throttle = Throttle(log, limit=2, seconds=600)
         outbox.end_postponements()
 
@@ -51,53 +55,85 @@ class Experience:
 
 
 class Exchange:
-    """An Exchange sends the outbox over a connection of its own, and hands what comes to `receive`."""
+    """An Exchange sends the outbox over a connection of its own, and hands what comes to `receive`.
+
+    It leaves in the outbox each message whose topic it does not carry.
+    """
 
     def __init__(
         self,
         experience: Experience,
+        endpoint: Endpoint,
         version: MQTTProtocolVersion,
         receive: Callable[[Message], None],
         counters: Counters,
+        carries: Callable[[str], bool],
     ) -> None:
         self._experience, self._receive, self._counters = experience, receive, counters
-        self._outbox, self._throttle = experience.outbox, experience.throttle
+        self._outbox, self._throttle, self._carries = experience.outbox, experience.throttle, carries
         self._topics, self._filters = experience.topics, experience.filters
-        subscriptions = Subscriptions(experience.endpoint, self._filters)
-        self.connection = Connection(experience.endpoint, version, self._deliver, subscriptions)
+        self.connection = Connection(endpoint, version, self._deliver, Subscriptions(endpoint, self._filters))
         self.connection.keepalive_seconds = experience.keepalive_seconds
-        self.connection.set_will(OutgoingMessage(*_OFFLINE))
         self.is_settled = False  # whether what the broker had retained has had time to arrive
-        self._receipts = Receipts(self.connection, self._outbox, self._throttle)
+        self._receipts = Receipts(self.connection, self._outbox)
         self._last_refused: tuple[_Refused, float] | None = None
         self._looked_up: frozenset[str] = frozenset()
 
-    def turn(self, possible_leftovers: frozenset[str]) -> None:
-        """Send what is due and take in what has come. Raise an OSError if the connection ends or hangs."""
+    @property
+    def is_sending(self) -> bool:
+        """Return whether a message is in flight or due."""
+        return bool(self.connection.in_flight or self._due())
+
+    def send_due(self, possible_leftovers: frozenset[str]) -> None:
+        """Send the requests to subscribe and the messages that are due."""
         self.is_settled = self.is_settled or self.connection.has_sent_all(RETAINED_SECONDS)
         if self.is_settled:
             self._look_up(possible_leftovers)
-            self._experience.refused_subscriptions = self.connection.subscriptions.refused
         request = self.connection.next_request()
         if request and self._may_send(alone=any(map(self._filters.is_suspect, request.suspects))):
             self.connection.ask(request)
-        self._publish()
-        self._listen()
+        self.publish()
 
-    def say_goodbye(self, *, is_leaving: bool) -> None:
-        """Finish sending and disconnect. That publishes no will, so one who leaves says `offline` itself."""
-        deadline = time.monotonic() + GOODBYE_SECONDS
-        self._publish()
-        while self.connection.in_flight and time.monotonic() < deadline - GOODBYE_SECONDS / 2:
-            self._listen()
-            self._publish()
-        last_words = [OutgoingMessage(*_OFFLINE)] if is_leaving else []
+    def publish(self) -> None:
+        """Send what waits, the most urgent first, and keep the line free for the next order."""
+        for message in [message for message in self._due() if self._is_allowed(message)]:
+            is_suspect = self._is_suspect(message)
+            if not (self.connection.has_room and self._may_send(alone=is_suspect) and self._fits(message)):
+                return
+            if not is_suspect:
+                self._receipts.prepare(message)
+            self._outbox.take(message)
+            self.connection.send(message)
+            if message.is_bulky:
+                return
+
+    def listen(self) -> None:
+        """Take in what the broker has sent, and raise an OSError if the connection has ended or hangs."""
+        try:
+            self.connection.poll()
+        finally:
+            self._take_answers()
+        for message, refusal in self._receipts.take_missing():
+            self._refuse(message, refusal, TOO_LARGE_RETRY_SECONDS)
+        if overdue := self.connection.overdue():
+            self._counters.publish_errors["timeout"].inc()
+            raise TimeoutError(f"it did not acknowledge {overdue}")
+
+    def say_goodbye(self, deadline: float, last_words: OutgoingMessage | None = None) -> None:
+        """Finish sending, add any last words, and disconnect. Past the deadline, leave that to the will."""
+        halfway = (time.monotonic() + deadline) / 2
+        self.publish()
         while last_words or self.connection.in_flight:
             if time.monotonic() > deadline:
-                return  # the will speaks for it
-            if last_words and self.connection.has_room:
-                self.connection.send(last_words.pop())
-            self._listen()
+                return
+            is_time = time.monotonic() > halfway or not self.connection.in_flight
+            if last_words and is_time and self.connection.has_room:
+                self.connection.send(last_words)
+                last_words, halfway = None, 0.0
+            wait_for_any([self.connection])
+            self.listen()
+            if time.monotonic() < halfway:
+                self.publish()
         self.connection.disconnect()
 
     def blame(self, error: OSError) -> bool:
@@ -130,27 +166,21 @@ class Exchange:
             self._topics.bar(message.topic, (message, refusal))
         return alone
 
-    def close(self) -> None:
-        self.connection.close()
-
     def _look_up(self, own_topics: frozenset[str]) -> None:
         if own_topics is not self._looked_up:
             self._looked_up, subscriptions = own_topics, self.connection.subscriptions
             topics = map(self.connection.full_topic, sorted(own_topics))
             subscriptions.look_up(filter(subscriptions.covers, topics))
 
-    def _publish(self) -> None:
-        """Send what waits, the most urgent first. A bulky message waits until the line is free."""
-        waiting = [message for message in self._outbox.due() if self._is_allowed(message)]
-        for message in waiting:
-            if not self.connection.has_room or not self._may_send(alone=self._is_suspect(message)):
-                return
-            if message.is_bulky and self.connection.in_flight:
-                return
-            self._outbox.take(message)
-            self.connection.send(message)
-            if message.is_bulky:
-                return
+    def _due(self) -> list[OutgoingMessage]:
+        return [message for message in self._outbox.due() if self._carries(message.topic)]
+
+    def _fits(self, message: OutgoingMessage) -> bool:
+        """Return whether a message may join those in flight. A plan or a schedule must not add up to bulk."""
+        in_flight = self.connection.in_flight
+        if not in_flight or not message.topic.startswith((SCHEDULES, PLANS)):
+            return True
+        return sum(len(each.payload) for each in (*in_flight, message)) <= BULKY_BYTES
 
     def _is_suspect(self, message: OutgoingMessage) -> bool:
         return self._topics.is_suspect(message.topic)
@@ -181,18 +211,6 @@ class Exchange:
         self._outbox.postpone(message, BARRED_SECONDS, refusal.text)
         return False
 
-    def _listen(self) -> None:
-        """Take in what the broker has sent, and raise an OSError if the connection has ended or hangs."""
-        try:
-            self.connection.poll()
-        finally:
-            self._take_answers()
-        for message, refusal in self._receipts.take_missing():
-            self._refuse(message, refusal, TOO_LARGE_RETRY_SECONDS)
-        if overdue := self.connection.overdue():
-            self._counters.publish_errors["timeout"].inc()
-            raise TimeoutError(f"it did not acknowledge {overdue}")
-
     def _deliver(self, message: Message) -> None:
         try:
             self._receipts.note_message(message)
@@ -214,7 +232,7 @@ class Exchange:
                     self._last_refused = None  # the broker has gone on serving
                 self._topics.note_taken(message.topic)
                 self._outbox.note_taken(message.topic)
-                self._receipts.expect(answer)
+            self._receipts.note_answer(answer)
 
     def _refuse(self, message: OutgoingMessage, refusal: Refusal, retry_seconds: float) -> None:
         """Count and log a refusal, and try the message again later."""
@@ -229,4 +247,4 @@ def _guess(message: OutgoingMessage, connection: Connection) -> Refusal:
     may_be_told = message.is_bulky and not connection.speaks_5
     if may_be_told and (limit := ask_for_exceeded_limit(connection.endpoint, message)):
         return refusals.too_large(message, limit)
-    return refusals.unexplained(message, "hangs up on it", "write")
+    return refusals.hung_up(message)

@@ -107,8 +107,7 @@ class OutgoingMessage:
     payload: bytes  # an empty one clears a retained topic
     retain: bool = True
     sent: bool = False
-    echoed: bool = False  # the broker has passed it on to the service itself
-    read_back: bool = False  # the broker has shown it as the retained message
+    came_back: bool = False  # the broker has sent it to the service; a plan, as the retained message
     acknowledged: bool = False  # the broker has it, as far as can be known
     not_before: float = -math.inf  # on the monotonic clock
     failure: str | None = None  # why the last attempt failed
@@ -201,7 +200,7 @@ class Outbox:
         with self._lock:
             self._events.clear()
             for message in self._retained.values():
-                message.sent = message.echoed = message.read_back = message.acknowledged = False
+                message.sent = message.came_back = message.acknowledged = False
 
     def unacknowledged(self) -> dict[str, str | None]:
         """Return each retained topic that the broker may lack, with its last failure."""

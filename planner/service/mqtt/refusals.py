@@ -63,25 +63,34 @@ def stated(message: OutgoingMessage, reason: ReasonCode, words: str) -> Refusal:
     return Refusal("refused", f"the broker refused it ({words}); {remedy}")
 
 
-def unexplained(message: OutgoingMessage, deed: str, access: str) -> Refusal:
-    """Return the refusal for which the broker gave no reason, with each cause that it may have."""
-    advice = f"check that its ACL lets the service {access} the topic"
-    if message.is_bulky or message.topic.startswith(PLANS):
-        advice += f". If {len(message.payload)} bytes are over its limit on size, {_size_remedy(message)}"
-    return Refusal("refused", f"the broker {deed}, and gives no reason; {advice}")
+def hung_up(message: OutgoingMessage) -> Refusal:
+    """Return the refusal of a message on which the broker hangs up, with each cause that it may have."""
+    advice = f"check that its ACL lets the service write the topic{_size_advice(message)}"
+    return Refusal("refused", f"the broker hangs up on it, and gives no reason; {advice}")
 
 
-def not_retained(message: OutgoingMessage) -> Refusal:
-    """Return the refusal of a message that reached the present subscribers only."""
-    size = f"If {len(message.payload)} bytes are over its limit for those, {_size_remedy(message)}"
-    cause = "the broker passed it on, but does not retain it"
-    return Refusal("refused", f"{cause}; check that it keeps retained messages. {size}")
+def not_shown(message: OutgoingMessage, *, is_subscribed: bool) -> Refusal:
+    """Return the refusal of a message that was acknowledged but has not come back, with each likely cause."""
+    if is_subscribed:
+        cause = "does not send it back; check that it retains messages,"
+        cause += f" and that its ACL lets the service write and read the topic{_size_advice(message)}"
+    else:
+        cause = "refuses the subscription that would show it; let its ACL allow reading the topic"
+    way_out = "If the service is not meant to read it, set mqtt.read_back: false"
+    return Refusal("refused", f"the broker acknowledged it but {cause}. {way_out}")
 
 
 def of_subscription(reason: ReasonCode, words: str) -> str:
     """Return why a subscription was refused. MQTT 3.1.1 has one code for all causes."""
     remedies = {NOT_AUTHORIZED: "its ACL", QUOTA_EXCEEDED: "its limit on subscriptions"}
     return f"{words}; check {remedies.get(reason.value, ' and '.join(remedies.values()))}"
+
+
+def _size_advice(message: OutgoingMessage) -> str:
+    """Return a further sentence on the size, for a message that is large enough to be refused for it."""
+    if not (message.is_bulky or message.topic.startswith(PLANS)):
+        return ""
+    return f". If {len(message.payload)} bytes are over its limit on size, {_size_remedy(message)}"
 
 
 def _size_remedy(message: OutgoingMessage) -> str:

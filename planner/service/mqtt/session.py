@@ -7,10 +7,13 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
 
+from paho.mqtt.enums import MQTTProtocolVersion
+
 from planner.service.metrics import Counters
 from planner.service.mqtt.connection import ConnectionLostError, UnfitBrokerError
 from planner.service.mqtt.endpoint import Endpoint
-from planner.service.mqtt.exchange import Exchange, Experience
+from planner.service.mqtt.exchange import Experience
+from planner.service.mqtt.line import Line
 from planner.service.mqtt.queues import Message, Outbox
 from planner.service.mqtt.topics import STATUS
 from planner.service.mqtt.versions import VersionChoice
@@ -38,7 +41,9 @@ class BrokerSession:
         self.possible_leftovers: frozenset[str] = frozenset()  # own topics, to be looked up
         self._outbox, self._receive, self._counters = outbox, receive, counters
         self._choice, self._experience = VersionChoice(endpoint), Experience(endpoint, outbox)
-        self._exchange: Exchange | None = None
+        self._line: Line | None = None
+        self._is_stable = False  # whether the newest line has lasted
+        self._failed_splits: set[MQTTProtocolVersion] = set()  # with which two connections did not last
         self._failures = 0  # in a row
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
@@ -56,13 +61,13 @@ class BrokerSession:
     @property
     def connected(self) -> bool:
         """Return whether the broker has accepted a connection that still lasts."""
-        return self._exchange is not None
+        return self._line is not None
 
     @property
     def settled(self) -> bool:
         """Return whether what the broker had retained has had time to arrive."""
-        exchange = self._exchange
-        return bool(exchange and exchange.is_settled and exchange.connection.endpoint is self.endpoint)
+        line = self._line
+        return bool(line and line.is_settled and line.endpoint is self.endpoint)
 
     @property
     def refused_subscriptions(self) -> Mapping[str, str]:
@@ -71,65 +76,79 @@ class BrokerSession:
 
     @property
     def holds_back(self) -> bool:
-        """Return whether a topic or a subscription is left out, because the broker has refused it."""
-        return bool(self._experience.topics.barred or self.refused_subscriptions)
+        """Return whether the broker has refused a topic, a subscription or the plans' own connection."""
+        is_shared = (line := self._line) and line.endpoint.plan_client_id and not line.is_split
+        return bool(self._experience.topics.barred or self.refused_subscriptions or is_shared)
 
     def _run(self) -> None:
         """Connect again and again, until the session stops."""
         while not self._stop.is_set():
-            pause = 0.0
+            line, pause = self._new_line(), 0.0
             try:
-                self._connect_and_serve()
+                with closing(line):
+                    self._connect_and_serve(line)
             except OSError as error:
-                pause = self._note_loss(error)
+                pause = self._note_loss(line, error)
             except Exception as error:  # paho raises anything on a packet it cannot decode
                 log.debug("The connection failed", exc_info=True)
-                pause = self._note_loss(ConnectionLostError(f"its answer was not understood ({error})"))
-            self._exchange = None
+                pause = self._note_loss(line, ConnectionLostError(f"its answer was not understood ({error})"))
+            self._line = None
             self._outbox.start_over()
             self._stop.wait(pause)
 
-    def _connect_and_serve(self) -> None:
-        """Make one connection, and serve it until it ends."""
+    def _new_line(self) -> Line:
+        """Return the line to try next: of two connections, unless that has just failed."""
         if (endpoint := self.endpoint) is not self._experience.endpoint:
             self._choice, self._experience = VersionChoice(endpoint), Experience(endpoint, self._outbox)
-        began = time.monotonic()
-        with closing(
-            Exchange(self._experience, self._choice.version, self._receive, self._counters)
-        ) as exchange:
-            exchange.connection.open(self._choice.answer_seconds, give_up=self._stop.is_set)
-            if self._choice.note_accepted(time.monotonic() - began):
-                self._serve(exchange)
-            else:
-                exchange.connection.disconnect()
+            self._failed_splits.clear()
+        self._is_stable, version = False, self._choice.version
+        may_split = version not in self._failed_splits
+        return Line(self._experience, version, self._receive, self._counters, may_split=may_split)
 
-    def _serve(self, exchange: Exchange) -> None:
-        """Exchange messages until the session stops or gets another endpoint."""
-        endpoint = exchange.connection.endpoint
+    def _connect_and_serve(self, line: Line) -> None:
+        """Connect, and exchange messages until the session stops or gets another endpoint."""
+        began, endpoint = time.monotonic(), line.endpoint
+        line.open(self._choice.answer_seconds, give_up=self._stop.is_set)
+        if not self._choice.note_accepted(time.monotonic() - began):
+            line.disconnect()
+            return
         self._outbox.start_over()
-        self._exchange, self.trouble, self.is_unfit = exchange, "", False
-        protocol = "5" if exchange.connection.speaks_5 else "3.1.1, which hides a denied publish"
-        security = " over TLS" if endpoint.tls else ""
-        log.info("Connected to the broker at %s%s with MQTT %s", endpoint, security, protocol)
+        self._line, self.trouble, self.is_unfit = line, "", False
+        log.info("Connected to the broker at %s%s", endpoint, _describe(line))
         stable_at = time.monotonic() + STABLE_SECONDS
         while not self._stop.is_set() and self.endpoint is endpoint:
-            exchange.turn(self.possible_leftovers)
+            try:
+                line.turn(self.possible_leftovers)
+            except OSError:
+                if line.has_lost_plans and not self._is_stable:
+                    line.disconnect()  # the service is back at once, so it is not `offline`
+                raise
             if time.monotonic() > stable_at:
-                self._failures = 0
-        exchange.say_goodbye(is_leaving=self._stop.is_set() or endpoint.place != self.endpoint.place)
+                self._is_stable, self._failures = True, 0
+                self._failed_splits.clear()
+        line.say_goodbye(is_leaving=self._stop.is_set() or endpoint.place != self.endpoint.place)
 
-    def _note_loss(self, error: OSError) -> float:
-        """Log why a connection failed or ended, and return the seconds to wait before the next attempt."""
-        trouble, exchange = _explain(error), self._exchange
-        if exchange:
-            log.warning("Lost the broker at %s: %s", exchange.connection.endpoint, trouble)
-            self._exchange, self.trouble = None, trouble
-            if exchange.blame(error):
+    def _note_loss(self, line: Line, error: OSError) -> float:
+        """Log why a line failed or ended, and return the seconds to wait before the next attempt."""
+        trouble, was_connected = _explain(error), self.connected
+        self._line = None
+        was_reached = line.has_opened or isinstance(error, ConnectionLostError)
+        may_allow_only_one = line.is_split and was_reached and not self._is_stable
+        if may_allow_only_one:
+            log.debug("Two connections to the broker failed: %s", trouble)
+            self._failed_splits.add(line.version)
+            if not line.has_opened or line.has_lost_plans:
+                return 0.0
+        if was_connected:
+            log.warning("Lost the broker at %s: %s", line.endpoint, trouble)
+            self.trouble = trouble
+            if line.blame(error):
                 return RETRY_SECONDS[0]
             self._choice.reconsider()
-        elif self._choice.note_failed(error):
-            return 0.0
-        else:
+        elif not may_allow_only_one:
+            if self._choice.note_failed(error):
+                return 0.0
+            self._failed_splits.clear()  # one connection fares no better
             self._experience.expect_changes()
             if trouble != self.trouble and not self._stop.is_set():
                 log.warning(
@@ -138,6 +157,15 @@ class BrokerSession:
         self.trouble, self.is_unfit = trouble, isinstance(error, UnfitBrokerError)
         self._failures += 1
         return RETRY_SECONDS[min(self._failures, len(RETRY_SECONDS)) - 1]
+
+
+def _describe(line: Line) -> str:
+    """Return how a line is connected, as the end of a sentence."""
+    security = " over TLS" if line.endpoint.tls else ""
+    protocol = "5" if line.version == MQTTProtocolVersion.MQTTv5 else "3.1.1, which hides a denied publish"
+    cause = "A second connection failed" if line.endpoint.plan_client_id else "mqtt.plan_client_id is not set"
+    sharing = "" if line.is_split else f". {cause}, so on a slow line an order may wait behind a plan"
+    return f"{security} with MQTT {protocol}{sharing}"
 
 
 def _explain(error: OSError) -> str:

@@ -56,6 +56,7 @@ class Subscriptions:
         self._qos = dict(endpoint.subscriptions)  # of the filters that are to last
         self._wanted = dict(self._qos)
         self._granted: set[str] = set()
+        self._left: set[str] = set()  # for a moment
         self._to_look_up: dict[str, int] = {}
         self._looked_up: dict[str, float] = {}  # those that are still subscribed, and since when
         self._known: set[str] = set()  # the topics that need no look-up any more
@@ -72,11 +73,24 @@ class Subscriptions:
         """Return whether the broker has granted, or may yet grant, a subscription that brings a topic."""
         return any(topic_matches_sub(each, topic) for each in self._qos if each not in self.refused)
 
+    def leave(self, topic: str) -> bool:
+        """Give up a topic's own subscription until it is renewed. Return whether that may be done now."""
+        if topic not in self._granted or topic in self._wanted or not self._pace.has_room:
+            return False
+        self._pace.note_sent()
+        self._granted.remove(topic)
+        self._left.add(topic)
+        return True
+
+    def has_left(self, topic: str) -> bool:
+        return topic in self._left
+
     def renew(self, topic: str) -> None:
         """Subscribe to a topic again, which makes the broker send what it retains there."""
-        matching = [each for each in self._granted if topic_matches_sub(each, topic)]
+        matching = [each for each in self._granted | self._left if topic_matches_sub(each, topic)]
         if narrowest := max(matching, key=lambda each: (is_exact(each), len(each)), default=None):
             self._wanted[narrowest] = self._qos[narrowest]
+        self._left.discard(topic)
 
     def look_up(self, topics: Iterable[str], qos: int = 0) -> None:
         """Fetch the retained messages of these topics, unless a wildcard brings them."""
