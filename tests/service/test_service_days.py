@@ -123,7 +123,7 @@ def test_a_plan_that_another_client_clears_or_sets_back_returns_but_a_later_one_
     monkeypatch.setattr(retained_guard, "PATIENCE_SECONDS", 0.5)
     for slot, payload in (("current", b""), ("next", own["current"].payload)):
         broker.publish(f"{TOPICS}/plan/{slot}", payload, retain=True)
-    service.until(lambda: len(watcher.messages) >= 6, tick=False)
+    service.until(lambda: len(watcher.messages) >= 6 and site.is_ready(), tick=False)
     assert all(retained(broker, f"plan/{slot}").payload == own[slot].payload for slot in own)
 
     broker.publish(f"{TOPICS}/plan/next", own["next"].json() | {"revision": 9}, retain=True)

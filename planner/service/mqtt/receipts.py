@@ -34,6 +34,8 @@ class Receipts:
     def note_answer(self, answer: Answer) -> None:
         """Wait for an acknowledged message to come back, or take the broker's word if it need not."""
         message, topic = answer.message, self._connection.full_topic(answer.message.topic)
+        if message is not self._outbox.held(message.topic):
+            return  # an event, or a message that a newer one has replaced
         is_awaited = not answer.reason.is_failure and self._must_come_back(message) and not message.came_back
         if self._subscriptions.has_left(topic) or (is_awaited and message.topic in PLAN_TOPICS):
             self._subscriptions.renew(topic)
