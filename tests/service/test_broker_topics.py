@@ -20,7 +20,7 @@ from planner.site.loader import load_site
 from tests.drawn_plans import drawn_plan
 from tests.scripted_broker import AWS
 from tests.servers import ROOT, http_get, wait_until
-from tests.service.rig import LEVELS, NETWORK, TOPICS, ZONE, local, retained
+from tests.service.rig import FILES, LEVELS, NETWORK, TOPICS, ZONE, local, retained
 
 SCHEMA = Draft202012Validator(json.loads((ROOT / "deploy/schemas/schedule.schema.json").read_text()))
 CURRENT = f"{TOPICS}/plan/current"
@@ -183,6 +183,20 @@ def test_a_command_or_a_trip_wakes_the_loop_and_a_level_does_not(scripted, make_
     assert not wakes
     broker.publish(topic, "false")
     wait_until(lambda: wakes, 30)
+
+
+def test_a_reload_connects_anew_for_an_input_from_the_broker_but_not_for_a_file(scripted, make_site, step):
+    site = make_site(broker := scripted(), inputs={"levels": LEVELS})
+    service = step(site, MORNING)
+    for inputs, connects in (
+        ({"demand": FILES["demand"] | {"unit": "L/s"}}, 2),
+        ({"levels": LEVELS | {"unit": "%"}}, 4),
+    ):
+        service.settle()
+        site.write(inputs=inputs)
+        service.service.reload()
+        service.settle()
+        assert len(broker.connects) == connects
 
 
 def test_a_schedule_gives_each_step_of_both_plans_and_goes_with_its_switch(broker, make_site, step):

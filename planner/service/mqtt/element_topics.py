@@ -33,6 +33,11 @@ class ElementTopics:
             self._outbox.withdraw(topic)
         self._published = set(payloads)
 
+    def publish_setpoint(self, name: str, order: Order, site: Site) -> None:
+        """Publish one link's setpoint, and leave all other topics as the broker has them."""
+        self._outbox.retain(SETPOINTS + name, setpoint_json(order, site.zone).encode())
+        self._published.add(SETPOINTS + name)
+
 
 def _payloads(site: Site, orders: Orders, running: dict[str, Order | None], now: datetime) -> dict[str, str]:
     """Return the text of each topic that has one."""

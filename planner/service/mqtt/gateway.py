@@ -2,11 +2,12 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from typing import Protocol
 
-from planner.planning.cycle.orders import Orders
+from planner.model.state import Override
+from planner.planning.cycle.orders import Orders, order_at
 from planner.service.logs import Throttle
 from planner.service.metrics import Counters
 from planner.service.mqtt.element_topics import ElementTopics
@@ -70,7 +71,7 @@ class Gateway:
 
         If the reading of inputs has changed, a new connection brings the retained ones again.
         """
-        reads_differently = _input_settings(site) != _input_settings(self._site)
+        reads_differently = _input_settings(site, inputs) != _input_settings(self._site, self._inputs)
         self._site, self._inputs = site, inputs
         self._tells_availability = availability_test(inputs.inputs)
         wanted = with_filters(endpoint, site, inputs.inputs)
@@ -121,6 +122,17 @@ class Gateway:
         if time.monotonic() >= self._heartbeat_due:
             self._heartbeat_due = time.monotonic() + HEARTBEAT_SECONDS
             self._outbox.announce(HEARTBEAT, heartbeat_json(plans, now, self._site.zone).encode())
+
+    def publish_stops(self, orders: Orders, overrides: Iterable[Override], now: datetime) -> None:
+        """Before the broker was heard, publish each stop that is declared, since no newer plan can undo it.
+
+        A forced start has to wait: it may need other pumps to stop, and those follow the plan.
+        """
+        declared = {each.element for each in overrides if each.holds_at(now)}
+        for name, link in self._site.links.items() if self._site.mqtt.setpoints else ():
+            order = order_at(orders.get(name, ()), now)
+            if declared & {name, link.power_station} and order and not order.flow_m3h:
+                self._element_topics.publish_setpoint(name, order, self._site)
 
     def unacknowledged(self) -> dict[str, str | None]:
         """Return each retained topic that the broker may still lack, with why its last publish failed."""
@@ -200,8 +212,8 @@ class Gateway:
             self._wake()
 
 
-def _input_settings(site: Site) -> object:
+def _input_settings(site: Site, receiver: InputReceiver) -> object:
     """Return all that decides how an input's message is read."""
-    tariffs = {name: station.tariff for name, station in site.power_stations.items()}
+    sources = [(held.name, held.source, held.names) for held in receiver.inputs if held.topic_filters]
     names = [list(kind) for kind in (site.reservoirs, site.pumps, site.wells, site.transfers, site.demands)]
-    return site.inputs, tariffs, names, site.timezone, site.currency
+    return sources, names, site.timezone, site.currency
