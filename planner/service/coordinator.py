@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 
 # How long planning waits for a connection's retained inputs, rather than begin from stand-ins.
 GRACE_SECONDS = 2.0
+LOADING_SECONDS = 60.0  # how much longer a first plan waits for an input that is still being read
 LOGGED_NOTES = 3  # of a plan's violations, and of its warnings; the plan itself has them all
 
 
@@ -184,13 +185,18 @@ class Coordinator:
         feeds = self._feeds(now)
         for finished in self.worker.take_finished():
             self._finish(finished, now, feeds)
-        self._follow(self._cycle.tick(now, feeds, may_plan=not self._intake.is_loading))
+        self._follow(self._cycle.tick(now, feeds, may_plan=not self._awaits_data()))
         self._measured = {
             name: Measurement(level.time or now, level.volume_m3)
             for name, level in self._cycle.levels.items()
             if level.volume_m3 is not None
         }
         self._archive.extend_trails(self._measured, now)
+
+    def _awaits_data(self) -> bool:
+        """Tell whether to wait for an input's first data. A plan in force must soon follow an outage."""
+        longer_seconds = 0.0 if self._cycle.state.current else LOADING_SECONDS
+        return bool(self._intake.loading) and time.monotonic() < self._grace_ends + longer_seconds
 
     def _look_again_once_compiled(self) -> None:
         """Ask for better plans once the solver is compiled: on a large network HiGHS's can be poor."""
@@ -285,6 +291,7 @@ class Coordinator:
     def _unready(self, status: Status) -> list[str]:
         """Return the reasons why a consumer that subscribes now would not get the right plan."""
         reasons = [None if self._cycle.state.current else "no plan is in force", status.overdue]
+        reasons += [f"{key} is still being read" for key in self._intake.loading]
         return [*filter(None, reasons), *self.gateway.unready()]
 
     def _problems(self, status: Status) -> list[str]:

@@ -15,7 +15,7 @@ from planner.service.intake.channel import REST_SECONDS
 from planner.service.intake.child import Child
 from planner.service.mqtt.queues import Message
 from tests.cycles import HOUR, MINUTE
-from tests.servers import Process, wait_until
+from tests.servers import Process, http_get, wait_until
 from tests.service.test_intake import NOON, Inputs
 
 IN_FILE = {"tariff": {"csv": "large.csv"}}
@@ -64,18 +64,37 @@ def test_a_trip_counts_while_a_large_file_is_read_and_plans_wait_for_its_first_d
     (tmp_path / "large.csv").write_text(prices(0.25))
     inputs = Inputs(tmp_path, inputs=IN_FILE)
     inputs.send("ready/Spare", "false")
-    assert (inputs.out(), price(inputs), inputs.intake.is_loading) == (["Spare"], None, True)
+    assert (inputs.out(), price(inputs), inputs.intake.loading) == (["Spare"], None, ["inputs.tariff"])
     go_on(children, 1)
-    turn_until(inputs, lambda: not inputs.intake.is_loading)
+    turn_until(inputs, lambda: not inputs.intake.loading)
     assert price(inputs) == 0.25
 
     inputs.reload(inputs=IN_FILE)
-    assert (price(inputs), inputs.intake.is_loading) == (0.25, False)
+    assert (price(inputs), inputs.intake.loading) == (0.25, [])
     wait_until(lambda: not children[0].is_alive)
     inputs.intake.close()
     inputs.restart(inputs=IN_FILE)
     assert price(inputs) == 0.25
     inputs.intake.close()
+
+
+def test_an_outage_is_planned_while_a_reloaded_input_hangs_and_readyz_names_that(
+    broker, make_site, step, children, monkeypatch
+):
+    monkeypatch.setattr("planner.service.coordinator.GRACE_SECONDS", 0.1)
+    site = make_site(broker)
+    service = step(site)
+    service.until(site.is_ready)
+    (site.folder / "levels.csv").write_text("time,tower\n" + "2026-01-14 14:59,500\n" * 10_000)
+    outage = {"element": "lift", "from": "2026-01-14 00:00"}
+    site.write(inputs={"levels": {"csv": "levels.csv", "unit": "m3"}}, outages=[outage])
+    revision = service.plan("current").revision
+    service.service.reload()
+    service.until(lambda: service.plan("current").revision > revision)
+    assert service.plan("current").steps[-1].settings["lift"] == 0
+    assert "inputs.levels is still being read" in http_get(site.port, "/readyz")[1]
+    go_on(children, 1)
+    service.until(site.is_ready)
 
 
 def test_a_killed_reader_is_an_input_error_that_loses_no_data(tmp_path, children):
@@ -112,7 +131,7 @@ def test_a_flood_of_readings_ends_with_the_last(tmp_path, children):
         inputs.intake.offer(Message("flow/Bore", b"%g" % (flow / 10)))
     inputs.turn()
     go_on(children, 1)
-    turn_until(inputs, lambda: not inputs.intake.is_loading)
+    turn_until(inputs, lambda: not inputs.intake.loading)
     assert inputs.feeds().well_flows == {"Bore": 99.9}
 
 

@@ -26,7 +26,6 @@ log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.9  # between two looks at the files
 PATIENCE_SECONDS = 0.2  # of a turn, for all inputs: an outage may wait a second in all
-LONGEST_LOADING_SECONDS = 60  # after which planning goes on without an input's first data
 SAVE_READINGS_SECONDS = 5
 SHOWN_COMPLAINTS = 3  # of each input
 REMEMBERED_TOPICS = 4096
@@ -51,16 +50,14 @@ class Intake:
         self._takers = lru_cache(REMEMBERED_TOPICS)(self._find_takers)
         self._throttle = Throttle(log)
         self._channels = [Channel(held, counters, self._throttle, wake) for held in self.inputs]
-        self._loading_ends = time.monotonic() + LONGEST_LOADING_SECONDS
         self._polled_at = -math.inf  # on the planning clock, which may be set back
         self._saved_at = -math.inf
         self._now: datetime | None = None  # when it last took in
 
     @property
-    def is_loading(self) -> bool:
-        """Tell whether an input's first data is still being read, so that a plan would be made without it."""
-        awaited = any(channel.is_busy and not channel.has_data for channel in self._channels)
-        return awaited and time.monotonic() < self._loading_ends
+    def loading(self) -> list[str]:
+        """Return the keys of the inputs whose first data is still being read."""
+        return [channel.held.key for channel in self._channels if channel.is_busy and not channel.has_data]
 
     def offer(self, message: Message) -> None:
         """Queue a message for each input whose topic it has. This runs on the network thread."""
