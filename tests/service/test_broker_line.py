@@ -76,10 +76,13 @@ def test_a_broker_with_one_session_for_each_user_never_shows_the_service_offline
     assert "WARNING" not in caplog.text
 
 
-def test_after_the_broker_has_refused_everyone_two_connections_are_tried_again(scripted, connect):
-    client = connect(broker := scripted(max_clients=0), **SPLIT)
-    wait_until(lambda: "refused" in client.session.trouble, 30)
-    wait_until(lambda: [name for name, _ in broker.connects].count("plans") > 1, 30)
+@pytest.mark.parametrize("denied", [["planner"], ["planner", "plans"]], ids=str)
+def test_where_one_connection_fares_no_better_that_is_logged_and_two_are_tried_again(
+    scripted, connect, caplog, denied
+):
+    connect(broker := scripted(denied_clients=denied), **SPLIT)
+    wait_until(lambda: [name for name, _ in broker.connects].count("plans") > 2, 30)
+    assert caplog.text.count("Cannot connect") == 1
 
 
 def test_an_older_broker_gets_two_connections_too(scripted, connect, monkeypatch):

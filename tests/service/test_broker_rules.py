@@ -5,12 +5,18 @@ import time
 from dataclasses import replace
 
 import pytest
+from paho.mqtt.client import MQTTv311
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.reasoncodes import ReasonCode
 
 from planner.service.mqtt import hang_ups, versions
-from planner.service.mqtt.endpoint import make_endpoint
+from planner.service.mqtt.connection import Answer, Connection
+from planner.service.mqtt.endpoint import Endpoint, make_endpoint
+from planner.service.mqtt.queues import Message, Outbox
+from planner.service.mqtt.receipts import Receipts
 from planner.site.settings import MqttSettings
 from tests.scripted_broker import NO_QOS_1, NO_RETAIN, QUOTA_EXCEEDED, RECEIVE_ONE
-from tests.servers import PASSWORDS, program, run, wait_until
+from tests.servers import HOST, PASSWORDS, program, run, wait_until
 from tests.service.rig import TOPICS
 from tests.service.sessions import OWN
 
@@ -222,6 +228,18 @@ def test_setpoints_behind_a_slow_plan_keep_their_order_and_their_connection(scri
     client.deliver("setpoint/lift", b"off")
     assert broker.on(LIFT) == [b"on", b"half", b"off"]
     assert (broker.retained[CURRENT], len(broker.connects)) == (PLAN, 1)
+
+
+def test_the_late_echo_of_an_equal_setpoint_does_not_keep_the_newest_from_being_sent():
+    outbox, endpoint = Outbox(), Endpoint(host=HOST, port=0, prefix=TOPICS, client_id="a", subscriptions=OWN)
+    receipts = Receipts(Connection(endpoint, MQTTv311, print), outbox)
+    for payload in (b"off", b"on"):
+        outbox.retain("setpoint/lift", payload)
+        outbox.take(message := outbox.held("setpoint/lift"))
+        receipts.note_answer(Answer(message, ReasonCode(PacketTypes.PUBACK), "success", 0))
+    outbox.retain("setpoint/lift", b"off")
+    receipts.note_message(Message(LIFT, b"off"))
+    assert [message.payload for message in outbox.due()] == [b"off"]
 
 
 def test_a_large_site_keeps_to_100_publishes_a_second(scripted, connect):

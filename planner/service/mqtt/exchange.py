@@ -122,18 +122,20 @@ class Exchange:
     def say_goodbye(self, deadline: float, last_words: OutgoingMessage | None = None) -> None:
         """Finish sending, add any last words, and disconnect. Past the deadline, leave that to the will."""
         halfway = (time.monotonic() + deadline) / 2
+        self.listen()
         self.publish()
+        while self.connection.in_flight and time.monotonic() < halfway:
+            wait_for_any([self.connection])
+            self.listen()
+            self.publish()
         while last_words or self.connection.in_flight:
             if time.monotonic() > deadline:
                 return
-            is_time = time.monotonic() > halfway or not self.connection.in_flight
-            if last_words and is_time and self.connection.has_room:
+            if last_words and self.connection.has_room:
                 self.connection.send(last_words)
-                last_words, halfway = None, 0.0
+                last_words = None
             wait_for_any([self.connection])
             self.listen()
-            if time.monotonic() < halfway:
-                self.publish()
         self.connection.disconnect()
 
     def blame(self, error: OSError) -> bool:

@@ -42,7 +42,7 @@ class Line:
         self._plans = plans and Exchange(experience, plans, version, receive, counters, _is_plan)
         # The plans' comes first. A broker that allows only one then ends the one that has no will.
         self._exchanges = [self._plans, self._main] if self._plans else [self._main]
-        self._served = self._main  # last, and so the one that any error came from
+        self._served = self._main  # the one that was listened to last, and so raised any error
 
     @property
     def is_split(self) -> bool:

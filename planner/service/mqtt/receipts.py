@@ -50,7 +50,9 @@ class Receipts:
         held = self._outbox.held(topic) if topic != message.topic else None
         if held and held.payload == message.payload and (message.retained or topic not in PLAN_TOPICS):
             held.came_back = True
-            if topic in self._awaited or self._missed.get(topic) is held:
+            awaited, _ = self._awaited.get(topic, (None, 0.0))
+            # One that is not sent yet must still go: this may be the late echo of an earlier, equal one.
+            if held in (awaited, self._missed.get(topic)):
                 self._confirm(held)
 
     def take_missing(self) -> Iterator[tuple[OutgoingMessage, refusals.Refusal]]:

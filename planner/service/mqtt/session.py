@@ -133,28 +133,32 @@ class BrokerSession:
         trouble, was_connected = _explain(error), self.connected
         self._line = None
         was_reached = line.has_opened or isinstance(error, ConnectionLostError)
-        may_allow_only_one = line.is_split and was_reached and not self._is_stable
-        if may_allow_only_one:
-            log.debug("Two connections to the broker failed: %s", trouble)
+        if line.is_split and was_reached and not self._is_stable:
+            log.debug("Two connections failed, so the broker may allow only one: %s", trouble)
             self._failed_splits.add(line.version)
             if not line.has_opened or line.has_lost_plans:
                 return 0.0
+            if not was_connected:
+                return self._next_pause()  # in which the broker can forget the one that it took
         if was_connected:
             log.warning("Lost the broker at %s: %s", line.endpoint, trouble)
             self.trouble = trouble
             if line.blame(error):
                 return RETRY_SECONDS[0]
             self._choice.reconsider()
-        elif not may_allow_only_one:
-            if self._choice.note_failed(error):
-                return 0.0
+        elif self._choice.note_failed(error):
+            return 0.0
+        else:
             self._failed_splits.clear()  # one connection fares no better
             self._experience.expect_changes()
             if trouble != self.trouble and not self._stop.is_set():
                 log.warning(
                     "Cannot connect to the broker at %s: %s; will keep trying", self.endpoint, trouble
                 )
-        self.trouble, self.is_unfit = trouble, isinstance(error, UnfitBrokerError)
+            self.trouble, self.is_unfit = trouble, isinstance(error, UnfitBrokerError)
+        return self._next_pause()
+
+    def _next_pause(self) -> float:
         self._failures += 1
         return RETRY_SECONDS[min(self._failures, len(RETRY_SECONDS)) - 1]
 
