@@ -109,6 +109,34 @@ def test_a_stuck_level_is_doubted_though_its_last_digit_jitters(tmp_path, digit_
     assert (rig.desk.cycle.levels["Hill"].volume_m3, rig.spilt_m3) == (None, 0)
 
 
+@pytest.mark.parametrize(("percent", "hours"), [(0.01, 1), (0.3, 1.5), (2, 3)])
+def test_a_stuck_level_is_doubted_through_analogue_noise_until_it_moves(tmp_path, percent, hours):
+    noise = noisy(percent)
+    rig = GaugedTown(town(tmp_path), noise)
+    rig.run(3)
+    stuck_m3 = rig.plant.state.volumes_m3["Hill"]
+    rig.gauge = lambda name, m3: noise(name, stuck_m3 if name == "Hill" else m3)
+    *earlier, last = causes(rig.run(hours, 5 * MINUTE))
+    assert last == "the level of Hill is no longer believed" and len(earlier) <= 1
+    rig.restart()
+    rig.run(3, 5 * MINUTE)
+    assert (rig.desk.cycle.levels["Hill"].volume_m3, rig.spilt_m3) == (None, 0)
+    assert estimated_m3(rig) == pytest.approx(rig.volumes_m3[-2]["Hill"], abs=3 * percent * PERCENT_M3)
+    rig.gauge = noise
+    assert causes(rig.run(0.5, 5 * MINUTE))[0] == "the level of Hill is measured now"
+
+
+@pytest.mark.parametrize("percent", [0.01, 2])
+def test_a_noisy_level_may_stand_at_its_overflow_or_while_nothing_flows(tmp_path, percent):
+    desk, noise = Desk(town(tmp_path, reservoirs={"Hill": {"capacity_m3": 1700}})), noisy(percent)
+    desk.feed(pump_states={"Lift": 1, "Spare": 0}, well_flows={"Bore": 200})
+    desk.start(start := at("14 00:00"), hill=1400)
+    for now in moments(start, at("14 06:00"), 5 * MINUTE):
+        desk.read(now, Low=noise("Low", 800), Hill=noise("Hill", 1400))
+        desk.job(now)
+        assert None not in [level.volume_m3 for level in desk.cycle.levels.values()]
+
+
 def test_a_level_that_creeps_is_believed_whatever_the_plan_says(tmp_path):
     desk = Desk(town(tmp_path))
     desk.start(start := at("14 12:00"))

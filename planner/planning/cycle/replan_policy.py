@@ -15,7 +15,7 @@ from planner.planning.cycle.in_force import agrees_with
 from planner.planning.cycle.level_alarm import level_alarm
 from planner.planning.cycle.minimum_times import minimum_served
 from planner.planning.cycle.plan_search import Job, Result
-from planner.planning.cycle.triggers import Trigger, input_change, override_over, trust_change
+from planner.planning.cycle.triggers import Trigger, doubt_change, input_change, override_over, trust_change
 from planner.planning.cycle.well_change import well_change
 from planner.planning.state.carry import carry_forward
 from planner.planning.state.cycle_state import DayData, HeldPlan, PlanInputs
@@ -220,8 +220,8 @@ class ReplanPolicy:
             triggers.append(self._request)
         if current and not running:
             estimate = estimator.estimate
-            triggers += [minimum_served(current, estimate), well_change(current, estimate)]
-            triggers.append(self._routine_trigger(current, now))
+            triggers += [minimum_served(current, estimate), doubt_change(current, self._monitor.feeds)]
+            triggers += [well_change(current, estimate), self._routine_trigger(current, now)]
         allowed = [each for each in triggers if each and (not each.from_plant or self._may_heed_plant(now))]
         return max(allowed, key=lambda each: (each.urgent, each.owed, not each.optional), default=None)
 

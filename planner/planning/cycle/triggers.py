@@ -7,7 +7,9 @@ from datetime import datetime
 from planner.model.elements import PerStep
 from planner.model.limits import LEVEL_KINDS
 from planner.planning.cycle.override_changes import OverrideChange, ended_in_step, override_changes
+from planner.planning.state.cross_check import STUCK
 from planner.planning.state.cycle_state import DayData, HeldPlan, PlanInputs
+from planner.planning.state.feeds import Feeds
 from planner.site.schema import Site
 
 
@@ -43,6 +45,15 @@ def trust_change(old: PlanInputs, new: PlanInputs) -> Trigger | None:
     if found := [name for name in old.unmeasured if name not in new.unmeasured]:
         return Trigger(f"the level of {', '.join(found)} is measured now")
     return None
+
+
+def doubt_change(held: HeldPlan, feeds: Feeds) -> Trigger | None:
+    """Return a trigger if a link's reading has been found stuck since a plan was made, or is so no longer."""
+    doubts = feeds.notices.get(STUCK, ())
+    warned = [notice for notice in held.problem.warnings if notice.code == STUCK]
+    if new := [notice.message for notice in doubts if notice not in warned]:
+        return Trigger("; ".join(new), from_plant=True)
+    return Trigger("a reading is no longer stuck", from_plant=True) if len(doubts) < len(warned) else None
 
 
 def override_over(site: Site, held: HeldPlan, now: datetime) -> Trigger | None:

@@ -12,8 +12,10 @@ from planner.model.elements import Reservoir
 from planner.model.problem import Notice
 from planner.model.state import PlantState
 from planner.planning.simulators import simulator_for
+from planner.planning.state import cross_check
 from planner.planning.state.carry import carry_forward, completed, off_plan
 from planner.planning.state.cycle_state import DayData, HeldPlan, StateEstimate
+from planner.planning.state.disputes import VOTES_NEEDED, Testimony
 from planner.planning.state.feeds import Feeds
 from planner.planning.state.following import FOLLOWING_TIME
 from planner.planning.state.gauge import HOUR, Blur, Gauge
@@ -86,13 +88,18 @@ class StateEstimator:
 
     def move_to(self, now: datetime, plans: Sequence[HeldPlan], feeds: Feeds) -> None:
         """Carry the estimate to a new time."""
-        then, state, self.started = self.estimate.at, self.estimate.state, True
+        estimate, site, self.started = self.estimate, self.site, True
+        then, state, disputes = estimate.at, estimate.state, estimate.disputes
+        disputes = disputes and cross_check.still_open(disputes, site, feeds)
         if now > then:
-            state = carry_forward(self.site, state, then, now, list(map(self.refitted, plans)), feeds)
-        elif now < then and day_of(self.site, now) != day_of(self.site, then):
+            plans = [self.refitted(held) for held in plans]
+            state = carry_forward(site, state, then, now, plans, cross_check.believed(disputes, feeds))
+            if estimate.gauges and (feeds.pump_states or feeds.well_flows):
+                disputes = cross_check.after_flows(disputes, site, plans, feeds, then, now)
+        elif now < then and day_of(site, now) != day_of(site, then):
             # The clock has jumped back but the plant has not, so only the wells' counts for the day go.
             state = replace(state, wells={})
-        self.estimate = replace(self.estimate, at=now, state=state)
+        self.estimate = StateEstimate(now, state, estimate.read_at, estimate.gauges, disputes)
 
     def refitted(self, held: HeldPlan) -> HeldPlan:
         """Return a plan with the network as it is now, if the site file has changed since it was made."""
@@ -102,9 +109,12 @@ class StateEstimator:
         return replace(held, problem=blank.problem(self.site, PlantState(), held.inputs.outages))
 
     def read(self, current: HeldPlan | None, feeds: Feeds) -> Feeds:
-        """Take in the readings, and return the feeds as they are believed: without a level that is stuck."""
+        """Take in the readings, and return the feeds as they are believed: without any that is stuck."""
         now = self.estimate.at
         levels = {name: self._take(name, level, current) for name, level in feeds.levels.items()}
+        if any(dispute.votes >= VOTES_NEEDED for dispute in self.estimate.disputes.values()):
+            self._overturn()
+        feeds = cross_check.believed(self.estimate.disputes, feeds)
         if current is None or now > current.plan.valid_from:
             names = off_plan(current, feeds, now) if current else []
             self._deviating_since = {name: min(now, self._deviating_since.get(name, now)) for name in names}
@@ -140,7 +150,7 @@ class StateEstimator:
     def blurs_m3(self) -> dict[str, Blur]:
         """Return by how much each estimated volume may be off through its gauge alone."""
         tanks, gauges = self.site.reservoirs, self.estimate.gauges.items()
-        return {n: Blur(g.blur_m3(tanks[n].capacity), abs(g.credit_m3)) for n, g in gauges if n in tanks}
+        return {name: gauge.blur(tanks[name].capacity) for name, gauge in gauges if name in tanks}
 
     def drift_m3(self, current: HeldPlan) -> dict[str, float]:
         """Return by how much each known volume lies above the plan."""
@@ -159,8 +169,12 @@ class StateEstimator:
         gauge = self.estimate.gauges.get(name)
         if gauge is None:
             return steadied
-        if steadied.volume_m3 is None and gauge.credit_m3 and name in self.estimate.state.volumes_m3:
-            self._put(name, self._predicted_m3(name, gauge), replace(gauge, credit_m3=0.0))
+        if steadied.volume_m3 is None:
+            self._testify(name, None, current)
+            if gauge.credit_m3 and name in self.estimate.state.volumes_m3:
+                # The next reading will miss by the credit again, which is no further flow.
+                repaid = replace(gauge, credit_m3=0.0, flows_m3=gauge.flows_m3 + gauge.credit_m3)
+                self._put(name, self._predicted_m3(name, gauge), repaid)
         if gauge.stuck and steadied.volume_m3 is not None and self._doubts_standstill(name):
             since = f"{gauge.since.astimezone(self.site.zone):%Y-%m-%d %H:%M}"
             cause = f"the level has stood at {gauge.reading_m3:.0f} m3 since {since}, but should have moved"
@@ -187,38 +201,90 @@ class StateEstimator:
         gauge, carried = self.estimate.gauges.get(name), self.estimate.state.volumes_m3.get(name)
         if gauge is None or carried is None or level.exact:
             self._add_to_trend(name, None if carried is None else volume - carried, 0.0)
-            self._put(name, volume, None if level.exact else Gauge(reading_m3, now))
-        elif not gauge.stands_still(reading_m3, self.site.reservoirs[name].capacity):
-            self._weigh_change(name, gauge, reading_m3, volume)
-        else:
-            hours = abs(read_at - self.estimate.read_at.get(name, read_at)) / HOUR
-            gauge = replace(gauge, demand_m3=gauge.demand_m3 + _demand_m3h(current, name, now) * hours)
-            self._weigh_repeat(name, gauge, max(0.0, volume - gauge.offset_m3))
-        self.estimate = replace(self.estimate, read_at={**self.estimate.read_at, name: read_at})
-
-    def _weigh_change(self, name: str, gauge: Gauge, reading_m3: float, volume_m3: float) -> None:
-        """Take in a reading that differs from the last one, and stands for a volume now."""
-        capacity, predicted = self.site.reservoirs[name].capacity, self._predicted_m3(name, gauge)
-        after = gauge.after_change(reading_m3, volume_m3 - predicted, capacity, self.estimate.at)
-        estimated = max(0.0, volume_m3 - after.offset_m3)
-        self._add_to_trend(name, None if gauge.stuck else estimated - predicted, after.blur_m3(capacity))
-        self._put(name, estimated, after)
-
-    def _weigh_repeat(self, name: str, gauge: Gauge, volume_m3: float) -> None:
-        """Take in the same reading again, which stands for a volume now unless the sensor is stuck."""
-        tank, predicted = self.site.reservoirs[name], self._predicted_m3(name, gauge)
-        if not self._doubts_standstill(name):
-            self._add_to_trend(name, volume_m3 - predicted, gauge.blur_m3(tank.capacity))
-            self._put(
-                name, volume_m3, replace(gauge, readings=gauge.readings + 1, stuck=False, credit_m3=0.0)
-            )
+            self._put(name, volume, None if level.exact else Gauge.first(reading_m3, now), read_at)
             return
-        if gauge.reading_m3 >= max(tank.max_m3.values) - FULL_WITHIN * tank.capacity:
-            predicted = min(predicted, volume_m3)
-        gauge = gauge.after_repeat(volume_m3 - predicted, tank.capacity, self.estimate.at)
+        hours = abs(read_at - self.estimate.read_at.get(name, read_at)) / HOUR
         if gauge.stuck:
-            self._trends.pop(name, None)
-        self._put(name, predicted if gauge.stuck else volume_m3, gauge)
+            volume, gauge = self._weigh_stuck(name, gauge, reading_m3, volume)
+            told = self._testimony(name, gauge, reading_m3, 0.0, has_moved=True)
+        else:
+            miss_m3 = volume - gauge.offset_m3 - carried
+            told = self._testimony(name, gauge, reading_m3, miss_m3)
+            gauge = replace(
+                gauge,
+                flows_m3=gauge.flows_m3 + reading_m3 - gauge.reading_m3 - miss_m3,
+                demand_m3=gauge.demand_m3 + _demand_m3h(current, name, now) * hours,
+            )
+            # A stuck meter may be what makes the level seem stuck, so its dispute is decided first.
+            may_stick = not (told and cross_check.blames_a_link(self.estimate.disputes, name, told))
+            volume, gauge = self._weigh_believed(name, gauge, reading_m3, volume, may_stick=may_stick)
+        self._put(name, volume, gauge, read_at)
+        self._testify(name, None if gauge.stuck else told, current)
+
+    def _weigh_believed(
+        self, name: str, gauge: Gauge, reading_m3: float, volume_m3: float, *, may_stick: bool
+    ) -> tuple[float, Gauge]:
+        """Return the volume and the gauge after a reading, which stands for `volume_m3` now."""
+        now, capacity = self.estimate.at, self.site.reservoirs[name].capacity
+        predicted, may_doubt = self._predicted_m3(name, gauge), self._doubts_standstill(name)
+        if is_change := reading_m3 != gauge.reading_m3:
+            gauge = gauge.after_change(reading_m3, volume_m3 - predicted, capacity, now)
+        volume_m3 = max(0.0, volume_m3 - gauge.offset_m3)
+        if is_change or not may_doubt:
+            self._add_to_trend(name, volume_m3 - predicted, gauge.blur(capacity).noise_m3)
+        elif reading_m3 >= self._full_m3(name):
+            predicted = min(predicted, volume_m3)
+        if not is_change:
+            credit_m3 = volume_m3 - predicted if may_doubt else 0.0
+            gauge = replace(gauge, readings=gauge.readings + 1, credit_m3=credit_m3)
+        if not may_doubt:
+            return volume_m3, gauge.unsuspected()
+        gauge, true_m3 = gauge.marked(capacity, self._full_m3(name), now, may_stick=may_stick)
+        if true_m3 is None:
+            return volume_m3, gauge
+        self._trends.pop(name, None)
+        return true_m3, gauge
+
+    def _weigh_stuck(
+        self, name: str, gauge: Gauge, reading_m3: float, volume_m3: float
+    ) -> tuple[float, Gauge]:
+        """Return the volume and the gauge after a reading of a gauge that has been stuck."""
+        now, capacity = self.estimate.at, self.site.reservoirs[name].capacity
+        carried = self.estimate.state.volumes_m3[name]
+        if self._doubts_standstill(name) and (stuck := gauge.still_stuck(reading_m3, capacity, now)):
+            return carried, stuck
+        gauge = gauge.unsuspected().after_change(reading_m3, volume_m3 - carried, capacity, now)
+        return max(0.0, volume_m3 - gauge.offset_m3), gauge
+
+    def _testimony(
+        self, name: str, gauge: Gauge, reading_m3: float, miss_m3: float, *, has_moved: bool = False
+    ) -> Testimony | None:
+        """Return what a reading tells in the disputes, or None if there are none."""
+        if not self.estimate.disputes:
+            return None
+        resolution_m3 = gauge.resolution_m3(self.site.reservoirs[name].capacity)
+        is_full, is_empty = (
+            reading_m3 + gauge.noise_m3 >= self._full_m3(name),
+            reading_m3 <= resolution_m3 / 2,
+        )
+        return Testimony(reading_m3 - gauge.reading_m3, miss_m3, resolution_m3, is_full, is_empty, has_moved)
+
+    def _testify(self, name: str, told: Testimony | None, held: HeldPlan | None) -> None:
+        if held and (estimate := self.estimate).disputes:
+            disputes = cross_check.after_level(estimate.disputes, held, name, told, estimate.at)
+            self.estimate = replace(estimate, disputes=disputes)
+
+    def _overturn(self) -> None:
+        """Decide the disputes that have their votes, and forget what the wrong flows said of the gauges."""
+        disputes, state, witnesses = cross_check.overturned(self.estimate.disputes, self.estimate.state)
+        gauges = {n: g.unsuspected() if n in witnesses else g for n, g in self.estimate.gauges.items()}
+        self.estimate = replace(self.estimate, state=state, gauges=gauges, disputes=disputes)
+        self._trends = {name: trend for name, trend in self._trends.items() if name not in witnesses}
+
+    def _full_m3(self, name: str) -> float:
+        """Return the volume from which a reservoir may stand at its overflow."""
+        tank = self.site.reservoirs[name]
+        return max(tank.max_m3.values) - FULL_WITHIN * tank.capacity
 
     def _predicted_m3(self, name: str, gauge: Gauge) -> float:
         """Return a volume as the flows have made it since its reading last changed."""
@@ -237,12 +303,16 @@ class StateEstimator:
         else:
             self._trends[name] = Trend(self.estimate.at)
 
-    def _put(self, name: str, volume_m3: float, gauge: Gauge | None) -> None:
-        """Set a reservoir's estimated volume, and what is known of its gauge."""
-        estimate = self.estimate
-        state = replace(estimate.state, volumes_m3={**estimate.state.volumes_m3, name: volume_m3})
-        gauges = {**estimate.gauges, name: gauge} if gauge else estimate.gauges
-        self.estimate = replace(estimate, state=state, gauges=gauges)
+    def _put(self, name: str, volume_m3: float, gauge: Gauge | None, read_at: datetime | None = None) -> None:
+        """Set a reservoir's estimated volume, what is known of its gauge, and when it was read."""
+        old, state = self.estimate, self.estimate.state
+        self.estimate = StateEstimate(
+            old.at,
+            PlantState({**state.volumes_m3, name: volume_m3}, state.pumps, state.wells, state.peaks_kw),
+            {**old.read_at, name: read_at} if read_at else old.read_at,
+            {**old.gauges, name: gauge} if gauge else old.gauges,
+            old.disputes,
+        )
 
     def _is_new(self, name: str, volume_m3: float, time: datetime | None) -> bool:
         """Tell whether a reading has not been taken in yet. One without a time is known by its value."""

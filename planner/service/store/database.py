@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from planner.model.errors import InputError
 
@@ -37,6 +37,19 @@ COMMIT;
 
 class DamagedError(Exception):
     """A DamagedError says that the file is not, or is no longer, a sound store."""
+
+
+class Packed(str):
+    """A Packed is a document that brings its stored form along, as compressing a large one takes seconds."""
+
+    blob: bytes
+
+    @classmethod
+    def of(cls, document: str) -> Self:
+        """Compress a document now, so that storing it takes no time later."""
+        packed = cls(document)
+        packed.blob = _pack(document)
+        return packed
 
 
 class Record(NamedTuple):
@@ -168,6 +181,8 @@ class Database:
 
 
 def _pack(document: str) -> bytes:
+    if isinstance(document, Packed):
+        return document.blob
     return zlib.compress(document.encode(), COMPRESSION_LEVEL)
 
 

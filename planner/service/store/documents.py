@@ -33,7 +33,9 @@ from planner.model.plan import CostBreakdown, Plan, PowerStep, PumpStep, Reservo
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Departure, Override, PlantState, PumpHistory, WellHistory
 from planner.planning.state.cycle_state import CycleState, DayData, HeldPlan, PlanInputs, StateEstimate
+from planner.planning.state.disputes import Dispute, Hearing
 from planner.planning.state.gauge import Gauge
+from planner.planning.state.standstill import Mark
 from planner.service.store.released import holds_readings, without_readings
 
 DOCUMENT_FORMAT = 1
@@ -97,15 +99,19 @@ KEYS: dict[type, dict[str, str]] = {
     StateEstimate: _keys("at state read_at"),
     Gauge: _keys(
         "reading_m3 since readings offset_m3 credit_m3 demand_m3 stuck misses_m3 bias_m3 error_m3 jitter_m3"
-        " least_change_m3 standstills earlier_m3"
+        " least_change_m3 standstills"
     ),
+    Mark: _keys("at reading_m3 flows_m3 demand_m3"),
+    Dispute: _keys("reading doubted owed_m3 hearings"),
+    Hearing: _keys("since votes rise_m3 has_moved miss_m3 slack_m3 gaps_m3"),
     Reading: _keys("element value time unit origin retained"),
 }
 # The fields that came after the first release. Each needs a default, which it takes when an older store is
 # opened. A class has one line, and one for `Link` serves all three kinds.
 ADDED_KEYS: dict[type, dict[str, str]] = {
     # As in: Pump: _keys("first_new_field second_new_field"),
-    StateEstimate: _keys("gauges"),
+    StateEstimate: _keys("gauges disputes"),
+    Gauge: _keys("flows_m3 trail suspect_m3"),
     Override: _keys("forced"),
     Link: _keys("displaced"),
     Pump: _keys("may_switch"),

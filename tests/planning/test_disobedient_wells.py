@@ -1,6 +1,5 @@
-"""The planning cycle against wells and pumps that do not do as they are told."""
+"""The planning cycle against wells that do not do as they are told."""
 
-import json
 import random
 from itertools import pairwise
 
@@ -8,14 +7,12 @@ import pytest
 
 from planner.model.state import Override, PlantState, WellHistory
 from planner.planning.cycle.in_force import with_step_fixed
-from planner.planning.cycle.orders import order_at
-from planner.planning.simulation.plant import SimulatedPlant
 from planner.planning.solve import solve
-from planner.planning.state.cycle_state import CycleState, DayData
+from planner.planning.state.cycle_state import DayData
 from planner.planning.state.well_watch import after_reading
 from planner.service.store.documents import dump_document, load_document
-from planner.service.store.released import without_impossible_orders
-from tests.cycles import HOUR, MINUTE, SECOND, ZONE, Desk, at, moments, stretches, town, usual_demand
+from tests.cycles import MINUTE, Desk, at, moments, town
+from tests.planning.works import Works
 
 NO_RANGE = dict.fromkeys(("min_m3h", "max_m3h"))
 WELLS = {
@@ -25,57 +22,6 @@ WELLS = {
     "discrete at any step": {**NO_RANGE, "levels_m3h": [0, 100, 200], "switch_at": None},
     "fixed": {**NO_RANGE, "flow_m3h": 100, "switch_at": None},
 }
-NO_RUN_RULES = dict.fromkeys(("min_run_minutes", "min_rest_minutes", "max_starts"))
-
-
-class Works:
-    """The town's plant, which does with its orders what `well` and `pumps` say, and reports that."""
-
-    def __init__(self, folder, start="15 09:00", low=800.0, hill=900.0, **changes):
-        self.folder, self.changes = folder, changes
-        self.site, self.now = town(folder, **changes), at(start)
-        self.desk, self.volumes = Desk(self.site), {"Low": low, "Hill": hill}
-        self.well, self.pumps = lambda order: order, lambda name, order: order
-        self.told, self.issued = {}, []
-        self.desk.start(self.now, low, hill)
-
-    def order(self, name, moment=None):
-        order = order_at(self.desk.cycle.orders()[name], moment or self.now)
-        return order.flow_m3h if order.state is None else order.state
-
-    def run(self, until, tick=MINUTE):
-        """Return the revisions of today's plan that are issued meanwhile."""
-        issued = []
-        for moment in moments(self.now, at(until), tick):
-            told = self.told[self.now] = {name: self.order(name) for name in self.site.links}
-            states = {name: self.pumps(name, told[name]) for name in self.site.pumps}
-            lifted = sum(self.site.pumps[name].states[state].flow_m3h for name, state in states.items())
-            given = self.well(told["Bore"])
-            self.volumes["Low"] += (given - lifted) * (tick / HOUR)
-            self.volumes["Hill"] += (lifted - usual_demand(self.now.astimezone(ZONE))) * (tick / HOUR)
-            self.now = moment
-            self.desk.read(moment, **self.volumes)
-            self.desk.feed(pump_states=states, well_flows={"Bore": given})
-            issued += [held for held in self.desk.tick(moment) if held.plan.valid_from <= moment]
-        return issued
-
-    def orders_given(self, name):
-        return {told[name] for told in self.told.values()}
-
-    def restart(self, edit=lambda document: None, **changes):
-        document = json.loads(dump_document(self.desk.cycle.state))
-        edit(document["memory"])
-        self.site = town(self.folder, **self.changes | changes)
-        self.desk = Desk(self.site, self.desk.feeds, load_document(CycleState, json.dumps(document)))
-        return self.desk.tick(self.now)
-
-    @property
-    def bore(self):
-        return self.desk.cycle.state.estimate.state.wells["Bore"]
-
-    @property
-    def warning(self):
-        return next((w.message for w in self.desk.current.plan.warnings if w.code == "well_off_order"), None)
 
 
 def weak(order):
@@ -283,171 +229,3 @@ def test_a_noisy_meter_that_is_read_each_quarter_hour_feigns_hardly_a_departure_
             histories.append(after_reading(histories[-1], well, 100, reading_m3h, 5))
     assert sum(before.share != after.share for before, after in pairwise(histories)) <= 1.5 * days
     assert after_reading(histories[-1], well, 100, 0, 5).stuck_m3h == 0
-
-
-def as_first_released(memory, reading_m3h, drawn_m3):
-    memory["plant"]["state"]["wells"]["Bore"] = {"flow_m3h": reading_m3h, "drawn_m3": drawn_m3}
-
-
-def test_a_reading_in_a_released_store_does_not_become_an_order(tmp_path):
-    works = Works(tmp_path)
-    assert works.restart(lambda memory: as_first_released(memory, 92, 850)) == []
-    assert (works.bore.flow_m3h, works.bore.drawn_m3) == (100, 850)
-
-
-def test_a_released_plan_whose_licence_a_wild_reading_has_spent_is_made_anew(tmp_path):
-    def spent(memory):
-        as_first_released(memory, 65535, 9000)
-        memory["plant"]["state"]["volumes_m3"]["Low"] = 1500
-        for step in memory["current"]["plan"]["steps"]:
-            step["wells"]["Bore"] = 0
-
-    works = Works(tmp_path, wells={"Bore": {"daily_max_m3": 3000}})
-    (held,) = works.restart(spent)
-    assert held.plan.within_limits and works.order("Bore") > 0
-    assert (works.bore.drawn_m3, held.problem.reservoirs[0].initial_m3) == (9 * 125, 800)
-
-
-@pytest.mark.parametrize(("stored_kw", "kept_kw"), [(130, 130), (19700, 0)])
-def test_a_released_peak_is_kept_unless_no_link_can_have_drawn_it(tmp_path, stored_kw, kept_kw):
-    def with_peak(memory):
-        as_first_released(memory, 100, 900)
-        memory["plant"]["state"]["peaks_kw"]["Grid"] = stored_kw
-
-    works = Works(tmp_path, power_stations={"Grid": {"demand_charge": {"per_kw": 5}}})
-    works.restart(with_peak)
-    assert works.desk.cycle.state.estimate.state.peaks_kw["Grid"] == kept_kw
-
-
-def test_a_released_plan_that_orders_a_wild_reading_is_made_anew(tmp_path):
-    def wild(memory):
-        as_first_released(memory, 65535, 900)
-        for step in memory["current"]["plan"]["steps"][:12]:
-            step["wells"]["Bore"] = 65535
-
-    works = Works(tmp_path)
-    (held,) = works.restart(wild)
-    assert held.plan.within_limits and 0 < works.order("Bore") < 200
-
-
-def test_a_released_problem_is_solved_again_without_its_wild_reading(tmp_path):
-    problem = Works(tmp_path).desk.current.problem
-    wild = problem.with_change(problem.wells[0], history=WellHistory(65535.0))
-    assert without_impossible_orders(wild).wells[0].history.flow_m3h is None
-    assert without_impossible_orders(problem) is problem
-
-
-def by_hand(works, name, state, start, end):
-    works.pumps = lambda pump, order: state if pump == name and at(start) <= works.now < at(end) else order
-
-
-def test_a_pump_started_by_hand_stops_when_its_minimum_is_served(tmp_path):
-    """Low is under its minimum, so no pump is wanted."""
-    pumps = {"Lift": NO_RUN_RULES, "Spare": {"min_run_minutes": 30}}
-    works = Works(tmp_path, low=20.0, hill=1300.0, pumps=pumps, wells={"Bore": {"initial_m3h": 80}})
-    by_hand(works, "Spare", 1, "15 09:30:30", "15 09:50")
-    works.run("15 09:30", 10 * MINUTE)
-    works.run("15 10:05", 30 * SECOND)
-    assert max(moment for moment, told in works.told.items() if told["Spare"]) == at("15 10:00")
-    assert (works.order("Spare", at("15 10:30")), works.orders_given("Lift")) == (0, {0})
-
-
-@pytest.mark.parametrize("minutes", [20, 30.5, 75])
-def test_a_plan_ends_a_run_begun_by_hand_on_the_second_and_switches_no_other_pump_then(tmp_path, minutes):
-    works = Works(tmp_path, pumps={"Lift": NO_RUN_RULES, "Spare": {"min_run_minutes": minutes}})
-    works.run("15 09:30", 30 * MINUTE)
-    by_hand(works, "Spare", 1, "15 09:30", "15 12:00")
-    works.run("15 09:34")
-    works.desk.cycle.request_replan("a test")
-    (held,) = works.desk.tick(works.now)
-    served = at("15 09:30") + minutes * MINUTE
-    before, after = held.running_step(served - SECOND), held.running_step(served)
-    assert (after.start, before.settings["Spare"], after.settings["Spare"]) == (served, 1, 0)
-    assert before.settings | {"Spare": 0} == after.settings
-
-
-def test_a_pump_stopped_by_hand_starts_again_when_its_rest_is_served(tmp_path):
-    pumps = {"Lift": NO_RUN_RULES | {"min_rest_minutes": 20}, "Spare": None}
-    works = Works(tmp_path, hill=210.0, pumps=pumps)
-    works.run("15 09:45", 15 * MINUTE)
-    by_hand(works, "Lift", 0, "15 09:45", "15 09:55")
-    works.run("15 10:10")
-    assert [works.told[at(f"15 10:0{minute}")]["Lift"] for minute in (4, 5)] == [0, 1]
-
-
-def test_a_pump_run_by_hand_is_not_ordered_on_once_its_minimum_is_served(tmp_path):
-    """To go on would spare it a start."""
-    pumps = {"Lift": None, "Spare": {"start_cost": 500, "min_run_minutes": 1}}
-    works = Works(tmp_path, "15 01:00", hill=1000.0, pumps=pumps, reservoirs={"Hill": {"end_min_m3": 200}})
-    assert works.order("Spare") == 0
-    by_hand(works, "Spare", 1, "15 01:00", "15 02:00")
-    works.run("15 01:50", 2 * MINUTE)
-    assert works.orders_given("Spare") == {0}
-
-
-def test_a_pump_run_by_hand_across_a_steps_edge_has_started_once(tmp_path):
-    desk = Desk(town(tmp_path))
-    desk.start(at("15 09:00"))
-    desk.job(at("15 09:59"))
-    desk.feed(pump_states={"Spare": 1})
-    for now in (at("15 09:59:58"), at("15 10:00:01")):
-        desk.job(now)
-    history = desk.cycle.state.estimate.state.pumps["Spare"]
-    assert (history.starts_used, history.held_minutes) == (1, pytest.approx(61 / 60))
-
-
-@pytest.mark.parametrize("replan_after", [10 * SECOND, 30 * MINUTE])
-def test_a_pump_that_follows_twenty_seconds_late_owes_no_further_step(tmp_path, replan_after):
-    works = Works(tmp_path)
-    steps = works.desk.current.plan.steps
-    start = next(b.start for a, b in pairwise(steps) if b.settings["Lift"] > a.settings["Lift"])
-    works.desk.job(start)
-    for now in sorted({start + 10 * SECOND, start + 20 * SECOND, start + 30 * SECOND, start + 30 * MINUTE}):
-        works.desk.feed(pump_states={"Lift": int(now > start + 20 * SECOND)})
-        if now - start == replan_after:
-            works.desk.cycle.request_replan("a test")
-        works.desk.tick(now)
-    held = works.desk.current
-    assert held.problem.pumps[0].history.held_minutes == pytest.approx(replan_after / MINUTE)
-    assert works.desk.cycle.state.estimate.state.pumps["Lift"].held_minutes == pytest.approx(30)
-    assert set(held.problem.edges[1:]) <= set(moments(start, start + 48 * HOUR))
-
-
-def test_the_simulated_plant_follows_an_edge_inside_a_step(tmp_path):
-    works = Works(tmp_path, pumps={"Spare": {"min_run_minutes": 40}})
-    by_hand(works, "Spare", 1, "15 09:00", "15 10:00")
-    works.run("15 09:20", 5 * MINUTE)
-    runs = SimulatedPlant(works.site, works.now).run(at("15 10:00"), works.desk.current.plan)
-    assert stretches(runs, "Spare") == [
-        (True, works.now, at("15 09:40")),
-        (False, at("15 09:40"), at("15 10:00")),
-    ]
-
-
-def test_a_rest_that_a_replan_begins_in_mid_step_ends_when_it_is_served_if_a_level_needs_that(tmp_path):
-    pumps = {"Lift": NO_RUN_RULES | {"min_rest_minutes": 20}, "Spare": None}
-    works = Works(tmp_path, "15 21:00", hill=20.0, pumps=pumps)
-    works.run("15 21:50", 10 * MINUTE)
-    works.desk.feed(outages=(Override("Lift", at("15 21:50"), at("15 22:00")),))
-    works.desk.tick(works.now)
-    works.run("15 22:15", 5 * MINUTE)
-    assert [works.told[at(f"15 22:{minute}")]["Lift"] for minute in ("05", "10")] == [0, 1]
-
-
-def test_a_pump_run_by_hand_beside_its_rival_breaks_no_rule_of_the_plan(tmp_path):
-    pumps = {"Lift": NO_RUN_RULES, "Spare": {"min_run_minutes": 40}}
-    works = Works(tmp_path, "15 03:00", hill=400.0, pumps=pumps, not_together=[["Lift", "Spare"]])
-    assert works.order("Lift") == 1
-    by_hand(works, "Spare", 1, "15 03:00", "15 04:00")
-    works.run("15 03:20", 5 * MINUTE)
-    assert (works.desk.current.plan.violations, works.order("Lift"), works.order("Spare")) == ((), 0, 1)
-
-
-def test_a_pump_takes_no_other_state_for_the_last_seconds_of_its_minimum(tmp_path):
-    states = [{"flow_m3h": flow, "power_kw": flow / 2} for flow in (0, 20, 150)]
-    works = Works(tmp_path, pumps={"Spare": {"min_run_minutes": 30.5, "states": states}})
-    works.run("15 09:30", 30 * MINUTE)
-    by_hand(works, "Spare", 2, "15 09:30", "15 11:00")
-    works.run("15 09:35")
-    assert works.desk.current.problem.pumps[1].may_switch[:3] == (True, False, True)
-    assert works.order("Spare", at("15 10:00:15")) == works.order("Spare") > 0

@@ -1,0 +1,147 @@
+"""Keeps the disputes between the links' orders and their readings, and passes over a reading that loses."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from planner.model.elements import Link, Pump
+from planner.model.problem import Notice
+from planner.model.state import PlantState, WellHistory, by_rank
+from planner.planning.state.cycle_state import HeldPlan
+from planner.planning.state.disputes import FLOW_ERROR, VOTES_NEEDED, Dispute, Testimony
+from planner.planning.state.feeds import Feeds
+from planner.planning.state.gauge import HOUR
+from planner.planning.state.told import orders_at
+from planner.planning.state.well_watch import SMALLEST_SCALE
+from planner.scenario.horizon import day_of
+from planner.site.schema import Site
+
+Disputes = Mapping[str, Dispute]  # by link
+
+STUCK = "reading_stuck"  # the warning's code
+# A meter reads otherwise once it has changed by this share of its flow, on the scale of the well watch.
+LEAST_CHANGE = 0.1
+# Nobody knows what the links have done in a longer gap between two ticks.
+LONGEST_GAP = HOUR
+SECOND = timedelta(seconds=1)
+
+
+def still_open(disputes: Disputes, site: Site, feeds: Feeds) -> Disputes:
+    """Return the disputes whose links read as they did. A doubt also outlasts a gap in the readings."""
+    kept = {}
+    for name, dispute in disputes.items():
+        if name in site.wells:
+            reading = feeds.well_flows.get(name)
+            tolerance = LEAST_CHANGE * max(dispute.reading, SMALLEST_SCALE * site.wells[name].max_flow_m3h)
+        elif name in site.pumps and dispute.reading < len(site.pumps[name].states):
+            reading, tolerance = feeds.pump_states.get(name), 0.0
+        else:
+            continue
+        if dispute.doubted if reading is None else abs(reading - dispute.reading) <= tolerance:
+            kept[name] = dispute
+    return kept
+
+
+def believed(disputes: Disputes, feeds: Feeds) -> Feeds:
+    """Return the feeds with a warning in place of each reading that is doubted."""
+    if not (doubted := [name for name, dispute in disputes.items() if dispute.doubted]):
+        return feeds
+    states, flows_m3h, notices = dict(feeds.pump_states), dict(feeds.well_flows), []
+    for name in sorted(doubted):
+        what = f"state {disputes[name].reading:g}" if name in states else f"{disputes[name].reading:.0f} m3/h"
+        if states.pop(name, None) is not None or flows_m3h.pop(name, None) is not None:
+            cause = f"{name} keeps reporting {what}, but the levels show that it follows its order"
+            notices.append(Notice(STUCK, f"{cause}. The reading is not believed until it changes"))
+    return replace(
+        feeds, pump_states=states, well_flows=flows_m3h, notices={**feeds.notices, STUCK: tuple(notices)}
+    )
+
+
+def after_flows(
+    disputes: Disputes, site: Site, plans: Sequence[HeldPlan], feeds: Feeds, then: datetime, now: datetime
+) -> Disputes:
+    """Return the disputes at a later time, with a new one for each link that is far from its order.
+
+    As in the estimate, a reading tells only of the step that has just run.
+    """
+    moment = now - SECOND
+    held = next((held for held in plans if held.is_valid_at(moment)), None)
+    if held is None or now - then > LONGEST_GAP:
+        return {name: Dispute(each.reading, doubted=True) for name, each in disputes.items() if each.doubted}
+    is_new_day = disputes and day_of(site, then - SECOND) != day_of(site, moment)
+    index, step = held.step_at(moment), held.running_step(moment)
+    orders = orders_at(site, held, by_rank(feeds.overrides(site, then)), moment)
+    hours, read_hours = (now - then) / HOUR, (now - max(then, step.start)) / HOUR
+    disputes, moved_m3 = dict(disputes), {}
+    gaps_m3, turnover_m3 = (
+        defaultdict[str | None, dict[str, float]](dict),
+        defaultdict[str | None, float](float),
+    )
+    for demand in held.problem.demands:
+        turnover_m3[demand.source] += abs(step.demands.get(demand.name, 0.0)) * hours
+    for link in held.problem.links:
+        if (name := link.name) not in orders:
+            continue
+        setting, dispute = orders[name].setting, disputes.get(name)
+        reading = dispute.reading if dispute and dispute.doubted else _reading(link, feeds, setting)
+        flow, rival = (link.flow_m3h(index, s) if isinstance(link, Pump) else s for s in (reading, setting))
+        if dispute and dispute.doubted:
+            flow, rival = rival, flow
+        if dispute or abs(rival - flow) > FLOW_ERROR * max(flow, rival):
+            disputes.setdefault(name, Dispute(reading))
+            moved_m3[name] = gap_m3 = (rival - flow) * read_hours
+            gaps_m3[link.target][name], gaps_m3[link.source][name] = gap_m3, -gap_m3
+        for end in (link.source, link.target):
+            turnover_m3[end] += flow * hours
+    for name, gap_m3 in moved_m3.items():
+        dispute = disputes[name]
+        hearings = {n: each.after_flows(gaps_m3[n], turnover_m3[n]) for n, each in dispute.hearings.items()}
+        owed_m3 = gap_m3 if is_new_day else dispute.owed_m3 + gap_m3
+        disputes[name] = replace(dispute, owed_m3=owed_m3, hearings=hearings)
+    return disputes
+
+
+def after_level(
+    disputes: Disputes, held: HeldPlan, reservoir: str, told: Testimony | None, now: datetime
+) -> Disputes:
+    """Return the disputes once a reservoir has testified, or has proved unable to."""
+    heard = {link.name for link in held.problem.links if reservoir in (link.source, link.target)}
+    return {
+        name: dispute.after_level(name, reservoir, told, now) if name in heard else dispute
+        for name, dispute in disputes.items()
+    }
+
+
+def blames_a_link(disputes: Disputes, reservoir: str, told: Testimony) -> bool:
+    """Tell whether a reservoir is about to blame its miss on what is assumed of a link."""
+    hearings = {
+        name: each.hearings[reservoir] for name, each in disputes.items() if reservoir in each.hearings
+    }
+    return any(hearing.blames_link(name, told) for name, hearing in hearings.items())
+
+
+def overturned(disputes: Disputes, state: PlantState) -> tuple[Disputes, PlantState, set[str]]:
+    """Give each rival that has the votes its way, and mend the state. Also name the witnesses.
+
+    Every hearing of those begins anew, since their flows are reckoned otherwise from here on.
+    """
+    won = {name: dispute for name, dispute in disputes.items() if dispute.votes >= VOTES_NEEDED}
+    witnesses = {reservoir for dispute in won.values() for reservoir in dispute.hearings}
+    after, wells = {}, dict(state.wells)
+    for name, dispute in disputes.items():
+        hearings = {n: each for n, each in dispute.hearings.items() if n not in witnesses}
+        after[name] = replace(dispute, hearings=hearings)
+    for name, dispute in won.items():
+        after[name] = Dispute(dispute.reading, not dispute.doubted)
+        if name in wells:
+            wells[name] = WellHistory(wells[name].flow_m3h, max(0.0, wells[name].drawn_m3 + dispute.owed_m3))
+    return after, replace(state, wells=wells), witnesses
+
+
+def _reading(link: Link, feeds: Feeds, order: float) -> float:
+    """Return what a link reports, or else its order."""
+    if not isinstance(link, Pump):
+        return feeds.well_flows.get(link.name, order)
+    state = feeds.pump_states.get(link.name, order)
+    return state if 0 <= state < len(link.states) else order
