@@ -16,6 +16,7 @@ from planner.service.intake.readers import Reader, collect_bug
 from planner.service.intake.stored import digest, document_of
 from planner.service.intake.zero_days import without_zero_days
 from planner.service.mqtt.queues import Message
+from planner.service.store.database import Packed
 
 DAYS_AHEAD = 400
 # Of files with more rows ahead than this, fewer days are held and stored. They give the others in time.
@@ -114,9 +115,8 @@ class SeriesReader(Reader):
     def _update(self, before: Holdings, refused: Sequence[str]) -> Update:
         if (held := self.held) is before:
             return Update(refused, self._complaints, None, "")
-        return Update(
-            refused, self._complaints, held, document_of(self._settings, held.updated, held.to_dict())
-        )
+        document = document_of(self._settings, held.updated, held.to_dict())
+        return Update(refused, self._complaints, held, Packed.of(document))
 
     def _read(self, message: Message, now: datetime) -> Sequence[str]:
         """Merge a message's series into those that are held, and return what is wrong with it."""
