@@ -94,6 +94,9 @@ class Coordinator:
             self.gateway.answer_command(verdict.to_json(self.store.trouble))
         if has_inputs:
             self.gateway.publish(self._plans(), self._cycle.orders(), self._cycle.state.revision, now)
+            if not self.gateway.heard_retained:
+                overrides = self._feeds(now).overrides(self.site, now)
+                self.gateway.publish_stops(self._cycle.orders(), overrides, now)
         self.snapshot = self._take_snapshot(now)
 
     def reload(self, site: Site) -> None:

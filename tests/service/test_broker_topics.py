@@ -262,3 +262,17 @@ def test_gzip_that_is_too_much_cut_short_or_damaged_is_refused(monkeypatch, payl
     monkeypatch.setattr(payloads, "MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(ValueError, match="gzip data"):
         payloads.unpack(payload)
+
+
+def test_after_a_start_an_outage_does_not_wait_for_the_retained_plans(scripted, make_site, step, monkeypatch):
+    monkeypatch.setattr("planner.service.coordinator.GRACE_SECONDS", 0)
+    monkeypatch.setattr("planner.service.mqtt.line.Line.is_settled", False)
+    switches = {"setpoints": True, "commands": True}
+    site = make_site(broker := scripted(), pumps=pumps("a", "b"), mqtt=switches, inputs={"levels": LEVELS})
+    service = step(site, MORNING)
+    service.until(lambda: any(f"{TOPICS}/command" in client.filters for client in broker.clients))
+    outage = {"id": "1", "issued_at": service.now.isoformat(), "action": "outage", "element": "a"}
+    broker.publish(f"{TOPICS}/command", json.dumps(outage))
+    service.until(lambda: f"{TOPICS}/setpoint/a" in broker.retained)
+    assert json.loads(broker.retained[f"{TOPICS}/setpoint/a"])["state"] == 0
+    assert set(broker.retained) == {f"{TOPICS}/status", f"{TOPICS}/setpoint/a"}
