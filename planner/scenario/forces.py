@@ -8,11 +8,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
+from planner.model.simulator import ByName
 from planner.model.state import Override
 from planner.scenario.horizon import limit_by_step, local_stretches
 from planner.site.schema import Site
-
-ByName = Mapping[str, float]
 
 
 class Ruling(NamedTuple):
@@ -40,9 +39,8 @@ def rulings(site: Site, ranked: Iterable[Override], caps_kw: ByName, shares: ByN
         for name in names:
             asked.pop(name, None)  # which moves it to the end
             deciding[name] = override
-            asked[name] = links[name].nearest_order(
-                override.state if name in site.pumps else override.flow_m3h
-            )
+            setting = override.state if name in site.pumps else override.flow_m3h
+            asked[name] = links[name].nearest_order(setting)
     granted = granted_settings(site, asked, caps_kw, shares) if any(asked.values()) else asked
     return {name: Ruling(deciding[name], setting, granted[name]) for name, setting in asked.items()}
 
@@ -54,9 +52,8 @@ def granted_settings(site: Site, asked: ByName, caps_kw: ByName, shares: ByName)
     """
     links = site.links
     granted = {name: min(asked.get(name, math.inf), link.nearest_setting(0)) for name, link in links.items()}
-    left_kw = {
-        station: cap_kw - load_kw(site, station, granted, shares) for station, cap_kw in caps_kw.items()
-    }
+    least_kw = loads_kw(site, granted, shares)
+    left_kw = {station: cap_kw - least_kw[station] for station, cap_kw in caps_kw.items()}
     for name, setting in reversed(list(asked.items())):
         link, share = links[name], shares.get(name, 1.0)
         if any(granted[rival] for group in site.not_together if name in group for rival in group):
@@ -69,13 +66,13 @@ def granted_settings(site: Site, asked: ByName, caps_kw: ByName, shares: ByName)
     return {name: granted[name] for name in asked}
 
 
-def load_kw(site: Site, station: str, settings: ByName, shares: ByName) -> float:
-    """Return what a power station's links draw at these settings."""
-    return sum(
-        shares.get(name, 1.0) * link.power_kw(settings.get(name, 0))
-        for name, link in site.links.items()
-        if link.power_station == station
-    )
+def loads_kw(site: Site, settings: ByName, shares: ByName) -> dict[str | None, float]:
+    """Return each power station's load at these settings, and under None that of the other links."""
+    loads = dict.fromkeys([None, *site.power_stations], 0.0)
+    for name, setting in settings.items():
+        link = site.links[name]
+        loads[link.power_station] += shares.get(name, 1.0) * link.power_kw(setting)
+    return loads
 
 
 def caps_by_step(site: Site, edges: Sequence[datetime]) -> list[dict[str, float]]:
@@ -83,11 +80,9 @@ def caps_by_step(site: Site, edges: Sequence[datetime]) -> list[dict[str, float]
     stretches = local_stretches(site.zone, tuple(edges))
     caps: list[dict[str, float]] = [{} for _ in stretches]
     for name, station in site.power_stations.items():
-        for of_step, cap_kw in zip(
-            caps, limit_by_step(station.max_kw, stretches, min, math.inf), strict=True
-        ):
+        for step, cap_kw in enumerate(limit_by_step(station.max_kw, stretches, min, math.inf)):
             if cap_kw < math.inf:
-                of_step[name] = cap_kw
+                caps[step][name] = cap_kw
     return caps
 
 

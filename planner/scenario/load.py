@@ -215,5 +215,5 @@ class DayInputs:
                 levels="measured" if len(start.volumes_m3) == len(self.site.reservoirs) else "assumed",
                 demand="stand_in" if any(n.code == "demand_stand_in" for n in self.notices) else "received",
             ),
-            warnings=dict.fromkeys((*self.notices, *start.notices)),
+            warnings=(*self.notices, *start.notices),
         )

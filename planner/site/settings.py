@@ -112,7 +112,7 @@ class MqttSettings(Section):
         default=True, description="false takes the broker's word for a plan, where the service may not read."
     )
     commands: bool = Field(
-        default=False, description="Accept replan, outage and restore on the command topic."
+        default=False, description="Accept replan, outage, force and restore on the command topic."
     )
     command_max_age_seconds: int = Field(
         default=300, ge=1, le=86400, description="A command issued longer ago than this is refused."

@@ -262,6 +262,14 @@ def test_a_force_that_a_reload_makes_impossible_holds_the_nearest_setting(open_r
     assert "Lift is forced to state 2, which the site file does not allow" in room.snapshot.problems[0]
 
 
+def test_a_stored_force_below_a_fixed_wells_flow_orders_that_flow(open_room):
+    room = open_room()
+    room.command("force", "Bore", flow_m3h=70)
+    room.restart(room.edited(wells=FIXED))
+    assert (room.setting("Bore"), planned(room, "Bore")) == (100, {100})
+    assert "Bore is forced to 70 m3/h, which the site file does not allow" in room.snapshot.problems[0]
+
+
 def test_an_answer_says_that_the_command_was_not_stored(open_room, monkeypatch):
     def read_only(*_):
         raise sqlite3.OperationalError("attempt to write a readonly database")

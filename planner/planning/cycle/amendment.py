@@ -84,6 +84,6 @@ def _problem(site: Site, held: HeldPlan, feeds: Feeds, now: datetime) -> Problem
         state=completed(site, simulator_for(held.problem).initial_state(), plan.valid_from, feeds),
         overrides=[each for each in overrides if lasts_past(each, now)],
         inputs=plan.inputs,
-        warnings=dict.fromkeys((*held.problem.warnings, AMENDED)),
+        warnings=(*held.problem.warnings, AMENDED),
         lookahead_steps=0,
     )

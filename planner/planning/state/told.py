@@ -12,7 +12,7 @@ from planner.model.limits import LimitKind
 from planner.model.plan import Step
 from planner.model.state import Override
 from planner.planning.state.cycle_state import HeldPlan
-from planner.scenario.forces import Ruling, caps_by_step, granted_settings, load_kw, rulings
+from planner.scenario.forces import Ruling, caps_by_step, granted_settings, loads_kw, rulings
 from planner.site.schema import Site
 
 
@@ -44,12 +44,12 @@ def orders_in(site: Site, held: HeldPlan, index: int, ranked: Sequence[Override]
                 settings.setdefault(name, 0)
                 continue
             own = settings.pop(name, 0)  # which moves it to the end, to be served first
-            settings[name] = (
-                own if _is_beyond_plant(held, step, name, ruling, imposed.get(name)) else ruling.forced
-            )
+            has_failed = _has_failed(held, step, name, ruling, imposed.get(name))
+            settings[name] = own if has_failed else ruling.forced
             forced.add(name)
         # The plan's own load always passes: it may count on a well that has stopped.
-        caps_kw = {name: max(cap, load_kw(site, name, planned, shares)) for name, cap in caps_kw.items()}
+        planned_kw = loads_kw(site, planned, shares)
+        caps_kw = {station: max(cap_kw, planned_kw[station]) for station, cap_kw in caps_kw.items()}
     if settings != planned or site.not_together:
         settings = granted_settings(site, settings, caps_kw, shares)
     return {name: Told(setting, name in forced) for name, setting in settings.items()}
@@ -70,10 +70,11 @@ def _possible_settings(site: Site, step: Step) -> dict[str, float]:
     return settings
 
 
-def _is_beyond_plant(held: HeldPlan, step: Step, name: str, ruling: Ruling, imposed: float | None) -> bool:
+def _has_failed(held: HeldPlan, step: Step, name: str, ruling: Ruling, imposed: float | None) -> bool:
     """Tell whether the plan has tried to keep a force in a step and could not, as for an empty source.
 
-    The same setting declared anew counts too: it changes nothing, so no other plan will try it.
+    `imposed` is the setting that the plan tried. The same one declared anew counts too: it changes nothing,
+    so no other plan will try it.
     """
     was_tried = ruling.forced == imposed or ruling.override in held.inputs.outages
     if not (ruling.forced and imposed and was_tried) or step.settings.get(name) == imposed:
