@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
-from itertools import groupby, islice
+from itertools import groupby, islice, takewhile
+from operator import eq
 from typing import NamedTuple
 
 from planner.model.state import Override, by_rank
@@ -66,10 +67,12 @@ def _changes_of_rank(
     site: Site, old: Sequence[Override], new: Sequence[Override], start: datetime
 ) -> Iterator[OverrideChange]:
     """Yield a change for each moment from which forces that may conflict rank otherwise."""
-    if len({each.element for each in new if not each.is_outage}) > 1:
-        for moment in _moments((*old, *new), start):
+    shared = sum(takewhile(bool, map(eq, old, new)))  # these come first in both, and so keep their rank
+    moved = [each for each in (*old[shared:], *new[shared:]) if not each.is_outage]
+    for moment in _moments((*old, *new), start):
+        if any(each.holds_at(moment) for each in moved):
             before, after = ([each for each in declared if each.holds_at(moment)] for declared in (old, new))
-            if before != after and (change := _change_of_rank(site, before, after, moment)):
+            if change := _change_of_rank(site, before, after, moment):
                 yield change
 
 
