@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from planner.model.limits import Priority
+from planner.model.limits import LimitKind, Priority
 from planner.model.problem import Problem, Schedule
 from planner.recovery.local_search import improve
 from planner.recovery.params import MOST_SECONDS, RECOVERY, WEIGHTS
@@ -50,8 +50,14 @@ class Recovery:
             schedule
             and schedule != self.best.schedule
             and beats(new := judge(self.problem, schedule), self.best)
+            and self._can_be_ordered(new)
         ):
             self.best, self.method = new, method
+
+    def _can_be_ordered(self, candidate: Candidate) -> bool:
+        """Tell whether each well has the flows that it is given. One from the LP relaxation may not."""
+        outside = {each.element for each in candidate.replay.breaches if each.kind is LimitKind.FLOW_RANGE}
+        return not any(well.name in outside for well in self.problem.wells)
 
     def adopt(self, found: Outcome) -> None:
         """Keep the schedule that a search has found, if any, even if it does not beat the best."""

@@ -15,6 +15,7 @@ from planner.planning.baseline.level_control import level_control
 from planner.planning.cycle.in_force import schedule_of
 from planner.planning.solve import solve
 from planner.recovery import scores
+from planner.recovery.lexicographic import Recovery
 from planner.recovery.local_search import improve
 from planner.recovery.shortfall import judge
 from planner.solver import Budget
@@ -176,6 +177,17 @@ def test_the_local_search_mends_a_schedule_with_every_pump_off():
     idle = Schedule(((0,) * 24,) * 6)
     assert replay(problem, idle).breaches
     assert not replay(problem, improve(problem, idle, Budget(600))).breaches
+
+
+def test_recovery_keeps_no_schedule_with_a_flow_between_a_wells_levels():
+    problem = paper()
+    problem = change(problem, problem.wells[0].name, min_m3h=0.0, levels_m3h=(0.0, 330.0))
+    start = level_control(problem, idle=True)
+    recovery = Recovery(problem, "auto", judge(problem, start), strict=False, cover=False)
+    for flow_m3h, kept in ((200.0, start.well_flows_m3h[0][0]), (0.0, 0.0), (330.0, 330.0)):
+        flows_m3h = ((flow_m3h,) * problem.steps,)
+        recovery.update(replace(start, well_flows_m3h=flows_m3h), "a test", lambda *_: True)
+        assert recovery.best.schedule.well_flows_m3h[0][0] == kept
 
 
 def test_the_local_search_runs_a_pump_whose_force_must_break_in_another_state():
