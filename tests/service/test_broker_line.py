@@ -85,6 +85,17 @@ def test_where_one_connection_fares_no_better_that_is_logged_and_two_are_tried_a
     assert caplog.text.count("Cannot connect") == 1
 
 
+def test_where_two_connections_have_lasted_a_short_one_does_not_end_that(scripted, connect, monkeypatch):
+    monkeypatch.setattr("planner.service.mqtt.session.STABLE_SECONDS", 0)
+    client = connect(broker := scripted(), **SPLIT)
+    wait_until(lambda: client.session.settled, 30)
+    monkeypatch.setattr("planner.service.mqtt.session.STABLE_SECONDS", 3600)
+    for payload in (b"1", b"2"):
+        broker.clients[0].leave()
+        client.deliver("plan/current", payload)
+    assert names(broker) == ["plans", "planner"]
+
+
 def test_an_older_broker_gets_two_connections_too(scripted, connect, monkeypatch):
     monkeypatch.setattr("planner.service.mqtt.versions.TRIAL_ANSWER_SECONDS", 0.1)
     connect(broker := scripted(knows_5=False), **SPLIT).deliver("plan/current", PLAN)

@@ -4,6 +4,7 @@ import logging
 import ssl
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import closing
 
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 
 RETRY_SECONDS = (0.2, 0.5, 1.0, 2.0)  # the pause after the first failure in a row, the second, and so on
 STABLE_SECONDS = 4  # a connection that lasts this long ends a row of failures
+SPLIT_TRIES = 4  # where two connections have once lasted, so that a poor line is the likelier cause
 STOP_SECONDS = 2.5  # for the thread to end
 
 
@@ -43,7 +45,8 @@ class BrokerSession:
         self._choice, self._experience = VersionChoice(endpoint), Experience(endpoint, outbox)
         self._line: Line | None = None
         self._is_stable = False  # whether the newest line has lasted
-        self._failed_splits: set[MQTTProtocolVersion] = set()  # with which two connections did not last
+        self._failed_splits: Counter[MQTTProtocolVersion] = Counter()  # tries of two connections, in a row
+        self._split_tries = 1
         self._failures = 0  # in a row
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
@@ -100,9 +103,9 @@ class BrokerSession:
         """Return the line to try next: of two connections, unless that has just failed."""
         if (endpoint := self.endpoint) is not self._experience.endpoint:
             self._choice, self._experience = VersionChoice(endpoint), Experience(endpoint, self._outbox)
-            self._failed_splits.clear()
+            self._failed_splits, self._split_tries = Counter(), 1
         self._is_stable, version = False, self._choice.version
-        may_split = version not in self._failed_splits
+        may_split = self._failed_splits[version] < self._split_tries
         return Line(self._experience, version, self._receive, self._counters, may_split=may_split)
 
     def _connect_and_serve(self, line: Line) -> None:
@@ -126,6 +129,7 @@ class BrokerSession:
             if time.monotonic() > stable_at:
                 self._is_stable, self._failures = True, 0
                 self._failed_splits.clear()
+                self._split_tries = SPLIT_TRIES if line.is_split else 1
         line.say_goodbye(is_leaving=self._stop.is_set() or endpoint.place != self.endpoint.place)
 
     def _note_loss(self, line: Line, error: OSError) -> float:
@@ -135,7 +139,7 @@ class BrokerSession:
         was_reached = line.has_opened or isinstance(error, ConnectionLostError)
         if line.is_split and was_reached and not self._is_stable:
             log.debug("Two connections failed, so the broker may allow only one: %s", trouble)
-            self._failed_splits.add(line.version)
+            self._failed_splits[line.version] += 1
             if not line.has_opened or line.has_lost_plans:
                 return 0.0
             if not was_connected:
