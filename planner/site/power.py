@@ -1,5 +1,6 @@
 """Defines the site file's power stations, contract tariffs and demand charges."""
 
+import math
 from datetime import date
 from typing import Annotated
 
@@ -99,3 +100,8 @@ class PowerStationSection(Section):
         default=None, description="Its own contract. With this or tariff, the site's prices do not apply."
     )
     demand_charge: DemandChargeSection | None = Field(default=None, description="A charge on its peak load.")
+
+    @property
+    def lowest_kw(self) -> float:
+        """Return the lowest cap of the day."""
+        return min(self.max_kw.values, default=math.inf)

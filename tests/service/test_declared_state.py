@@ -202,6 +202,15 @@ def test_a_reload_brings_the_orders_within_the_new_limits_at_once(open_room):
     assert room.order("Bore") is None
 
 
+@pytest.mark.parametrize(("max_kw", "lift"), [(30, 1), (20, 0)])
+def test_a_reload_that_lowers_a_power_cap_steps_the_pumps_down_at_once(open_room, max_kw, lift):
+    room = open_room(pumps=TWO_SPEEDS)
+    assert room.setting("Lift") == 2
+    room.slowness = 100
+    room.reload(room.edited(pumps=TWO_SPEEDS, power_stations={"Grid": {"max_kw": max_kw}}))
+    assert room.setting("Lift") == lift
+
+
 @pytest.mark.parametrize(
     ("wells", "flow_m3h", "advice"),
     [

@@ -83,8 +83,7 @@ def _change_of_rank(
 
     That is so when a force that has given way is declared anew.
     """
-    stations = site.power_stations.items()
-    lowest_kw = {name: min(station.max_kw.values) for name, station in stations if station.max_kw.values}
+    lowest_kw = {name: station.lowest_kw for name, station in site.power_stations.items()}
     before, after = (rulings(site, by_rank(overrides), lowest_kw, shares={}) for overrides in (old, new))
     running = {name for name in before.keys() & after.keys() if before[name].asked and after[name].asked}
     were, are = ([name for name in ruled if name in running] for ruled in (before, after))

@@ -4,12 +4,14 @@ A plan can be older than a command, a trip or a reload. The published orders, th
 state and an amended plan all come from here.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
 from planner.model.limits import LimitKind
 from planner.model.plan import Step
+from planner.model.replay import POWER_TOLERANCE_KW
+from planner.model.simulator import ByName
 from planner.model.state import Override
 from planner.planning.state.cycle_state import HeldPlan
 from planner.scenario.forces import Ruling, caps_by_step, granted_settings, loads_kw, rulings
@@ -30,29 +32,37 @@ def orders_at(site: Site, held: HeldPlan, ranked: Sequence[Override], moment: da
 
 def orders_in(site: Site, held: HeldPlan, index: int, ranked: Sequence[Override]) -> dict[str, Told]:
     """Return what each link is told in a step of a plan, under all of these ranked overrides."""
-    step = held.plan.steps[index]
-    settings = planned = _possible_settings(site, step)
-    imposed = {link.name: link.forced[index] for link in held.problem.links if link.forced}
+    step, problem = held.plan.steps[index], held.problem
+    settings = _possible_settings(site, step)
+    imposed = {link.name: link.forced[index] for link in problem.links if link.forced}
     forced = {name for name, setting in imposed.items() if setting is not None}
-    caps_kw: dict[str, float] = {}
-    shares: dict[str, float] = {}
-    if ranked:
-        settings, [caps_kw] = dict(planned), caps_by_step(site, (step.start, step.end))
-        shares = {well.name: well.history.share for well in held.problem.wells}
+    shares = {well.name: well.history.share for well in problem.wells}
+    planned_kw = loads_kw(site, settings, shares)
+    if ranked or _may_conflict(site, settings, planned_kw):
+        [caps_kw] = caps_by_step(site, (step.start, step.end))
         for name, ruling in rulings(site, ranked, caps_kw, shares).items():
             if ruling.forced is None:
                 settings.setdefault(name, 0)
                 continue
             own = settings.pop(name, 0)  # which moves it to the end, to be served first
-            has_failed = _has_failed(held, step, name, ruling, imposed.get(name))
-            settings[name] = own if has_failed else ruling.forced
+            settings[name] = (
+                own if _has_failed(held, step, name, ruling, imposed.get(name)) else ruling.forced
+            )
             forced.add(name)
-        # The plan's own load always passes: it may count on a well that has stopped.
-        planned_kw = loads_kw(site, planned, shares)
-        caps_kw = {station: max(cap_kw, planned_kw[station]) for station, cap_kw in caps_kw.items()}
-    if settings != planned or site.not_together:
+        # The plan's load passes where it counts on a well that is stuck, or is over only by rounding.
+        counting = {well.power_station for well in problem.wells if well.stuck_at(index) is not None}
+        for station, cap_kw in caps_kw.items():
+            if station in counting or planned_kw[station] <= cap_kw + POWER_TOLERANCE_KW:
+                caps_kw[station] = max(cap_kw, planned_kw[station])
         settings = granted_settings(site, settings, caps_kw, shares)
     return {name: Told(setting, name in forced) for name, setting in settings.items()}
+
+
+def _may_conflict(site: Site, settings: ByName, load_kw: Mapping[str | None, float]) -> bool:
+    """Tell, quickly, whether settings may break a cap or `not_together`, as they can after a reload."""
+    return any(load_kw[name] > station.lowest_kw for name, station in site.power_stations.items()) or any(
+        sum(bool(settings.get(name)) for name in group) > 1 for group in site.not_together
+    )
 
 
 def _possible_settings(site: Site, step: Step) -> dict[str, float]:
