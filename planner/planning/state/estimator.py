@@ -119,7 +119,7 @@ class StateEstimator:
             names = off_plan(current, feeds, now) if current else []
             self._deviating_since = {name: min(now, self._deviating_since.get(name, now)) for name in names}
             self.have_deviated |= self.deviating
-        return replace(feeds, levels=levels)
+        return feeds if levels == feeds.levels else replace(feeds, levels=levels)
 
     def adopt(self, held: HeldPlan, *, afresh: bool) -> None:
         """Take what is still unknown to be as a new plan assumed. With `afresh`, take its word for all."""
@@ -163,7 +163,7 @@ class StateEstimator:
 
     def _take(self, name: str, level: Level, current: HeldPlan | None) -> Level:
         """Take in a reservoir's level, and return it as it is believed."""
-        steadied = self._steadied(name, level)
+        steadied = level if level.exact else self._steadied(name, level)
         if level.volume_m3 is not None and self._is_new(name, level.volume_m3, level.time):
             self._weigh(name, level.volume_m3, level, current)
         gauge = self.estimate.gauges.get(name)

@@ -36,7 +36,8 @@ class Stretch:
         A link that neither the orders nor the feedback know moves no water, and its history stays unknown.
         """
         problem = self.held.problem
-        state = replace(state, wells={w.name: self._well_before(w, state) for w in problem.wells})
+        histories = {well.name: self._well_before(well, state) for well in problem.wells}
+        state = PlantState(state.volumes_m3, state.pumps, histories, state.peaks_kw)
         known = {name: order.setting for name, order in self.orders.items()}
         known |= self._pump_states(state) | self._well_flows_m3h(state)
         settings = {link.name: known.get(link.name, 0) for link in problem.links}
@@ -64,7 +65,8 @@ class Stretch:
 
     def _pump_states(self, state: PlantState) -> dict[str, float]:
         """Return the reported states that hold in the stretch."""
-        reported = self.feeds.pump_states if self.feeds else {}
+        if not (reported := self.feeds.pump_states if self.feeds else {}):
+            return {}
         pumps = [p.name for p in self.held.problem.pumps if 0 <= reported.get(p.name, -1) < len(p.states)]
         if self.end < self.now:
             # Across a step's edge, a pump that is as it was has not stopped and started again.
@@ -88,7 +90,9 @@ class Stretch:
 
     def _well_before(self, well: Well, state: PlantState) -> WellHistory:
         """Return a well's history as the stretch begins. A forecast has it stuck no longer than the plan."""
-        history = state.wells.get(well.name, WellHistory())
+        history = state.wells.get(well.name) or WellHistory()
+        if history.stuck_m3h is None:
+            return history
         if self.feeds is None and well.stuck_at(self.held.step_at(self.start)) is None:
             return replace(history, stuck_m3h=None)
         return at_order(history, well, order.setting) if (order := self.orders.get(well.name)) else history
@@ -107,15 +111,18 @@ class Stretch:
         """Return a well's history with the order that it holds, and what its reading tells."""
         order, reading_m3h = self.orders.get(well.name), self._reading_m3h(well.name)
         held_m3h = order.setting if order and not order.forced else None
-        history = replace(state.wells[well.name], flow_m3h=held_m3h)
+        if (history := state.wells[well.name]).flow_m3h != held_m3h:
+            history = replace(history, flow_m3h=held_m3h)
         if order is None or self.feeds is None or self.end < self.now:
             return history
         if reading_m3h is None:
             return after_no_reading(history, self._minutes)
         history = after_reading(history, well, order.setting, reading_m3h, self._minutes)
-        tank = next(each for each in self.held.problem.reservoirs if each.name == well.target)
-        is_full = (
-            state.volumes_m3.get(tank.name, 0.0) >= FULL_SHARE * tank.max_m3[self.held.step_at(self.start)]
-        )
-        # A float switch may have stopped it, or its meter has failed. Either way its order must come down.
-        return replace(history, stuck_m3h=None) if is_full and history.stuck_m3h == 0 else history
+        if history.stuck_m3h == 0 and self._is_full(well.target, state):
+            # A float switch may have stopped it, or its meter has failed. Either way, its order must fall.
+            return replace(history, stuck_m3h=None)
+        return history
+
+    def _is_full(self, name: str, state: PlantState) -> bool:
+        tank = next(each for each in self.held.problem.reservoirs if each.name == name)
+        return state.volumes_m3.get(name, 0.0) >= FULL_SHARE * tank.max_m3[self.held.step_at(self.start)]

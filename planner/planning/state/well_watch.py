@@ -30,6 +30,8 @@ def after_reading(
     history: WellHistory, well: Well, order_m3h: float, reading_m3h: float, minutes: float
 ) -> WellHistory:
     """Return the history once a well has reported a flow for so long."""
+    if reading_m3h == order_m3h and history.follows and not (history.departure or history.noise):
+        return history
     history, expected_m3h = replace(history, unread_minutes=0.0), history.gives_m3h(order_m3h)
     scale_m3h = max(order_m3h, expected_m3h, SMALLEST_SCALE * well.max_m3h)
     earlier = history.departure or Departure()
@@ -59,9 +61,7 @@ def after_no_reading(history: WellHistory, minutes: float) -> WellHistory:
 
 
 def at_order(history: WellHistory, well: Well, order_m3h: float) -> WellHistory:
-    """Return the history at an order. A well is no longer stuck once its order accounts for its flow."""
-    if history.stuck_m3h is None:
-        return history
+    """Return a stuck well's history at an order. It is stuck no longer once that accounts for its flow."""
     is_stuck = history.stuck_m3h > MOST_SHARE * order_m3h if history.stuck_m3h else _is_on(well, order_m3h)
     return history if is_stuck else replace(history, stuck_m3h=None)
 
