@@ -82,7 +82,7 @@ def test_links_of_one_reservoir_that_stick_together_are_both_found(tmp_path):
 def test_a_demand_that_is_off_its_forecast_discredits_no_honest_meter(tmp_path, share, demand_factor):
     works = Works(tmp_path, wells={"Bore": {"to": "Hill"}}, reservoirs={"Low": {"end_min_m3": 100}})
     works.well, works.demand_factor = lambda order: share * order, demand_factor
-    issued = works.run("15 13:00", TICK)
+    issued = works.run("15 11:00", TICK)
     assert issued[0].plan.valid_from <= at("15 09:05")
     assert all(
         codes(held.plan) & {"well_off_order", "reading_stuck"} == {"well_off_order"} for held in issued
@@ -104,6 +104,17 @@ def test_a_level_that_has_never_moved_proves_no_water_unless_it_is_full(tmp_path
     works.meter = lambda _: 0.0
     works.run("15 10:00", TICK)
     assert codes(works.desk.current.plan) & {"level_frozen", "reading_stuck"} == {suspect}
+
+
+def test_a_doubt_ends_when_the_level_that_raised_it_proves_stuck(tmp_path):
+    """The well has stopped, and the gauge has stuck at the top."""
+    bore = forced("Bore", flow_m3h=150) | {"until": "2026-01-15 10:00"}
+    later = forced("Bore", flow_m3h=50) | {"from": "2026-01-15 10:00"}
+    works = Works(tmp_path, low=1490.0, forced=[bore, later, forced("Spare", state=1)])
+    works.well, works.gauge = lambda _: 0.0, lambda name, m3: 1490.0 if name == "Low" else m3
+    works.run("15 11:00", TICK)
+    assert (doubted(works), works.bore.stuck_m3h) == ([], 0)
+    assert "level_frozen" in codes(works.desk.current.plan)
 
 
 def test_without_a_level_a_meter_at_zero_stays_believed(tmp_path):

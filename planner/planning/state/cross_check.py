@@ -113,6 +113,17 @@ def after_level(
     }
 
 
+def without(disputes: Disputes, reservoir: str) -> Disputes:
+    """Return the disputes without a witness that is stuck. A doubt ends if it gave that one more water."""
+    kept = {}
+    for name, dispute in disputes.items():
+        hearings = dict(dispute.hearings)
+        hearing = hearings.pop(reservoir, None)
+        if not (dispute.doubted and hearing and hearing.gaps_m3.get(name, 0.0) <= 0):
+            kept[name] = replace(dispute, hearings=hearings)
+    return kept
+
+
 def blames_a_link(disputes: Disputes, reservoir: str, told: Testimony) -> bool:
     """Tell whether a reservoir is about to blame its miss on what is assumed of a link."""
     hearings = {

@@ -66,7 +66,9 @@ class Hearing:
             return Hearing(now, self.votes, has_moved=has_moved)
         if held < rival:
             return Hearing(now, -1)
-        return Hearing(now, max(self.votes, 0) + 1) if self._may_vote(link, told) else going_on
+        if not self._may_vote(link, told):
+            return replace(going_on, votes=0)
+        return Hearing(now, max(self.votes, 0) + 1)
 
     def blames_link(self, link: str, told: Testimony) -> bool:
         """Tell whether the hearing is on its way to a vote for the rival."""

@@ -106,7 +106,8 @@ class StateEstimator:
         if held.inputs.network_digest == self.network_digest:
             return held
         blank = DayData.blank(self.site, held.problem.edges)
-        return replace(held, problem=blank.problem(self.site, PlantState(), held.inputs.outages))
+        wells = PlantState(wells={well.name: well.history for well in held.problem.wells})
+        return replace(held, problem=blank.problem(self.site, wells, held.inputs.outages))
 
     def read(self, current: HeldPlan | None, feeds: Feeds) -> Feeds:
         """Take in the readings, and return the feeds as they are believed: without any that is stuck."""
@@ -219,7 +220,10 @@ class StateEstimator:
             may_stick = not (told and cross_check.blames_a_link(self.estimate.disputes, name, told))
             volume, gauge = self._weigh_believed(name, gauge, reading_m3, volume, may_stick=may_stick)
         self._put(name, volume, gauge, read_at)
-        self._testify(name, None if gauge.stuck else told, current)
+        if gauge.stuck:
+            self.estimate = replace(self.estimate, disputes=cross_check.without(self.estimate.disputes, name))
+        else:
+            self._testify(name, told, current)
 
     def _weigh_believed(
         self, name: str, gauge: Gauge, reading_m3: float, volume_m3: float, *, may_stick: bool
@@ -232,9 +236,9 @@ class StateEstimator:
         volume_m3 = max(0.0, volume_m3 - gauge.offset_m3)
         if is_change or not may_doubt:
             self._add_to_trend(name, volume_m3 - predicted, gauge.blur(capacity).noise_m3)
-        elif reading_m3 >= self._full_m3(name):
-            predicted = min(predicted, volume_m3)
         if not is_change:
+            if reading_m3 >= self._full_m3(name):
+                predicted = min(predicted, volume_m3)
             credit_m3 = volume_m3 - predicted if may_doubt else 0.0
             gauge = replace(gauge, readings=gauge.readings + 1, credit_m3=credit_m3)
         if not may_doubt:
@@ -263,13 +267,12 @@ class StateEstimator:
         if not self.estimate.disputes:
             return None
         resolution_m3 = gauge.resolution_m3(self.site.reservoirs[name].capacity)
-        is_full, is_empty = (
-            reading_m3 + gauge.noise_m3 >= self._full_m3(name),
-            reading_m3 <= resolution_m3 / 2,
-        )
+        is_full = reading_m3 + gauge.noise_m3 >= self._full_m3(name)
+        is_empty = reading_m3 <= resolution_m3 / 2
         return Testimony(reading_m3 - gauge.reading_m3, miss_m3, resolution_m3, is_full, is_empty, has_moved)
 
     def _testify(self, name: str, told: Testimony | None, held: HeldPlan | None) -> None:
+        """Bring a reservoir's testimony, or the lack of one, into the disputes."""
         if held and (estimate := self.estimate).disputes:
             disputes = cross_check.after_level(estimate.disputes, held, name, told, estimate.at)
             self.estimate = replace(estimate, disputes=disputes)
