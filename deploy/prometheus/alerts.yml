@@ -101,6 +101,15 @@ groups:
           summary: 'The broker does not take what {{ $labels.site }} publishes.'
           runbook: docs/runbook.md#pumpplannerpublishfailing
 
+      # Whoever has switched the check off knows of it.
+      - alert: PumpPlannerPlansUnchecked
+        expr: pump_planner_mqtt_read_back{setting="default"} == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.site }} cannot check that the broker holds its plans.'
+          runbook: docs/runbook.md#pumpplannerplansunchecked
+
       - alert: PumpPlannerStoreFailing
         expr: pump_planner_store_healthy == 0
         for: 2m

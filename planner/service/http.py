@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 from planner.ingest.text import well_formed
 from planner.model.errors import InputError
-from planner.service.metrics import Counters, render_metrics
+from planner.service.metrics import Counters, render_metrics, why_unchecked
 from planner.service.payloads import plan_json
 from planner.service.snapshot import Snapshot
 from planner.site.settings import MetricsSettings
@@ -22,7 +22,6 @@ MAX_CLIENTS = 64
 CLIENT_SECONDS = 10  # that a client may stay silent
 SHUTDOWN_POLL_SECONDS = 0.1
 METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-UNCHECKED = "ok\nmqtt.read_back is off, so nothing shows that the broker holds the plans\n"
 HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
     "X-Content-Type-Options": "nosniff",
@@ -66,7 +65,8 @@ def _route(path: str, service: ServiceView) -> _Reply:
             reasons = service.unhealthy() + (snapshot.unready if path == "/readyz" else [])
             if reasons:
                 return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, *reasons)
-            return _Reply("ok\n" if path == "/healthz" or snapshot.site.mqtt.read_back else UNCHECKED)
+            doubt = why_unchecked(snapshot) if path == "/readyz" else ""
+            return _Reply(f"ok\n{doubt}\n" if doubt else "ok\n")
         case "/plan/current" | "/plan/next":
             if plan := snapshot.plans[slot]:
                 return _Reply(plan_json(plan), "application/json")

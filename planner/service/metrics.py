@@ -65,6 +65,10 @@ GAUGES = {
     "store_damaged_files": "Damaged stores that were set aside and still lie in the state folder.",
     "last_reload_successful": "0 if the site file was refused at the last reload.",
 }
+UNCHECKED = (
+    "The service cannot read back what it publishes, so only the broker's word says that it holds the plans;"
+    " let the ACL allow writing and reading, or set mqtt.read_back"
+)
 _VERSION = version("pump-planner")
 
 
@@ -104,6 +108,13 @@ class Counters:
         """Return a new counter's series, one for each value of its label."""
         counter = self._counter(name, meaning, label)
         return {value: counter.labels(self._site, value) for value in values}
+
+
+def why_unchecked(snapshot: Snapshot) -> str:
+    """Return why a plan counts as published without being read back, or "" if it does not."""
+    if snapshot.site.mqtt.read_back is False:
+        return "mqtt.read_back is off, so only the broker's word says that it holds the plans"
+    return UNCHECKED if UNCHECKED in snapshot.problems else ""
 
 
 def render_metrics(snapshot: Snapshot, counters: Counters) -> bytes:
@@ -146,7 +157,8 @@ class _Gauges(Collector):
         self._add("last_success_timestamp_seconds", made_at)
         self._add("last_cycle_timestamp_seconds", snapshot.now.timestamp())
         self._add("replan_overdue", snapshot.status.overdue is not None)
-        self._add("mqtt_read_back", self._site.mqtt.read_back)
+        setting = {None: "default", True: "true", False: "false"}[self._site.mqtt.read_back]
+        self._add("mqtt_read_back", not why_unchecked(snapshot), setting=setting)
         for name, value in snapshot.figures.items():
             self._add(name, value)
         for name, seconds in snapshot.input_ages_seconds.items():

@@ -108,8 +108,9 @@ class MqttSettings(Section):
     plan_encoding: Annotated[Literal["json", "gzip"], BeforeValidator(_lower)] = Field(
         default="json", description="gzip packs the plans' JSON, for a broker with a small limit on size."
     )
-    read_back: bool = Field(
-        default=True, description="false takes the broker's word for a plan, where the service may not read."
+    read_back: bool | None = Field(
+        default=None,
+        description="Count a plan only once it is read back. By default, if the service may read.",
     )
     commands: bool = Field(
         default=False, description="Accept replan, outage, force and restore on the command topic."

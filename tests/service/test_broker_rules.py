@@ -13,7 +13,7 @@ from planner.service.mqtt import hang_ups, versions
 from planner.service.mqtt.connection import Answer, Connection
 from planner.service.mqtt.endpoint import Endpoint, make_endpoint
 from planner.service.mqtt.queues import Message, Outbox
-from planner.service.mqtt.receipts import Receipts
+from planner.service.mqtt.receipts import Receipts, Trust
 from planner.site.settings import MqttSettings
 from tests.scripted_broker import NO_QOS_1, NO_RETAIN, QUOTA_EXCEEDED, RECEIVE_ONE
 from tests.servers import HOST, PASSWORDS, program, run, wait_until
@@ -40,11 +40,22 @@ def test_under_3_1_1_a_plan_or_setpoint_that_the_acl_drops_does_not_count(make_b
 
 
 @both_versions
-def test_a_service_that_may_only_write_is_told_of_the_setting_that_takes_the_brokers_word(
-    make_broker, connect, protocol
+def test_a_service_that_may_only_write_takes_the_brokers_word_until_it_reads_something(
+    scripted, connect, protocol
 ):
-    broker = make_broker(acl=acl(("write", "#")))
-    client = connect(broker, protocol=protocol, **PLANNER)
+    client = connect(broker := scripted(dropped=["#"]), protocol=protocol, plan_client_id="plans")
+    for topic, payload in (("plan/current", PLAN), ("setpoint/lift", b"on"), ("plan/current", b"newer")):
+        client.deliver(topic, payload)
+    assert (client.session.is_unchecked, client.errors("refused")) == (True, 0)
+    broker.publish(f"{TOPICS}/status", "online")
+    wait_until(lambda: client.outbox.unacknowledged().get("plan/current"), 30)
+    assert not client.session.is_unchecked
+
+
+@both_versions
+def test_a_service_that_may_read_only_the_status_is_told_of_the_way_out(make_broker, connect, protocol):
+    broker = make_broker(acl=acl(("write", "#"), ("read", "status")))
+    client = connect(broker, protocol=protocol, plan_client_id="plans", **PLANNER)
     assert client.failure("plan/current", PLAN).endswith("set mqtt.read_back: false")
     client.session.endpoint = replace(client.session.endpoint, read_back=False)
     for topic, payload in (("plan/current", PLAN), ("setpoint/lift", b"on")):
@@ -53,17 +64,20 @@ def test_a_service_that_may_only_write_is_told_of_the_setting_that_takes_the_bro
 
 @both_versions
 @pytest.mark.parametrize(
-    ("rules", "words"),
+    ("rules", "read_back", "words"),
     [
-        ({"max_retained_bytes": 0}, "check that it retains messages"),
-        ({"dropped": [CURRENT]}, "lets the service write and read"),
-        ({"dropped": ["#"]}, "lets the service write and read"),
-        ({"denied_filters": [CURRENT]}, "refuses the subscription"),
+        ({"max_retained_bytes": 0}, None, "check that it retains messages"),
+        ({"dropped": [CURRENT]}, None, "lets the service write and read"),
+        ({"dropped": ["#"]}, True, "lets the service write and read"),
+        ({"denied_filters": [CURRENT]}, True, "refuses the subscription"),
     ],
     ids=["retains nothing", "drops plans", "drops all", "unreadable"],
 )
-def test_a_plan_that_the_broker_does_not_show_does_not_count(scripted, connect, protocol, rules, words):
-    assert words in connect(scripted(**rules), protocol=protocol).failure("plan/current", PLAN)
+def test_a_plan_that_the_broker_does_not_show_does_not_count(
+    scripted, connect, protocol, rules, read_back, words
+):
+    client = connect(scripted(**rules), protocol=protocol, read_back=read_back)
+    assert words in client.failure("plan/current", PLAN)
 
 
 @pytest.mark.parametrize("bytes_per_second", [1e9, 4500], ids=["fast", "slow"])
@@ -232,7 +246,7 @@ def test_setpoints_behind_a_slow_plan_keep_their_order_and_their_connection(scri
 
 def test_the_late_echo_of_an_equal_setpoint_does_not_keep_the_newest_from_being_sent():
     outbox, endpoint = Outbox(), Endpoint(host=HOST, port=0, prefix=TOPICS, client_id="a", subscriptions=OWN)
-    receipts = Receipts(Connection(endpoint, MQTTv311, print), outbox)
+    receipts = Receipts(Connection(endpoint, MQTTv311, print), outbox, Trust())
     for payload in (b"off", b"on"):
         outbox.retain("setpoint/lift", payload)
         outbox.take(message := outbox.held("setpoint/lift"))

@@ -12,14 +12,14 @@ from jsonschema import Draft202012Validator
 from planner.planning.cycle.orders import Order
 from planner.service import payloads
 from planner.service.intake.intake import Intake
-from planner.service.metrics import Counters
+from planner.service.metrics import UNCHECKED, Counters
 from planner.service.mqtt.connection import fetch_retained
 from planner.service.mqtt.endpoint import make_endpoint
 from planner.service.mqtt.gateway import Gateway
 from planner.site.loader import load_site
 from tests.drawn_plans import drawn_plan
 from tests.scripted_broker import AWS
-from tests.servers import ROOT, http_get, wait_until
+from tests.servers import PASSWORDS, ROOT, http_get, wait_until
 from tests.service.rig import FILES, LEVELS, NETWORK, TOPICS, ZONE, local, retained
 
 SCHEMA = Draft202012Validator(json.loads((ROOT / "deploy/schemas/schedule.schema.json").read_text()))
@@ -80,6 +80,20 @@ def test_a_plan_that_is_acknowledged_and_dropped_fails_readiness_until_gzip_make
     assert gzip.decompress(retained(broker, "plan/current").payload).decode() == (
         http_get(site.port, "/plan/current")[1].strip()
     )
+
+
+@pytest.mark.parametrize("refuses", [False, True])
+def test_a_service_that_may_only_write_is_ready_and_says_that_nothing_is_checked(
+    make_broker, scripted, make_site, step, monkeypatch, refuses
+):
+    monkeypatch.setenv("PUMP_PLANNER_MQTT_PASSWORD", PASSWORDS["planner"])
+    denied, rules = [CURRENT, f"{TOPICS}/plan/+"], f"user planner\ntopic write {TOPICS}/#\n"
+    broker = scripted(denied_filters=denied) if refuses else make_broker(acl=rules)
+    service = step(site := make_site(broker, mqtt={"username": "planner"}), MORNING)
+    service.until(lambda: site.is_ready() and UNCHECKED in service.lines)
+    assert http_get(site.port, "/readyz") == (200, f"ok\n{UNCHECKED}\n")
+    assert "cannot read back" in http_get(site.port, "/")[1]
+    assert site.metric("mqtt_read_back", setting="default") == 0
 
 
 def test_a_broker_that_retains_nothing_fails_readiness_unless_its_word_is_taken(scripted, make_site, step):

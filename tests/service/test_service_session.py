@@ -145,6 +145,7 @@ def test_beside_a_chosen_client_id_none_is_made_up_for_the_plans(tmp_path):
         return make_endpoint(MqttSettings(**keys), "sopron", tmp_path)
 
     assert endpoint().plan_client_id not in (None, endpoint().client_id)
+    assert endpoint(prefix=f"clients/{endpoint().client_id}").plan_client_id is None
     assert endpoint(client_id="a").plan_client_id is None
     assert endpoint(client_id="a", plan_client_id="b").plan_client_id == "b"
 

@@ -27,7 +27,7 @@ class Endpoint:
     prefix: str  # of the service's own topics
     client_id: str
     plan_client_id: str | None = None  # without it, the plans have no connection of their own
-    read_back: bool = True
+    read_back: bool | None = None  # None: unless the service may not read
     protocol: str = "auto"
     keepalive_seconds: int = 30
     username: str | None = None
@@ -48,13 +48,14 @@ class Endpoint:
 
 def make_endpoint(settings: MqttSettings, site: str, store: Path) -> Endpoint:
     """Return a site's endpoint. It reads the password and certificates, so that a fault shows at once."""
-    # Where the client id is chosen, the broker's rules may depend on it, and so no second one is made up.
-    plan_client_id = None if settings.client_id else _client_id(store / "plans")
+    client_id, prefix = settings.client_id or _client_id(store), settings.prefix or f"pump-planner/{site}"
+    # The broker's rules may depend on an id that is chosen, or is in the topics. Then no other is made up.
+    plan_client_id = None if settings.client_id or client_id in prefix else _client_id(store / "plans")
     return Endpoint(
         host=settings.host,
         port=settings.broker_port,
-        prefix=settings.prefix or f"pump-planner/{site}",
-        client_id=settings.client_id or _client_id(store),
+        prefix=prefix,
+        client_id=client_id,
         plan_client_id=settings.plan_client_id or plan_client_id,
         read_back=settings.read_back,
         protocol=settings.protocol,

@@ -18,7 +18,7 @@ from planner.service.mqtt.connection import (
 from planner.service.mqtt.endpoint import Endpoint
 from planner.service.mqtt.hang_ups import HangUps
 from planner.service.mqtt.queues import BULKY_BYTES, Message, Outbox, OutgoingMessage
-from planner.service.mqtt.receipts import Receipts
+from planner.service.mqtt.receipts import Receipts, Trust
 from planner.service.mqtt.refusals import Refusal
 from planner.service.mqtt.subscriptions import RETAINED_SECONDS, Subscriptions
 from planner.service.mqtt.topics import PLANS, SCHEDULES
@@ -44,6 +44,7 @@ class Experience:
         self.keepalive_seconds = endpoint.keepalive_seconds  # grows where the line is too slow for it
         self.refused_subscriptions: dict[str, str] = {}  # with the cause
         self.stray_plan_until = 0.0  # while a closed connection may still bring the broker a plan
+        self.trust = Trust()
         self.throttle = Throttle(log, limit=2, seconds=600)
         outbox.end_postponements()
 
@@ -75,7 +76,7 @@ class Exchange:
         self.connection = Connection(endpoint, version, self._deliver, Subscriptions(endpoint, self._filters))
         self.connection.keepalive_seconds = experience.keepalive_seconds
         self.is_settled = False  # whether what the broker had retained has had time to arrive
-        self._receipts = Receipts(self.connection, self._outbox)
+        self._receipts = Receipts(self.connection, self._outbox, experience.trust)
         self._last_refused: tuple[_Refused, float] | None = None
         self._looked_up: frozenset[str] = frozenset()
 

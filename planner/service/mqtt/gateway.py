@@ -9,7 +9,7 @@ from typing import Protocol
 from planner.model.state import Override
 from planner.planning.cycle.orders import Orders, order_at
 from planner.service.logs import Throttle
-from planner.service.metrics import Counters
+from planner.service.metrics import UNCHECKED, Counters
 from planner.service.mqtt.element_topics import ElementTopics
 from planner.service.mqtt.endpoint import Endpoint
 from planner.service.mqtt.filters import SubscribedInput, availability_test, is_needed, with_filters
@@ -161,7 +161,10 @@ class Gateway:
         refusals = self._refusals()
         if len(refusals) > SHOWN_REFUSALS:
             refusals[SHOWN_REFUSALS:] = [f"The broker refused {len(refusals)} subscriptions in all"]
-        return problems + refusals
+        return problems + self._doubts() + refusals
+
+    def _doubts(self) -> list[str]:
+        return [UNCHECKED] if self.session.is_unchecked else []
 
     def _refusals(self) -> list[str]:
         """Return a sentence for each subscription that the site needs and the broker has refused."""
@@ -172,7 +175,7 @@ class Gateway:
         ]
 
     def _log_refusals(self) -> None:
-        refusals = self._refusals()
+        refusals = self._doubts() + self._refusals()
         for refusal in refusals:
             if refusal not in self._logged_refusals:
                 log.warning("%s", refusal)

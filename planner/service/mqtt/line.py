@@ -11,7 +11,7 @@ from dataclasses import replace
 from paho.mqtt.enums import MQTTProtocolVersion
 
 from planner.service.metrics import Counters
-from planner.service.mqtt.connection import wait_for_any
+from planner.service.mqtt.connection import ConnectionLostError, wait_for_any
 from planner.service.mqtt.endpoint import Endpoint
 from planner.service.mqtt.exchange import Exchange, Experience
 from planner.service.mqtt.queues import Message, OutgoingMessage
@@ -75,6 +75,12 @@ class Line:
         if self.is_settled:
             refused = (each.connection.subscriptions.refused.items() for each in self._exchanges)
             self._experience.refused_subscriptions = {name: cause for each in refused for name, cause in each}
+
+    def check_rights(self) -> None:
+        """Raise an OSError if the plans' connection is refused their topics, since the other may not be."""
+        topics = map(self._main.connection.full_topic, PLAN_TOPICS)
+        if self._plans and not all(map(self._plans.connection.subscriptions.covers, topics)):
+            raise ConnectionLostError("it refused the subscription to the plans")
 
     def blame(self, error: OSError) -> bool:
         """Look for the cause of a loss in what was sent last, and return whether there is one to test."""

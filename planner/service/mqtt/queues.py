@@ -161,7 +161,8 @@ class Outbox:
     def send_again(self, topic: str) -> None:
         """Publish a retained topic once more, though it has not changed."""
         with self._lock:
-            self._retained[topic] = OutgoingMessage(topic, self._retained[topic].payload)
+            if held := self._retained.get(topic):
+                self._retained[topic] = OutgoingMessage(topic, held.payload)
 
     def due(self) -> list[OutgoingMessage]:
         """Return the messages that wait to be sent, the most urgent first."""

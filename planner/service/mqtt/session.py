@@ -78,6 +78,11 @@ class BrokerSession:
         return self._experience.refused_subscriptions
 
     @property
+    def is_unchecked(self) -> bool:
+        """Return whether the broker's word has had to do for a message, as the service may not read it."""
+        return bool(self._experience.trust.unchecked)
+
+    @property
     def holds_back(self) -> bool:
         """Return whether the broker has refused a topic, a subscription or the plans' own connection."""
         is_shared = (line := self._line) and line.endpoint.plan_client_id and not line.is_split
@@ -122,6 +127,8 @@ class BrokerSession:
         while not self._stop.is_set() and self.endpoint is endpoint:
             try:
                 line.turn(self.possible_leftovers)
+                if not self._is_stable:
+                    line.check_rights()
             except OSError:
                 if line.has_lost_plans and not self._is_stable:
                     line.disconnect()  # the service is back at once, so it is not `offline`
