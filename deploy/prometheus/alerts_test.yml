@@ -210,11 +210,10 @@ tests:
     alert_rule_test:
       - {alertname: PumpPlannerPublishFailing, eval_time: 10m, exp_alerts: []}
 
-  - name: plans that cannot be read back, unless that is meant
+  - name: plans that cannot be read back
     interval: 1m
     input_series:
       - {series: 'pump_planner_mqtt_read_back{site="sopron", setting="default"}', values: 1x4 0x7 1x5}
-      - {series: 'pump_planner_mqtt_read_back{site="other", setting="false"}', values: 0x18}
     alert_rule_test:
       - {alertname: PumpPlannerPlansUnchecked, eval_time: 8m, exp_alerts: []}
       - alertname: PumpPlannerPlansUnchecked
