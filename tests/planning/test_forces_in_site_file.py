@@ -107,6 +107,15 @@ def test_strict_names_a_force_that_gives_way_also_on_a_day_that_gives_up_a_margi
     assert "limits_conflict" in codes(plan)
 
 
+def test_a_force_that_gives_way_and_then_lacks_water_has_a_violation_for_each_cause(tmp_path):
+    huge = {"Spare": {"states": [STATES[0], {"flow_m3h": 5000, "power_kw": 90}]}}
+    forced = [force("Spare", 1, until="04:00"), force("Lift", 1)]
+    plan = solve(problem_of(town(tmp_path, not_together=["Lift", "Spare"], pumps=huge, forced=forced)))
+    first, second = plan.violations
+    assert (first.end, second.start, second.end) == (at("15 02:00"), at("15 02:00"), at("15 04:00"))
+    assert "later force" in first.message and "Low has too little water for it" in second.message
+
+
 def test_a_weak_well_leaves_the_power_that_it_does_not_draw(tmp_path):
     site = town(tmp_path, wells={"Bore": ON_GRID | FIXED}, forced=[force("Spare", 1)])
     assert problem_of(site, PlantState(wells={"Bore": WellHistory(share=0.5)})).pumps[1].forced_at(0) == 1

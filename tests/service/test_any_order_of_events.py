@@ -84,6 +84,8 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
                 # Left in peace, the service always comes to rest with a plan.
                 self.room.slowness = 0.0
                 self.room.wait(12 * MINUTE)
+                if self.owed_since:  # a window may have ended in the very last turn
+                    self.room.wait(LIMIT)
                 assert self.room.plan and not self.room.snapshot.unready and not self.owed_since
         finally:
             if self.room:

@@ -20,12 +20,14 @@ def violations(problem: Problem, schedule: Schedule, result: Replay) -> tuple[Vi
     """Return what the plan breaks within the day, for each element, kind and unbroken stretch of steps."""
     found: list[Violation] = []
     most_causes = min(_MOST_CAUSES, _MOST_CAUSE_STEPS // problem.steps)
-    # Of two breaches of one force, that of the setting as it was declared counts.
-    broken = {
-        (breach.element, breach.kind, breach.step): breach
-        for breach in (*result.breaches, *_displaced_forces(problem, schedule))
-    }
-    for spell in _spells(breach for breach in broken.values() if breach.step < problem.planned_steps):
+    displaced = list(_displaced_forces(problem, schedule))
+    named = {(breach.element, breach.kind, breach.step) for breach in displaced}
+    others = [b for b in result.breaches if (b.element, b.kind, b.step) not in named]
+    # A force that has given way makes spells of its own, since their cause is another.
+    spells = [
+        s for part in (others, displaced) for s in _spells(b for b in part if b.step < problem.planned_steps)
+    ]
+    for spell in sorted(spells, key=lambda spell: spell[0].step):
         first, why = spell[0], cause(problem, schedule, result, spell) if len(found) < most_causes else ""
         start = problem.edges[0 if first.kind.priority is Priority.LICENCES else first.step]  # the whole day
         end, message = problem.edges[spell[-1].step + 1], _sentence(problem, spell) + (why and f": {why}")
