@@ -123,7 +123,7 @@ def test_a_stuck_level_is_doubted_through_analogue_noise_until_it_moves(tmp_path
     assert (rig.desk.cycle.levels["Hill"].volume_m3, rig.spilt_m3) == (None, 0)
     assert estimated_m3(rig) == pytest.approx(rig.volumes_m3[-2]["Hill"], abs=3 * percent * PERCENT_M3)
     rig.gauge = noise
-    assert causes(rig.run(0.5, 5 * MINUTE))[0] == "the level of Hill is measured now"
+    assert causes(rig.run(hours / 2, 5 * MINUTE))[0] == "the level of Hill is measured now"
 
 
 @pytest.mark.parametrize("percent", [0.01, 2])
@@ -135,6 +135,21 @@ def test_a_noisy_level_may_stand_at_its_overflow_or_while_nothing_flows(tmp_path
         desk.read(now, Low=noise("Low", 800), Hill=noise("Hill", 1400))
         desk.job(now)
         assert None not in [level.volume_m3 for level in desk.cycle.levels.values()]
+
+
+@pytest.mark.parametrize("percent", [0, 0.1])
+def test_the_prediction_runs_from_when_a_level_stuck_though_it_has_turned_since(tmp_path, percent):
+    desk, noise, true_m3 = Desk(town(tmp_path)), noisy(percent), 600.0
+    desk.feed(pump_states={"Lift": 1, "Spare": 0})
+    desk.start(start := at("14 12:00"))
+    for now in moments(start, at("14 14:00"), 5 * MINUTE):
+        is_lifting = now <= at("14 12:30")
+        true_m3 += (200 * is_lifting - 120) / 12
+        desk.feed(pump_states={"Lift": int(is_lifting), "Spare": 0})
+        desk.read(now, Hill=noise("Hill", 600))
+        desk.job(now)
+    assert desk.cycle.levels["Hill"].volume_m3 is None
+    assert desk.cycle.state.estimate.state.volumes_m3["Hill"] == pytest.approx(true_m3, abs=8)
 
 
 def test_a_level_that_creeps_is_believed_whatever_the_plan_says(tmp_path):

@@ -148,22 +148,22 @@ class Gauge:
         if not self._is_mark_due(now):
             return self, None
         trail = (*self.trail, Mark(now, self.reading_m3, self.flows_m3, self.demand_m3))
-        found, suspect_m3, proven = list(standstills(trail)), 0.0, []
+        found, suspect_m3, is_proven = list(standstills(trail)), 0.0, False
         for still in found:
             first = trail[-still.marks]
             move_m3 = self.flows_m3 - first.flows_m3
-            if still.evidence < LIKELY or (move_m3 > 0 and still.level_m3 + still.noise_m3 >= full_m3):
-                continue
-            suspect_m3 = max(suspect_m3, abs(move_m3))
-            if may_stick and self._is_proof(still, first, capacity_m3, now):
-                proven.append((still.evidence, still.marks, still.level_m3 + move_m3))
-        if not proven:
+            may_spill = move_m3 > 0 and still.level_m3 + still.noise_m3 >= full_m3
+            if still.is_plain and still.evidence >= LIKELY and not may_spill:
+                suspect_m3 = max(suspect_m3, abs(move_m3))
+                is_proven = is_proven or self._is_proof(still, first, capacity_m3, now)
+        if not (is_proven and may_stick):
             trail = trimmed(trail, found[-1].marks if found else 0)
             return replace(self, trail=trail, suspect_m3=suspect_m3), None
-        _, marks, volume_m3 = max(proven)
-        trail = trail[-marks:]
+        # It may have stuck before the part that proves it, if the level has turned since.
+        still = max(found, key=lambda each: (each.evidence, each.marks))
+        trail = trail[-still.marks :]
         stuck = replace(self, since=trail[0].at, credit_m3=0.0, trail=trail, suspect_m3=0.0, stuck=True)
-        return stuck, min(max(volume_m3, 0.0), capacity_m3)
+        return stuck, _followed_m3(trail, still.level_m3, capacity_m3)
 
     def still_stuck(self, reading_m3: float, capacity_m3: float, now: datetime) -> "Gauge | None":
         """Return a stuck gauge after another reading, or None if that shows the level to move again."""
@@ -194,6 +194,13 @@ class Gauge:
         """Return the size of the gauge's steps, or 0 if it is not known to have any."""
         has_steps = self.standstills >= STEPS_SEEN and self.least_change_m3 <= COARSEST_STEP * capacity_m3
         return self.least_change_m3 if has_steps else 0.0
+
+
+def _followed_m3(trail: Trail, volume_m3: float, capacity_m3: float) -> float:
+    """Return what the flows along a trail have made of a volume."""
+    for before, after in pairwise(trail):
+        volume_m3 = min(max(volume_m3 + after.flows_m3 - before.flows_m3, 0.0), capacity_m3)
+    return volume_m3
 
 
 def _noise_m3(misses_m3: tuple[float, ...]) -> float:

@@ -12,6 +12,9 @@ from typing import NamedTuple
 MARK_SPACING = timedelta(minutes=4)
 # A trail keeps this many marks before a standstill shows, and is thinned beyond the second number.
 FEWEST_MARKS, MOST_MARKS = 16, 64
+# Readings may spread more than their neighbours do by so many standard errors: the first in a standstill that
+# is plain, the second in one that is possible.
+PLAIN_SPREAD, POSSIBLE_SPREAD = 1.0, 4.0
 # Twice the log of the odds against the flows from which a standstill is likely, and certain. Three readings
 # are certain only if they all but agree; the more there are, the more they may scatter.
 LIKELY, CERTAIN = 8.0, 24.0
@@ -40,10 +43,11 @@ class Standstill(NamedTuple):
     level_m3: float
     noise_m3: float  # the standard deviation
     evidence: float  # against the flows, on the scale of LIKELY and CERTAIN
+    is_plain: bool
 
 
 def standstills(trail: Trail) -> Iterator[Standstill]:
-    """Yield each end of a trail that shows no movement, the shortest first.
+    """Yield each end of a trail that may be without movement, the shortest first.
 
     Noise differs as much between neighbours as between any two readings. A level that moves, however
     slowly, differs less between neighbours.
@@ -60,10 +64,12 @@ def standstills(trail: Trail) -> Iterator[Standstill]:
         # The sums of squares that are left if the level stands, and if it follows the flows.
         standing, following = squares - total**2 / count, missed_squares - missed_total**2 / count
         noise = max(change_squares, (count - 1) * digit_m3**2) / 2  # a last digit may flip only seldom
-        if standing <= noise * (1 + 1 / math.sqrt(count)) and following > standing:
-            evidence = (count - 1) * math.log(following / standing) if standing else math.inf
-            level_m3, noise_m3 = last.reading_m3 + total / count, math.sqrt(standing / (count - 1))
-            yield Standstill(count, level_m3, noise_m3, evidence)
+        spread = (standing / noise - 1) * math.sqrt(count) if noise else 0.0
+        if spread <= POSSIBLE_SPREAD:
+            odds = following / standing if standing > 0 else math.inf
+            evidence = (count - 1) * math.log(odds) if following > standing else 0.0
+            level_m3, noise_m3 = last.reading_m3 + total / count, math.sqrt(max(standing, 0.0) / (count - 1))
+            yield Standstill(count, level_m3, noise_m3, evidence, spread <= PLAIN_SPREAD)
 
 
 def trimmed(trail: Trail, still_marks: int) -> Trail:
