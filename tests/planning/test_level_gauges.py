@@ -152,6 +152,16 @@ def test_the_prediction_runs_from_when_a_level_stuck_though_it_has_turned_since(
     assert desk.cycle.state.estimate.state.volumes_m3["Hill"] == pytest.approx(true_m3, abs=8)
 
 
+def test_a_noisy_level_that_rises_at_a_third_of_the_predicted_pace_is_believed(tmp_path):
+    desk, noise = Desk(town(tmp_path)), noisy(0.5)
+    desk.feed(pump_states={"Lift": 1, "Spare": 0})
+    desk.start(start := at("14 08:00"))
+    for count, now in enumerate(moments(start, at("14 14:00"), 5 * MINUTE), 1):
+        desk.read(now, Hill=noise("Hill", 600 + count * 80 / 12 / 3))
+        desk.job(now)
+        assert desk.cycle.levels["Hill"].volume_m3 is not None
+
+
 def test_a_level_that_creeps_is_believed_whatever_the_plan_says(tmp_path):
     desk = Desk(town(tmp_path))
     desk.start(start := at("14 12:00"))

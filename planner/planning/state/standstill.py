@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import pairwise
-from statistics import fmean
+from statistics import fmean, linear_regression
 from typing import NamedTuple
 
 # Marks are so far apart that a sensor's own filter does not make its noise look like movement.
@@ -15,11 +15,13 @@ FEWEST_MARKS, MOST_MARKS = 16, 64
 # Readings may spread more than their neighbours do by so many standard errors: the first in a standstill that
 # is plain, the second in one that is possible.
 PLAIN_SPREAD, POSSIBLE_SPREAD = 1.0, 4.0
+# In a plain standstill, a straight line through the readings slopes by at most so many standard errors.
+PLAIN_SLOPE = 1.5
 # Twice the log of the odds against the flows from which a standstill is likely, and certain. Three readings
 # are certain only if they all but agree; the more there are, the more they may scatter.
 LIKELY, CERTAIN = 8.0, 24.0
-# A stuck level moves again once its last reading, or the mean of its last few, has left it by this share of
-# the capacity and so many standard deviations.
+# A stuck level moves again once its last reading, the mean of its last few or a line through all has moved by
+# this share of the capacity and so many standard errors.
 LEAST_MOVE, MOVE_REACH, LAST_FEW = 0.01, 5.0, 4
 
 
@@ -53,11 +55,12 @@ def standstills(trail: Trail) -> Iterator[Standstill]:
     slowly, differs less between neighbours.
     """
     last = later = trail[-1]
-    total = squares = missed_total = missed_squares = change_squares = digit_m3 = 0.0
+    total = moment = squares = missed_total = missed_squares = change_squares = digit_m3 = 0.0
     for count, mark in enumerate(reversed(trail[:-1]), 2):
         offset, change = mark.reading_m3 - last.reading_m3, abs(mark.reading_m3 - later.reading_m3)
         missed, later = offset - (mark.flows_m3 - last.flows_m3), mark
         total, squares = total + offset, squares + offset**2
+        moment += count * offset
         missed_total, missed_squares = missed_total + missed, missed_squares + missed**2
         change_squares += change**2
         digit_m3 = min(digit_m3 or change, change or digit_m3)
@@ -69,7 +72,9 @@ def standstills(trail: Trail) -> Iterator[Standstill]:
             odds = following / standing if standing > 0 else math.inf
             evidence = (count - 1) * math.log(odds) if following > standing else 0.0
             level_m3, noise_m3 = last.reading_m3 + total / count, math.sqrt(max(standing, 0.0) / (count - 1))
-            yield Standstill(count, level_m3, noise_m3, evidence, spread <= PLAIN_SPREAD)
+            sloping = 12 * (moment - total * (count + 1) / 2) ** 2 / (count**3 - count)  # a line's squares
+            is_plain = spread <= PLAIN_SPREAD and sloping * (count - 1) <= PLAIN_SLOPE**2 * noise
+            yield Standstill(count, level_m3, noise_m3, evidence, is_plain)
 
 
 def trimmed(trail: Trail, still_marks: int) -> Trail:
@@ -83,7 +88,9 @@ def has_moved(earlier_m3: Sequence[float], reading_m3: float, capacity_m3: float
     readings = [*earlier_m3, reading_m3]
     squares = [(b - a) ** 2 / 2 for a, b in pairwise(earlier_m3)]
     level_m3, noise_m3 = fmean(earlier_m3), math.sqrt(fmean(squares or [0.0]))
-    return any(
-        abs(fmean(readings[-n:]) - level_m3) > LEAST_MOVE * capacity_m3 + MOVE_REACH * noise_m3 / math.sqrt(n)
-        for n in (1, LAST_FEW)
-    )
+    # Each move comes with its variance, in that of one reading.
+    moves = [(fmean(readings[-count:]) - level_m3, 1 / count) for count in (1, LAST_FEW)]
+    slope_m3 = linear_regression(range(len(readings)), readings).slope
+    moves.append((slope_m3 * len(earlier_m3), 12 / len(readings)))
+    least_m3 = LEAST_MOVE * capacity_m3
+    return any(abs(move) > least_m3 + MOVE_REACH * noise_m3 * math.sqrt(share) for move, share in moves)
