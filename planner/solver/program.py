@@ -83,6 +83,10 @@ class Program:
         """Tell for each column whether it takes whole values only."""
         return np.array(self._columns[3::4], bool)
 
+    def within_bounds(self, values: Floats) -> Floats:
+        """Return a solution's values within their columns' bounds, which HiGHS may pass by its tolerance."""
+        return np.clip(values, self._columns[0::4], self._columns[1::4])
+
     def copy(self) -> "Program":
         """Return a program that can grow without changing this one."""
         twin = Program()

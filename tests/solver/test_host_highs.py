@@ -4,11 +4,13 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 
 import highspy
+import numpy as np
 import pytest
 
 from planner import solve
 from planner.solver import Budget
 from planner.solver.milp.highs import MilpResult, MilpTask, minimise
+from planner.solver.milp.rules import formulate
 from planner.solver.program import Program
 from tests.networks import paper
 
@@ -43,3 +45,12 @@ def test_a_program_that_highs_refuses_proves_nothing_and_is_reported(caplog):
     assert program.solve_lp().cost == -math.inf
     assert minimise(program, MilpTask([]), Budget(60)) == MilpResult()
     assert caplog.text.count("HiGHS failed to take a program") == 2
+
+
+@pytest.mark.parametrize(("returned_m3h", "ordered_m3h"), [(500.0000006, 500), (-0.0000006, 0)])
+def test_a_flow_that_highs_returns_just_past_its_range_is_ordered_within_it(returned_m3h, ordered_m3h):
+    model = formulate(paper(well="free"))
+    values = np.zeros(len(model.integer))
+    [(column, _)] = model.flow_m3h["W0"][-1]
+    values[column] = returned_m3h
+    assert model.decode(values).well_flows_m3h[0][-1] == ordered_m3h

@@ -101,6 +101,7 @@ class Model(Program):
 
     def decode(self, values: Floats, *, fractional: bool = False) -> Schedule:
         """Return the schedule that a solution stands for. That of the LP relaxation is `fractional`."""
+        values = self.within_bounds(values)
         if not fractional:
             values = np.where(self.integer, np.round(values), values)
         settings: list[Sequence[float]] = [states.decode(values) for states in self.states.values()]
