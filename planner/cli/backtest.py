@@ -35,6 +35,7 @@ def backtest(
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write its days as CSV.")] = None,
 ) -> None:
     """Plan past days against a simulated plant, and compare with level-switch control."""
+    options.sweep_seldom()
     from planner.cli.search import prepare_with_notice
     from planner.planning.simulation.backtest import backtest as run_backtest
     from planner.planning.state.feeds import read_feeds

@@ -1,5 +1,7 @@
 """Defines the arguments, options, outputs and exit statuses that several commands share."""
 
+import atexit
+import gc
 import json
 from datetime import date
 from enum import IntEnum
@@ -12,6 +14,8 @@ from planner.model.errors import InputError, explain_os_error
 
 if TYPE_CHECKING:
     from planner.model.plan import Plan
+
+_OBJECTS_BETWEEN_SWEEPS = 50_000
 
 
 class Exit(IntEnum):
@@ -86,6 +90,15 @@ Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw it: .
 Verbose = Annotated[
     bool, typer.Option("--verbose", help="Tell on standard error which method found each plan and bound.")
 ]
+
+
+def sweep_seldom() -> None:
+    """Spare a command that ends by itself most of the garbage collector's work.
+
+    Sweeping the libraries' objects, as they load and again at exit, would take a fifth of its time.
+    """
+    gc.set_threshold(_OBJECTS_BETWEEN_SWEEPS)
+    atexit.register(gc.freeze)
 
 
 def show_plan(plan: "Plan", as_json: bool) -> None:

@@ -1,7 +1,5 @@
 """Defines `pump-planner plan`, which prints one day's plan as a table or as JSON."""
 
-import atexit
-import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -9,9 +7,6 @@ import typer
 
 from planner.cli import options
 from planner.model.errors import InputError
-
-# Sweeping the libraries' objects, as they load and again at exit, would take a fifth of the command's time.
-OBJECTS_BETWEEN_SWEEPS = 50_000
 
 
 def plan(
@@ -31,8 +26,7 @@ def plan(
     verbose: options.Verbose = False,
 ) -> None:
     """Find and print the cheapest plan for one day."""
-    gc.set_threshold(OBJECTS_BETWEEN_SWEEPS)
-    atexit.register(gc.freeze)
+    options.sweep_seldom()
     from planner.cli.search import WatchedSearch
     from planner.scenario.load import problem_for, topics_needed
     from planner.scenario.starting_state import Retained
