@@ -40,7 +40,7 @@ def rulings(site: Site, ranked: Iterable[Override], caps_kw: ByName, shares: ByN
             asked.pop(name, None)  # which moves it to the end
             deciding[name] = override
             setting = override.state if name in site.pumps else override.flow_m3h
-            asked[name] = links[name].nearest_order(setting)
+            asked[name] = links[name].nearest_force(setting)
     granted = granted_settings(site, asked, caps_kw, shares) if any(asked.values()) else asked
     return {name: Ruling(deciding[name], setting, granted[name]) for name, setting in asked.items()}
 

@@ -270,7 +270,7 @@ def _window(command: Command, element: str, start: datetime, site: Site, now: da
         return Override(element, start, end)
     link, is_pump = site.links[element], element in site.pumps
     setting, other = (command.state, command.flow_m3h) if is_pump else (command.flow_m3h, command.state)
-    if setting is None or other is not None or setting < 0 or link.nearest_order(setting) != setting:
+    if setting is None or other is not None or setting < 0 or link.nearest_force(setting) != setting:
         raise InputError(f"to force {element}, give {_settings_of(link)}")
     return Override(element, start, end, command.state or 0, command.flow_m3h or 0.0, forced=True)
 
@@ -282,5 +282,7 @@ def _settings_of(link: LinkSection) -> str:
     if isinstance(link, WellSection) and link.levels_m3h:
         return f"flow_m3h, one of {', '.join(f'{flow:g}' for flow in sorted({0, *link.levels_m3h}))}"
     low, high = link.range_m3h
+    if link.nearest_force(low / 2) < low:  # a fixed well, which can be throttled
+        low = 0
     flows = f"{high:g}" if low == high else f"from {low:g} to {high:g}"
     return f"flow_m3h, 0 or {flows}" if low else f"flow_m3h, {flows}"

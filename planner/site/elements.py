@@ -193,6 +193,10 @@ class LinkSection(Section):
         """Return the nearest setting that the link can be told. A stop stays one, whatever its least flow."""
         return setting and self.nearest_setting(setting)
 
+    def nearest_force(self, setting: float) -> float:
+        """Return the nearest setting at which a force can hold the link."""
+        return self.nearest_order(setting)
+
     def power_kw(self, setting: float) -> float:
         """Return the power that is drawn at a setting."""
         return setting * self.kwh_per_m3
@@ -202,7 +206,7 @@ class LinkSection(Section):
         if self.power_kw(setting) <= max_kw + _ROUNDING_KW:
             return setting
         most_m3h = math.floor((max_kw + _ROUNDING_KW) / self.kwh_per_m3 * _FLOW_STEPS_PER_M3H)
-        return self.nearest_setting(most_m3h / _FLOW_STEPS_PER_M3H)
+        return min(setting, self.nearest_setting(most_m3h / _FLOW_STEPS_PER_M3H))
 
 
 class StateSection(Section):
@@ -302,6 +306,10 @@ class WellSection(LinkSection):
         if self.levels_m3h:
             return min(self.levels_m3h, key=lambda level: abs(level - setting))
         return super().nearest_setting(setting)
+
+    def nearest_force(self, setting: float) -> float:
+        """Return the nearest flow that can be forced. A force, but no plan, may throttle a fixed well."""
+        return super().nearest_force(setting) if self.flow_m3h is None else min(setting, self.flow_m3h)
 
     def setting_within(self, setting: float, max_kw: float) -> float:
         if not (self.levels_m3h and setting):

@@ -186,7 +186,7 @@ class Site(PlanningSettings, ServiceSettings):
 
     @cached_property
     def overrides(self) -> tuple[Override, ...]:
-        """Return the site file's forced windows and outages. Each flow is one that its link can be told."""
+        """Return the site file's forced windows and outages. Each flow is one that its link can hold."""
         return tuple(map(self._override, (*self.forced, *self.outages)))
 
     @cached_property
@@ -222,6 +222,6 @@ class Site(PlanningSettings, ServiceSettings):
     def _override(self, window: OutageSection) -> Override:
         start, end = self.instant(window.start), self.instant(window.until) if window.until else None
         if isinstance(window, ForcedSection):
-            flow_m3h = self.links[window.element].nearest_order(window.flow_m3h or 0.0)
+            flow_m3h = self.links[window.element].nearest_force(window.flow_m3h or 0.0)
             return Override(window.element, start, end, window.state or 0, flow_m3h, forced=True)
         return Override(window.element, start, end)

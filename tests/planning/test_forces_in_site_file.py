@@ -32,7 +32,6 @@ def problem_of(site, state=None):
     [
         ({"wells": {"Bore": DISCRETE}}, "Bore", 130, 100),
         ({"wells": {"Bore": {"min_m3h": 80}}}, "Bore", 10, 80),
-        ({"wells": {"Bore": FIXED}}, "Bore", 70, 100),
         ({"transfers": {"Valve": VALVE}}, "Valve", 5, 20),
     ],
 )
@@ -45,9 +44,18 @@ def test_a_flow_that_a_link_lacks_is_held_at_the_nearest_with_a_warning(tmp_path
     assert words in " ".join(Review(site, None, at("20 12:00")).text().split())
 
 
+@pytest.mark.parametrize("solver", ["auto", "dp", "dp-lp", "milp"])
+def test_a_force_throttles_a_fixed_well(tmp_path, solver):
+    plan = solve(problem_of(town(tmp_path, wells={"Bore": FIXED}, forced=[force("Bore", 70)])), solver)
+    assert [step.wells["Bore"] for step in plan.steps[:3]] == [70, 70, 100]
+    assert (plan.status, plan.warnings) == ("optimal", ())
+    stored_m3 = sum(tank.volume_m3 for tank in plan.steps[1].reservoirs.values())
+    assert stored_m3 == pytest.approx(800 + 600 + 2 * (70 - 50))
+
+
 def test_a_stop_and_a_force_of_another_day_get_no_warning(tmp_path):
     other_day = force("Bore", 70) | {"from": "2026-01-14 00:00", "until": "2026-01-14 02:00"}
-    problem = problem_of(town(tmp_path, wells={"Bore": FIXED}, forced=[force("Bore", 0), other_day]))
+    problem = problem_of(town(tmp_path, wells={"Bore": DISCRETE}, forced=[force("Bore", 0), other_day]))
     assert (problem.wells[0].forced[0], problem.warnings) == (0, ())
 
 
@@ -79,6 +87,8 @@ def test_the_later_entry_holds_and_the_earlier_resumes_after_it(tmp_path, earlie
         ({"wells": {"Bore": ON_GRID}}, {"Spare": 1, "Bore": 120}, {"Bore": 120, "Spare": None}),
         ({"wells": {"Bore": ON_GRID | DISCRETE}}, {"Bore": 200}, {"Bore": 100}),
         ({"wells": {"Bore": ON_GRID | FIXED}}, {"Bore": 100, "Spare": 1}, {"Bore": 100, "Spare": None}),
+        ({"wells": {"Bore": ON_GRID | FIXED}}, {"Bore": 60, "Spare": 1}, {"Bore": 60, "Spare": 1}),
+        ({"wells": {"Bore": ON_GRID | FIXED | {"kwh_per_m3": 2}}}, {"Bore": 80}, {"Bore": 80}),
         ({"transfers": {"Valve": VALVE | ON_GRID}}, {"Valve": 300}, {"Valve": 150}),
         ({"transfers": {"Valve": VALVE | ON_GRID | {"min_m3h": 200}}}, {"Valve": 300}, {"Valve": 200}),
     ],

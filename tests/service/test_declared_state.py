@@ -4,6 +4,8 @@ import sqlite3
 
 import pytest
 
+from planner.model.state import PlantState
+from planner.planning.state.carry import carry_forward
 from planner.service.store.database import Database
 from tests.cycles import HOUR, MINUTE, SECOND, at, codes
 from tests.service.control_room import ControlRoom
@@ -174,6 +176,31 @@ def test_a_force_keeps_the_power_cap_even_without_a_plan(tmp_path, cleanup):
     assert room.order("Lift").valid_until == at("15 00:00")
 
 
+def test_a_force_throttles_a_fixed_well_through_a_restart_and_a_reload(open_room):
+    room = open_room(wells=FIXED)
+    assert room.command("force", "Bore", flow_m3h=70, until=at("14 04:00"))["accepted"]
+    assert room.setting("Bore") == 70
+    room.restart(killed=True)
+    room.slowness = 1.0
+    room.reload(room.edited(wells={"Bore": FIXED["Bore"] | {"flow_m3h": 120, "initial_m3h": None}}))
+    assert [order.flow_m3h for order in room.wire.orders["Bore"][:3]] == [70, 70, 120]
+    room.wait(MINUTE)
+    assert [step.wells["Bore"] for step in room.plan.steps[:3]] == [70, 70, 120]
+    assert not {"force_adjusted", "command_not_applied"} & codes(room.plan)
+
+
+def test_a_fixed_well_is_throttled_in_each_whole_step_that_the_force_touches(open_room):
+    window = {"element": "Bore", "from": "2026-01-14 03:30", "until": "2026-01-14 05:00", "flow_m3h": 70}
+    room = open_room(wells=FIXED, forced=[window])
+    assert [order.flow_m3h for order in room.wire.orders["Bore"][:4]] == [100, 70, 70, 100]
+    held = room.service._cycle.state.current
+    before, after = (
+        carry_forward(room.site, PlantState(held.planned_m3(NIGHT)), NIGHT, at(end), [held]).wells["Bore"]
+        for end in ("14 03:00", "14 06:00")
+    )
+    assert after.drawn_m3 - before.drawn_m3 == pytest.approx(70 + 70 + 100)
+
+
 def test_a_force_that_the_plan_breaks_for_a_power_cap_is_not_ordered(open_room):
     room = open_room(power_stations={"Grid": {"max_kw": 60}})
     room.command("force", "Spare", state=1, until=NIGHT + HOUR)
@@ -216,7 +243,7 @@ def test_a_reload_that_lowers_a_power_cap_steps_the_pumps_down_at_once(open_room
     [
         (DISCRETE, 98.7, "one of 0, 100, 200"),
         ({"Bore": {"min_m3h": 50}}, 20, "0 or from 50 to 200"),
-        (FIXED, 70, "0 or 100"),
+        (FIXED, 101, "from 0 to 100"),
     ],
 )
 def test_a_well_cannot_be_forced_to_a_flow_that_it_does_not_have(open_room, wells, flow_m3h, advice):
@@ -271,12 +298,13 @@ def test_a_force_that_a_reload_makes_impossible_holds_the_nearest_setting(open_r
     assert "Lift is forced to state 2, which the site file does not allow" in room.snapshot.problems[0]
 
 
-def test_a_stored_force_below_a_fixed_wells_flow_orders_that_flow(open_room):
+@pytest.mark.parametrize(("asked", "held"), [(70, 70), (150, 100)])
+def test_a_stored_force_holds_a_well_that_has_become_fixed_at_no_more_than_its_flow(open_room, asked, held):
     room = open_room()
-    room.command("force", "Bore", flow_m3h=70)
+    room.command("force", "Bore", flow_m3h=asked)
     room.restart(room.edited(wells=FIXED))
-    assert (room.setting("Bore"), planned(room, "Bore")) == (100, {100})
-    assert "Bore is forced to 70 m3/h, which the site file does not allow" in room.snapshot.problems[0]
+    assert (room.setting("Bore"), planned(room, "Bore")) == (held, {held})
+    assert any("the site file does not allow" in each for each in room.snapshot.problems) == (held != asked)
 
 
 def test_an_answer_says_that_the_command_was_not_stored(open_room, monkeypatch):

@@ -72,7 +72,7 @@ def _fit(window: Override, site: Site) -> tuple[Override | None, str | None]:
     if window.flow_m3h if is_pump else window.state:
         return None, f"{name} was forced when it was another kind of element, and is not held. {remedy}"
     asked = window.state if is_pump else window.flow_m3h
-    if (held := link.nearest_order(asked)) == asked:
+    if (held := link.nearest_force(asked)) == asked:
         return window, None
     applied = replace(window, state=int(held)) if is_pump else replace(window, flow_m3h=held)
     words = "state {:g}" if is_pump else "{:g} m3/h"

@@ -4,7 +4,7 @@ A plan can be older than a command, a trip or a reload. The published orders, th
 state and an amended plan all come from here.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
@@ -33,9 +33,9 @@ def orders_at(site: Site, held: HeldPlan, ranked: Sequence[Override], moment: da
 def orders_in(site: Site, held: HeldPlan, index: int, ranked: Sequence[Override]) -> dict[str, Told]:
     """Return what each link is told in a step of a plan, under all of these ranked overrides."""
     step, problem = held.plan.steps[index], held.problem
-    settings = _possible_settings(site, step)
     imposed = {link.name: link.forced[index] for link in problem.links if link.forced}
     forced = {name for name, setting in imposed.items() if setting is not None}
+    settings = _possible_settings(site, step, forced)
     shares = {well.name: well.history.share for well in problem.wells}
     planned_kw = loads_kw(site, settings, shares)
     if ranked or _may_conflict(site, settings, planned_kw):
@@ -65,7 +65,7 @@ def _may_conflict(site: Site, settings: ByName, load_kw: Mapping[str | None, flo
     )
 
 
-def _possible_settings(site: Site, step: Step) -> dict[str, float]:
+def _possible_settings(site: Site, step: Step, forced: Collection[str]) -> dict[str, float]:
     """Return a step's settings as the site's links can take them. Wells come last, to give way last.
 
     A name that a reload has removed, or given to another kind of link, is left out.
@@ -76,7 +76,8 @@ def _possible_settings(site: Site, step: Step) -> dict[str, float]:
     }
     for name, flow_m3h in (*step.transfers.items(), *step.wells.items()):
         if name in links and name not in pumps:
-            settings[name] = links[name].nearest_order(flow_m3h)
+            link = links[name]
+            settings[name] = link.nearest_force(flow_m3h) if name in forced else link.nearest_order(flow_m3h)
     return settings
 
 
