@@ -143,6 +143,8 @@ def _searches(name: str, part: bool) -> list[tuple[re.Pattern[str], Callable[[st
 @lru_cache(maxsize=4096)
 def _unaccented(text: str) -> str:
     """Return a text without case, accents and surplus blanks."""
+    if text.isascii():
+        return " ".join(text.lower().split())
     letters = unicodedata.normalize("NFKD", text.casefold())
     return " ".join("".join(letter for letter in letters if not unicodedata.combining(letter)).split())
 

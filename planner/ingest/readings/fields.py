@@ -154,13 +154,13 @@ class Fields:
         """Return the key of a value's timestamp, if any. The source's own outranks a server's."""
         keys = [key for key in self.values if _last_words(key) & TIME or shape_of(self.text(key))]
         keys = [key for key in keys if not _last_words(key) & {"up", "run", "zone"}]
-        keys = [key for key in keys if not words_of(key) & {"nanos", "picoseconds"}]
+        keys = [key for key in keys if not _tokens(key) & {"nanos", "picoseconds"}]
         # A short number under "t" is a temperature.
         keys = [key for key in keys if _last_words(key) != {"t"} or re.search(":|.{10}", self.text(key))]
         keys = keys or [key for key in self.values if key and self._is_bare_time(key)]
         keys = keys if value_key is None else self._speaking_of(value_key, keys)
         keys = [key for key in keys if _is_stamp(self.values[key])] or keys
-        return min(keys, key=lambda key: bool(words_of(key) & {"server", "changed"}), default=None)
+        return min(keys, key=lambda key: bool(_tokens(key) & {"server", "changed"}), default=None)
 
     def grades(self, value_key: str) -> list[Grade]:
         """Return the qualities, statuses and flags that speak of a value."""
@@ -174,7 +174,7 @@ class Fields:
     def stamp(self, key: str) -> tuple[object, str]:
         """Return the stamp at `key`, completed by a date or a time beside it, and what may name its zone."""
         zones = (value for name, value in self.values.items() if _last_words(name) & {"tz", "timezone"})
-        label, text = f"{key} {cell_text(next(zones, ''))}", self.text(key)
+        label, text = f"{self.general(key)} {cell_text(next(zones, ''))}", self.text(key)
         if _stamp_part(text):
             parts = {_stamp_part(cell): cell for cell in (*map(cell_text, self.values.values()), text)}
             if {"date", "clock"} <= parts.keys():
@@ -283,8 +283,8 @@ def _outermost(keys: list[str]) -> list[str]:
 
 
 def _is_within(path: str, shared: frozenset[str]) -> bool:
-    """Tell whether a path has only the `shared` words and numbers. The numbers are quicker to check."""
-    return shared.issuperset(_NUMBER.findall(_unnumbered(path))) and words_of(path) <= shared
+    """Tell whether a path has only the `shared` words and numbers."""
+    return _tokens(path) <= shared
 
 
 def _stamp_part(text: str) -> str:
@@ -311,7 +311,8 @@ def _unnumbered(path: str) -> str:
 @lru_cache(maxsize=4096)
 def _tokens(key: str) -> frozenset[str]:
     """Return a key's words and numbers, so that Tank1 is not Tank2."""
-    return words_of(key) | frozenset(_NUMBER.findall(_unnumbered(key)))
+    general = _unnumbered(key)
+    return words_of(general) | frozenset(_NUMBER.findall(general))
 
 
 @lru_cache(maxsize=4096)

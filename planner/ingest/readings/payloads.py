@@ -123,7 +123,8 @@ class MessageReader(NamedTuple):
         stated = re.sub("(?i)H[2₂]O$", "", fields.unit(key)) if fields.vocabulary.has_units else ""
         if stated and not isinstance(raw, bool) and not parse_number(cell_text(raw))[1]:
             raw = f"{cell_text(raw)} {stated}"
-        labels = (key, _WRAPPER.sub("", key), *fields.subjects().values(), self.topic_words)
+        general = fields.general(key)
+        labels = (general, _WRAPPER.sub("", general), *fields.subjects().values(), self.topic_words)
         value, unit = interpret(raw, labels, source, name, origin)
         return Reading(name, value, self.time(fields, key), unit, origin)
 
