@@ -18,14 +18,15 @@ FORMS = {
 }
 NAMES = {
     LevelsSource: "Hilltop level|hilltop|HILLTOP_LEVEL|hilltoplevel|Level (Oak)|Highfield level|Matejevac_2|"
-    "Füllstand Galgenberg|Upper tank|Виник",
-    WellFlowsSource: "Riverside flow|riverside",
+    "Füllstand Galgenberg|Upper tank|Виник|Hilltop_LT101|north-lit-2",
+    WellFlowsSource: "Riverside flow|riverside|Riverside.FIT201",
     PumpStatesSource: "Riverside running|riverside",
     AvailabilitySource: "riverside_available|Riverside",
 }
 DESCRIPTIONS = {
     LevelsSource: "level|value|Wasserstand|depth_m|Behälterfüllstand|waterlevel|Niveau cuve|Poziom wody|"
-    "Уровень|Level (validated)|Lvl_Avg|LT-101.PV|LISA-101|field1|WL|Twr_Lvl|VEGAPULS 21",
+    "Уровень|Level (validated)|Lvl_Avg|LT-101.PV|LISA-101|field1|WL|Twr_Lvl|VEGAPULS 21|"
+    "PLC1.LIT_101|Valeur mesurée|Hladina vodojemu|Vannstand høydebasseng|Στάθμη δεξαμενής|수위|配水池水位",
     WellFlowsSource: "Fördermenge|instantaneous flow|FIT-201",
     PumpStatesSource: "Laufmeldung|motor_running|DI1",
     AvailabilitySource: "Betriebsbereit|drive_ready|can_run",

@@ -59,11 +59,14 @@ _KNOWN = NEUTRAL | LEVEL | _FLOW | _STATE | _AVAILABLE | FAULT | NO_READING | _Q
 _COMMON = _KNOWN.union(COMMON_WORDS, words.VALUE, words.UNIT, words.QUALITY, TIME)
 _COMPOUND_PARTS = frozenset(word for word in _COMMON - _QUALIFIERS if len(word) > 2)
 _LONGEST_COMPOUND = 40
+_SHORTEST_STEM = 6  # that may take any letter as its ending: mesurée, vodojemu
 _DETAILS = words.UNIT | word_set("time timestamp ts date quality qc valid stale")
 _NUMBERED = re.compile(r"([^\W\d_]+)[ _-]?0*(\d{1,2})(?!\d)")
 _CUBIC = re.compile(r"(?<![^\W_])m3")
 # An instrument's code, a model or a serial number: LISA-101, AI3, ldds75, 70b3d57e.
 _CODE = re.compile(r"[A-Z]+(?:\d|[ _-]\d{3})[^\W_]*|(?<![^\W_])(?:[a-z]{1,4}\d|\d[a-z])[a-z\d]+|\d{3,}")
+# The code of a level or flow instrument on a plant's drawings (ISA 5.1): LT101, LISA-2, FIT_201.
+_INSTRUMENT = re.compile(r"(?i)(?<![^\W_])[LF](?:[TE]|Q[IT]?|I[TRSCA]{0,3})[ _-]?\d")
 _SHORT_NAME = re.compile("[A-Z][a-z]{2}(?![a-z])")
 # An abbreviation without vowels, or a participle such as validated.
 _NO_NAME = re.compile(r"[b-df-hj-np-tv-xz]+|\w+(?:at|er|is|iz|ifi|ag)ed")
@@ -205,10 +208,12 @@ def may_be_a_name(tag: str, label: str, *, is_id: bool = False) -> bool:
     """Tell whether a label has a word that is neither the tag's nor a common one, such as Hilltop.
 
     Codes and abbreviations are no names. Nor is a product's, in an id with a model or a serial number.
+    What stands beside an instrument's code, though, is its place.
     """
     plain = _CODE.sub(" ", label)
     said = words_of(plain) - words_of(tag)
-    is_product = is_id and plain != label and not said & (_OWN_KINDS | LEVEL | _FLOW | _STATE | _AVAILABLE)
+    is_of_plant = said & (_OWN_KINDS | LEVEL | _FLOW | _STATE | _AVAILABLE) or _INSTRUMENT.search(label)
+    is_product = is_id and plain != label and not is_of_plant
     if is_product or _is_spelling_of(tag, label):
         return False
     short = set(map(fold, _SHORT_NAME.findall(plain)))
@@ -218,8 +223,8 @@ def may_be_a_name(tag: str, label: str, *, is_id: bool = False) -> bool:
 
 @lru_cache(maxsize=4096)
 def _is_common(word: str) -> bool:
-    """Tell whether a word is a common one, its plural, or made of such, as Behälterfüllstand is."""
-    if word in _COMMON or word in ("s", "n", "en"):
+    """Tell whether a word is a common one, inflected or not, or made of such, as Behälterfüllstand is."""
+    if word in _COMMON or word in ("s", "n", "en") or (len(word) > _SHORTEST_STEM and word[:-1] in _COMMON):
         return True
     rests = [word[cut:] for cut in range(len(word)) if word[:cut] in _COMPOUND_PARTS]
     return any(_is_common(rest) or (rest[0] in "sn" and _is_common(rest[1:])) for rest in rests)
