@@ -83,9 +83,10 @@ class Coordinator:
     def turn(self) -> None:
         """Do all that is due now. Nothing is published or answered before it is stored."""
         now = self._clock.now()
-        has_inputs = self.gateway.session.settled or time.monotonic() >= self._grace_ends
+        has_retained = self.gateway.session.settled
+        has_inputs = has_retained or time.monotonic() >= self._grace_ends
         self._heed_retained_plans()
-        self._intake.take_in(now)
+        self._intake.take_in(now, has_retained=has_retained)
         verdicts = self._carry_out_commands(now)
         if has_inputs:
             self._decide(now)
@@ -104,7 +105,7 @@ class Coordinator:
         endpoint = make_endpoint(site.mqtt, site.site, self.store.path)
         cycle = self._cycle.reloaded(site)
         intake = Intake(site, cycle.history_days, self._counters, self._wake)
-        self._intake.take_in(self._clock.now())
+        self._intake.take_in(self._clock.now(), has_retained=self.gateway.session.settled)
         intake.take_over_from(self._intake)
         self._follow_renames(site)
         self.site, self._cycle, self._intake = site, cycle, intake
@@ -115,6 +116,7 @@ class Coordinator:
     def stop(self) -> None:
         """End any search, store all state, and leave the broker."""
         self.worker.cancel()
+        self._intake.finish(self._clock.now())
         self._archive.save_cycle_state(self._cycle.state)
         self._save(everything=True)
         self._intake.close()
@@ -188,7 +190,7 @@ class Coordinator:
         feeds = self._feeds(now)
         for finished in self.worker.take_finished():
             self._finish(finished, now, feeds)
-        self._follow(self._cycle.tick(now, feeds, may_plan=not self._awaits_data()))
+        self._follow(self._cycle.tick(now, feeds, may_plan=not self._awaits_data(now)))
         self._measured = {
             name: Measurement(level.time or now, level.volume_m3)
             for name, level in self._cycle.levels.items()
@@ -196,9 +198,12 @@ class Coordinator:
         }
         self._archive.extend_trails(self._measured, now)
 
-    def _awaits_data(self) -> bool:
+    def _awaits_data(self, now: datetime) -> bool:
         """Tell whether to wait for an input's first data. A plan in force must soon follow an outage."""
-        longer_seconds = 0.0 if self._cycle.state.current else LOADING_SECONDS
+        is_in_force = any(
+            plan and plan.valid_from <= now < plan.valid_until for plan in self._plans().values()
+        )
+        longer_seconds = 0.0 if is_in_force else LOADING_SECONDS
         return bool(self._intake.loading) and time.monotonic() < self._grace_ends + longer_seconds
 
     def _look_again_once_compiled(self) -> None:

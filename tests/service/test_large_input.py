@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from planner.model.errors import InputError
-from planner.service.intake import child
+from planner.service.intake import aside, child
 from planner.service.intake.channel import REST_SECONDS
 from planner.service.intake.child import Child
 from planner.service.mqtt.queues import Message
@@ -50,6 +50,7 @@ def children(monkeypatch):
         started.append(self)
 
     monkeypatch.setattr(Child, "__init__", start_stopped)
+    monkeypatch.setattr(aside, "LARGE_BYTES", 2**13)
     yield started
     for each in started:
         each.end()
@@ -123,6 +124,66 @@ def test_messages_keep_their_order_behind_a_large_one_even_across_a_reload(tmp_p
     go_on(children, 2)
     turn_until(inputs, lambda: price(inputs))
     assert price(inputs) == pytest.approx(0.375)
+
+
+def test_a_year_of_hourly_rows_needs_no_process(tmp_path, monkeypatch):
+    monkeypatch.setattr(aside, "Child", None)
+    (tmp_path / "large.csv").write_text(prices(0.25, rows=8760))
+    inputs = Inputs(tmp_path, inputs=IN_FILE)
+    turn_until(inputs, lambda: price(inputs) == 0.25)
+
+
+def test_a_trip_is_not_lost_with_the_process_that_was_reading_it(tmp_path, children):
+    inputs = Inputs(tmp_path)
+    inputs.send("ready/Spare", "false" + " " * 20_000)
+    wait_until(lambda: children)
+    children[0]._process.kill()
+    go_on(children, 2)
+    turn_until(inputs, lambda: inputs.out() == ["Spare"])
+    assert inputs.intake.complaints() == []
+
+
+def test_a_trip_that_reaches_the_old_intake_during_a_reload_counts(tmp_path):
+    inputs = Inputs(tmp_path)
+    old = inputs.intake
+    inputs.reload()
+    old.offer(Message("ready/Spare", b"false"))
+    inputs.turn()
+    assert inputs.out() == ["Spare"]
+
+
+def test_a_trip_just_before_a_stop_is_stored(broker, make_site, step):
+    site = make_site(broker, inputs={"availability": {"mqtt": "ready/{name}"}})
+    service = step(site)
+    service.until(site.is_ready)
+    service.service.coordinator._intake.offer(Message("ready/lift", b"false"))
+    service.end()
+    assert step(site).service.coordinator._intake.feeds(service.now, ()).availability == {"lift": 0}
+
+
+def test_plans_wait_for_all_that_the_broker_retains_and_not_only_its_first_message(tmp_path, children):
+    inputs = Inputs(tmp_path)
+    inputs.intake.offer(Message("tariff", prices(0.5, rows=30).encode(), retained=True))
+    while price(inputs) is None:
+        inputs.intake.take_in(inputs.now, has_retained=False)
+    inputs.send("tariff", prices(0.25), retained=True)
+    assert inputs.intake.loading == ["inputs.tariff"]
+    go_on(children, 1)
+    turn_until(inputs, lambda: not inputs.intake.loading)
+    assert price(inputs) == 0.25
+
+
+def test_plans_wait_for_the_data_of_an_element_that_a_reload_adds(tmp_path, children):
+    log = {"well_flows": {"mqtt": None, "csv": "flows.csv"}}
+    (tmp_path / "flows.csv").write_text("time,Bore,New\n" + f"{NOON.isoformat()},50,60\n" * 6000)
+    inputs = Inputs(tmp_path, inputs=log)
+    inputs.turn()
+    go_on(children, 1)
+    turn_until(inputs, lambda: inputs.feeds().well_flows)
+    inputs.reload(inputs=log, wells={"New": {"to": "Low", "max_m3h": 100}})
+    assert inputs.intake.loading == ["inputs.well_flows"]
+    go_on(children, 2)
+    turn_until(inputs, lambda: inputs.feeds().well_flows == {"Bore": 50, "New": 60})
 
 
 def test_a_flood_of_readings_ends_with_the_last(tmp_path, children):

@@ -12,12 +12,13 @@ from operator import methodcaller
 from threading import Thread
 from typing import Any
 
+from planner.model.errors import InputError
 from planner.service.intake.child import Child
 from planner.service.intake.readers import Reader
 from planner.service.mqtt.queues import Message
 
-LARGE_FILES_BYTES = 2**17
-LARGE_MESSAGES_BYTES = 2**14  # the main loop itself parses less than this, in a tenth of a second at most
+SMALL_BYTES = 2**14  # the main loop itself parses this much, in a tenth of a second at most
+LARGE_BYTES = 2**17
 
 Work = Future[list[Any]]  # gives the parts that a reader has found
 
@@ -35,19 +36,28 @@ class Aside:
         return self._child is not None and self._child.is_alive
 
     def read(self, messages: Sequence[Message], now: datetime) -> Work:
-        """Start reading messages. A few small ones are read before this returns."""
-        call = methodcaller("read", messages, now)
-        if self.has_process or self._reader.weight_bytes(messages) > LARGE_MESSAGES_BYTES:
-            return _on_thread(lambda: self._call(call, is_large=True))
+        """Start reading messages. A few small ones are read before this returns.
+
+        If the process dies over them they are read once more, since they may never be sent again.
+        """
+        call, weight_bytes = methodcaller("read", messages, now), self._reader.weight_bytes(messages)
+
+        def read() -> list[Any]:
+            with suppress(InputError):
+                return self._call(call, weight_bytes > LARGE_BYTES)
+            return [] if self._is_closed else self._call(call, weight_bytes > LARGE_BYTES)
+
+        if self.has_process or weight_bytes > SMALL_BYTES:
+            return _on_thread(read)
         work = Work()
-        _settle(work, lambda: self._call(call, is_large=False))
+        _settle(work, read)
         return work
 
     def poll(self, now: datetime) -> Work:
         """Start a look at the files."""
 
         def look() -> list[Any]:
-            is_large = self.has_process or self._reader.weight_bytes() > LARGE_FILES_BYTES
+            is_large = self.has_process or self._reader.weight_bytes() > LARGE_BYTES
             return self._call(methodcaller("poll", now), is_large)
 
         return _on_thread(look)

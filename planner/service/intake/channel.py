@@ -28,7 +28,8 @@ class Channel:
         self, held: HeldInput, counters: Counters, throttle: Throttle, wake: Callable[[], None]
     ) -> None:
         self.held, self.inbox = held, Inbox(held.rate)
-        self.has_data = False  # a first batch has been taken, or a reload has handed data over
+        self.has_data = False  # its first data has been taken, or a reload has handed data over
+        self._awaits_retained = False  # the last batch began before the broker had sent all that it retains
         self._counters, self._throttle, self._wake = counters, throttle, wake
         self._aside = Aside(held.reader)
         self._messages: list[Message] = []  # of the batch
@@ -41,7 +42,12 @@ class Channel:
     def is_busy(self) -> bool:
         return bool(self._work or self._steps)
 
-    def begin(self, now: datetime, polling: bool) -> None:
+    @property
+    def is_loading(self) -> bool:
+        """Return whether its first data is being read. What the broker retains may take several batches."""
+        return not self.has_data and (self.is_busy or self._awaits_retained)
+
+    def begin(self, now: datetime, *, polling: bool = False, has_retained: bool = True) -> None:
         """Begin a batch, unless one is under way: the queued messages or, if `polling`, the files."""
         if self.is_busy:
             return
@@ -51,7 +57,9 @@ class Channel:
             cause = f"{dropped} messages came faster than the limit and were dropped; the newest are kept"
             self._throttle.warning(f"{self.held.key} rate", f"{self.held.key}: {cause}")
         if self._messages:
-            self._work = self._aside.read(self._messages, now)
+            self._work, self._awaits_retained = self._aside.read(self._messages, now), not has_retained
+        elif self._awaits_retained:
+            self.has_data |= has_retained
         elif polling and self.held.source.csv and abs(now.timestamp() - self._rested_at) >= REST_SECONDS:
             self._work = self._aside.poll(now)
         self._is_late = False
@@ -76,7 +84,16 @@ class Channel:
         self._counters.input_messages[self.held.name].inc(len(self._messages))
         if self._messages and self._is_late:
             self._wake()  # for those that have come meanwhile
-        self._messages, self.has_data = [], True
+        self._messages = []
+        self.has_data |= not self._awaits_retained
+
+    def finish(self, now: datetime, deadline: float) -> None:
+        """Take in the messages that have come, as far as they can be read by the deadline."""
+        for _ in range(2):  # the batch under way, and the messages behind it
+            self.begin(now)
+            if self._messages:
+                self._is_late = False
+                self.advance(now, deadline)
 
     def close(self) -> list[Message]:
         """Stop reading, and return the messages that have not been taken in."""

@@ -3,6 +3,7 @@
 multiprocessing would either fork a process that has threads, or run the user's main script again.
 """
 
+import ctypes
 import os
 import pickle
 import signal
@@ -102,6 +103,9 @@ def _answer(function: Callable[[Any], Any], resident: object) -> None:
         answer = pickle.dumps(RuntimeError(traceback.format_exc()))
     with open(1, "wb", closefd=False) as answers:
         answers.write(answer)
+    del answer
+    with suppress(AttributeError):  # glibc keeps the memory that parsing has freed, until it is asked
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Mapping
 from datetime import datetime
 from functools import lru_cache
+from threading import Lock
 
 from planner.ingest.series.feed import PRICE
 from planner.ingest.topics import matches
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.9  # between two looks at the files
 PATIENCE_SECONDS = 0.2  # of a turn, for all inputs: an outage may wait a second in all
+FINISH_SECONDS = 2.0  # of a stop, for the messages that have not been read
 SAVE_READINGS_SECONDS = 5
 SHOWN_COMPLAINTS = 3  # of each input
 REMEMBERED_TOPICS = 4096
@@ -53,19 +55,28 @@ class Intake:
         self._polled_at = -math.inf  # on the planning clock, which may be set back
         self._saved_at = -math.inf
         self._now: datetime | None = None  # when it last took in
+        self._successor: Intake | None = None  # after a reload
+        self._handover = Lock()
 
     @property
     def loading(self) -> list[str]:
         """Return the keys of the inputs whose first data is still being read."""
-        return [channel.held.key for channel in self._channels if channel.is_busy and not channel.has_data]
+        return [channel.held.key for channel in self._channels if channel.is_loading]
 
     def offer(self, message: Message) -> None:
         """Queue a message for each input whose topic it has. This runs on the network thread."""
-        for channel in self._takers(message.topic):
-            channel.inbox.put(message)
+        with self._handover:
+            if self._successor:  # the gateway hears of a reload last
+                self._successor.offer(message)
+            else:
+                for channel in self._takers(message.topic):
+                    channel.inbox.put(message)
 
-    def take_in(self, now: datetime) -> None:
-        """Read the queued messages and, if it is time, the files. What is slow comes in a later turn."""
+    def take_in(self, now: datetime, *, has_retained: bool = True) -> None:
+        """Read the queued messages and, if it is time, the files. What is slow comes in a later turn.
+
+        `has_retained` says that the broker has sent all that it retains.
+        """
         self._now = now
         self._throttle.roll_over()
         polling = abs(now.timestamp() - self._polled_at) >= POLL_SECONDS
@@ -73,7 +84,7 @@ class Intake:
             self._polled_at = now.timestamp()
         deadline = time.monotonic() + PATIENCE_SECONDS
         for channel in self._channels:
-            channel.begin(now, polling)
+            channel.begin(now, polling=polling, has_retained=has_retained)
         for channel in self._channels:
             channel.advance(now, deadline)
 
@@ -144,17 +155,31 @@ class Intake:
         before = {held.key: held for held in old.inputs}
         self._log_losses([h for h in self.inputs if h.key in before and not h.take_over_from(before[h.key])])
         self._now, self._trips.unsaved = old._now, True
-        unread = {channel.held.key: channel.close() for channel in old._channels}
-        for channel in self._channels:
-            channel.has_data = channel.held.updated is not None
-            for message in unread.get(channel.held.key, ()):
-                if channel in self._takers(message.topic):
-                    channel.inbox.put(message)
+        served = {channel.held.key: channel.held.names for channel in old._channels if not channel.is_loading}
+        with old._handover:
+            unread = {channel.held.key: channel.close() for channel in old._channels}
+            for channel in self._channels:
+                held = channel.held
+                channel.has_data = bool(held.updated) and set(held.names) <= set(served.get(held.key, ()))
+                for message in unread.get(held.key, ()):
+                    if channel in self._takers(message.topic):
+                        channel.inbox.put(message)
+            old._successor = self
+
+    def finish(self, now: datetime) -> None:
+        """Take in the messages that have come before a stop, since they may never be sent again."""
+        deadline = time.monotonic() + FINISH_SECONDS
+        for channel in reversed(self._channels):  # the trips first
+            channel.finish(now, deadline)
 
     def close(self) -> None:
-        """End the processes that read large input."""
+        """End the processes that read large input, and log the messages that this leaves unread."""
         for channel in self._channels:
-            channel.close()
+            was_reading = channel.is_busy
+            if (unread := channel.close()) and was_reading:
+                log.warning(
+                    "%s: stopping with %d messages unread; send them again", channel.held.key, len(unread)
+                )
 
     def _log_losses(self, changed: list[HeldInput]) -> None:
         """Log the trips that no report may end any more, and the inputs whose data was not taken up."""

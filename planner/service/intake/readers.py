@@ -16,6 +16,9 @@ from planner.ingest.sources import ReadingSource, Source
 from planner.model.errors import InputError
 from planner.service.mqtt.queues import Message
 
+CSV_SPEED = 16  # so many bytes of delimited text are parsed in the time of one of JSON or of a workbook
+_FIRST_BYTES = 64
+
 
 class Reader(ABC):
     """A Reader turns one input's data into parts that the main loop can take quickly. It can be pickled."""
@@ -30,7 +33,9 @@ class Reader(ABC):
         sizes = [len(message.payload) for message in messages]
         if self._pattern:
             with suppress(InputError):  # `poll` tells of it
-                sizes = [version.size for version in list_files(self._pattern, self._folder)]
+                versions = list_files(self._pattern, self._folder)
+                speed = CSV_SPEED if versions and _is_csv(versions[-1].path) else 1
+                sizes = [version.size // speed for version in versions]
         return sum(sizes) + len(sizes) * self.overhead_bytes
 
     @abstractmethod
@@ -44,6 +49,17 @@ class Reader(ABC):
     @abstractmethod
     def poll(self, now: datetime) -> list[Any]:
         """Return the parts that are new in the files."""
+
+
+def _is_csv(path: Path) -> bool:
+    """Tell whether a file begins neither as JSON nor as a workbook does, in any encoding."""
+    with suppress(OSError), path.open("rb") as file:
+        return (
+            not file.read(_FIRST_BYTES)
+            .lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
+            .startswith((b"{", b"[", b"PK"))
+        )
+    return False
 
 
 @contextmanager
