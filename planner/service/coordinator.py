@@ -15,6 +15,7 @@ from planner.planning.state.declared import fit_to_site, lasts_past, renamed_ele
 from planner.planning.state.feeds import Feeds
 from planner.service.archive import RECENT_PLANS, Archive
 from planner.service.commands import Reports, Verdict
+from planner.service.intake.child import LONGEST_CALL_SECONDS
 from planner.service.intake.intake import Intake
 from planner.service.metrics import Counters
 from planner.service.mqtt.endpoint import make_endpoint
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 
 # How long planning waits for a connection's retained inputs, rather than begin from stand-ins.
 GRACE_SECONDS = 2.0
-LOADING_SECONDS = 60.0  # how much longer a first plan waits for an input that is still being read
+LOADING_SECONDS = LONGEST_CALL_SECONDS  # how much longer a first plan waits for an input that is being read
 LOGGED_NOTES = 3  # of a plan's violations, and of its warnings; the plan itself has them all
 
 

@@ -98,6 +98,24 @@ def test_an_outage_is_planned_while_a_reloaded_input_hangs_and_readyz_names_that
     service.until(site.is_ready)
 
 
+def test_a_stored_plan_that_has_expired_does_not_cut_short_the_wait_for_data(
+    broker, make_site, step, children, monkeypatch
+):
+    monkeypatch.setattr("planner.service.coordinator.GRACE_SECONDS", 0)
+    site = make_site(broker)
+    first = step(site)
+    first.until(site.is_ready)
+    first.end()
+    (site.folder / "levels.csv").write_text("time,tower\n" + "2026-01-18 14:59,800\n" * 10_000)
+    site.write(inputs={"levels": {"csv": "levels.csv", "unit": "m3"}})
+    service = step(site)
+    service.now += timedelta(days=4)
+    service.settle()
+    assert service.plan("current") is None
+    go_on(children, 1)
+    assert not service.until(lambda: service.plan("current")).warnings
+
+
 def test_a_killed_reader_is_an_input_error_that_loses_no_data(tmp_path, children):
     (tmp_path / "large.csv").write_text(prices(0.25, rows=60))
     inputs = Inputs(tmp_path, inputs=IN_FILE)
