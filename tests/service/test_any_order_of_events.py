@@ -27,6 +27,7 @@ GAUGES = ("Low/level", "Hill/level", "Lift/state", "Bore/flow")
 SWITCH_HOURS = (6, 21)
 OFF, HALF, FULL = ({"flow_m3h": flow, "power_kw": flow / 5} for flow in (0, 120, 200))
 DISCRETE = {"min_m3h": None, "max_m3h": None, "levels_m3h": [0, 100, 200]}
+FIXED = {"min_m3h": None, "max_m3h": None, "switch_at": None, "flow_m3h": 100}
 TWO_SPEEDS = {"pumps": {"Lift": {"states": [OFF, HALF, FULL]}}}
 BETWEEN_LEVELS = {"element": "Bore", "from": "2026-01-14 03:00", "until": "2026-01-14 05:00", "flow_m3h": 130}
 # The site files that reloads and restarts choose from, each with the flows that its well can give.
@@ -43,6 +44,7 @@ SITES = {
         {"wells": {"Bore": DISCRETE}, "forced": [BETWEEN_LEVELS]},
         lambda flow: flow in (0, 100, 200),
     ),
+    "fixed well": ({"wells": {"Bore": FIXED}}, lambda flow: 0 <= flow <= 100),
     "other tags": (
         {"inputs": {"availability": {"columns": {"Spare": "Spare"}}}},
         lambda flow: 0 <= flow <= 200,
@@ -70,6 +72,7 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
         self.folder, self.site_name = Path(tempfile.mkdtemp()), site
         self.declared, self.tripped, self.has_overrun = [], set(), False
         self.seen, self.owed_since, self.well_order, self.well_is_free = set(), {}, None, True
+        self.well_came_back = None  # from a trip, or by a restore
         self.room = ControlRoom(self.folder, at(start), self.check)
         self.room.slowness, self.room.plant.strength["Bore"] = slowness, well_strength
         self.room.real_seconds = 0.05  # enough on a good day, and a bad day need not be planned well
@@ -117,6 +120,8 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
     @rule(name=st.sampled_from(LINKS), available=st.booleans())
     def a_link_reports_its_availability(self, name, available):
         if available:
+            if name == "Bore" and name in self.tripped:
+                self.well_came_back = self.room.now
             self.tripped.discard(name)
         else:
             self.tripped.add(name)
@@ -173,6 +178,8 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
         ending = [d for d in self.declared if d.element == element and (d.end is None or d.end > now)]
         self.declared = [each for each in self.declared if each not in ending]
         self.well_is_free |= element == "Bore"
+        if element == "Bore" and ending:
+            self.well_came_back = now
         assert self.room.command("restore", element)["accepted"] == bool(ending)
 
     @rule(site=st.sampled_from(list(SITES)), how=st.sampled_from(["reload", "stop", "kill"]))
@@ -227,9 +234,9 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
             return
         self.well_order = room.now, room.setting("Bore"), room.plan
         local = room.now.astimezone(ZONE)
-        lately = [
-            d for d in self.all_declared() if d.element == "Bore" and d.end and room.now - d.end <= HOUR
-        ]
+        # A well that comes back inside a step may wait for the next one.
+        ends = [self.well_came_back, *(each.end for each in self.all_declared() if each.element == "Bore")]
+        lately = any(end and room.now - end <= HOUR for end in ends)
         if before and abs(room.setting("Bore") - before[1]) > 1e-3:
             breach = any(v.kind == "well_hold" for plan in (room.plan, before[2]) for v in plan.violations)
             declared = (
