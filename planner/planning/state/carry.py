@@ -8,7 +8,7 @@ from planner.model.state import PlantState, PumpHistory, WellHistory, by_rank
 from planner.planning.state.cycle_state import HeldPlan
 from planner.planning.state.feeds import Feeds
 from planner.planning.state.following import Stretch
-from planner.planning.state.told import orders_at
+from planner.planning.state.told import as_expected, orders_at
 from planner.scenario.horizon import DAY, day_of, day_start
 from planner.site.schema import Site
 
@@ -39,7 +39,7 @@ def carry_forward(
         if held := next((held for held in plans if held.is_valid_at(start)), None):
             changes = [moment for each in overrides for moment in (each.start, each.end) if moment]
             end = min(until, midnight, held.running_step(start).end, *(m for m in changes if m > start))
-            orders = orders_at(site, held, overrides, start)
+            orders = as_expected(site, held, orders_at(site, held, overrides, start), start)
             state = Stretch(held, start, end, until, orders, feeds).after(state)
         else:
             end = min(until, midnight, *(h.plan.valid_from for h in plans if h.plan.valid_from > start))

@@ -58,6 +58,19 @@ def orders_in(site: Site, held: HeldPlan, index: int, ranked: Sequence[Override]
     return {name: Told(setting, name in forced) for name, setting in settings.items()}
 
 
+def as_expected(site: Site, held: HeldPlan, orders: Mapping[str, Told], moment: datetime) -> dict[str, Told]:
+    """Return the orders as they move water, which differs only for a transfer whose source runs empty.
+
+    Where a plan leaves that less than its least flow, it is told the least, and passes what there is.
+    """
+    step, expected = held.running_step(moment), dict(orders)
+    for name, flow_m3h in step.transfers.items():
+        is_raised = name in site.transfers and flow_m3h < orders[name].setting == site.transfers[name].min_m3h
+        if flow_m3h and is_raised and _is_broken(held, step, name, LimitKind.FLOW_RANGE, LimitKind.FORCED):
+            expected[name] = orders[name]._replace(setting=flow_m3h)
+    return expected
+
+
 def _may_conflict(site: Site, settings: ByName, load_kw: Mapping[str | None, float]) -> bool:
     """Tell, quickly, whether settings may break a cap or `not_together`, as they can after a reload."""
     return any(load_kw[name] > station.lowest_kw for name, station in site.power_stations.items()) or any(
@@ -90,9 +103,12 @@ def _has_failed(held: HeldPlan, step: Step, name: str, ruling: Ruling, imposed: 
     was_tried = ruling.forced == imposed or ruling.override in held.inputs.outages
     if not (ruling.forced and imposed and was_tried) or step.settings.get(name) == imposed:
         return False
+    return _is_broken(held, step, name, LimitKind.FORCED)
+
+
+def _is_broken(held: HeldPlan, step: Step, name: str, *kinds: LimitKind) -> bool:
+    """Tell whether the plan names a link in a violation of one of these kinds that touches a step."""
     return any(
-        (each.kind, each.element) == (LimitKind.FORCED, name)
-        and each.start < step.end
-        and step.start < each.end
+        each.element == name and each.kind in kinds and each.start < step.end and step.start < each.end
         for each in held.plan.violations
     )
