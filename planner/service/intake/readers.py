@@ -18,6 +18,7 @@ from planner.service.mqtt.queues import Message
 
 CSV_SPEED = 16  # so many bytes of delimited text are parsed in the time of one of JSON or of a workbook
 _FIRST_BYTES = 64
+_MARKS_AND_BLANKS = b"\xef\xbb\xbf\xff\xfe\0 \t\r\n"  # byte order marks, and what UTF-16 pads with
 
 
 class Reader(ABC):
@@ -54,11 +55,7 @@ class Reader(ABC):
 def _is_csv(path: Path) -> bool:
     """Tell whether a file begins neither as JSON nor as a workbook does, in any encoding."""
     with suppress(OSError), path.open("rb") as file:
-        return (
-            not file.read(_FIRST_BYTES)
-            .lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
-            .startswith((b"{", b"[", b"PK"))
-        )
+        return not file.read(_FIRST_BYTES).lstrip(_MARKS_AND_BLANKS).startswith((b"{", b"[", b"PK"))
     return False
 
 
