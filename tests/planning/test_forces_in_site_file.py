@@ -53,6 +53,12 @@ def test_a_force_throttles_a_fixed_well(tmp_path, solver):
     assert stored_m3 == pytest.approx(800 + 600 + 2 * (70 - 50))
 
 
+def test_a_cause_gives_a_forced_flow_its_own_times(tmp_path):
+    forced = [force("Bore", 70, until="10:00"), force("Bore", 10, until="08:00")]
+    plan = solve(problem_of(town(tmp_path, wells={"Bore": FIXED}, forced=forced)), time_limit=0)
+    assert "Bore is forced to 70 m3/h from 08:00 to 10:00" in plan.violations[-1].message
+
+
 def test_a_stop_and_a_force_of_another_day_get_no_warning(tmp_path):
     other_day = force("Bore", 70) | {"from": "2026-01-14 00:00", "until": "2026-01-14 02:00"}
     problem = problem_of(town(tmp_path, wells={"Bore": DISCRETE}, forced=[force("Bore", 0), other_day]))

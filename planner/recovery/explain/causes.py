@@ -198,11 +198,11 @@ class _Scene:
             yield what_it_gives(well)
 
     def _forced_flow(self, link: Link) -> Iterator[str]:
-        """Yield the outage or the forced flow of a well or a transfer."""
-        if forced := self._stretch(flow is not None for flow in link.forced):
-            last, when = forced
-            state = f"forced to {number(flow)} m3/h" if (flow := link.forced[last]) else "out of service"
-            yield f"{link.name} is {state} {when}"
+        """Yield the latest outage or forced flow of a well or a transfer."""
+        flows = [flow for flow in link.forced[: self.worst + 1] if flow is not None]
+        if flows and (forced := self._stretch(flow == flows[-1] for flow in link.forced)):
+            state = f"forced to {number(flows[-1])} m3/h" if flows[-1] else "out of service"
+            yield f"{link.name} is {state} {forced[1]}"
 
     def _rivals(self, pump: Pump) -> Iterator[str]:
         """Yield the pumps that have run, and with which this one may not."""
