@@ -213,6 +213,18 @@ def test_a_full_reservoir_may_stand_at_its_overflow(tmp_path):
     assert doubted(desk, "14 00:00", "14 03:00", Hill=1420) == []
 
 
+@pytest.mark.parametrize(("min_m3", "dry_m3", "percent"), [(200, 80, 0), (200, 15, 0.2), (0, 15, 0)])
+def test_a_reservoir_that_a_burst_keeps_dry_is_not_taken_to_fill(tmp_path, min_m3, dry_m3, percent):
+    desk, noise = Desk(town(tmp_path, reservoirs={"Hill": {"min_m3": min_m3}})), noisy(percent)
+    desk.feed(pump_states={"Lift": 1, "Spare": 1})
+    desk.start(start := at("14 00:00"))
+    for now in moments(start, at("14 02:00"), 5 * MINUTE):
+        desk.read(now, Hill=noise("Hill", dry_m3))
+        desk.job(now)
+    assert desk.cycle.levels["Hill"].volume_m3 == pytest.approx(dry_m3, abs=10)
+    assert desk.cycle.state.estimate.gauges["Hill"].blur(1400).standstill_m3 == 0
+
+
 @pytest.mark.parametrize("time", [at("14 12:00"), None])
 def test_a_sensor_that_is_silent_until_it_changes_is_not_stuck(tmp_path, time):
     desk = Desk(town(tmp_path))

@@ -124,3 +124,18 @@ def test_without_a_level_a_meter_at_zero_stays_believed(tmp_path):
     for now in moments(start, at("15 12:00"), TICK):
         desk.job(now)
     assert desk.cycle.state.estimate.state.wells["Bore"].stuck_m3h == 0
+
+
+@pytest.mark.parametrize(("lift_state", "peak_kw"), [(0, 10), (1, 40)])
+def test_a_peak_load_that_only_a_stuck_state_has_shown_is_taken_back(tmp_path, lift_state, peak_kw):
+    grid = {"demand_charge": {"per_kw": 5, "peak_kw": 10}}
+    later = forced("Lift", state=lift_state) | {"from": "2026-01-15 09:15"}
+    forces = [forced("Spare", state=0), forced("Lift", state=0) | {"until": later["from"]}, later]
+    works = Works(tmp_path, hill=1100.0, power_stations={"Grid": grid}, forced=forces)
+    works.feedback = lambda name, real: 1 if name == "Spare" else real
+    works.run("15 09:25", TICK)
+    works.restart()
+    assert works.desk.cycle.state.estimate.state.peaks_kw["Grid"] >= 90
+    works.run("15 10:30", TICK)
+    assert doubted(works) == ["Spare"]
+    assert works.desk.cycle.state.estimate.state.peaks_kw == {"Grid": peak_kw}

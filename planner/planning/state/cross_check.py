@@ -8,7 +8,8 @@ from datetime import datetime, timedelta
 from planner.model.elements import Link, Pump
 from planner.model.problem import Notice
 from planner.model.state import PlantState, WellHistory, by_rank
-from planner.planning.state.cycle_state import HeldPlan
+from planner.planning.state.carry import at_day_start, carry_forward
+from planner.planning.state.cycle_state import HeldPlan, StateEstimate
 from planner.planning.state.disputes import FLOW_ERROR, VOTES_NEEDED, Dispute, Testimony
 from planner.planning.state.feeds import Feeds
 from planner.planning.state.gauge import HOUR
@@ -102,6 +103,22 @@ def after_flows(
     return disputes
 
 
+def with_ordered_peaks(
+    disputes: Disputes, site: Site, plans: Sequence[HeldPlan], feeds: Feeds, old: StateEstimate, now: datetime
+) -> Disputes:
+    """Return the disputes with their peak loads carried on from an older estimate, by the orders alone."""
+    unread, today = replace(feeds, pump_states={}, well_flows={}), day_of(site, now)
+    unloaded = PlantState(peaks_kw=dict.fromkeys(old.state.peaks_kw, 0.0))
+    loads_kw, after = carry_forward(site, unloaded, old.at, now, plans, unread).peaks_kw, {}
+    for name, dispute in disputes.items():
+        before = PlantState(peaks_kw={**old.state.peaks_kw, **dispute.peaks_kw})
+        if day_of(site, old.at) != today:
+            before = at_day_start(site, before, today)
+        peaks_kw = {station: max(kw, before.peaks_kw.get(station, 0.0)) for station, kw in loads_kw.items()}
+        after[name] = replace(dispute, peaks_kw=peaks_kw)
+    return after
+
+
 def after_level(
     disputes: Disputes, held: HeldPlan, reservoir: str, told: Testimony | None, now: datetime
 ) -> Disputes:
@@ -139,15 +156,17 @@ def overturned(disputes: Disputes, state: PlantState) -> tuple[Disputes, PlantSt
     """
     won = {name: dispute for name, dispute in disputes.items() if dispute.votes >= VOTES_NEEDED}
     witnesses = {reservoir for dispute in won.values() for reservoir in dispute.hearings}
-    after, wells = {}, dict(state.wells)
+    after, wells, peaks_kw = {}, dict(state.wells), state.peaks_kw
     for name, dispute in disputes.items():
         hearings = {n: each for n, each in dispute.hearings.items() if n not in witnesses}
         after[name] = replace(dispute, hearings=hearings)
     for name, dispute in won.items():
         after[name] = Dispute(dispute.reading, not dispute.doubted)
+        if not dispute.doubted:
+            peaks_kw = {each: min(kw, dispute.peaks_kw.get(each, kw)) for each, kw in peaks_kw.items()}
         if name in wells:
             wells[name] = WellHistory(wells[name].flow_m3h, max(0.0, wells[name].drawn_m3 + dispute.owed_m3))
-    return after, replace(state, wells=wells), witnesses
+    return after, replace(state, wells=wells, peaks_kw=peaks_kw), witnesses
 
 
 def _reading(link: Link, feeds: Feeds, order: float) -> float:

@@ -100,6 +100,7 @@ class Dispute:
     doubted: bool = False  # the estimate goes by the order, and the reading is the rival
     owed_m3: float = 0.0  # that the rival would have moved more today, since the last vote against it
     hearings: Mapping[str, Hearing] = field(default_factory=dict)  # by reservoir
+    peaks_kw: Mapping[str, float] = field(default_factory=dict)  # had the plant followed its orders meanwhile
 
     @property
     def votes(self) -> int:

@@ -31,8 +31,10 @@ LARGEST_TREND_MARGIN = 0.05
 LONGEST_TREND_PERIOD = timedelta(hours=2)
 # A level that is lost for the third time, with no calm hour between, keeps flipping.
 LEVEL_PATIENCE = Patience(changes=5, calm_seconds=3600)
-# A level this close to its maximum, as a share of the capacity, may stand at the overflow.
-FULL_WITHIN = 0.02
+# A level this close to its maximum or to 0, as a share of the capacity, may be unable to go further.
+END_WITHIN = 0.02
+# A reservoir may have run dry at this share of its minimum, since its outlet lies above its floor.
+DRY_SHARE = 0.5
 
 
 @dataclass(slots=True)
@@ -96,6 +98,8 @@ class StateEstimator:
             state = carry_forward(site, state, then, now, plans, cross_check.believed(disputes, feeds))
             if estimate.gauges and (feeds.pump_states or feeds.well_flows):
                 disputes = cross_check.after_flows(disputes, site, plans, feeds, then, now)
+            if disputes and state.peaks_kw:
+                disputes = cross_check.with_ordered_peaks(disputes, site, plans, feeds, estimate, now)
         elif now < then and day_of(site, now) != day_of(site, then):
             # The clock has jumped back but the plant has not, so only the wells' counts for the day go.
             state = replace(state, wells={})
@@ -176,7 +180,7 @@ class StateEstimator:
                 # The next reading will miss by the credit again, which is no further flow.
                 repaid = replace(gauge, credit_m3=0.0, flows_m3=gauge.flows_m3 + gauge.credit_m3)
                 self._put(name, self._predicted_m3(name, gauge), repaid)
-        if gauge.stuck and steadied.volume_m3 is not None and self._doubts_standstill(name):
+        if gauge.stuck and steadied.volume_m3 is not None and self._may_be_stuck(name, gauge.reading_m3):
             since = f"{gauge.since.astimezone(self.site.zone):%Y-%m-%d %H:%M}"
             cause = f"the level has stood at {gauge.reading_m3:.0f} m3 since {since}, but should have moved"
             return Level(None, None, (Notice("level_frozen", f"{name}: {cause}"),))
@@ -230,7 +234,7 @@ class StateEstimator:
     ) -> tuple[float, Gauge]:
         """Return the volume and the gauge after a reading, which stands for `volume_m3` now."""
         now, capacity = self.estimate.at, self.site.reservoirs[name].capacity
-        predicted, may_doubt = self._predicted_m3(name, gauge), self._doubts_standstill(name)
+        predicted, may_doubt = self._predicted_m3(name, gauge), self._may_be_stuck(name, reading_m3)
         if is_change := reading_m3 != gauge.reading_m3:
             gauge = gauge.after_change(reading_m3, volume_m3 - predicted, capacity, now)
         volume_m3 = max(0.0, volume_m3 - gauge.offset_m3)
@@ -255,7 +259,7 @@ class StateEstimator:
         """Return the volume and the gauge after a reading of a gauge that has been stuck."""
         now, capacity = self.estimate.at, self.site.reservoirs[name].capacity
         carried = self.estimate.state.volumes_m3[name]
-        if self._doubts_standstill(name) and (stuck := gauge.still_stuck(reading_m3, capacity, now)):
+        if self._may_be_stuck(name, reading_m3) and (stuck := gauge.still_stuck(reading_m3, capacity, now)):
             return carried, stuck
         gauge = gauge.unsuspected().after_change(reading_m3, volume_m3 - carried, capacity, now)
         return max(0.0, volume_m3 - gauge.offset_m3), gauge
@@ -287,17 +291,19 @@ class StateEstimator:
     def _full_m3(self, name: str) -> float:
         """Return the volume from which a reservoir may stand at its overflow."""
         tank = self.site.reservoirs[name]
-        return max(tank.max_m3.values) - FULL_WITHIN * tank.capacity
+        return max(tank.max_m3.values) - END_WITHIN * tank.capacity
 
     def _predicted_m3(self, name: str, gauge: Gauge) -> float:
         """Return a volume as the flows have made it since its reading last changed."""
         carried = self.estimate.state.volumes_m3[name]
         return min(max(0.0, carried - gauge.credit_m3), max(carried, self.site.reservoirs[name].capacity))
 
-    def _doubts_standstill(self, name: str) -> bool:
-        """Tell whether the site file lets a reservoir's level count as frozen."""
-        source = self.site.inputs.levels
-        return source is None or source.limit("frozen_after_minutes", name) is not None
+    def _may_be_stuck(self, name: str, reading_m3: float) -> bool:
+        """Tell whether a level may count as stuck. One that is dry stands still whatever is pumped in."""
+        source, tank = self.site.inputs.levels, self.site.reservoirs[name]
+        if source is not None and source.limit("frozen_after_minutes", name) is None:
+            return False
+        return reading_m3 > max(DRY_SHARE * min(tank.min_m3.values), END_WITHIN * tank.capacity)
 
     def _add_to_trend(self, name: str, error_m3: float | None, blur_m3: float) -> None:
         """Count a correction towards a reservoir's trend. Without one, the trend begins anew."""

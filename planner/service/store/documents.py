@@ -112,6 +112,7 @@ ADDED_KEYS: dict[type, dict[str, str]] = {
     # As in: Pump: _keys("first_new_field second_new_field"),
     StateEstimate: _keys("gauges disputes"),
     Gauge: _keys("flows_m3 trail suspect_m3"),
+    Dispute: _keys("peaks_kw"),
     Override: _keys("forced"),
     Link: _keys("displaced"),
     Pump: _keys("may_switch"),
