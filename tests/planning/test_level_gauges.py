@@ -80,6 +80,20 @@ def test_a_coarse_gauge_is_neither_doubted_nor_planned_after(tmp_path, step_m3):
     assert len(revisions) <= 3 and not any("level_frozen" in codes(held.plan) for held in revisions)
 
 
+def test_a_gauge_with_ten_steps_is_believed_once_they_are_known(tmp_path):
+    rig = GaugedTown(town(tmp_path), lambda _, m3: round(m3 / 140) * 140)
+    rig.run(8)
+    assert not any("level_frozen" in codes(held.plan) for held in rig.run(14))
+
+
+def test_a_loss_of_most_of_a_step_is_planned_after(tmp_path):
+    rig = GaugedTown(tight_town(tmp_path), lambda _, m3: round(m3 / 70) * 70)
+    rig.run(8, 5 * MINUTE)
+    rig.burst("Hill", 65)
+    rig.run(16, 5 * MINUTE)
+    assert min(volumes["Hill"] for volumes in rig.volumes_m3) >= 300 - 70 / 2
+
+
 @pytest.fixture
 def stuck(tmp_path):
     """Hill's sensor has stood for two hours while the pump filled it."""

@@ -40,7 +40,7 @@ BURST_REACH = 3.5
 # A gauge has steps once so many of its changes have ended a run of equal readings.
 STEPS_SEEN = 3
 # As shares of the capacity: the step of a gauge that is not known yet, and the greatest that any has.
-ASSUMED_STEP, COARSEST_STEP = 0.03, 0.06
+ASSUMED_STEP, COARSEST_STEP = 0.03, 0.125
 # No gauge is trusted to show less than this share of the capacity.
 FINEST_RESOLUTION = 0.01
 
@@ -55,7 +55,7 @@ LEAST_STUCK_MARKS, LEAST_STUCK_TIME = 3, timedelta(minutes=20)
 class Blur(NamedTuple):
     """A Blur is the drift that a gauge alone can feign."""
 
-    noise_m3: float = 0.0  # by its noise and its steps
+    noise_m3: float = 0.0  # by its noise, and by rounding to the nearest step
     standstill_m3: float = 0.0  # if it has stuck, which is not yet clear
 
 
@@ -96,7 +96,7 @@ class Gauge:
 
     def blur(self, capacity_m3: float) -> Blur:
         """Return how far the gauge alone can have moved the estimate."""
-        noise_m3 = NOISE_REACH * min(self.jitter_m3, self.noise_m3) + self._step_m3(capacity_m3)
+        noise_m3 = NOISE_REACH * min(self.jitter_m3, self.noise_m3) + self._step_m3(capacity_m3) / 2
         return Blur(noise_m3, max(abs(self.credit_m3), self.suspect_m3))
 
     def resolution_m3(self, capacity_m3: float) -> float:
