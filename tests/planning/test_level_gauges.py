@@ -87,7 +87,14 @@ def test_a_gauge_with_ten_steps_is_believed_once_they_are_known(tmp_path):
 
 
 def test_a_loss_of_most_of_a_step_is_planned_after(tmp_path):
-    rig = GaugedTown(tight_town(tmp_path), lambda _, m3: round(m3 / 70) * 70)
+    rig, shown_m3 = GaugedTown(tight_town(tmp_path)), {}
+
+    def with_dead_band(name, m3):
+        if abs(m3 - shown_m3.setdefault(name, m3)) >= 70:
+            shown_m3[name] = m3
+        return shown_m3[name]
+
+    rig.gauge = with_dead_band
     rig.run(8, 5 * MINUTE)
     rig.burst("Hill", 65)
     rig.run(16, 5 * MINUTE)

@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from planner.planning.state import disputes
 from tests.cycles import MINUTE, Desk, at, codes, moments, town
 from tests.planning.works import Works
 
@@ -139,3 +140,9 @@ def test_a_peak_load_that_only_a_stuck_state_has_shown_is_taken_back(tmp_path, l
     works.run("15 10:30", TICK)
     assert doubted(works) == ["Spare"]
     assert works.desk.cycle.state.estimate.state.peaks_kw == {"Grid": peak_kw}
+
+
+@pytest.mark.parametrize(("miss_m3", "is_blamed"), [(-6.0, False), (-9.0, True)])
+def test_a_young_hearing_excuses_a_standstill_only_if_the_rival_explains_it(miss_m3, is_blamed):
+    hearing = disputes.Hearing(at("15 09:00"), slack_m3=2.0, gaps_m3={"Bore": -10.0})
+    assert hearing.blames_link("Bore", disputes.Testimony(0.0, miss_m3, resolution_m3=20.0)) == is_blamed

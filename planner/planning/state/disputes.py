@@ -73,7 +73,7 @@ class Hearing:
     def blames_link(self, link: str, told: Testimony) -> bool:
         """Tell whether the hearing is on its way to a vote for the rival."""
         gap_m3, miss_m3 = self.gaps_m3.get(link, 0.0), self.miss_m3 + told.miss_m3
-        fits = self.votes > 0 or abs(miss_m3 - gap_m3) < max(abs(miss_m3), told.resolution_m3) / CLEARLY
+        fits = self.votes > 0 or abs(miss_m3 - gap_m3) < abs(miss_m3) / CLEARLY
         return fits and abs(gap_m3) > self.slack_m3 and self._may_vote(link, told)
 
     def _may_vote(self, link: str, told: Testimony) -> bool:
