@@ -86,8 +86,8 @@ def test_a_gauge_with_ten_steps_is_believed_once_they_are_known(tmp_path):
     assert not any("level_frozen" in codes(held.plan) for held in rig.run(14))
 
 
-def test_a_loss_of_most_of_a_step_is_planned_after(tmp_path):
-    rig, shown_m3 = GaugedTown(tight_town(tmp_path)), {}
+def test_a_dead_band_does_not_excuse_a_level_that_heads_below_its_minimum(tmp_path):
+    rig, shown_m3 = GaugedTown(town(tmp_path)), {}
 
     def with_dead_band(name, m3):
         if abs(m3 - shown_m3.setdefault(name, m3)) >= 70:
@@ -95,10 +95,10 @@ def test_a_loss_of_most_of_a_step_is_planned_after(tmp_path):
         return shown_m3[name]
 
     rig.gauge = with_dead_band
-    rig.run(8, 5 * MINUTE)
-    rig.burst("Hill", 65)
-    rig.run(16, 5 * MINUTE)
-    assert min(volumes["Hill"] for volumes in rig.volumes_m3) >= 300 - 70 / 2
+    for hours, demand_factor in ((2, 1.0), (8, 1.2), (12, 1.0)):
+        rig.plant.demand_factor = demand_factor
+        rig.run(hours, 5 * MINUTE)
+    assert min(volumes["Hill"] for volumes in rig.volumes_m3) >= 200
 
 
 @pytest.fixture
