@@ -277,8 +277,15 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
         }
 
     def follows(self, plan, name, setting, step):
+        """A step that is split where a minimum run ends may follow what rules its whole hour."""
+        hour = step.start.replace(minute=0, second=0, microsecond=0)
+        spans = {(step.start, step.end), (hour, hour + HOUR)}
+        return any(
+            self.follows_in(plan, name, setting, max(start, self.room.now), end) for start, end in spans
+        )
+
+    def follows_in(self, plan, name, setting, *span):
         """A setting is the declared one. Where a force gives way, the plan says so."""
-        span = max(step.start, self.room.now), step.end
         if (asked := self.asked(name, *span)) is None or abs(setting - asked) <= 1e-3:
             return self.wanted(name, *span) == asked or self.lacks_water(plan, name)
         is_named = any((v.kind, v.element) == ("forced", name) for v in plan.violations)
