@@ -60,6 +60,7 @@ def test_where_a_second_connection_is_refused_one_serves(scripted, connect, capl
     client.deliver("plan/current", PLAN)
     assert (names(broker), broker.on(STATUS)) == (["planner"], [b"online"])
     assert "A second connection failed" in caplog.text
+    assert not client.session.holds_back  # or each reload would end the connection
     assert "WARNING" not in caplog.text
 
 
@@ -135,3 +136,16 @@ def test_a_stop_sends_the_last_plan_and_then_says_offline(scripted, connect):
     client.outbox.retain("plan/current", PLAN)
     client.session.stop()
     assert broker.published == [(STATUS, b"online"), (CURRENT, PLAN), (STATUS, b"offline")]
+
+
+def test_the_next_plan_is_cleared_only_once_the_broker_has_the_current_one(scripted, connect):
+    client = connect(broker := scripted(dropped=[CURRENT]), **SPLIT)
+    client.deliver("plan/next", PLAN)
+    client.outbox.retain("plan/current", PLAN)
+    client.outbox.retain("plan/next", b"")
+    client.failure("plan/current", PLAN)
+    assert broker.retained[f"{TOPICS}/plan/next"] == PLAN
+    broker.dropped = ()
+    client.outbox.end_postponements()
+    client.deliver("plan/next", b"")
+    assert broker.published[-2:] == [(CURRENT, PLAN), (f"{TOPICS}/plan/next", b"")]

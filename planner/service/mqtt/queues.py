@@ -7,7 +7,7 @@ from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from planner.service.mqtt.topics import urgency
+from planner.service.mqtt.topics import PLAN_TOPICS, urgency
 
 MEGABYTE = 1_000_000
 BULKY_BYTES = 2000
@@ -169,7 +169,15 @@ class Outbox:
         now = time.monotonic()
         with self._lock:
             waiting = [held for held in self._retained.values() if not held.sent and held.not_before <= now]
+            waiting = [held for held in waiting if not self._is_early_clearing(held)]
             return sorted([*waiting, *self._events], key=lambda message: urgency(message.topic))
+
+    def _is_early_clearing(self, message: OutgoingMessage) -> bool:
+        """Return whether a message would clear the next plan while that may be the broker's only one."""
+        current_topic, next_topic = PLAN_TOPICS
+        current = self._retained.get(current_topic)
+        is_lacking = bool(current and current.payload and not current.acknowledged)
+        return message.topic == next_topic and not message.payload and is_lacking
 
     def take(self, message: OutgoingMessage) -> None:
         """Note that a message waits no longer."""

@@ -84,9 +84,8 @@ class BrokerSession:
 
     @property
     def holds_back(self) -> bool:
-        """Return whether the broker has refused a topic, a subscription or the plans' own connection."""
-        is_shared = (line := self._line) and line.endpoint.plan_client_id and not line.is_split
-        return bool(self._experience.topics.barred or self.refused_subscriptions or is_shared)
+        """Return whether the broker has refused a topic or a subscription."""
+        return bool(self._experience.topics.barred or self.refused_subscriptions)
 
     def _run(self) -> None:
         """Connect again and again, until the session stops."""
