@@ -9,6 +9,7 @@ import socket
 import sys
 import time
 import traceback
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from tests.guest.machine import (
@@ -62,11 +63,9 @@ def the_unit_publishes_the_papers_optimum_by_highs_while_the_cache_is_empty():
 
 
 def the_service_and_its_compiler_run_in_the_sandbox():
-    service, compiler = int(unit("MainPID")), compiling_process()
-    for pid in (service, compiler):
-        status = dict(line.split(":\t") for line in Path(f"/proc/{pid}/status").read_text().splitlines())
-        assert int(status["Uid"].split()[0]) == pwd.getpwnam("pump-planner").pw_uid
-        assert (status["Seccomp"], status["NoNewPrivs"], int(status["CapEff"], 16)) == ("2", "1", 0)
+    service, compiler = int(unit("MainPID")), child_process()
+    assert_sandboxed(service)
+    assert_sandboxed(compiler)
     assert os.getpriority(os.PRIO_PROCESS, compiler) > os.getpriority(os.PRIO_PROCESS, service)
     assert int(Path(f"/proc/{compiler}/oom_score_adj").read_text()) > 0
 
@@ -75,7 +74,7 @@ def a_restart_and_a_stop_are_clean_while_it_compiles():
     plan = published("next")
     run("systemctl", "restart", UNIT)
     assert published("next") == plan
-    compiling_process()
+    child_process()
     stop_cleanly()
     assert not journal("--priority=warning")
 
@@ -86,7 +85,7 @@ def the_compiler_finishes_and_the_dp_takes_over():
     (smallest := min(CACHE.rglob("*.nbc"), key=lambda kernel: kernel.stat().st_size)).unlink()
     run("chown", "-R", "pump-planner:", CACHE)
     run("systemctl", "start", UNIT)
-    compiler = compiling_process()
+    compiler = child_process()
     wait_until(lambda: not Path(f"/proc/{compiler}").exists(), "the compiler", WHOLE_COMPILATION_SECONDS)
     print(f"{smallest.name} {'was compiled here' if smallest.exists() else 'was not needed'}")
 
@@ -118,6 +117,18 @@ def the_watchdog_restarts_a_frozen_service_and_its_plan_returns():
     wait_until(lambda: (unit("NRestarts"), unit("ActiveState")) == ("1", "active"), "the restart")
     assert "Watchdog timeout" in journal()
     assert published("next") == plan
+
+
+def a_large_file_is_read_by_a_child_in_the_sandbox():
+    tariff, first = SITE.with_name("sopron-tariff.csv"), datetime(2030, 1, 1, tzinfo=UTC)
+    rows = (f"{(first + n * timedelta(minutes=15)).isoformat()},0.25\n" for n in range(10_000))
+    tariff.write_text("time,price\n" + "".join(rows))
+    wait_until(lambda: {step["price"] for step in published("next")["steps"]} == {0.25}, "the new prices")
+    assert_sandboxed(child_process())
+    stop_cleanly()
+    shutil.copy("config/sopron-tariff.csv", tariff)
+    run("systemctl", "start", UNIT)
+    published("next")
 
 
 def going_back_runs_the_released_version():
@@ -162,6 +173,7 @@ STEPS = (
     the_compiler_finishes_and_the_dp_takes_over,
     a_reload_applies_a_good_site_file_and_refuses_a_bad_one,
     the_watchdog_restarts_a_frozen_service_and_its_plan_returns,
+    a_large_file_is_read_by_a_child_in_the_sandbox,
     going_back_runs_the_released_version,
     an_upgrade_keeps_what_the_released_version_stored,
     the_upgraded_service_stops_cleanly,
@@ -174,10 +186,16 @@ def edit_site(old, new):
     SITE.write_text(text.replace(old, new))
 
 
-def compiling_process():
+def child_process():
     """Wait for the service's one child, and return its id."""
-    (child,) = wait_until(lambda: processes() - {int(unit("MainPID"))}, "the compiling process")
+    (child,) = wait_until(lambda: processes() - {int(unit("MainPID"))}, "the child process")
     return child
+
+
+def assert_sandboxed(pid):
+    status = dict(line.split(":\t") for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    assert int(status["Uid"].split()[0]) == pwd.getpwnam("pump-planner").pw_uid
+    assert (status["Seccomp"], status["NoNewPrivs"], int(status["CapEff"], 16)) == ("2", "1", 0)
 
 
 def running_release():
