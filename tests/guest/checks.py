@@ -121,7 +121,7 @@ def the_watchdog_restarts_a_frozen_service_and_its_plan_returns():
 
 def a_large_file_is_read_by_a_child_in_the_sandbox():
     tariff, first = SITE.with_name("sopron-tariff.csv"), datetime(2030, 1, 1, tzinfo=UTC)
-    rows = (f"{(first + n * timedelta(minutes=15)).isoformat()},0.25\n" for n in range(10_000))
+    rows = (f"{(first + n * timedelta(minutes=15)).isoformat()},0.25\n" for n in range(80_000))
     tariff.write_text("time,price\n" + "".join(rows))
     wait_until(lambda: {step["price"] for step in published("next")["steps"]} == {0.25}, "the new prices")
     assert_sandboxed(child_process())
