@@ -299,7 +299,7 @@ class Coordinator:
 
     def _unready(self, status: Status) -> list[str]:
         """Return the reasons why a consumer that subscribes now would not get the right plan."""
-        reasons = [None if self._cycle.state.current else "no plan is in force", status.overdue]
+        reasons = [status.overdue] if self._cycle.state.current else ["no plan is in force", status.waiting]
         reasons += [f"{key} is still being read" for key in self._intake.loading]
         return [*filter(None, reasons), *self.gateway.unready()]
 

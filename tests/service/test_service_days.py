@@ -168,6 +168,15 @@ def test_http_is_read_only_on_loopback_and_idle_clients_do_not_shut_out_a_scrape
     refusal.value.close()
 
 
+def test_readiness_names_the_input_that_keeps_a_first_plan_from_being_made(broker, make_site, step):
+    site = make_site(broker)
+    (site.folder / "tariff.csv").unlink()
+    service = step(site, "2026-01-14T10:00")
+    service.until(lambda: service.service.snapshot.status.waiting)
+    status, reasons = http_get(site.port, "/readyz")
+    assert (status, reasons.splitlines()[:2]) == (503, ["no plan is in force", "tariff: no data has come"])
+
+
 def test_a_solver_that_hangs_stops_the_watchdog_and_fails_the_health_check(
     broker, make_site, step, monkeypatch
 ):
