@@ -71,7 +71,7 @@ def test_an_unknown_word_is_taken_from_a_file_that_bears_the_elements_name(tmp_p
     assert load_readings(LevelsSource(csv="tower-*.csv"), tmp_path, ["Tower"], ZONE).readings[0].value == 1
 
 
-@pytest.mark.parametrize("device", ["acme-ldds75", "Acme 4711", "eui-70b3d57ed0051234"])
+@pytest.mark.parametrize("device", ["acme-ldds75", "Acme 4711", "acme-fe12ab34", "eui-70b3d57ed0051234"])
 def test_an_id_with_a_model_or_a_serial_number_is_a_product(device):
     assert values(device, "id") == [1]
 

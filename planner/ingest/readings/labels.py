@@ -66,7 +66,7 @@ _CUBIC = re.compile(r"(?<![^\W_])m3")
 # An instrument's code, a model or a serial number: LISA-101, AI3, ldds75, 70b3d57e.
 _CODE = re.compile(r"[A-Z]+(?:\d|[ _-]\d{3})[^\W_]*|(?<![^\W_])(?:[a-z]{1,4}\d|\d[a-z])[a-z\d]+|\d{3,}")
 # The code of a level or flow instrument on a plant's drawings (ISA 5.1): LT101, LISA-2, FIT_201.
-_INSTRUMENT = re.compile(r"(?i)(?<![^\W_])[LF](?:[TE]|Q[IT]?|I[TRSCA]{0,3})[ _-]?\d")
+_INSTRUMENT = re.compile(r"(?i)(?<![^\W_])[LF](?:[TE]|Q[IT]?|I[TRSCA]{0,3})[ _-]?\d{1,4}[A-Z]?(?![^\W_])")
 _SHORT_NAME = re.compile("[A-Z][a-z]{2}(?![a-z])")
 # An abbreviation without vowels, or a participle such as validated.
 _NO_NAME = re.compile(r"[b-df-hj-np-tv-xz]+|\w+(?:at|er|is|iz|ifi|ag)ed")

@@ -19,7 +19,7 @@ from typing import Any
 
 from planner.model.errors import InputError
 
-LONGEST_CALL_SECONDS = 600  # input at the size limits takes up to three minutes
+LONGEST_CALL_SECONDS = 600  # input at the size limits takes several minutes
 _FIRST_TO_BE_KILLED = "1000"  # when memory runs out
 
 
