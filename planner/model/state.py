@@ -112,3 +112,8 @@ def by_rank(overrides: Iterable[Override]) -> list[Override]:
     An outage outranks any force, and a later force an earlier one.
     """
     return sorted(overrides, key=lambda override: override.is_outage)
+
+
+def edges_of(overrides: Iterable[Override]) -> set[datetime]:
+    """Return the moments at which any of these overrides begins or ends."""
+    return {moment for each in overrides for moment in (each.start, each.end) if moment}

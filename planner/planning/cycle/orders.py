@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from planner.model.plan import Plan
-from planner.model.state import Override, by_rank
+from planner.model.state import Override, by_rank, edges_of
 from planner.planning.state.cycle_state import HeldPlan
 from planner.planning.state.feeds import Feeds
 from planner.planning.state.told import orders_at
@@ -92,8 +92,7 @@ def _cut(
     step: tuple[datetime, datetime], overrides: Sequence[Override]
 ) -> Iterator[tuple[datetime, datetime]]:
     """Cut a step wherever an override begins or ends."""
-    moments = {moment for each in overrides for moment in (each.start, each.end) if moment}
-    return pairwise(sorted({*step, *(moment for moment in moments if step[0] < moment < step[1])}))
+    return pairwise(sorted({*step, *(edge for edge in edges_of(overrides) if step[0] < edge < step[1])}))
 
 
 def _orders(site: Site, parts: Sequence[_Part]) -> Orders:

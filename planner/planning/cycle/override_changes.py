@@ -6,7 +6,7 @@ from itertools import groupby, islice, takewhile
 from operator import eq
 from typing import NamedTuple
 
-from planner.model.state import Override, by_rank
+from planner.model.state import Override, by_rank, edges_of
 from planner.planning.state.declared import lasts_past
 from planner.scenario.forces import rulings
 from planner.site.schema import Site
@@ -94,8 +94,7 @@ def _change_of_rank(
 
 def _moments(overrides: Iterable[Override], start: datetime) -> list[datetime]:
     """Return `start`, and each later moment at which an override begins or ends."""
-    edges = {edge for each in overrides for edge in (each.start, each.end) if edge and edge > start}
-    return sorted({start, *edges})
+    return sorted({start, *(edge for edge in edges_of(overrides) if edge > start)})
 
 
 def _ruling(ranked: Sequence[Override], moment: datetime) -> Override | None:

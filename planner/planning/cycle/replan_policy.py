@@ -277,7 +277,7 @@ class ReplanPolicy:
         """Return what a day's plan would be made from now."""
         start, end = data.edges[0], data.edges[-1] + (DAY if self._carry_over else timedelta())
         known = self._monitor.feeds.overrides(self.site, start)
-        outages = tuple(o for o in known if o.start < end and lasts_past(o, start))
+        outages = tuple(o for o in known if o.touches(start, end))
         return PlanInputs(data, outages, self._estimator.network_digest, self._monitor.unmeasured, follows)
 
     def _job(self, day: date, now: datetime, task: Task, inputs: PlanInputs, current: HeldPlan | None) -> Job:

@@ -7,7 +7,7 @@ from datetime import date, datetime
 from planner.ingest.readings.levels import Level
 from planner.model.plan import Plan
 from planner.model.simulator import ByName, Interval
-from planner.model.state import Override, PlantState
+from planner.model.state import Override, PlantState, edges_of
 from planner.planning.cycle import Cycle, run_job
 from planner.planning.simulators import simulator_for
 from planner.planning.state.carry import at_day_start
@@ -35,8 +35,8 @@ class SimulatedPlant:
     def run(self, until: datetime, plan: Plan | None, outages: Sequence[Override] = ()) -> list[Interval]:
         """Follow a plan up to a moment. A link stands still in an outage, and where there is no plan."""
         steps, intervals = plan.steps if plan else (), []
-        changes = [moment for outage in outages for moment in (outage.start, outage.end) if moment]
-        changes += [step.start for step in steps]  # a re-plan may have edges inside a step of the day
+        # A re-plan may have edges inside a step of the day.
+        changes = edges_of(outages) | {step.start for step in steps}
         while (now := self.now) < until:
             self._enter_day()
             step = next((step for step in steps if step.start <= now < step.end), None)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date, datetime, timedelta
 
-from planner.model.state import PlantState, PumpHistory, WellHistory, by_rank
+from planner.model.state import PlantState, PumpHistory, WellHistory, by_rank, edges_of
 from planner.planning.state.cycle_state import HeldPlan
 from planner.planning.state.feeds import Feeds
 from planner.planning.state.following import Stretch
@@ -34,10 +34,10 @@ def carry_forward(
     if until - start > FORGOTTEN_AFTER:
         return PlantState()
     tomorrow, overrides = day_of(site, start) + DAY, by_rank(feeds.overrides(site, start)) if feeds else []
+    changes = edges_of(overrides)
     while start < until:
         midnight = day_start(site, tomorrow)
         if held := next((held for held in plans if held.is_valid_at(start)), None):
-            changes = [moment for each in overrides for moment in (each.start, each.end) if moment]
             end = min(until, midnight, held.running_step(start).end, *(m for m in changes if m > start))
             orders = as_expected(site, held, orders_at(site, held, overrides, start), start)
             state = Stretch(held, start, end, until, orders, feeds).after(state)
