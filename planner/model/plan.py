@@ -38,6 +38,18 @@ class ReservoirStep(NamedTuple):
     corridor_max_m3: float
 
 
+class HydraulicStep(NamedTuple):
+    """This is what a step holds in addition on a site with an EPANET model. Flows and powers are means."""
+
+    levels_m: Mapping[str, float]  # of each tank, at the step's end
+    valves: tuple[str, ...]  # those of `Step.pumps` that are valves or pipes
+    automatic_pumps: Mapping[str, PumpStep]  # left to the model's own controls, and so given no orders
+    demand_m3h: float  # of all junctions together
+    # The lowest pressure in the step at any junction that has a limit, and that junction.
+    lowest_pressure_m: float | None
+    lowest_pressure_at: str | None
+
+
 class Step(NamedTuple):
     """A step holds each element's figures by name. Flows are in m3/h, and a well's is its order."""
 
@@ -50,6 +62,7 @@ class Step(NamedTuple):
     transfers: Mapping[str, float]
     power_stations: Mapping[str, PowerStep]
     reservoirs: Mapping[str, ReservoirStep]
+    hydraulics: HydraulicStep | None = None
 
     @property
     def settings(self) -> dict[str, float]:
@@ -166,7 +179,8 @@ _SCALARS = (
 )  # fmt: skip
 _TIMES = ("created_at", "valid_from", "valid_until")
 _FLOWS = ("demands", "wells", "transfers")
-_RECORDS = {"pumps": PumpStep, "power_stations": PowerStep, "reservoirs": ReservoirStep}
+_NETWORK = ("demand_m3h", "lowest_pressure_m", "lowest_pressure_at")
+_RECORDS: dict[str, Any] = {"pumps": PumpStep, "power_stations": PowerStep, "reservoirs": ReservoirStep}
 
 
 def _step_to_dict(step: Step) -> dict[str, Any]:
@@ -175,7 +189,20 @@ def _step_to_dict(step: Step) -> dict[str, Any]:
         data[kind] = {name: {"flow_m3h": flow} for name, flow in data[kind].items()}
     for kind in _RECORDS:
         data[kind] = {name: record._asdict() for name, record in data[kind].items()}
+    if hydraulics := data.pop("hydraulics"):
+        _add_hydraulics(data, hydraulics)
     return data
+
+
+def _add_hydraulics(data: dict[str, Any], hydraulics: HydraulicStep) -> None:
+    """Put the hydraulic figures into a step's JSON form, each with its element."""
+    valves = {name: data["pumps"].pop(name) for name in hydraulics.valves}
+    data["valves"] = {name: {"state": v["state"], "flow_m3h": v["flow_m3h"]} for name, v in valves.items()}
+    for name, pump in hydraulics.automatic_pumps.items():
+        data["pumps"][name] = pump._asdict() | {"automatic": True}
+    for name, level_m in hydraulics.levels_m.items():
+        data["reservoirs"][name]["level_m"] = level_m
+    data["network"] = {name: getattr(hydraulics, name) for name in _NETWORK}
 
 
 def _step_from_dict(data: Mapping[str, Any]) -> Step:
@@ -183,7 +210,16 @@ def _step_from_dict(data: Mapping[str, Any]) -> Step:
     for kind in _FLOWS:
         fields[kind] = {name: value["flow_m3h"] for name, value in data[kind].items()}
     for kind, record in _RECORDS.items():
-        fields[kind] = {name: record(**value) for name, value in data[kind].items()}
+        fields[kind] = {name: record(*map(value.get, record._fields)) for name, value in data[kind].items()}
+    if "network" in data:
+        automatic = [name for name, pump in data["pumps"].items() if pump.get("automatic")]
+        fields["hydraulics"] = HydraulicStep(
+            levels_m={name: tank["level_m"] for name, tank in data["reservoirs"].items()},
+            valves=tuple(data["valves"]),
+            automatic_pumps={name: fields["pumps"].pop(name) for name in automatic},
+            **data["network"],
+        )
+        fields["pumps"] |= {name: PumpStep(**valve, power_kw=0.0) for name, valve in data["valves"].items()}
     return Step(**fields)
 
 

@@ -20,6 +20,7 @@ from planner.model.elements import (
     Transfer,
     Well,
 )
+from planner.model.hydraulics import Hydraulics
 
 ELEMENT_GROUPS = ("reservoirs", "pumps", "wells", "transfers", "demands", "power_stations")
 
@@ -64,6 +65,7 @@ class Problem:
     lookahead_steps: int = 0
     inputs: Provenance = field(default_factory=Provenance)
     warnings: tuple[Notice, ...] = ()
+    hydraulics: Hydraulics | None = None  # on a site with an EPANET model
 
     @property
     def steps(self) -> int:
@@ -140,6 +142,10 @@ class Problem:
             return replace(link, may_switch=(*flags[:step], link.name in switching, *flags[step + 1 :]))
 
         cut: Problem = _with_rows(self, lambda row: row[:step] + row[step - 1 :])
+        if cut.hydraulics:
+            seconds = list(cut.hydraulics.model_seconds)
+            seconds[step] += round((moment - self.edges[step - 1]).total_seconds())
+            cut = replace(cut, hydraulics=replace(cut.hydraulics, model_seconds=tuple(seconds)))
         return replace(cut, edges=(*self.edges[:step], moment, *self.edges[step:])).with_elements(held)
 
 
@@ -172,6 +178,8 @@ def _with_rows(part: Any, change: Callable[[tuple[Any, ...]], tuple[Any, ...]]) 
         value = getattr(part, name)
         if is_by_step:
             changes[name] = change(value)
+        elif isinstance(value, Hydraulics):
+            changes[name] = _with_rows(value, change)
         elif isinstance(value, tuple) and value and is_dataclass(value[0]):
             changes[name] = tuple(_with_rows(inner, change) for inner in value)
     return replace(part, **changes)

@@ -91,6 +91,7 @@ def _steps(problem: Problem, schedule: Schedule, result: Replay, known: Corridor
         by_name(problem.transfers, schedule.transfer_flows_m3h),
         by_name(problem.power_stations, stations),
         by_name(problem.reservoirs, [_records(ReservoirStep, *rows) for rows in corridors]),
+        repeat(None),
     )
     return tuple(steps)
 

@@ -29,7 +29,17 @@ from planner.model.elements import (
     Transfer,
     Well,
 )
-from planner.model.plan import CostBreakdown, Plan, PowerStep, PumpStep, ReservoirStep, Step, Violation
+from planner.model.hydraulics import Hydraulics, ModelFile, PumpDrive, Tank
+from planner.model.plan import (
+    CostBreakdown,
+    HydraulicStep,
+    Plan,
+    PowerStep,
+    PumpStep,
+    ReservoirStep,
+    Step,
+    Violation,
+)
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Departure, Override, PlantState, PumpHistory, WellHistory
 from planner.planning.state.cycle_state import CycleState, DayData, HeldPlan, PlanInputs, StateEstimate
@@ -56,6 +66,14 @@ KEYS: dict[type, dict[str, str]] = {
         "site timezone currency edges price reservoirs pumps wells transfers demands power_stations"
         " not_together lookahead_steps inputs warnings"
     ),
+    Hydraulics: _keys(
+        "model model_seconds step_seconds tanks drives valves demand_patterns default_pressure_m"
+        " min_pressure_m avoid_full_tanks"
+    ),
+    ModelFile: _keys("name digest text"),
+    Tank: _keys("name levels_m volumes_m3"),
+    PumpDrive: _keys("name speeds price power_station"),
+    HydraulicStep: _keys("levels_m valves automatic_pumps demand_m3h lowest_pressure_m lowest_pressure_at"),
     Reservoir: _keys(
         "name initial_m3 capacity_m3 min_m3 max_m3 end_min_m3 end_max_m3 margin_m3 top_margin_m3"
     ),
@@ -110,6 +128,8 @@ KEYS: dict[type, dict[str, str]] = {
 # opened. A class has one line, and one for `Link` serves all three kinds.
 ADDED_KEYS: dict[type, dict[str, str]] = {
     # As in: Pump: _keys("first_new_field second_new_field"),
+    Problem: _keys("hydraulics"),
+    Step: _keys("hydraulics"),
     StateEstimate: _keys("gauges disputes"),
     Gauge: _keys("flows_m3 trail suspect_m3"),
     Dispute: _keys("peaks_kw"),
