@@ -6,8 +6,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from planner.ingest.names import as_known
+from planner.model.units import FOOT_M, US_GALLON_M3, VOLUMES
 
-_US_GALLON_M3 = 0.003785411784
 _UK_GALLON_M3 = 0.00454609
 _VOLUMES_M3 = {
     r"(?:(?:[x\u00d7] ?)?(?:1[,. ]?000|103)|tys\.?|tsd\.?|thousand|k) ?m3|tcm": 1000.0,
@@ -15,11 +15,11 @@ _VOLUMES_M3 = {
     r"ml|megalit(?:er|re)s?": 1000.0,
     r"hl": 0.1,
     r"l|lt|ltr|dm3|л|lit(?:er|re)s?": 0.001,
-    r"mg|mgal|million gal(?:lons?)?": 1e6 * _US_GALLON_M3,
-    r"kgal|(?:1000|thousand) ?gal(?:lons?)?": 1e3 * _US_GALLON_M3,
+    r"mg|mgal|million gal(?:lons?)?": 1e6 * US_GALLON_M3,
+    r"kgal|(?:1000|thousand) ?gal(?:lons?)?": 1e3 * US_GALLON_M3,
     r"(?:imp|uk)\.?[ _]?gal(?:lons?)?": _UK_GALLON_M3,
-    r"(?:us[ _]?)?gal(?:lons?)?": _US_GALLON_M3,
-    r"ft3|cf|cu\.? ?ft": 0.028316846592,
+    r"(?:us[ _]?)?gal(?:lons?)?": US_GALLON_M3,
+    r"ft3|cf|cu\.? ?ft": VOLUMES["ft3"].factor,
 }
 _PERIODS_H = {
     r"s|secs?|seconds?|sek|seg|\u0441": 1 / 3600,
@@ -31,10 +31,10 @@ _VOLUME, _PERIOD = "|".join(_VOLUMES_M3), "|".join(_PERIODS_H)
 _FLOW_WORDS_M3H = {
     r"(?:imp|uk)\.?[ _]?gpm|igpm": 60 * _UK_GALLON_M3,
     r"(?:imp|uk)\.?[ _]?mgd|imgd": 1e6 / 24 * _UK_GALLON_M3,
-    r"(?:us[ _]?)?gpm": 60 * _US_GALLON_M3,
-    r"(?:us[ _]?)?gph": _US_GALLON_M3,
-    r"(?:us[ _]?)?gpd": _US_GALLON_M3 / 24,
-    r"(?:us[ _]?)?mgd": 1e6 / 24 * _US_GALLON_M3,
+    r"(?:us[ _]?)?gpm": 60 * US_GALLON_M3,
+    r"(?:us[ _]?)?gph": US_GALLON_M3,
+    r"(?:us[ _]?)?gpd": US_GALLON_M3 / 24,
+    r"(?:us[ _]?)?mgd": 1e6 / 24 * US_GALLON_M3,
     r"mld|tcmd": 1000 / 24,
     r"lps": 3.6,
     r"lpm": 0.06,
@@ -42,7 +42,7 @@ _FLOW_WORDS_M3H = {
     r"m3p?h|m3hr|cmh": 1.0,
     r"m3p?d": 1 / 24,
     r"m3p?s|cumecs?": 3600.0,
-    r"cfs": 3600 * 0.028316846592,
+    r"cfs": 3600 * VOLUMES["ft3"].factor,
 }
 # About how much of each currency a euro buys: enough to tell a wrong unit, which is off by 100 or 1000.
 _CURRENCIES = {
@@ -83,12 +83,12 @@ _LEVEL_UNITS = {
     "m3": (r"m3|cbm", "volume", 1.0),
     "Ml": (r"ml", "volume", 1000.0),
     "L": (r"l|lit(?:er|re)s?", "volume", 0.001),
-    "gal": (r"(?:us ?)?gal(?:lons?)?", "volume", _US_GALLON_M3),
-    "MG": (r"mg", "volume", 1e6 * _US_GALLON_M3),
+    "gal": (r"(?:us ?)?gal(?:lons?)?", "volume", US_GALLON_M3),
+    "MG": (r"mg", "volume", 1e6 * US_GALLON_M3),
     "m": (r"m|met(?:er|re)s?|mh2o|mw[sc]", "depth", 1.0),
     "cm": (r"cm", "depth", 0.01),
     "mm": (r"mm", "depth", 0.001),
-    "ft": (r"ft|feet", "depth", 0.3048),
+    "ft": (r"ft|feet", "depth", FOOT_M),
     "%": (r"%|percent|pct", "share", 0.01),
 }
 _BEFORE, _AFTER = r"(?<![^\W\d_])", r"(?![^\W\d_])"  # no letter may touch a unit

@@ -89,6 +89,7 @@ def build_problem(
         not_together=site.not_together,
         lookahead_steps=lookahead_steps,
         inputs=inputs or Provenance(),
+        display=site.display,
         warnings=tuple(dict.fromkeys((*warnings, *site.force_notices((edges[0], edges[-1]))))),
     )
 

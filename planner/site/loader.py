@@ -11,6 +11,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from planner.ingest.sources import Inputs
 from planner.model.errors import InputError
+from planner.site.conversion import convert_units
 from planner.site.document import Document, Fault, read_document
 from planner.site.faults import BLANK, inner_type, is_section, keys_of, refusal, validation_faults
 from planner.site.fields import FileContext
@@ -35,13 +36,15 @@ def load_site(path: FileName, *, demand: FileName | None = None, tariff: FileNam
     _use_file(document.data, "tariff", tariff)
     if oversize := list(size_faults(document.data)):
         raise refusal(path, document, faults + oversize)
-    context = _file_context(path, document.data)
+    conversion = convert_units(document.data, Site, {})
+    data, found = conversion.data, []
+    context = _file_context(path, data)
     try:
-        site = Site.model_validate(document.data, context=context)
+        site = Site.model_validate(data, context=context)
     except ValidationError as error:
-        faults += validation_faults(error, document.data)
-        site = _draft(document.data, context)
-    faults += relation_faults(site, document.data)
+        found = list(validation_faults(error, data))
+        site = _draft(data, context)
+    faults += conversion.as_written([*found, *relation_faults(site, data)])
     if faults:
         raise refusal(path, document, faults)
     site._path = path.absolute()

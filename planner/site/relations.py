@@ -10,6 +10,7 @@ from typing import Any
 from planner.ingest.sources import Inputs, TariffSource
 from planner.ingest.units import level_unit, price_unit
 from planner.site.document import Fault, KeyPath
+from planner.site.faults import keys_of
 from planner.site.fields import nearest, suggest
 from planner.site.power import ContractSection
 from planner.site.schema import KINDS, REPORTED, ForcedSection, Site
@@ -94,7 +95,7 @@ def _has_input(written: Written, name: str) -> bool:
     if not isinstance(inputs, dict) or inputs.get(name) is not None:
         return True
     # A misspelt key has its own fault already.
-    unknown = (inputs.keys() - Inputs.model_fields.keys()) | (written.keys() - Site.model_fields.keys())
+    unknown = (inputs.keys() - keys_of(Inputs).keys()) | (written.keys() - keys_of(Site).keys())
     return bool(nearest(name, unknown) or nearest("inputs", unknown))
 
 

@@ -12,6 +12,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr
 from planner.ingest.sources import Inputs
 from planner.model.problem import Notice
 from planner.model.state import Override
+from planner.model.units import Display
+from planner.site.display import DisplaySection
 from planner.site.elements import (
     DemandSection,
     LinkSection,
@@ -23,6 +25,7 @@ from planner.site.elements import (
 from planner.site.fields import Count, Name, NonNegative, Positive, Section, ZoneName, refers_to
 from planner.site.power import ContractSection, PowerStationSection
 from planner.site.settings import PlanningSettings, ServiceSettings
+from planner.site.shapes import shape_of
 from planner.site.times import ClockTime, FirstMoment, LastMoment
 
 SITE_FORMAT = 1
@@ -167,6 +170,9 @@ class Site(PlanningSettings, ServiceSettings):
         default_factory=Inputs.model_construct, description="Where demand, prices and readings come from."
     )
     solver: SolverSection = Field(default_factory=SolverSection, description="The search and its limits.")
+    display_units: DisplaySection = Field(
+        default_factory=DisplaySection, alias="display", description="The units that people see."
+    )
     _path: Path = PrivateAttr(default=Path("site.yaml"))
 
     @property
@@ -183,6 +189,13 @@ class Site(PlanningSettings, ServiceSettings):
     def zone(self) -> ZoneInfo:
         """Return the time zone of the site's clock."""
         return ZoneInfo(self.timezone)
+
+    @cached_property
+    def display(self) -> Display:
+        """Return the units that people see. Reservoirs show levels if a model or `display.level` is given."""
+        by_level = self.display_units.level or getattr(self, "hydraulics", None)
+        shapes = (shape_of(name, tank.area_m2, tank.curve) for name, tank in self.reservoirs.items())
+        return self.display_units.resolved(filter(None, shapes) if by_level else ())
 
     @cached_property
     def overrides(self) -> tuple[Override, ...]:

@@ -46,7 +46,7 @@ def test_a_key_without_a_known_unit_is_told_the_unit(key):
 
 def test_the_site_file_gets_one_fault_with_the_hint(tmp_path):
     path = tmp_path / "site.yaml"
-    path.write_text("site: a\ntimezone: UTC\nreservoirs:\n  T: {min_m3: 1, max_ft: 9, initial_m3: 5}\n")
+    path.write_text("site: a\ntimezone: UTC\nreservoirs:\n  T: {min_m3: 1, max_af: 9, initial_m3: 5}\n")
     with pytest.raises(InputError) as caught:
         load_site(path)
     (fault,) = (message for message in caught.value.messages if "max_" in message)

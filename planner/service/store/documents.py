@@ -42,6 +42,7 @@ from planner.model.plan import (
 )
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Departure, Override, PlantState, PumpHistory, WellHistory
+from planner.model.units import Display, Unit
 from planner.planning.state.cycle_state import CycleState, DayData, HeldPlan, PlanInputs, StateEstimate
 from planner.planning.state.disputes import Dispute, Hearing
 from planner.planning.state.gauge import Gauge
@@ -71,6 +72,8 @@ KEYS: dict[type, dict[str, str]] = {
         " min_pressure_m avoid_full_tanks"
     ),
     ModelFile: _keys("name digest text"),
+    Display: _keys("volume flow level pressure power tanks"),
+    Unit: _keys("label factor decimals"),
     Tank: _keys("name levels_m volumes_m3"),
     PumpDrive: _keys("name speeds price power_station"),
     HydraulicStep: _keys("levels_m valves automatic_pumps demand_m3h lowest_pressure_m lowest_pressure_at"),
@@ -128,7 +131,7 @@ KEYS: dict[type, dict[str, str]] = {
 # opened. A class has one line, and one for `Link` serves all three kinds.
 ADDED_KEYS: dict[type, dict[str, str]] = {
     # As in: Pump: _keys("first_new_field second_new_field"),
-    Problem: _keys("hydraulics"),
+    Problem: _keys("hydraulics display"),
     Step: _keys("hydraulics"),
     StateEstimate: _keys("gauges disputes"),
     Gauge: _keys("flows_m3 trail suspect_m3"),

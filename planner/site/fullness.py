@@ -1,0 +1,109 @@
+"""Turns a reservoir's level or percentage into its volume, for the site file's keys and for `--level`."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Self
+
+from pydantic import TypeAdapter, ValidationError
+
+from planner.model.hydraulics import LEVEL_TOLERANCE_M, Tank
+from planner.model.units import Unit, tidy
+from planner.site.elements import Curve
+from planner.site.fields import Positive
+from planner.site.shapes import shape_of
+from planner.site.spellings import PERCENT
+from planner.site.times import TimedLimit
+
+_TYPES = {
+    "area_m2": Positive,
+    "curve": Curve,
+    "capacity_m3": Positive,
+    "min_m3": TimedLimit,
+    "max_m3": TimedLimit,
+}
+
+
+@dataclass(frozen=True)
+class Fullness:
+    """This is what gives a reservoir's levels and percentages their meaning.
+
+    The methods raise ValueError with the cause and the remedy.
+    """
+
+    shape: Tank | None
+    capacity_m3: float | None
+    lows_m3: tuple[float, ...] = ()  # the limits from which margins count
+    highs_m3: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, name: str, section: Mapping[str, Any], tank: Tank | None) -> Self:
+        """Return what a reservoir's unvalidated keys tell. `tank` is its shape in a model, if it has one."""
+        area, curve, capacity, low, high = (_valid(key, section.get(key)) for key in _TYPES)
+        lows, highs = low.values if low else (), high.values if high else ()
+        capacity = capacity or (tank.volumes_m3[-1] if tank else max(highs, default=None))
+        return cls(tank or shape_of(name, area, curve), capacity, lows, highs)
+
+    def key_m3(self, key: str, amount: float, unit: Unit) -> float:
+        """Return the volume for one of the reservoir's keys. A margin is a difference of levels."""
+        if unit is PERCENT and key == "capacity_m3":
+            raise ValueError("a percentage is one of the capacity itself; give a volume or a level")
+        if unit is PERCENT or not key.endswith("margin_m3"):
+            return self.volume_m3(amount, unit)
+        shape, depth_m = self._shape(), amount * unit.factor
+        if depth_m < 0:
+            raise ValueError(f"{amount:.10g} is too small; use 0 or more")
+        if depth_m > shape.levels_m[-1] - shape.levels_m[0]:
+            raise ValueError(f"{amount:.10g} {unit.label} is more than the tank's height; lower it")
+        if key == "margin_m3":
+            limits = self.lows_m3 or shape.volumes_m3[:1]
+        else:
+            limits, depth_m = self.highs_m3 or shape.volumes_m3[-1:], -depth_m
+        # Where the limit changes with the time, the largest volume keeps that depth at all times.
+        levels = map(shape.level_m, limits)
+        return tidy(max(abs(shape.volume_m3(level + depth_m) - shape.volume_m3(level)) for level in levels))
+
+    def volume_m3(self, amount: float, unit: Unit) -> float:
+        """Return the volume at a level, or at a percentage of the capacity."""
+        if unit is PERCENT:
+            if not 0 <= amount <= 100:
+                raise ValueError(f"{amount:.10g} is no percentage of the capacity; use 0 to 100")
+            if not self.capacity_m3:
+                raise ValueError("a percentage needs the reservoir's capacity; add capacity_m3")
+            return _within(amount / 100 * self.capacity_m3, 0.0, self.capacity_m3)
+        shape, level_m = self._shape(), amount * unit.factor
+        lowest_m, highest_m = shape.levels_m[0], shape.levels_m[-1]
+        if not lowest_m - LEVEL_TOLERANCE_M <= level_m <= highest_m + LEVEL_TOLERANCE_M:
+            is_low = level_m < lowest_m
+            end = unit.bound(lowest_m if is_low else highest_m, up=is_low)
+            cause = f"{amount:.10g} {unit.label} is {'below the lowest' if is_low else 'above the highest'}"
+            raise ValueError(
+                f"{cause} level of {shape.name}; use {end} or {'more' if is_low else 'less'}, "
+                "counted from the tank's floor"
+            )
+        return _within(shape.volume_m3(level_m), shape.volumes_m3[0], shape.volumes_m3[-1])
+
+    def _shape(self) -> Tank:
+        if not self.shape:
+            raise ValueError(
+                "a level needs the reservoir's shape; add area_m2, area_ft2 or curve, or give a volume"
+            )
+        return self.shape
+
+
+def _within(volume_m3: float, low_m3: float, high_m3: float) -> float:
+    """Return a volume without its rounding error. At either end of its range it is exactly that end."""
+    return next((end for end in (low_m3, high_m3) if tidy(end) == tidy(volume_m3)), tidy(volume_m3))
+
+
+def _valid(key: str, value: Any) -> Any:
+    """Return a key's value as validation reads it, or None if it is absent or faulty."""
+    with suppress(ValidationError):
+        return None if value is None else _adapter(key).validate_python(value)
+    return None
+
+
+@cache
+def _adapter(key: str) -> TypeAdapter[Any]:
+    return TypeAdapter(_TYPES[key])
