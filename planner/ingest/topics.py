@@ -1,6 +1,7 @@
 """Tells which MQTT topics belong to an input, and to which of its elements."""
 
 from collections.abc import Sequence
+from urllib.parse import quote
 
 from planner.ingest.sources import Source
 
@@ -23,7 +24,7 @@ def elements_of(source: Source, names: Sequence[str], topic: str) -> tuple[str, 
         return tuple(name for name in names if _fits(_filter(source, name), topic))
     if not has_wildcard(source):
         return ()
-    return tuple(name for name in names if f"/{source.tag(name)}/" in f"/{topic}/")
+    return tuple(name for name in names if f"/{_levels(source, name)}/" in f"/{topic}/")
 
 
 def has_wildcard(source: Source) -> bool:
@@ -38,9 +39,21 @@ def wild_levels(source: Source, topic: str) -> list[str]:
     return single + (levels[len(pattern) - 1 :] if pattern[-1] == "#" else [])
 
 
+def topic_level(name: str) -> str:
+    """Return a name as one level of a topic. What has a meaning there is percent-encoded, as in a URL."""
+    return "".join(
+        quote(char, safe="") if char in "/+#%$" or not char.isprintable() else char for char in name
+    )
+
+
+def _levels(source: Source, name: str) -> str:
+    """Return what stands for an element in a topic: its entry in `columns` as it is, or else its name."""
+    return source.columns.get(name, topic_level(name))
+
+
 def _filter(source: Source, name: str) -> str:
     """Return the topic filter of one element. A wildcard in its name must not widen the subscription."""
-    tag = source.tag(name).translate(str.maketrans("+#\0", "___"))
+    tag = _levels(source, name).translate(str.maketrans("+#\0", "___"))
     return (source.mqtt or "").replace(_PLACEHOLDER, tag)
 
 

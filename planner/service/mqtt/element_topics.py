@@ -4,7 +4,7 @@ from datetime import datetime
 
 from planner.planning.cycle.orders import Order, Orders, order_at
 from planner.service.mqtt.queues import Outbox
-from planner.service.mqtt.topics import SCHEDULES, SETPOINTS
+from planner.service.mqtt.topics import SCHEDULES, SETPOINTS, element_topic
 from planner.service.payloads import schedule_json, setpoint_json
 from planner.site.schema import Site
 
@@ -35,8 +35,9 @@ class ElementTopics:
 
     def publish_setpoint(self, name: str, order: Order, site: Site) -> None:
         """Publish one link's setpoint, and leave all other topics as the broker has them."""
-        self._outbox.retain(SETPOINTS + name, setpoint_json(order, site.zone).encode())
-        self._published.add(SETPOINTS + name)
+        topic = element_topic(SETPOINTS, name)
+        self._outbox.retain(topic, setpoint_json(order, site.zone).encode())
+        self._published.add(topic)
 
 
 def _payloads(site: Site, orders: Orders, running: dict[str, Order | None], now: datetime) -> dict[str, str]:
@@ -44,7 +45,7 @@ def _payloads(site: Site, orders: Orders, running: dict[str, Order | None], now:
     payloads = {}
     for name, order in running.items():
         if site.mqtt.setpoints and order:
-            payloads[SETPOINTS + name] = setpoint_json(order, site.zone)
+            payloads[element_topic(SETPOINTS, name)] = setpoint_json(order, site.zone)
         if site.mqtt.schedules and (schedule := schedule_json(name, orders[name], now, site.zone)):
-            payloads[SCHEDULES + name] = schedule
+            payloads[element_topic(SCHEDULES, name)] = schedule
     return payloads

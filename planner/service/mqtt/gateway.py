@@ -16,7 +16,15 @@ from planner.service.mqtt.filters import SubscribedInput, availability_test, is_
 from planner.service.mqtt.queues import COMMAND_RATE, Inbox, Message, Outbox
 from planner.service.mqtt.retained_guard import GUARDED_TOPICS, RetainedTopicGuard
 from planner.service.mqtt.session import BrokerSession
-from planner.service.mqtt.topics import COMMAND, COMMAND_RESULT, ELEMENT_FOLDERS, HEARTBEAT, PLANS, PUBLISHED
+from planner.service.mqtt.topics import (
+    COMMAND,
+    COMMAND_RESULT,
+    ELEMENT_FOLDERS,
+    HEARTBEAT,
+    PLANS,
+    PUBLISHED,
+    element_topic,
+)
 from planner.service.payloads import Plans, heartbeat_json, plan_payload
 from planner.site.schema import Site
 
@@ -131,7 +139,7 @@ class Gateway:
         declared = {each.element for each in overrides if each.holds_at(now)}
         for name, link in self._site.links.items() if self._site.mqtt.setpoints else ():
             order = order_at(orders.get(name, ()), now)
-            if declared & {name, link.power_station} and order and not order.flow_m3h:
+            if declared & {name, link.power_station} and order and not (order.state or order.flow_m3h):
                 self._element_topics.publish_setpoint(name, order, self._site)
 
     def unacknowledged(self) -> dict[str, str | None]:
@@ -186,7 +194,7 @@ class Gateway:
         links = self.guard.earlier_links.union(self._site.links)
         if links != self._searched_links:
             self._searched_links = links
-            topics = (folder + name for folder in ELEMENT_FOLDERS for name in links)
+            topics = (element_topic(folder, name) for folder in ELEMENT_FOLDERS for name in links)
             self.session.possible_leftovers = frozenset(
                 each for each in topics if not self._outbox.held(each)
             )

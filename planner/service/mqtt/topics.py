@@ -1,5 +1,7 @@
 """Names the service's own topics, below its prefix, and says which go out first."""
 
+from planner.ingest.topics import topic_level
+
 STATUS = "status"
 HEARTBEAT = "heartbeat"
 COMMAND = "command"
@@ -12,6 +14,11 @@ PLAN_TOPICS = (f"{PLANS}current", f"{PLANS}next")
 ELEMENT_FOLDERS = (SETPOINTS, SCHEDULES)
 # How the published topics begin, the most urgent first. The heartbeat follows the plans that it names.
 PUBLISHED = (STATUS, SETPOINTS, COMMAND_RESULT, SCHEDULES, PLANS, HEARTBEAT)
+
+
+def element_topic(folder: str, name: str) -> str:
+    """Return an element's topic in one of `ELEMENT_FOLDERS`."""
+    return folder + topic_level(name)
 
 
 def urgency(topic: str) -> int:
