@@ -11,7 +11,7 @@ from planner.service.commands import Commands
 from planner.service.payloads import compact_json, plan_json, read_plan
 from planner.service.snapshot import Measurement
 from planner.service.store.database import Record
-from planner.service.store.documents import dump_document, load_document
+from planner.service.store.documents import dump_document, load_cycle_state
 from planner.service.store.store import Store
 
 RECENT_PLANS = 30
@@ -27,7 +27,8 @@ class Archive:
     def __init__(self, store: Store, documents: Mapping[str, str], summaries: list[tuple[str, str]]) -> None:
         self._store = store
         state = documents.get("memory")
-        self.found_cycle_state = CycleState() if state is None else load_document(CycleState, state)
+        self.found_cycle_state = CycleState() if state is None else load_cycle_state(state, store.model_text)
+        store.keep_models(self.found_cycle_state.models)
         self.commands = Commands(documents.get("commands"))
         self.history = deque(((read_plan(text), cause) for text, cause in summaries), RECENT_PLANS)
         self._trails: Trails = {}
@@ -40,12 +41,14 @@ class Archive:
         plan, summary = held.plan, replace(held.plan, steps=())
         cause = held.cause.encode(errors="replace").decode()  # it may quote a command's id, which is any text
         documents = plan_json(summary), plan_json(plan), dump_document(held.problem)
-        self._store.add(Record(plan.revision, plan.created_at, cause, *documents))
+        model = held.problem.hydraulics.model if held.problem.hydraulics else None
+        self._store.add(Record(plan.revision, plan.created_at, cause, *documents, model))
         self.history.appendleft((summary, cause))
 
     def save_cycle_state(self, state: CycleState) -> None:
         """Keep the plans in force and the estimate of the plant."""
         self._store.put("memory", dump_document(state))
+        self._store.keep_models(state.models)
 
     def save_commands(self) -> None:
         """Keep `commands` as it is now."""

@@ -12,6 +12,7 @@ import pytest
 
 from planner.ingest.readings.reading import Reading
 from planner.model.elements import Pump, Well
+from planner.model.hydraulics import ModelFile
 from planner.model.plan import Plan
 from planner.model.problem import Problem
 from planner.planning.state.cycle_state import CycleState
@@ -76,6 +77,8 @@ def test_every_field_of_a_stored_class_has_one_key(kind):
     fields = list(signature(kind).parameters)
     if kind is Well:
         fields.remove("source")  # every link has the field, but a well's is always None
+    if kind is ModelFile:
+        fields.remove("text")  # it is kept once, apart from the documents
     assert kind in KEYS, f'{name} is stored. Add `{name}: _keys("{" ".join(fields)}"),` to KEYS {where}'
     keys = keys_of(kind)
     for key, attribute in keys.items():

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from planner.model.elements import PerStep
+from planner.model.hydraulics import ModelFile
 from planner.model.plan import Plan, Step
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Override, PlantState, PumpHistory
@@ -129,3 +130,9 @@ class CycleState:
     current: HeldPlan | None = None
     next: HeldPlan | None = None
     estimate: StateEstimate | None = None
+
+    @property
+    def models(self) -> list[ModelFile]:
+        """Return the EPANET models on which the plans were made, that of the newest plan last."""
+        plans = sorted(filter(None, (self.current, self.next)), key=lambda held: held.plan.revision)
+        return [held.problem.hydraulics.model for held in plans if held.problem.hydraulics]

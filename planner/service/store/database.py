@@ -3,12 +3,13 @@
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from planner.model.errors import InputError
+from planner.model.hydraulics import ModelFile
 
 STORE_FORMAT = 1
 BUSY_SECONDS = 2
@@ -32,6 +33,12 @@ CREATE TABLE plans (
 CREATE INDEX plans_by_age ON plans (created_at);
 PRAGMA user_version = {STORE_FORMAT};
 COMMIT;
+"""
+# Each EPANET model's text is kept once, for all the plans up to the last revision that was made on it.
+# A release that does not know these tables passes over them, so the format is the same.
+MODELS_SCHEMA = """
+CREATE TABLE IF NOT EXISTS models (digest TEXT PRIMARY KEY, text BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS model_uses (digest TEXT PRIMARY KEY, last_revision INTEGER NOT NULL);
 """
 
 
@@ -61,6 +68,7 @@ class Record(NamedTuple):
     summary: str  # JSON, like the next two: the plan without its steps
     plan: str
     problem: str
+    model: ModelFile | None = None  # the one that the problem names; it is written, and not read back
 
 
 def store_path(site: str, site_file: Path, state_dir: Path | None) -> Path:
@@ -125,14 +133,36 @@ class Database:
         """Close the file."""
         self._sql.close()
 
-    def write(self, state: Mapping[str, str], records: Iterable[Record]) -> None:
-        """Write documents of the state, by key, and plans, in one transaction."""
+    def write(
+        self, state: Mapping[str, str], records: Collection[Record], models: Iterable[ModelFile] = ()
+    ) -> None:
+        """Write documents of the state, by key, the models that they name, and plans, in one transaction."""
+        uses = [(model, 0) for model in models] + [(r.model, r.revision) for r in records if r.model]
+        if uses:
+            self._sql.executescript(MODELS_SCHEMA)
         with self._sql:
+            for model, revision in uses:
+                self._use_model(model, revision)
             for key, document in state.items():
                 self._sql.execute("INSERT OR REPLACE INTO state VALUES (?, ?)", [key, _pack(document)])
-            for revision, created_at, cause, *documents in records:
-                row = [revision, int(created_at.timestamp()), cause, *map(_pack, documents)]
+            for revision, created_at, cause, summary, plan, problem, _ in records:
+                row = [revision, int(created_at.timestamp()), cause, *map(_pack, (summary, plan, problem))]
                 self._sql.execute("INSERT OR REPLACE INTO plans VALUES (?, ?, ?, ?, ?, ?)", row)
+
+    def _use_model(self, model: ModelFile, revision: int) -> None:
+        """Write a model's text unless it is there, and keep it for the plans up to this revision."""
+        if self._sql.execute(
+            "INSERT OR IGNORE INTO model_uses VALUES (?, ?)", [model.digest, revision]
+        ).rowcount:
+            self._sql.execute("INSERT INTO models VALUES (?, ?)", [model.digest, _pack(model.text)])
+        later = "UPDATE model_uses SET last_revision = ? WHERE digest = ? AND last_revision < ?"
+        self._sql.execute(later, [revision, model.digest, revision])
+
+    def model_text(self, digest: str) -> str:
+        """Return the text of the model with this digest."""
+        if row := self._sql.execute("SELECT text FROM models WHERE digest = ?", [digest]).fetchone():
+            return _unpack(row[0])
+        raise DamagedError("the model of a plan is missing")
 
     def state(self) -> dict[str, str]:
         """Return every document of the state, by key."""
@@ -151,25 +181,38 @@ class Database:
         if row is None:
             return None
         _, created_at, cause, *documents = row
-        return Record(revision, datetime.fromtimestamp(created_at, UTC), cause, *map(_unpack, documents))
+        summary, plan, problem = map(_unpack, documents)
+        return Record(revision, datetime.fromtimestamp(created_at, UTC), cause, summary, plan, problem)
 
     def last_revision(self) -> int:
         """Return the highest revision, or 0 if there is no plan."""
         return int(self._one("SELECT coalesce(max(revision), 0) FROM plans"))
 
-    def prune(self, before: datetime, max_bytes: int) -> None:
+    def prune(self, before: datetime, max_bytes: int, kept_models: Collection[str] = ()) -> None:
         """Delete plans made before a time, and then the oldest until the rest fit into `max_bytes`.
 
         Freed pages are used again, so the file stops growing. Few plans go by age at a time, so that a clock
-        that is years ahead for a while does not empty the history.
+        that is years ahead for a while does not empty the history. A model goes with its last plan, unless
+        its digest is among `kept_models`.
         """
         oldest = f"SELECT revision FROM plans WHERE created_at < ? ORDER BY created_at LIMIT {PRUNE_BATCH}"
         with self._sql:
             self._sql.execute(f"DELETE FROM plans WHERE revision IN ({oldest})", [before.timestamp()])
+            self._drop_unused_models(kept_models)
             while (
                 self._used_bytes() > max_bytes and self._one("SELECT count(*) FROM plans") > LEAST_PLANS_KEPT
             ):
                 self._sql.execute("DELETE FROM plans WHERE revision = (SELECT min(revision) FROM plans)")
+                self._drop_unused_models(kept_models)
+
+    def _drop_unused_models(self, kept: Collection[str]) -> None:
+        if not self._one("SELECT count(*) FROM sqlite_master WHERE name = 'model_uses'"):
+            return
+        its_plans = "SELECT 1 FROM plans WHERE revision <= last_revision"
+        unused = f"SELECT digest FROM model_uses WHERE NOT EXISTS ({its_plans})"
+        digests = [row for row in self._sql.execute(unused) if row[0] not in kept]
+        self._sql.executemany("DELETE FROM models WHERE digest = ?", digests)
+        self._sql.executemany("DELETE FROM model_uses WHERE digest = ?", digests)
 
     def _used_bytes(self) -> int:
         pages = self._one("PRAGMA page_count") - self._one("PRAGMA freelist_count")

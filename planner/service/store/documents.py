@@ -3,12 +3,13 @@
 `KEYS` is the format. It names each stored key apart from the attribute that holds its value, so an
 attribute may be renamed, but a key never. A new field gets one line in `ADDED_KEYS`. Any other change
 needs a new format number and a conversion. The history keeps a plan as it was published, in the public
-form of `Plan.to_dict`.
+form of `Plan.to_dict`. A document names an EPANET model by its digest, and the store keeps the text apart.
 """
 
 import json
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from datetime import date, time
 from functools import cache
 from operator import methodcaller
@@ -71,7 +72,7 @@ KEYS: dict[type, dict[str, str]] = {
         "model model_seconds step_seconds tanks drives valves demand_patterns default_pressure_m"
         " min_pressure_m avoid_full_tanks"
     ),
-    ModelFile: _keys("name digest text"),
+    ModelFile: _keys("name digest"),
     Display: _keys("volume flow level pressure power tanks"),
     Unit: _keys("label factor decimals"),
     Tank: _keys("name levels_m volumes_m3"),
@@ -161,6 +162,24 @@ def load_document(kind: type[Stored], text: str) -> Stored:
     if isinstance(value, CycleState) and holds_readings(data[title]):
         value = without_readings(value)
     return cast(Stored, value)
+
+
+def load_cycle_state(document: str, text_of: Callable[[str], str]) -> CycleState:
+    """Read the cycle's state, with the text of each plan's model."""
+    state = load_document(CycleState, document)
+    current, coming = (
+        held and replace(held, problem=with_model_text(held.problem, text_of))
+        for held in (state.current, state.next)
+    )
+    return replace(state, current=current, next=coming)
+
+
+def with_model_text(problem: Problem, text_of: Callable[[str], str]) -> Problem:
+    """Return a stored problem with the text of its model, which `text_of` finds by its digest."""
+    if (hydraulics := problem.hydraulics) is None:
+        return problem
+    model = replace(hydraulics.model, text=text_of(hydraulics.model.digest))
+    return replace(problem, hydraulics=replace(hydraulics, model=model))
 
 
 def to_stored(value: Any) -> Any:

@@ -10,7 +10,7 @@ from planner.model.plan import Plan
 from planner.model.problem import Problem
 from planner.service.payloads import read_plan
 from planner.service.store.database import DamagedError, Database, store_path
-from planner.service.store.documents import load_document
+from planner.service.store.documents import load_document, with_model_text
 from planner.service.store.released import without_impossible_orders
 from planner.site.schema import Site
 
@@ -26,7 +26,8 @@ def stored_plan(site: Site, wanted: str) -> tuple[Plan, Problem]:
     with _reading(site) as database:
         record = database.record(int(wanted) if wanted.isdecimal() else _revision_of(wanted, database))
         if record:
-            return read_plan(record.plan), without_impossible_orders(load_document(Problem, record.problem))
+            problem = with_model_text(load_document(Problem, record.problem), database.model_text)
+            return read_plan(record.plan), without_impossible_orders(problem)
     raise InputError(f"the store holds no plan {wanted}; `pump-planner history list` shows those it has")
 
 

@@ -11,12 +11,13 @@ import os
 import sqlite3
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 from itertools import count
 from pathlib import Path
 
 from planner.model.errors import InputError
+from planner.model.hydraulics import ModelFile
 from planner.service.metrics import Counters
 from planner.service.store.database import DamagedError, Database, Record, is_damage, is_disk_fault
 from planner.site.settings import StoreSettings
@@ -41,6 +42,8 @@ class Store:
         self._lock = StoreLock(path.with_suffix(".lock"))
         self._database: Database | None = None
         self.state: dict[str, str] = {}  # every document by its key, saved or not
+        self._models: dict[str, ModelFile] = {}  # those that the state names, by digest
+        self._saved_models: set[str] = set()  # those that the state on the disk names
         self._unsaved_keys: set[str] = set()
         self._unsaved_plans: deque[Record] = deque(maxlen=MAX_WAITING_PLANS)
         self._failed_at = -math.inf
@@ -59,6 +62,7 @@ class Store:
             self.state = database.state()
             try:
                 resume(self.state, database.summaries(plans))
+                self._saved_models = set(self._models)
             except InputError:
                 raise  # the site file's fault, not the store's
             except (ValueError, KeyError, TypeError) as error:
@@ -76,6 +80,14 @@ class Store:
         if self.state.get(key) != document:
             self.state[key] = document
             self._unsaved_keys.add(key)
+
+    def keep_models(self, models: Iterable[ModelFile]) -> None:
+        """Set the models that the documents of the state name. Each is written once."""
+        self._models = {model.digest: model for model in models}
+
+    def model_text(self, digest: str) -> str:
+        """Return the text of a model that a stored document names."""
+        return self._open().model_text(digest)
 
     def add(self, record: Record) -> None:
         """Add a plan to the history."""
@@ -126,13 +138,17 @@ class Store:
             database = self._open()
             if self._unsaved_plans:
                 before = self._unsaved_plans[-1].created_at - timedelta(days=self.settings.retention_days)
-                database.prune(before, self.settings.max_megabytes * MEGABYTE)
-            database.write({key: self.state[key] for key in self._unsaved_keys}, self._unsaved_plans)
+                # If the write fails, the state that is on the disk must still find its models.
+                kept = self._models.keys() | self._saved_models
+                database.prune(before, self.settings.max_megabytes * MEGABYTE, kept)
+            documents = {key: self.state[key] for key in self._unsaved_keys}
+            database.write(documents, self._unsaved_plans, self._models.values())
         except (*_FAULTS, InputError) as error:
             self._fail(error)
             if retry_after_damage and is_damage(error):
                 self._write(retry_after_damage=False)
             return
+        self._saved_models = set(self._models)
         self._unsaved_keys.clear()
         self._unsaved_plans.clear()
         if self.trouble:
