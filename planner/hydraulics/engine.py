@@ -20,6 +20,7 @@ from planner.model.hydraulics import ModelFile
 
 FIRST_ERROR = 100  # lower codes are warnings
 _LONGEST_ID = 31
+_FLOW_UNITS = ("CFS", "GPM", "MGD", "IMGD", "AFD", "LPS", "LPM", "MLD", "CMH", "CMD", "CMS")
 _PARSER = threading.Lock()  # it is not thread-safe
 
 
@@ -55,6 +56,7 @@ class Link(IntEnum):
     LINKPATTERN = 15
     PUMP_STATE = 16
     PUMP_POWER = 18
+    PUMP_HCURVE = 19
     PUMP_ECOST = 21
     PUMP_EPAT = 22
     INCONTROL = 23
@@ -90,8 +92,10 @@ class Option(IntEnum):
 
     ACCURACY = 1
     DEMANDMULT = 4
+    GLOBALEFFIC = 8
     GLOBALPRICE = 9
     GLOBALPATTERN = 10
+    DEMANDCHARGE = 11
     UNBALANCED = 14
     DAMPLIMIT = 17
     DEMANDPATTERN = 23
@@ -126,12 +130,16 @@ class Engine:
         with tempfile.TemporaryDirectory() as folder, _PARSER:
             (path := Path(folder, "model.inp")).write_text(model.text, "utf-8")
             self.call("open", bytes(path), os.devnull.encode(), b"")
+        self.own_flow_units = _FLOW_UNITS[self.integer("getflowunits")]
         cubic_metres_an_hour, metres = 8, 2.0
         self.call("setreport", b"MESSAGES NO")
         self.call("setstatusreport", 0)
         self.call("setflowunits", cubic_metres_an_hour)
         self.call("setoption", Option.PRESS_UNITS, metres)
         self.call("setqualtype", 0, b"", b"", b"")
+
+    def __del__(self) -> None:
+        self.close()
 
     def __enter__(self) -> Self:
         return self

@@ -15,7 +15,7 @@ from planner.planning.state.declared import fit_to_site, lasts_past, renamed_ele
 from planner.planning.state.feeds import Feeds
 from planner.service.archive import RECENT_PLANS, Archive
 from planner.service.commands import Reports, Verdict
-from planner.service.intake.child import LONGEST_CALL_SECONDS
+from planner.service.intake.aside import LONGEST_CALL_SECONDS
 from planner.service.intake.intake import Intake
 from planner.service.metrics import Counters
 from planner.service.mqtt.endpoint import make_endpoint

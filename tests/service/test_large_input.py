@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pytest
 
+from planner.child import Child
 from planner.model.errors import InputError
-from planner.service.intake import aside, child
+from planner.service.intake import aside
 from planner.service.intake.channel import REST_SECONDS
-from planner.service.intake.child import Child
 from planner.service.mqtt.queues import Message
 from tests.cycles import HOUR, MINUTE
 from tests.servers import Process, http_get, wait_until
@@ -44,8 +44,8 @@ def children(monkeypatch):
     """The processes that are started, each stopped until the test lets it go on."""
     started, start = [], Child.__init__
 
-    def start_stopped(self, resident):
-        start(self, resident)
+    def start_stopped(self, *arguments):
+        start(self, *arguments)
         self._process.send_signal(signal.SIGSTOP)
         started.append(self)
 
@@ -214,26 +214,25 @@ def test_a_flood_of_readings_ends_with_the_last(tmp_path, children):
     assert inputs.feeds().well_flows == {"Bore": 99.9}
 
 
-def test_a_child_keeps_its_state_and_outlives_a_bug_but_not_a_hang(monkeypatch):
-    stack = Child([1, 2])
-    assert stack.call(methodcaller("pop")) == 2
+def test_a_child_keeps_its_state_and_outlives_a_bug_but_not_a_hang():
+    stack = Child([1, 2], "the stack")
+    assert stack.call(methodcaller("pop"), 60) == 2
     with pytest.raises(RuntimeError, match="IndexError"):
-        stack.call(methodcaller("pop", 5))
-    assert stack.call(list) == [1]
+        stack.call(methodcaller("pop", 5), 60)
+    assert stack.call(list, 60) == [1]
     stack._process.send_signal(signal.SIGSTOP)
-    monkeypatch.setattr(child, "LONGEST_CALL_SECONDS", 0.01)
     with pytest.raises(InputError, match="had not finished"):
-        stack.call(list)
+        stack.call(list, 0.01)
 
 
 @pytest.mark.skipif(not Path("/proc/self").exists(), reason="it looks at /proc")
 def test_a_busy_child_of_a_script_without_a_main_guard_ends_when_that_is_killed(tmp_path):
     (tmp_path / "script.py").write_text(
         "import time\n"
-        "from planner.service.intake.child import Child\n"
-        "child = Child(600)\n"
-        "print(child.call(abs), child._process.pid, 'started')\n"
-        "child.call(time.sleep)\n"
+        "from planner.child import Child\n"
+        "child = Child(600, 'the sleeper')\n"
+        "print(child.call(abs, 60), child._process.pid, 'started')\n"
+        "child.call(time.sleep, 600)\n"
     )
     env = {"PYTHONPATH": os.pathsep.join(sys.path)}
     script = Process([sys.executable, tmp_path / "script.py"], tmp_path, env)

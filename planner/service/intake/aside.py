@@ -12,13 +12,13 @@ from operator import methodcaller
 from threading import Thread
 from typing import Any
 
-from planner.model.errors import InputError
-from planner.service.intake.child import Child
+from planner.child import Child, ChildError
 from planner.service.intake.readers import Reader
 from planner.service.mqtt.queues import Message
 
 SMALL_BYTES = 2**14  # the main loop itself parses this much, in a tenth of a second at most
 LARGE_BYTES = 2**17
+LONGEST_CALL_SECONDS = 600  # input at the size limits takes several minutes
 
 Work = Future[list[Any]]  # gives the parts that a reader has found
 
@@ -43,7 +43,7 @@ class Aside:
         call, weight_bytes = methodcaller("read", messages, now), self._reader.weight_bytes(messages)
 
         def read() -> list[Any]:
-            with suppress(InputError):
+            with suppress(ChildError):
                 return self._call(call, weight_bytes > LARGE_BYTES)
             return [] if self._is_closed else self._call(call, weight_bytes > LARGE_BYTES)
 
@@ -75,10 +75,10 @@ class Aside:
             self._reader.forget_files()  # what this copy knows of them is out of date
         if is_large and not self._child:
             with suppress(OSError):  # where no process can be started, late orders are better than no data
-                self._child = Child(self._reader)
+                self._child = Child(self._reader, "the process that reads it")
             if self._is_closed:
                 self.close()
-        return self._child.call(call) if self._child else call(self._reader)
+        return self._child.call(call, LONGEST_CALL_SECONDS) if self._child else call(self._reader)
 
 
 def _on_thread(function: Callable[[], list[Any]]) -> Work:
