@@ -52,44 +52,45 @@ class LimitKind(StrEnum):
 
     A sentence may use {name}, {limit} and {amount}; the times {begin}, {at} (the first step's end) and
     {span}; and {extent}, which tells by how much and for how long. A remedy may use {name} and {value}.
+    A volume, flow, power or pressure comes with its unit, which the site's display chooses.
     The field is the element's attribute that holds the limit. Recovery moves it, to try out the remedy.
     """
 
     # fmt: off
     BELOW_MIN = ("below_min", Priority.RESERVES, "m3", Measure.AMOUNT_HOURS, Side.LOW,
-        "{name} falls below {limit} m3 at {at}{extent}",
-        "lower the minimum of {name} to {value} m3", "min_m3")
+        "{name} falls below {limit} at {at}{extent}",
+        "lower the minimum of {name} to {value}", "min_m3")
     ABOVE_MAX = ("above_max", Priority.RESERVES, "m3", Measure.AMOUNT_HOURS, Side.HIGH,
-        "{name} rises above {limit} m3 at {at}{extent}",
-        "raise the maximum of {name} to {value} m3")
+        "{name} rises above {limit} at {at}{extent}",
+        "raise the maximum of {name} to {value}")
     END_BELOW_MIN = ("end_below_min", Priority.END_TARGETS, "m3", Measure.AMOUNT, Side.LOW,
-        "{name} ends {amount} m3 short of its target of {limit} m3 at {at}",
-        "lower the end target of {name} to {value} m3", "end_min_m3")
+        "{name} ends {amount} short of its target of {limit} at {at}",
+        "lower the end target of {name} to {value}", "end_min_m3")
     END_ABOVE_MAX = ("end_above_max", Priority.END_TARGETS, "m3", Measure.AMOUNT, Side.HIGH,
-        "{name} ends {amount} m3 above its end limit of {limit} m3 at {at}",
-        "raise the end limit of {name} to {value} m3", "end_max_m3")
+        "{name} ends {amount} above its end limit of {limit} at {at}",
+        "raise the end limit of {name} to {value}", "end_max_m3")
     SPILL = ("spill", Priority.SPILL, "m3", Measure.TOTAL, Side.HIGH,
-        "{name} overflows {span} and spills {amount} m3",
-        "drain {value} m3 from {name}")
+        "{name} overflows {span} and spills {amount}",
+        "drain {value} from {name}")
     UNSERVED = ("unserved", Priority.UNSERVED, "m3", Measure.TOTAL, Side.LOW,
-        "{name} runs empty, and {amount} m3 of demand go unserved {span}",
-        "bring {value} m3 to {name} from elsewhere")
+        "{name} runs empty, and {amount} of demand go unserved {span}",
+        "bring {value} to {name} from elsewhere")
     DAILY_MIN = ("daily_min", Priority.LICENCES, "m3", Measure.AMOUNT, Side.LOW,
-        "{name} draws {amount} m3 less than its daily minimum of {limit} m3",
-        "lower the daily minimum of {name} to {value} m3", "daily_min_m3")
+        "{name} draws {amount} less than its daily minimum of {limit}",
+        "lower the daily minimum of {name} to {value}", "daily_min_m3")
     DAILY_MAX = ("daily_max", Priority.LICENCES, "m3", Measure.AMOUNT, Side.HIGH,
-        "{name} draws {amount} m3 more than its daily maximum of {limit} m3",
-        "raise the daily maximum of {name} to {value} m3", "daily_max_m3")
+        "{name} draws {amount} more than its daily maximum of {limit}",
+        "raise the daily maximum of {name} to {value}", "daily_max_m3")
     WELL_HOLD = ("well_hold", Priority.WELL_HOLDS, "m3/h", Measure.AMOUNT, Side.EITHER,
-        "{name} changes its flow by {amount} m3/h at {begin}, outside its switching times",
+        "{name} changes its flow by {amount} at {begin}, outside its switching times",
         "let {name} change its flow at {value}", "may_switch")
     POWER_CAP = ("power_cap", Priority.POWER_CAPS, "kW", Measure.AMOUNT_HOURS, Side.HIGH,
-        "{name} draws up to {amount} kW more than its {limit} kW {span}",
-        "allow power station {name} {value} kW", "max_kw")
+        "{name} draws up to {amount} more than its {limit} {span}",
+        "allow power station {name} {value}", "max_kw")
     FORCED = ("forced", Priority.FORCED, "m3/h", Measure.ONCE, Side.EITHER,
-        "{name} does not run at its forced {limit} m3/h {span}")
+        "{name} does not run at its forced {limit} {span}")
     FLOW_RANGE = ("flow_range", Priority.FORCED, "m3/h", Measure.ONCE, Side.EITHER,
-        "{name} is up to {amount} m3/h outside its range of flows {span}")
+        "{name} is up to {amount} outside its range of flows {span}")
     MIN_RUN = ("min_run", Priority.RUN_TIMES, "min", Measure.STEPS, Side.LOW,
         "{name} stops at {begin}, {amount} minutes short of its minimum run of {limit}")
     MIN_REST = ("min_rest", Priority.RUN_TIMES, "min", Measure.STEPS, Side.LOW,
@@ -100,7 +101,7 @@ class LimitKind(StrEnum):
     NOT_TOGETHER = ("not_together", Priority.POWER_CAPS, "stations", Measure.AMOUNT, Side.HIGH,
         "{name} run together {span}")
     DRY_RUN = ("dry_run", Priority.POWER_CAPS, "m3", Measure.TOTAL, Side.LOW,
-        "{name} lacks {amount} m3 that are to be pumped from it {span}")
+        "{name} lacks {amount} that are to be pumped from it {span}")
     # fmt: on
 
     def __new__(cls, name: str, *facts: object) -> Self:

@@ -56,9 +56,11 @@ class Unit:
         return f"{self.figure(value, spec)} {self.label}"
 
     def bound(self, value: float, *, up: bool) -> str:
-        """Return the text of a value that is rounded only up, or only down, so that a remedy still works."""
+        """Return the text of a value that is rounded only up, or only down, if it has to be converted."""
         shown = self.of(value)
-        scale = 10 ** (self._decimals(shown) or 0)
+        if (decimals := self._decimals(shown)) is None:
+            return self.text(value)
+        scale = 10**decimals
         return self.text((math.ceil if up else math.floor)(tidy(shown * scale)) / scale * self.factor)
 
     def _decimals(self, shown: float) -> int | None:
@@ -105,14 +107,15 @@ DURATIONS: Units = {
     "hours": Unit("hours", 3600.0),
     "days": Unit("days", 86400.0),
 }
+M3, M3H = VOLUMES["m3"], FLOWS["m3h"]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Display:
     """The display holds the units that people see. JSON and metrics keep the planner's own."""
 
-    volume: Unit = VOLUMES["m3"]
-    flow: Unit = FLOWS["m3h"]
+    volume: Unit = M3
+    flow: Unit = M3H
     level: Unit = LEVELS["m"]
     pressure: Unit = PRESSURES["m"]
     power: Unit = POWERS["kw"]

@@ -77,7 +77,7 @@ def _outlet(site: Site, demand: str) -> Outlet:
     reservoir = site.demands[demand].source
     supply_m3h = site.inflow_m3h(reservoir)
     most_m3h = supply_m3h + site.reservoirs[reservoir].capacity
-    return Outlet(supply_m3h or most_m3h, most_m3h)
+    return Outlet(supply_m3h or most_m3h, most_m3h, site.display.flow)
 
 
 def station_key(name: str) -> str:
@@ -195,7 +195,9 @@ class DayInputs:
             return price_doubts(values, label=label, currency=self.site.currency)
         supply = self.site.inflow_m3h(self.site.demands[name].source)
         usual = usual_flow_m3h(data, self.edges[0])
-        return demand_doubts(values, label=label, supply_m3h=supply, usual_m3h=usual)
+        return demand_doubts(
+            values, label=label, supply_m3h=supply, usual_m3h=usual, flow=self.site.display.flow
+        )
 
     def problem(self, start: StartingState) -> Problem:
         """Return the day's Problem, or raise InputError with the faults that were collected."""

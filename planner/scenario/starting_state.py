@@ -64,7 +64,9 @@ def tank_of(site: Site, name: str) -> Tank:
     if any(demand.source == name for demand in site.demands.values()):
         outflow += PEAK_DEMAND_FACTOR * inflow
     fastest_m3h = max(inflow, outflow) or math.inf
-    return Tank(name, reservoir.capacity, reservoir.area_m2, reservoir.curve or (), fastest_m3h)
+    return Tank(
+        name, reservoir.capacity, reservoir.area_m2, reservoir.curve or (), fastest_m3h, site.display.volume
+    )
 
 
 def feedback_watches(site: Site, key: str) -> dict[str, FeedbackWatch]:
@@ -74,7 +76,8 @@ def feedback_watches(site: Site, key: str) -> dict[str, FeedbackWatch]:
         "well_flows": {name: well.max_flow_m3h for name, well in site.wells.items()},
         "availability": dict.fromkeys(site.links, 1.0),
     }[key]
-    return {name: FeedbackWatch(name, getattr(site.inputs, key), most) for name, most in greatest.items()}
+    source, flow = getattr(site.inputs, key), site.display.flow
+    return {name: FeedbackWatch(name, source, most, flow) for name, most in greatest.items()}
 
 
 def feedback_notices(site: Site, key: str, start: datetime, now: datetime) -> list[Notice]:

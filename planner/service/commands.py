@@ -158,7 +158,7 @@ class Commands:
         [caps_kw] = caps_by_step(site, (moment, moment + MINUTE))
         ruled = rulings(site, by_rank(each for each in declared if each.holds_at(moment)), caps_kw, shares={})
         for name, (_, asked, granted) in ruled.items():
-            left = f"state {granted:g}" if name in site.pumps else f"{granted:g} m3/h"
+            left = site.setting_text(name, granted)
             if granted != asked and name == element:
                 yield f"the cap of {site.links[name].power_station} holds it at {left}"
             elif granted != asked and element in displacing(site, ruled, name):

@@ -212,13 +212,18 @@ class Site(PlanningSettings, ServiceSettings):
         notices = []
         for window, held in zip(self.forced, self.overrides, strict=False):
             if (window.flow_m3h or 0) != held.flow_m3h and (span is None or held.touches(*span)):
-                cause = (
-                    f"{window.element} is forced to {window.flow_m3h:g} m3/h, a flow that it does not have"
-                )
+                asked = self.setting_text(window.element, window.flow_m3h or 0)
+                cause = f"{window.element} is forced to {asked}, a flow that it does not have"
                 remedy = f"Force another, or change the flows of {window.element} in the site file"
-                message = f"{cause}, so it is held at {held.flow_m3h:g} m3/h. {remedy}"
+                message = (
+                    f"{cause}, so it is held at {self.setting_text(window.element, held.flow_m3h)}. {remedy}"
+                )
                 notices.append(Notice("force_adjusted", message))
         return list(dict.fromkeys(notices))
+
+    def setting_text(self, link: str, setting: float) -> str:
+        """Word a link's setting: a pump's state, or another's flow."""
+        return f"state {setting:g}" if link in self.pumps else self.display.flow.text(setting, "g")
 
     def reported_by(self, key: str) -> tuple[str, ...]:
         """Return the names of the elements that the input `inputs.<key>` reports on."""

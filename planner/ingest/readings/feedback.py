@@ -12,6 +12,7 @@ from planner.ingest.readings.reading import CLOCK_SLACK, Reading, is_fresh
 from planner.ingest.sources import AvailabilitySource, PumpStatesSource, ReadingSource, WellFlowsSource
 from planner.model.errors import InputError
 from planner.model.problem import Notice
+from planner.model.units import M3H, Unit
 
 FLOW_SLACK = 1.5  # real pumps beat their rated flow at low head
 # A meter at rest may be off by this share of the well's greatest flow, or by so many m3/h.
@@ -33,8 +34,9 @@ class FeedbackWatch:
     `greatest` is the pump's highest state, the well's greatest flow in m3/h, or 1 for availability.
     """
 
-    def __init__(self, name: str, source: ReadingSource, greatest: float) -> None:
+    def __init__(self, name: str, source: ReadingSource, greatest: float, flow: Unit = M3H) -> None:
         self._name, self._source, self._greatest = name, source, greatest
+        self._flow = flow  # for messages
         self.latest: Reading | None = None
         self._refusal: _Refusal | None = None
         self._running: Flicker | None = None  # only a pump's state has one
@@ -99,7 +101,9 @@ class FeedbackWatch:
         offset = max(_ZERO_OFFSET * greatest, _LEAST_ZERO_OFFSET_M3H)
         if -offset <= value <= max(FLOW_SLACK * greatest, offset):
             return max(0.0, value)
-        cause = f"{name} cannot give {value:g} m3/h, only 0 to {greatest:g}"
+        cause = (
+            f"{name} cannot give {self._flow.text(value, 'g')}, only 0 to {self._flow.figure(greatest, 'g')}"
+        )
         raise InputError(f"{cause}; check the meter and the unit")
 
     def _is_superseded(self, reading: Reading, now: datetime) -> bool:

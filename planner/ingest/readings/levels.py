@@ -14,6 +14,7 @@ from planner.ingest.time.zones import HOUR
 from planner.ingest.units import level_unit
 from planner.model.errors import InputError
 from planner.model.problem import Notice
+from planner.model.units import M3, Unit
 
 # As shares of the capacity.
 _LOWEST, _HIGHEST = -0.02, 1.1
@@ -34,6 +35,7 @@ class Tank:
     area_m2: float | None = None
     curve: tuple[tuple[float, float], ...] = ()  # metres and m3, rising
     max_flow_m3h: float = math.inf  # the fastest that it can fill or drain
+    volume: Unit = M3  # for messages
 
     def volume_m3(self, value: float, unit_name: str) -> float:
         """Return the volume that a level in this unit stands for."""
@@ -160,7 +162,8 @@ class LevelWatch:
         if reading.value == 0:
             return "is exactly zero, as when a sensor drops out or lies dry"
         if not _LOWEST * capacity <= volume <= _HIGHEST * capacity:
-            return f"means {volume:.6g} m3, outside the reservoir's 0 to {capacity:g} m3; check the unit"
+            meant, most = self._tank.volume.text(volume, ".6g"), self._tank.volume.text(capacity, "g")
+            return f"means {meant}, outside the reservoir's 0 to {most}; check the unit"
         return None
 
     def _jump(self, volume: float, moment: float) -> str | None:
@@ -179,7 +182,11 @@ class LevelWatch:
         if doubted.count >= _CONFIRMING_READINGS and doubted.last - doubted.first >= _CONFIRMING_SECONDS:
             return None
         minutes = (moment - believed.last) / 60
-        return f"is a jump from {believed.volume_m3:.0f} to {volume:.0f} m3 in {minutes:.0f} minutes"
+        before, after = (
+            self._tank.volume.figure(believed.volume_m3, ".0f"),
+            self._tank.volume.text(volume, ".0f"),
+        )
+        return f"is a jump from {before} to {after} in {minutes:.0f} minutes"
 
     def _reachable(self, run: _Run, volume: float, moment: float) -> bool:
         """Tell whether the flows and the sensor's noise explain the change since a run."""

@@ -136,7 +136,8 @@ class Assembly:
         if self._spikes.sentinel[entry]:
             return f"{cell} looks like a code for a missing value; if it is true, change its last digit"
         if self._spikes.impossible[entry]:
-            return f"{cell} is a spike of {self._values[entry]:.6g} m3/h, more than its reservoir can give"
+            spike = self.outlet.flow.text(self._values[entry], ".6g")
+            return f"{cell} is a spike of {spike}, more than its reservoir can give"
         return f"{cell} is {'too large' if abs(self._values[entry]) >= _LARGEST else 'a negative demand'}"
 
     def _doubt(self, entry: int) -> str:

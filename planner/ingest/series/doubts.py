@@ -9,6 +9,7 @@ from planner.ingest.series.series import Series
 from planner.ingest.time.zones import DAY
 from planner.ingest.units import PER_EURO
 from planner.model.problem import Notice
+from planner.model.units import M3H, Unit
 
 _DEAREST_EUR_KWH = 5.0
 _CHEAPEST_EUR_KWH = 0.001
@@ -31,18 +32,23 @@ def price_doubts(prices: Sequence[float], *, label: str, currency: str) -> tuple
 
 
 def demand_doubts(
-    flows_m3h: Sequence[float], *, label: str, supply_m3h: float, usual_m3h: float | None = None
+    flows_m3h: Sequence[float],
+    *,
+    label: str,
+    supply_m3h: float,
+    usual_m3h: float | None = None,
+    flow: Unit = M3H,
 ) -> tuple[Notice, ...]:
     """Return a warning for a day of zeros, or a mean far from the possible supply or the usual mean."""
     known = [flow for flow in flows_m3h if not math.isnan(flow)]
     if not any(known):
         return _all_zero(known, label)
     mean = fmean(known)
-    said = f"{label}: the mean is {mean:.4g} m3/h"
+    said = f"{label}: the mean is {flow.text(mean, '.4g')}"
     if supply_m3h > 0 and not _LEAST_SHARE_OF_SUPPLY * supply_m3h <= mean <= supply_m3h:
-        return _implausible(f"{said}, while its reservoir can be supplied with {supply_m3h:g} m3/h")
+        return _implausible(f"{said}, while its reservoir can be supplied with {flow.text(supply_m3h, 'g')}")
     if usual_m3h and not usual_m3h / _SHIFT_FACTOR <= mean <= usual_m3h * _SHIFT_FACTOR:
-        return _implausible(f"{said}, while {usual_m3h:.4g} m3/h is usual")
+        return _implausible(f"{said}, while {flow.text(usual_m3h, '.4g')} is usual")
     return ()
 
 

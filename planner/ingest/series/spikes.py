@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planner.ingest.time.zones import Mask, Seconds
+from planner.model.units import M3H, Unit
 
 Values = NDArray[np.float64]
 
@@ -38,6 +39,7 @@ class Outlet(NamedTuple):
 
     supply_m3h: float = math.inf
     most_m3h: float = math.inf  # its supply, and all its water within an hour
+    flow: Unit = M3H  # for messages
 
 
 class Spikes(NamedTuple):

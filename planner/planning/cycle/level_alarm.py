@@ -35,16 +35,17 @@ def level_alarm(
         if (certain := abs(drift) - blur.standstill_m3) <= max(blur.noise_m3, LEAST_DRIFT_M3):
             continue
         guarded = with_trend_margin(reservoir, gains_m3h)
-        triggers.append(_limit_ahead(held, guarded, math.copysign(certain, drift), blur.noise_m3, now))
+        triggers.append(_limit_ahead(site, held, guarded, math.copysign(certain, drift), blur.noise_m3, now))
         limit = site.replan.drift_limit_m3(reservoir.capacity_m3)
         if limit is not None and certain > limit:
-            sentence = f"{reservoir.name} is {abs(drift):.0f} m3 {'above' if drift > 0 else 'below'} the plan"
+            apart = site.display.volume.text(abs(drift), ".0f")
+            sentence = f"{reservoir.name} is {apart} {'above' if drift > 0 else 'below'} the plan"
             triggers.append(Trigger(sentence, from_plant=True))
     return max(filter(None, triggers), key=lambda trigger: trigger.urgent, default=None)
 
 
 def _limit_ahead(
-    held: HeldPlan, reservoir: Reservoir, drift_m3: float, noise_m3: float, now: datetime
+    site: Site, held: HeldPlan, reservoir: Reservoir, drift_m3: float, noise_m3: float, now: datetime
 ) -> Trigger | None:
     """Return a trigger if the planned levels, shifted by the drift, pass a limit or come close to it.
 
@@ -59,7 +60,8 @@ def _limit_ahead(
         room = planned_room - abs(drift_m3)
         tolerance = reservoir.capacity_m3 * (NEAR_TOLERANCE if index <= running + 1 else FAR_TOLERANCE)
         if room < min(planned_room, margin / 2) - max(tolerance, noise_m3):
-            limit = f"its {'minimum' if falling else 'maximum'} of {limits[index]:g} m3"
+            bound = site.display.content(reservoir.name, limits[index], "g")
+            limit = f"its {'minimum' if falling else 'maximum'} of {bound}"
             when = f"{step.end.astimezone(ZoneInfo(held.plan.timezone)):%H:%M}"
             sentence = f"{reservoir.name} would {'pass' if room < 0 else 'come close to'} {limit} by {when}"
             return Trigger(sentence, urgent=index == running and room < 0, from_plant=True)

@@ -221,7 +221,8 @@ class ReplanPolicy:
         if current and not running:
             estimate = estimator.estimate
             triggers += [minimum_served(current, estimate), doubt_change(current, self._monitor.feeds)]
-            triggers += [well_change(current, estimate), self._routine_trigger(current, now)]
+            triggers.append(well_change(current, estimate, self.site.display.flow))
+            triggers.append(self._routine_trigger(current, now))
         allowed = [each for each in triggers if each and (not each.from_plant or self._may_heed_plant(now))]
         return max(allowed, key=lambda each: (each.urgent, each.owed, not each.optional), default=None)
 

@@ -84,7 +84,7 @@ def _describe(site: Site, change: OverrideChange) -> str:
     if after is None:
         assert before is not None
         return f"{before.element} is {'back in service' if before.is_outage else 'no longer forced'}"
-    setting = f"state {after.state}" if after.element in site.pumps else f"{after.flow_m3h:g} m3/h"
+    setting = site.setting_text(after.element, after.state if after.element in site.pumps else after.flow_m3h)
     what = "out of service" if after.is_outage else f"forced to {setting}"
     until = f" until {after.end.astimezone(site.zone):%Y-%m-%d %H:%M}" if after.end else ""
     return f"{after.element} is {what} from {start.astimezone(site.zone):%Y-%m-%d %H:%M}{until}"

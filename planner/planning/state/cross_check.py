@@ -44,13 +44,14 @@ def still_open(disputes: Disputes, site: Site, feeds: Feeds) -> Disputes:
     return kept
 
 
-def believed(disputes: Disputes, feeds: Feeds) -> Feeds:
+def believed(disputes: Disputes, feeds: Feeds, site: Site) -> Feeds:
     """Return the feeds with a warning in place of each reading that is doubted."""
     if not (doubted := [name for name, dispute in disputes.items() if dispute.doubted]):
         return feeds
     states, flows_m3h, notices = dict(feeds.pump_states), dict(feeds.well_flows), []
     for name in sorted(doubted):
-        what = f"state {disputes[name].reading:g}" if name in states else f"{disputes[name].reading:.0f} m3/h"
+        reading = disputes[name].reading
+        what = f"state {reading:g}" if name in states else site.display.flow.text(reading, ".0f")
         if states.pop(name, None) is not None or flows_m3h.pop(name, None) is not None:
             cause = f"{name} keeps reporting {what}, but the levels show that it follows its order"
             notices.append(Notice(STUCK, f"{cause}. The reading is not believed until it changes"))

@@ -180,7 +180,9 @@ class _Sampler:
             column = self._received(label, "demand_stand_in", self.site.inputs.demand, series)
         supply = self.site.inflow_m3h(self.site.demands[name].source)
         usual = usual_flow_m3h(series, history_until or self.edges[0])
-        doubts = demand_doubts(column.values, label=label, supply_m3h=supply, usual_m3h=usual)
+        doubts = demand_doubts(
+            column.values, label=label, supply_m3h=supply, usual_m3h=usual, flow=self.site.display.flow
+        )
         return column._replace(notices=column.notices + doubts)
 
     def prices(self, label: str, source: SeriesSource, series: Series | None, flat: bool) -> Column:

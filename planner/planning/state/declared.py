@@ -75,6 +75,7 @@ def _fit(window: Override, site: Site) -> tuple[Override | None, str | None]:
     if (held := link.nearest_force(asked)) == asked:
         return window, None
     applied = replace(window, state=int(held)) if is_pump else replace(window, flow_m3h=held)
-    words = "state {:g}" if is_pump else "{:g} m3/h"
-    cause = f"{name} is forced to {words.format(asked)}, which the site file does not allow"
-    return replace(applied, forced=True), f"{cause}, so it is held at {words.format(held)}. {remedy}"
+    cause = f"{name} is forced to {site.setting_text(name, asked)}, which the site file does not allow"
+    return replace(
+        applied, forced=True
+    ), f"{cause}, so it is held at {site.setting_text(name, held)}. {remedy}"

@@ -95,7 +95,7 @@ class StateEstimator:
         disputes = disputes and cross_check.still_open(disputes, site, feeds)
         if now > then:
             plans = [self.refitted(held) for held in plans]
-            state = carry_forward(site, state, then, now, plans, cross_check.believed(disputes, feeds))
+            state = carry_forward(site, state, then, now, plans, cross_check.believed(disputes, feeds, site))
             if estimate.gauges and (feeds.pump_states or feeds.well_flows):
                 disputes = cross_check.after_flows(disputes, site, plans, feeds, then, now)
             if disputes and state.peaks_kw:
@@ -119,7 +119,7 @@ class StateEstimator:
         levels = {name: self._take(name, level, current) for name, level in feeds.levels.items()}
         if any(dispute.votes >= VOTES_NEEDED for dispute in self.estimate.disputes.values()):
             self._overturn()
-        feeds = cross_check.believed(self.estimate.disputes, feeds)
+        feeds = cross_check.believed(self.estimate.disputes, feeds, self.site)
         if current is None or now > current.plan.valid_from:
             names = off_plan(current, feeds, now) if current else []
             self._deviating_since = {name: min(now, self._deviating_since.get(name, now)) for name in names}
@@ -182,7 +182,8 @@ class StateEstimator:
                 self._put(name, self._predicted_m3(name, gauge), repaid)
         if gauge.stuck and steadied.volume_m3 is not None and self._may_be_stuck(name, gauge.reading_m3):
             since = f"{gauge.since.astimezone(self.site.zone):%Y-%m-%d %H:%M}"
-            cause = f"the level has stood at {gauge.reading_m3:.0f} m3 since {since}, but should have moved"
+            stood = self.site.display.content(name, gauge.reading_m3, ".0f")
+            cause = f"the level has stood at {stood} since {since}, but should have moved"
             return Level(None, None, (Notice("level_frozen", f"{name}: {cause}"),))
         return steadied
 

@@ -6,12 +6,13 @@ from operator import mul
 from typing import Any, TypeVar
 
 from planner.model.balance import minutes_to_hold, starts_left
-from planner.model.elements import Displaced, Link, Pump, Well
+from planner.model.elements import Displaced, Link, PowerStation, Pump, Well
 from planner.model.limits import LEVEL_KINDS, VOLUME_KINDS, Breach, LimitKind, Priority, Side
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay
+from planner.model.units import number
 from planner.recovery.explain.wells import what_it_gives
-from planner.recovery.explain.words import beginning, listing, number, span
+from planner.recovery.explain.words import beginning, listing, span
 
 AnyLink = TypeVar("AnyLink", bound=Link)
 
@@ -55,6 +56,7 @@ class _Scene:
 
     def __init__(self, problem: Problem, schedule: Schedule, result: Replay, spell: list[Breach]) -> None:
         self.problem, self.breach = problem, spell[0]
+        self.display, self.flow = problem.display, problem.display.flow.text
         self.worst = max(spell, key=lambda breach: breach.amount).step
         self.low = self.breach.kind.side is Side.LOW  # there is too little water, not too much
         self.at_end = self.breach.kind.priority is Priority.END_TARGETS
@@ -69,7 +71,7 @@ class _Scene:
         initial_m3 = self.reservoirs[name].initial_m3
         outside = initial_m3 < breach.limit if self.low else initial_m3 > breach.limit
         if breach.step == 0 and outside and not self.at_end:
-            yield f"it starts at {number(initial_m3)} m3"
+            yield f"it starts at {self.display.content(name, initial_m3)}"
         pumps, transfers = self._helping(problem.pumps, name), self._helping(problem.transfers, name)
         wells = [well for well in problem.wells if well.target == name]
         opposing = [pump for pump in problem.pumps if self._ends(pump)[1] == name]
@@ -88,7 +90,7 @@ class _Scene:
                 yield from (*stuck, *self._beyond(pump))
         for transfer in transfers:
             if self.settings[transfer.name][self.worst] > transfer.max_m3h - _EPSILON:
-                yield f"{transfer.name} is at its most, {number(transfer.max_m3h)} m3/h"
+                yield f"{transfer.name} is at its most, {self.flow(transfer.max_m3h)}"
         for pump in pumps:
             if not any(self._held_back(pump)):
                 yield from self._shared_power(pump)
@@ -102,17 +104,17 @@ class _Scene:
         yield from self._forced_flow(well)
         kind, most_m3h = self.breach.kind, well.largest_flow_m3h(self.worst)
         if kind is LimitKind.DAILY_MAX and well.history.drawn_m3 > well.daily_max_m3:
-            yield f"it has already drawn {number(well.history.drawn_m3)} m3"
+            yield f"it has already drawn {self.display.volume.text(well.history.drawn_m3)}"
         elif kind is LimitKind.WELL_HOLD:
             yield f"holding it would break a limit of {well.target}, or its own daily limits"
         elif well.stuck_at(self.worst) is not None:
             return
         elif well.min_m3h == well.max_m3h:
-            yield f"its flow is fixed at {number(most_m3h)} m3/h"
+            yield f"its flow is fixed at {self.flow(most_m3h)}"
         elif kind is LimitKind.DAILY_MIN:
-            yield f"it gives at most {number(most_m3h)} m3/h, and {well.target} must have room for it"
+            yield f"it gives at most {self.flow(most_m3h)}, and {well.target} must have room for it"
         elif max(self._so_far(well)) < well.min_m3h + _EPSILON:
-            yield f"it cannot give less than {number(well.flow_m3h(self.worst, well.min_m3h))} m3/h"
+            yield f"it cannot give less than {self.flow(well.flow_m3h(self.worst, well.min_m3h))}"
         else:
             yield "with less, demand would go unserved"
 
@@ -131,7 +133,7 @@ class _Scene:
         elif link.source and link.power_kw(step, self.breach.amount):
             wanted_kw = self.loads_kw[link.power_station][step] + link.power_kw(step, self.breach.amount)
             if wanted_kw > (cap := station.max_kw[step]):
-                yield f"power station {station.name} ({number(cap)} kW) has no more power for it"
+                yield f"{self._supply(station, cap)} has no more power for it"
         step_m3 = link.largest_flow_m3h(step) * self.problem.step_hours[step]
         if link.source and self.volumes_m3[link.source][step] < step_m3:
             yield f"{link.source} has too little water for it"
@@ -144,8 +146,10 @@ class _Scene:
             yield f"{link.name} may not run with {listing(force.by, ' or ')}"
         else:
             station = self.problem.meters[link.power_station]
-            cap_kw = number(station.max_kw[self.breach.step])
-            yield f"power station {station.name} ({cap_kw} kW) has no more power for it"
+            yield f"{self._supply(station, station.max_kw[self.breach.step])} has no more power for it"
+
+    def _supply(self, station: PowerStation, cap_kw: float) -> str:
+        return f"power station {station.name} ({self.display.power.text(cap_kw)})"
 
     def _ends(self, link: Link) -> tuple[str | None, str | None]:
         """Return the reservoir that a link would help with this kind of trouble, and its other end."""
@@ -195,13 +199,13 @@ class _Scene:
         orders = self._so_far(well)
         lack_m3h = sum(orders) - sum(well.flows_m3h(orders))
         if (lack_m3h if self.low else -lack_m3h) > _EPSILON:
-            yield what_it_gives(well)
+            yield what_it_gives(well, self.display.flow)
 
     def _forced_flow(self, link: Link) -> Iterator[str]:
         """Yield the latest outage or forced flow of a well or a transfer."""
         flows = [flow for flow in link.forced[: self.worst + 1] if flow is not None]
         if flows and (forced := self._stretch(flow == flows[-1] for flow in link.forced)):
-            state = f"forced to {number(flows[-1])} m3/h" if flows[-1] else "out of service"
+            state = f"forced to {self.flow(flows[-1])}" if flows[-1] else "out of service"
             yield f"{link.name} is {state} {forced[1]}"
 
     def _rivals(self, pump: Pump) -> Iterator[str]:
@@ -238,7 +242,7 @@ class _Scene:
             if short := self._stretch(station.max_kw[s] < kw - _EPSILON for s, kw in enumerate(needed_kw)):
                 cap = station.max_kw[short[0]]
                 when = "" if max(station.max_kw) == cap else f" {short[1]}"
-                yield f"power station {station.name} ({number(cap)} kW) {words}{when}"
+                yield f"{self._supply(station, cap)} {words}{when}"
                 return
 
     def _shared_power(self, pump: Pump) -> Iterator[str]:
@@ -247,7 +251,7 @@ class _Scene:
         for step, state in reversed(list(enumerate(self._so_far(pump)))):
             others_kw = self.loads_kw[pump.power_station][step] - pump.power_kw(step, state)
             if full_kw[step] <= (cap := station.max_kw[step]) < others_kw + full_kw[step] - _EPSILON:
-                supply = f"power station {station.name} ({number(cap)} kW)"
+                supply = self._supply(station, cap)
                 yield f"{supply} cannot run {pump.name} at full flow beside its other load"
                 return
 
@@ -256,7 +260,7 @@ class _Scene:
         most = sum(link.largest_flow_m3h(self.worst) for link in links)
         demand = sum(d.flow_m3h[self.worst] for d in self.problem.demands if d.source == self.breach.element)
         if demand > most:
-            yield f"demand of {number(demand)} m3/h exceeds the {number(most)} m3/h that can reach it"
+            yield f"demand of {self.flow(demand)} exceeds the {self.flow(most)} that can reach it"
         elif pumps and all(map(self._at_full_flow, pumps)):
             yield f"{listing([pump.name for pump in pumps])} at full flow cannot fill it sooner"
 
@@ -273,15 +277,15 @@ class _Scene:
         drawn = well.history.drawn_m3 + sum(map(mul, flows[: problem.planned_steps], problem.step_hours))
         flow, limit = flows[self.worst], well.daily_max_m3 if low else well.daily_min_m3
         if well.min_m3h == well.max_m3h:
-            yield f"{well.name} gives a fixed {number(well.largest_flow_m3h(self.worst))} m3/h"
+            yield f"{well.name} gives a fixed {self.flow(well.largest_flow_m3h(self.worst))}"
         elif limit and (limit - drawn if low else drawn - limit) <= _LICENCE_REACHED_M3:
             bound = "may draw at most" if low else "must draw at least"
-            yield f"{well.name} {bound} {number(limit)} m3 a day"
+            yield f"{well.name} {bound} {self.display.volume.text(limit)} a day"
         elif abs(orders[self.worst] - (well.max_m3h if low else well.min_m3h)) < _EPSILON:
-            yield f"{well.name} is at its {'most' if low else 'least'}, {number(flow)} m3/h"
+            yield f"{well.name} is at its {'most' if low else 'least'}, {self.flow(flow)}"
         elif not all(well.may_switch):
             since = max((step for step in range(self.worst + 1) if well.may_switch[step]), default=0)
-            yield f"{well.name} holds {number(flow)} m3/h from {beginning(problem, since)}"
+            yield f"{well.name} holds {self.flow(flow)} from {beginning(problem, since)}"
 
     def _far_end(self, pump: Pump) -> Iterator[str]:
         """Yield the limit at a pump's other end that one more step of it would break.
@@ -295,13 +299,14 @@ class _Scene:
         least_m3h = min((state.flow_m3h[self.worst] for state in pump.states[1:]), default=0.0)
         moved = least_m3h * self.problem.step_hours[self.worst]
         if low and (kept := [reservoir.min_m3[s] for s in later if volumes[s] - moved < reservoir.min_m3[s]]):
-            yield f"{name} has no more water for {pump.name} above its {number(kept[0])} m3"
+            yield f"{name} has no more water for {pump.name} above its {self.display.content(name, kept[0])}"
         elif not low and any(volumes[step] + moved > reservoir.max_m3[step] for step in later):
             yield f"{name} has no room for more from {pump.name}"
         elif self.at_end and low and max(0.0, volumes[planned - 1] - moved) < reservoir.end_min_m3:
-            yield f"{name} needs its water for its own end target of {number(reservoir.end_min_m3)} m3"
+            target = self.display.content(name, reservoir.end_min_m3)
+            yield f"{name} needs its water for its own end target of {target}"
         elif self.at_end and not low and volumes[planned - 1] + moved > reservoir.end_max_m3:
-            yield f"{name} must itself end below {number(reservoir.end_max_m3)} m3"
+            yield f"{name} must itself end below {self.display.content(name, reservoir.end_max_m3)}"
 
 
 def _full_kw(pump: Pump) -> Sequence[float]:

@@ -11,7 +11,7 @@ from planner.model.limits import LOSS_KINDS, Breach, LimitKind, Side
 from planner.model.problem import Notice, Problem, Schedule
 from planner.model.replay import replay
 from planner.recovery.explain.trials import Move, Release, trials
-from planner.recovery.explain.words import beginning, listing
+from planner.recovery.explain.words import beginning, listing, remedy
 from planner.recovery.lexicographic import Recovery
 from planner.recovery.params import RECOVERY
 from planner.recovery.relaxation import admitting, bisection, first_plan, with_limit
@@ -113,7 +113,7 @@ def _least_move(problem: Problem, move: Move, schedule: Schedule, budget: Budget
         return _try(problem.with_elements(lambda other: moved if other is element else other), budget)
 
     values = [works, *(value for value, _ in bisection(fails, works, search, budget))]
-    return kind.remedy.format(name=element.name, value=values[-1])
+    return remedy(problem, kind, element.name, values[-1])
 
 
 def _whole_limit(breaches: Sequence[Breach]) -> int:
@@ -126,11 +126,10 @@ def _whole_limit(breaches: Sequence[Breach]) -> int:
 def _change(problem: Problem, breaches: Sequence[Breach]) -> str:
     """Word what would excuse the breaches of one limit. It is empty for a hard rule."""
     name, kind = breaches[0].element, breaches[0].kind
-    value: int | str
+    if kind.priority.is_hard:
+        return ""
     if kind in LOSS_KINDS:
-        value = math.ceil(sum(breach.amount for breach in breaches) - _ROUNDING)
-    elif kind.side is Side.EITHER:
-        value = listing([beginning(problem, breach.step) for breach in breaches])
-    else:
-        value = _whole_limit(breaches)
-    return "" if kind.priority.is_hard else kind.remedy.format(name=name, value=value)
+        return remedy(problem, kind, name, math.ceil(sum(breach.amount for breach in breaches) - _ROUNDING))
+    if kind.side is Side.EITHER:
+        return kind.remedy.format(name=name, value=listing([beginning(problem, b.step) for b in breaches]))
+    return remedy(problem, kind, name, _whole_limit(breaches))

@@ -8,7 +8,7 @@ from planner.model.plan import Violation
 from planner.model.problem import Notice, Problem, Schedule
 from planner.model.replay import VOLUME_TOLERANCE_M3, Replay
 from planner.recovery.explain.causes import cause
-from planner.recovery.explain.words import beginning, clock, number, span
+from planner.recovery.explain.words import beginning, clock, excess, quantity, span
 
 _SHOWN = 4  # sentences in one warning
 _GAUGE_NOISE = 0.001  # of the capacity
@@ -70,7 +70,8 @@ def _starts_outside(problem: Problem, result: Replay) -> Iterator[str]:
         volume, low, high = reservoir.initial_m3, min(reservoir.min_m3), max(reservoir.max_m3)
         if max(low - volume, volume - high) > _GAUGE_NOISE * reservoir.capacity_m3:
             side, limit = ("below its minimum", low) if volume < low else ("above its maximum", high)
-            yield f"{reservoir.name} starts at {number(volume)} m3, {side} of {number(limit)} m3"
+            start, bound = (problem.display.content(reservoir.name, m3) for m3 in (volume, limit))
+            yield f"{reservoir.name} starts at {start}, {side} of {bound}"
 
 
 def _margins_used(problem: Problem, result: Replay) -> Iterator[str]:
@@ -85,8 +86,12 @@ def _margins_used(problem: Problem, result: Replay) -> Iterator[str]:
                 continue
             room, step = min((sign * (volumes[step] - limits[step]), step) for step in planned)
             if room < margin - VOLUME_TOLERANCE_M3:
-                kept = f"{number(max(0.0, room))} of {number(margin)}"
-                yield f"{reservoir.name} keeps {kept} m3 {word} at {clock(problem, step + 1)}"
+                kept, whole = (
+                    problem.display.difference(reservoir.name, limits[step], limits[step] + sign * m3)
+                    for m3 in (max(0.0, room), margin)
+                )
+                share = f"{kept.split()[0]} of {whole}"  # with the unit only once
+                yield f"{reservoir.name} keeps {share} {word} at {clock(problem, step + 1)}"
 
 
 def _spells(breaches: Iterable[Breach]) -> list[list[Breach]]:
@@ -109,14 +114,14 @@ def _amount(spell: list[Breach]) -> float:
 
 def _sentence(problem: Problem, spell: list[Breach]) -> str:
     """Fill in the sentence of the spell's kind of limit."""
-    first, last, amount = spell[0], spell[-1], number(_amount(spell))
-    lasting = f", by up to {amount} m3 until {clock(problem, last.step + 1)}"
+    first, last, amount = spell[0], spell[-1], excess(problem, spell[0], _amount(spell))
+    lasting = f", by up to {amount} until {clock(problem, last.step + 1)}"
     return first.kind.sentence.format(
         name=first.element,
-        limit=number(first.limit),
+        limit=quantity(problem, first.kind, first.element, first.limit),
         amount=amount,
         begin=beginning(problem, first.step),
         at=clock(problem, first.step + 1),
         span=span(problem, first.step, last.step),
-        extent=lasting if len(spell) > 1 else f", by {amount} m3",
+        extent=lasting if len(spell) > 1 else f", by {amount}",
     )

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from zoneinfo import ZoneInfo
 
+from planner.model.limits import LOSS_KINDS, VOLUME_KINDS, Breach, LimitKind, Side
 from planner.model.problem import Problem
+from planner.model.units import Unit, number
 
 
 def clock(problem: Problem, edge: int) -> str:
@@ -28,10 +30,34 @@ def span(problem: Problem, first_step: int, last_step: int) -> str:
     return f"from {beginning(problem, first_step)} to {clock(problem, last_step + 1)}"
 
 
-def number(value: float) -> str:
-    """Return an amount to one decimal, or to three if it is below 1, without trailing zeros."""
-    digits = 1 if abs(value) >= 1 else 3
-    return f"{round(value, digits) + 0.0:.{digits}f}".rstrip("0").rstrip(".")
+def quantity(problem: Problem, kind: LimitKind, element: str, value: float) -> str:
+    """Word the value of a limit of this kind, with the unit that the site shows."""
+    unit, shown = _shown(problem, kind, element, value)
+    return unit.text(shown) if unit else number(shown)
+
+
+def excess(problem: Problem, breach: Breach, amount: float) -> str:
+    """Word how far a limit is broken. Where a reservoir shows its level, that is a difference of levels."""
+    if breach.kind in VOLUME_KINDS and problem.display.tank(breach.element):
+        reached_m3 = breach.limit + (-amount if breach.kind.side is Side.LOW else amount)
+        return problem.display.difference(breach.element, breach.limit, reached_m3)
+    return quantity(problem, breach.kind, breach.element, amount)
+
+
+def remedy(problem: Problem, kind: LimitKind, element: str, value: float) -> str:
+    """Word the move of a limit to a value. A converted one is rounded to the side on which it still works."""
+    unit, shown = _shown(problem, kind, element, value)
+    up = kind in LOSS_KINDS or kind.side is Side.HIGH
+    return kind.remedy.format(name=element, value=unit.bound(shown, up=up) if unit else number(shown))
+
+
+def _shown(problem: Problem, kind: LimitKind, element: str, value: float) -> tuple[Unit | None, float]:
+    """Return the unit that shows a kind of limit, or None for a count or a time, and the value for it."""
+    display = problem.display
+    if kind in VOLUME_KINDS:
+        return display.gauge(element, value)
+    units = {"m3": display.volume, "m3/h": display.flow, "kW": display.power, "m": display.pressure}
+    return units.get(kind.unit), value
 
 
 def listing(items: Sequence[str], last_joint: str = " and ") -> str:
