@@ -15,9 +15,10 @@ def read_model(path: Path) -> Network:
     """Return the description of the model in a file, or raise an InputError with the line and the cause."""
     with explain_os_error(f"{path}: cannot read the model"):
         data = path.read_bytes()
-    return _described(ModelFile.of(path.name, decode(data).text.removeprefix("\ufeff")))
+    return describe(ModelFile.of(path.name, decode(data).text.removeprefix("\ufeff")))
 
 
 @lru_cache(maxsize=4)
-def _described(model: ModelFile) -> Network:
+def describe(model: ModelFile) -> Network:
+    """Return the description of a model that has been read already."""
     return process.call(model, survey, model, {})

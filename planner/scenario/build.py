@@ -36,6 +36,7 @@ from planner.scenario.horizon import (
     local_instant,
     local_stretches,
 )
+from planner.scenario.hydraulics import hydraulics_of, mean_price, model_prices, price_notices
 from planner.site.elements import LinkSection, PumpSection, ReservoirSection, TransferSection, WellSection
 from planner.site.power import ContractSection, PowerStationSection
 from planner.site.schema import Site
@@ -67,7 +68,14 @@ def build_problem(
         lookahead_steps = len(edges) - bisect_right(edges, horizon_end(site, day))
     stretches = local_stretches(site.zone, edges)
     build = _Builder(site, day, edges, stretches, state or PlantState(), (*site.overrides, *overrides))
-    price = build.price(site.contract, market_prices)
+    by_model = model_prices(site, edges)
+    price = mean_price(site, by_model) if by_model else build.price(site.contract, market_prices)
+    own = {name: build.own_price(name, market_prices, station_prices) for name in site.power_stations}
+    pump_prices = {
+        name: by_model.get(name) or own.get(pump.power_station or "") or price
+        for name, pump in site.drives.items()
+    }
+    notices = (*warnings, *site.force_notices((edges[0], edges[-1])), *price_notices(site, by_model))
     return Problem(
         site=site.site,
         timezone=site.timezone,
@@ -83,14 +91,15 @@ def build_problem(
             for name, demand in site.demands.items()
         ),
         power_stations=tuple(
-            build.power_station(name, station, build.own_price(name, market_prices, station_prices) or price)
+            build.power_station(name, station, own[name] or price)
             for name, station in site.power_stations.items()
         ),
         not_together=site.not_together,
         lookahead_steps=lookahead_steps,
         inputs=inputs or Provenance(),
         display=site.display,
-        warnings=tuple(dict.fromkeys((*warnings, *site.force_notices((edges[0], edges[-1]))))),
+        warnings=tuple(dict.fromkeys(notices)),
+        hydraulics=hydraulics_of(site, edges, pump_prices),
     )
 
 

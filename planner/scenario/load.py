@@ -3,8 +3,8 @@
 import datetime as dt
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 
 from planner.ingest.series.doubts import USUAL_PERIOD, demand_doubts, price_doubts, usual_flow_m3h
 from planner.ingest.series.feed import PRICE, Feed, Wanted, read_series_payload
@@ -19,6 +19,7 @@ from planner.model.state import PlantState
 from planner.scenario.build import build_problem
 from planner.scenario.forecast import forecast, history_notices
 from planner.scenario.horizon import day_edges, day_of, plan_time, tomorrow
+from planner.scenario.hydraulics import model_demand_m3h
 from planner.scenario.starting_state import Retained, StartingState, reading_inputs, starting_state
 from planner.site.loader import FileName, load_site
 from planner.site.schema import Site
@@ -74,10 +75,23 @@ def series_inputs(site: Site) -> list[SeriesInput]:
 
 def _outlet(site: Site, demand: str) -> Outlet:
     """Return what a demand's reservoir can give. One that nothing fills lives on its water alone."""
+    if site.network:  # only a run of the model could tell
+        return Outlet(math.inf, math.inf, site.display.flow)
     reservoir = site.demands[demand].source
     supply_m3h = site.inflow_m3h(reservoir)
     most_m3h = supply_m3h + site.reservoirs[reservoir].capacity
     return Outlet(supply_m3h or most_m3h, most_m3h, site.display.flow)
+
+
+def demand_notices(
+    site: Site, name: str, flows_m3h: Sequence[float], usual_m3h: float | None
+) -> tuple[Notice, ...]:
+    """Return a warning for a demand that is far from the usual one, or from its supply or the model's own."""
+    doubts = partial(demand_doubts, flows_m3h, label=f"demand {name}", flow=site.display.flow)
+    if not site.network:
+        return doubts(supply_m3h=site.inflow_m3h(site.demands[name].source), usual_m3h=usual_m3h)
+    by_model = doubts(supply_m3h=0.0, usual_m3h=model_demand_m3h(site, name), usual="the model's own")
+    return doubts(supply_m3h=0.0, usual_m3h=usual_m3h) or by_model
 
 
 def station_key(name: str) -> str:
@@ -122,7 +136,8 @@ def problem_for(
             inputs.add(series, read_feed(site, series, retained, inputs.needed(series)))
     with collect_faults(inputs.faults):
         start = starting_state(site, edges[0], now, levels_m3, retained)
-    return inputs.problem(start)
+    given_m3 = {name: volume_m3 for name, volume_m3 in start.volumes_m3.items() if name in levels_m3}
+    return replace(inputs, site=site.starting_at(given_m3)).problem(start)
 
 
 def _plain_date(day: dt.date) -> dt.date:
@@ -193,11 +208,7 @@ class DayInputs:
         label = series.labels[name]
         if series.key != DEMAND_KEY:
             return price_doubts(values, label=label, currency=self.site.currency)
-        supply = self.site.inflow_m3h(self.site.demands[name].source)
-        usual = usual_flow_m3h(data, self.edges[0])
-        return demand_doubts(
-            values, label=label, supply_m3h=supply, usual_m3h=usual, flow=self.site.display.flow
-        )
+        return demand_notices(self.site, name, values, usual_flow_m3h(data, self.edges[0]))
 
     def problem(self, start: StartingState) -> Problem:
         """Return the day's Problem, or raise InputError with the faults that were collected."""

@@ -13,12 +13,15 @@ from pydantic_core import ErrorDetails
 from planner.model.errors import InputError
 from planner.site.document import Document, Fault, KeyPath
 from planner.site.fields import suggest
+from planner.site.hydraulics import is_from_model
 from planner.site.key_units import meant_key, unit_hint
+from planner.site.model_site import ModelSite
 from planner.site.schema import Site
 
 MAX_FAULTS_SHOWN = 200
 MAX_MESSAGE_LENGTH = 400
 MAX_VALUE_LENGTH = 40
+NEEDS_MODEL = "it is for a site with an EPANET model, so add hydraulics.model or remove it"
 BLANK = "no value; give one, or remove the key"
 
 _MAPPING = 'expected keys with values, not {value}; write "key: value" lines, indented under this one'
@@ -61,31 +64,32 @@ def is_section(annotation: Any) -> bool:
     return isinstance(annotation, type) and issubclass(annotation, BaseModel)
 
 
-def _keys_at(path: KeyPath) -> dict[str, FieldInfo]:
+def _keys_at(root: type[Site], path: KeyPath) -> dict[str, FieldInfo]:
     """Return the keys that the section at this path may have, or none if no section is there."""
-    kind: Any = Site
+    kind: Any = root
     for part in path:
         if is_section(kind):
             field = keys_of(kind).get(str(part))
             kind = inner_type(field.annotation) if field else None
         elif arguments := get_args(kind):
             kind = inner_type(arguments[-1] if get_origin(kind) is dict else arguments[0])
-    return keys_of(kind) if is_section(kind) else {}
+    fields = keys_of(kind) if is_section(kind) else {}
+    return {key: field for key, field in fields.items() if not is_from_model(field)}
 
 
-def validation_faults(error: ValidationError, data: Any) -> Iterator[Fault]:
+def validation_faults(error: ValidationError, data: Any, root: type[Site]) -> Iterator[Fault]:
     """Yield pydantic's errors on the file's `data` as faults in the user's words."""
     details = error.errors(include_url=False)
-    meant = {_meant(detail["loc"]) for detail in details if detail["type"] == "extra_forbidden"}
+    meant = {_meant(root, detail["loc"]) for detail in details if detail["type"] == "extra_forbidden"}
     above_faults = {detail["loc"][:depth] for detail in details for depth in range(len(detail["loc"]))}
     for detail in details:
         path = detail["loc"]
         match detail["type"]:
             case "missing":
                 if path not in meant:  # a misspelt key is one fault, not an unknown key and a missing one
-                    yield _missing(path)
+                    yield _missing(root, path)
             case "extra_forbidden":
-                yield Fault(path, _unknown(path))
+                yield Fault(path, _unknown(root, path))
             case "too_short" if path in above_faults:
                 pass  # pydantic does not count faulty items
             case _ if not _is_other_member(detail, details):
@@ -106,31 +110,33 @@ def _is_other_member(detail: ErrorDetails, details: list[ErrorDetails]) -> bool:
     )
 
 
-def _meant(path: KeyPath) -> KeyPath:
+def _meant(root: type[Site], path: KeyPath) -> KeyPath:
     """Return the path of the key that an unknown key is most likely a misspelling of."""
-    key, keys = str(path[-1]).partition(":")[0], _keys_at(path[:-1])
+    key, keys = str(path[-1]).partition(":")[0], _keys_at(root, path[:-1])
     return (*path[:-1], meant_key(key, keys) or "")
 
 
-def _missing(path: KeyPath) -> Fault:
+def _missing(root: type[Site], path: KeyPath) -> Fault:
     """Return the fault for a missing key, with what the key means."""
     if isinstance(path[-1], int):
         return Fault(path[:-1], "too few items; write a pair such as [2.5, 800]")
-    field = _keys_at(path[:-1]).get(path[-1])
+    field = _keys_at(root, path[:-1]).get(path[-1])
     if not (field and field.description):
         return Fault(path, "missing; add it")
     meaning = field.description.rstrip(".")
     return Fault(path, f"missing; add it: {_lower_first(meaning)}")
 
 
-def _unknown(path: KeyPath) -> str:
+def _unknown(root: type[Site], path: KeyPath) -> str:
     """Return the message for an unknown key, with the likeliest remedy."""
-    key, keys = str(path[-1]), _keys_at(path[:-1])
+    key, keys = str(path[-1]), _keys_at(root, path[:-1])
     if ":" in key:
         return "unknown key; put a space after the colon"
     if key.lower() == "password":
         return "a password does not belong in the site file; use password_file or password_env"
-    if key not in keys and len(path) > 1 and key in _keys_at(path[:-2]) | keys_of(Site):
+    if key in _keys_at(ModelSite, path[:-1]):
+        return f"unknown key here; {NEEDS_MODEL}"
+    if key not in keys and len(path) > 1 and key in _keys_at(root, path[:-2]) | keys_of(Site):
         return "unknown key here; it belongs further out, so indent it less"
     return f"unknown key; {unit_hint(key, keys) or suggest(key, keys)}"
 

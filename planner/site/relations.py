@@ -10,8 +10,9 @@ from typing import Any
 from planner.ingest.sources import Inputs, TariffSource
 from planner.ingest.units import level_unit, price_unit
 from planner.site.document import Fault, KeyPath
-from planner.site.faults import keys_of
+from planner.site.faults import NEEDS_MODEL, keys_of
 from planner.site.fields import nearest, suggest
+from planner.site.model_relations import model_faults
 from planner.site.power import ContractSection
 from planner.site.schema import KINDS, REPORTED, ForcedSection, Site
 
@@ -25,13 +26,17 @@ _BY_ELEMENT = ("columns", "units", "max_age_minutes", "frozen_after_minutes", "m
 
 def size_faults(written: Written) -> Iterator[Fault]:
     """Yield a fault for each section with too many elements, before any costly validation."""
-    for key, most in KINDS.items():
+    for key, most in (KINDS | {"valves": KINDS["pumps"]}).items():
         if (count := len(_part(written, key))) > most:
             yield Fault((key,), f"{count} are too many; a site has at most {most}, so split the network")
 
 
 def relation_faults(draft: Site, written: Written) -> Iterator[Fault]:
     """Yield every fault that shows only when sections are compared."""
+    if draft.network:
+        yield from model_faults(draft, draft.network)
+    elif "valves" in written:
+        yield Fault(("valves",), f"{NEEDS_MODEL}; without one, a valve is a transfer")
     yield from _shared_names(written)
     yield from _dated_windows(draft)
     yield from _missing_inputs(draft, written)
@@ -55,11 +60,12 @@ def _search_size(draft: Site) -> Iterator[Fault]:
 
 
 def _shared_names(written: Written) -> Iterator[Fault]:
-    """Refuse a name that two elements share."""
+    """Refuse a name that two elements share. In a model, though, a tank and a link may have the same ID."""
     first: dict[str, str] = {}
-    for key in KINDS:
+    ids = ("reservoirs", "pumps", "valves") if "hydraulics" in written else ()
+    for key in dict.fromkeys((*ids, *KINDS)):
         for name in _part(written, key):
-            if first.setdefault(name, key) != key:
+            if first.setdefault(name, key) != key and key not in ids:
                 yield Fault((key, name), f'"{name}" is also a name under {first[name]}; rename one of them')
 
 
@@ -103,7 +109,10 @@ def _missing_inputs(draft: Site, written: Written) -> Iterator[Fault]:
     """Refuse a site that lacks an input which its other sections need."""
     if written.get("demands") and not _has_input(written, "demand"):
         yield Fault(("inputs", "demand"), "missing; add one such as {csv: demand.csv, unit: m3/h}")
-    if not _has_input(written, "tariff") and not written.get("contract"):
+    if draft.network and draft.inputs.demand and not written.get("demands"):
+        remedy = "add demands, such as Town: {pattern: 1}, to say which of the model's it replaces"
+        yield Fault(("inputs", "demand"), f"nothing would use it; {remedy}")
+    if not (_has_input(written, "tariff") or written.get("contract") or draft.network):
         yield Fault(("inputs", "tariff"), "missing; add one such as {csv: prices.csv}, or a contract")
     if draft.mqtt.setpoints and not _has_input(written, "levels"):
         yield Fault(("mqtt", "setpoints"), "setpoints need measured levels; add inputs.levels")
@@ -136,7 +145,8 @@ def _market_factors(draft: Site, written: Written) -> Iterator[Fault]:
 def _unknown_elements(written: Written) -> Iterator[Fault]:
     """Refuse an input's setting for an element that does not exist, since it would have no effect."""
     for name, sections in REPORTED.items():
-        known = [element for section in sections for element in _part(written, section)]
+        with_valves = (*sections, "valves") if "pumps" in sections else sections
+        known = [element for section in with_valves for element in _part(written, section)]
         for key in _BY_ELEMENT:
             for element in _part(written, "inputs", name, key):
                 if element not in known and (element != "default" or key in ("columns", "units")):
@@ -164,7 +174,8 @@ def _depth_gauges(draft: Site) -> Iterator[Fault]:
 
 def _daily_rules(draft: Site) -> Iterator[Fault]:
     """Refuse daily limits on a horizon of over a day, since a problem counts starts and volume once."""
-    rules = [f"pumps.{name}.max_starts" for name, pump in draft.pumps.items() if pump.max_starts is not None]
+    capped = [name for name, pump in draft.pumps.items() if pump.max_starts is not None]
+    rules = [f"{'valves' if name in draft.valves else 'pumps'}.{name}.max_starts" for name in capped]
     for name, well in draft.wells.items():
         if well.daily_min_m3:
             rules.append(f"wells.{name}.daily_min_m3")

@@ -1,14 +1,16 @@
 """Defines the site file's top-level keys, and the views that other packages take of it."""
 
 import re
+from collections.abc import Mapping
 from datetime import UTC, datetime, time
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr
 
+from planner.hydraulics.description import Network
 from planner.ingest.sources import Inputs
 from planner.model.problem import Notice
 from planner.model.state import Override
@@ -23,10 +25,11 @@ from planner.site.elements import (
     WellSection,
 )
 from planner.site.fields import Count, Name, NonNegative, Positive, Section, ZoneName, refers_to
+from planner.site.hydraulics import HydraulicsSection, ModelPumpSection, ValveSection
 from planner.site.power import ContractSection, PowerStationSection
 from planner.site.settings import PlanningSettings, ServiceSettings
 from planner.site.shapes import shape_of
-from planner.site.times import ClockTime, FirstMoment, LastMoment
+from planner.site.times import MINUTES_A_DAY, ClockTime, FirstMoment, LastMoment, minute_of
 
 SITE_FORMAT = 1
 MAX_HOURS = 7 * 24
@@ -96,6 +99,11 @@ class HorizonSection(Section):
     step_minutes: Annotated[Count, AfterValidator(_divides_an_hour)] = Field(
         default=60, description="The length of a step. It divides an hour."
     )
+
+    @property
+    def last_minute(self) -> int:
+        """Return the minute of the local day with which the horizon ends."""
+        return (minute_of(self.start) + 60 * self.hours - 1) % MINUTES_A_DAY
 
 
 class SolverSection(Section):
@@ -173,7 +181,34 @@ class Site(PlanningSettings, ServiceSettings):
     display_units: DisplaySection = Field(
         default_factory=DisplaySection, alias="display", description="The units that people see."
     )
+    hydraulics: HydraulicsSection | None = Field(
+        default=None, description="An EPANET model, which then gives the network."
+    )
+    valves: dict[str, ValveSection] = Field(
+        default={}, description="The model's valves and pipes that the plan opens and closes, by ID."
+    )
     _path: Path = PrivateAttr(default=Path("site.yaml"))
+    _network: Network | None = PrivateAttr(default=None)
+    _drives: dict[str, ModelPumpSection] = PrivateAttr(default={})
+
+    @property
+    def network(self) -> Network | None:
+        """Return what is known of the site's model, if it has one."""
+        return self._network
+
+    @property
+    def drives(self) -> dict[str, ModelPumpSection]:
+        """Return every pump of the model. `pumps` lacks the automatic ones, and has the valves besides."""
+        return self._drives
+
+    @property
+    def demand_patterns(self) -> dict[str, str]:
+        """Return the model's pattern that each demand replaces."""
+        return {}
+
+    def starting_at(self, volumes_m3: Mapping[str, float]) -> Self:
+        """Return the site with the end targets that follow from these volumes, in place of initial_m3."""
+        return self
 
     @property
     def path(self) -> Path:
@@ -193,7 +228,7 @@ class Site(PlanningSettings, ServiceSettings):
     @cached_property
     def display(self) -> Display:
         """Return the units that people see. Reservoirs show levels if a model or `display.level` is given."""
-        by_level = self.display_units.level or getattr(self, "hydraulics", None)
+        by_level = self.display_units.level or self.hydraulics
         shapes = (shape_of(name, tank.area_m2, tank.curve) for name, tank in self.reservoirs.items())
         return self.display_units.resolved(filter(None, shapes) if by_level else ())
 
@@ -227,7 +262,8 @@ class Site(PlanningSettings, ServiceSettings):
 
     def reported_by(self, key: str) -> tuple[str, ...]:
         """Return the names of the elements that the input `inputs.<key>` reports on."""
-        return tuple(name for section in REPORTED[key] for name in getattr(self, section))
+        names = [name for section in REPORTED[key] for name in getattr(self, section)]
+        return tuple(dict.fromkeys([*names, *self.drives] if key == "pump_states" else names))
 
     def inflow_m3h(self, reservoir: str) -> float:
         """Return the most that all links together can bring into a reservoir."""

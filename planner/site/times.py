@@ -19,7 +19,7 @@ YEARS = range(1900, 2200)
 _CLOCK = r"(\d{1,2})(?:[:.h](\d\d))?(?::00)?\s*([ap]\.?m\.?)?"
 _RANGE_MARK = r"\s*(?:[-\u2013\u2014]|\bto\b)\s*"
 # Not the calendar module's names, which follow the locale.
-_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _MONTHS = tuple(MONTHS[0].split())  # in English
 _WEEKDAY_GROUPS = {"weekdays": "mon-fri", "weekend": "sat-sun", "weekends": "sat-sun"}
 
@@ -88,6 +88,11 @@ class Limit:
         """Return the values that apply at this minute: none, one, or several where windows overlap."""
         found = [value for window, value in self.windows if window.holds(minute)]
         return found or ([] if self.default is None else [self.default])
+
+    def at_most(self, most: float) -> "Limit":
+        """Return the limit with no value above this one."""
+        windows = tuple((window, min(value, most)) for window, value in self.windows)
+        return Limit(self.default and min(self.default, most), windows)
 
     def between(self, first: int, end: int) -> Iterator[float]:
         """Yield the values that apply from the minute `first` to just before `end`."""
@@ -169,11 +174,19 @@ def _parse_cycle(value: Any, names: tuple[str, ...]) -> frozenset[int]:
     text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
     found: set[int] = set()
     for item in map(str.strip, text.lower().split(",")):
-        spelled = _WEEKDAY_GROUPS.get(item, item) if names is _WEEKDAYS else item
+        spelled = _WEEKDAY_GROUPS.get(item, item) if names is WEEKDAYS else item
         ends = [_position(word, names) for word in re.split(_RANGE_MARK, spelled, maxsplit=1)]
         count = (ends[-1] - ends[0]) % len(names) + 1
         found.update((ends[0] + n) % len(names) for n in range(count))
     return frozenset(found)
+
+
+def _parse_weekday(value: Any) -> int:
+    """Return the index of one weekday, with Monday as 0."""
+    try:
+        return _position(str(value).strip().lower(), WEEKDAYS)
+    except ValueError:
+        raise ValueError(f'"{value}" is not a weekday; write one such as mon') from None
 
 
 # What an editor accepts for each type, in deploy/schemas/site.schema.json.
@@ -193,5 +206,6 @@ TimedLimit = Annotated[Limit, PlainValidator(_parse_limit), _NUMBER_OR_TABLE]
 Date = Annotated[date, PlainValidator(parse_date), _TEXT]
 FirstMoment = Annotated[datetime, PlainValidator(parse_moment), _TEXT]
 LastMoment = Annotated[datetime, PlainValidator(lambda value: parse_moment(value, whole_day=True)), _TEXT]
-Weekdays = Annotated[frozenset[int], PlainValidator(lambda value: _parse_cycle(value, _WEEKDAYS)), _ITEMS]
+Weekday = Annotated[int, PlainValidator(_parse_weekday), _TEXT]
+Weekdays = Annotated[frozenset[int], PlainValidator(lambda value: _parse_cycle(value, WEEKDAYS)), _ITEMS]
 Months = Annotated[frozenset[int], PlainValidator(lambda value: _parse_cycle(value, _MONTHS)), _ITEMS]

@@ -37,6 +37,7 @@ def demand_doubts(
     label: str,
     supply_m3h: float,
     usual_m3h: float | None = None,
+    usual: str = "usual",
     flow: Unit = M3H,
 ) -> tuple[Notice, ...]:
     """Return a warning for a day of zeros, or a mean far from the possible supply or the usual mean."""
@@ -48,7 +49,7 @@ def demand_doubts(
     if supply_m3h > 0 and not _LEAST_SHARE_OF_SUPPLY * supply_m3h <= mean <= supply_m3h:
         return _implausible(f"{said}, while its reservoir can be supplied with {flow.text(supply_m3h, 'g')}")
     if usual_m3h and not usual_m3h / _SHIFT_FACTOR <= mean <= usual_m3h * _SHIFT_FACTOR:
-        return _implausible(f"{said}, while {flow.text(usual_m3h, '.4g')} is usual")
+        return _implausible(f"{said}, while {flow.text(usual_m3h, '.4g')} is {usual}")
     return ()
 
 

@@ -7,7 +7,7 @@ from datetime import date, datetime, timedelta
 from functools import partial
 from typing import NamedTuple
 
-from planner.ingest.series.doubts import demand_doubts, price_doubts, usual_flow_m3h
+from planner.ingest.series.doubts import price_doubts, usual_flow_m3h
 from planner.ingest.series.series import Series
 from planner.ingest.sources import SeriesSource
 from planner.model.elements import PerStep
@@ -17,10 +17,11 @@ from planner.planning.state.cycle_state import DayData
 from planner.planning.state.feeds import Feeds
 from planner.scenario.forecast import forecast, history_notices, like_day
 from planner.scenario.horizon import DAY, day_edges, day_of, plan_time
+from planner.scenario.hydraulics import FLAT_PRICE_PER_KWH
+from planner.scenario.load import demand_notices
 from planner.site.schema import Site
 
 # Any positive price gives the plan of least energy.
-FLAT_PRICE_PER_KWH = 0.1
 # A forecast from meter history that ends this long ago no longer follows the weather.
 STALE_HISTORY = 3 * DAY
 # Input that never stops changing is waited for no longer than this.
@@ -178,11 +179,8 @@ class _Sampler:
             column = self._forecast(label, series, history_until)
         else:
             column = self._received(label, "demand_stand_in", self.site.inputs.demand, series)
-        supply = self.site.inflow_m3h(self.site.demands[name].source)
         usual = usual_flow_m3h(series, history_until or self.edges[0])
-        doubts = demand_doubts(
-            column.values, label=label, supply_m3h=supply, usual_m3h=usual, flow=self.site.display.flow
-        )
+        doubts = demand_notices(self.site, name, column.values, usual)
         return column._replace(notices=column.notices + doubts)
 
     def prices(self, label: str, source: SeriesSource, series: Series | None, flat: bool) -> Column:

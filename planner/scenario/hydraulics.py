@@ -1,0 +1,113 @@
+"""Builds what a Problem holds of a site's model: its clock, its limits and the price of each pump's power."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from itertools import pairwise
+from statistics import fmean
+
+import numpy as np
+
+from planner.hydraulics.description import Network
+from planner.model.elements import PerStep
+from planner.model.hydraulics import Hydraulics, PumpDrive
+from planner.model.problem import Notice
+from planner.site.hydraulics import DEFAULT
+from planner.site.schema import Site
+
+DAY_SECONDS = 86_400
+WEEK_SECONDS = 7 * DAY_SECONDS
+FLAT_PRICE_PER_KWH = 0.1  # stands in where there is none, so that a plan at least saves energy
+
+
+def model_seconds(site: Site, moment: datetime) -> int:
+    """Return the model's own time at a moment. It goes by the local clock, and begins anew each week.
+
+    So it depends on the moment alone, and any two plans agree on it.
+    """
+    assert site.hydraulics and site.network
+    local = moment.astimezone(site.zone)
+    clock = round(local.hour * 3600 + local.minute * 60 + local.second + local.microsecond / 1e6)
+    days = local.weekday() - site.hydraulics.first_day
+    return (days * DAY_SECONDS + clock - site.network.times.clock_start_seconds) % WEEK_SECONDS
+
+
+def pattern_means(site: Site, pattern: str, edges: Sequence[datetime]) -> PerStep:
+    """Return the mean factor of one of the model's patterns in each step."""
+    assert site.network
+    return tuple(
+        _mean_factor(site.network, pattern, model_seconds(site, start), round((end - start).total_seconds()))
+        for start, end in pairwise(edges)
+    )
+
+
+def _mean_factor(network: Network, pattern: str, start: int, seconds: int) -> float:
+    """Return a pattern's mean over so many seconds from a time of the model."""
+    period = network.times.pattern_step_seconds
+    first_change = start + period - (start + network.times.pattern_start_seconds) % period
+    cuts = [start, *range(first_change, start + seconds, period)]
+    if len(cuts) == 1:
+        return network.factor(pattern, start)
+    spans = pairwise([*cuts, start + seconds])
+    return sum(network.factor(pattern, begin) * (end - begin) for begin, end in spans) / seconds
+
+
+def model_demand_m3h(site: Site, name: str) -> float:
+    """Return the mean flow that the model itself has for one of the site's demands."""
+    assert site.network
+    pattern = site.demand_patterns[name]
+    return site.network.base_demands_m3h[pattern] * fmean(site.network.patterns[pattern])
+
+
+def model_prices(site: Site, edges: Sequence[datetime]) -> dict[str, PerStep]:
+    """Return the model's own price for each pump that pays it: one with no tariff or contract over it."""
+    if not (network := site.network) or site.inputs.tariff or site.contract:
+        return {}
+    with_own = {name for name, station in site.power_stations.items() if station.tariff or station.contract}
+    pumps = {n: network.pumps[n] for n, drive in site.drives.items() if drive.power_station not in with_own}
+    if not network.has_prices:
+        return dict.fromkeys(pumps, (FLAT_PRICE_PER_KWH,) * (len(edges) - 1))
+    patterns = {pump.price_pattern for pump in pumps.values()}
+    means = {pattern: pattern_means(site, pattern, edges) for pattern in patterns}
+    return {name: tuple(p.price * mean for mean in means[p.price_pattern]) for name, p in pumps.items()}
+
+
+def price_notices(site: Site, prices: Mapping[str, PerStep]) -> list[Notice]:
+    """Return a warning if pumps are to pay the model's prices, and it has none."""
+    if not (prices and site.network) or site.network.has_prices:
+        return []
+    cause = f"tariff: {site.network.model.name} has no prices; a flat price stands in"
+    return [
+        Notice("tariff_stand_in", f"{cause}, so the cost is not a real one. Add inputs.tariff or a contract")
+    ]
+
+
+def mean_price(site: Site, prices: Mapping[str, PerStep]) -> PerStep:
+    """Return one price to show for pumps that each have their own: the mean by their typical powers."""
+    rows = list(prices.values())
+    if len(set(rows)) == 1:
+        return rows[0]
+    powers_kw = [max(state.power_kw for state in site.drives[name].states) for name in prices]
+    return tuple(np.average(rows, axis=0, weights=powers_kw if any(powers_kw) else None).tolist())
+
+
+def hydraulics_of(site: Site, edges: Sequence[datetime], prices: Mapping[str, PerStep]) -> Hydraulics | None:
+    """Return the hydraulics over these steps, given each pump's price, or None on a site without a model."""
+    if not ((section := site.hydraulics) and (network := site.network)):
+        return None
+    pressures_m = dict(section.min_pressure_m)
+    default_m = pressures_m.pop(DEFAULT, 0.0)
+    return Hydraulics(
+        model=network.model,
+        model_seconds=tuple(model_seconds(site, edge) for edge in edges[:-1]),
+        step_seconds=round(60 * (section.step_minutes or 0)) or network.times.step_seconds,
+        tanks=tuple(network.tanks[name].shape for name in site.reservoirs),
+        drives=tuple(
+            PumpDrive(name=name, speeds=pump.speeds, price=prices[name], power_station=pump.power_station)
+            for name, pump in site.drives.items()
+        ),
+        valves=tuple(site.valves),
+        demand_patterns=site.demand_patterns,
+        default_pressure_m=default_m,
+        min_pressure_m=pressures_m,
+        avoid_full_tanks=section.full_tanks == "avoid",
+    )

@@ -1,0 +1,79 @@
+"""Finds the faults that lie between a site file's sections and its model. The checks take a draft."""
+
+from collections.abc import Iterator
+
+from planner.hydraulics.description import Network
+from planner.site.document import Fault, KeyPath
+from planner.site.fields import suggest
+from planner.site.hydraulics import DEFAULT
+from planner.site.schema import Site
+
+_SCHEDULING_KEYS = ("speeds", "max_starts", "min_run_minutes", "min_rest_minutes", "start_cost")
+
+
+def model_faults(draft: Site, network: Network) -> Iterator[Fault]:
+    """Yield every fault that shows only when the sections are compared with the model."""
+    yield from _unknown_junctions(draft, network)
+    yield from _demand_patterns(draft, network)
+    yield from _automatic_pumps(draft)
+    yield from _unlisted_valves(draft, network)
+
+
+def _unknown_junctions(draft: Site, network: Network) -> Iterator[Fault]:
+    """Refuse a least pressure at anything but a junction."""
+    for name in draft.hydraulics.min_pressure_m if draft.hydraulics else ():
+        if name != DEFAULT and name not in network.junctions:
+            is_node = name in network.tanks or name in network.sources
+            remedy = "a tank or a source takes no pressure" if is_node else suggest(name, network.junctions)
+            message = f'no junction "{name}" in {network.model.name}; {remedy}'
+            yield Fault(("hydraulics", "min_pressure_m", name), message)
+
+
+def _demand_patterns(draft: Site, network: Network) -> Iterator[Fault]:
+    """Refuse a demand whose flow could not be shared among junctions."""
+    usable = [name for name, base_m3h in network.base_demands_m3h.items() if name and base_m3h > 0]
+    first: dict[str, str] = {}
+    for name, pattern in draft.demand_patterns.items():
+        place = "demands", name, "pattern"
+        remedy = suggest(pattern, usable) if usable else "give the model's demands a pattern"
+        if pattern not in network.patterns:
+            yield Fault(place, f'no pattern "{pattern}" in {network.model.name}; {remedy}')
+        elif pattern not in usable:
+            remedy = suggest("", usable) if usable else remedy
+            yield Fault(place, f'the junctions with the pattern "{pattern}" draw no water; {remedy}')
+        elif first.setdefault(pattern, name) != name:
+            yield Fault(place, f'{first[pattern]} has the pattern "{pattern}" too; keep one demand for it')
+
+
+def _automatic_pumps(draft: Site) -> Iterator[Fault]:
+    """Refuse what an automatic pump could not obey, since it gets no orders."""
+    for name, pump in draft.drives.items():
+        if not pump.automatic:
+            continue
+        cause, remedy = f"{name} is automatic, so the plan cannot", f"remove automatic from {name}"
+        for key in filter(pump.model_fields_set.__contains__, _SCHEDULING_KEYS):
+            yield Fault(("pumps", name, key), f"{cause} hold it to this; remove the key, or {remedy}")
+        for key in ("outages", "forced"):
+            for index, window in enumerate(getattr(draft, key)):
+                if window and window.element in (name, pump.power_station):
+                    yield Fault((key, index, "element"), f"{cause} stop or start it; {remedy}")
+        for index, group in enumerate(draft.not_together):
+            if name in group:
+                yield Fault(("not_together", index), f"{cause} keep it apart from others; {remedy}")
+    if draft.drives and not draft.pumps:
+        yield Fault(
+            ("pumps",), "every pump is automatic, so there is nothing to plan; remove automatic from one"
+        )
+
+
+def _unlisted_valves(draft: Site, network: Network) -> Iterator[Fault]:
+    """Refuse an outage, a force or a group with a valve or pipe that the plan does not switch."""
+    named: list[tuple[KeyPath, str]] = [
+        (("not_together", index), name) for index, group in enumerate(draft.not_together) for name in group
+    ]
+    for key in ("outages", "forced"):
+        windows = enumerate(getattr(draft, key))
+        named += [((key, index, "element"), window.element) for index, window in windows if window]
+    for place, name in named:
+        if name in network.valves and name not in draft.valves and name not in draft.power_stations:
+            yield Fault(place, f"the plan does not switch {name}; list it under valves")
