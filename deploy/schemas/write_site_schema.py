@@ -1,9 +1,12 @@
 """Write site.schema.json from the model that validates site files."""
 
 import json
+from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 from planner.site.schema import Site
+from planner.site.spellings import spellings
 
 SCHEMA_FILE = Path(__file__).with_name("site.schema.json")
 # pydantic leaves a bound under its own name where the type has a validator. It is the field's tighter one.
@@ -16,9 +19,39 @@ def with_standard_bounds(part: dict[str, object]) -> dict[str, object]:
     return {key: value for key, value in part.items() if key not in BOUNDS} | bounds
 
 
+def with_other_units(section: dict[str, Any]) -> dict[str, Any]:
+    """Return a section's schema with the other spellings of its keys. Of a required key, any one will do."""
+    others = defaultdict(list)
+    for written, spelling in spellings(section.get("properties", ())).items():
+        if written != spelling.key:
+            others[spelling.key].append(written)
+    patterns = {key: f"^({'|'.join(keys)})$" for key, keys in others.items()}
+    if patterns:
+        section["patternProperties"] = {
+            pattern: in_any_unit(section["properties"][key]) | {"description": f"{key}, in another unit."}
+            for key, pattern in patterns.items()
+        }
+    for key in [key for key in section.get("required", ()) if key in others]:
+        section["required"].remove(key)
+        none_given = {"propertyNames": {"not": {"enum": [key, *others[key]]}}}
+        section.setdefault("allOf", []).append({"description": f"{key} is required.", "not": none_given})
+    return section
+
+
+def in_any_unit(part: Any) -> Any:
+    """Return a key's schema without what holds only in its own unit. A bound of zero holds in all."""
+    if isinstance(part, list):
+        return [in_any_unit(item) for item in part]
+    if not isinstance(part, dict):
+        return "number" if part == "integer" else part
+    dropped = {"title", "default", *(bound for bound in BOUNDS.values() if part.get(bound))}
+    return {key: in_any_unit(value) for key, value in part.items() if key not in dropped}
+
+
 def site_schema() -> str:
     heading = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "pump-planner site file"}
     schema = json.loads(json.dumps(Site.model_json_schema()), object_hook=with_standard_bounds)
+    schema["$defs"] = {name: with_other_units(part) for name, part in schema["$defs"].items()}
     return json.dumps(heading | schema | heading, indent=2) + "\n"
 
 

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import json
+import re
 from datetime import date
 from enum import IntEnum
 from pathlib import Path
@@ -14,8 +15,10 @@ from planner.model.errors import InputError, explain_os_error
 
 if TYPE_CHECKING:
     from planner.model.plan import Plan
+    from planner.site.schema import Site
 
 _OBJECTS_BETWEEN_SWEEPS = 50_000
+_WITH_UNIT = re.compile(r"(.*?[\d.]) *((?![eE][-+]?\d)[a-zA-Z%].*)")  # 1e3 has none
 
 
 class Exit(IntEnum):
@@ -58,6 +61,26 @@ def parse_date(text: str) -> date:
         raise typer.BadParameter(str(error)) from None
 
 
+def parse_levels(site: "Site", given: list[str]) -> dict[str, float]:
+    """Return the volumes in m3 that --level gives, by reservoir."""
+    from planner.scenario.starting_state import given_volume_m3
+
+    levels: dict[str, float] = {}
+    for text in given:
+        name, _, level = map(str.strip, text.rpartition("="))
+        if not name:
+            raise InputError(f"--level {text}: write NAME=M3, such as R0=1500, or add a unit, as in R0=12ft")
+        if name in levels:
+            raise InputError(f"--level {text}: {name} is given twice; keep one")
+        parts = _WITH_UNIT.fullmatch(level)
+        number, unit = (parts[1], parts[2]) if parts else (level, "")
+        try:
+            levels[name] = given_volume_m3(site, name, parse_number(number), unit)
+        except (typer.BadParameter, ValueError) as error:
+            raise InputError(f"--level {text}: {error}") from None
+    return levels
+
+
 # Each of these types declares an argument or an option to typer.
 SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.", show_default=False)]
 Date = Annotated[
@@ -74,6 +97,14 @@ Demand = Annotated[
 ]
 Tariff = Annotated[
     Path | None, typer.Option("--tariff", metavar="FILE", help="Read the prices from this file.")
+]
+Levels = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--level",
+        metavar="NAME=LEVEL",
+        help="How full a reservoir starts: m3, or with a unit, as in Tower=12ft or Tower=75%. Repeatable.",
+    ),
 ]
 Solver = Annotated[
     Literal["auto", "dp", "dp-lp", "milp"] | None,

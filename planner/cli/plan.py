@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from planner.cli import options
-from planner.model.errors import InputError
 
 
 def plan(
@@ -14,9 +13,7 @@ def plan(
     day: options.Date = None,
     demand: options.Demand = None,
     tariff: options.Tariff = None,
-    level: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=M3", help="A reservoir's starting volume. Repeatable.")
-    ] = None,
+    level: options.Levels = None,
     solver: options.Solver = None,
     time_limit: options.TimeLimit = None,
     strict: Annotated[bool, typer.Option("--strict", help="Give no recovery plan.")] = False,
@@ -34,7 +31,7 @@ def plan(
 
     options.check_outputs(plot, csv)
     site = load_site(site_file, demand=demand, tariff=tariff)
-    levels_m3 = _parse_levels(level or [])
+    levels_m3 = options.parse_levels(site, level or [])
     retained = Retained()
     if topics := topics_needed(site, levels_m3):
         from planner.service.mqtt.connection import fetch_retained
@@ -53,19 +50,3 @@ def plan(
 
         write_plot(found, plot)
     raise typer.Exit(search.exit_status(found))
-
-
-def _parse_levels(given: list[str]) -> dict[str, float]:
-    """Return the volumes in m3 that --level gives, by reservoir."""
-    levels: dict[str, float] = {}
-    for text in given:
-        name, equals, volume = map(str.strip, text.partition("="))
-        if not (name and equals):
-            raise InputError(f"--level {text}: write NAME=M3, such as R0=1500")
-        if name in levels:
-            raise InputError(f"--level {text}: {name} is given twice; keep one")
-        try:
-            levels[name] = options.parse_number(volume)
-        except typer.BadParameter as error:
-            raise InputError(f"--level {text}: {error.message}") from None
-    return levels

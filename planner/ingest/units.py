@@ -6,20 +6,22 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from planner.ingest.names import as_known
-from planner.model.units import FOOT_M, US_GALLON_M3, VOLUMES
+from planner.model.units import FLOWS, FOOT_M, VOLUMES
 
+_M3 = {ending: unit.factor for ending, unit in VOLUMES.items()}
+_M3H = {ending: unit.factor for ending, unit in FLOWS.items()}
 _UK_GALLON_M3 = 0.00454609
 _VOLUMES_M3 = {
     r"(?:(?:[x\u00d7] ?)?(?:1[,. ]?000|103)|tys\.?|tsd\.?|thousand|k) ?m3|tcm": 1000.0,
     r"m3|cbm|cu\.? ?m|cubic[ _]met(?:er|re)s?|kl|mc|м3|m[?\ufffd]|m 3": 1.0,
-    r"ml|megalit(?:er|re)s?": 1000.0,
+    r"ml|megalit(?:er|re)s?": _M3["ml"],
     r"hl": 0.1,
-    r"l|lt|ltr|dm3|л|lit(?:er|re)s?": 0.001,
-    r"mg|mgal|million gal(?:lons?)?": 1e6 * US_GALLON_M3,
-    r"kgal|(?:1000|thousand) ?gal(?:lons?)?": 1e3 * US_GALLON_M3,
+    r"l|lt|ltr|dm3|л|lit(?:er|re)s?": _M3["l"],
+    r"mg|mgal|million gal(?:lons?)?": _M3["mg"],
+    r"kgal|(?:1000|thousand) ?gal(?:lons?)?": _M3["kgal"],
     r"(?:imp|uk)\.?[ _]?gal(?:lons?)?": _UK_GALLON_M3,
-    r"(?:us[ _]?)?gal(?:lons?)?": US_GALLON_M3,
-    r"ft3|cf|cu\.? ?ft": VOLUMES["ft3"].factor,
+    r"(?:us[ _]?)?gal(?:lons?)?": _M3["gal"],
+    r"ft3|cf|cu\.? ?ft": _M3["ft3"],
 }
 _PERIODS_H = {
     r"s|secs?|seconds?|sek|seg|\u0441": 1 / 3600,
@@ -31,18 +33,18 @@ _VOLUME, _PERIOD = "|".join(_VOLUMES_M3), "|".join(_PERIODS_H)
 _FLOW_WORDS_M3H = {
     r"(?:imp|uk)\.?[ _]?gpm|igpm": 60 * _UK_GALLON_M3,
     r"(?:imp|uk)\.?[ _]?mgd|imgd": 1e6 / 24 * _UK_GALLON_M3,
-    r"(?:us[ _]?)?gpm": 60 * US_GALLON_M3,
-    r"(?:us[ _]?)?gph": US_GALLON_M3,
-    r"(?:us[ _]?)?gpd": US_GALLON_M3 / 24,
-    r"(?:us[ _]?)?mgd": 1e6 / 24 * US_GALLON_M3,
-    r"mld|tcmd": 1000 / 24,
-    r"lps": 3.6,
+    r"(?:us[ _]?)?gpm": _M3H["gpm"],
+    r"(?:us[ _]?)?gph": _M3["gal"],
+    r"(?:us[ _]?)?gpd": _M3["gal"] / 24,
+    r"(?:us[ _]?)?mgd": _M3H["mgd"],
+    r"mld|tcmd": _M3H["mld"],
+    r"lps": _M3H["ls"],
     r"lpm": 0.06,
     r"lph": 0.001,
     r"m3p?h|m3hr|cmh": 1.0,
-    r"m3p?d": 1 / 24,
+    r"m3p?d": _M3H["m3d"],
     r"m3p?s|cumecs?": 3600.0,
-    r"cfs": 3600 * VOLUMES["ft3"].factor,
+    r"cfs": _M3H["cfs"],
 }
 # About how much of each currency a euro buys: enough to tell a wrong unit, which is off by 100 or 1000.
 _CURRENCIES = {
@@ -81,10 +83,12 @@ _MONEY = {
 # Each unit of level by its name: its spellings, what it measures, and its factor.
 _LEVEL_UNITS = {
     "m3": (r"m3|cbm", "volume", 1.0),
-    "Ml": (r"ml", "volume", 1000.0),
-    "L": (r"l|lit(?:er|re)s?", "volume", 0.001),
-    "gal": (r"(?:us ?)?gal(?:lons?)?", "volume", US_GALLON_M3),
-    "MG": (r"mg", "volume", 1e6 * US_GALLON_M3),
+    "Ml": (r"ml", "volume", _M3["ml"]),
+    "L": (r"l|lit(?:er|re)s?", "volume", _M3["l"]),
+    "gal": (r"(?:us ?)?gal(?:lons?)?", "volume", _M3["gal"]),
+    "kgal": (r"kgal", "volume", _M3["kgal"]),
+    "MG": (r"mg", "volume", _M3["mg"]),
+    "ft3": (r"ft3", "volume", _M3["ft3"]),
     "m": (r"m|met(?:er|re)s?|mh2o|mw[sc]", "depth", 1.0),
     "cm": (r"cm", "depth", 0.01),
     "mm": (r"mm", "depth", 0.001),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from planner.model.hydraulics import Tank
 
 FOOT_M = 0.3048
-US_GALLON_M3 = 0.003785411784
+_US_GALLON_M3 = 0.003785411784
 # EPANET takes a foot of water as 0.4333 psi. With its factor, a limit in psi is what EPANET reports.
 _PSI_M = FOOT_M / 0.4333
 _PSI_KPA = 6.894757
@@ -77,9 +77,9 @@ VOLUMES: Units = {
     "m3": Unit("m3", 1.0),
     "l": Unit("L", 0.001),
     "ml": Unit("ML", 1000.0, 3),
-    "gal": Unit("gal", US_GALLON_M3),
-    "kgal": Unit("kgal", 1e3 * US_GALLON_M3, 1),
-    "mg": Unit("MG", 1e6 * US_GALLON_M3, 3),
+    "gal": Unit("gal", _US_GALLON_M3),
+    "kgal": Unit("kgal", 1e3 * _US_GALLON_M3, 1),
+    "mg": Unit("MG", 1e6 * _US_GALLON_M3, 3),
     "ft3": Unit("ft3", 0.028316846592),
 }
 FLOWS: Units = {
@@ -87,8 +87,8 @@ FLOWS: Units = {
     "m3d": Unit("m3/d", 1 / 24),
     "ls": Unit("L/s", 3.6, 1),
     "mld": Unit("ML/d", 1000 / 24, 2),
-    "gpm": Unit("gpm", 60 * US_GALLON_M3),
-    "mgd": Unit("MGD", 1e6 / 24 * US_GALLON_M3, 3),
+    "gpm": Unit("gpm", 60 * _US_GALLON_M3),
+    "mgd": Unit("MGD", 1e6 / 24 * _US_GALLON_M3, 3),
     "cfs": Unit("cfs", 3600 * VOLUMES["ft3"].factor, 2),
 }
 LEVELS: Units = {"m": Unit("m", 1.0, 2), "ft": Unit("ft", FOOT_M, 2)}

@@ -7,16 +7,21 @@ from datetime import datetime
 from typing import NamedTuple
 
 from planner.ingest.readings.feedback import FeedbackWatch
-from planner.ingest.readings.levels import LevelWatch, Tank
+from planner.ingest.readings.levels import LevelWatch, Tank, may_lack_unit
 from planner.ingest.readings.reading import Reading
 from planner.ingest.sources import ReadingSource
 from planner.ingest.topics import matches
+from planner.ingest.units import LEVEL_UNITS, level_unit
 from planner.model.errors import InputError
 from planner.model.problem import Notice
 from planner.model.state import Override
-from planner.site.elements import check_volume
+from planner.model.units import M3, Unit, tidy
+from planner.site.elements import MAX_SHARE_OF_CAPACITY, check_volume
 from planner.site.fields import suggest
+from planner.site.fullness import Fullness
 from planner.site.schema import REPORTED, Site
+from planner.site.shapes import shape_of
+from planner.site.spellings import PERCENT
 
 # The site file gives no peak demand. It is taken as this many times what can be brought in.
 PEAK_DEMAND_FACTOR = 3.0
@@ -101,6 +106,32 @@ def starting_state(
         reader.notices.append(Notice("levels_assumed", f"{assumed}: no level is known; initial_m3 is used"))
     outages = reader.outages()
     return StartingState(volumes, tuple(reader.notices), outages)
+
+
+def given_volume_m3(site: Site, name: str, amount: float, unit_name: str) -> float:
+    """Return the volume that a user gives as a number and a unit, or raise ValueError with the remedy."""
+    if not (reservoir := site.reservoirs.get(name)):
+        return amount  # `starting_state` reports the name
+    if not unit_name:
+        shown, full = site.display.gauge(name, reservoir.capacity)
+        if shown != M3 and amount <= shown.of(full) and may_lack_unit(amount, reservoir.capacity):
+            raise ValueError(
+                f"it may be {shown.label} or m3; add the unit, as in {name}={amount:g}{shown.label}"
+            )
+        return amount
+    if not (known := level_unit(unit_name)):
+        raise ValueError(f'unknown unit "{unit_name}"; use one of {LEVEL_UNITS}')
+    unit = PERCENT if known.measure == "share" else Unit(known.label, known.factor, decimals=2)
+    if known.measure == "volume":
+        volume_m3 = tidy(amount * unit.factor)
+    else:
+        fullness = Fullness(shape_of(name, reservoir.area_m2, reservoir.curve), reservoir.capacity)
+        volume_m3 = fullness.volume_m3(amount, unit)
+    if not 0 <= volume_m3 <= MAX_SHARE_OF_CAPACITY * reservoir.capacity:
+        shape = shape_of(name, reservoir.area_m2, reservoir.curve) if known.measure == "depth" else None
+        full = shape.level_m(reservoir.capacity) if shape else reservoir.capacity
+        raise ValueError(f"{name} is full at {unit.text(full)}; give from 0 to that")
+    return volume_m3
 
 
 def _level_faults(site: Site, levels_m3: Mapping[str, float]) -> Iterator[str]:

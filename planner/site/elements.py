@@ -145,10 +145,15 @@ class ReservoirSection(Section):
         """Refuse a curve that does not rise, or that is given beside area_m2."""
         if curve and info.data.get("area_m2"):
             raise ValueError("area_m2 and curve are both given; keep one")
-        for (level, volume), (next_level, next_volume) in pairwise(curve or ()):
-            if next_level <= level or next_volume < volume:
-                raise ValueError(f"it does not rise after {level:g} m; list [metres, m3] from the bottom up")
-        return curve
+        return curve and check_rising(curve)
+
+
+def check_rising(curve: Curve) -> Curve:
+    """Return a curve, or raise ValueError if it does not rise."""
+    for (level, volume), (next_level, next_volume) in pairwise(curve):
+        if next_level <= level or next_volume < volume:
+            raise ValueError(f"it does not rise after {level:g} m; list [level, volume] from the bottom up")
+    return curve
 
 
 def check_volume(volume_m3: float, capacity_m3: float) -> None:

@@ -4,25 +4,30 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import AfterValidator, TypeAdapter, ValidationError
 
 from planner.model.hydraulics import LEVEL_TOLERANCE_M, Tank
 from planner.model.units import Unit, tidy
-from planner.site.elements import Curve
+from planner.site.elements import Curve, check_rising
 from planner.site.fields import Positive
 from planner.site.shapes import shape_of
 from planner.site.spellings import PERCENT
 from planner.site.times import TimedLimit
 
-_TYPES = {
+# The keys that give levels and percentages their meaning, with their types. Each may rest on those before it.
+BASIS: dict[str, Any] = {
     "area_m2": Positive,
-    "curve": Curve,
+    "curve": Annotated[Curve, AfterValidator(check_rising)],
     "capacity_m3": Positive,
-    "min_m3": TimedLimit,
     "max_m3": TimedLimit,
+    "min_m3": TimedLimit,
 }
+
+
+class FaultyBasisError(ValueError):
+    """A level or a percentage rests on a key that has a fault of its own."""
 
 
 @dataclass(frozen=True)
@@ -36,14 +41,17 @@ class Fullness:
     capacity_m3: float | None
     lows_m3: tuple[float, ...] = ()  # the limits from which margins count
     highs_m3: tuple[float, ...] = ()
+    faulty: frozenset[str] = frozenset()  # those of BASIS that are given, but cannot be read
 
     @classmethod
     def of(cls, name: str, section: Mapping[str, Any], tank: Tank | None) -> Self:
         """Return what a reservoir's unvalidated keys tell. `tank` is its shape in a model, if it has one."""
-        area, curve, capacity, low, high = (_valid(key, section.get(key)) for key in _TYPES)
+        valid = {key: _valid(key, section.get(key)) for key in BASIS}
+        area, curve, capacity, high, low = valid.values()
         lows, highs = low.values if low else (), high.values if high else ()
         capacity = capacity or (tank.volumes_m3[-1] if tank else max(highs, default=None))
-        return cls(tank or shape_of(name, area, curve), capacity, lows, highs)
+        faulty = frozenset(key for key in BASIS if valid[key] is None and section.get(key) is not None)
+        return cls(tank or shape_of(name, area, curve), capacity, lows, highs, faulty)
 
     def key_m3(self, key: str, amount: float, unit: Unit) -> float:
         """Return the volume for one of the reservoir's keys. A margin is a difference of levels."""
@@ -69,8 +77,10 @@ class Fullness:
         if unit is PERCENT:
             if not 0 <= amount <= 100:
                 raise ValueError(f"{amount:.10g} is no percentage of the capacity; use 0 to 100")
+            if "capacity_m3" in self.faulty or (not self.capacity_m3 and "max_m3" in self.faulty):
+                raise FaultyBasisError
             if not self.capacity_m3:
-                raise ValueError("a percentage needs the reservoir's capacity; add capacity_m3")
+                raise ValueError("a percentage needs the reservoir's capacity; add capacity_m3, in any unit")
             return _within(amount / 100 * self.capacity_m3, 0.0, self.capacity_m3)
         shape, level_m = self._shape(), amount * unit.factor
         lowest_m, highest_m = shape.levels_m[0], shape.levels_m[-1]
@@ -85,6 +95,8 @@ class Fullness:
         return _within(shape.volume_m3(level_m), shape.volumes_m3[0], shape.volumes_m3[-1])
 
     def _shape(self) -> Tank:
+        if not self.shape and self.faulty & {"area_m2", "curve"}:
+            raise FaultyBasisError
         if not self.shape:
             raise ValueError(
                 "a level needs the reservoir's shape; add area_m2, area_ft2 or curve, or give a volume"
@@ -106,4 +118,4 @@ def _valid(key: str, value: Any) -> Any:
 
 @cache
 def _adapter(key: str) -> TypeAdapter[Any]:
-    return TypeAdapter(_TYPES[key])
+    return TypeAdapter(BASIS[key])

@@ -12,23 +12,33 @@ from planner.site.loader import load_site
 @pytest.mark.parametrize(
     ("section", "key", "meant", "unit"),
     [
-        (ReservoirSection, "min_ft", "min_m3", "m3"),
-        (ReservoirSection, "min_m", "min_m3", "m3"),
-        (ReservoirSection, "initial_percent", "initial_m3", "m3"),
-        (ReservoirSection, "maxGallons", "max_m3", "m3"),
-        (ReservoirSection, "min_level_ft", "min_m3", "m3"),
-        (ReservoirSection, "area_ft2", "area_m2", "m2"),
-        (StateSection, "flow_l/s", "flow_m3h", "m3/h"),
+        (ReservoirSection, "min_inches", "min_m3", "m3"),
+        (ReservoirSection, "area_acres", "area_m2", "m2"),
         (StateSection, "flow_m3", "flow_m3h", "m3/h"),
-        (StateSection, "power_hp", "power_kw", "kW"),
-        (PumpSection, "min_run_hours", "min_run_minutes", "minutes"),
-        (WellSection, "max_m3_per_day", "max_m3h", "m3/h"),
-        (WellSection, "kwh_per_Ml", "kwh_per_m3", "kWh per m3"),
+        (StateSection, "power_kva", "power_kw", "kW"),
+        (WellSection, "daily_max_ft", "daily_max_m3", "m3"),
         (WellSection, "mwh_per_m3", "kwh_per_m3", "kWh per m3"),
     ],
 )
-def test_a_key_in_another_unit_is_told_to_convert(section, key, meant, unit):
+def test_a_key_in_a_unit_that_is_not_converted_is_told_to_convert(section, key, meant, unit):
     assert f'"{meant}"? That is in {unit}, so convert' in unit_hint(key, keys_of(section))
+
+
+@pytest.mark.parametrize(
+    ("section", "key", "meant"),
+    [
+        (ReservoirSection, "maxGallons", "max_gal"),
+        (ReservoirSection, "min_level_ft", "min_ft"),
+        (ReservoirSection, "intial_ft", "initial_ft"),
+        (ReservoirSection, "initial_pct", "initial_percent"),
+        (StateSection, "flow_l/s", "flow_ls"),
+        (PumpSection, "min_run_h", "min_run_hours"),
+        (WellSection, "max_m3_per_day", "max_m3d"),
+        (WellSection, "kwh_per_Ml", "kwh_per_ml"),
+    ],
+)
+def test_a_misspelt_key_is_told_its_spelling_in_the_same_unit(section, key, meant):
+    assert unit_hint(key, keys_of(section)) == f'did you mean "{meant}"?'
 
 
 @pytest.mark.parametrize(

@@ -152,7 +152,7 @@ class LevelWatch:
     def _volume_m3(self, reading: Reading) -> float:
         """Return a reading's volume. Without a unit it is in m3, unless that is implausible."""
         unit = reading.unit or self._source.units.get(self._tank.name) or self._source.unit
-        if unit is None and 0 < reading.value <= 100 < self._tank.capacity_m3 / 2:
+        if unit is None and may_lack_unit(reading.value, self._tank.capacity_m3):
             raise InputError("it may be metres, percent or m3; set unit")
         return self._tank.volume_m3(reading.value, unit or "m3")
 
@@ -215,6 +215,11 @@ class LevelWatch:
         place = f"{reading.origin}: " if reading.origin else ""
         self._rejection = f"{place}the level {reading.value:g} of {self._tank.name} {cause}"
         return self._rejection
+
+
+def may_lack_unit(value: float, capacity_m3: float) -> bool:
+    """Tell whether a bare number is so small that it is as likely a depth or a percentage as a volume."""
+    return 0 < value <= 100 < capacity_m3 / 2
 
 
 def _unknown(code: str, message: str) -> Level:
