@@ -5,7 +5,20 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from planner.model.plan import CostBreakdown, Plan, PowerStep, PumpStep, ReservoirStep, Step, Violation
+from planner.model.elements import Reservoir
+from planner.model.hydraulics import Hydraulics, ModelFile, PumpDrive, Tank
+from planner.model.plan import (
+    CostBreakdown,
+    HydraulicStep,
+    Plan,
+    PowerStep,
+    PumpStep,
+    ReservoirStep,
+    Step,
+    Violation,
+)
+from planner.model.problem import Problem
+from planner.model.units import Display
 
 ZONE = ZoneInfo("Europe/Budapest")
 
@@ -41,11 +54,70 @@ def drawn_plan(
     return replace(plan, **changes)
 
 
-def with_violations(plan, *elements):
+def drawn_problem(plan, **changes):
+    """As much of a plan's problem as is shown. Reservoirs start at 1000 m3, between 200 and 1800."""
+    steps = len(plan.steps)
+    limits = {"min_m3": (200.0,) * steps, "max_m3": (1800.0,) * steps, "end_min_m3": 1000.0}
+    return Problem(
+        site=plan.site,
+        timezone=plan.timezone,
+        currency=plan.currency,
+        edges=(plan.valid_from, *(step.end for step in plan.steps)),
+        price=tuple(step.price for step in plan.steps),
+        reservoirs=tuple(
+            Reservoir(name=name, initial_m3=1000.0, capacity_m3=2000.0, **limits)
+            for name in plan.steps[0].reservoirs
+        ),
+        **changes,
+    )
+
+
+def drawn_model_plan(
+    tanks=("T1", "10"), pumps=("10", "Fast"), valves=("V1",), automatic=("Booster",), **changes
+):
+    """A plan on a model, and its problem.
+
+    Tanks hold 400 m3 a metre. The last pump has two speeds, and pays twice the site's price.
+    The lowest pressure falls from 50 m by 1 m a step: at J1 (limit 20 m) until noon, then at J2 (25 m).
+    """
+    plan = drawn_plan(reservoirs=tanks, pumps=(*pumps, *valves, *automatic), wells=(), **changes)
+    speeds = {name: (0.8, 1.0) if name == pumps[-1] else (1.0,) for name in pumps} | dict.fromkeys(
+        automatic, ()
+    )
+
+    def on_model(index, step):
+        links = {
+            name: PumpStep(min(pump.state, len(speeds.get(name, ())) or 1), *pump[1:])
+            for name, pump in step.pumps.items()
+        }
+        links |= {name: links[name]._replace(power_kw=0.0) for name in valves}
+        levels_m = {name: tank.volume_m3 / 400 for name, tank in step.reservoirs.items()}
+        own = {name: links.pop(name) for name in automatic}
+        at = "J1" if index < len(plan.steps) / 2 else "J2"
+        hydraulics = HydraulicStep(levels_m, tuple(valves), own, 360.0, 50.0 - index, at)
+        return step._replace(pumps=links, demands={}, power_stations={}, hydraulics=hydraulics)
+
+    steps = tuple(on_model(*pair) for pair in enumerate(plan.steps))
+    plan = replace(plan, steps=steps, status="feasible", lower_bound=None)
+    hydraulics = Hydraulics(
+        model=ModelFile.of("drawn.inp", ""),
+        model_seconds=tuple(int((step.start - plan.valid_from).total_seconds()) for step in steps),
+        step_seconds=3600,
+        tanks=tuple(Tank(name, (0.0, 5.0), (0.0, 2000.0)) for name in tanks),
+        drives=tuple(
+            PumpDrive(name=name, speeds=own, price=tuple(s.price * (len(own) or 1) for s in steps))
+            for name, own in speeds.items()
+        ),
+        valves=tuple(valves),
+        default_pressure_m=20.0,
+        min_pressure_m={"J2": 25.0},
+    )
+    return plan, drawn_problem(plan, hydraulics=hydraulics, display=Display(tanks=hydraulics.tanks))
+
+
+def with_violations(plan, *elements, kind="below_min"):
     start, end = plan.steps[8].start, plan.steps[11].end
-    broken = [
-        Violation(name, "below_min", start, end, 40.0, "m3", f"{name} falls short") for name in elements
-    ]
+    broken = [Violation(name, kind, start, end, 40.0, "m3", f"{name} falls short") for name in elements]
     return replace(plan, status="recovery", lower_bound=None, violations=tuple(broken))
 
 

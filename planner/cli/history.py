@@ -71,10 +71,11 @@ def show(
     as_json: options.Json = False,
 ) -> None:
     """Print a stored plan as it was published."""
+    from planner.reports.view import PlanView
     from planner.service.store.history import stored_plan
 
-    stored, _ = stored_plan(_site(site_file, state_dir), revision)
-    options.show_plan(stored, as_json)
+    site = _site(site_file, state_dir)
+    options.show_plan(PlanView(*stored_plan(site, revision), site.display), as_json)
 
 
 @app.command()
@@ -89,12 +90,13 @@ def solve(
 ) -> None:
     """Solve a stored plan again from its stored inputs. Nothing is stored or published."""
     from planner.cli.search import WatchedSearch
+    from planner.reports.view import PlanView
     from planner.service.store.history import stored_plan
 
     site = _site(site_file, state_dir)
     stored, problem = stored_plan(site, revision)
     search = WatchedSearch(site, solver, time_limit, verbose)
     found = search.run(problem)
-    options.show_plan(replace(found, revision=stored.revision), as_json)
+    options.show_plan(PlanView(replace(found, revision=stored.revision), problem, site.display), as_json)
     print(f"Stored: {stored.status}, {_cost(stored)}. Now: {found.status}, {_cost(found)}.", file=sys.stderr)
     raise typer.Exit(search.exit_status(found))

@@ -14,7 +14,7 @@ import typer
 from planner.model.errors import InputError, explain_os_error
 
 if TYPE_CHECKING:
-    from planner.model.plan import Plan
+    from planner.reports.view import PlanView
     from planner.site.schema import Site
 
 _OBJECTS_BETWEEN_SWEEPS = 50_000
@@ -132,14 +132,14 @@ def sweep_seldom() -> None:
     atexit.register(gc.freeze)
 
 
-def show_plan(plan: "Plan", as_json: bool) -> None:
+def show_plan(view: "PlanView", as_json: bool) -> None:
     """Print a plan on standard output, as JSON or as a table."""
     from planner.reports.table import print_plan
 
     if as_json:
-        print(json.dumps(plan.to_dict(), allow_nan=False), flush=True)
+        print(json.dumps(view.plan.to_dict(), allow_nan=False), flush=True)
     else:
-        print_plan(plan)
+        print_plan(view)
 
 
 def check_outputs(plot: Path | None, csv: Path | None) -> None:

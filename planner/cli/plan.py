@@ -25,6 +25,7 @@ def plan(
     """Find and print the cheapest plan for one day."""
     options.sweep_seldom()
     from planner.cli.search import WatchedSearch
+    from planner.reports.view import PlanView
     from planner.scenario.load import problem_for, topics_needed
     from planner.scenario.starting_state import Retained
     from planner.site.loader import load_site
@@ -40,13 +41,14 @@ def plan(
     problem = problem_for(site, day, levels_m3, retained)
     search = WatchedSearch(site, solver, time_limit, verbose)
     found = search.run(problem, strict)
-    options.show_plan(found, as_json)
+    view = PlanView(found, problem)
+    options.show_plan(view, as_json)
     if csv:
         from planner.reports.csv import plan_csv
 
-        options.write_text(csv, plan_csv(found))
+        options.write_text(csv, plan_csv(view))
     if plot:
         from planner.reports.plot import write_plot
 
-        write_plot(found, plot)
+        write_plot(view, plot)
     raise typer.Exit(search.exit_status(found))

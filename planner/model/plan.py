@@ -69,6 +69,14 @@ class Step(NamedTuple):
         """Return each link's setting: a pump's state, or a well's or a transfer's flow."""
         return {name: pump.state for name, pump in self.pumps.items()} | {**self.wells, **self.transfers}
 
+    @property
+    def all_pumps(self) -> Mapping[str, PumpStep]:
+        """Return the pumps as the JSON lists them: with a model's automatic ones, and without its valves."""
+        if not self.hydraulics:
+            return self.pumps
+        switched = {name: pump for name, pump in self.pumps.items() if name not in self.hydraulics.valves}
+        return {**switched, **self.hydraulics.automatic_pumps}
+
 
 @dataclass(frozen=True, slots=True)
 class CostBreakdown:

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 from planner.model.plan import DECIMALS
 from planner.planning.simulation.backtest import Backtest, Day
 from planner.planning.simulation.ledger import Account
+from planner.reports.columns import GAP
 from planner.reports.csv import csv_text, text_cell
-from planner.reports.table import GAP, HALF_A_CENT
+from planner.reports.table import HALF_A_CENT
 
 if TYPE_CHECKING:
     from pandas import DataFrame

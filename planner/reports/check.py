@@ -8,7 +8,7 @@ from statistics import fmean
 from planner.ingest.readings.files import load_readings
 from planner.ingest.sources import Source
 from planner.model.errors import InputError
-from planner.reports.table import terminal_width, wrap
+from planner.reports.columns import terminal_width, wrap
 from planner.scenario.contract import contract_prices
 from planner.scenario.horizon import day_edges, local_stretches, tomorrow
 from planner.scenario.load import DEMAND_KEY, DayInputs, SeriesInput, read_feed, series_inputs

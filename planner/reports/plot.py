@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from planner.model.errors import InputError, explain_os_error
-from planner.model.plan import Plan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from planner.reports.view import PlanView
 
 _FORMATS = (".png", ".svg", ".pdf")
 _STYLE: dict[Any, Any] = {
@@ -39,12 +40,12 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-def write_plot(plan: Plan, path: Path) -> None:
+def write_plot(view: "PlanView", path: Path) -> None:
     """Write a plan's plot: prices, station states, flows, and each reservoir in its corridor."""
     from planner.reports.plan_plot import draw_plan
 
     with plot_style():
-        save_figure(draw_plan(plan), path)
+        save_figure(draw_plan(view), path)
 
 
 def check_plot_path(path: Path) -> None:

@@ -1,23 +1,26 @@
 """Writes a plan as tables for a terminal. The verdict comes last, where the eye rests."""
 
-import shutil
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from datetime import datetime, timedelta
-from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from rich.cells import cell_len, chop_cells
+from planner.model.plan import Plan, Step, Violation
+from planner.model.units import number
+from planner.reports.columns import Column, labelled, tables, terminal_width
+from planner.reports.timeline import Timeline, period
+from planner.reports.view import LinkSeries, PlanView, PressureSeries, ReservoirSeries, Series, baseline_name
 
-from planner.model.plan import Plan, PumpStep, Step, Violation
-from planner.reports.timeline import Timeline, continuous_flows, period
-
-GAP = "  "
-WIDEST_HEADING = 12
-LEAST_WIDTH = 40
 HALF_A_CENT = 0.005
 _WHOLE_TOLERANCE = 1e-6
+_TANK_FOOTER = ("start", "min", "max", "target")
+_KIND_HEADINGS = {"pump": "pump", "valve": "valve", "automatic": "auto"}
+_DOINGS = {
+    "pump": ("runs", "stays off"),
+    "valve": ("is open", "stays closed"),
+    "automatic": ("is automatic, and should run within", "is automatic, and should stay off"),
+}
 _VERDICTS = {
     "optimal": "within all limits, and proven cheapest",
     "feasible": "within all limits, but not proven cheapest",
@@ -27,52 +30,22 @@ _VERDICTS = {
 }
 
 
-class Column(NamedTuple):
-    """A Column holds the heading and the cells of one quantity, as text."""
-
-    name: str
-    unit: str
-    cells: Sequence[str]
-
-    @property
-    def heading(self) -> list[str]:
-        """Return the heading's lines. A long name is folded, not cut: names often differ at the end."""
-        words = self.name.split() if cell_len(self.name) > WIDEST_HEADING else [self.name]
-        return [*(part for word in words for part in chop_cells(word, WIDEST_HEADING)), self.unit]
-
-    @property
-    def width(self) -> int:
-        """Return the width in terminal cells, of which a Chinese letter takes two."""
-        return max(map(cell_len, [*self.heading, *self.cells]))
-
-
-def terminal_width() -> int:
-    """Return the width to which printed text is wrapped."""
-    return max(shutil.get_terminal_size((100, 24)).columns, LEAST_WIDTH)
-
-
-def wrap(text: str, width: int, indent: int = 0) -> list[str]:
-    """Return a text's lines, each but the first indented. A long word such as a path stays whole."""
-    return textwrap.wrap(
-        text, width, subsequent_indent=" " * indent, break_long_words=False, break_on_hyphens=False
-    )
-
-
-def print_plan(plan: Plan) -> None:
+def print_plan(view: PlanView) -> None:
     """Print a plan at the terminal's width."""
-    print(plan_text(plan, terminal_width()), flush=True)
+    print(plan_text(view, terminal_width()), flush=True)
 
 
-def plan_text(plan: Plan, width: int) -> str:
+def plan_text(view: PlanView, width: int) -> str:
     """Return a plan's tables, its pumps' runs and its summary, in lines of at most `width`."""
-    clock = _Clock(plan)
+    plan, clock = view.plan, _Clock(view.plan)
     blocks = [textwrap.wrap(f"{plan.site}: {period(plan)} ({plan.timezone})", width)]
     if plan.steps:
-        times = Column("", "from", [clock(step.start) for step in plan.steps])
-        blocks += _tables(times, [_operation(plan), _volumes(plan)], width)
-        blocks.append(textwrap.wrap(_legend(plan), width))
-        blocks.append(_labelled(list(_runs(plan, clock)), width))
-    blocks.append(_labelled(list(_summary(plan)), width))
+        footer = _TANK_FOOTER if view.on_model else ()
+        times = Column("", "from", [clock(step.start) for step in plan.steps], footer=footer)
+        blocks += tables(times, _groups(view), width)
+        blocks.append(textwrap.wrap(" ".join(_legend(view)), width, break_on_hyphens=False))
+        blocks.append(labelled(list(_runs(view, clock)), width))
+    blocks.append(labelled(list(_summary(view, clock)), width))
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
@@ -95,9 +68,25 @@ class _Clock:
         return "24:00" if (text := self(moment)) == "00:00" else text
 
 
-def _legend(plan: Plan) -> str:
-    text = "A pump shows state:flow, or - for off. Volumes are at the step's end."
-    return text + (" ! marks a broken limit." if plan.violations else "")
+def _legend(view: PlanView) -> Iterator[str]:
+    """Yield the sentences that explain the tables."""
+    kinds = {link.kind for link in view.switched}
+    if not view.on_model:
+        yield "A pump shows state:flow, or - for off."
+    elif kinds:
+        valve, closed = (" or valve", " or closed") if "valve" in kinds else ("", "")
+        yield f"A pump{valve} shows its mean flow, or - for off{closed}."
+    if any(link.speeds for link in view.switched):
+        yield "A pump with several speeds shows speed:flow."
+    if "automatic" in kinds:
+        yield "A pump marked auto is left to the model's own controls."
+    if view.reservoirs:
+        yield f"{view.content_name.replace(' or ', 's and ').capitalize()}s are at the step's end."
+    for tariff in view.tariffs:
+        if tariff.is_abridged:
+            yield f"The price {tariff.name} is that of {', '.join(tariff.payers)}."
+    if view.plan.violations:
+        yield "! marks a broken limit."
 
 
 def _figures(values: Sequence[float], digits: int = 3) -> list[str]:
@@ -109,14 +98,19 @@ def _figures(values: Sequence[float], digits: int = 3) -> list[str]:
     return [f"{value:z.{decimals}f}" for value in values]
 
 
-def _marked(plan: Plan, name: str, unit: str, cells: Sequence[str]) -> Column:
+def _fixed(series: Series, values: Sequence[float]) -> list[str]:
+    """Return values as text, with the decimals that suit the series' unit."""
+    return [f"{value:z.{series.unit.decimals}f}" for value in values]
+
+
+def _marked(plan: Plan, series: Series, cells: Sequence[str]) -> Column:
     """Return an element's column, with ! after each cell in which it breaks a limit."""
-    if violations := [violation for violation in plan.violations if violation.element == name]:
+    if series.violations:
         cells = [
-            cell + ("!" if any(_shows_in(step, violation) for violation in violations) else " ")
+            cell + ("!" if any(_shows_in(step, violation) for violation in series.violations) else " ")
             for cell, step in zip(cells, plan.steps, strict=True)
         ]
-    return Column(name, unit, cells)
+    return Column(series.name, series.unit.label, cells)
 
 
 def _shows_in(step: Step, violation: Violation) -> bool:
@@ -125,53 +119,93 @@ def _shows_in(step: Step, violation: Violation) -> bool:
     return start < step.end <= end or step.start <= start < end <= step.end or start == end == step.end
 
 
-def _operation(plan: Plan) -> list[Column]:
-    """Return the columns of prices, flows, loads and demand."""
-    steps, first = plan.steps, plan.steps[0]
-    unit, prices = f"{plan.currency}/kWh", [step.price for step in steps]
-    columns = [Column("price", unit, _figures(prices, 4))]
-    for name in first.power_stations:
-        if (own := [step.power_stations[name].price for step in steps]) != prices:
-            columns.append(Column(name, unit, _figures(own, 4)))
-    for name in first.pumps:
-        columns.append(_marked(plan, name, "m3/h", [_pump_cell(step.pumps[name]) for step in steps]))
-    for name, flows in continuous_flows(plan).items():
-        columns.append(_marked(plan, name, "m3/h", _figures(flows)))
-    for name in first.power_stations:
-        columns.append(_marked(plan, name, "kW", _figures([s.power_stations[name].power_kw for s in steps])))
-    return [*columns, Column("demand", "m3/h", _figures([sum(step.demands.values()) for step in steps]))]
+def _groups(view: PlanView) -> list[list[Column]]:
+    """Return the columns, in the groups that get tables of their own where one is too wide."""
+    plan, unit = view.plan, f"{view.plan.currency}/kWh"
+    supply = [
+        Column(t.name or "price", unit, _figures(t.prices, 4), "price" if t.name and view.on_model else "")
+        for t in view.tariffs
+    ]
+    supply += [_switched(view, link) for link in view.switched]
+    supply += [
+        _marked(plan, series, _figures(series.values)) for series in (*view.continuous, *view.stations)
+    ]
+    demand = _marked(plan, view.demand, _figures(view.demand.values))
+    reservoirs = [_reservoir(view, reservoir) for reservoir in view.reservoirs]
+    if not view.on_model:
+        return [[*supply, demand], reservoirs]
+    return [supply, [demand, *(_pressure(plan, view.pressure) if view.pressure else ()), *reservoirs]]
 
 
-def _volumes(plan: Plan) -> list[Column]:
+def _switched(view: PlanView, link: LinkSeries) -> Column:
+    """Return the column of a pump or a valve."""
+    if view.on_model:  # where its flow differs in each step
+        flows, settings = _figures(link.values), [link.speed(state) for state in link.states]
+    else:
+        flows = [number(flow, max(link.unit.decimals, 0 if flow >= 100 else 1)) for flow in link.values]
+        settings = [str(state) for state in link.states]
+    cells = [
+        "-" if not state else f"{setting}:{flow}" if setting else flow
+        for state, setting, flow in zip(link.states, settings, flows, strict=True)
+    ]
+    return _marked(view.plan, link, cells)._replace(kind=_KIND_HEADINGS[link.kind] if view.on_model else "")
+
+
+def _pressure(plan: Plan, pressure: PressureSeries) -> list[Column]:
+    """Return the columns of the lowest pressure, its junction and that junction's limit."""
     return [
-        _marked(plan, name, "m3", _figures([step.reservoirs[name].volume_m3 for step in plan.steps]))
-        for name in plan.steps[0].reservoirs
+        _marked(plan, pressure, _fixed(pressure, pressure.values)),
+        Column("at", "junction", pressure.junctions),
+        Column("its limit", pressure.unit.label, _fixed(pressure, pressure.limits)),
     ]
 
 
-def _pump_cell(pump: PumpStep) -> str:
-    decimals = 0 if pump.flow_m3h >= 100 else 1
-    return f"{pump.state}:{round(pump.flow_m3h, decimals):g}" if pump.state else "-"
+def _reservoir(view: PlanView, reservoir: ReservoirSeries) -> Column:
+    """Return a reservoir's column. That of a model's tank ends with the rows of `_TANK_FOOTER`."""
+    by_level = view.display.tank(reservoir.name)
+    cells = _fixed(reservoir, reservoir.values) if by_level else _figures(reservoir.values)
+    column = _marked(view.plan, reservoir, cells)
+    if not view.on_model:
+        return column
+
+    def span(*values: float | None) -> str:
+        """Return a value, or the range of one that changes, in line with the cells above it."""
+        known = [value for value in values if value is not None]
+        ends = dict.fromkeys(_fixed(reservoir, [min(known), max(known)])) if known else ["-"]
+        return "..".join(ends) + (" " if reservoir.violations else "")
+
+    footer = span(reservoir.start), span(*reservoir.lows), span(*reservoir.highs), span(reservoir.end_target)
+    return column._replace(kind="tank", footer=footer)
 
 
-def _runs(plan: Plan, clock: _Clock) -> Iterator[tuple[str, str]]:
-    """Yield each pump's name, and when it runs."""
-    timeline = Timeline(plan)
-    for name in plan.steps[0].pumps:
-        runs = timeline.runs(step.pumps[name].state > 0 for step in plan.steps)
+def _runs(view: PlanView, clock: _Clock) -> Iterator[tuple[str, str]]:
+    """Yield the name of each pump and valve, and when it runs or is open."""
+    timeline = Timeline(view.plan)
+    for link in view.switched:
+        runs = timeline.runs(state > 0 for state in link.states)
         spans = ", ".join(f"{clock(run.start)}-{clock.closing(run.end)}" for run in runs if run.value)
-        yield name, f"runs {spans}" if spans else "stays off"
+        active, idle = _DOINGS[link.kind]
+        yield link.name, f"{active} {spans}" if spans else idle
 
 
-def _summary(plan: Plan) -> Iterator[tuple[str, str]]:
+def _summary(view: PlanView, clock: _Clock) -> Iterator[tuple[str, str]]:
     """Yield the label and the text of each line below the tables."""
+    plan = view.plan
     yield "Status", f"{plan.status}: {_VERDICTS[plan.status]}"
     if plan.cost is not None:
         yield "Cost", _cost(plan, plan.cost)
     if plan.status == "feasible" and plan.gap is not None:
         yield "Gap", f"another plan could save at most {plan.gap:.2f} {plan.currency}"
     if plan.cost is not None and plan.baseline_cost is not None:
-        yield "Saving", _saving(plan.cost, plan.baseline_cost, plan.currency)
+        yield (
+            "Saving",
+            f"{_saving(plan.cost, plan.baseline_cost, plan.currency)} under {baseline_name(view.on_model)}",
+        )
+    if plan.steps and (pressure := view.pressure):
+        at, unit = pressure.lowest, pressure.unit.label
+        value, limit = _fixed(pressure, [pressure.values[at], pressure.limits[at]])
+        place = f"at junction {pressure.junctions[at]} in the step from {clock(plan.steps[at].start)}"
+        yield "Pressure", f"at least {value} {unit}, {place}; its limit is {limit} {unit}"
     origins = ", ".join(f"{name} {origin}" for name, origin in asdict(plan.inputs).items())
     yield "Inputs", origins.replace("_", "-")
     yield "Solver", f"{plan.solver_name}, {plan.solver_seconds:.3f} s"
@@ -189,52 +223,4 @@ def _cost(plan: Plan, cost: float) -> str:
 
 def _saving(cost: float, baseline: float, currency: str) -> str:
     share = f" ({(baseline - cost) / baseline:z.1%})" if baseline > HALF_A_CENT and cost >= 0 else ""
-    return f"{baseline - cost:z.2f} {currency}{share} against {baseline:z.2f} under level-switch control"
-
-
-def _labelled(entries: Sequence[tuple[str, str]], width: int) -> list[str]:
-    """Return lines with the labels in a column, and beside each its text, wrapped."""
-    indent = min(max((len(label + GAP) for label, _ in entries), default=0), width // 3)
-    return [
-        line for label, text in entries for line in wrap((label + GAP).ljust(indent) + text, width, indent)
-    ]
-
-
-def _tables(index: Column, groups: Sequence[Sequence[Column]], width: int) -> list[list[str]]:
-    """Return the lines of as many tables as the width demands, each beginning with the `index` column.
-
-    All groups share one table if they fit.
-    """
-    room = width - index.width
-    together = [column for group in groups for column in group]
-    if sum(len(GAP) + column.width for column in together) <= room:
-        groups = [together]
-    return [_lines(index, page) for group in groups for page in _pages(group, room)]
-
-
-def _pages(columns: Sequence[Column], room: int) -> Iterator[list[Column]]:
-    """Split the columns into lists that fit the room."""
-    page: list[Column] = []
-    used = 0
-    for column in columns:
-        if page and used + len(GAP) + column.width > room:
-            yield page
-            page, used = [], 0
-        page.append(column)
-        used += len(GAP) + column.width
-    yield page
-
-
-def _lines(index: Column, columns: Sequence[Column]) -> list[str]:
-    """Return the lines of one table."""
-    depth = max(len(column.heading) for column in (index, *columns))
-    padded = [_padded(index, depth, left=True), *(_padded(column, depth, left=False) for column in columns)]
-    return [GAP.join(row).rstrip() for row in zip(*padded, strict=True)]
-
-
-def _padded(column: Column, depth: int, *, left: bool) -> list[str]:
-    """Return a column's heading, rule and cells at one width, with the heading `depth` lines high."""
-    width, heading = column.width, column.heading
-    cells = [""] * (depth - len(heading)) + [*heading, "-" * width, *column.cells]
-    fills = (" " * (width - cell_len(cell)) for cell in cells)
-    return [cell + fill if left else fill + cell for cell, fill in zip(cells, fills, strict=True)]
+    return f"{baseline - cost:z.2f} {currency}{share} against {baseline:z.2f}"

@@ -1,6 +1,6 @@
 """Places a plan along its time axis, for the table, the plot and the status page."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from itertools import groupby, pairwise
 from math import fsum
@@ -61,10 +61,10 @@ class Timeline:
             first = end
         return runs
 
-    def dear_runs(self) -> list[Run[bool]]:
+    def dear_runs(self, prices: Sequence[float]) -> list[Run[bool]]:
         """Return the runs in which the price lies above its mean."""
-        mean = fsum(step.price for step in self.steps) / len(self.steps)
-        return [run for run in self.runs(s.price > mean + _PRICE_TOLERANCE for s in self.steps) if run.value]
+        mean = fsum(prices) / len(prices)
+        return [run for run in self.runs(price > mean + _PRICE_TOLERANCE for price in prices) if run.value]
 
     def ticks(self, at_most: int) -> list[Mark]:
         """Return about `at_most` or fewer ticks, at round times of the local clock."""
@@ -101,10 +101,3 @@ def period(plan: Plan) -> str:
     """Return the local times from and to which a plan is valid, as text."""
     zone, form = ZoneInfo(plan.timezone), "%a %Y-%m-%d %H:%M"
     return f"{plan.valid_from.astimezone(zone):{form}} to {plan.valid_until.astimezone(zone):{form}}"
-
-
-def continuous_flows(plan: Plan) -> dict[str, list[float]]:
-    """Return the flow in m3/h in each step, for each well and then each transfer."""
-    first = plan.steps[0]
-    wells = {name: [step.wells[name] for step in plan.steps] for name in first.wells}
-    return wells | {name: [step.transfers[name] for step in plan.steps] for name in first.transfers}

@@ -273,11 +273,7 @@ class Coordinator:
             site=self.site,
             now=now,
             plans=self._plans(),
-            starts_m3={
-                held.plan.plan_id: {tank.name: tank.initial_m3 for tank in held.problem.reservoirs}
-                for held in (state.current, state.next)
-                if held
-            },
+            solved={held.plan.plan_id: held.problem for held in (state.current, state.next) if held},
             status=status,
             measured=self._measured,
             trails=self._archive.trails_until(self._measured),

@@ -85,7 +85,8 @@ def _page(snapshot: Snapshot, unhealthy: list[str]) -> str:
         current=snapshot.plans["current"],
         next=snapshot.plans["next"],
         levels=snapshot.trails,
-        starts_m3=snapshot.starts_m3,
+        solved=snapshot.solved,
+        display=snapshot.site.display,
         history=snapshot.history,
         problems=[*unhealthy, *snapshot.problems],
     ).render()

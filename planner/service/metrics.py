@@ -10,7 +10,7 @@ from prometheus_client.core import REGISTRY, CollectorRegistry, GaugeMetricFamil
 from prometheus_client.registry import Collector
 
 from planner.model.plan import Plan, Step
-from planner.service.payloads import link_flows_m3h, step_at
+from planner.service.payloads import step_at
 from planner.service.snapshot import Snapshot
 
 PREFIX = "pump_planner"
@@ -30,7 +30,7 @@ GAUGES = {
     "plan_cost": "The plan's cost, in the site's currency.",
     "plan_lower_bound": "No plan can cost less.",
     "plan_gap": "The most that another plan could save.",
-    "plan_baseline_cost": "The cost of the same time under level-switch control.",
+    "plan_baseline_cost": "The cost of the same time under level-switch control, or a model's own controls.",
     "plan_saving": "The baseline's cost less the plan's.",
     "plan_energy_kwh": "The energy that the plan uses.",
     "plan_revision": "The plan's revision.",
@@ -43,7 +43,12 @@ GAUGES = {
     "plan_step_pump_state": "The state of each station in each step.",
     "plan_step_flow_m3h": "The flow of each element in each step.",
     "plan_step_volume_m3": "The volume of each reservoir at the end of each step.",
+    "plan_step_level_m": "The level of each tank of an EPANET model at the end of each step.",
+    "plan_step_valve_state": "1 for each valve that is open in each step.",
+    "plan_step_lowest_pressure_m": "The lowest pressure in each step, at any junction that has a limit.",
     "planned_pump_state": "The state that the plan asks for now.",
+    "planned_valve_state": "1 if the plan asks for the valve to be open now.",
+    "planned_lowest_pressure_m": "The lowest pressure that the plan expects in the running step.",
     "planned_flow_m3h": "The flow that the plan asks for, or expects, now.",
     "planned_power_kw": "The power that the plan draws now.",
     "price_per_kwh": "The price now.",
@@ -219,18 +224,30 @@ class _Gauges(Collector):
             self._add_operation(step, "plan_step", **labels)
             for name, reservoir in step.reservoirs.items():
                 self._add("plan_step_volume_m3", reservoir.volume_m3, reservoir=name, **labels)
+            for name, level_m in step.hydraulics.levels_m.items() if step.hydraulics else ():
+                self._add("plan_step_level_m", level_m, reservoir=name, **labels)
 
     def _add_operation(self, step: Step, stem: str, /, **labels: str) -> None:
-        """Add a step's power, pump states and flows, to the gauges whose names begin with `stem`."""
-        flows_m3h = link_flows_m3h(step) | dict(step.demands)
+        """Add a step's power, states, flows and pressure, to the gauges whose names begin with `stem`."""
+        pumps, model = step.all_pumps, step.hydraulics
+        valves = {name: step.pumps[name] for name in model.valves} if model else {}
         # A plan states the power of pumps. That of the other links follows their flow.
-        by_flow = self._site.wells | self._site.transfers
-        by_flow_kw = sum(flows_m3h.get(name, 0.0) * link.kwh_per_m3 for name, link in by_flow.items())
-        pumps_kw = sum(pump.power_kw for pump in step.pumps.values())
-        self._add(f"{stem}_power_kw", by_flow_kw + pumps_kw, **labels)
-        for name, pump in step.pumps.items():
-            self._add(f"{stem}_pump_state", pump.state, pump=name, **labels)
-        kinds = {"pump": step.pumps, "well": step.wells, "transfer": step.transfers, "demand": step.demands}
-        for kind, names in kinds.items():
-            for name in names:
-                self._add(f"{stem}_flow_m3h", flows_m3h[name], element=name, kind=kind, **labels)
+        by_flow, orders_m3h = self._site.wells | self._site.transfers, {**step.wells, **step.transfers}
+        by_flow_kw = sum(orders_m3h.get(name, 0.0) * link.kwh_per_m3 for name, link in by_flow.items())
+        self._add(f"{stem}_power_kw", by_flow_kw + sum(pump.power_kw for pump in pumps.values()), **labels)
+        for name, link in step.pumps.items():  # an automatic pump is asked for no state
+            kind = "valve" if name in valves else "pump"
+            self._add(f"{stem}_{kind}_state", link.state, **{kind: name}, **labels)
+        flows_m3h = {
+            "pump": {name: pump.flow_m3h for name, pump in pumps.items()},
+            "valve": {name: valve.flow_m3h for name, valve in valves.items()},
+            "well": step.wells,
+            "transfer": step.transfers,
+            "demand": step.demands,
+            "network": {"total demand": model.demand_m3h} if model else {},
+        }
+        for kind, by_name in flows_m3h.items():
+            for name, flow_m3h in by_name.items():
+                self._add(f"{stem}_flow_m3h", flow_m3h, element=name, kind=kind, **labels)
+        if model:
+            self._add(f"{stem}_lowest_pressure_m", model.lowest_pressure_m, **labels)

@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from planner.model.plan import Plan
+from planner.model.problem import Problem
 from planner.planning.cycle import Status
 from planner.service.payloads import Plans
 from planner.site.schema import Site
@@ -25,7 +26,7 @@ class Snapshot:
     site: Site
     now: datetime
     plans: Plans
-    starts_m3: Mapping[str, Mapping[str, float]]  # the starting volumes, by plan_id and reservoir
+    solved: Mapping[str, Problem]  # by plan_id, the problem that each plan answers
     status: Status
     measured: Mapping[str, Measurement]  # the latest of each reservoir
     trails: Mapping[str, Sequence[Measurement]]  # the recent ones

@@ -9,8 +9,9 @@ import pytest
 from matplotlib.image import imread
 
 from planner.model.problem import Notice
+from planner.model.units import Display
 from planner.reports.page.page import StatusPage
-from tests.drawn_plans import drawn_plan, with_violations
+from tests.drawn_plans import drawn_plan, drawn_problem, with_violations
 from tests.live_site import LEVELS_M3
 from tests.servers import HOST, http_get, program, run, wait_until
 
@@ -52,7 +53,8 @@ def page(**changes):
         "now": HALF_PAST_TWO,
         "current": TODAY,
         "next": None,
-        "starts_m3": {},
+        "solved": {},
+        "display": Display(),
     }
     return Page(StatusPage(**view | {"levels": {}, "history": [], "problems": []} | changes).render())
 
@@ -72,7 +74,7 @@ def test_a_level_is_compared_with_the_plan_at_the_time_of_its_reading():
 
 def test_the_first_step_runs_from_the_volume_that_the_plan_starts_with():
     now = TODAY.valid_from + timedelta(minutes=30)
-    shown = page(now=now, levels={"R0": [(now, 1010.0)]}, starts_m3={TODAY.plan_id: {"R0": 1000.0}})
+    shown = page(now=now, levels={"R0": [(now, 1010.0)]}, solved={TODAY.plan_id: drawn_problem(TODAY)})
     assert shown.paths("planned")[0].startswith("M0.0,")
     assert "R0 1,010 1,005 +5 just now" in shown.section("levels").text
 

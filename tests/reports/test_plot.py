@@ -12,18 +12,19 @@ from planner.model.problem import Notice
 from planner.reports.plan_plot import draw_plan
 from planner.reports.plot import plot_style, write_plot
 from planner.reports.timeline import Timeline
+from planner.reports.view import PlanView
 from tests.drawn_plans import drawn_plan, with_violations
 from tests.servers import ROOT, run_command
 
 
 def plotted_texts(plan, folder):
-    write_plot(plan, folder / "plan.svg")
+    write_plot(PlanView(plan), folder / "plan.svg")
     return [element.text for element in ElementTree.parse(folder / "plan.svg").findall(".//{*}text")]
 
 
 def drawn(plan):
     with plot_style():
-        return draw_plan(plan)
+        return draw_plan(PlanView(plan))
 
 
 def panel(figure, title):
@@ -32,7 +33,7 @@ def panel(figure, title):
 
 @pytest.mark.parametrize(("name", "start"), [("a.png", b"\x89PNG"), ("a.PDF", b"%PDF"), ("a.svg", b"<?xml")])
 def test_the_suffix_chooses_the_format(tmp_path, name, start):
-    write_plot(drawn_plan(), tmp_path / name)
+    write_plot(PlanView(drawn_plan()), tmp_path / name)
     assert (tmp_path / name).read_bytes().startswith(start)
 
 
@@ -43,7 +44,7 @@ def test_the_suffix_chooses_the_format(tmp_path, name, start):
 def test_a_bad_path_is_named_with_its_cause(tmp_path, name, cause):
     (tmp_path / "folder.png").mkdir()
     with pytest.raises(InputError, match=f"{name}.*{cause}"):
-        write_plot(drawn_plan(steps=()), tmp_path / name)
+        write_plot(PlanView(drawn_plan(steps=())), tmp_path / name)
 
 
 def test_a_volume_is_drawn_at_the_end_of_its_step():
@@ -102,7 +103,7 @@ def test_no_labels_collide_with_32_reservoirs_and_100_steps():
     pumps = [f"Booster station by the river {index}" for index in range(27)]
     plan = drawn_plan("2026-10-25", minutes=15, reservoirs=reservoirs, pumps=pumps, wells=("W0", "W1", "W2"))
     with plot_style():
-        figure = draw_plan(with_violations(plan, reservoirs[5], pumps[3]))
+        figure = draw_plan(PlanView(with_violations(plan, reservoirs[5], pumps[3])))
         renderer = FigureCanvasAgg(figure).get_renderer()
         figure.legends[0].draw(renderer)  # which puts its labels in place
         texts = [*figure.texts, *figure.legends[0].texts]

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import NamedTuple
 
-from planner.model.plan import Plan
-from planner.reports.timeline import Timeline, continuous_flows
+from planner.model.plan import Violation
+from planner.reports.timeline import Timeline
+from planner.reports.view import LinkSeries, PlanView, PressureSeries, ReservoirSeries, shown_content
 
 Readings = Sequence[tuple[datetime, float]]
 
@@ -27,21 +28,23 @@ class Bar(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Lane:
-    """A Lane is the strip of a chart that shows the price, one link or one reservoir."""
+    """A Lane is the strip of a chart that shows a price, a link, the demand, the pressure or a reservoir."""
 
     name: str
     kind: str
     scale: str
+    tag: str = ""  # says what it is, where a name alone does not
+    on: Sequence[Bar] = ()  # where a model's pump runs, or its valve is open
     bars: Sequence[Bar] = ()
     paths: Mapping[str, str] = field(default_factory=dict)  # by CSS class
     violations: Sequence[Bar] = ()
 
 
 class Scale:
-    """A Scale turns values into heights. It takes in zero and all the values, with a little room above."""
+    """A Scale turns values into heights. It takes in all the values, with a little room above."""
 
     def __init__(self, values: Iterable[float]) -> None:
-        finite = [0.0, *filter(math.isfinite, values)]
+        finite = [*filter(math.isfinite, values)]
         self.low, self.high = min(finite), max(finite)
 
     def y(self, value: float) -> float:
@@ -49,95 +52,122 @@ class Scale:
         share = (min(max(value, self.low), self.high) - self.low) / (self.high - self.low or 1)
         return round(100 - _USED_HEIGHT * share, 2)
 
+    def text(self, unit: str) -> str:
+        """Return the range in words."""
+        return f"{_short(self.low)} to {_short(self.high)} {unit}"
 
-def planned_volumes(plan: Plan, starts_m3: Mapping[str, Mapping[str, float]]) -> dict[str, Readings]:
-    """Return each reservoir's planned volume over time, from the plan's start where that is known."""
-    starts = {name: [(plan.valid_from, m3)] for name, m3 in starts_m3.get(plan.plan_id, {}).items()}
-    return {
-        name: [*starts.get(name, ()), *((step.end, step.reservoirs[name].volume_m3) for step in plan.steps)]
-        for name in plan.steps[0].reservoirs
-    }
+
+def planned_course(view: PlanView, reservoir: ReservoirSeries) -> Readings:
+    """Return a reservoir's planned level or volume over time, from the plan's start where that is known."""
+    start = [] if reservoir.start is None else [(view.plan.valid_from, reservoir.start)]
+    return [*start, *zip((step.end for step in view.plan.steps), reservoir.values, strict=True)]
 
 
 class Chart:
-    """A Chart holds what page.html needs to draw one plan."""
+    """A Chart holds what page.html needs to draw one plan. `levels` has the measured volumes in m3."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        starts_m3: Mapping[str, Mapping[str, float]],
-        levels: Mapping[str, Readings],
-        now: datetime,
-    ) -> None:
-        self._planned = planned_volumes(plan, starts_m3)
-        self._plan, self._levels, self._time = plan, levels, Timeline(plan)
+    def __init__(self, view: PlanView, levels: Mapping[str, Readings], now: datetime) -> None:
+        self.view, self._levels, self._time = view, levels, Timeline(view.plan)
         self.now = self._x(now) if self._time.start <= now <= self._time.end else None
         ticks = self._time.ticks(_MOST_TICKS)
         self.ticks = [(round(100 * hour / self._time.hours, 3), label) for hour, label in ticks]
         self.clock_changes = [change.label for change in self._time.clock_changes()]
-        self.dear = [self._band(run.start, run.end) for run in self._time.dear_runs()]
+        self.dear = [self._band(run.start, run.end) for run in self._time.dear_runs(view.prices)]
 
     def lanes(self) -> Iterator[Lane]:
         """Yield the lanes from the top down."""
-        steps, first = self._plan.steps, self._plan.steps[0]
-        yield self._bar_lane("Price", "price", f"{self._plan.currency}/kWh", [(s.price, "") for s in steps])
-        for name in first.pumps:
-            pumps = [step.pumps[name] for step in steps]
-            yield self._bar_lane(name, "pump", "m³/h", [(p.flow_m3h, f"state {p.state}, ") for p in pumps])
-        for name, flows in continuous_flows(self._plan).items():
-            kind = "well" if name in first.wells else "transfer"
-            yield self._bar_lane(name, kind, "m³/h", [(round(flow, 3), "") for flow in flows])
-        yield from map(self._reservoir_lane, first.reservoirs)
+        view = self.view
+        for tariff in view.tariffs if view.on_model else view.tariffs[:1]:
+            note = f"{', '.join(tariff.payers)}: " if tariff.payers else ""
+            prices = [(price, note) for price in tariff.prices]
+            yield self._bar_lane("Price", "price", f"{view.plan.currency}/kWh", prices, tag=tariff.name)
+        yield from map(self._link_lane, (*view.switched, *view.continuous))
+        if view.on_model:
+            flows = [(flow, "") for flow in view.demand.values]
+            yield self._bar_lane("Total demand", "demand", view.demand.unit.symbol, flows)
+        if view.pressure:
+            yield self._pressure_lane(view.pressure)
+        yield from map(self._reservoir_lane, view.reservoirs)
 
-    def _bar_lane(self, name: str, kind: str, unit: str, values: Sequence[tuple[float, str]]) -> Lane:
+    def _link_lane(self, link: LinkSeries) -> Lane:
+        """Return a lane with a link's flow. In a model it may be on and give nothing, so that shows too."""
+        notes = [f"{self.view.setting(link, state)}, " for state in link.states] or [""] * len(link.values)
+        flows = link.values if link.states else [round(flow, 3 + link.unit.decimals) for flow in link.values]
+        tag = link.kind if self.view.on_model else ""
+        lane = self._bar_lane(link.name, link.kind, link.unit.symbol, [*zip(flows, notes, strict=True)], tag)
+        runs = [run for run in self._time.runs(link.states) if run.value and self.view.on_model]
+        on = [self._band(*run[:2], self._hint(*run[:2], self.view.setting(link, run.value))) for run in runs]
+        return replace(lane, on=on, violations=self._bands(link.violations))
+
+    def _bar_lane(
+        self, name: str, kind: str, unit: str, values: Sequence[tuple[float, str]], tag: str = ""
+    ) -> Lane:
         """Return a lane of bars. `values` has each step's height, and what its hint says first."""
-        runs = self._time.runs(values)
-        scale = Scale(value for value, _ in values)
+        scale = Scale([0.0, *(value for value, _ in values)])
         bars = []
-        for start, end, (value, prefix) in runs:
+        for start, end, (value, prefix) in self._time.runs(values):
             top, bottom = sorted((scale.y(value), scale.y(0)))
-            hint = f"{self._clock(start)} to {self._clock(end)}: {prefix}{_short(value)} {unit}"
+            hint = self._hint(start, end, f"{prefix}{_short(value)} {unit}")
             bars.append(self._band(start, end, hint)._replace(y=top, height=round(bottom - top, 2)))
+        return Lane(name=name, kind=kind, tag=tag, scale=scale.text(unit), bars=[b for b in bars if b.height])
+
+    def _pressure_lane(self, pressure: PressureSeries) -> Lane:
+        """Return a lane with each step's lowest pressure and its limit. The hints name the junction."""
+        unit, scale = pressure.unit.symbol, Scale([*pressure.values, *pressure.limits])
+        figures = zip(pressure.values, pressure.junctions, pressure.limits, strict=True)
+        texts = [
+            f"{_short(p)} {unit} at {at}, whose limit is {_short(least)} {unit}" for p, at, least in figures
+        ]
+        lines = {"limit": self._stairs(pressure.limits), "planned": self._stairs(pressure.values)}
         return Lane(
-            name=name,
-            kind=kind,
-            scale=f"{_short(scale.low)} to {_short(scale.high)} {unit}",
-            bars=[bar for bar in bars if bar.height],
-            violations=[] if kind == "price" else self._violations(name),
+            name="Lowest pressure",
+            kind="pressure",
+            scale=scale.text(unit),
+            bars=[self._band(*run[:2], self._hint(*run)) for run in self._time.runs(texts)],
+            paths={role: self._path(line, scale) for role, line in lines.items()},
+            violations=self._bands(pressure.violations),
         )
 
-    def _reservoir_lane(self, name: str) -> Lane:
-        """Return a lane with a reservoir's corridor, and its planned and measured volumes."""
-        points = [(step.end, step.reservoirs[name]) for step in self._plan.steps]
-        planned = self._planned[name]
-        floor = [(end, point.corridor_min_m3) for end, point in points]
-        # Where no volume can keep every limit, the corridor closes.
-        ceiling = [(end, max(point.corridor_min_m3, point.corridor_max_m3)) for end, point in points]
-        measured = [
-            (at, m3) for at, m3 in self._levels.get(name, ()) if self._time.start <= at <= self._time.end
-        ]
-        start = planned[: -len(points)]  # the starting volume, where it is known
-        lines = {
-            "corridor": [*start, *floor, *ceiling[::-1]],
-            "planned": planned,
-            "measured": measured,
-        }
-        scale = Scale(volume for line in lines.values() for _, volume in line)
+    def _reservoir_lane(self, reservoir: ReservoirSeries) -> Lane:
+        """Return a lane with a reservoir's planned and measured course, in its corridor or its limits."""
+        view, time, name = self.view, self._time, reservoir.name
+        planned = planned_course(view, reservoir)
+        readings = [(at, m3) for at, m3 in self._levels.get(name, ()) if time.start <= at <= time.end]
+        measured = [(at, shown_content(view.display, name, m3)) for at, m3 in readings]
+        if view.on_model:
+            bounds = {"limit": self._stairs(reservoir.lows), "limit upper": self._stairs(reservoir.highs)}
+        else:
+            ends = [step.end for step in time.steps]
+            floor = zip(ends, reservoir.lows, strict=True)
+            # Where no volume can keep every limit, the corridor closes.
+            ceiling = [*zip(ends, map(max, reservoir.lows, reservoir.highs), strict=True)]
+            start = planned[: -len(ends)]  # the starting volume, where it is known
+            bounds = {"corridor": [*start, *floor, *ceiling[::-1]]}
+        lines = {**bounds, "planned": planned, "measured": measured}
+        values = [value for line in lines.values() for _, value in line]
+        scale = Scale(
+            values if view.on_model else [0.0, *values]
+        )  # a tank's floor may lie far below its limits
         return Lane(
             name=name,
             kind="reservoir",
-            scale=f"{_short(scale.low)} to {_short(scale.high)} m³",
+            tag="tank" if view.on_model else "",
+            scale=scale.text(reservoir.unit.symbol),
             paths={role: self._path(line, scale) for role, line in lines.items() if line},
-            violations=self._violations(name),
+            violations=self._bands(reservoir.violations),
         )
+
+    def _stairs(self, values: Sequence[float]) -> Readings:
+        """Return the line of a value that holds through each step."""
+        return [(moment, run.value) for run in self._time.runs(values) for moment in (run.start, run.end)]
 
     def _path(self, line: Readings, scale: Scale) -> str:
         """Return a line as the data of an SVG path."""
-        points = [f"{self._x(moment)},{scale.y(volume)}" for moment, volume in line]
+        points = [f"{self._x(moment)},{scale.y(value)}" for moment, value in line]
         return f"M{points[0]} L{' '.join(points)}"  # the first point twice, so that a lone one shows as a dot
 
-    def _violations(self, name: str) -> list[Bar]:
-        return [self._band(v.start, v.end, v.message) for v in self._plan.violations if v.element == name]
+    def _bands(self, violations: Iterable[Violation]) -> list[Bar]:
+        return [self._band(violation.start, violation.end, violation.message) for violation in violations]
 
     def _band(self, start: datetime, end: datetime, hint: str = "") -> Bar:
         """Return a bar of full height."""
@@ -146,8 +176,8 @@ class Chart:
     def _x(self, moment: datetime) -> float:
         return round(100 * self._time.hour(moment) / self._time.hours, 3)
 
-    def _clock(self, moment: datetime) -> str:
-        return f"{moment.astimezone(self._time.zone):%H:%M}"
+    def _hint(self, start: datetime, end: datetime, text: str) -> str:
+        return f"{start.astimezone(self._time.zone):%H:%M} to {end.astimezone(self._time.zone):%H:%M}: {text}"
 
 
 def _short(value: float) -> str:

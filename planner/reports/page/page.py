@@ -11,24 +11,29 @@ from zoneinfo import ZoneInfo
 
 import jinja2
 
-from planner.model.plan import Plan, PumpStep
-from planner.reports.page.chart import Chart, Readings, planned_volumes
-from planner.reports.timeline import Timeline, continuous_flows, period
+from planner.model.plan import Plan
+from planner.model.problem import Problem
+from planner.model.units import Display, Unit
+from planner.reports.page.chart import Chart, Readings, planned_course
+from planner.reports.timeline import Timeline, period
+from planner.reports.view import LinkSeries, PlanView, baseline_name, shown_content
 
 
 class Level(NamedTuple):
     """A Level is a row of the table that sets each reservoir's newest reading beside its plan."""
 
     reservoir: str
-    measured_m3: float | None
+    unit: Unit  # of both figures
+    measured: float | None
     measured_at: datetime | None
-    planned_m3: float | None  # at the time of the reading where that is known, else now
+    planned: float | None  # at the time of the reading where that is known, else now
 
 
 class Duty(NamedTuple):
     """A Duty says what a link is planned to do now, until when, and what comes next."""
 
     element: str
+    tag: str  # says what it is, unless it is a pump that the plan switches
     doing: str
     until: datetime
     then: str | None
@@ -43,23 +48,46 @@ class StatusPage:
     now: datetime
     current: Plan | None
     next: Plan | None
-    levels: Mapping[str, Readings]  # from the oldest reading
+    levels: Mapping[str, Readings]  # in m3, from the oldest reading
     history: Sequence[tuple[Plan, str]]  # from the newest plan, each with its cause
     problems: Sequence[str]
-    starts_m3: Mapping[str, Mapping[str, float]]  # by plan_id: a plan has volumes only at its steps' ends
+    solved: Mapping[str, Problem]  # by plan_id, the problem that each plan answers
+    display: Display
 
     def render(self) -> str:
         """Return the page as HTML."""
         plan, now, zone = self.current, self.now, ZoneInfo(self.timezone)
         in_force = plan if plan and plan.steps and plan.valid_from <= now < plan.valid_until else None
+        view = self._view(in_force) if in_force else None
+        levels = self._level_rows(view)
+        units = {level.unit.symbol for level in levels} or {self.display.volume.symbol}
         return _template().render(
             vars(self),
             in_force=in_force,
-            duties=_duties(in_force, now) if in_force else [],
-            levels=_levels(planned_volumes(in_force, self.starts_m3) if in_force else {}, self.levels, now),
-            chart=partial(Chart, starts_m3=self.starts_m3, levels=self.levels, now=now),
+            duties=_duties(view, now) if view else [],
+            levels=levels,
+            level_unit=units.pop() if len(units) == 1 else None,
+            view_of=self._view,
+            baseline_name=baseline_name,
+            chart=partial(Chart, levels=self.levels, now=now),
             local=lambda moment, form="%H:%M": moment.astimezone(zone).strftime(form),
         )
+
+    def _view(self, plan: Plan) -> PlanView:
+        return PlanView(plan, self.solved.get(plan.plan_id), self.display)
+
+    def _level_rows(self, view: PlanView | None) -> list[Level]:
+        """Return a row for each reservoir that has a plan in force or a reading."""
+        courses = {each.name: planned_course(view, each) for each in view.reservoirs} if view else {}
+        display, rows = view.display if view else self.display, []
+        for name in {**courses, **self.levels}:
+            at, volume_m3 = self.levels[name][-1] if self.levels.get(name) else (None, None)
+            course = courses.get(name, ())
+            planned = _value_at(course, at or self.now)
+            planned = _value_at(course, self.now) if planned is None else planned
+            measured = None if volume_m3 is None else shown_content(display, name, volume_m3)
+            rows.append(Level(name, display.gauge(name, 0.0)[0], measured, at, planned))
+        return rows
 
 
 @cache
@@ -77,39 +105,39 @@ def _template() -> jinja2.Template:
     return environment.get_template("page.html")
 
 
-def _duties(plan: Plan, now: datetime) -> list[Duty]:
+def _duties(view: PlanView, now: datetime) -> list[Duty]:
     """Return what each link is planned to do now, and next."""
-    doings = {name: [_pump_doing(step.pumps[name]) for step in plan.steps] for name in plan.steps[0].pumps}
-    for name, flows in continuous_flows(plan).items():
-        doings[name] = [f"{flow:,.1f} m³/h" if flow else "off" for flow in flows]
-    timeline, duties = Timeline(plan), []
-    for name, by_step in doings.items():
-        run, *later = (run for run in timeline.runs(by_step) if run.end > now)
-        duties.append(Duty(name, run.value, run.end, later[0].value if later else None))
+    timeline, duties = Timeline(view.plan), []
+    step = next(index for index, step in enumerate(view.plan.steps) if step.end > now)
+    for link in (*view.switched, *view.continuous):
+        run, *later = (run for run in timeline.runs(_doings(view, link)) if run.end > now)
+        doing = run.value
+        if view.on_model and link.states[step]:
+            doing += f", {_flow(link, link.values[step])}"
+        tag = link.kind if link.kind in ("valve", "automatic") else ""
+        duties.append(Duty(link.name, tag, doing, run.end, later[0].value if later else None))
     return duties
 
 
-def _pump_doing(pump: PumpStep) -> str:
-    return f"state {pump.state}, {pump.flow_m3h:,.0f} m³/h" if pump.state else "off"
+def _doings(view: PlanView, link: LinkSeries) -> list[str]:
+    """Return what a link does in each step. In a model that leaves out the flow, which never holds still."""
+    if not link.states:
+        return [_flow(link, flow, least_decimals=1) if flow else "off" for flow in link.values]
+    return [
+        view.setting(link, state) + (f", {_flow(link, flow)}" if state and not view.on_model else "")
+        for state, flow in zip(link.states, link.values, strict=True)
+    ]
 
 
-def _levels(planned: Mapping[str, Readings], levels: Mapping[str, Readings], now: datetime) -> list[Level]:
-    """Return a row for each reservoir that has a plan or a reading."""
-    rows = []
-    for name in {**planned, **levels}:
-        at, volume_m3 = levels[name][-1] if levels.get(name) else (None, None)
-        trajectory = planned.get(name, ())
-        planned_m3 = _volume_at(trajectory, at or now)
-        planned_m3 = _volume_at(trajectory, now) if planned_m3 is None else planned_m3
-        rows.append(Level(name, volume_m3, at, planned_m3))
-    return rows
+def _flow(link: LinkSeries, flow: float, least_decimals: int = 0) -> str:
+    return f"{_number(flow, max(link.unit.decimals, least_decimals))} {link.unit.symbol}"
 
 
-def _volume_at(trajectory: Readings, moment: datetime) -> float | None:
-    """Return the volume interpolated at a moment, or None outside the trajectory."""
-    for (start, start_m3), (end, end_m3) in pairwise(trajectory):
+def _value_at(course: Readings, moment: datetime) -> float | None:
+    """Return the value interpolated at a moment, or None outside the course."""
+    for (start, first), (end, last) in pairwise(course):
         if start <= moment <= end:
-            return start_m3 + (end_m3 - start_m3) * ((moment - start) / (end - start))
+            return first + (last - first) * ((moment - start) / (end - start))
     return None
 
 

@@ -17,6 +17,7 @@ import yaml
 from planner.model.plan import Plan
 from planner.planning.simulation.plant import SimulatedPlant
 from planner.reports.table import print_plan
+from planner.reports.view import PlanView
 from planner.scenario.horizon import day_start, tomorrow
 from planner.service.coordinator import SYSTEM_CLOCK, Clock
 from planner.service.demo.broker import HOST, start_broker
@@ -135,7 +136,7 @@ class Town:
         if self._first_plan_at == math.inf:
             self._first_plan_at = time.monotonic()
             _say("")
-            print_plan(plan)
+            print_plan(PlanView(plan))
             _say("")
 
     def _advance(self, snapshot: Snapshot) -> None:
