@@ -17,6 +17,7 @@ import planner
 from planner.cli.options import Exit
 from planner.model.plan import Plan
 from planner.model.problem import Problem
+from planner.planning.hydraulic_plan import prepare_hydraulics
 from planner.planning.solve import solve
 from planner.site.schema import Site
 from planner.solver import COMPILING, Progress, is_compiled, prepare, stand_in_notice
@@ -53,7 +54,10 @@ class WatchedSearch:
 
     def run(self, problem: Problem, strict: bool = False) -> Plan:
         """Return the best plan that is found by the time limit, or by Ctrl-C."""
-        prepare_with_notice(self._solver)
+        if problem.hydraulics:
+            prepare_hydraulics(problem, self._solver)
+        else:
+            prepare_with_notice(self._solver)
         if self._verbose:  # the search tells what it does in the debug log
             log = logging.getLogger(planner.__name__)
             log.setLevel(logging.DEBUG)

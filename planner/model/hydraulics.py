@@ -17,6 +17,8 @@ from planner.model.elements import ByStep, PerStep
 # The target of every link and the source of every demand. Where the water goes is for EPANET to say.
 NETWORK = ""
 LEVEL_TOLERANCE_M = 5e-4
+# A tank is empty, or full, when it is so near the model's lowest or highest level.
+EMPTY_WITHIN_M, FULL_WITHIN_M = 5e-4, 1e-4
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,3 +81,4 @@ class Hydraulics:
     default_pressure_m: float = 0.0  # the least at each junction with demand that is not named below
     min_pressure_m: Mapping[str, float] = field(default_factory=dict)
     avoid_full_tanks: bool = False
+    controlled: Mapping[str, float] = field(default_factory=dict)  # at the start, as in `PlantState`

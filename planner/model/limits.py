@@ -102,6 +102,17 @@ class LimitKind(StrEnum):
         "{name} run together {span}")
     DRY_RUN = ("dry_run", Priority.POWER_CAPS, "m3", Measure.TOTAL, Side.LOW,
         "{name} lacks {amount} that are to be pumped from it {span}")
+    # These are the limits of an EPANET model.
+    UNSOLVED = ("unsolved", Priority.UNSERVED, "min", Measure.TOTAL, Side.EITHER,
+        "EPANET cannot solve {name} {span}")
+    TANK_EMPTY = ("tank_empty", Priority.UNSERVED, "min", Measure.TOTAL, Side.LOW,
+        "{name} runs empty {span}")
+    LOW_PRESSURE = ("low_pressure", Priority.UNSERVED, "m", Measure.AMOUNT_HOURS, Side.LOW,
+        "The pressure at {name} is up to {amount} below its minimum of {limit} {span}")
+    TANK_FULL = ("tank_full", Priority.RESERVES, "min", Measure.TOTAL, Side.HIGH,
+        "{name} runs full {span}")
+    ENGINE_WARNING = ("engine_warning", Priority.WELL_HOLDS, "min", Measure.TOTAL, Side.EITHER,
+        "EPANET warns of {name} {span}")
     # fmt: on
 
     def __new__(cls, name: str, *facts: object) -> Self:
@@ -137,6 +148,16 @@ VOLUME_KINDS = frozenset(
 )
 # Water is lost, or is missing.
 LOSS_KINDS = frozenset((LimitKind.SPILL, LimitKind.UNSERVED, LimitKind.DRY_RUN))
+# Only a site with an EPANET model has these.
+HYDRAULIC_KINDS = frozenset(
+    (
+        LimitKind.UNSOLVED,
+        LimitKind.TANK_EMPTY,
+        LimitKind.LOW_PRESSURE,
+        LimitKind.TANK_FULL,
+        LimitKind.ENGINE_WARNING,
+    )
+)
 
 
 def weigh(problem: Problem, kind: LimitKind, step: int) -> tuple[Priority, float]:

@@ -4,14 +4,17 @@ Every plan passes this check before it is published. It shares no code with the 
 so that a fault in them cannot hide here too. `CHECKS`, at the end, lists the checks of each element.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from operator import add, ge, le, mul, sub
 
+import numpy as np
+from numpy.typing import NDArray
+
 from planner.model.elements import Element, PerStep, PowerStation, Pump, Reservoir, Transfer, Well
 from planner.model.limits import Breach, LimitKind
-from planner.model.plan import CostBreakdown
+from planner.model.plan import CostBreakdown, HydraulicStep, PumpStep
 from planner.model.problem import Problem, Schedule
 
 VOLUME_TOLERANCE_M3 = 5e-4
@@ -21,6 +24,23 @@ TIME_TOLERANCE_MINUTES = 1e-6
 
 Rows = list[Sequence[float]]
 NamedRows = dict[str | None, Sequence[float]]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class HydraulicRun:
+    """This is what a replay holds in addition on a site with an EPANET model."""
+
+    steps: tuple[HydraulicStep, ...]
+    links: Sequence[Sequence[PumpStep]]  # a row for each of `Problem.pumps`; state 1 says that it was on
+    seconds: tuple[int, ...]  # from the problem's start to the end of each hydraulic step
+    courses_m3: Sequence[Sequence[float]]  # each tank's volume at those times
+    lowest_pressures_m: Mapping[str, float]  # in the planned steps, at each junction that has a limit
+    unserved_m3: float
+    spilt_m3: Mapping[str, float]
+    details: Mapping[tuple[str, LimitKind, int], str]  # a clause on a breach, by its element, kind and step
+    # A row for each way that water took: from which node, to which, the m3, and the cost at the mean price.
+    # The tanks are the first nodes, and -1 is any source.
+    routes: NDArray[np.float64]
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +56,7 @@ class Replay:
     energy_kwh: float
     starts: tuple[int, ...]
     breaches: tuple[Breach, ...]  # one for each element, kind and step
+    hydraulics: HydraulicRun | None = None
 
     @property
     def cost(self) -> float:
@@ -75,6 +96,12 @@ def replay(problem: Problem, schedule: Schedule) -> Replay:
         starts=starts,
         breaches=tuple(breaches),
     )
+
+
+def link_breaches(problem: Problem, schedule: Schedule) -> list[Breach]:
+    """Return the breaches of the links' own rules, which hold whatever the water does."""
+    _check_shape(problem, schedule)
+    return [*_checked(problem, problem.links, schedule.settings), *_not_together(problem, schedule)]
 
 
 def _checked(problem: Problem, elements: Sequence[Element], rows: Sequence[object]) -> list[Breach]:
@@ -180,7 +207,8 @@ def _end_limits(problem: Problem, reservoir: Reservoir, volumes: list[float]) ->
         yield Breach(reservoir.name, LimitKind.END_ABOVE_MAX, last, volumes[last] - high, high)
 
 
-def _power_cap(problem: Problem, station: PowerStation, load_kw: Sequence[float]) -> Iterator[Breach]:
+def power_cap_breaches(problem: Problem, station: PowerStation, load_kw: Sequence[float]) -> Iterator[Breach]:
+    """Check a power station's load in each step."""
     if all(map(le, load_kw, station.max_kw)):
         return
     for step, (power, cap) in enumerate(zip(load_kw, station.max_kw, strict=True)):
@@ -304,5 +332,5 @@ CHECKS: dict[type, tuple[Callable[..., Iterator[Breach]], ...]] = {
     Pump: (_forced_states, _held_states, _min_run_and_rest, _max_starts),
     Well: (_well_flows, _licence),
     Transfer: (_transfer_flows,),
-    PowerStation: (_power_cap,),
+    PowerStation: (power_cap_breaches,),
 }

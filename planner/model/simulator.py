@@ -4,13 +4,26 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import NamedTuple
 
+from planner.model.limits import Breach
+from planner.model.plan import HydraulicStep
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay
 from planner.model.state import PlantState
 
 ByName = Mapping[str, float]
+
+
+class HydraulicInterval(NamedTuple):
+    """This is what an interval holds in addition on a site with an EPANET model."""
+
+    energy_cost: float  # of all pumps, each at its own price
+    lowest_m3: ByName  # of each tank, after any hydraulic step
+    highest_m3: ByName
+    step: HydraulicStep  # the figures of a plan's step, for this time
+    breaches: tuple[Breach, ...]  # of levels and pressures, and the engine's warnings
 
 
 class Interval(NamedTuple):
@@ -22,7 +35,8 @@ class Interval(NamedTuple):
     settings: ByName
     state: PlantState  # at its end
     load_kw: Mapping[str | None, float]  # the mean load on each of `Problem.meters`
-    lost_m3: ByName  # spilt (above 0) or lacking (below), for the reservoirs that lost any
+    lost_m3: ByName  # spilt (above 0) or lacking (below), for the reservoirs, or the NETWORK, that lost any
+    hydraulics: HydraulicInterval | None = None
 
 
 @dataclass
@@ -45,13 +59,20 @@ class Simulator(ABC):
     ) -> Interval:
         """Run the plant on from a state, between any two moments of one step.
 
-        `settings` has a value for each link. A demand that is left out draws nothing. A volume or a peak
-        that the state lacks stays unknown.
+        `settings` has a value for each link, but for those that follow an EPANET model's own controls. A
+        demand that is left out draws nothing. A volume or a peak that the state lacks stays unknown.
         """
 
     @abstractmethod
-    def baseline_schedule(self) -> Schedule:
-        """Return what the network's own controls would do without a planner."""
+    def baseline_settings(self) -> list[ByName]:
+        """Return for each step the settings with which `advance` does what would happen without a planner."""
+
+    @cached_property
+    def baseline(self) -> Replay:
+        """Return the run under the network's own controls."""
+        settings = self.baseline_settings()
+        rows = ([each[link.name] for each in settings] for link in self.problem.links)
+        return self.run(Schedule.of(self.problem, rows))
 
     def initial_state(self) -> PlantState:
         """Return the state from which the problem starts."""
@@ -61,4 +82,5 @@ class Simulator(ABC):
             {pump.name: pump.history for pump in problem.pumps},
             {well.name: well.history for well in problem.wells},
             {s.name: s.peak_kw for s in problem.power_stations if s.demand_charge_per_kw},
+            problem.hydraulics.controlled if problem.hydraulics else {},
         )

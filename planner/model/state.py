@@ -79,6 +79,8 @@ class PlantState:
     pumps: Mapping[str, PumpHistory] = field(default_factory=dict)
     wells: Mapping[str, WellHistory] = field(default_factory=dict)
     peaks_kw: Mapping[str, float] = field(default_factory=dict)  # in this billing period
+    # The setting of each link that an EPANET model's own controls switch: for a pump its speed, or 0.
+    controlled: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,9 +8,10 @@ from itertools import repeat
 from typing import Any, TypeVar
 
 from planner.model.plan import Plan, PowerStep, PumpStep, ReservoirStep, Step
-from planner.model.problem import Problem, Schedule
+from planner.model.problem import Notice, Problem, Schedule
 from planner.model.replay import Replay, Rows
-from planner.planning.baseline.cost import baseline_cost
+from planner.model.simulator import Simulator
+from planner.planning.baseline.cost import baseline_cost, baseline_fault
 from planner.planning.simulators import simulator_for
 from planner.recovery.explain.violations import concessions, violations
 from planner.recovery.explain.wells import well_warnings
@@ -25,8 +26,19 @@ _ID_TEXT = (
 )
 
 
-def build_plan(problem: Problem, schedule: Schedule, result: Replay, found: Outcome, seconds: float) -> Plan:
-    """Return the plan for a schedule and its replay. `found` tells by which solver, and what is proven."""
+def build_plan(
+    problem: Problem,
+    schedule: Schedule,
+    result: Replay,
+    found: Outcome,
+    seconds: float,
+    day: Simulator | None = None,
+) -> Plan:
+    """Return the plan for a schedule and its replay. `found` tells by which solver, and what is proven.
+
+    `day` is the simulator of the planned steps, if there is one that has run the baseline already.
+    """
+    day = day or simulator_for(problem.without_lookahead())
     broken, bound = violations(problem, schedule, result), min(found.lower_bound, result.cost)
     return Plan(
         site=problem.site,
@@ -39,16 +51,26 @@ def build_plan(problem: Problem, schedule: Schedule, result: Replay, found: Outc
         status="recovery" if broken else "optimal" if is_proven(result.cost, bound) else "feasible",
         cost=result.cost,
         lower_bound=bound if math.isfinite(bound) and not broken else None,
-        baseline_cost=baseline_cost(simulator_for(problem.without_lookahead()), result),
+        baseline_cost=baseline_cost(day, result),
         cost_breakdown=result.cost_breakdown,
         energy_kwh=result.energy_kwh,
         inputs=problem.inputs,
         solver_name=found.solver_name,
         solver_seconds=seconds,
-        warnings=(*problem.warnings, *well_warnings(problem), *concessions(problem, result)),
+        warnings=(
+            *problem.warnings,
+            *well_warnings(problem),
+            *concessions(problem, result),
+            *_no_baseline(day, result),
+        ),
         violations=broken,
         steps=_steps(problem, schedule, result, found.corridor),
     )
+
+
+def _no_baseline(day: Simulator, result: Replay) -> Iterator[Notice]:
+    if fault := baseline_fault(day, result):
+        yield Notice("no_baseline", f"No saving is counted against the model's own controls: {fault}")
 
 
 def _plan_id(problem: Problem, schedule: Schedule, cost: float) -> str:
@@ -61,10 +83,16 @@ def _plan_id(problem: Problem, schedule: Schedule, cost: float) -> str:
 
 def _steps(problem: Problem, schedule: Schedule, result: Replay, known: Corridor | None) -> tuple[Step, ...]:
     """Turn the rows by element into a record for each planned step."""
-    pumps = [
-        _records(PumpStep, states, pump.flows_m3h(states), pump.powers_kw(states))
-        for pump, states in zip(problem.pumps, schedule.pump_states, strict=True)
-    ]
+    if result.hydraulics:
+        pumps = [
+            _records(PumpStep, states, [ran.flow_m3h for ran in row], [ran.power_kw for ran in row])
+            for states, row in zip(schedule.pump_states, result.hydraulics.links, strict=True)
+        ]
+    else:
+        pumps = [
+            _records(PumpStep, states, pump.flows_m3h(states), pump.powers_kw(states))
+            for pump, states in zip(problem.pumps, schedule.pump_states, strict=True)
+        ]
     stations = [
         _records(PowerStep, load, station.price)
         for station, load in zip(problem.power_stations, result.station_kw, strict=True)
@@ -91,7 +119,7 @@ def _steps(problem: Problem, schedule: Schedule, result: Replay, known: Corridor
         by_name(problem.transfers, schedule.transfer_flows_m3h),
         by_name(problem.power_stations, stations),
         by_name(problem.reservoirs, [_records(ReservoirStep, *rows) for rows in corridors]),
-        repeat(None),
+        result.hydraulics.steps if result.hydraulics else repeat(None),
     )
     return tuple(steps)
 
@@ -102,9 +130,12 @@ def _records(kind: type[Record], *columns: Iterable[Any]) -> Iterator[Record]:
 
 
 def _corridor(problem: Problem, result: Replay, known: Corridor | None) -> tuple[Rows, Rows]:
-    """Return the lows and highs of the corridor. Where limits gave way, it is that of the limits kept."""
+    """Return the lows and highs of the corridor. Where limits gave way, it is that of the limits kept.
+
+    With an EPANET model, the corridor is those limits themselves.
+    """
     kept = relaxed(problem, result) if result.breaches else problem
-    if not result.hard_breaches:
+    if not (result.hard_breaches or problem.hydraulics):
         corridor = known or find_corridor(kept)
         if not result.breaches or not corridor.empty:
             return corridor.low_m3.tolist(), corridor.high_m3.tolist()

@@ -2,7 +2,9 @@
 
 from bisect import bisect_right
 from datetime import datetime
+from functools import cached_property
 
+from planner.hydraulics.simulator import EpanetSimulator
 from planner.model.balance import empty_balance, stored_m3
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay, replay
@@ -15,7 +17,7 @@ _LONG_AT_REST, _NOTHING_DRAWN = PumpHistory(), WellHistory()
 
 def simulator_for(problem: Problem) -> Simulator:
     """Return the simulator of a problem. This is the only place where one is chosen."""
-    return VolumeBalance(problem)
+    return EpanetSimulator(problem) if problem.hydraulics else VolumeBalance(problem)
 
 
 class VolumeBalance(Simulator):
@@ -24,8 +26,13 @@ class VolumeBalance(Simulator):
     def run(self, schedule: Schedule) -> Replay:
         return replay(self.problem, schedule)
 
-    def baseline_schedule(self) -> Schedule:
-        return level_control(self.problem)
+    def baseline_settings(self) -> list[ByName]:
+        rows = list(zip(self.problem.links, level_control(self.problem).settings, strict=True))
+        return [{link.name: row[step] for link, row in rows} for step in range(self.problem.steps)]
+
+    @cached_property
+    def baseline(self) -> Replay:
+        return self.run(level_control(self.problem))
 
     def advance(
         self, state: PlantState, start: datetime, end: datetime, settings: ByName, demands_m3h: ByName

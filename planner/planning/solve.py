@@ -13,6 +13,7 @@ from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay, replay
 from planner.planning.baseline.level_control import level_control
 from planner.planning.build_plan import build_plan
+from planner.planning.hydraulic_plan import hydraulic_plan, prepare_hydraulics
 from planner.planning.simulators import simulator_for
 from planner.recovery.explain.remedies import FORCES_CONFLICT, remedies
 from planner.recovery.explain.violations import violations
@@ -56,7 +57,10 @@ def solve(
     Raises InputError for a bad argument, or if the chosen solver cannot hold a rule of the problem.
     """
     _check_arguments(solver, time_limit, memory_limit_mb)
-    prepare(solver, wait=solver != "auto")
+    if problem.hydraulics:
+        prepare_hydraulics(problem, solver)
+    else:
+        prepare(solver, wait=solver != "auto")
     budget = Budget(time_limit, memory_limit_mb, stop or threading.Event(), on_progress)
     return best_plan(problem, solver, budget, strict=strict)
 
@@ -70,14 +74,19 @@ def best_plan(
     cover: bool = False,
     free_problem: Problem | None = None,
     recovery_budget: Budget | None = None,
+    start: Schedule | None = None,
 ) -> Plan:
     """Return the solver's plan or, only if it finds none within all limits and margins, recovery's.
 
-    Only the planning cycle uses the last three arguments. `cover` turns on recovery's phase `keep_cover`.
+    Only the planning cycle uses the last four arguments. `cover` turns on recovery's phase `keep_cover`.
     A re-plan must not change a step that has begun, so its `problem` forces that step's states.
     `free_problem` is the same without that forcing, which the explanations would mistake for an outage.
     `recovery_budget` takes the place of `budget` for as long as no schedule within all limits is found.
+    `start` is a schedule to improve on, which only the search of an EPANET model takes.
     """
+    if problem.hydraulics:
+        plan, impossible = hydraulic_plan(problem, solver, budget, free_problem, start)
+        return _without_steps(plan, impossible) if strict and plan.violations else plan
     recovery_budget = recovery_budget or budget
     outcome = _search(problem, solver, budget, strict, RECOVERY.patience * recovery_budget.seconds)
     if outcome.schedule is not None:

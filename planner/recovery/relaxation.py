@@ -5,6 +5,8 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
+from planner.hydraulics import search as hydraulic_search
+from planner.hydraulics.simulator import EpanetSimulator
 from planner.model.elements import Demand, Element, Link, Reservoir
 from planner.model.limits import LOSS_KINDS, VOLUME_KINDS, Breach, LimitKind, Measure, Side
 from planner.model.problem import Problem, Schedule
@@ -134,6 +136,13 @@ def admitting(breaches: Sequence[Breach]) -> float:
 
 def first_plan(problem: Problem, solver: str, budget: Budget) -> Outcome:
     """Search until the solver finds any schedule within all limits, however dear."""
+    if problem.hydraulics:
+        found = hydraulic_search.find_schedule(problem, budget.until_first_plan())
+        assert found.schedule  # it may break limits
+        result = EpanetSimulator(problem).run(found.schedule)
+        if result.breaches:
+            return Outcome(found.solver_name, lower_bound=found.lower_bound)
+        return replace(found, cost=result.cost)
     return find_schedule(problem, solver, budget.until_first_plan())
 
 

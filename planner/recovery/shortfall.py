@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from planner.hydraulics.simulator import EpanetSimulator
 from planner.model.limits import Measure, Priority, weigh
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import VOLUME_TOLERANCE_M3, Replay, replay
@@ -35,7 +36,8 @@ class Candidate(NamedTuple):
 
 def judge(problem: Problem, schedule: Schedule) -> Candidate:
     """Replay a schedule, and sum its breaches and the margins that it uses."""
-    result, hours = replay(problem, schedule), problem.step_hours
+    result = EpanetSimulator(problem).run(schedule) if problem.hydraulics else replay(problem, schedule)
+    hours = problem.step_hours
     totals = [0.0] * len(Priority)
     for _, kind, step, amount, _ in result.breaches:
         priority, weight = weigh(problem, kind, step)

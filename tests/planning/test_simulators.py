@@ -40,8 +40,8 @@ class Leaky(VolumeBalance):
     def advance(self, state, start, end, settings, demands_m3h):
         return self._physics.advance(state, start, end, settings, {**demands_m3h, "leak": LEAK_M3H})
 
-    def baseline_schedule(self):
-        return self._physics.baseline_schedule()
+    def baseline_settings(self):
+        return self._physics.baseline_settings()
 
 
 @pytest.fixture

@@ -1,30 +1,61 @@
 """Works out what a day would cost under the network's own controls, against which savings are counted."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from heapq import heappop, heappush
 from operator import mul
 
+from planner.hydraulics.simulator import EpanetSimulator
 from planner.model.elements import Link
 from planner.model.limits import LimitKind
 from planner.model.problem import Problem
 from planner.model.replay import Replay
 from planner.model.simulator import ByName, Simulator
+from planner.planning.baseline.water_values import traced_values
+
+_SLIGHT = 0.01  # a share of the time, or of the demand, that does not spoil a comparison
+_IDLE_HOURS = 12  # sound controls may well run no pump for less than this
 
 
-def baseline_cost(simulator: Simulator, planned: Replay) -> float:
+def baseline_cost(simulator: Simulator, planned: Replay) -> float | None:
     """Return the baseline's cost, brought to the same stored and delivered water as a plan's run.
 
-    The simulator's problem is that of the planned steps, without a look-ahead.
+    The simulator's problem is that of the planned steps, without a look-ahead. See `baseline_fault` for None.
     """
-    problem, baseline = simulator.problem, simulator.run(simulator.baseline_schedule())
-    allowance = storage_allowance(problem, _water_m3(problem, planned), _water_m3(problem, baseline))
-    return baseline.cost + allowance
+    problem, baseline = simulator.problem, simulator.baseline
+    if baseline_fault(simulator, planned):
+        return None
+    water_m3 = _water_m3(problem, planned), _water_m3(problem, baseline)
+    return baseline.cost + storage_allowance(problem, *water_m3, runs=(planned, baseline))
 
 
-def storage_allowance(problem: Problem, planned_m3: ByName, baseline_m3: ByName) -> float:
-    """Return what the baseline would pay, or save, to end with the plan's water, at the day's mean price."""
-    values = _water_values(problem)
+def baseline_fault(simulator: Simulator, planned: Replay) -> str:
+    """Say why an EPANET model's own controls cannot be compared with a plan. It is empty if they can."""
+    baseline, hours = simulator.baseline, simulator.problem.step_hours
+    if not (baseline.hydraulics and planned.hydraulics):
+        return ""
+    if sum(b.amount for b in baseline.breaches if b.kind is LimitKind.UNSOLVED) > _SLIGHT * 60 * sum(hours):
+        return "EPANET cannot solve the network under them"
+    if planned.energy_kwh and not baseline.energy_kwh and sum(hours) >= _IDLE_HOURS:
+        return "they never run a pump"
+    demand_m3 = sum(map(mul, (step.demand_m3h for step in baseline.hydraulics.steps), hours))
+    ours_m3, theirs_m3 = planned.hydraulics.unserved_m3, baseline.hydraulics.unserved_m3
+    if abs(theirs_m3 - ours_m3) > _SLIGHT * demand_m3:
+        return f"they leave {theirs_m3:.0f} m3 of demand unserved, and the plan {ours_m3:.0f} m3"
+    return ""
+
+
+def storage_allowance(
+    problem: Problem, planned_m3: ByName, baseline_m3: ByName, runs: Sequence[Replay] = ()
+) -> float:
+    """Return what the baseline would pay, or save, to end with the plan's water, at the day's mean price.
+
+    In an EPANET model, water is valued by the flows of `runs`, or else by those under its own controls.
+    """
+    if problem.hydraulics:
+        values = traced_values(problem, runs or [EpanetSimulator(problem).baseline])
+    else:
+        values = _water_values(problem)
     return sum(values[name] * (planned_m3[name] - baseline_m3[name]) for name in planned_m3)
 
 

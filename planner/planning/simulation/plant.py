@@ -53,12 +53,8 @@ class SimulatedPlant:
     def run_baseline_day(self) -> list[Interval]:
         """Run a whole day, from its start, under the network's own controls."""
         self._enter_day()
-        problem, rows = self.simulator.problem, self.simulator.baseline_schedule().settings
-        by_name = {link.name: row for link, row in zip(problem.links, rows, strict=True)}
-        return [
-            self._advance(end, {name: row[step] for name, row in by_name.items()}, {})
-            for step, end in enumerate(problem.edges[1:])
-        ]
+        steps = zip(self.simulator.problem.edges[1:], self.simulator.baseline_settings(), strict=True)
+        return [self._advance(end, settings, {}) for end, settings in steps]
 
     def _enter_day(self) -> None:
         """Take up the simulator of the day that holds `now`, unless that day has begun already."""

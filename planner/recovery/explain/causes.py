@@ -25,6 +25,8 @@ _LICENCE_REACHED_M3 = 0.01
 
 def cause(problem: Problem, schedule: Schedule, result: Replay, spell: list[Breach]) -> str:
     """Return a clause to follow a violation's sentence. It is empty if there is nothing to add."""
+    if result.hydraulics:
+        return result.hydraulics.details.get(spell[0][:3], "")
     breach, scene = spell[0], _Scene(problem, schedule, result, spell)
     link = next((link for link in problem.links if link.name == breach.element), None)
     reasons: Iterable[str] = ()

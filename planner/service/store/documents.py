@@ -70,7 +70,7 @@ KEYS: dict[type, dict[str, str]] = {
     ),
     Hydraulics: _keys(
         "model model_seconds step_seconds tanks drives valves demand_patterns default_pressure_m"
-        " min_pressure_m avoid_full_tanks"
+        " min_pressure_m avoid_full_tanks controlled"
     ),
     ModelFile: _keys("name digest"),
     Display: _keys("volume flow level pressure power tanks"),
@@ -134,6 +134,7 @@ ADDED_KEYS: dict[type, dict[str, str]] = {
     # As in: Pump: _keys("first_new_field second_new_field"),
     Problem: _keys("hydraulics display"),
     Step: _keys("hydraulics"),
+    PlantState: _keys("controlled"),
     StateEstimate: _keys("gauges disputes"),
     Gauge: _keys("flows_m3 trail suspect_m3"),
     Dispute: _keys("peaks_kw"),

@@ -1,0 +1,64 @@
+"""Holds the simulator of a site with an EPANET model. Its runs take place in the engine's process."""
+
+from bisect import bisect_right
+from dataclasses import replace
+from datetime import datetime
+from functools import cached_property
+
+from planner.hydraulics import process, runs
+from planner.model.problem import Problem, Schedule
+from planner.model.replay import Replay, link_breaches
+from planner.model.simulator import ByName, Interval, Simulator
+from planner.model.state import PlantState
+
+FINE_STEP_SECONDS = 300
+
+
+class EpanetSimulator(Simulator):
+    """The EPANET simulator takes all flows, levels and powers from the engine."""
+
+    def run(self, schedule: Schedule) -> Replay:
+        broken_rules = link_breaches(self.problem, schedule)
+        rows = list(zip(self.problem.pumps, schedule.pump_states, strict=True))
+        result = self._run(
+            [{link.name: row[step] for link, row in rows} for step in range(self.problem.steps)]
+        )
+        return replace(result, breaches=(*result.breaches, *broken_rules))
+
+    def advance(
+        self, state: PlantState, start: datetime, end: datetime, settings: ByName, demands_m3h: ByName
+    ) -> Interval:
+        problem = self.problem
+        assert problem.hydraulics
+        step = min(max(bisect_right(problem.edges, start) - 1, 0), problem.steps - 1)
+        arguments = problem, state, step, start, end, dict(settings), dict(demands_m3h)
+        return process.call(problem.hydraulics.model, runs.advance, *arguments)
+
+    def baseline_settings(self) -> list[ByName]:
+        """Return only the outages and forces: all else is left to the model's own controls."""
+        return [
+            {link.name: state for link in self.problem.pumps if (state := link.forced_at(step)) is not None}
+            for step in range(self.problem.steps)
+        ]
+
+    @cached_property
+    def baseline(self) -> Replay:
+        return self._run(self.baseline_settings())
+
+    def open(self) -> None:
+        """Start the engine's process and open the model in it, so that the first run need not."""
+        assert self.problem.hydraulics
+        process.call(self.problem.hydraulics.model, runs.open_model, self.problem)
+
+    def _run(self, settings: list[ByName]) -> Replay:
+        assert self.problem.hydraulics
+        return process.call(
+            self.problem.hydraulics.model, runs.run, self.problem, self.initial_state(), settings
+        )
+
+
+def at_fine_step(problem: Problem, seconds: int = FINE_STEP_SECONDS) -> Problem:
+    """Return a problem with a hydraulic step of at most so many seconds. One with no model stays as it is."""
+    if not problem.hydraulics or problem.hydraulics.step_seconds <= seconds:
+        return problem
+    return replace(problem, hydraulics=replace(problem.hydraulics, step_seconds=seconds))
