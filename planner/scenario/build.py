@@ -99,7 +99,7 @@ def build_problem(
         inputs=inputs or Provenance(),
         display=site.display,
         warnings=tuple(dict.fromkeys(notices)),
-        hydraulics=hydraulics_of(site, edges, pump_prices),
+        hydraulics=hydraulics_of(site, edges, pump_prices, state.controlled if state else {}),
     )
 
 

@@ -90,7 +90,9 @@ def mean_price(site: Site, prices: Mapping[str, PerStep]) -> PerStep:
     return tuple(np.average(rows, axis=0, weights=powers_kw if any(powers_kw) else None).tolist())
 
 
-def hydraulics_of(site: Site, edges: Sequence[datetime], prices: Mapping[str, PerStep]) -> Hydraulics | None:
+def hydraulics_of(
+    site: Site, edges: Sequence[datetime], prices: Mapping[str, PerStep], controlled: Mapping[str, float]
+) -> Hydraulics | None:
     """Return the hydraulics over these steps, given each pump's price, or None on a site without a model."""
     if not ((section := site.hydraulics) and (network := site.network)):
         return None
@@ -110,4 +112,5 @@ def hydraulics_of(site: Site, edges: Sequence[datetime], prices: Mapping[str, Pe
         default_pressure_m=default_m,
         min_pressure_m=pressures_m,
         avoid_full_tanks=section.full_tanks == "avoid",
+        controlled=controlled,
     )
