@@ -66,6 +66,7 @@ class Action(NamedTuple):
     number: int
     link: int
     opens: bool
+    setting: float  # far below 0 if it gives none
 
 
 def controls(engine: Engine) -> Iterator[Control]:
@@ -85,7 +86,7 @@ def actions(engine: Engine) -> Iterator[Action]:
         for branch, count in zip(("then", "else"), counts, strict=True):
             for number in range(1, count + 1):
                 engine.call(f"get{branch}action", rule, number, byref(link), byref(status), byref(setting))
-                yield Action(rule, branch, number, link.value, status.value == _RULE_OPENS)
+                yield Action(rule, branch, number, link.value, status.value == _RULE_OPENS, setting.value)
 
 
 def _rules(engine: Engine) -> Iterator[tuple[int, ...]]:
@@ -104,7 +105,7 @@ def release(engine: Engine, links: Collection[int]) -> None:
         if control.link in links:
             engine.call("deletecontrol", control.number)
     found = list(actions(engine))
-    for rule, branch, number, link, _ in found:
+    for rule, branch, number, link, *_ in found:
         if link in links:  # the engine cannot delete one action, but this one does nothing
             engine.call(f"set{branch}action", rule, number, link, _RULE_NO_STATUS, _RULE_NO_SETTING)
     still_acting = {action.rule for action in found if action.link not in links}

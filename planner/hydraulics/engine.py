@@ -9,17 +9,20 @@ import importlib.util
 import os
 import tempfile
 import threading
+from contextlib import chdir
 from ctypes import byref, c_double, c_int, c_long, c_void_p
 from enum import IntEnum
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
-from planner.model.errors import InputError
+from planner.model.errors import InputError, explain_os_error
 from planner.model.hydraulics import ModelFile
 
 FIRST_ERROR = 100  # lower codes are warnings
-_LONGEST_ID = 31
+RESET_FLOWS = 10  # only with this flag of initH does a run repeat exactly
+LONGEST_ID = 31  # bytes
+_KW_PER_HP = 0.7457
 _FLOW_UNITS = ("CFS", "GPM", "MGD", "IMGD", "AFD", "LPS", "LPM", "MLD", "CMH", "CMD", "CMS")
 _PARSER = threading.Lock()  # it is not thread-safe
 
@@ -111,25 +114,30 @@ class EngineError(InputError):
 @cache
 def library() -> ctypes.CDLL:
     """Return the engine's library, which is the binding's extension module."""
-    if not (importlib.util.find_spec("epanet_plus") and (spec := importlib.util.find_spec("epanet"))):
+    spec, extra = importlib.util.find_spec("epanet"), "pip install 'pump-planner[epanet]'"
+    if spec and spec.submodule_search_locations and importlib.util.find_spec("epanet.toolkit"):
         raise InputError(
-            "a site with a model needs EPANET; install it with: pip install 'pump-planner[epanet]'"
+            "a site with a model needs epanet-plus, which cannot share an environment with owa-epanet;"
+            f" run: pip uninstall owa-epanet && {extra}"
         )
-    return ctypes.CDLL(spec.origin)
+    if not (spec and importlib.util.find_spec("epanet_plus")):
+        raise InputError(f"a site with a model needs EPANET; install it with: {extra}")
+    try:
+        return ctypes.CDLL(spec.origin)
+    except OSError as error:
+        raise InputError(f"cannot load EPANET: {error}") from None
 
 
 class Engine:
     """An engine holds one open model, in m3/h and metres. One thread at a time may use it.
 
     Functions are named as in EPANET's toolkit, without "EN_". Indices count from 1.
+    The reasons why the engine refuses a model are written to `report`.
     """
 
-    def __init__(self, model: ModelFile) -> None:
+    def __init__(self, model: ModelFile, report: Path = Path(os.devnull)) -> None:
         self.handle = c_void_p()
-        library().EN_createproject(byref(self.handle))
-        with tempfile.TemporaryDirectory() as folder, _PARSER:
-            (path := Path(folder, "model.inp")).write_text(model.text, "utf-8")
-            self.call("open", bytes(path), os.devnull.encode(), b"")
+        self._open(model, report)
         self.own_flow_units = _FLOW_UNITS[self.integer("getflowunits")]
         cubic_metres_an_hour, metres = 8, 2.0
         self.call("setreport", b"MESSAGES NO")
@@ -137,6 +145,26 @@ class Engine:
         self.call("setflowunits", cubic_metres_an_hour)
         self.call("setoption", Option.PRESS_UNITS, metres)
         self.call("setqualtype", 0, b"", b"", b"")
+        # The change of units leaves a constant power in horsepower, and the engine would take that for kW.
+        for link in range(1, self.integer("getcount", Count.LINKS) + 1):
+            power_hp = self.number("getlinkvalue", link, Link.PUMP_POWER)
+            if power_hp and not self.number("getlinkvalue", link, Link.PUMP_HCURVE):
+                self.call("setlinkvalue", link, Link.PUMP_POWER, power_hp * _KW_PER_HP)
+
+    def _open(self, model: ModelFile, report: Path) -> None:
+        with (
+            explain_os_error(f"{model.name}: cannot write the engine's temporary copy"),
+            _PARSER,
+            tempfile.TemporaryDirectory() as folder,
+        ):
+            (path := Path(folder, "model.inp")).write_text(model.text, "utf-8")
+            with chdir(folder):  # it makes and removes three files in the working folder, for their names
+                library().EN_createproject(byref(self.handle))
+            try:
+                self.call("open", bytes(path), bytes(report), b"")
+            except EngineError:
+                self.call("close")  # or else its memory and its report would stay open
+                raise
 
     def __del__(self) -> None:
         self.close()
@@ -177,7 +205,7 @@ class Engine:
 
     def name(self, function: str, index: int) -> str:
         """Return the ID that a function gives."""
-        self.call(function, index, text := ctypes.create_string_buffer(_LONGEST_ID + 1))
+        self.call(function, index, text := ctypes.create_string_buffer(LONGEST_ID + 1))
         return text.value.decode(errors="replace")
 
     def seconds(self, parameter: Time) -> int:

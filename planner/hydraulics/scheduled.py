@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 from planner.hydraulics import controls
 from planner.hydraulics.controls import CLOSED, DAY_SECONDS, Setting
-from planner.hydraulics.engine import Count, Engine, EngineError, Node, Option, Time
+from planner.hydraulics.engine import RESET_FLOWS, Count, Engine, EngineError, Node, Option, Time
 from planner.model.errors import InputError
 from planner.model.problem import Problem
 
 _FOR_EVER = 2**30  # seconds
-_RESET_FLOWS = 10  # only with this flag does a run repeat exactly
 _ROUNDING_M = 1e-7  # a level so near the model's lowest or highest is that level
 _NO_FLOW_M3H = 1e-9
 # Under pressure-driven demand, a junction that is cut off raises no warning, and stays at the pressure
@@ -94,7 +93,7 @@ class ScheduledModel:
     def reset(self, levels_m: Sequence[float], controlled: Mapping[str, float] | None = None) -> None:
         """Begin a run from these levels, and these settings of the automatic links or else the problem's."""
         settings = self.initial_controlled if controlled is None else controlled
-        self.engine.call("initH", _RESET_FLOWS)
+        self.engine.call("initH", RESET_FLOWS)
         self._set_levels(levels_m)
         for link, name in zip(self.automatic, self._automatic_names, strict=True):
             if name in settings:

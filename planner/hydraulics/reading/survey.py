@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from ctypes import byref, c_double, c_int
 
+from planner.hydraulics.controls import OPEN, actions, controls, release
 from planner.hydraulics.description import NO_PATTERN, ModelPump, ModelTank, ModelTimes, ModelValve, Network
-from planner.hydraulics.engine import Count, Engine, EngineError, Link, Node, Option, Time
+from planner.hydraulics.engine import RESET_FLOWS, Count, Engine, EngineError, Link, Node, Option, Time
 from planner.model.hydraulics import ModelFile, Tank
 
 _NODE_KINDS = ("junction", "source", "tank")
@@ -16,7 +17,6 @@ _DIGITS = 9  # the engine works in feet, and the way there and back leaves noise
 _LEAST_FLOW_M3H = 0.01  # a closed link leaks less
 _KW_PER_M3H_AND_M = 9.81 / 3600
 _LIFT_M = 50.0  # assumed for a pump of constant power that delivers nothing in the trial
-_HIGHEST_SPEED = 1e6  # the setting of a control that says OPEN is given as a far higher number
 
 
 def survey(model: ModelFile, stated_speeds: Mapping[str, float]) -> Network:
@@ -43,7 +43,8 @@ class _Survey:
             *(engine.name("getpatternid", p) for p in self._all(Count.PATTERNS)),
         ]
         self.patterns = {name: self._factors(index) for index, name in enumerate(self.pattern_names) if index}
-        self.actions = list(self._actions())
+        self.actions = [(each.link, "controls", each.setting) for each in controls(engine)]
+        self.actions += [(each.link, "rules", each.setting) for each in actions(engine)]
 
     def network(self, model: ModelFile, stated_speeds: Mapping[str, float]) -> Network:
         engine = self.engine
@@ -136,20 +137,6 @@ class _Survey:
             overflows=bool(self._of_node(node, Node.CANOVERFLOW)),
         )
 
-    def _actions(self) -> Iterator[tuple[int, str, float]]:
-        """Yield the link of each control and rule's action, which of the two it is, and its setting."""
-        engine, link, setting = self.engine, c_int(), c_double()
-        whole, real = byref(c_int()), byref(c_double())  # for what is not needed
-        for control in self._all(Count.CONTROLS):
-            engine.call("getcontrol", control, whole, byref(link), byref(setting), whole, real)
-            yield link.value, "controls", setting.value
-        for rule in self._all(Count.RULES):
-            engine.call("getrule", rule, whole, byref(thens := c_int()), byref(elses := c_int()), real)
-            for function, count in (("getthenaction", thens), ("getelseaction", elses)):
-                for action in range(1, count.value + 1):
-                    engine.call(function, rule, action, byref(link), whole, byref(setting))
-                    yield link.value, "rules", setting.value
-
     def _controlled(self) -> dict[str, tuple[str, ...]]:
         found = [(link, means) for link, means, _ in self.actions]
         found += [(pump, "pattern") for pump in self.pumps if self._of_link(pump, Link.LINKPATTERN)]
@@ -162,7 +149,7 @@ class _Survey:
         """Return the first speed above 0: its pattern's highest, at the start, as stated, its controls'."""
         pattern = self.pattern_names[int(self._of_link(pump, Link.LINKPATTERN))]
         at_start = self._of_link(pump, Link.INITSETTING) * self._of_link(pump, Link.INITSTATUS)
-        ordered = [setting for link, _, setting in self.actions if link == pump and setting < _HIGHEST_SPEED]
+        ordered = [setting for link, _, setting in self.actions if link == pump and setting != OPEN]
         speeds = max(self.patterns.get(pattern, [0])), at_start, stated or 0, max(ordered, default=0), 1.0
         return next(speed for speed in speeds if speed > 0)
 
@@ -172,15 +159,12 @@ class _Survey:
         is_open = {link: bool(self._of_link(link, Link.INITSTATUS)) for link in self.links}
         flows_m3h = dict.fromkeys(self.links, 0.0)
         engine.call("openH")
-        engine.call("initH", 10)
+        engine.call("initH", RESET_FLOWS)
         with suppress(EngineError):
             engine.solve()
             flows_m3h = {link: round(abs(self._of_link(link, Link.FLOW)), 1) for link in self.links}
             is_open |= {pump: self._of_link(pump, Link.SETTING) > 0 for pump in self.pumps}
-        for control in reversed(self._all(Count.CONTROLS)):
-            engine.call("deletecontrol", control)
-        for pump in self.pumps:
-            engine.call("setlinkvalue", pump, Link.LINKPATTERN, 0.0)
+        release(engine, self.pumps)
         for node, name in self.nodes["tank"].items():  # a full one would stop its pumps
             levels_m = tanks[name].shape.levels_m
             with suppress(EngineError):
@@ -201,7 +185,7 @@ class _Survey:
 
     def _tried(self, pump: int, speed: float) -> tuple[float, float] | None:
         """Return a pump's flow and power when it is started with the tanks half full, if it delivers."""
-        self.engine.call("initH", 10)
+        self.engine.call("initH", RESET_FLOWS)
         self.engine.call("setlinkvalue", pump, Link.SETTING, speed)
         with suppress(EngineError):
             self.engine.solve()

@@ -1,0 +1,87 @@
+"""Says what a model holds that its author may not have meant."""
+
+from collections.abc import Iterable, Iterator
+
+from planner.hydraulics.description import NO_PATTERN, Network
+from planner.hydraulics.inp import InputFile, Line, number
+
+_WEEK_SECONDS = 7 * 86_400
+_UNIT_SECONDS = {"SEC": 1, "MIN": 60, "DAY": 86_400}
+_MOST_NAMED = 5
+
+
+def doubts(file: InputFile, network: Network) -> list[str]:
+    """Return a sentence on each doubt, which begins with its place."""
+    found = (*_on_file(file), *_on_times(file, network), *_on_demands(file, network), *_on_pumps(network))
+    return [f"{file.at(line)}: {doubt}" for line, doubt in found]
+
+
+Doubts = Iterator[tuple[Line | None, str]]
+
+
+def _on_file(file: InputFile) -> Doubts:
+    if not file.end:
+        yield file.lines[-1], "the file ends without [END], so it may be cut short"
+    if not file.setting("[OPTIONS]", "UNIT"):
+        yield None, "it states no Units, so flows are in GPM and lengths in feet"
+
+
+def _on_times(file: InputFile, network: Network) -> Doubts:
+    times = network.times
+    if not times.duration_seconds:
+        yield None, "its duration is 0, so it may never have been run over a day"
+    stated = file.setting("[TIMES]", "HYDR")
+    if (stated_seconds := _seconds(stated) if stated else 3600) > times.step_seconds:
+        cap = "pattern" if times.step_seconds == times.pattern_step_seconds else "report"
+        yield (
+            stated,
+            f"the {cap} step cuts the hydraulic step from {stated_seconds / 60:g}"
+            f" to {times.step_seconds / 60:g} minutes",
+        )
+    used = {*network.base_demands_m3h, *(pump.price_pattern for pump in network.pumps.values())}
+    lasting = {
+        name: len(factors) * times.pattern_step_seconds
+        for name, factors in network.patterns.items()
+        if name in used and len(set(factors)) > 1
+    }
+    drifting = [f"{name} ({s / 3600:g} h)" for name, s in lasting.items() if _WEEK_SECONDS % s]
+    if drifting:
+        yield None, f"these patterns do not repeat by the day or the week: {_listed(drifting)}"
+
+
+def _seconds(line: Line) -> int:
+    """Return the time step in a line that the engine has accepted."""
+    for unit, seconds in _UNIT_SECONDS.items():
+        if line.says(unit, len(line.words) - 1):
+            return round((number(line.words[-2]) or 0) * seconds)
+    clock = line.words[-2 if line.words[-1].isalpha() else -1].split(":")
+    return round(sum((number(part) or 0) * 3600 / 60**place for place, part in enumerate(clock)))
+
+
+def _on_demands(file: InputFile, network: Network) -> Doubts:
+    demands = network.base_demands_m3h
+    if not demands:
+        yield None, "no junction has a demand"
+    elif all(name == NO_PATTERN or len(set(network.patterns[name])) == 1 for name in demands):
+        yield None, "no demand varies over the day"
+    if "1" in demands and not file.setting("[OPTIONS]", "PATT"):
+        junctions = (line for line in file.section("[JUNCTIONS]") if len(line.words) == 3)
+        others = (line for line in file.section("[DEMANDS]") if len(line.words) == 2)
+        if bare := [line for line in (*junctions, *others) if number(line.words[-1])]:
+            names = _listed(dict.fromkeys(line.words[0] for line in bare))
+            yield bare[0], f"EPANET gives the pattern named 1 to the demands that have none: {names}"
+
+
+def _on_pumps(network: Network) -> Doubts:
+    pumps = network.pumps
+    if network.has_prices and (free := [name for name, pump in pumps.items() if not pump.price]):
+        yield None, f"some pumps have a price, but these run for nothing: {_listed(free)}"
+    flat = [name for name, pump in pumps.items() if pump.price and not pump.price_pattern]
+    if flat and any(pump.price_pattern for pump in pumps.values()):
+        yield None, f"some pumps have a price pattern, but these have none: {_listed(flat)}"
+
+
+def _listed(names: Iterable[str]) -> str:
+    names = list(names)
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")
