@@ -18,13 +18,12 @@ from planner.model.state import Override
 from planner.model.units import M3, Unit, tidy
 from planner.site.elements import MAX_SHARE_OF_CAPACITY, check_volume
 from planner.site.fields import suggest
-from planner.site.fullness import Fullness
 from planner.site.schema import REPORTED, Site
 from planner.site.shapes import shape_of
-from planner.site.spellings import PERCENT
 
 # The site file gives no peak demand. It is taken as this many times what can be brought in.
 PEAK_DEMAND_FACTOR = 3.0
+_ROUNDING = 1e-3  # of the capacity; so far outside a model's range, a typed level counts as its end
 
 
 @dataclass(frozen=True)
@@ -109,29 +108,47 @@ def starting_state(
 
 
 def given_volume_m3(site: Site, name: str, amount: float, unit_name: str) -> float:
-    """Return the volume that a user gives as a number and a unit, or raise ValueError with the remedy."""
+    """Return the volume for a number and a unit, which mean what they mean in a reading.
+
+    Raises ValueError with the cause and the remedy. Without a unit, the number is in m3.
+    """
     if not (reservoir := site.reservoirs.get(name)):
         return amount  # `starting_state` reports the name
+    capacity_m3 = reservoir.capacity
     if not unit_name:
-        shown, full = site.display.gauge(name, reservoir.capacity)
-        if shown != M3 and amount <= shown.of(full) and may_lack_unit(amount, reservoir.capacity):
-            raise ValueError(
-                f"it may be {shown.label} or m3; add the unit, as in {name}={amount:g}{shown.label}"
-            )
+        shown, full = site.display.gauge(name, capacity_m3)
+        if shown != M3 and amount <= shown.of(full) and may_lack_unit(amount, capacity_m3):
+            example = f"{name}={amount:g}{shown.label}"
+            raise ValueError(f"it may be {shown.label} or m3; add the unit, as in {example}")
         return amount
-    if not (known := level_unit(unit_name)):
+    if not (unit := level_unit(unit_name)):
         raise ValueError(f'unknown unit "{unit_name}"; use one of {LEVEL_UNITS}')
-    unit = PERCENT if known.measure == "share" else Unit(known.label, known.factor, decimals=2)
-    if known.measure == "volume":
-        volume_m3 = tidy(amount * unit.factor)
-    else:
-        fullness = Fullness(shape_of(name, reservoir.area_m2, reservoir.curve), reservoir.capacity)
-        volume_m3 = fullness.volume_m3(amount, unit)
-    if not 0 <= volume_m3 <= MAX_SHARE_OF_CAPACITY * reservoir.capacity:
-        shape = shape_of(name, reservoir.area_m2, reservoir.curve) if known.measure == "depth" else None
-        full = shape.level_m(reservoir.capacity) if shape else reservoir.capacity
-        raise ValueError(f"{name} is full at {unit.text(full)}; give from 0 to that")
+    volume_m3 = tidy(tank_of(site, name).volume_m3(amount, unit_name))
+    if not _fits(site, name, volume_m3):
+        ends = _range_m3(site, name)
+        if unit.measure == "depth" and (shape := shape_of(name, reservoir.area_m2, reservoir.curve)):
+            ends = shape.level_m(ends[0]), shape.level_m(ends[1])
+        factor = unit.factor * (capacity_m3 if unit.measure == "share" else 1)
+        raise ValueError(_out_of_range(name, Unit(unit.label, factor, decimals=2), *ends))
     return volume_m3
+
+
+def _range_m3(site: Site, name: str) -> tuple[float, float]:
+    """Return the least and the most that a reservoir holds. A model's tank never drains to its floor."""
+    reservoir = site.reservoirs[name]
+    return reservoir.curve[0][1] if site.hydraulics and reservoir.curve else 0.0, reservoir.capacity
+
+
+def _fits(site: Site, name: str, volume_m3: float) -> bool:
+    """Tell whether a plan can start from a volume. EPANET takes none outside a tank's range."""
+    least_m3, most_m3 = _range_m3(site, name)
+    if site.hydraulics:
+        return least_m3 - _ROUNDING * most_m3 <= volume_m3 <= most_m3 + _ROUNDING * most_m3
+    return least_m3 <= volume_m3 <= MAX_SHARE_OF_CAPACITY * most_m3
+
+
+def _out_of_range(name: str, unit: Unit, least: float, most: float) -> str:
+    return f"{name} holds from {unit.bound(least, up=True)} to {unit.bound(most, up=False)}; stay within that"
 
 
 def _level_faults(site: Site, levels_m3: Mapping[str, float]) -> Iterator[str]:
@@ -141,6 +158,8 @@ def _level_faults(site: Site, levels_m3: Mapping[str, float]) -> Iterator[str]:
             yield f'level: no reservoir "{name}"; {suggest(str(name), site.reservoirs)}'
         elif not (math.isfinite(volume) and volume >= 0):
             yield f"level of {name}: {volume:g} is not a volume; give 0 m3 or more"
+        elif site.hydraulics and not _fits(site, name, volume):
+            yield f"level of {name}: {_out_of_range(name, M3, *_range_m3(site, name))}"
         else:
             try:
                 check_volume(volume, reservoir.capacity)

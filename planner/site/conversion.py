@@ -18,7 +18,7 @@ from planner.site.document import Fault, KeyPath
 from planner.site.faults import inner_type, is_section, keys_of
 from planner.site.fields import parse_number
 from planner.site.fullness import BASIS, FaultyBasisError, Fullness
-from planner.site.spellings import Spelling, spellings
+from planner.site.spellings import PERCENT, Spelling, spellings
 
 _REFUSED = "refused"  # stands for a number that cannot be converted, so that nothing is compared with it
 
@@ -73,9 +73,7 @@ class Conversion:
     def _key(self, key: str, spelling: Spelling, value: Any, section: dict[str, Any], path: KeyPath) -> Any:
         """Return one key's value in the schema's unit. `section` holds the keys that are converted so far."""
         written = self._written.setdefault(path, {})[spelling.key] = Written(key)
-        fullness = None
-        if spelling.is_fullness:
-            fullness = Fullness.of(name := str(path[-1]), section, self.tanks.get(name))
+        fullness = Fullness.of(str(path[-1]), section, self.tanks) if spelling.is_fullness else None
 
         def convert(item: Any, where: KeyPath) -> Any:
             if (amount := _number(item)) is None:
@@ -90,7 +88,10 @@ class Conversion:
                     self._faults.append(Fault((*path, key, *where), str(error)))
                 self._refused.add((*path, spelling.key, *where))
                 return _REFUSED
-            written.note(amount if key == spelling.key else found, f"{item} {unit.label}")
+            written.note(
+                amount if key == spelling.key else found,
+                f"{item}%" if unit is PERCENT else f"{item} {unit.label}",
+            )
             return item if key == spelling.key else found
 
         return _each(value, convert, ())

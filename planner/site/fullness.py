@@ -1,4 +1,4 @@
-"""Turns a reservoir's level or percentage into its volume, for the site file's keys and for `--level`."""
+"""Turns a reservoir's level or percentage into its volume, for the site file's keys."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -44,8 +44,10 @@ class Fullness:
     faulty: frozenset[str] = frozenset()  # those of BASIS that are given, but cannot be read
 
     @classmethod
-    def of(cls, name: str, section: Mapping[str, Any], tank: Tank | None) -> Self:
-        """Return what a reservoir's unvalidated keys tell. `tank` is its shape in a model, if it has one."""
+    def of(cls, name: str, section: Mapping[str, Any], tanks: Mapping[str, Tank]) -> Self:
+        """Return what a reservoir's unvalidated keys tell. `tanks` has the shapes in a model, if any."""
+        if not (tank := tanks.get(name)) and tanks:  # the name has a fault, since the model lacks it
+            return cls(None, None, faulty=frozenset(BASIS))
         valid = {key: _valid(key, section.get(key)) for key in BASIS}
         area, curve, capacity, high, low = valid.values()
         lows, highs = low.values if low else (), high.values if high else ()

@@ -28,7 +28,7 @@ from planner.site.fields import Count, Name, NonNegative, Positive, Section, Zon
 from planner.site.hydraulics import HydraulicsSection, ModelPumpSection, ValveSection
 from planner.site.power import ContractSection, PowerStationSection
 from planner.site.settings import PlanningSettings, ServiceSettings
-from planner.site.shapes import shape_of
+from planner.site.shapes import extended, shape_of
 from planner.site.times import MINUTES_A_DAY, ClockTime, FirstMoment, LastMoment, minute_of
 
 SITE_FORMAT = 1
@@ -230,7 +230,8 @@ class Site(PlanningSettings, ServiceSettings):
         """Return the units that people see. Reservoirs show levels if a model or `display.level` is given."""
         by_level = self.display_units.level or self.hydraulics
         shapes = (shape_of(name, tank.area_m2, tank.curve) for name, tank in self.reservoirs.items())
-        return self.display_units.resolved(filter(None, shapes) if by_level else ())
+        tanks = [shape if self.hydraulics else extended(shape) for shape in shapes if shape]
+        return self.display_units.resolved(tanks if by_level else ())
 
     @cached_property
     def overrides(self) -> tuple[Override, ...]:
