@@ -131,9 +131,12 @@ class _Builder:
         end_max = math.inf if section.end_max_m3 is None else section.end_max_m3
         for step in self._later_day_ends():
             low[step], high[step] = max(low[step], section.end_min_m3), min(high[step], end_max)
+        initial_m3 = float(self.state.volumes_m3.get(name, section.initial_m3))
+        if self.site.hydraulics and section.curve:  # a gauge may read past the range that EPANET starts from
+            initial_m3 = min(max(initial_m3, section.curve[0][1]), section.capacity)
         return Reservoir(
             name=name,
-            initial_m3=float(self.state.volumes_m3.get(name, section.initial_m3)),
+            initial_m3=initial_m3,
             capacity_m3=section.capacity,
             min_m3=tuple(low),
             max_m3=tuple(high),

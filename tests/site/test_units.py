@@ -70,7 +70,8 @@ def test_a_rate_is_divided_by_its_unit(tmp_path):
 
 
 def test_names_and_keys_that_only_look_like_a_spelling_stay(tmp_path):
-    more = "  levels: {csv: l.csv, max_change_ls: {min_ft: 10}, max_age_hours: off}\nreplan: {drift_percent: 7}\n"
+    more = "  levels: {csv: l.csv, max_change_ls: {min_ft: 10}, max_age_hours: off}\n"
+    more += "replan: {drift_percent: 7}\n"
     site = site_of(tmp_path, {"Low": "min_ft"}, more)
     assert (site.inputs.levels.max_change_m3h, site.inputs.levels.max_age_minutes) == ({"min_ft": 36}, None)
     assert (site.replan.drift_percent, site.replan.drift_m3) == (7, None)
