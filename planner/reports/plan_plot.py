@@ -30,6 +30,7 @@ from planner.reports.timeline import period
 from planner.reports.view import PlanView, baseline_name
 
 _MOST_NOTES = 8
+_MOST_LANES = 24
 
 # In inches.
 _LEFT, _RIGHT, _HEAD, _FOOT = 1.4, 0.4, 0.8, 0.2  # the sheet's margins
@@ -74,7 +75,10 @@ def _rows(view: PlanView) -> list[_Row]:
     panels = Panels(view)
     rows = [_Row(0.9, [panels.prices])]
     if links := view.switched:
-        rows.append(_Row(_LANE * len(links) + 0.05, [partial(panels.switched, links=links)]))
+        # A model's many lanes are parted evenly, so that the times stay in sight.
+        each = math.ceil(len(links) / (math.ceil(len(links) / _MOST_LANES) if view.on_model else 1))
+        for part in (links[first : first + each] for first in range(0, len(links), each)):
+            rows.append(_Row(_LANE * len(part) + 0.05, [partial(panels.switched, links=part)]))
     if lanes := len(view.continuous):
         rows.append(_Row(1.5 * _LANE * lanes + 0.05, [panels.flows]))
     if view.stations or (view.on_model and links):

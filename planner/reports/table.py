@@ -8,9 +8,17 @@ from zoneinfo import ZoneInfo
 
 from planner.model.plan import Plan, Step, Violation
 from planner.model.units import number
-from planner.reports.columns import Column, labelled, tables, terminal_width
+from planner.reports.columns import Column, labelled, tables, terminal_width, wrap
 from planner.reports.timeline import Timeline, period
-from planner.reports.view import LinkSeries, PlanView, PressureSeries, ReservoirSeries, Series, baseline_name
+from planner.reports.view import (
+    LinkSeries,
+    PlanView,
+    PressureSeries,
+    ReservoirSeries,
+    Series,
+    abridged,
+    baseline_name,
+)
 
 HALF_A_CENT = 0.005
 _WHOLE_TOLERANCE = 1e-6
@@ -43,7 +51,8 @@ def plan_text(view: PlanView, width: int) -> str:
         footer = _TANK_FOOTER if view.on_model else ()
         times = Column("", "from", [clock(step.start) for step in plan.steps], footer=footer)
         blocks += tables(times, _groups(view), width)
-        blocks.append(textwrap.wrap(" ".join(_legend(view)), width, break_on_hyphens=False))
+        legend = _legend(view) if view.on_model else [" ".join(_legend(view))]
+        blocks.append([line for text in legend for line in wrap(text, width)])
         blocks.append(labelled(list(_runs(view, clock)), width))
     blocks.append(labelled(list(_summary(view, clock)), width))
     return "\n\n".join("\n".join(block) for block in blocks if block)
@@ -151,13 +160,17 @@ def _switched(view: PlanView, link: LinkSeries) -> Column:
     return _marked(view.plan, link, cells)._replace(kind=_KIND_HEADINGS[link.kind] if view.on_model else "")
 
 
-def _pressure(plan: Plan, pressure: PressureSeries) -> list[Column]:
-    """Return the columns of the lowest pressure, its junction and that junction's limit."""
-    return [
-        _marked(plan, pressure, _fixed(pressure, pressure.values)),
-        Column("at", "junction", pressure.junctions),
-        Column("its limit", pressure.unit.label, _fixed(pressure, pressure.limits)),
-    ]
+def _pressure(plan: Plan, pressure: PressureSeries) -> Iterator[Column]:
+    """Yield the columns of the lowest pressure, its junction and that junction's limit.
+
+    A junction with a higher limit may break it and yet not be the lowest, so those get a column too.
+    """
+    yield Column(pressure.name, pressure.unit.label, _fixed(pressure, pressure.values))
+    yield Column("at", "junction", pressure.junctions)
+    yield Column("its limit", pressure.unit.label, _fixed(pressure, pressure.limits))
+    if pressure.violations:
+        low = [[v.element for v in pressure.violations if _shows_in(step, v)] for step in plan.steps]
+        yield Column("too low at", "junction", [f"{abridged(names, 1)}!" if names else "" for names in low])
 
 
 def _reservoir(view: PlanView, reservoir: ReservoirSeries) -> Column:

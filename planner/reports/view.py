@@ -84,7 +84,12 @@ class Tariff(NamedTuple):
     @property
     def name(self) -> str:
         """Return who pays it in few words, or "" for the site's own."""
-        return f"{self.payers[0]} +{len(self.payers) - 1}" if self.is_abridged else ", ".join(self.payers)
+        return abridged(self.payers, _MOST_PAYERS_NAMED)
+
+
+def abridged(names: Sequence[str], most: int) -> str:
+    """Return a list of names, or if there are more than `most` the first and the number of the others."""
+    return f"{names[0]} +{len(names) - 1}" if len(names) > most else ", ".join(names)
 
 
 def baseline_name(on_model: bool) -> str:

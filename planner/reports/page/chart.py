@@ -14,6 +14,8 @@ Readings = Sequence[tuple[datetime, float]]
 
 _USED_HEIGHT = 94
 _MOST_TICKS = 8
+_PALEST = 0.2
+_SLIVER = 8  # the height that shows a model's pump as on, or its valve as open, though nothing flows
 
 
 class Bar(NamedTuple):
@@ -24,6 +26,16 @@ class Bar(NamedTuple):
     y: float = 0
     height: float = 100
     hint: str = ""
+    opacity: float = 1
+
+
+class _Height(NamedTuple):
+    """A _Height says how to draw one step's value as a bar."""
+
+    value: float
+    note: str = ""  # what its hint says first
+    opacity: float = 1
+    least: float = 0  # of the lane's 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +46,6 @@ class Lane:
     kind: str
     scale: str
     tag: str = ""  # says what it is, where a name alone does not
-    on: Sequence[Bar] = ()  # where a model's pump runs, or its valve is open
     bars: Sequence[Bar] = ()
     paths: Mapping[str, str] = field(default_factory=dict)  # by CSS class
     violations: Sequence[Bar] = ()
@@ -79,36 +90,37 @@ class Chart:
         view = self.view
         for tariff in view.tariffs if view.on_model else view.tariffs[:1]:
             note = f"{', '.join(tariff.payers)}: " if tariff.payers else ""
-            prices = [(price, note) for price in tariff.prices]
+            prices = [_Height(price, note) for price in tariff.prices]
             yield self._bar_lane("Price", "price", f"{view.plan.currency}/kWh", prices, tag=tariff.name)
         yield from map(self._link_lane, (*view.switched, *view.continuous))
         if view.on_model:
-            flows = [(flow, "") for flow in view.demand.values]
+            flows = [_Height(flow) for flow in view.demand.values]
             yield self._bar_lane("Total demand", "demand", view.demand.unit.symbol, flows)
         if view.pressure:
             yield self._pressure_lane(view.pressure)
         yield from map(self._reservoir_lane, view.reservoirs)
 
     def _link_lane(self, link: LinkSeries) -> Lane:
-        """Return a lane with a link's flow. In a model it may be on and give nothing, so that shows too."""
-        notes = [f"{self.view.setting(link, state)}, " for state in link.states] or [""] * len(link.values)
+        """Return a lane with a link's flow, which is paler at a lower speed."""
         flows = link.values if link.states else [round(flow, 3 + link.unit.decimals) for flow in link.values]
-        tag = link.kind if self.view.on_model else ""
-        lane = self._bar_lane(link.name, link.kind, link.unit.symbol, [*zip(flows, notes, strict=True)], tag)
-        runs = [run for run in self._time.runs(link.states) if run.value and self.view.on_model]
-        on = [self._band(*run[:2], self._hint(*run[:2], self.view.setting(link, run.value))) for run in runs]
-        return replace(lane, on=on, violations=self._bands(link.violations))
+        heights = [_Height(flow) for flow in flows]
+        for step, state in enumerate(link.states):
+            opacity = round(_PALEST + (1 - _PALEST) * state / len(link.speeds), 2) if link.speeds else 1
+            note, is_on = f"{self.view.setting(link, state)}, ", self.view.on_model and state > 0
+            heights[step] = _Height(flows[step], note, opacity, _SLIVER if is_on else 0)
+        tag = "pump, paler when slower" if link.speeds else link.kind if self.view.on_model else ""
+        lane = self._bar_lane(link.name, link.kind, link.unit.symbol, heights, tag)
+        return replace(lane, violations=self._bands(link.violations))
 
-    def _bar_lane(
-        self, name: str, kind: str, unit: str, values: Sequence[tuple[float, str]], tag: str = ""
-    ) -> Lane:
-        """Return a lane of bars. `values` has each step's height, and what its hint says first."""
-        scale = Scale([0.0, *(value for value, _ in values)])
+    def _bar_lane(self, name: str, kind: str, unit: str, heights: Sequence[_Height], tag: str = "") -> Lane:
+        """Return a lane of bars, given one for each step."""
+        scale = Scale([0.0, *(height.value for height in heights)])
         bars = []
-        for start, end, (value, prefix) in self._time.runs(values):
+        for start, end, (value, note, opacity, least) in self._time.runs(heights):
             top, bottom = sorted((scale.y(value), scale.y(0)))
-            hint = self._hint(start, end, f"{prefix}{_short(value)} {unit}")
-            bars.append(self._band(start, end, hint)._replace(y=top, height=round(bottom - top, 2)))
+            top = min(top, bottom - least)
+            band = self._band(start, end, self._hint(start, end, f"{note}{_short(value)} {unit}"))
+            bars.append(band._replace(y=top, height=round(bottom - top, 2), opacity=opacity))
         return Lane(name=name, kind=kind, tag=tag, scale=scale.text(unit), bars=[b for b in bars if b.height])
 
     def _pressure_lane(self, pressure: PressureSeries) -> Lane:
@@ -135,15 +147,15 @@ class Chart:
         readings = [(at, m3) for at, m3 in self._levels.get(name, ()) if time.start <= at <= time.end]
         measured = [(at, shown_content(view.display, name, m3)) for at, m3 in readings]
         if view.on_model:
-            bounds = {"limit": self._stairs(reservoir.lows), "limit upper": self._stairs(reservoir.highs)}
+            outline = [*self._stairs(reservoir.lows), *self._stairs(reservoir.highs)[::-1]]
         else:
             ends = [step.end for step in time.steps]
             floor = zip(ends, reservoir.lows, strict=True)
             # Where no volume can keep every limit, the corridor closes.
             ceiling = [*zip(ends, map(max, reservoir.lows, reservoir.highs), strict=True)]
             start = planned[: -len(ends)]  # the starting volume, where it is known
-            bounds = {"corridor": [*start, *floor, *ceiling[::-1]]}
-        lines = {**bounds, "planned": planned, "measured": measured}
+            outline = [*start, *floor, *ceiling[::-1]]
+        lines = {"corridor": outline, "planned": planned, "measured": measured}
         values = [value for line in lines.values() for _, value in line]
         scale = Scale(
             values if view.on_model else [0.0, *values]
