@@ -60,7 +60,8 @@ class Panels:
 
     def pressure(self, axes: Axes, pressure: PressureSeries) -> None:
         """Draw the lowest pressure of each step and its limit, and name its junction where there is room."""
-        self._frame(axes, f"Lowest pressure and its junction, {pressure.unit.symbol}", pressure.violations)
+        title = f"Lowest pressure and its junction, {pressure.unit.symbol} (down to {pressure.lowest_text})"
+        self._frame(axes, title, pressure.violations)
         axes.stairs(pressure.limits, self._time.edges, baseline=None, **LIMIT_STYLE)
         axes.stairs(pressure.values, self._time.edges, baseline=None, color=BLUE, linewidth=1.3)
         low, high = min(*pressure.values, *pressure.limits), max(*pressure.values, *pressure.limits)

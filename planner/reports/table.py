@@ -22,6 +22,7 @@ from planner.reports.view import (
 
 HALF_A_CENT = 0.005
 _WHOLE_TOLERANCE = 1e-6
+_FEW_PRICES = 2
 _TANK_FOOTER = ("start", "min", "max", "target")
 _KIND_HEADINGS = {"pump": "pump", "valve": "valve", "automatic": "auto"}
 _DOINGS = {
@@ -131,19 +132,20 @@ def _shows_in(step: Step, violation: Violation) -> bool:
 def _groups(view: PlanView) -> list[list[Column]]:
     """Return the columns, in the groups that get tables of their own where one is too wide."""
     plan, unit = view.plan, f"{view.plan.currency}/kWh"
-    supply = [
+    prices = [
         Column(t.name or "price", unit, _figures(t.prices, 4), "price" if t.name and view.on_model else "")
         for t in view.tariffs
     ]
-    supply += [_switched(view, link) for link in view.switched]
+    supply = [_switched(view, link) for link in view.switched]
     supply += [
         _marked(plan, series, _figures(series.values)) for series in (*view.continuous, *view.stations)
     ]
     demand = _marked(plan, view.demand, _figures(view.demand.values))
     reservoirs = [_reservoir(view, reservoir) for reservoir in view.reservoirs]
     if not view.on_model:
-        return [[*supply, demand], reservoirs]
-    return [supply, [demand, *(_pressure(plan, view.pressure) if view.pressure else ()), *reservoirs]]
+        return [[*prices, *supply, demand], reservoirs]
+    network = [demand, *(_pressure(plan, view.pressure) if view.pressure else ()), *reservoirs]
+    return [prices, supply, network] if len(prices) > _FEW_PRICES else [[*prices, *supply], network]
 
 
 def _switched(view: PlanView, link: LinkSeries) -> Column:
@@ -215,10 +217,12 @@ def _summary(view: PlanView, clock: _Clock) -> Iterator[tuple[str, str]]:
             f"{_saving(plan.cost, plan.baseline_cost, plan.currency)} under {baseline_name(view.on_model)}",
         )
     if plan.steps and (pressure := view.pressure):
-        at, unit = pressure.lowest, pressure.unit.label
-        value, limit = _fixed(pressure, [pressure.values[at], pressure.limits[at]])
-        place = f"at junction {pressure.junctions[at]} in the step from {clock(plan.steps[at].start)}"
-        yield "Pressure", f"at least {value} {unit}, {place}; its limit is {limit} {unit}"
+        [limit], start = (
+            _fixed(pressure, [pressure.limits[pressure.lowest]]),
+            plan.steps[pressure.lowest].start,
+        )
+        where = f"{pressure.lowest_text}, in the step from {clock(start)}"
+        yield "Pressure", f"falls to {where}; the limit there is {limit} {pressure.unit.label}"
     origins = ", ".join(f"{name} {origin}" for name, origin in asdict(plan.inputs).items())
     yield "Inputs", origins.replace("_", "-")
     yield "Solver", f"{plan.solver_name}, {plan.solver_seconds:.3f} s"

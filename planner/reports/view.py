@@ -1,5 +1,6 @@
 """Arranges a plan by element and in the units that people see, for the table, the plot and the page."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Literal, NamedTuple
 
 from planner.model.elements import Reservoir
 from planner.model.hydraulics import PumpDrive
-from planner.model.limits import LOSS_KINDS, VOLUME_KINDS
+from planner.model.limits import LOSS_KINDS, VOLUME_KINDS, LimitKind
 from planner.model.plan import Plan, PumpStep, Violation
 from planner.model.problem import Problem
 from planner.model.units import Display, Unit
@@ -16,12 +17,14 @@ from planner.model.units import Display, Unit
 LinkKind = Literal["pump", "valve", "automatic", "well", "transfer"]
 Subject = Literal["reservoir", "link", "station", "junction"]
 # In a model, a tank, a pump and a junction may share an ID, so only its kind tells whose a violation is.
+# A kind that is not listed is a link's.
 _SUBJECTS: dict[str, Subject] = {
-    **dict.fromkeys(VOLUME_KINDS | LOSS_KINDS, "reservoir"),
-    "power_cap": "station",
-    "pressure": "junction",
+    **dict.fromkeys((*VOLUME_KINDS, *LOSS_KINDS, LimitKind.TANK_EMPTY, LimitKind.TANK_FULL), "reservoir"),
+    LimitKind.POWER_CAP: "station",
+    LimitKind.LOW_PRESSURE: "junction",
 }
 _MOST_PAYERS_NAMED = 2
+_LONGEST_ID = 31  # in EPANET
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +72,13 @@ class PressureSeries(Series):
         """Return the first step that has the lowest pressure of all."""
         return self.values.index(min(self.values))
 
+    @property
+    def lowest_text(self) -> str:
+        """Return the lowest pressure of all with its junction, as in "27.0 m at J2"."""
+        return (
+            f"{min(self.values):z.{self.unit.decimals}f} {self.unit.label} at {self.junctions[self.lowest]}"
+        )
+
 
 class Tariff(NamedTuple):
     """A tariff is the price per kWh in each step, with those who pay it unless it is the site's."""
@@ -101,6 +111,10 @@ def shown_content(display: Display, reservoir: str, volume_m3: float) -> float:
     """Return a reservoir's level or volume as a number in the unit that shows it."""
     unit, value = display.gauge(reservoir, volume_m3)
     return unit.of(value)
+
+
+def _with_numbers_padded(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(_LONGEST_ID), name.casefold())
 
 
 class PlanView:
@@ -147,13 +161,17 @@ class PlanView:
     @cached_property
     def switched(self) -> list[LinkSeries]:
         """Return the pumps that the plan switches, then the valves, then the automatic pumps."""
-        valves = self._network[0].valves if self._network else ()
-        pumps = [name for name in self._steps[0].pumps if name not in valves]
-        links = [self._switched(n, "pump", [step.pumps[n] for step in self._steps]) for n in pumps]
-        links += [self._switched(n, "valve", [step.pumps[n] for step in self._steps]) for n in valves]
-        for name in self._network[0].automatic_pumps if self._network else ():
-            links.append(self._switched(name, "automatic", [s.automatic_pumps[name] for s in self._network]))
-        return links
+        steps, network = self._steps, self._network
+        valves, automatic = (network[0].valves, network[0].automatic_pumps) if network else ((), {})
+        pumps = self._in_order(name for name in steps[0].pumps if name not in valves)
+        return [
+            *(self._switched(name, "pump", [step.pumps[name] for step in steps]) for name in pumps),
+            *(self._switched(n, "valve", [step.pumps[n] for step in steps]) for n in self._in_order(valves)),
+            *(
+                self._switched(name, "automatic", [step.automatic_pumps[name] for step in network])
+                for name in self._in_order(automatic)
+            ),
+        ]
 
     @cached_property
     def continuous(self) -> list[LinkSeries]:
@@ -208,13 +226,14 @@ class PlanView:
     @cached_property
     def reservoirs(self) -> list[ReservoirSeries]:
         """Return each reservoir's course."""
-        return [self._reservoir(name, self._reservoirs.get(name)) for name in self._steps[0].reservoirs]
+        names = self._in_order(self._steps[0].reservoirs)
+        return [self._reservoir(name, self._reservoirs.get(name)) for name in names]
 
     @property
     def content_name(self) -> str:
         """Return the word for what the reservoirs show: "volume", "level" or "volume or level"."""
         words = {"level" if self.display.tank(name) else "volume" for name in self._steps[0].reservoirs}
-        return " or ".join(sorted(words, reverse=True)) or "pressure"
+        return " or ".join(sorted(words, reverse=True)) or "volume"
 
     def setting(self, link: LinkSeries, state: int) -> str:
         """Return a state of a pump or a valve in a word or two."""
@@ -229,7 +248,11 @@ class PlanView:
     @cached_property
     def pump_prices(self) -> dict[str, tuple[float, ...]]:
         """Return the price per kWh in each step, for each pump of a model."""
-        return {name: drive.price[: len(self._steps)] for name, drive in self._drives.items()}
+        return {name: self._drives[name].price[: len(self._steps)] for name in self._in_order(self._drives)}
+
+    def _in_order(self, names: Iterable[str]) -> list[str]:
+        """Return names in the site file's order. A model's is seldom meant, so there T2 comes before T10."""
+        return sorted(names, key=_with_numbers_padded) if self.on_model else list(names)
 
     def _switched(self, name: str, kind: LinkKind, steps: Sequence[PumpStep]) -> LinkSeries:
         speeds = self._drives[name].speeds if name in self._drives else ()

@@ -88,10 +88,7 @@ class Chart:
     def lanes(self) -> Iterator[Lane]:
         """Yield the lanes from the top down."""
         view = self.view
-        for tariff in view.tariffs if view.on_model else view.tariffs[:1]:
-            note = f"{', '.join(tariff.payers)}: " if tariff.payers else ""
-            prices = [_Height(price, note) for price in tariff.prices]
-            yield self._bar_lane("Price", "price", f"{view.plan.currency}/kWh", prices, tag=tariff.name)
+        yield self._price_lane()
         yield from map(self._link_lane, (*view.switched, *view.continuous))
         if view.on_model:
             flows = [_Height(flow) for flow in view.demand.values]
@@ -99,6 +96,17 @@ class Chart:
         if view.pressure:
             yield self._pressure_lane(view.pressure)
         yield from map(self._reservoir_lane, view.reservoirs)
+
+    def _price_lane(self) -> Lane:
+        """Return the price's lane. Where a model's pumps pay several, it has their mean and hints at each."""
+        view, tag = self.view, ""
+        heights = [_Height(price) for price in view.prices]
+        if view.on_model and len(view.tariffs) > 1:
+            tag = "mean of the pumps"
+            for step, price in enumerate(view.prices):
+                paid = (f"{each.name or 'site'} {_short(each.prices[step])}; " for each in view.tariffs)
+                heights[step] = _Height(price, f"{''.join(paid)}mean ")
+        return self._bar_lane("Price", "price", f"{view.plan.currency}/kWh", heights, tag)
 
     def _link_lane(self, link: LinkSeries) -> Lane:
         """Return a lane with a link's flow, which is paler at a lower speed."""
