@@ -145,7 +145,7 @@ class Engine:
         self.call("setflowunits", cubic_metres_an_hour)
         self.call("setoption", Option.PRESS_UNITS, metres)
         self.call("setqualtype", 0, b"", b"", b"")
-        # The change of units leaves a constant power in horsepower, and the engine would take that for kW.
+        # The engine holds a constant power in horsepower, but in SI units it takes that number for kW.
         for link in range(1, self.integer("getcount", Count.LINKS) + 1):
             power_hp = self.number("getlinkvalue", link, Link.PUMP_POWER)
             if power_hp and not self.number("getlinkvalue", link, Link.PUMP_HCURVE):

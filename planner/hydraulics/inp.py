@@ -24,6 +24,11 @@ class Line:
         """Return whether a word begins with the keyword, which is all that the engine asks."""
         return place < len(self.words) and self.words[place].lstrip(" ").upper().startswith(keyword)
 
+    def pump_keyword(self, keyword: str) -> int | None:
+        """Return the place in a pump's line of a keyword that is followed by its value."""
+        places = range(3, len(self.words) - 1, 2)
+        return next((place for place in reversed(places) if self.says(keyword, place)), None)
+
 
 class InputFile:
     """An input file can be changed, and each of its lines keeps its number. The engine stops at [END]."""

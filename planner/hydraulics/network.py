@@ -12,7 +12,7 @@ from planner.hydraulics.description import Network
 from planner.hydraulics.inp import InputFile, Line, number
 from planner.hydraulics.reading import faults
 from planner.hydraulics.reading.doubts import doubts
-from planner.hydraulics.reading.repairs import keyword_place, repair
+from planner.hydraulics.reading.repairs import repair
 from planner.hydraulics.reading.survey import survey
 from planner.hydraulics.reading.trial import try_out
 from planner.ingest.limits import MEGABYTE, enforce
@@ -60,7 +60,7 @@ def _examine(written: ModelFile) -> Network:
 
 
 def _stated_speeds(file: InputFile) -> dict[str, float]:
-    places = ((line, keyword_place(line, "SPEE")) for line in file.section("[PUMPS]"))
+    places = ((line, line.pump_keyword("SPEE")) for line in file.section("[PUMPS]"))
     return {line.words[0]: number(line.words[place + 1]) or 0 for line, place in places if place}
 
 
