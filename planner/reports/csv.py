@@ -42,7 +42,7 @@ def _add_model(rows: Sequence[dict[str, Any]], view: PlanView) -> None:
         for tank in view.reservoirs:
             limits_m = {"min_m": tank.lows[step], "max_m": tank.highs[step]}
             row["reservoirs"][tank.name] |= {key: round(m, DECIMALS) for key, m in limits_m.items()}
-        if pressure := view.pressure:
+        if (pressure := view.pressure) and pressure.junctions[step]:
             row["network"]["lowest_pressure_at"] = text_cell(pressure.junctions[step])
             row["network"]["min_pressure_m"] = round(pressure.limits[step], DECIMALS)
 

@@ -1,7 +1,6 @@
 """Draws the panels of a plan's plot, each into the axes that it is given."""
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from planner.model.plan import Violation
 from planner.reports.timeline import Run, Timeline, Value
-from planner.reports.view import LinkSeries, PlanView, PressureSeries, ReservoirSeries, Series
+from planner.reports.view import LinkSeries, PlanView, PressureSeries, ReservoirSeries
 
 INK, MUTED, RED = "#1c2733", "#5b6672", "#c62828"
 BLUE, CORRIDOR, DEAR, WELL, AMBER = "#0b5cad", "#a9cdee", "#ececec", "#9fd8cb", "#b8690b"
@@ -47,7 +46,7 @@ class Panels:
         lines = [(station.name, station.values) for station in stations]
         many = len(lines) > _MOST_LINES
         title = f"{'Total power' if many else 'Power'}, {stations[0].unit.symbol}"
-        self._frame(axes, title, chain.from_iterable(station.violations for station in stations))
+        self._frame(axes, title, [span for each in stations for span in self._spans(each.violations)])
         if many:
             lines = [("total", np.sum([station.values for station in stations], axis=0).tolist())]
         self._draw_lines(axes, lines, INK)
@@ -61,10 +60,14 @@ class Panels:
     def pressure(self, axes: Axes, pressure: PressureSeries) -> None:
         """Draw the lowest pressure of each step and its limit, and name its junction where there is room."""
         title = f"Lowest pressure and its junction, {pressure.unit.symbol} (down to {pressure.lowest_text})"
-        self._frame(axes, title, pressure.violations)
+        # Hundreds of junctions may be too low at once, so their violations share their bands.
+        self._frame(axes, title, self._spans(self._running(map(bool, pressure.too_low))))
         axes.stairs(pressure.limits, self._time.edges, baseline=None, **LIMIT_STYLE)
         axes.stairs(pressure.values, self._time.edges, baseline=None, color=BLUE, linewidth=1.3)
-        low, high = min(*pressure.values, *pressure.limits), max(*pressure.values, *pressure.limits)
+        low, high = (
+            np.nanmin([pressure.values, pressure.limits]),
+            np.nanmax([pressure.values, pressure.limits]),
+        )
         span = max(high - low, 1.0)
         axes.set_ylim(low - 0.1 * span, low + 1.4 * span)  # the top holds the names
         runs = self._time.runs(pressure.junctions)
@@ -105,7 +108,8 @@ class Panels:
     def reservoir(self, axes: Axes, reservoir: ReservoirSeries) -> None:
         """Draw a reservoir at the end of each step, in its corridor, or a model's tank between its limits."""
         title = f"{shorten(reservoir.name, int(_inches(axes) * 10))}, {reservoir.unit.symbol}"
-        self._frame(axes, f"Tank {title}" if self._view.on_model else title, reservoir.violations)
+        needs_kind = self._view.on_model and "tank" not in reservoir.name.lower()
+        self._frame(axes, f"Tank {title}" if needs_kind else title, self._spans(reservoir.violations))
         hours, values = np.array(self._time.edges[1:]), np.ma.masked_invalid(reservoir.values)
         dots = "." if len(hours) <= _MOST_DOTS and _inches(axes) > 4 else ""
         if self._view.on_model:
@@ -134,9 +138,8 @@ class Panels:
         if tank.end_target is not None:
             axes.plot(self._time.hours, tank.end_target, clip_on=False, zorder=3, **TARGET_STYLE)
 
-    def _frame(self, axes: Axes, title: str, violations: Iterable[Violation] = ()) -> None:
-        """Draw what all panels share: title, time axis, dear hours, and these violations."""
-        broken = self._spans(violations)
+    def _frame(self, axes: Axes, title: str, broken: Sequence[tuple[float, float]] = ()) -> None:
+        """Draw what all panels share: title, times, dear hours, and the spans of broken limits."""
         axes.set_title(title, color=RED if broken else INK)
         ticks = self._time.ticks(at_most=int(_inches(axes) * 1.45))
         axes.set_xticks([tick.hour for tick in ticks], [tick.label for tick in ticks])
@@ -166,9 +169,13 @@ class Panels:
             tight = {"borderaxespad": 0, "columnspacing": 1, "handlelength": 1, "handletextpad": 0.4}
             axes.legend(drawn, names, loc="lower right", bbox_to_anchor=(1, 1), ncols=len(names), **tight)
 
-    def _name_lanes(self, axes: Axes, links: Sequence[Series]) -> None:
+    def _name_lanes(self, axes: Axes, links: Sequence[LinkSeries]) -> None:
         """Name the lanes from the top down, and mark the violations in each."""
-        axes.set_yticks(range(len(links)), [shorten(link.name, 18) for link in links])
+        names = [
+            f"{shorten(link.name, 12)} (auto)" if link.kind == "automatic" else shorten(link.name, 18)
+            for link in links
+        ]
+        axes.set_yticks(range(len(links)), names)
         axes.set_ylim(len(links) - 0.5, -0.5)
         axes.tick_params(axis="y", length=0)
         for lane, (link, label) in enumerate(zip(links, axes.get_yticklabels(), strict=True)):
@@ -203,9 +210,9 @@ class Panels:
         start = self._time.hour(run.start)
         return start, self._time.hour(run.end) - start
 
-    def _spans(self, violations: Iterable[Violation]) -> list[tuple[float, float]]:
-        """Return the start and the end in hours of each violation."""
-        return [(self._time.hour(v.start), self._time.hour(v.end)) for v in violations]
+    def _spans(self, stretches: Iterable[Violation | Run[Any]]) -> list[tuple[float, float]]:
+        """Return the start and the end in hours of each violation or run."""
+        return [(self._time.hour(each.start), self._time.hour(each.end)) for each in stretches]
 
 
 def _label(value: float) -> str:

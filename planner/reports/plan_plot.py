@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from planner.model.plan import Plan
 from planner.reports.plan_panels import (
     BLUE,
     CORRIDOR,
@@ -57,7 +56,7 @@ def draw_plan(view: PlanView) -> Figure:
     plan = view.plan
     rows = _rows(view) if plan.steps else []
     width = 11.0 if all(row.columns <= 2 for row in rows) else 15.0
-    notes = _notes(plan, letters=int(width * 13))
+    notes = _notes(view, letters=int(width * 13))
     notes_top = _HEAD + sum(row.pitch for row in rows) + 0.1
     figure = Figure(figsize=(width, notes_top + len(notes) * _TEXT_LINE + _FOOT))
     _draw_heading(figure, view)
@@ -135,12 +134,12 @@ def _summary(view: PlanView) -> str:
     return "  ·  ".join([*parts, f"times in {plan.timezone}"])
 
 
-def _notes(plan: Plan, letters: int) -> list[tuple[str, str]]:
+def _notes(view: PlanView, letters: int) -> list[tuple[str, str]]:
     """Return each line of the violations and warnings with its colour, wrapped to so many letters."""
     notes = []
     for messages, colour, kind in (
-        (plan.violations, RED, "violations"),
-        (plan.warnings, MUTED, "warnings"),
+        (view.gravest_first, RED, "violations"),
+        (view.plan.warnings, MUTED, "warnings"),
     ):
         notes += [(item.message, colour) for item in messages[:_MOST_NOTES]]
         if len(messages) > _MOST_NOTES:

@@ -1,5 +1,6 @@
 """Writes a plan as tables for a terminal. The verdict comes last, where the eye rests."""
 
+import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
@@ -110,7 +111,7 @@ def _figures(values: Sequence[float], digits: int = 3) -> list[str]:
 
 def _fixed(series: Series, values: Sequence[float]) -> list[str]:
     """Return values as text, with the decimals that suit the series' unit."""
-    return [f"{value:z.{series.unit.decimals}f}" for value in values]
+    return ["-" if math.isnan(value) else f"{value:z.{series.unit.decimals}f}" for value in values]
 
 
 def _marked(plan: Plan, series: Series, cells: Sequence[str]) -> Column:
@@ -144,7 +145,7 @@ def _groups(view: PlanView) -> list[list[Column]]:
     reservoirs = [_reservoir(view, reservoir) for reservoir in view.reservoirs]
     if not view.on_model:
         return [[*prices, *supply, demand], reservoirs]
-    network = [demand, *(_pressure(plan, view.pressure) if view.pressure else ()), *reservoirs]
+    network = [demand, *(_pressure(view.pressure) if view.pressure else ()), *reservoirs]
     return [prices, supply, network] if len(prices) > _FEW_PRICES else [[*prices, *supply], network]
 
 
@@ -162,17 +163,14 @@ def _switched(view: PlanView, link: LinkSeries) -> Column:
     return _marked(view.plan, link, cells)._replace(kind=_KIND_HEADINGS[link.kind] if view.on_model else "")
 
 
-def _pressure(plan: Plan, pressure: PressureSeries) -> Iterator[Column]:
-    """Yield the columns of the lowest pressure, its junction and that junction's limit.
-
-    A junction with a higher limit may break it and yet not be the lowest, so those get a column too.
-    """
+def _pressure(pressure: PressureSeries) -> Iterator[Column]:
+    """Yield the columns of the lowest pressure, its junction and its limit, and of any that are too low."""
     yield Column(pressure.name, pressure.unit.label, _fixed(pressure, pressure.values))
     yield Column("at", "junction", pressure.junctions)
     yield Column("its limit", pressure.unit.label, _fixed(pressure, pressure.limits))
     if pressure.violations:
-        low = [[v.element for v in pressure.violations if _shows_in(step, v)] for step in plan.steps]
-        yield Column("too low at", "junction", [f"{abridged(names, 1)}!" if names else "" for names in low])
+        cells = [f"{abridged(names, 1)}!" if names else "" for names in pressure.too_low]
+        yield Column("too low at", "junction", cells)
 
 
 def _reservoir(view: PlanView, reservoir: ReservoirSeries) -> Column:

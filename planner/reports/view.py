@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import fsum
+from math import fsum, isfinite, nan
 from typing import Literal, NamedTuple
 
 from planner.model.elements import Reservoir
@@ -23,6 +23,7 @@ _SUBJECTS: dict[str, Subject] = {
     LimitKind.POWER_CAP: "station",
     LimitKind.LOW_PRESSURE: "junction",
 }
+_PRIORITIES: dict[str, int] = {kind: kind.priority for kind in LimitKind}
 _MOST_PAYERS_NAMED = 2
 _LONGEST_ID = 31  # in EPANET
 
@@ -62,22 +63,26 @@ class ReservoirSeries(Series):
 
 @dataclass(frozen=True, kw_only=True)
 class PressureSeries(Series):
-    """This is the lowest pressure in each step, with the junction that has it and that junction's limit."""
+    """This is the lowest pressure in each step, with the junction that has it and that junction's limit.
+
+    In a step that EPANET could not solve, the figures are NaN.
+    """
 
     junctions: Sequence[str]
     limits: Sequence[float]
+    # The junctions below their limit in each step. One with a high limit need not be the lowest.
+    too_low: Sequence[Sequence[str]]
 
     @property
     def lowest(self) -> int:
         """Return the first step that has the lowest pressure of all."""
-        return self.values.index(min(self.values))
+        return self.values.index(min(filter(isfinite, self.values)))
 
     @property
     def lowest_text(self) -> str:
         """Return the lowest pressure of all with its junction, as in "27.0 m at J2"."""
-        return (
-            f"{min(self.values):z.{self.unit.decimals}f} {self.unit.label} at {self.junctions[self.lowest]}"
-        )
+        step = self.lowest
+        return f"{self.values[step]:z.{self.unit.decimals}f} {self.unit.label} at {self.junctions[step]}"
 
 
 class Tariff(NamedTuple):
@@ -118,7 +123,7 @@ def _with_numbers_padded(name: str) -> str:
 
 
 class PlanView:
-    """A view holds a plan's figures by element. All but `plan` and `display` need a plan with steps.
+    """A view holds a plan's figures by element. Those figures need a plan with steps.
 
     The plan's problem adds what a plan does not state: where it starts, and a model's limits, speeds and
     prices. `display` is by default the problem's.
@@ -136,6 +141,13 @@ class PlanView:
             self._drives = {drive.name: drive for drive in self._model.drives}
             # The model may have changed since the plan was made.
             self.display = replace(self.display, tanks=self._model.tanks)
+
+    @property
+    def gravest_first(self) -> Sequence[Violation]:
+        """Return the violations, for where only the first are seen. On a model, slight ones are many."""
+        if not self.on_model:
+            return self.plan.violations
+        return sorted(self.plan.violations, key=lambda violation: _PRIORITIES.get(violation.kind, 0))
 
     @cached_property
     def tariffs(self) -> list[Tariff]:
@@ -211,16 +223,19 @@ class PlanView:
     def pressure(self) -> PressureSeries | None:
         """Return the lowest pressures, or None if no junction has a limit."""
         model, unit = self._model, self.display.pressure
-        if not model or any(step.lowest_pressure_m is None for step in self._network):
+        pressures_m = [nan if s.lowest_pressure_m is None else s.lowest_pressure_m for s in self._network]
+        if not model or not any(map(isfinite, pressures_m)):
             return None
-        junctions = [step.lowest_pressure_at or "" for step in self._network]
+        junctions, broken = [s.lowest_pressure_at or "" for s in self._network], self._violations("junction")
+        limits_m = [model.min_pressure_m.get(at, model.default_pressure_m) if at else nan for at in junctions]
         return PressureSeries(
             name="lowest pressure",
             unit=unit,
-            values=[unit.of(step.lowest_pressure_m or 0.0) for step in self._network],
+            values=[*map(unit.of, pressures_m)],
             junctions=junctions,
-            limits=[unit.of(model.min_pressure_m.get(at, model.default_pressure_m)) for at in junctions],
-            violations=self._violations("junction"),
+            limits=[*map(unit.of, limits_m)],
+            too_low=[[v.element for v in broken if v.start < s.end and s.start < v.end] for s in self._steps],
+            violations=broken,
         )
 
     @cached_property

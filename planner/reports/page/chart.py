@@ -8,12 +8,20 @@ from typing import NamedTuple
 
 from planner.model.plan import Violation
 from planner.reports.timeline import Timeline
-from planner.reports.view import LinkSeries, PlanView, PressureSeries, ReservoirSeries, shown_content
+from planner.reports.view import (
+    LinkSeries,
+    PlanView,
+    PressureSeries,
+    ReservoirSeries,
+    abridged,
+    shown_content,
+)
 
 Readings = Sequence[tuple[datetime, float]]
 
 _USED_HEIGHT = 94
 _MOST_TICKS = 8
+_MOST_HINTED = 5  # junctions
 _PALEST = 0.2
 _SLIVER = 8  # the height that shows a model's pump as on, or its valve as open, though nothing flows
 
@@ -136,17 +144,24 @@ class Chart:
         unit, scale = pressure.unit.symbol, Scale([*pressure.values, *pressure.limits])
         figures = zip(pressure.values, pressure.junctions, pressure.limits, strict=True)
         texts = [
-            f"{_short(p)} {unit} at {at}, whose limit is {_short(least)} {unit}" for p, at, least in figures
+            at and f"{_short(value)} {unit} at {at}, limit {_short(limit)}" for value, at, limit in figures
         ]
+        lows = [f"too low at {abridged(names, _MOST_HINTED)}" if names else "" for names in pressure.too_low]
         lines = {"limit": self._stairs(pressure.limits), "planned": self._stairs(pressure.values)}
         return Lane(
             name="Lowest pressure",
             kind="pressure",
             scale=scale.text(unit),
-            bars=[self._band(*run[:2], self._hint(*run)) for run in self._time.runs(texts)],
+            bars=self._hinted_bands(texts),
             paths={role: self._path(line, scale) for role, line in lines.items()},
-            violations=self._bands(pressure.violations),
+            violations=self._hinted_bands(lows),
         )
+
+    def _hinted_bands(self, hints: Iterable[str]) -> list[Bar]:
+        """Return a bar of full height for each run of steps with the same hint, unless that is empty."""
+        return [
+            self._band(run.start, run.end, self._hint(*run)) for run in self._time.runs(hints) if run.value
+        ]
 
     def _reservoir_lane(self, reservoir: ReservoirSeries) -> Lane:
         """Return a lane with a reservoir's planned and measured course, in its corridor or its limits."""
@@ -179,7 +194,8 @@ class Chart:
 
     def _stairs(self, values: Sequence[float]) -> Readings:
         """Return the line of a value that holds through each step."""
-        return [(moment, run.value) for run in self._time.runs(values) for moment in (run.start, run.end)]
+        runs = (run for run in self._time.runs(values) if not math.isnan(run.value))
+        return [(moment, run.value) for run in runs for moment in (run.start, run.end)]
 
     def _path(self, line: Readings, scale: Scale) -> str:
         """Return a line as the data of an SVG path."""
