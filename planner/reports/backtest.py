@@ -8,11 +8,13 @@ from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 from planner.model.plan import DECIMALS
+from planner.model.units import Unit
 from planner.planning.simulation.backtest import Backtest, Day
 from planner.planning.simulation.ledger import Account
 from planner.reports.columns import GAP
 from planner.reports.csv import csv_text, text_cell
 from planner.reports.table import HALF_A_CENT
+from planner.reports.view import baseline_name, in_order
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -62,6 +64,11 @@ def backtest_text(result: Backtest) -> str:
 def title(result: Backtest) -> str:
     """Return a line that names the site, the dates and the forecast."""
     return f"{result.site.site}: {result.first} to {result.last}, with {_FORECASTS[result.forecast]}"
+
+
+def baseline_label(result: Backtest) -> str:
+    """Return two words for what the plans are compared with."""
+    return "model's controls" if result.site.hydraulics else "level switches"
 
 
 def day_table(result: Backtest) -> "DataFrame":
@@ -120,7 +127,7 @@ def _rounded(value: Any) -> Any:
 def _month_rows(result: Backtest) -> Iterator[Sequence[str]]:
     """Yield the headings, a row for each month, and the total."""
     money, table = result.site.currency, day_table(result)
-    cost_headings = [f"{name}, {money}" for name in ("planned", "level switches", "saving")]
+    cost_headings = [f"{name}, {money}" for name in ("planned", baseline_label(result), "saving")]
     yield "month", "days", *cost_headings, "%", "steps outside"
     for month, days in (*table.groupby("month"), ("total", table)):
         total = _totals(days)
@@ -130,31 +137,38 @@ def _month_rows(result: Backtest) -> Iterator[Sequence[str]]:
 
 
 def _comparison(result: Backtest) -> Iterator[Sequence[str]]:
-    """Yield the headings, and a row for each figure under the plans and under level switches."""
-    both = result.planned, result.baseline
-    yield "", "planned", "level switches"
+    """Yield the headings, and a row for each figure under the plans and under the baseline."""
+    both, display = (result.planned, result.baseline), result.site.display
+    yield "", "planned", baseline_label(result)
     labels = {
         "energy_kwh": "energy, kWh",
         "starts": "pump starts",
         "steps_outside_limits": "steps outside limits",
         "steps_below_minimum": "  of these, below a minimum",
         "days_off_end_target": "days that missed an end target",
-        "unserved_m3": "unserved demand, m3",
-        "spilt_m3": "spilt, m3",
     }
     for key, label in labels.items():
         yield label, *(f"{abs(getattr(account, key)):,.0f}" for account in both)
-    for name in result.site.reservoirs:
-        yield f"lowest in {name}, m3", *(f"{account.lowest_m3[name]:,.0f}" for account in both)
+    for key, label in {"unserved_m3": "unserved demand", "spilt_m3": "spilt"}.items():
+        yield _row(label, display.volume, [abs(getattr(account, key)) for account in both])
+    for name in in_order(result.site.reservoirs, on_model=result.site.hydraulics is not None):
+        (unit, planned), (_, baseline) = (display.gauge(name, account.lowest_m3[name]) for account in both)
+        yield _row(f"lowest in {name}", unit, [planned, baseline])
+
+
+def _row(label: str, unit: Unit, values: Iterable[float]) -> Sequence[str]:
+    """Return a row of values in the unit that shows them."""
+    return f"{label}, {unit.label}", *(f"{unit.of(value):,.{unit.decimals}f}" for value in values)
 
 
 def _notes(result: Backtest) -> Iterator[str]:
     """Yield the lines that tell of skipped days, gaps and recovery plans."""
     replans = sum(day.replans for day in result.days)
     allowance = f"{result.storage_allowance:+,.2f} {result.site.currency}"
+    baseline = baseline_name(on_model=True) if result.site.hydraulics else baseline_label(result)
     notes = [
         f"Days planned: {len(result.days)}. Days skipped: {len(result.skipped)}. Re-plans: {replans}.",
-        f"The cost of level switches includes {allowance} for the difference in stored water at the end.",
+        f"The cost of {baseline} includes {allowance} for the difference in stored water at the end.",
     ]
     if troubled := [day.date for day in result.days if day.status == "recovery"]:
         notes.append(f"Began with a recovery plan ({len(troubled)}): {_spans(troubled)}.")

@@ -3,12 +3,13 @@
 import math
 from pathlib import Path
 
+import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from planner.planning.simulation.backtest import Backtest
-from planner.reports.backtest import day_table, saving_percent, title
+from planner.reports.backtest import baseline_label, day_table, saving_percent, title
 from planner.reports.plot import plot_style, save_figure
 
 PLANNED, BASELINE, GAIN, LOSS = "#1f6fb2", "#8a939c", "#2e8b57", "#c0392b"
@@ -32,7 +33,8 @@ def write_backtest_plot(result: Backtest, path: Path) -> None:
 def _draw_bills(axes: Axes, result: Backtest) -> None:
     """Draw how the two bills grow from day to day."""
     table = day_table(result)
-    for label, key, colour in (("level switches", "baseline_cost", BASELINE), ("planned", "cost", PLANNED)):
+    bills = (baseline_label(result), "baseline_cost", BASELINE), ("planned", "cost", PLANNED)
+    for label, key, colour in bills:
         label = f"{label}: {table[key].sum():,.0f}"
         axes.plot(_days(result), table[key].cumsum(), color=colour, label=label, marker=_marker(result))
     axes.set_title(f"Cost so far, {result.site.currency}")
@@ -57,18 +59,27 @@ def _draw_savings(axes: Axes, result: Backtest) -> None:
 
 def _draw_levels(axes: Axes, result: Backtest) -> None:
     """Draw each day's lowest level, for the reservoirs that went lowest."""
-    reservoirs, lowest = result.site.reservoirs, result.planned.lowest_m3
-    by_lowest = sorted(reservoirs, key=lambda name: lowest[name] / reservoirs[name].capacity)
-    for name in by_lowest[:MOST_RESERVOIRS]:
-        scale = 100 / reservoirs[name].capacity
-        shares = [day.planned.lowest_m3[name] * scale for day in result.days]
+    site, lowest = result.site, result.planned.lowest_m3
+
+    def percent(name: str, volume_m3: float) -> float:
+        """Return how full a reservoir is. A model's tank counts from its lowest level, not from its floor."""
+        if site.hydraulics and (tank := site.display.tank(name)):
+            return 100 * float(
+                np.interp(tank.level_m(volume_m3), [tank.levels_m[0], tank.levels_m[-1]], [0, 1])
+            )
+        return volume_m3 * (100 / site.reservoirs[name].capacity)
+
+    for name in sorted(site.reservoirs, key=lambda name: percent(name, lowest[name]))[:MOST_RESERVOIRS]:
+        shares = [percent(name, day.planned.lowest_m3[name]) for day in result.days]
         (line,) = axes.plot(_days(result), shares, linewidth=1, label=f" {name}", marker=_marker(result))
-        axes.axhline((reservoirs[name].min_m3.default or 0) * scale, color=line.get_color(), ls=":", lw=1)
+        least = percent(name, site.reservoirs[name].min_m3.default or 0)
+        axes.axhline(least, color=line.get_color(), ls=":", lw=1)
     if outside := [day.date for day in result.days if day.planned.steps_outside_limits]:
         marks = dates.date2num(outside)  # type: ignore[no-untyped-call]
         axes.plot(marks, [0] * len(outside), "x", color=LOSS, clip_on=False, label="a step outside limits")
     axes.set_ylim(bottom=0)
-    axes.set_title("Each day's lowest level under the plans, % of capacity (dotted: the minimum)")
+    whole = "the tank's range" if site.hydraulics else "capacity"
+    axes.set_title(f"Each day's lowest level under the plans, % of {whole} (dotted: the minimum)")
     _finish_calendar(axes, result)
 
 

@@ -118,8 +118,13 @@ def shown_content(display: Display, reservoir: str, volume_m3: float) -> float:
     return unit.of(value)
 
 
-def _with_numbers_padded(name: str) -> str:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(_LONGEST_ID), name.casefold())
+def in_order(names: Iterable[str], *, on_model: bool) -> list[str]:
+    """Return names in the site file's order. A model's is seldom meant, so there T2 precedes T10."""
+
+    def padded(name: str) -> str:
+        return re.sub(r"\d+", lambda digits: digits[0].zfill(_LONGEST_ID), name.casefold())
+
+    return sorted(names, key=padded) if on_model else list(names)
 
 
 class PlanView:
@@ -266,8 +271,7 @@ class PlanView:
         return {name: self._drives[name].price[: len(self._steps)] for name in self._in_order(self._drives)}
 
     def _in_order(self, names: Iterable[str]) -> list[str]:
-        """Return names in the site file's order. A model's is seldom meant, so there T2 comes before T10."""
-        return sorted(names, key=_with_numbers_padded) if self.on_model else list(names)
+        return in_order(names, on_model=self.on_model)
 
     def _switched(self, name: str, kind: LinkKind, steps: Sequence[PumpStep]) -> LinkSeries:
         speeds = self._drives[name].speeds if name in self._drives else ()
