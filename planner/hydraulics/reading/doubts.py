@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+from planner.hydraulics.constant_power import constant_pumps
 from planner.hydraulics.description import NO_PATTERN, Network
 from planner.hydraulics.inp import InputFile, Line, number
 
@@ -12,7 +13,12 @@ _MOST_NAMED = 5
 
 def doubts(file: InputFile, network: Network) -> list[str]:
     """Return a sentence on each doubt, which begins with its place."""
-    found = (*_on_file(file), *_on_times(file, network), *_on_demands(file, network), *_on_pumps(network))
+    found = (
+        *_on_file(file),
+        *_on_times(file, network),
+        *_on_demands(file, network),
+        *_on_pumps(file, network),
+    )
     return [f"{file.at(line)}: {doubt}" for line, doubt in found]
 
 
@@ -72,8 +78,11 @@ def _on_demands(file: InputFile, network: Network) -> Doubts:
             yield bare[0], f"EPANET gives the pattern named 1 to the demands that have none: {names}"
 
 
-def _on_pumps(network: Network) -> Doubts:
+def _on_pumps(file: InputFile, network: Network) -> Doubts:
     pumps = network.pumps
+    if not network.has_us_units and (constant := [line for line, _ in constant_pumps(file)]):
+        names = _listed(line.words[0] for line in constant)
+        yield constant[0], f"a constant power is taken as stated, though EPANET 2.3.5 adds 34% to it: {names}"
     if network.has_prices and (free := [name for name, pump in pumps.items() if not pump.price]):
         yield None, f"some pumps have a price, but these run for nothing: {_listed(free)}"
     flat = [name for name, pump in pumps.items() if pump.price and not pump.price_pattern]
