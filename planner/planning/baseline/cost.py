@@ -41,7 +41,8 @@ def baseline_fault(simulator: Simulator, planned: Replay) -> str:
     demand_m3 = sum(map(mul, (step.demand_m3h for step in baseline.hydraulics.steps), hours))
     ours_m3, theirs_m3 = planned.hydraulics.unserved_m3, baseline.hydraulics.unserved_m3
     if abs(theirs_m3 - ours_m3) > _SLIGHT * demand_m3:
-        return f"they leave {theirs_m3:.0f} m3 of demand unserved, and the plan {ours_m3:.0f} m3"
+        theirs, ours = (simulator.problem.display.volume.text(m3, ".0f") for m3 in (theirs_m3, ours_m3))
+        return f"they leave {theirs} of demand unserved, and the plan {ours}"
     return ""
 
 
