@@ -2,9 +2,13 @@
 
 import json
 from collections import defaultdict
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from pydantic.json_schema import models_json_schema
+
+from planner.site.model_site import ModelSite
 from planner.site.schema import Site
 from planner.site.spellings import spellings
 
@@ -19,11 +23,11 @@ def with_standard_bounds(part: dict[str, object]) -> dict[str, object]:
     return {key: value for key, value in part.items() if key not in BOUNDS} | bounds
 
 
-def with_other_units(section: dict[str, Any]) -> dict[str, Any]:
+def with_other_units(section: dict[str, Any], hidden: Collection[str]) -> dict[str, Any]:
     """Return a section's schema with the other spellings of its keys. Of a required key, any one will do."""
     others = defaultdict(list)
-    for written, spelling in spellings(section.get("properties", ())).items():
-        if written != spelling.key:
+    for written, spelling in spellings([*section.get("properties", ()), *hidden]).items():
+        if written != spelling.key and spelling.key not in hidden:
             others[spelling.key].append(written)
     patterns = {key: f"^({'|'.join(keys)})$" for key, keys in others.items()}
     if patterns:
@@ -48,10 +52,29 @@ def in_any_unit(part: Any) -> Any:
     return {key: in_any_unit(value) for key, value in part.items() if key not in dropped}
 
 
+def either_kind(plain: dict[str, Any], with_model: dict[str, Any]) -> dict[str, Any]:
+    """Return the schema of a site file with a model or without. The keys that differ go by `hydraulics`."""
+    keys = plain["properties"]
+    differing = [key for key in keys if keys[key] != with_model["properties"].get(key)]
+    model_keys = {key: with_model["properties"].get(key, False) for key in differing}
+    plain_keys = {key: keys[key] for key in differing} | {"valves": False}
+    return plain | {
+        "properties": keys | {key: {"description": keys[key]["description"]} for key in differing},
+        "required": [key for key in plain["required"] if key in with_model["required"]],
+        "if": {"required": ["hydraulics"]},
+        "then": {"properties": model_keys},
+        "else": {"properties": plain_keys, "required": plain["required"]},
+    }
+
+
 def site_schema() -> str:
     heading = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "pump-planner site file"}
-    schema = json.loads(json.dumps(Site.model_json_schema()), object_hook=with_standard_bounds)
-    schema["$defs"] = {name: with_other_units(part) for name, part in schema["$defs"].items()}
+    _, both = models_json_schema([(Site, "validation"), (ModelSite, "validation")])
+    parts = json.loads(json.dumps(both["$defs"]), object_hook=with_standard_bounds)
+    del parts["TankSection"]["required"]  # the model gives them
+    schema = either_kind(parts.pop("Site"), parts.pop("ModelSite"))
+    hidden = {"TankSection": ["capacity_m3"]}  # a section with a capacity takes levels too
+    schema["$defs"] = {name: with_other_units(part, hidden.get(name, ())) for name, part in parts.items()}
     return json.dumps(heading | schema | heading, indent=2) + "\n"
 
 

@@ -1,13 +1,14 @@
 """Writes what `check` prints: the network and each input as they were understood."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import date, datetime
 from statistics import fmean
 
 from planner.ingest.readings.files import load_readings
 from planner.ingest.sources import Source
 from planner.model.errors import InputError
+from planner.model.units import Unit
 from planner.reports.columns import terminal_width, wrap
 from planner.scenario.contract import contract_prices
 from planner.scenario.horizon import day_edges, local_stretches, tomorrow
@@ -40,6 +41,10 @@ class Review:
         self.faults: list[str] = []
         self._blocks = {site.site: [*self._overview(), *_elements(site), *_advice(site)]}
         self._blocks[site.site] += [f"warning: {notice.message}" for notice in site.force_notices()]
+        if site.network:
+            from planner.reports.check_model import ModelReview  # an ordinary site starts sooner
+
+            self._add_block("hydraulics.model", ModelReview(site, self._edges).lines())
         for series in series_inputs(site):
             self._add_input(series.key, series.source, self._series(series))
         for wanted in reading_inputs(site).values():
@@ -61,6 +66,8 @@ class Review:
         """Yield the site file's encoding, the size of the network, the horizon and the contract's prices."""
         site, horizon = self._site, self._site.horizon
         counts = {noun_of(key): len(getattr(site, key)) for key in KINDS}
+        if site.network:
+            counts |= {"pump": len(site.drives), "valve": len(site.valves)}
         yield f"{site.path.name}: {read_text(site.path).encoding} text"
         yield "network: " + ", ".join(
             f"{n} {noun}" if n == 1 else f"{n} {noun}s" for noun, n in counts.items() if n
@@ -69,15 +76,16 @@ class Review:
         yield f"steps: {len(self._edges) - 1} of {horizon.step_minutes} minutes on {self._day}"
         if site.contract:
             prices = contract_prices(site.contract, local_stretches(site.zone, self._edges))
-            yield f"contract: {_spread(prices, f'{site.currency}/kWh')} on {self._day}"
+            yield f"contract: {_spread(prices, _per_kwh(site))} on {self._day}"
 
     def _add_input(self, key: str, source: Source, account: Iterator[str]) -> None:
         """Add an input's block: its topic, or else the `account` of its files up to their first fault."""
+        unit = f", in {source.unit}" if source.unit else ""
+        self._add_block(key, [f"topic: {source.mqtt}{unit}; not read by check"] if source.mqtt else account)
+
+    def _add_block(self, key: str, account: Iterable[str]) -> None:
+        """Add a block with the lines of an account, up to its first fault."""
         lines = self._blocks[key] = []
-        if source.mqtt:
-            unit = f", in {source.unit}" if source.unit else ""
-            lines.append(f"topic: {source.mqtt}{unit}; not read by check")
-            return
         try:
             lines.extend(account)
         except InputError as error:
@@ -90,7 +98,7 @@ class Review:
         yield from feed.description
         inputs = DayInputs(self._site, self._edges, self._now)
         inputs.add(series, feed)
-        unit = "m3/h" if series.key == DEMAND_KEY else f"{self._site.currency}/kWh"
+        unit = self._site.display.flow if series.key == DEMAND_KEY else _per_kwh(self._site)
         for name, values in inputs.values.get(series.key, {}).items():
             yield f"{series.labels[name]} on {self._day}: {_spread(values, unit)}"
         yield from (f"warning: {notice.message}" for notice in dict.fromkeys(inputs.notices))
@@ -114,21 +122,24 @@ class Review:
     def _volumes(self) -> Iterator[str]:
         """Yield the volumes from which the day's plan would start."""
         start = starting_state(self._site, self._edges[0], self._now, {}, Retained())
-        yield from (f"{name} starts at {m3:.1f} m3 on {self._day}" for name, m3 in start.volumes_m3.items())
+        for name, volume_m3 in start.volumes_m3.items():
+            yield f"{name} starts at {self._site.display.content(name, volume_m3, '.1f')} on {self._day}"
         for notice in start.notices:
             if notice.code.startswith("level"):
                 yield f"warning: {notice.message}"
 
 
 def _elements(site: Site) -> Iterator[str]:
-    """Yield each reservoir's limits, and what fills and draws from it."""
+    """Yield each reservoir's limits, and what fills and draws from it. A model has its own block."""
     links = site.links
     takers = links | site.demands
-    for name, tank in site.reservoirs.items():
+    for name, tank in () if site.network else site.reservoirs.items():
         into = ", ".join(key for key, link in links.items() if link.target == name) or "nothing"
         out = ", ".join(key for key, taker in takers.items() if taker.source == name) or "nothing"
         low, high = min(tank.min_m3.values, default=0), max(tank.max_m3.values)
-        yield f"{name}: {low:.10g} to {high:.10g} m3; filled by {into}; feeds {out}"
+        unit, shown_low = site.display.gauge(name, low)
+        least = unit.figure(shown_low, ".10g" if unit is site.display.volume else "")
+        yield f"{name}: {least} to {site.display.content(name, high, '.10g')}; filled by {into}; feeds {out}"
 
 
 def _advice(site: Site) -> Iterator[str]:
@@ -140,5 +151,10 @@ def _advice(site: Site) -> Iterator[str]:
         yield "note: `run` and `backtest` need a horizon of 24 hours"
 
 
-def _spread(values: Sequence[float], unit: str) -> str:
-    return f"{min(values):.5g} to {max(values):.5g} {unit}, mean {fmean(values):.5g}"
+def _per_kwh(site: Site) -> Unit:
+    return Unit(f"{site.currency}/kWh", 1.0)
+
+
+def _spread(values: Sequence[float], unit: Unit) -> str:
+    low, high, mean = (unit.figure(value, ".5g") for value in (min(values), max(values), fmean(values)))
+    return f"{low} to {high} {unit.label}, mean {mean}"

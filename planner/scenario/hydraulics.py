@@ -1,54 +1,19 @@
-"""Builds what a Problem holds of a site's model: its clock, its limits and the price of each pump's power."""
+"""Builds what a Problem holds of a site's model: its limits, and the price of each pump's power."""
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
-from itertools import pairwise
 from statistics import fmean
 
 import numpy as np
 
-from planner.hydraulics.description import Network
 from planner.model.elements import PerStep
 from planner.model.hydraulics import Hydraulics, PumpDrive
 from planner.model.problem import Notice
+from planner.scenario.model_clock import model_seconds, pattern_means
 from planner.site.hydraulics import DEFAULT
 from planner.site.schema import Site
 
-DAY_SECONDS = 86_400
-WEEK_SECONDS = 7 * DAY_SECONDS
 FLAT_PRICE_PER_KWH = 0.1  # stands in where there is none, so that a plan at least saves energy
-
-
-def model_seconds(site: Site, moment: datetime) -> int:
-    """Return the model's own time at a moment. It goes by the local clock, and begins anew each week.
-
-    So it depends on the moment alone, and any two plans agree on it.
-    """
-    assert site.hydraulics and site.network
-    local = moment.astimezone(site.zone)
-    clock = round(local.hour * 3600 + local.minute * 60 + local.second + local.microsecond / 1e6)
-    days = local.weekday() - site.hydraulics.first_day
-    return (days * DAY_SECONDS + clock - site.network.times.clock_start_seconds) % WEEK_SECONDS
-
-
-def pattern_means(site: Site, pattern: str, edges: Sequence[datetime]) -> PerStep:
-    """Return the mean factor of one of the model's patterns in each step."""
-    assert site.network
-    return tuple(
-        _mean_factor(site.network, pattern, model_seconds(site, start), round((end - start).total_seconds()))
-        for start, end in pairwise(edges)
-    )
-
-
-def _mean_factor(network: Network, pattern: str, start: int, seconds: int) -> float:
-    """Return a pattern's mean over so many seconds from a time of the model."""
-    period = network.times.pattern_step_seconds
-    first_change = start + period - (start + network.times.pattern_start_seconds) % period
-    cuts = [start, *range(first_change, start + seconds, period)]
-    if len(cuts) == 1:
-        return network.factor(pattern, start)
-    spans = pairwise([*cuts, start + seconds])
-    return sum(network.factor(pattern, begin) * (end - begin) for begin, end in spans) / seconds
 
 
 def model_demand_m3h(site: Site, name: str) -> float:
@@ -101,7 +66,7 @@ def hydraulics_of(
     return Hydraulics(
         model=network.model,
         model_seconds=tuple(model_seconds(site, edge) for edge in edges[:-1]),
-        step_seconds=round(60 * (section.step_minutes or 0)) or network.times.step_seconds,
+        step_seconds=section.step_seconds(network),
         tanks=tuple(network.tanks[name].shape for name in site.reservoirs),
         drives=tuple(
             PumpDrive(name=name, speeds=pump.speeds, price=prices[name], power_station=pump.power_station)

@@ -11,7 +11,7 @@ from pydantic import Field, PlainValidator, TypeAdapter, WithJsonSchema, field_v
 from pydantic.fields import FieldInfo
 from pydantic.json_schema import SkipJsonSchema as FromModel
 
-from planner.hydraulics.description import ModelPump
+from planner.hydraulics.description import ModelPump, Network
 from planner.ingest.sources import Text
 from planner.model.hydraulics import NETWORK, Tank
 from planner.site.elements import MAX_STATES, DemandSection, PumpSection, ReservoirSection, StateSection
@@ -66,6 +66,10 @@ class HydraulicsSection(Section):
     first_day: Weekday = Field(
         default=0, description="The weekday on which the model's patterns begin; mon by default."
     )
+
+    def step_seconds(self, network: Network) -> int:
+        """Return the longest hydraulic step."""
+        return round(60 * self.step_minutes) if self.step_minutes else network.times.step_seconds
 
 
 class TankSection(ReservoirSection):

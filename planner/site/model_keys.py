@@ -38,7 +38,7 @@ _ROUNDING_M3 = 0.01  # so that a tank's whole volume may be typed to two decimal
 def unplannable(network: Network) -> Iterator[str]:
     """Yield each reason why no plan can be made for a model, as a sentence that lacks the model's name."""
     if not network.pumps:
-        yield "has no pump, so there is nothing to schedule; model each source's pump as a pump"
+        yield "has no pump, so there is nothing to schedule; an inflow or a fixed head cannot be switched"
     elif not network.tanks:
         yield "has no tank, so its pumps must follow the demand, and no pumping can move to cheaper hours"
     for noun, count, key in (

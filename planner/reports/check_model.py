@@ -1,0 +1,299 @@
+"""Writes what `check` says of an EPANET model: how it was understood, and what is doubtful in it."""
+
+from collections.abc import Collection, Iterator, Sequence
+from datetime import datetime
+from statistics import fmean
+
+from planner.hydraulics.description import ModelTank, Network
+from planner.hydraulics.simulator import EpanetSimulator
+from planner.ingest.series.doubts import price_doubts
+from planner.ingest.time.zones import clock_text
+from planner.model.hydraulics import LEVEL_TOLERANCE_M
+from planner.model.limits import Breach, LimitKind
+from planner.model.problem import Problem
+from planner.model.units import Display, Unit, number
+from planner.scenario.build import build_problem
+from planner.scenario.first_limits import HYDRAULIC_MINUTES
+from planner.scenario.hydraulics import model_prices, price_notices
+from planner.scenario.model_clock import (
+    DAY_SECONDS,
+    WEEK_DAYS,
+    cycle_days,
+    pattern_means,
+    pattern_seconds,
+)
+from planner.site.hydraulics import DEFAULT
+from planner.site.schema import Site
+from planner.site.times import WEEKDAYS
+
+MOST_LISTED = 8
+_MEANS = {"controls": "controls", "rules": "rules", "pattern": "speed pattern"}
+# What is said of the elements that break each kind of limit.
+_BROKEN = {
+    LimitKind.UNSOLVED: "EPANET cannot solve {}",
+    LimitKind.ENGINE_WARNING: "EPANET warns of {}",
+    LimitKind.LOW_PRESSURE: "the pressure is too low at {}",
+    LimitKind.TANK_EMPTY: "tank {} runs empty",
+    LimitKind.TANK_FULL: "tank {} runs full",
+    LimitKind.BELOW_MIN: "tank {} falls below its minimum",
+    LimitKind.ABOVE_MAX: "tank {} rises above its maximum",
+    LimitKind.POWER_CAP: "the load passes the cap of {}",
+}
+
+
+def listed(names: Collection[str]) -> str:
+    """Return the first few of some names, and the number of the others."""
+    shown = ", ".join(list(names)[:MOST_LISTED])
+    return f"{shown} and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else shown
+
+
+def breach_clauses(breaches: Sequence[Breach]) -> Iterator[str]:
+    """Yield a clause for each kind of limit that a run without a plan has broken."""
+    for kind, clause in _BROKEN.items():
+        if names := dict.fromkeys(breach.element for breach in breaches if breach.kind is kind):
+            yield clause.format(listed(names))
+
+
+def model_summary(network: Network) -> str:
+    """Return a model's size and units."""
+    counts = {
+        "junction": network.junctions,
+        "source": network.sources,
+        "tank": network.tanks,
+        "pump": network.pumps,
+    }
+    sizes = ", ".join(
+        f"{len(items)} {noun}{'' if len(items) == 1 else 's'}" for noun, items in counts.items()
+    )
+    return f"{sizes}; in {network.flow_units} and {'feet' if network.has_us_units else 'metres'}"
+
+
+def tank_range(tank: ModelTank, level: Unit) -> str:
+    """Return the levels that the model allows a tank."""
+    return f"{level.figure(tank.shape.levels_m[0])} to {level.text(tank.shape.levels_m[-1])}"
+
+
+def switched_by(network: Network, link: str) -> str:
+    """Return what switches a link in the model."""
+    if means := network.controlled.get(link):
+        return f"run by its {' and '.join(_MEANS[each] for each in means)} in the model"
+    is_open = (network.pumps.get(link) or network.valves[link]).starts_open
+    words = ("off", "on") if link in network.pumps else ("closed", "open")
+    return f"always {words[is_open]} in the model"
+
+
+def pump_account(network: Network, name: str, display: Display) -> str:
+    """Return a pump's typical flow and power, and what switches it in the model."""
+    pump = network.pumps[name]
+    speed = "" if pump.speed == 1 else f" at speed {pump.speed:g}"
+    typical = f"{display.flow.text(pump.flow_m3h)} and {display.power.text(pump.power_kw)}"
+    return f"about {typical}{speed}; {switched_by(network, name)}"
+
+
+def price_account(network: Network) -> str:
+    """Return the range of the model's own prices."""
+    prices = [
+        pump.price * factor
+        for pump in network.pumps.values()
+        for factor in network.patterns.get(pump.price_pattern, (1.0,))
+    ]
+    low, high = f"{min(prices):.5g}", f"{max(prices):.5g}"
+    return f"{low} per kWh" if low == high else f"{low} to {high} per kWh"
+
+
+def demand_accounts(network: Network, flow: Unit) -> dict[str, str]:
+    """Return the mean demand and the length of each pattern under which water is drawn, the largest first."""
+    means_m3h = {
+        name: base_m3h * fmean(network.patterns[name])
+        for name, base_m3h in network.base_demands_m3h.items()
+        if name and base_m3h > 0
+    }
+    hours = {
+        name: len(network.patterns[name]) * network.times.pattern_step_seconds / 3600 for name in means_m3h
+    }
+    largest_first = sorted(means_m3h, key=means_m3h.__getitem__, reverse=True)
+    return {n: f"a mean of {flow.text(means_m3h[n])} over {number(hours[n])} h" for n in largest_first}
+
+
+class ModelReview:
+    """A ModelReview words a site's model for the day that has these step edges."""
+
+    def __init__(self, site: Site, edges: Sequence[datetime]) -> None:
+        assert site.network and site.hydraulics
+        self._site, self._network, self._keys, self._edges = site, site.network, site.hydraulics, edges
+        self._display, self._prices = site.display, model_prices(site, edges)
+        self._step_seconds = self._keys.step_seconds(self._network)
+
+    def lines(self) -> Iterator[str]:
+        """Yield how the model was understood, and then the doubts."""
+        yield f"{self._network.model.name}: {model_summary(self._network)}"
+        yield from self._times()
+        yield from self._tanks()
+        yield from self._links()
+        yield from self._demands()
+        yield from self._limits_and_prices()
+        yield from self._own_run()
+        yield from (f"warning: {doubt}" for doubt in self._doubts())
+        yield from (f"note: {note}" for note in self._notes())
+
+    def _times(self) -> Iterator[str]:
+        times, weekday = self._network.times, WEEKDAYS[self._keys.first_day].title()
+        clock = clock_text(times.clock_start_seconds % DAY_SECONDS // 60)
+        into = (
+            f", {_span(times.pattern_start_seconds)} into its patterns" if times.pattern_start_seconds else ""
+        )
+        days = cycle_days(self._network)
+        again = {1: "each day", WEEK_DAYS: "each week"}.get(days, f"after {days} days, and each week")
+        yield f"clock: time zero is {weekday} at {clock} in {self._site.timezone}{into}; it repeats {again}"
+        own = f"its own is {_span(times.step_seconds)}" if self._keys.step_minutes else "its own"
+        patterns = _span(times.pattern_step_seconds)
+        yield f"hydraulic step: {_span(self._step_seconds)} ({own}); pattern step: {patterns}"
+
+    def _tanks(self) -> Iterator[str]:
+        for name, section in self._site.reservoirs.items():
+            tank, shown = self._network.tanks[name], self._display
+            volumes_m3 = min(section.min_m3.values), max(section.max_m3.values), section.initial_m3
+            low, high, start, end = (shown.content(name, m3) for m3 in (*volumes_m3, section.end_min_m3))
+            shape = f"{tank_range(tank, shown.level)}, {shown.volume.text(section.capacity)} when full"
+            yield f"tank {name} ({shape}): kept from {low} to {high}; starts at {start}, end target {end}"
+
+    def _links(self) -> Iterator[str]:
+        site, network = self._site, self._network
+        for name, pump in site.drives.items():
+            speeds = f" at speeds {', '.join(f'{speed:g}' for speed in pump.speeds)}"
+            role = (
+                "automatic"
+                if pump.automatic
+                else "scheduled" + speeds * (pump.speeds != (network.pumps[name].speed,))
+            )
+            yield f"pump {name}, {role}: {pump_account(network, name, self._display)}"
+        for name in site.valves:
+            yield f"{network.valves[name].kind} {name}, scheduled: {switched_by(network, name)}"
+        replaced = [name for name in network.controlled if name in site.pumps]
+        staying = [name for name in network.controlled if name not in site.pumps]
+        yield f"controls, rules and patterns that the plan replaces: {_those_of(replaced)}"
+        yield f"those that stay: {_those_of(staying)}"
+
+    def _demands(self) -> Iterator[str]:
+        accounts = demand_accounts(self._network, self._display.flow)
+        by_input = {pattern: name for name, pattern in self._site.demand_patterns.items()}
+        own = [pattern for pattern in accounts if pattern not in by_input]
+        for pattern, name in by_input.items():
+            yield f"demand {name} replaces pattern {pattern}, which has {accounts[pattern]}"
+        yield from (f"demand with pattern {pattern}: {accounts[pattern]}" for pattern in own[:MOST_LISTED])
+        if len(own) > MOST_LISTED:
+            yield f"demand with {len(own) - MOST_LISTED} smaller patterns too"
+        if constant_m3h := self._network.base_demands_m3h.get(""):
+            yield f"demand with no pattern: {self._display.flow.text(constant_m3h)}"
+
+    def _limits_and_prices(self) -> Iterator[str]:
+        unit, named_m = self._display.pressure, dict(self._keys.min_pressure_m)
+        default = f"{unit.text(named_m.pop(DEFAULT, 0.0))} wherever there is demand"
+        named = listed([f"{unit.text(least_m)} at {name}" for name, least_m in named_m.items()])
+        yield f"least pressure: {'; '.join(filter(None, (default, named)))}"
+        yield f"full tanks: {'avoided' if self._keys.full_tanks == 'avoid' else 'allowed'}"
+        if self._network.has_prices:
+            payers = "all pumps" if len(self._prices) == len(self._site.drives) else listed(self._prices)
+            use = (
+                f"taken as {self._site.currency} for {payers}"
+                if payers
+                else "not used; the site file's apply"
+            )
+            yield f"its prices: {price_account(self._network)}, {use}"
+
+    def _own_run(self) -> Iterator[str]:
+        """Yield what the model does by itself on the day, with its own demands."""
+        replay = EpanetSimulator(self._problem()).baseline
+        assert replay.hydraulics
+        found = f"it uses {replay.energy_kwh:.0f} kWh"
+        if steps := [
+            (s.lowest_pressure_m, s.lowest_pressure_at)
+            for s in replay.hydraulics.steps
+            if s.lowest_pressure_at
+        ]:
+            lowest_m, junction = min(steps)
+            found += (
+                f", and its lowest pressure is {self._display.pressure.text(lowest_m or 0.0)}, at {junction}"
+            )
+        yield f"under its own controls: {found}"
+        yield from (
+            f"warning: under its own controls, {clause}" for clause in breach_clauses(replay.breaches)
+        )
+
+    def _problem(self) -> Problem:
+        """Return the day's problem with the model's own demands, and without any input."""
+        site, zeros = self._site, (0.0,) * (len(self._edges) - 1)
+        demands_m3h = {
+            name: [
+                self._network.base_demands_m3h[pattern] * f for f in pattern_means(site, pattern, self._edges)
+            ]
+            for name, pattern in site.demand_patterns.items()
+        }
+        return build_problem(
+            site, self._edges, demands_m3h, None, station_prices=dict.fromkeys(site.power_stations, zeros)
+        )
+
+    def _doubts(self) -> Iterator[str]:
+        """Yield what may make a plan wrong."""
+        site, network = self._site, self._network
+        yield from network.doubts
+        yield from (notice.message for notice in price_notices(site, self._prices))
+        if network.has_prices and self._prices:
+            pumps = {name: network.pumps[name] for name in self._prices}
+            prices = [price for name, row in self._prices.items() if pumps[name].price for price in row]
+            doubts = price_doubts(prices, label="the model's prices", currency=site.currency)
+            yield from (notice.message for notice in doubts)
+            if all(len(set(row)) == 1 for row in self._prices.values()):
+                yield "the model's prices are the same all day, so no hour is cheaper; add inputs.tariff"
+        if network.demand_charge:
+            yield "the model's demand charge is not used; give a power station a demand_charge"
+        if idle := [n for n, pump in site.drives.items() if pump.automatic and n not in network.controlled]:
+            yield f"pump {listed(idle)} is automatic, but nothing in the model ever switches it"
+        if long := [
+            name for name, length in pattern_seconds(network).items() if length > WEEK_DAYS * DAY_SECONDS
+        ]:
+            yield f"pattern {listed(long)} is longer than a week, and only its first week is used"
+
+    def _notes(self) -> Iterator[str]:
+        """Yield each thing that is valid but may not be meant."""
+        site, network = self._site, self._network
+        standby = [n for n, p in network.pumps.items() if not (p.starts_open or n in network.controlled)]
+        if standby := [name for name in standby if name in site.pumps]:
+            yield f"the model never runs pump {listed(standby)}, but a plan may; an outage prevents that"
+        for pipe in (
+            name for name in network.controlled if name in network.valves and name not in site.valves
+        ):
+            ends = set(network.ends[pipe]) & network.junctions.keys()
+            if pumps := [
+                name for name in site.pumps if name in site.drives and ends & set(network.ends[name])
+            ]:
+                yield f"{pipe} keeps its controls beside pump {pumps[0]}; list a bypass under valves"
+        if bare := [
+            name
+            for name, tank in site.reservoirs.items()
+            if min(tank.min_m3.values) + tank.margin_m3 <= _nearly_empty_m3(network.tanks[name])
+        ]:
+            yield f"a plan may nearly empty tank {listed(bare)}; min_{self._display.level.label} is a reserve"
+        if self._keys.full_tanks == "allow" and (
+            spilling := [n for n, t in network.tanks.items() if t.overflows]
+        ):
+            yield f"tank {listed(spilling)} spills when full; full_tanks: avoid prevents that"
+        if self._step_seconds > 60 * HYDRAULIC_MINUTES[0]:
+            yield f"the hydraulic step is coarse; try hydraulics.step_minutes: {HYDRAULIC_MINUTES[0]}"
+        is_weekly = (
+            max(pattern_seconds(network).values(), default=0) > DAY_SECONDS and cycle_days(network) > 1
+        )
+        if is_weekly and "first_day" not in self._keys.model_fields_set:
+            yield "its patterns differ from day to day; hydraulics.first_day says on which weekday they begin"
+
+
+def _nearly_empty_m3(tank: ModelTank) -> float:
+    return tank.shape.volume_m3(tank.shape.levels_m[0] + LEVEL_TOLERANCE_M)
+
+
+def _those_of(links: Collection[str]) -> str:
+    return f"those of {listed(links)}" if links else "none"
+
+
+def _span(seconds: int) -> str:
+    return f"{number(seconds / 60)} min"

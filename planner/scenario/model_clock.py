@@ -1,0 +1,74 @@
+"""Ties a model's own time, and so its patterns, to the site's local clock."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime
+from itertools import pairwise
+
+from planner.hydraulics.description import Network
+from planner.model.elements import PerStep
+from planner.site.schema import Site
+
+DAY_SECONDS = 86_400
+WEEK_DAYS = 7
+WEEK_SECONDS = WEEK_DAYS * DAY_SECONDS
+
+
+def model_seconds(site: Site, moment: datetime) -> int:
+    """Return the model's own time at a moment. It goes by the local clock, and begins anew each week.
+
+    So it depends on the moment alone, and any two plans agree on it.
+    """
+    assert site.hydraulics and site.network
+    local = moment.astimezone(site.zone)
+    clock = round(local.hour * 3600 + local.minute * 60 + local.second + local.microsecond / 1e6)
+    days = local.weekday() - site.hydraulics.first_day
+    in_week = (days * DAY_SECONDS + clock - site.network.times.clock_start_seconds) % WEEK_SECONDS
+    return in_week % (DAY_SECONDS * cycle_days(site.network))
+
+
+def pattern_seconds(network: Network) -> dict[str, int]:
+    """Return the length of each pattern that makes a demand or a price change with the time."""
+    used = {*network.base_demands_m3h, *(pump.price_pattern for pump in network.pumps.values())}
+    return {
+        name: len(factors) * network.times.pattern_step_seconds
+        for name, factors in network.patterns.items()
+        if name in used and len(set(factors)) > 1
+    }
+
+
+def ragged_patterns(network: Network) -> list[str]:
+    """Return the patterns that do not end with a day, such as one of 25 hours."""
+    lengths = pattern_seconds(network).items()
+    return [name for name, seconds in lengths if seconds % DAY_SECONDS and DAY_SECONDS % seconds]
+
+
+def cycle_days(network: Network) -> int:
+    """Return after how many days the model's time begins anew, which is a week at most.
+
+    A ragged pattern would drift off the clock, so a model that has one is not run past its own duration.
+    """
+    if not ragged_patterns(network):
+        return WEEK_DAYS
+    duration_days = math.ceil(network.times.duration_seconds / DAY_SECONDS)
+    return min(max(1, duration_days, max(pattern_seconds(network).values()) // DAY_SECONDS), WEEK_DAYS)
+
+
+def pattern_means(site: Site, pattern: str, edges: Sequence[datetime]) -> PerStep:
+    """Return the mean factor of one of the model's patterns in each step."""
+    assert site.network
+    return tuple(
+        _mean_factor(site.network, pattern, model_seconds(site, start), round((end - start).total_seconds()))
+        for start, end in pairwise(edges)
+    )
+
+
+def _mean_factor(network: Network, pattern: str, start: int, seconds: int) -> float:
+    """Return a pattern's mean over so many seconds from a time of the model."""
+    period = network.times.pattern_step_seconds
+    first_change = start + period - (start + network.times.pattern_start_seconds) % period
+    cuts = [start, *range(first_change, start + seconds, period)]
+    if len(cuts) == 1:
+        return network.factor(pattern, start)
+    spans = pairwise([*cuts, start + seconds])
+    return sum(network.factor(pattern, begin) * (end - begin) for begin, end in spans) / seconds
