@@ -18,9 +18,12 @@ from planner.model.plan import (
     Violation,
 )
 from planner.model.problem import Problem
-from planner.model.units import Display
+from planner.model.units import FLOWS, LEVELS, POWERS, PRESSURES, VOLUMES, Display
 
 ZONE = ZoneInfo("Europe/Budapest")
+US_UNITS = Display(
+    volume=VOLUMES["mg"], flow=FLOWS["gpm"], level=LEVELS["ft"], pressure=PRESSURES["psi"], power=POWERS["hp"]
+)
 
 
 def drawn_plan(
@@ -113,6 +116,13 @@ def drawn_model_plan(
         min_pressure_m={"J2": 25.0},
     )
     return plan, drawn_problem(plan, hydraulics=hydraulics, display=Display(tanks=hydraulics.tanks))
+
+
+def without_pressure(plan, *unsolved):
+    steps, unknown = list(plan.steps), {"lowest_pressure_m": None, "lowest_pressure_at": None}
+    for index in unsolved:
+        steps[index] = steps[index]._replace(hydraulics=steps[index].hydraulics._replace(**unknown))
+    return replace(plan, steps=tuple(steps))
 
 
 def with_violations(plan, *elements, kind="below_min"):

@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
 from planner.model.plan import Plan, Step, Violation
-from planner.model.units import number
+from planner.model.units import VOLUMES, number
 from planner.reports.columns import Column, labelled, tables, terminal_width, wrap
 from planner.reports.timeline import Timeline, period
 from planner.reports.view import (
@@ -144,7 +144,7 @@ def _groups(view: PlanView) -> list[list[Column]]:
     demand = _marked(plan, view.demand, _figures(view.demand.values))
     reservoirs = [_reservoir(view, reservoir) for reservoir in view.reservoirs]
     if not view.on_model:
-        return [[*prices, *supply, demand], reservoirs]
+        return [[*prices, *supply, demand], [*reservoirs, *_volumes_beside_levels(view)]]
     network = [demand, *(_pressure(view.pressure) if view.pressure else ()), *reservoirs]
     return [prices, supply, network] if len(prices) > _FEW_PRICES else [[*prices, *supply], network]
 
@@ -189,6 +189,15 @@ def _reservoir(view: PlanView, reservoir: ReservoirSeries) -> Column:
 
     footer = span(reservoir.start), span(*reservoir.lows), span(*reservoir.highs), span(reservoir.end_target)
     return column._replace(kind="tank", footer=footer)
+
+
+def _volumes_beside_levels(view: PlanView) -> Iterator[Column]:
+    """Yield the volumes of the reservoirs that show their level, if `display` names a unit of volume too."""
+    unit = view.display.volume
+    for name in view.plan.steps[0].reservoirs:
+        if view.display.tank(name) and unit != VOLUMES["m3"]:
+            volumes = [unit.of(step.reservoirs[name].volume_m3) for step in view.plan.steps]
+            yield Column(name, unit.label, _figures(volumes))
 
 
 def _runs(view: PlanView, clock: _Clock) -> Iterator[tuple[str, str]]:

@@ -1,10 +1,12 @@
 import json
+import re
 
 import pytest
 import yaml
 from jsonschema import Draft202012Validator
 
 from deploy.schemas.write_site_schema import SCHEMA_FILE, site_schema
+from planner.model.limits import LimitKind
 from tests.drawn_plans import drawn_plan, with_violations
 from tests.servers import ROOT, run_command
 
@@ -33,6 +35,19 @@ def as_an_editor_reads(path):
 def test_the_schemas_are_sound_and_refuse_an_empty_document(schema):
     Draft202012Validator.check_schema(schema)
     assert faults(schema, {})
+
+
+def test_the_plan_schema_and_the_manual_list_the_same_codes_and_every_kind_of_violation():
+    manual = (ROOT / "docs/reference/plan.md").read_text()
+
+    def listed(heading):
+        section = manual.partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
+        return set(re.findall(r"`(\w+)`", " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE))))
+
+    codes = PLAN_SCHEMA["properties"]["warnings"]["items"]["properties"]["code"]["examples"]
+    kinds = PLAN_SCHEMA["$defs"]["violation"]["properties"]["kind"]["examples"]
+    assert set(codes) == listed("Warnings")
+    assert set(kinds) == listed("Violations") == set(LimitKind)
 
 
 def test_the_site_schema_is_the_models_own():

@@ -1,6 +1,7 @@
 import json
 import os
 import re
+from dataclasses import replace
 from datetime import timedelta
 from html.parser import HTMLParser
 
@@ -8,10 +9,18 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from planner.model.hydraulics import Tank
 from planner.model.problem import Notice
 from planner.model.units import Display
 from planner.reports.page.page import StatusPage
-from tests.drawn_plans import drawn_plan, drawn_problem, with_violations
+from tests.drawn_plans import (
+    US_UNITS,
+    drawn_model_plan,
+    drawn_plan,
+    drawn_problem,
+    with_violations,
+    without_pressure,
+)
 from tests.live_site import LEVELS_M3
 from tests.servers import HOST, http_get, program, run, wait_until
 
@@ -123,6 +132,58 @@ def test_no_text_of_a_user_becomes_markup():
         (tag, list(names)) for tag, names in plain.tags
     ]
     assert odd.text == plain.text.replace("plain", markup)
+
+
+def test_it_shows_the_displays_units_and_a_level_where_it_has_a_shape():
+    display = replace(US_UNITS, tanks=(Tank("R0", (0.0, 10.0), (0.0, 4000.0)),))
+    readings = [(HALF_PAST_TWO - timedelta(hours=1), 900.0)]
+    shown = page(display=display, levels={"R0": readings, "R1": readings})
+    assert "P0 state 1, 660 gpm 04:00 state 2, 1,321 gpm" in shown.section("duties").text
+    assert "R0 ft 7.38 8.33 -0.94 60 min ago R1 MG 0.238 0.270 -0.032" in shown.section("levels").text
+    assert "m³" not in shown.html
+
+
+def model_page(plan, problem, **changes):
+    return page(current=plan, solved={plan.plan_id: problem}, **changes)
+
+
+def test_on_a_model_it_says_speeds_valves_and_automatic_pumps():
+    shown = model_page(*drawn_model_plan(), now=HALF_PAST_TWO + timedelta(hours=3))
+    assert shown.section("duties").text.endswith(
+        "10 on, 300 m³/h 06:00 off Fast speed 0.8, 150 m³/h 06:00 speed 1 "
+        "V1 valve open, 150 m³/h 12:00 closed Booster automatic on, 150 m³/h 15:00 off"
+    )
+
+
+def test_on_a_model_it_shows_levels_in_their_limits_and_the_lowest_pressure():
+    plan, problem = drawn_model_plan()
+    shown = model_page(without_pressure(plan, 3), problem, levels={"T1": [(HALF_PAST_TWO, 900.0)]})
+    assert "Levels, m " in shown.section("levels").text
+    assert "T1 2.25 2.56 -0.31" in shown.section("levels").text
+    assert "Saving on the model's own controls 265.50 EUR" in shown.text
+    assert "Lowest pressure 27.0 m at J2, limit 25.0" in shown.text
+    assert "00:00 to 01:00: 50 m at J1, limit 20" in shown.text
+    assert "T1 tank 0.5 to 4.5 m" in shown.text
+    assert not re.search(r"corridor|\bnan\b", shown.text.partition("Current plan")[2])
+    assert shown.paths("measured") == ["M10.417,58.88 L10.417,58.88"]
+
+
+def test_hundreds_of_junctions_that_are_too_low_share_a_band_and_a_short_list():
+    plan, problem = drawn_model_plan()
+    shown = model_page(with_violations(plan, *map(str, range(300)), kind="low_pressure"), problem)
+    assert shown.html.count('class="violation"') == 1
+    assert "08:00 to 12:00: too low at 0 +299" in shown.text
+    assert "7 falls short And 292 more" in shown.text
+
+
+def test_no_id_of_a_model_becomes_markup():
+    def showing(text):
+        plan, problem = drawn_model_plan([f"T{text}"], [f"P{text}"], [f"V{text}"], [f"A{text}"])
+        steps = [s._replace(hydraulics=s.hydraulics._replace(lowest_pressure_at=text)) for s in plan.steps]
+        return model_page(with_violations(replace(plan, steps=steps), text, kind="low_pressure"), problem)
+
+    markup = "\"'></title><b>&amp;%s"
+    assert showing(markup).text == showing("plain").text.replace("plain", markup)
 
 
 def test_it_fetches_nothing_and_takes_no_input():
