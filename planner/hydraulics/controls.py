@@ -15,7 +15,7 @@ DAY_SECONDS = 86_400
 # These codes are those of epanet2_enums.h.
 OPEN, CLOSED = 1e10, -1e10
 _PIPE, _PUMP, _PRV, _PSV, _GPV = 1, 2, 3, 4, 8
-_TIMER, _CLOCK = 2, 3  # types of control
+TIMER, CLOCK = 2, 3  # types of control
 _RULE_TIMER, _RULE_CLOCK = 9, 10  # variables of a premise
 _RULE_OPENS, _RULE_NO_STATUS, _RULE_NO_SETTING = 1, -1, -1e10
 _FIXED_OPEN = 1  # the initial status of a valve that does not regulate
@@ -46,6 +46,11 @@ class Setting(NamedTuple):
         if setting in (OPEN, CLOSED):
             return cls(Link.STATUS, float(setting == OPEN))
         return cls(Link.SETTING, float(setting))
+
+    @property
+    def number(self) -> float:
+        """Return the link's setting that this call gives it."""
+        return self.value if self.parameter == Link.SETTING else OPEN if self.value else CLOSED
 
 
 class Control(NamedTuple):
@@ -115,22 +120,22 @@ def release(engine: Engine, links: Collection[int]) -> None:
 
 def sensing_links(engine: Engine) -> set[int]:
     """Return the links that a level, a pressure or a rule switches, and whose past therefore matters."""
-    sensing = {control.link for control in controls(engine) if control.kind not in (_TIMER, _CLOCK)}
+    sensing = {control.link for control in controls(engine) if control.kind not in (TIMER, CLOCK)}
     return sensing | {action.link for action in actions(engine)}
 
 
 def repeat_timers(engine: Engine) -> None:
     """Make each link that only timers switch return to its initial setting when the time returns to 0."""
     found = list(controls(engine))
-    timed = {control.link for control in found if control.kind == _TIMER}
-    settled = {control.link for control in found if control.kind != _TIMER or not control.threshold}
+    timed = {control.link for control in found if control.kind == TIMER}
+    settled = {control.link for control in found if control.kind != TIMER or not control.threshold}
     for link in sorted(timed - settled - sensing_links(engine)):
-        engine.integer("addcontrol", _TIMER, link, _initial_setting(engine, link), 0, 0.0)
+        engine.integer("addcontrol", TIMER, link, _initial_setting(engine, link), 0, 0.0)
 
 
 def timed_moments(engine: Engine, until_seconds: int) -> list[int]:
     """List the engine's times before a given one at which a control or a rule acts by the time."""
-    named = [(c.kind == _CLOCK, int(c.threshold)) for c in controls(engine) if c.kind in (_TIMER, _CLOCK)]
+    named = [(c.kind == CLOCK, int(c.threshold)) for c in controls(engine) if c.kind in (TIMER, CLOCK)]
     variable, value, unused = c_int(), c_double(), byref(c_int())
     for rule, premises, _, _ in _rules(engine):
         for number in range(1, premises + 1):

@@ -139,6 +139,7 @@ class Engine:
         self.handle = c_void_p()
         self._open(model, report)
         self.own_flow_units = _FLOW_UNITS[self.integer("getflowunits")]
+        self._own_pressure_units = self.number("getoption", Option.PRESS_UNITS)
         cubic_metres_an_hour, metres = 8, 2.0
         self.call("setreport", b"MESSAGES NO")
         self.call("setstatusreport", 0)
@@ -174,6 +175,11 @@ class Engine:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def use_own_units(self) -> None:
+        """Go back to the file's units, to read values for a file. No run can follow."""
+        self.call("setflowunits", _FLOW_UNITS.index(self.own_flow_units))
+        self.call("setoption", Option.PRESS_UNITS, self._own_pressure_units)
 
     def close(self) -> None:
         """Free the model's memory."""

@@ -2,19 +2,16 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from ctypes import byref, c_int
 from datetime import datetime
-from itertools import accumulate
+from itertools import accumulate, compress
 
 import numpy as np
 
 from planner.hydraulics import checks, process
-from planner.hydraulics.controls import CLOSED, OPEN, Setting
-from planner.hydraulics.engine import Link
 from planner.hydraulics.scheduled import ScheduledModel
 from planner.hydraulics.stepping import Floats, Record, Recorder
 from planner.model.hydraulics import NETWORK
-from planner.model.limits import Breach
+from planner.model.limits import NODE_KINDS, Breach
 from planner.model.plan import CostBreakdown, HydraulicStep, PumpStep
 from planner.model.problem import Problem
 from planner.model.replay import HydraulicRun, Replay, power_cap_breaches
@@ -25,8 +22,9 @@ _NO_WATER_M3 = 1e-6
 
 
 def open_model(problem: Problem) -> None:
-    """Open the model for the runs of a problem's schedules."""
-    _recorder(problem, frozenset())
+    """Open the model for the runs of a problem's schedules, and of its own controls."""
+    for own_controls in ((), (link.name for link in problem.pumps if link.forced_at(0) is None)):
+        _recorder(problem, frozenset(own_controls))
 
 
 def run(problem: Problem, state: PlantState, settings: Sequence[ByName]) -> Replay:
@@ -151,7 +149,7 @@ class _Plant:
             self.pumps.items(), model.links, model.settings, strict=True
         ):
             if link in model.sensing and (history.state or math.isfinite(history.held_minutes)):
-                yield name, _as_number(settings[min(history.state, len(settings) - 1)])
+                yield name, settings[min(history.state, len(settings) - 1)].number
 
     def volumes_m3(self) -> list[float]:
         """Return the tanks' present volumes."""
@@ -250,10 +248,12 @@ def _replay(plant: _Plant, records: Mapping[int, Record], starts: tuple[int, ...
             0.0, max(peaks_kw[: len(planned)]) - station.peak_kw
         )
 
+    troubled = {breach.element for breach in breaches if breach.kind in NODE_KINDS}
     courses_m3 = plant.courses_m3(every)
     last_of_step = [count - 1 for count in accumulate(len(record.seconds) for record in every)]
     link_steps = [plant.link_steps(record) for record in every]
-    lowest_m = np.min([record.pressures_m for record in planned], axis=0).tolist()
+    lowest_m = np.min([record.pressures_m for record in planned], axis=0)
+    is_low = lowest_m < plant.recorder.pressure_limits_m - checks.PRESSURE_TOLERANCE_M
     return Replay(
         volumes_m3=[[course[last] for last in last_of_step] for course in courses_m3.values()],
         station_kw=[
@@ -275,12 +275,15 @@ def _replay(plant: _Plant, records: Mapping[int, Record], starts: tuple[int, ...
             links=[[steps[link.name] for steps in link_steps] for link in problem.pumps],
             seconds=tuple(accumulate(length for record in every for length in record.seconds)),
             courses_m3=list(courses_m3.values()),
-            lowest_pressures_m=dict(zip(plant.recorder.junction_names, lowest_m, strict=True)),
+            lowest_pressures_m=dict(zip(plant.recorder.junction_names, lowest_m.tolist(), strict=True)),
+            low_junctions=tuple(compress(plant.recorder.junction_names, is_low)),
+            demand_m3=sum(record.demand_m3 for record in planned),
             unserved_m3=sum(record.unserved_m3 for record in planned),
             spilt_m3=dict(
                 zip(courses_m3, np.sum([r.spilt_m3 for r in planned], axis=0).tolist(), strict=True)
             ),
             details=details,
+            supplies={name: plant.recorder.layout.supply(name) for name in troubled},
             routes=_routes(plant, planned),
         ),
     )
@@ -293,11 +296,7 @@ def _routes(plant: _Plant, records: Sequence[Record]) -> Floats:
     junctions, tanks = len(recorder.model.junctions), len(recorder.tanks)
     places = np.full(recorder.node_count, -1)
     places[:junctions], places[recorder.tanks] = tanks + np.arange(junctions), np.arange(tanks)
-    ends = np.empty((recorder.link_count, 2), int)
-    first, second = c_int(), c_int()
-    for link in range(recorder.link_count):
-        recorder.engine.call("getlinknodes", link + 1, byref(first), byref(second))
-        ends[link] = places[first.value - 1], places[second.value - 1]
+    ends = places[np.array(recorder.layout.ends) - 1]
     prices = [np.average(drive.price[: len(hours)], weights=hours) for drive in plant.hydraulics.drives]
     costs = np.zeros(recorder.link_count)
     costs[recorder.pumps] = _energies_kwh(records) * prices
@@ -319,7 +318,3 @@ def _energies_kwh(records: Sequence[Record]) -> Floats:
 def _mean(record: Record, values: Floats) -> float:
     """Return the mean over time of a figure that has a value in each hydraulic step."""
     return float(np.dot(record.seconds, values)) / sum(record.seconds)
-
-
-def _as_number(setting: Setting) -> float:
-    return setting.value if setting.parameter == Link.SETTING else OPEN if setting.value else CLOSED

@@ -49,7 +49,10 @@ class ScheduledModel:
         )
         self.floors_m = [engine.number("getnodevalue", tank, Node.ELEVATION) for tank in self.tanks]
         self.level_ranges_m = [self._level_range(tank) for tank in self.tanks]
+        starts = zip(self.hydraulics.tanks, problem.reservoirs, strict=True)
+        self.initial_levels_m = [tank.level_m(reservoir.initial_m3) for tank, reservoir in starts]
         self.settings = [self._settings(link.name) for link in problem.pumps]  # by link and state
+        self.evenly_shared: set[int] = set()  # the new patterns of junctions that had no base demand
         # For each demand: its pattern of one value, and the flow in m3/h at a value of 1.
         self.demands = [self._own_pattern(number, d.name) for number, d in enumerate(problem.demands)]
         self.pressure_limits_m = self._pressure_limits()  # by junction
@@ -66,7 +69,7 @@ class ScheduledModel:
         self._pattern_seconds = engine.seconds(Time.PATTERNSTEP)
         self._pattern_start = engine.seconds(Time.PATTERNSTART)
         # Timers come round again after the model's duration, in whole days.
-        self._cycle_seconds = DAY_SECONDS * max(1, math.ceil(engine.seconds(Time.DURATION) / DAY_SECONDS))
+        self.cycle_seconds = DAY_SECONDS * max(1, math.ceil(engine.seconds(Time.DURATION) / DAY_SECONDS))
         self.periods = [
             period
             for step, hours in enumerate(problem.step_hours)
@@ -82,11 +85,9 @@ class ScheduledModel:
         """Cut a time where the patterns change, which the engine misses if they start off their grid."""
         now, until = model_seconds, model_seconds + seconds
         while now < until:
-            engine_seconds = now % self._cycle_seconds
+            engine_seconds = now % self.cycle_seconds
             in_pattern = (now + self._pattern_start) % self._pattern_seconds
-            length = min(
-                until - now, self._pattern_seconds - in_pattern, self._cycle_seconds - engine_seconds
-            )
+            length = min(until - now, self._pattern_seconds - in_pattern, self.cycle_seconds - engine_seconds)
             yield Period(step, length, engine_seconds, self._pattern_start + now - engine_seconds)
             now += length
 
@@ -120,9 +121,7 @@ class ScheduledModel:
     @cached_property
     def initial_controlled(self) -> dict[str, float]:
         """Return the setting of each automatic link at the problem's start."""
-        pairs = zip(self.hydraulics.tanks, self.problem.reservoirs, strict=True)
-        levels_m = [tank.level_m(reservoir.initial_m3) for tank, reservoir in pairs]
-        return self.completed(self.hydraulics.controlled, self.periods[0], levels_m)
+        return self.completed(self.hydraulics.controlled, self.periods[0], self.initial_levels_m)
 
     def completed(
         self,
@@ -225,16 +224,17 @@ class ScheduledModel:
             for junction, category, base_m3h in self.base_demands()
             if (engine.integer("getdemandpattern", junction, category) or default) == old
         }
+        engine.call("addpattern", name)
+        new = engine.integer("getpatternindex", name)
         if not any(bases_m3h.values()):
             bases_m3h = dict.fromkeys(bases_m3h, 1.0)
+            self.evenly_shared.add(new)
         total_m3h = sum(bases_m3h.values()) * engine.number("getoption", Option.DEMANDMULT)
         if abs(total_m3h) < _NO_FLOW_M3H:
             raise InputError(
                 f"demands.{demand}: the base demands with the pattern {old_name} add up to 0, so a total "
                 "cannot be shared among them; in the model, give the inflows a pattern of their own"
             )
-        engine.call("addpattern", name)
-        new = engine.integer("getpatternindex", name)
         for (junction, category), base_m3h in bases_m3h.items():
             engine.call("setdemandpattern", junction, category, new)
             engine.call("setbasedemand", junction, category, base_m3h)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from planner.hydraulics.controls import LinkState
 from planner.hydraulics.engine import Count, EngineError, Link, Node, Time
+from planner.hydraulics.layout import Layout
 from planner.hydraulics.scheduled import Period, ScheduledModel
 
 Floats = NDArray[np.float64]
@@ -56,6 +57,7 @@ class Recorder:
 
     def __init__(self, model: ScheduledModel) -> None:
         self.model, self.engine = model, (engine := model.engine)
+        self.layout = Layout(model)
         self.node_count, self.link_count = (engine.integer("getcount", c) for c in (Count.NODES, Count.LINKS))
         self.tanks, self.pumps = np.array(model.tanks, int) - 1, np.array(model.pumps, int) - 1
         self.watched = {engine.name("getlinkid", link): link - 1 for link in (*model.links, *model.pumps)}

@@ -108,9 +108,11 @@ class LimitKind(StrEnum):
     TANK_EMPTY = ("tank_empty", Priority.UNSERVED, "min", Measure.TOTAL, Side.LOW,
         "{name} runs empty {span}")
     LOW_PRESSURE = ("low_pressure", Priority.UNSERVED, "m", Measure.AMOUNT_HOURS, Side.LOW,
-        "The pressure at {name} is up to {amount} below its minimum of {limit} {span}")
+        "The pressure at {name} is up to {amount} below its minimum of {limit} {span}",
+        "lower the minimum pressure at {name} to {value}")
     TANK_FULL = ("tank_full", Priority.RESERVES, "min", Measure.TOTAL, Side.HIGH,
-        "{name} runs full {span}")
+        "{name} runs full {span}",
+        "allow full tanks")
     ENGINE_WARNING = ("engine_warning", Priority.WELL_HOLDS, "min", Measure.TOTAL, Side.EITHER,
         "EPANET warns of {name} {span}")
     # fmt: on
@@ -148,6 +150,8 @@ VOLUME_KINDS = frozenset(
 )
 # Water is lost, or is missing.
 LOSS_KINDS = frozenset((LimitKind.SPILL, LimitKind.UNSERVED, LimitKind.DRY_RUN))
+# A tank or a junction of an EPANET model has too little or too much.
+NODE_KINDS = VOLUME_KINDS | {LimitKind.TANK_EMPTY, LimitKind.TANK_FULL, LimitKind.LOW_PRESSURE}
 # Only a site with an EPANET model has these.
 HYDRAULIC_KINDS = frozenset(
     (

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from operator import add, ge, le, mul, sub
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +27,14 @@ Rows = list[Sequence[float]]
 NamedRows = dict[str | None, Sequence[float]]
 
 
+class Supply(NamedTuple):
+    """A supply names the pumps and switched valves that bear on a tank or a junction."""
+
+    direct: tuple[str, ...]  # whose water reaches it through no other
+    further: tuple[str, ...]  # that lie upstream of those
+    drawing: tuple[str, ...]  # that take water out of its zone
+
+
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
 class HydraulicRun:
     """This is what a replay holds in addition on a site with an EPANET model."""
@@ -35,9 +44,12 @@ class HydraulicRun:
     seconds: tuple[int, ...]  # from the problem's start to the end of each hydraulic step
     courses_m3: Sequence[Sequence[float]]  # each tank's volume at those times
     lowest_pressures_m: Mapping[str, float]  # in the planned steps, at each junction that has a limit
+    low_junctions: tuple[str, ...]  # all that fall below it; the breaches name only the worst
+    demand_m3: float  # in the planned steps, as are the next two
     unserved_m3: float
     spilt_m3: Mapping[str, float]
     details: Mapping[tuple[str, LimitKind, int], str]  # a clause on a breach, by its element, kind and step
+    supplies: Mapping[str, Supply]  # of each tank or junction that breaks a limit
     # A row for each way that water took: from which node, to which, the m3, and the cost at the mean price.
     # The tanks are the first nodes, and -1 is any source.
     routes: NDArray[np.float64]

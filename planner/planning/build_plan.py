@@ -13,6 +13,7 @@ from planner.model.replay import Replay, Rows
 from planner.model.simulator import Simulator
 from planner.planning.baseline.cost import baseline_cost, baseline_fault
 from planner.planning.simulators import simulator_for
+from planner.recovery.explain.model_warnings import water_warnings
 from planner.recovery.explain.violations import concessions, violations
 from planner.recovery.explain.wells import well_warnings
 from planner.recovery.relaxation import relaxed
@@ -61,6 +62,7 @@ def build_plan(
             *problem.warnings,
             *well_warnings(problem),
             *concessions(problem, result),
+            *water_warnings(problem, result),
             *_no_baseline(day, result),
         ),
         violations=broken,

@@ -13,7 +13,7 @@ from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay, replay
 from planner.planning.baseline.level_control import level_control
 from planner.planning.build_plan import build_plan
-from planner.planning.hydraulic_plan import hydraulic_plan, prepare_hydraulics
+from planner.planning.hydraulic_plan import given_hydraulic_plan, hydraulic_plan, prepare_hydraulics
 from planner.planning.simulators import simulator_for
 from planner.recovery.explain.remedies import FORCES_CONFLICT, remedies
 from planner.recovery.explain.violations import violations
@@ -118,6 +118,8 @@ def best_plan(
 
 def plan_from_schedule(problem: Problem, schedule: Schedule) -> Plan:
     """Return a given schedule as a plan: `feasible`, or `recovery` with its violations."""
+    if problem.hydraulics:
+        return given_hydraulic_plan(problem, schedule)
     return build_plan(problem, schedule, simulator_for(problem).run(schedule), Outcome("given"), 0.0)
 
 

@@ -69,6 +69,7 @@ class RecoveryParams(NamedTuple):
 
     # Remedies. The phases leave them this share of the whole time, up to so many seconds.
     explaining_share: float = 0.1
+    model_explaining_share: float = 0.2  # with an EPANET model, where a trial takes longer
     explaining_seconds: float = 2.0
     trial_seconds: float = 0.5
 

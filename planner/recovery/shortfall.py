@@ -34,10 +34,14 @@ class Candidate(NamedTuple):
         return all(amount <= least * (1 + _NEAR_SHARE) + _NEAR for amount, least in pairs)
 
 
+def run(problem: Problem, schedule: Schedule) -> Replay:
+    """Replay a schedule: in EPANET, if the problem has a model."""
+    return EpanetSimulator(problem).run(schedule) if problem.hydraulics else replay(problem, schedule)
+
+
 def judge(problem: Problem, schedule: Schedule) -> Candidate:
     """Replay a schedule, and sum its breaches and the margins that it uses."""
-    result = EpanetSimulator(problem).run(schedule) if problem.hydraulics else replay(problem, schedule)
-    hours = problem.step_hours
+    result, hours = run(problem, schedule), problem.step_hours
     totals = [0.0] * len(Priority)
     for _, kind, step, amount, _ in result.breaches:
         priority, weight = weigh(problem, kind, step)

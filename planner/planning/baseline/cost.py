@@ -38,11 +38,10 @@ def baseline_fault(simulator: Simulator, planned: Replay) -> str:
         return "EPANET cannot solve the network under them"
     if planned.energy_kwh and not baseline.energy_kwh and sum(hours) >= _IDLE_HOURS:
         return "they never run a pump"
-    demand_m3 = sum(map(mul, (step.demand_m3h for step in baseline.hydraulics.steps), hours))
     ours_m3, theirs_m3 = planned.hydraulics.unserved_m3, baseline.hydraulics.unserved_m3
-    if abs(theirs_m3 - ours_m3) > _SLIGHT * demand_m3:
-        theirs, ours = (simulator.problem.display.volume.text(m3, ".0f") for m3 in (theirs_m3, ours_m3))
-        return f"they leave {theirs} of demand unserved, and the plan {ours}"
+    if abs(theirs_m3 - ours_m3) > _SLIGHT * baseline.hydraulics.demand_m3:
+        volume = simulator.problem.display.volume.text
+        return f"they leave {volume(theirs_m3)} of demand unserved, and the plan {volume(ours_m3)}"
     return ""
 
 

@@ -16,7 +16,7 @@ from planner.recovery.explain.words import beginning, listing, span
 
 AnyLink = TypeVar("AnyLink", bound=Link)
 
-_NO_BETTER = "no choice of pump states was found that keeps this limit and the others"
+NO_BETTER = "no choice of pump states was found that keeps this limit and the others"
 _WELL_KINDS = (LimitKind.DAILY_MIN, LimitKind.DAILY_MAX, LimitKind.WELL_HOLD)
 _MOST_REASONS = 3
 _EPSILON = 1e-4  # in m3/h and in kW
@@ -25,13 +25,11 @@ _LICENCE_REACHED_M3 = 0.01
 
 def cause(problem: Problem, schedule: Schedule, result: Replay, spell: list[Breach]) -> str:
     """Return a clause to follow a violation's sentence. It is empty if there is nothing to add."""
-    if result.hydraulics:
-        return result.hydraulics.details.get(spell[0][:3], "")
-    breach, scene = spell[0], _Scene(problem, schedule, result, spell)
+    breach, scene = spell[0], Scene(problem, schedule, result, spell)
     link = next((link for link in problem.links if link.name == breach.element), None)
     reasons: Iterable[str] = ()
     if breach.kind in LEVEL_KINDS | VOLUME_KINDS:
-        reasons = _first_few(scene.level_reasons()) or [_NO_BETTER]
+        reasons = first_few(scene.level_reasons()) or [NO_BETTER]
     elif breach.kind is LimitKind.POWER_CAP:
         reasons = ["the wells on it cannot be turned down that far"]
     elif isinstance(link, Well) and breach.kind in _WELL_KINDS:
@@ -39,11 +37,11 @@ def cause(problem: Problem, schedule: Schedule, result: Replay, spell: list[Brea
     elif link and breach.kind.priority.is_hard:
         reasons = scene.hard_rule_reasons(link)
     elif not breach.kind.priority.is_hard:
-        reasons = [_NO_BETTER]
-    return "; ".join(_first_few(reasons))
+        reasons = [NO_BETTER]
+    return "; ".join(first_few(reasons))
 
 
-def _first_few(reasons: Iterable[str]) -> list[str]:
+def first_few(reasons: Iterable[str]) -> list[str]:
     """Return the first distinct reasons. The rest, which are slow to find in a large plan, are not sought."""
     found: dict[str, None] = {}
     for reason in reasons:
@@ -53,7 +51,7 @@ def _first_few(reasons: Iterable[str]) -> list[str]:
     return list(found)
 
 
-class _Scene:
+class Scene:
     """A scene is a plan up to the step in which a violation is at its worst. Its methods yield reasons."""
 
     def __init__(self, problem: Problem, schedule: Schedule, result: Replay, spell: list[Breach]) -> None:
@@ -80,11 +78,11 @@ class _Scene:
         for well in wells:
             yield from self._off_order(well)
         for link in (*pumps, *wells, *transfers):
-            yield from self._held_back(link) if isinstance(link, Pump) else self._forced_flow(link)
+            yield from self.held_back(link) if isinstance(link, Pump) else self._forced_flow(link)
         if self.low:
             yield from self._demand(pumps, [*pumps, *wells, *transfers])
         for pump in opposing:
-            yield from self._made_to_run(pump)
+            yield from self.made_to_run(pump)
         for well in wells:
             yield from self._well_bound(well)
         for pump in pumps:
@@ -94,7 +92,7 @@ class _Scene:
             if self.settings[transfer.name][self.worst] > transfer.max_m3h - _EPSILON:
                 yield f"{transfer.name} is at its most, {self.flow(transfer.max_m3h)}"
         for pump in pumps:
-            if not any(self._held_back(pump)):
+            if not any(self.held_back(pump)):
                 yield from self._shared_power(pump)
         for pump in opposing:
             if any(self._so_far(pump)) and (served := self._ends(pump)[0]):
@@ -176,7 +174,7 @@ class _Scene:
             return last, f"from {beginning(self.problem, first)} on"
         return last, span(self.problem, first, last)
 
-    def _held_back(self, pump: Pump) -> Iterator[str]:
+    def held_back(self, pump: Pump) -> Iterator[str]:
         """Yield what keeps a pump from running."""
         if outage := self._stretch(state == 0 for state in pump.forced):
             yield f"{pump.name} is out of service {outage[1]}"
@@ -189,7 +187,7 @@ class _Scene:
             yield f"{pump.name} has no start left of its {pump.max_starts}"
         yield from self._rivals(pump)
 
-    def _made_to_run(self, pump: Pump) -> Iterator[str]:
+    def made_to_run(self, pump: Pump) -> Iterator[str]:
         """Yield what keeps a pump from stopping."""
         if forced := self._stretch(pump.forced):
             yield f"{pump.name} is forced to run {forced[1]}"
@@ -222,7 +220,7 @@ class _Scene:
         reached = [self._ends(pump)[1]]
         for name in reached:
             for other in self._helping(self.problem.pumps, name):
-                yield from self._held_back(other)
+                yield from self.held_back(other)
                 if (far := self._ends(other)[1]) not in reached:
                     reached.append(far)
             for well in self.problem.wells:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 from planner.model.elements import Pump
 from planner.model.limits import LOSS_KINDS, Breach, LimitKind, Side
 from planner.model.problem import Notice, Problem, Schedule
-from planner.model.replay import replay
+from planner.model.replay import Replay
 from planner.recovery.explain.trials import Move, Release, trials
 from planner.recovery.explain.words import beginning, listing, remedy
 from planner.recovery.lexicographic import Recovery
 from planner.recovery.params import RECOVERY
 from planner.recovery.relaxation import admitting, bisection, first_plan, with_limit
+from planner.recovery.shortfall import run
 from planner.solver import Budget, Outcome
 
 _MOST_REMEDIES = 3
@@ -55,21 +57,69 @@ def remedies(problem: Problem, recovery: Recovery, budget: Budget, step_fixed: b
     day, budget = problem.without_lookahead(), budget.with_overtime().share(1.0, RECOVERY.explaining_seconds)
     if step_fixed and _try(day, budget).schedule:
         return (_BEGUN,)
-    by_limit = _by_limit(breaches)
-    working = list(islice(_working_trials(day, set(by_limit), budget), _MOST_REMEDIES))
+    return (
+        _conflict(day, _mending(day, recovery.best.replay, budget)),
+        *(() if recovery.least else (_NOT_LEAST,)),
+    )
+
+
+def model_remedies(
+    problem: Problem, result: Replay, impossible: bool, budget: Budget, *, step_fixed: bool
+) -> tuple[Notice, ...]:
+    """Return the same warnings on a site with an EPANET model. A proof is rare there, and not needed."""
+    if not any(breach.step < problem.planned_steps for breach in result.breaches):
+        return (FORCES_CONFLICT,) if problem.displaces_a_force else ()
+    day, budget = problem.without_lookahead(), budget.with_overtime().share(1.0, RECOVERY.explaining_seconds)
+    if impossible and step_fixed:
+        if (freed := _try(day, budget)).schedule:
+            return (_BEGUN,)
+        impossible = freed.infeasible
+    found = _mending(day, result, budget)
+    if impossible:
+        return (_conflict(day, found),)
+    return (
+        replace(_NO_PROOF, message=f"{_NO_PROOF.message}. There is one if you {'; or '.join(found)}")
+        if found
+        else _NO_PROOF,
+    )
+
+
+def _conflict(problem: Problem, mending: list[str]) -> Notice:
+    """Return the warning that no plan keeps every limit, with the changes that would each mend that."""
+    if not mending:
+        return Notice(
+            "limits_conflict", "No plan keeps every limit, and no single change was found to mend it"
+        )
+    what = "all but the forces that give way" if problem.displaces_a_force else "it"
+    return Notice("limits_conflict", f"No plan keeps every limit. To mend {what}, {'; or '.join(mending)}")
+
+
+def _mending(day: Problem, result: Replay, budget: Budget) -> list[str]:
+    """Word some changes, with each of which a plan keeps every limit of the day that a replay breaks."""
+    by_limit = _by_limit([breach for breach in result.breaches if breach.step < day.steps])
+    near = {element for element, _ in by_limit}
+    if result.hydraulics:
+        near |= {link for supply in result.hydraulics.supplies.values() for link in supply.direct}
+    working = list(islice(_working_trials(day, set(by_limit), near, budget), _MOST_REMEDIES))
     found = [
         trial.words if isinstance(trial, Release) else _least_move(day, trial, schedule, budget)
         for trial, schedule in working
     ]
     changes = [_change(day, of_one_limit) for of_one_limit in by_limit.values()]
-    if len(changes) <= _MOST_CHANGES_NAMED and all(changes):
-        found.append(listing(changes))
-    if found := list(dict.fromkeys(filter(None, found))):
-        what = "all but the forces that give way" if problem.displaces_a_force else "it"
-        message = f"No plan keeps every limit. To mend {what}, {'; or '.join(found)}"
-    else:
-        message = "No plan keeps every limit, and no single change was found to mend it"
-    return (Notice("limits_conflict", message), *(() if recovery.least else (_NOT_LEAST,)))
+    if len(changes) <= _MOST_CHANGES_NAMED and all(changes) and _names_all_low_pressures(result):
+        found.append(listing(list(dict.fromkeys(changes))))
+    return list(dict.fromkeys(filter(None, found)))
+
+
+def _names_all_low_pressures(result: Replay) -> bool:
+    """Tell whether the breaches name each junction that is too low, and each of those still gets water."""
+    if not result.hydraulics:
+        return True
+    named = {breach.element for breach in result.breaches if breach.kind is LimitKind.LOW_PRESSURE}
+    return all(
+        name in named and result.hydraulics.lowest_pressures_m[name] >= 1
+        for name in result.hydraulics.low_junctions
+    )
 
 
 def _by_limit(breaches: Sequence[Breach]) -> dict[tuple[str, LimitKind], list[Breach]]:
@@ -85,10 +135,10 @@ def _try(problem: Problem, budget: Budget) -> Outcome:
 
 
 def _working_trials(
-    problem: Problem, broken: set[tuple[str, LimitKind]], budget: Budget
+    problem: Problem, broken: set[tuple[str, LimitKind]], near: set[str], budget: Budget
 ) -> Iterator[tuple[Release | Move, Schedule]]:
     """Yield each trial under which a schedule keeps every limit, with that schedule."""
-    for trial in trials(problem, {element for element, _ in broken}):
+    for trial in trials(problem, near):
         if budget.spent:
             return
         if isinstance(trial, Move) and broken == {(trial.element.name, trial.kind)}:
@@ -100,7 +150,7 @@ def _working_trials(
 def _least_move(problem: Problem, move: Move, schedule: Schedule, budget: Budget) -> str:
     """Word the smallest move of a limit that was seen to work, given a schedule that works without it."""
     _, element, kind = move
-    if not (breaches := _by_limit(replay(problem, schedule).breaches).get((element.name, kind))):
+    if not (breaches := _by_limit(run(problem, schedule).breaches).get((element.name, kind))):
         return ""
     limits = getattr(element, kind.field)
     fails = math.ceil(np.max(limits)) if kind.side is Side.LOW else math.floor(np.min(limits))

@@ -8,6 +8,7 @@ from planner.model.plan import Violation
 from planner.model.problem import Notice, Problem, Schedule
 from planner.model.replay import VOLUME_TOLERANCE_M3, Replay
 from planner.recovery.explain.causes import cause
+from planner.recovery.explain.model_causes import model_cause
 from planner.recovery.explain.words import beginning, clock, excess, quantity, span
 
 _SHOWN = 4  # sentences in one warning
@@ -20,6 +21,7 @@ def violations(problem: Problem, schedule: Schedule, result: Replay) -> tuple[Vi
     """Return what the plan breaks within the day, for each element, kind and unbroken stretch of steps."""
     found: list[Violation] = []
     most_causes = min(_MOST_CAUSES, _MOST_CAUSE_STEPS // problem.steps)
+    explain = model_cause if result.hydraulics else cause
     displaced = list(_displaced_forces(problem, schedule))
     named = {(breach.element, breach.kind, breach.step) for breach in displaced}
     others = [b for b in result.breaches if (b.element, b.kind, b.step) not in named]
@@ -28,7 +30,7 @@ def violations(problem: Problem, schedule: Schedule, result: Replay) -> tuple[Vi
         s for part in (others, displaced) for s in _spells(b for b in part if b.step < problem.planned_steps)
     ]
     for spell in sorted(spells, key=lambda spell: spell[0].step):
-        first, why = spell[0], cause(problem, schedule, result, spell) if len(found) < most_causes else ""
+        first, why = spell[0], explain(problem, schedule, result, spell) if len(found) < most_causes else ""
         start = problem.edges[0 if first.kind.priority is Priority.LICENCES else first.step]  # the whole day
         end, message = problem.edges[spell[-1].step + 1], _sentence(problem, spell) + (why and f": {why}")
         kind = first.kind
@@ -43,8 +45,14 @@ def concessions(problem: Problem, result: Replay) -> Iterator[Notice]:
     if used := list(_margins_used(problem, result)):
         yield Notice("margin_reduced", f"The safety margin cannot all be kept: {_some(used)}")
     if later := _spells(breach for breach in result.breaches if breach.step >= problem.planned_steps):
-        sentences = [_sentence(problem, spell) for spell in later]
-        yield Notice("next_day_at_risk", f"After this plan ends, a limit may break: {_some(sentences)}")
+        clauses = [_sentence(problem, spell) for spell in later]
+        yield Notice("next_day_at_risk", f"After this plan ends, a limit may break: {_some(clauses)}")
+
+
+def sentences(problem: Problem, breaches: Iterable[Breach]) -> str:
+    """Word the first few spells of some breaches, the gravest first."""
+    spells = sorted(_spells(breaches), key=lambda spell: spell[0].kind.priority)
+    return _some([_sentence(problem, spell) for spell in spells])
 
 
 def _displaced_forces(problem: Problem, schedule: Schedule) -> Iterator[Breach]:
@@ -58,9 +66,9 @@ def _displaced_forces(problem: Problem, schedule: Schedule) -> Iterator[Breach]:
                 yield Breach(link.name, LimitKind.FORCED, step, abs(wanted - given), wanted)
 
 
-def _some(sentences: list[str]) -> str:
-    more = [f"{len(sentences) - _SHOWN} more"] if len(sentences) > _SHOWN else []
-    return "; ".join(sentences[:_SHOWN] + more)
+def _some(clauses: list[str]) -> str:
+    more = [f"{len(clauses) - _SHOWN} more"] if len(clauses) > _SHOWN else []
+    return "; ".join(clauses[:_SHOWN] + more)
 
 
 def _starts_outside(problem: Problem, result: Replay) -> Iterator[str]:

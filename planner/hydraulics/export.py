@@ -1,0 +1,256 @@
+"""Writes a model with a plan as its controls, so that EPANET alone reproduces the plan.
+
+The model's text is edited, since the engine would round what it writes. Time zero is the plan's start, and
+every pattern is written anew for the plan's horizon.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, groupby
+from operator import itemgetter
+
+import numpy as np
+
+from planner.hydraulics import controls, process
+from planner.hydraulics.controls import CLOSED, DAY_SECONDS, OPEN
+from planner.hydraulics.engine import Engine, EngineError, Node, Time
+from planner.hydraulics.export_rules import rule_rows
+from planner.hydraulics.inp import InputFile, Line, join_words
+from planner.hydraulics.reading.repairs import keyword_place
+from planner.hydraulics.scheduled import ScheduledModel
+from planner.model.hydraulics import ModelFile
+from planner.model.plan import Plan
+from planner.model.problem import Problem
+
+_FACTORS_A_LINE = 6
+_SAME_LEVEL_M = 0.01
+_HEAD_PATTERN_PLACE, _SOURCE_PATTERN_PLACE = 2, 3  # in a line of [RESERVOIRS], and of [SOURCES]
+
+
+def export_plan(problem: Problem, plan: Plan) -> tuple[str, str]:
+    """Return the model's text with a plan in it, and how a plain run of that differs, if it does."""
+    assert problem.hydraulics
+    return process.call(problem.hydraulics.model, _export, problem.without_lookahead(), plan)
+
+
+def _export(problem: Problem, plan: Plan) -> tuple[str, str]:
+    text = _Export(problem, plan).text()
+    return text, _difference(ModelFile.of("the written model", text), problem, plan)
+
+
+class _Export:
+    """An export takes sections out of a model's text, and adds new ones at its end."""
+
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        self.problem, self.plan = problem, plan
+        self.model = model = ScheduledModel(problem)
+        self.engine, self.hydraulics = model.engine, model.hydraulics
+        self.file = InputFile(self.hydraulics.model.name, self.hydraulics.model.text)
+        self.switched = {link.name for link in problem.pumps}
+        self.starts = [0, *accumulate(period.seconds for period in model.periods)]  # and the last one's end
+        self.pattern_seconds = math.gcd(*self.starts)
+        self._dropped: set[int] = set()
+
+        # The engine is set up as at the plan's start, and then tells all values in the file's units.
+        model.reset(model.initial_levels_m)
+        for place in range(len(model.links)):
+            model.switch(place, 1)
+        self.engine.use_own_units()
+        self._settings = [  # by link and state
+            [CLOSED, controls.present_setting(self.engine, index)]
+            if link.name in self.hydraulics.valves
+            else [setting.number for setting in settings]
+            for link, index, settings in zip(problem.pumps, model.links, model.settings, strict=True)
+        ]
+
+    def text(self) -> str:
+        """Return the edited text."""
+        patterns = self._patterns()
+        self._set_levels()
+        self._add("[STATUS]", [[name, _word(setting)] for name, setting in self.model.controlled().items()])
+        self._set_controls()
+        self._replace("[RULES]", list(rule_rows(self.file, self.switched, self.model)))
+        self._set_prices(patterns)
+        self._replace(
+            "[PATTERNS]", [row for name, factors in patterns.items() for row in _rows(name, factors)]
+        )
+        self._replace("[TIMES]", self._times())
+        self.file.add("[TITLE]", f"Plan {self.plan.plan_id}, from {self.plan.to_dict()['valid_from']}")
+        rows = enumerate(self.file.text.split("\n"), 1)
+        return "\n".join(row for number, row in rows if number not in self._dropped)
+
+    def _add(self, heading: str, lines: Sequence[Sequence[str]]) -> None:
+        if lines:
+            self.file.add(heading, *(join_words(list(words)) for words in lines))
+
+    def _replace(self, heading: str, lines: Sequence[Sequence[str]]) -> None:
+        self._dropped.update(line.number for line in self.file.section(heading))
+        self._add(heading, lines)
+
+    def _over_horizon(self, by_period: Sequence[float]) -> list[float]:
+        """Return a new pattern's factors, given one for each period."""
+        repeats = [period.seconds // self.pattern_seconds for period in self.model.periods]
+        return [float(factor) for factor in np.repeat(by_period, repeats)]
+
+    def _patterns(self) -> dict[str, list[float]]:
+        """Return the model's patterns over the horizon, with the problem's demands in the place of theirs."""
+        engine, periods, patterns = self.engine, self.model.periods, {}
+        places = [(p.engine_seconds + p.pattern_start) // engine.seconds(Time.PATTERNSTEP) for p in periods]
+        for name in dict.fromkeys(line.words[0] for line in self.file.section("[PATTERNS]")):
+            index = engine.integer("getpatternindex", name.encode())
+            length = engine.integer("getpatternlen", index)
+            patterns[name] = self._over_horizon(
+                [engine.number("getpatternvalue", index, p % length + 1) for p in places]
+            )
+        copies = {}
+        for demand, (index, base_m3h) in zip(self.problem.demands, self.model.demands, strict=True):
+            name = self.hydraulics.demand_patterns[demand.name]
+            copies[name] = patterns[name]
+            patterns[name] = self._over_horizon([demand.flow_m3h[p.step] / base_m3h for p in periods])
+            if index in self.model.evenly_shared:
+                self._share_evenly(name, index)
+        for line, place in self._other_uses():
+            if (name := line.words[place]) in copies:
+                copy = _new_name(patterns, "own", copies[name])
+                self.file.rewrite(
+                    line, [*line.words[:place], copy, *line.words[place + 1 :]], f"It had pattern {name}."
+                )
+        return patterns
+
+    def _other_uses(self) -> Iterator[tuple[Line, int]]:
+        """Yield where a line names a pattern that is not a demand's. A switched pump loses its own."""
+        for line in self.file.section("[PUMPS]"):
+            if (place := keyword_place(line, "PATT")) and line.words[0] in self.switched:
+                self.file.rewrite(line, [*line.words[:place], *line.words[place + 2 :]], "The plan runs it.")
+            elif place:
+                yield line, place + 1
+        for line in self.file.section("[RESERVOIRS]", "[TANKS]"):
+            if len(line.words) == _HEAD_PATTERN_PLACE + 1:
+                yield line, _HEAD_PATTERN_PLACE
+        for line in self.file.section("[SOURCES]"):
+            if len(line.words) > _SOURCE_PATTERN_PLACE:
+                yield line, _SOURCE_PATTERN_PLACE
+
+    def _share_evenly(self, name: str, pattern: int) -> None:
+        """Give the junctions of a demand whose bases are all 0 the bases that the plan has given them."""
+        engine, lines = self.engine, []
+        for junction, category, base in self.model.base_demands():
+            if engine.integer("getdemandpattern", junction, category) == pattern:
+                lines.append([engine.name("getnodeid", junction), repr(base), name])
+        self._add("[DEMANDS]", lines)
+
+    def _set_levels(self) -> None:
+        indices = dict(zip((tank.name for tank in self.hydraulics.tanks), self.model.tanks, strict=True))
+        for line in self.file.section("[RESERVOIRS]", "[TANKS]"):
+            if (tank := indices.get(line.words[0])) is None:
+                continue
+            name, floor, old, low, high, *rest = line.words
+            level = f"{self.engine.number('getnodevalue', tank, Node.TANKLEVEL):.10g}"
+            level = low if float(level) <= float(low) else high if float(level) >= float(high) else level
+            if float(level) != float(old):
+                self.file.rewrite(line, [name, floor, level, low, high, *rest], f"It started at {old}.")
+
+    def _set_controls(self) -> None:
+        """Keep the controls that sense a level or a pressure, and write all others by the plan's time."""
+        engine, timed = self.engine, []
+        for line in self.file.section("[CONTROLS]"):
+            if line.words[1] in self.switched or line.says("TIME", 4) or line.says("CLOCKTIME", 4):
+                self._dropped.add(line.number)
+        clock_start = engine.seconds(Time.STARTTIME)
+        for control in controls.controls(engine):
+            if control.kind in (controls.TIMER, controls.CLOCK) and engine.integer(
+                "getcontrolenabled", control.number
+            ):
+                for period, start in zip(self.model.periods, self.starts, strict=False):
+                    wait = int(control.threshold) - period.engine_seconds
+                    wait = (wait - clock_start) % DAY_SECONDS if control.kind == controls.CLOCK else wait
+                    if 0 <= wait < period.seconds:
+                        timed.append((start + wait, engine.name("getlinkid", control.link), control.setting))
+        for link, settings in zip(self.problem.pumps, self._settings, strict=True):
+            changes = [(step.pumps[link.name].state, step.start) for step in self.plan.steps]
+            for state, steps in groupby(changes, itemgetter(0)):
+                seconds = round((next(steps)[1] - self.plan.valid_from).total_seconds())
+                timed.append((seconds, link.name, settings[state]))
+        timed.sort(key=itemgetter(0))
+        self._add("[CONTROLS]", [["LINK", n, _word(s), "AT", "TIME", _control_time(t)] for t, n, s in timed])
+
+    def _set_prices(self, patterns: dict[str, list[float]]) -> None:
+        """Put each pump's price into a pattern, which alone may be 0 or negative. Drop the demand charge."""
+        for line in self.file.section("[ENERGY]"):
+            if not line.says("EFFI", len(line.words) - 2):
+                self._dropped.add(line.number)
+        lines = [["GLOBAL", "PRICE", "1"]]
+        for drive in self.hydraulics.drives:
+            prices = self._over_horizon([drive.price[period.step] for period in self.model.periods])
+            lines.append(["PUMP", drive.name, "PATTERN", _new_name(patterns, "price", prices)])
+        self._add("[ENERGY]", lines)
+
+    def _times(self) -> list[list[str]]:
+        engine = self.engine
+        clock = (engine.seconds(Time.STARTTIME) + self.model.periods[0].engine_seconds) % DAY_SECONDS
+        times = {
+            "DURATION": self.starts[-1],
+            "HYDRAULIC TIMESTEP": self.hydraulics.step_seconds,
+            "RULE TIMESTEP": engine.seconds(Time.RULESTEP),
+            "PATTERN TIMESTEP": self.pattern_seconds,
+            "REPORT TIMESTEP": round(3600 * max(self.problem.step_hours)),
+            "START CLOCKTIME": clock,
+        }
+        kept = [line.words for line in self.file.section("[TIMES]") if line.says("QUAL")]
+        return [*([*key.split(), _clock(seconds)] for key, seconds in times.items()), *kept]
+
+
+def _new_name(patterns: dict[str, list[float]], purpose: str, factors: list[float]) -> str:
+    """Add a pattern under a name of its own, unless it has been added already, and return that name."""
+    number = 1
+    while patterns.setdefault(name := f"plan-{purpose}-{number}", factors) != factors:
+        number += 1
+    return name
+
+
+def _rows(name: str, factors: list[float]) -> Iterator[list[str]]:
+    for first in range(0, len(factors), _FACTORS_A_LINE):
+        yield [name, *(f"{factor:.12g}" for factor in factors[first : first + _FACTORS_A_LINE])]
+
+
+def _word(setting: float) -> str:
+    return "OPEN" if setting == OPEN else "CLOSED" if setting == CLOSED else f"{setting:.12g}"
+
+
+def _clock(seconds: int) -> str:
+    return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}".removesuffix(":00")
+
+
+def _control_time(seconds: int) -> str:
+    """Word a control's time. The engine cuts it down to a second, so that 4:20 would become 4:19:59."""
+    as_read = int(3600.0 * (seconds // 3600 + seconds // 60 % 60 / 60.0 + seconds % 60 / 3600.0))
+    return _clock(seconds) if as_read == seconds else f"{_clock(seconds - seconds % 60)}:{seconds % 60:02}.5"
+
+
+def _difference(written: ModelFile, problem: Problem, plan: Plan) -> str:
+    """Run a model as it stands, and word how its levels differ from the plan's. It is empty if they agree."""
+    assert problem.hydraulics
+    ends = {round((step.end - plan.valid_from).total_seconds()): step.hydraulics for step in plan.steps}
+    worst_m, worst_tank = _SAME_LEVEL_M, ""
+    with Engine(written) as engine:
+        tanks = {tank.name: engine.node_index(tank.name) for tank in problem.hydraulics.tanks}
+        engine.call("openH")
+        engine.call("initH", 0)
+        try:
+            while ends:
+                engine.solve()
+                if not engine.step():
+                    return "EPANET stops before its end, since the flows do not balance"
+                if planned := ends.pop(engine.seconds(Time.HTIME), None):
+                    for name, tank in tanks.items():
+                        head_m, floor_m = (
+                            engine.number("getnodevalue", tank, at) for at in (Node.HEAD, Node.ELEVATION)
+                        )
+                        if (off_m := abs(head_m - floor_m - planned.levels_m[name])) > worst_m:
+                            worst_m, worst_tank = off_m, name
+        except EngineError as error:
+            return f"EPANET stops before its end: {error}"
+    return (
+        worst_tank
+        and f"the level of {worst_tank} is up to {problem.display.level.text(worst_m)} off the plan's"
+    )
