@@ -6,17 +6,17 @@ every pattern is written anew for the plan's horizon.
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, groupby
+from itertools import accumulate
 from operator import itemgetter
 
 import numpy as np
 
 from planner.hydraulics import controls, process
+from planner.hydraulics.constant_power import constant_pumps, portable
 from planner.hydraulics.controls import CLOSED, DAY_SECONDS, OPEN
-from planner.hydraulics.engine import Engine, EngineError, Node, Time
+from planner.hydraulics.engine import RESET_FLOWS, Engine, EngineError, Node, Time
 from planner.hydraulics.export_rules import rule_rows
 from planner.hydraulics.inp import InputFile, Line, join_words
-from planner.hydraulics.reading.repairs import keyword_place
 from planner.hydraulics.scheduled import ScheduledModel
 from planner.model.hydraulics import ModelFile
 from planner.model.plan import Plan
@@ -34,8 +34,14 @@ def export_plan(problem: Problem, plan: Plan) -> tuple[str, str]:
 
 
 def _export(problem: Problem, plan: Plan) -> tuple[str, str]:
-    text = _Export(problem, plan).text()
-    return text, _difference(ModelFile.of("the written model", text), problem, plan)
+    written = ModelFile.of("the written model", _Export(problem, plan).text())
+    difference = _difference(written, problem, plan)
+    if text := portable(written):
+        return text, difference
+    return (
+        written.text,
+        difference or "EPANET 2.3.5, unlike 2.2, makes its pumps of constant power 34% too strong",
+    )
 
 
 class _Export:
@@ -120,7 +126,7 @@ class _Export:
     def _other_uses(self) -> Iterator[tuple[Line, int]]:
         """Yield where a line names a pattern that is not a demand's. A switched pump loses its own."""
         for line in self.file.section("[PUMPS]"):
-            if (place := keyword_place(line, "PATT")) and line.words[0] in self.switched:
+            if (place := line.pump_keyword("PATT")) and line.words[0] in self.switched:
                 self.file.rewrite(line, [*line.words[:place], *line.words[place + 2 :]], "The plan runs it.")
             elif place:
                 yield line, place + 1
@@ -166,11 +172,21 @@ class _Export:
                     wait = (wait - clock_start) % DAY_SECONDS if control.kind == controls.CLOCK else wait
                     if 0 <= wait < period.seconds:
                         timed.append((start + wait, engine.name("getlinkid", control.link), control.setting))
+        # A pump of constant power that a full tank has stopped starts again only when it is told to.
+        stalling = {line.words[0] for line, _ in constant_pumps(self.file)}
         for link, settings in zip(self.problem.pumps, self._settings, strict=True):
-            changes = [(step.pumps[link.name].state, step.start) for step in self.plan.steps]
-            for state, steps in groupby(changes, itemgetter(0)):
-                seconds = round((next(steps)[1] - self.plan.valid_from).total_seconds())
-                timed.append((seconds, link.name, settings[state]))
+            before = None
+            for step in self.plan.steps:
+                state = step.pumps[link.name].state
+                if state != before or (state and link.name in stalling):
+                    timed.append(
+                        (
+                            round((step.start - self.plan.valid_from).total_seconds()),
+                            link.name,
+                            settings[state],
+                        )
+                    )
+                before = state
         timed.sort(key=itemgetter(0))
         self._add("[CONTROLS]", [["LINK", n, _word(s), "AT", "TIME", _control_time(t)] for t, n, s in timed])
 
@@ -235,7 +251,7 @@ def _difference(written: ModelFile, problem: Problem, plan: Plan) -> str:
     with Engine(written) as engine:
         tanks = {tank.name: engine.node_index(tank.name) for tank in problem.hydraulics.tanks}
         engine.call("openH")
-        engine.call("initH", 0)
+        engine.call("initH", RESET_FLOWS)
         try:
             while ends:
                 engine.solve()

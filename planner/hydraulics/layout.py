@@ -44,7 +44,7 @@ class Layout:
         return Supply(*(tuple(self._gates[g] for g in group) for group in (sorted(direct), further, drawing)))
 
     def _spread(self, nodes: list[int], reached: set[int]) -> dict[int, int]:
-        """Reach all nodes whose water comes to these through no gate. Return the gates, and their far ends."""
+        """Reach all nodes whose water comes to these through no gate. Return the gates and their far ends."""
         gates = {}
         while nodes:
             if (node := nodes.pop()) in reached or node not in self._fed:

@@ -17,6 +17,9 @@ Floats = NDArray[np.float64]
 _DELIVERED, _REQUESTED = 31, 32  # a junction's demand, without emitters and leaks
 _UNBALANCED, _UNSTABLE = 1, 2  # the engine's warnings
 _AT_THE_BRIM_M = 1e-6
+# Where a part is cut off, the engine forces its demand through closed links, at absurd heads, and the links
+# in it get absurd flows and powers. Past these figures, a link is taken to carry nothing.
+_CUT_OFF_M, _IMPOSSIBLE_KW = -1e4, 1e5
 _PUMP_TROUBLES = {
     LinkState.LACKS_HEAD: "it cannot deliver the head, and so gives no flow",
     LinkState.PAST_CURVE: "it runs past the largest flow of its curve",
@@ -65,6 +68,8 @@ class Recorder:
         self.pressure_limits_m = np.array(list(model.pressure_limits_m.values()), float)
         self._limited = np.array(list(model.pressure_limits_m), int) - 1
         self._watched = np.array(list(self.watched.values()), int)
+        self._ends = np.array(self.layout.ends) - 1
+        self._lowest_m, self._highest_m = np.array(model.level_ranges_m).T
         self._floors_m = np.array(model.floors_m, np.float64)
         # Past this level a tank spills. Others shut their inlets instead.
         self._brims_m = np.array(
@@ -75,8 +80,10 @@ class Recorder:
         )
 
     def levels_m(self) -> Floats:
-        """Return the tanks' present levels."""
-        levels_m: Floats = self._nodes(Node.HEAD)[self.tanks] - self._floors_m
+        """Return the tanks' present levels. The engine lets them overshoot by up to a second's flow."""
+        levels_m: Floats = (self._nodes(Node.HEAD)[self.tanks] - self._floors_m).clip(
+            self._lowest_m, self._highest_m
+        )
         return levels_m
 
     def run(
@@ -109,12 +116,14 @@ class Recorder:
         """Solve the network and move on to the next event. Return the seconds until then."""
         warning = self.engine.solve()
         flows_m3h, states = self._links(Link.FLOW), self._links(Link.PUMP_STATE)
-        powers_kw, pressures_m = (
-            self._links(Link.ENERGY)[self.pumps],
-            self._nodes(Node.PRESSURE)[self._limited],
-        )
-        if not (np.isfinite(flows_m3h).all() and np.isfinite(pressures_m).all()):
+        powers_kw, everywhere_m = self._links(Link.ENERGY), self._nodes(Node.PRESSURE)
+        if not np.isfinite(flows_m3h.sum() + powers_kw.sum() + everywhere_m.sum()):
             raise EngineError("its flows are not numbers")
+        if warning:
+            is_void = (everywhere_m[self._ends] < _CUT_OFF_M).any(axis=1) | (powers_kw > _IMPOSSIBLE_KW)
+            is_void[self.pumps] |= flows_m3h[self.pumps] < 0
+            flows_m3h[is_void] = powers_kw[is_void] = 0.0
+        powers_kw, pressures_m = powers_kw[self.pumps], everywhere_m[self._limited]
         junctions = len(self.model.junctions)
         requested_m3h, delivered_m3h = (
             np.maximum(self._nodes(kind)[:junctions], 0.0) for kind in (_REQUESTED, _DELIVERED)

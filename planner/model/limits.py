@@ -108,7 +108,7 @@ class LimitKind(StrEnum):
     TANK_EMPTY = ("tank_empty", Priority.UNSERVED, "min", Measure.TOTAL, Side.LOW,
         "{name} runs empty {span}")
     LOW_PRESSURE = ("low_pressure", Priority.UNSERVED, "m", Measure.AMOUNT_HOURS, Side.LOW,
-        "The pressure at {name} is up to {amount} below its minimum of {limit} {span}",
+        "{name} is up to {amount} below its minimum pressure of {limit} {span}",
         "lower the minimum pressure at {name} to {value}")
     TANK_FULL = ("tank_full", Priority.RESERVES, "min", Measure.TOTAL, Side.HIGH,
         "{name} runs full {span}",

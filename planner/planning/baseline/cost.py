@@ -7,7 +7,7 @@ from operator import mul
 
 from planner.hydraulics.simulator import EpanetSimulator
 from planner.model.elements import Link
-from planner.model.limits import LimitKind
+from planner.model.limits import LimitKind, Priority
 from planner.model.problem import Problem
 from planner.model.replay import Replay
 from planner.model.simulator import ByName, Simulator
@@ -26,7 +26,10 @@ def baseline_cost(simulator: Simulator, planned: Replay) -> float | None:
     if baseline_fault(simulator, planned):
         return None
     water_m3 = _water_m3(problem, planned), _water_m3(problem, baseline)
-    return baseline.cost + storage_allowance(problem, *water_m3, runs=(planned, baseline))
+    # Where a plan leaves the network without water, its flows tell nothing of what water costs.
+    is_sound = all(breach.kind.priority is not Priority.UNSERVED for breach in planned.breaches)
+    runs = (planned, baseline) if is_sound else (baseline,)
+    return baseline.cost + storage_allowance(problem, *water_m3, runs=runs)
 
 
 def baseline_fault(simulator: Simulator, planned: Replay) -> str:

@@ -32,8 +32,9 @@ def water_warnings(problem: Problem, result: Replay) -> Iterator[Notice]:
 
 def fine_step_warnings(problem: Problem, result: Replay, fine: Problem, again: Replay) -> Iterator[Notice]:
     """Yield a warning if a schedule, run `again` on the `fine` problem, breaks a limit that it had kept."""
-    assert problem.hydraulics and fine.hydraulics
+    assert problem.hydraulics and fine.hydraulics and result.hydraulics
     known = {breach[:2] for breach in result.breaches if breach.step < problem.planned_steps}
+    known |= {(junction, LimitKind.LOW_PRESSURE) for junction in result.hydraulics.low_junctions}
     if new := [breach for breach in again.breaches if breach[:2] not in known]:
         coarse, minutes = (number(each.step_seconds / 60) for each in (problem.hydraulics, fine.hydraulics))
         yield Notice(
