@@ -59,7 +59,7 @@ class Panels:
 
     def pressure(self, axes: Axes, pressure: PressureSeries) -> None:
         """Draw the lowest pressure of each step and its limit, and name its junction where there is room."""
-        title = f"Lowest pressure and its junction, {pressure.unit.symbol} (down to {pressure.lowest_text})"
+        title = f"Lowest pressure, {pressure.unit.symbol} (down to {pressure.lowest_text})"
         # Hundreds of junctions may be too low at once, so their violations share their bands.
         self._frame(axes, title, self._spans(self._running(map(bool, pressure.too_low))))
         axes.stairs(pressure.limits, self._time.edges, baseline=None, **LIMIT_STYLE)
@@ -76,7 +76,7 @@ class Panels:
         self._label_runs(axes, runs, low + 1.26 * span, INK, str)
 
     def switched(self, axes: Axes, links: Sequence[LinkSeries]) -> None:
-        """Draw a lane for each pump and valve. A pump's is darker at higher states."""
+        """Draw a lane for each pump and valve. A pump's is darker at a higher state or speed."""
         on_model = self._view.on_model
         title = "Pumps and valves" if any(link.kind == "valve" for link in links) else "Pumps"
         title += " (a number is a speed)" if any(link.speeds for link in links) else ""
@@ -84,8 +84,8 @@ class Panels:
         highest = max(2, *(state for link in links for state in link.states))
         for lane, link in enumerate(links):
             runs = self._running(link.states)
-            top = (len(link.speeds) or 1.4) if on_model else highest
-            shades = [colormaps["Blues"](0.35 + 0.55 * run.value / top) for run in runs]
+            depths = [link.shade(run.value) if on_model else run.value / highest for run in runs]
+            shades = [colormaps["Blues"](0.35 + 0.55 * depth) for depth in depths]
             spans = [self._span(run) for run in runs]
             axes.broken_barh(spans, (lane - 0.4, 0.8), facecolors=KIND_COLOURS.get(link.kind, shades))
             self._label_runs(axes, runs, lane, "white", link.speed if on_model else _label)
@@ -135,8 +135,8 @@ class Panels:
         """Draw a tank's limits and end target. Its floor may lie far below them, so zero is left out."""
         for limit in (tank.lows, tank.highs):
             axes.stairs(limit, self._time.edges, baseline=None, **LIMIT_STYLE)
-        if tank.end_target is not None:
-            axes.plot(self._time.hours, tank.end_target, clip_on=False, zorder=3, **TARGET_STYLE)
+        for level in tank.end_limits:
+            axes.plot(self._time.hours, level, clip_on=False, zorder=3, **TARGET_STYLE)
 
     def _frame(self, axes: Axes, title: str, broken: Sequence[tuple[float, float]] = ()) -> None:
         """Draw what all panels share: title, times, dear hours, and the spans of broken limits."""

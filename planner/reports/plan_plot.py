@@ -161,7 +161,7 @@ def _legend_keys(view: PlanView) -> list[Artist]:
         keys.append(Line2D([], [], label="limit", **LIMIT_STYLE))
     else:
         keys.append(Patch(color=CORRIDOR, alpha=0.6, label="corridor"))
-    if any(reservoir.end_target is not None for reservoir in view.reservoirs):
+    if any(reservoir.end_limits for reservoir in view.reservoirs):
         keys.append(Line2D([], [], label="end target", **TARGET_STYLE))
     kinds = {link.kind for link in view.switched}
     for kind, label in (("valve", "open valve"), ("automatic", "automatic pump")):

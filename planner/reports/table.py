@@ -187,7 +187,7 @@ def _reservoir(view: PlanView, reservoir: ReservoirSeries) -> Column:
         ends = dict.fromkeys(_fixed(reservoir, [min(known), max(known)])) if known else ["-"]
         return "..".join(ends) + (" " if reservoir.violations else "")
 
-    footer = span(reservoir.start), span(*reservoir.lows), span(*reservoir.highs), span(reservoir.end_target)
+    footer = span(reservoir.start), span(*reservoir.lows), span(*reservoir.highs), span(*reservoir.end_limits)
     return column._replace(kind="tank", footer=footer)
 
 

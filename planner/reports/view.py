@@ -50,6 +50,12 @@ class LinkSeries(Series):
         """Return the speed of a running state as text, or "" if there is no choice of speeds."""
         return f"{self.speeds[state - 1]:g}" if state and self.speeds else ""
 
+    def shade(self, state: int) -> float:
+        """Return how dark to draw a running state, from above 0 for the slowest to 1 for the fastest."""
+        if not (state and self.speeds):
+            return 1.0
+        return sum(speed <= self.speeds[state - 1] for speed in self.speeds) / len(self.speeds)
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReservoirSeries(Series):
@@ -58,7 +64,7 @@ class ReservoirSeries(Series):
     lows: Sequence[float]
     highs: Sequence[float]
     start: float | None
-    end_target: float | None = None  # of a model's tank; a corridor shows it by itself
+    end_limits: Sequence[float] = ()  # of a model's tank, where they bind; a corridor shows them by itself
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,9 +86,9 @@ class PressureSeries(Series):
 
     @property
     def lowest_text(self) -> str:
-        """Return the lowest pressure of all with its junction, as in "27.0 m at J2"."""
-        step = self.lowest
-        return f"{self.values[step]:z.{self.unit.decimals}f} {self.unit.label} at {self.junctions[step]}"
+        """Return the lowest pressure of all with its junction, as in "27.0 m at junction J2"."""
+        step, unit = self.lowest, self.unit
+        return f"{self.values[step]:z.{unit.decimals}f} {unit.label} at junction {self.junctions[step]}"
 
 
 class Tariff(NamedTuple):
@@ -289,11 +295,12 @@ class PlanView:
             return [shown_content(self.display, name, volume_m3) for volume_m3 in volumes_m3]
 
         volumes, lows, highs = zip(*(step.reservoirs[name] for step in self._steps), strict=True)
-        end_target = None
+        end_limits = []
         if self._model and given:
             # Only a search could tell from which levels a model's day can still be kept.
             lows, highs = given.min_m3[: len(volumes)], given.max_m3[: len(volumes)]
-            end_target = shown([given.end_min_m3])[0] if given.end_min_m3 > lows[-1] else None
+            end_limits += [given.end_min_m3] if given.end_min_m3 > lows[-1] else []
+            end_limits += [given.end_max_m3] if given.end_max_m3 < highs[-1] else []
         return ReservoirSeries(
             name=name,
             unit=self.display.gauge(name, 0.0)[0],
@@ -301,7 +308,7 @@ class PlanView:
             lows=shown(lows),
             highs=shown(highs),
             start=shown([given.initial_m3])[0] if given else None,
-            end_target=end_target,
+            end_limits=shown(end_limits),
             violations=self._violations("reservoir", name),
         )
 

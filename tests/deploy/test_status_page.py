@@ -161,7 +161,7 @@ def test_on_a_model_it_shows_levels_in_their_limits_and_the_lowest_pressure():
     assert "Levels, m " in shown.section("levels").text
     assert "T1 2.25 2.56 -0.31" in shown.section("levels").text
     assert "Saving on the model's own controls 265.50 EUR" in shown.text
-    assert "Lowest pressure 27.0 m at J2, limit 25.0" in shown.text
+    assert "Lowest pressure 27.0 m at junction J2, limit 25.0" in shown.text
     assert "00:00 to 01:00: 50 m at J1, limit 20" in shown.text
     assert "T1 tank 0.5 to 4.5 m" in shown.text
     assert not re.search(r"corridor|\bnan\b", shown.text.partition("Current plan")[2])

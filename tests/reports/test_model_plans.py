@@ -47,18 +47,19 @@ def test_the_table_has_prices_speeds_valves_demand_pressure_and_levels():
         "V1 is open 04:00-12:00, 16:00-24:00",
         "Booster is automatic, and should run within 05:00-15:00, 20:00-24:00",
         "Saving 265.50 EUR (17.7%) against 1500.00 under the model's own controls",
-        "Pressure falls to 27.0 m at J2, in the step from 23:00; the limit there is 25.0 m",
+        "Pressure falls to 27.0 m at junction J2, in the step from 23:00; the limit there is 25.0 m",
     } <= set(lines)
 
 
 def test_a_tanks_start_limits_and_target_stand_below_its_levels():
     problem = PROBLEM.with_change(PROBLEM.reservoirs[0], min_m3=(200.0,) * 12 + (400.0,) * 12, end_min_m3=0.0)
+    problem = problem.with_change(problem.reservoirs[1], end_max_m3=1200.0)
     shown = {label: rows(PlanView(PLAN, problem), label) for label in ("start", "min", "max", "target")}
     assert shown == {
         "start": [["2.50", "2.50"]],
         "min": [["0.50", "0.50..1.00"]],
         "max": [["4.50", "4.50"]],
-        "target": [["2.50", "-"]],
+        "target": [["2.50..3.00", "-"]],
     }
 
 
@@ -89,7 +90,7 @@ def test_a_step_without_a_pressure_leaves_a_gap():
     view = PlanView(without_pressure(PLAN, 23), PROBLEM)
     assert rows(view, "23:00")[0][-5:] == ["360", "-", "-", "3.78", "3.10"]
     assert records(view)[23]["network.lowest_pressure_m"] == records(view)[23]["network.min_pressure_m"] == ""
-    assert "Lowest pressure and its junction, m (down to 28.0 m at J2)" in panels(view)
+    assert "Lowest pressure, m (down to 28.0 m at junction J2)" in panels(view)
     assert "ressure" not in plan_text(PlanView(without_pressure(PLAN, *range(24)), PROBLEM), 100)
 
 
@@ -138,7 +139,7 @@ def test_the_plot_draws_a_tank_from_its_start_between_its_limits_and_no_corridor
     lanes = drawn["Pumps and valves (a number is a speed)"]
     assert [label.get_text() for label in lanes.get_yticklabels()] == ["10", "Fast", "V1", "Booster (auto)"]
     assert {text.get_text() for text in lanes.texts} == {"0.8", "1"}
-    pressure = drawn["Lowest pressure and its junction, psi (down to 38.4 psi at J2)"]
+    pressure = drawn["Lowest pressure, psi (down to 38.4 psi at junction J2)"]
     assert [text.get_text() for text in pressure.texts] == ["J1", "J2"]
     assert {"Total demand, gpm", "Power, hp"} <= set(drawn)
 

@@ -22,7 +22,7 @@ Readings = Sequence[tuple[datetime, float]]
 _USED_HEIGHT = 94
 _MOST_TICKS = 8
 _MOST_HINTED = 5  # junctions
-_PALEST = 0.2
+_PALEST = 0.2  # opacity
 _SLIVER = 8  # the height that shows a model's pump as on, or its valve as open, though nothing flows
 
 
@@ -121,7 +121,7 @@ class Chart:
         flows = link.values if link.states else [round(flow, 3 + link.unit.decimals) for flow in link.values]
         heights = [_Height(flow) for flow in flows]
         for step, state in enumerate(link.states):
-            opacity = round(_PALEST + (1 - _PALEST) * state / len(link.speeds), 2) if link.speeds else 1
+            opacity = round(_PALEST + (1 - _PALEST) * link.shade(state), 2)
             note, is_on = f"{self.view.setting(link, state)}, ", self.view.on_model and state > 0
             heights[step] = _Height(flows[step], note, opacity, _SLIVER if is_on else 0)
         tag = "pump, paler when slower" if link.speeds else link.kind if self.view.on_model else ""
@@ -180,9 +180,8 @@ class Chart:
             outline = [*start, *floor, *ceiling[::-1]]
         lines = {"corridor": outline, "planned": planned, "measured": measured}
         values = [value for line in lines.values() for _, value in line]
-        scale = Scale(
-            values if view.on_model else [0.0, *values]
-        )  # a tank's floor may lie far below its limits
+        # A tank's floor may lie far below its limits.
+        scale = Scale(values if view.on_model else [0.0, *values])
         return Lane(
             name=name,
             kind="reservoir",
