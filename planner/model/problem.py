@@ -21,7 +21,7 @@ from planner.model.elements import (
     Well,
 )
 from planner.model.hydraulics import Hydraulics
-from planner.model.units import Display
+from planner.model.units import METRIC, Display
 
 ELEMENT_GROUPS = ("reservoirs", "pumps", "wells", "transfers", "demands", "power_stations")
 
@@ -67,7 +67,7 @@ class Problem:
     inputs: Provenance = field(default_factory=Provenance)
     warnings: tuple[Notice, ...] = ()
     hydraulics: Hydraulics | None = None  # on a site with an EPANET model
-    display: Display = field(default_factory=Display)  # the units of its messages
+    display: Display = METRIC  # the units of its messages
 
     @property
     def steps(self) -> int:

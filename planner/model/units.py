@@ -139,3 +139,6 @@ class Display:
         """Word how far apart two volumes of a reservoir are, in the unit of `content`."""
         (unit, one), (_, other) = self.gauge(reservoir, one_m3), self.gauge(reservoir, other_m3)
         return unit.text(abs(one - other), spec if unit is self.volume else "")
+
+
+METRIC = Display()  # the planner's own units
