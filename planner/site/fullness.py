@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, TypeAdapter, ValidationError
 
-from planner.model.hydraulics import LEVEL_TOLERANCE_M, Tank
+from planner.model.hydraulics import Tank
 from planner.model.units import Unit, tidy
 from planner.site.elements import Curve, check_rising
 from planner.site.fields import Positive
@@ -24,6 +24,7 @@ BASIS: dict[str, Any] = {
     "max_m3": TimedLimit,
     "min_m3": TimedLimit,
 }
+_ROUNDING_M = 0.005  # so that the end of a tank's range may be typed to two decimals
 
 
 class FaultyBasisError(ValueError):
@@ -86,7 +87,7 @@ class Fullness:
             return _within(amount / 100 * self.capacity_m3, 0.0, self.capacity_m3)
         shape, level_m = self._shape(), amount * unit.factor
         lowest_m, highest_m = shape.levels_m[0], shape.levels_m[-1]
-        if not lowest_m - LEVEL_TOLERANCE_M <= level_m <= highest_m + LEVEL_TOLERANCE_M:
+        if not lowest_m - _ROUNDING_M <= level_m <= highest_m + _ROUNDING_M:
             is_low = level_m < lowest_m
             end = unit.bound(lowest_m if is_low else highest_m, up=is_low)
             cause = f"{amount:.10g} {unit.label} is {'below the lowest' if is_low else 'above the highest'}"

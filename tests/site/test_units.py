@@ -35,6 +35,7 @@ def tank(folder, keys):
         ("initial_m: 2.5, area_m2: 100", 250),
         ("initial_ft: 10, area_ft2: 1000", 283.16846592),
         (f"initial_m: 3, {CONE}", 600),
+        (f"initial_ft: 13.13, {CONE}", 1000),
         ("initial_ft: 15, curve_ft_gal: [[0, 0], [10, 50000], [20, 250000]]", 150_000 * GALLON_M3),
     ],
 )
