@@ -115,7 +115,7 @@ class EngineError(InputError):
 def library() -> ctypes.CDLL:
     """Return the engine's library, which is the binding's extension module."""
     spec, extra = importlib.util.find_spec("epanet"), "pip install 'pump-planner[epanet]'"
-    if spec and spec.submodule_search_locations and importlib.util.find_spec("epanet.toolkit"):
+    if spec and any(Path(folder, "toolkit.py").exists() for folder in spec.submodule_search_locations or ()):
         raise InputError(
             "a site with a model needs epanet-plus, which cannot share an environment with owa-epanet;"
             f" run: pip uninstall owa-epanet && {extra}"
@@ -184,6 +184,7 @@ class Engine:
     def close(self) -> None:
         """Free the model's memory."""
         if self.handle:
+            library().EN_closeH(self.handle)  # deleting the project would leave the solver's memory
             library().EN_deleteproject(self.handle)
             self.handle = c_void_p()
 

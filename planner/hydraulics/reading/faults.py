@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 
-from planner.hydraulics.engine import LONGEST_ID, Engine, EngineError
+from planner.hydraulics.engine import LONGEST_ID, Count, Engine, EngineError, Time
 from planner.hydraulics.inp import InputFile, Line, number, split_words
 from planner.ingest.limits import enforce
 from planner.model.errors import InputError
@@ -42,7 +42,7 @@ _NUMBERS = {
 }
 _ERROR = re.compile(r"(?:Input )?Error (\d+): (.*)")
 _SUMMARIES = (110, 200, 233)  # these errors only say that there were others
-_DUPLICATE, _BAD_ID, _BAD_LEVELS = 215, 252, 225
+_DUPLICATE, _BAD_LEVELS = 215, 225
 # These errors quote no line, but end in the ID of an element of this section.
 _SECTION_OF_ERROR = {
     _BAD_LEVELS: "[TANKS]",
@@ -80,7 +80,10 @@ def check_in_engine(file: InputFile) -> None:
         try:
             with Engine(ModelFile.of(file.name, file.text), report) as engine:
                 engine.call("openH")
-                engine.call("closeH")
+                # The rule step is a tenth of the hydraulic one by default, and the engine divides by it.
+                if engine.integer("getcount", Count.RULES) and not engine.seconds(Time.RULESTEP):
+                    cause = "with so short a step, rules need a Rule Timestep of at least a second"
+                    refuse(file, [(file.setting("[TIMES]", "HYDR"), cause)])
         except EngineError as error:
             refuse(file, _reported(file, report.read_text("utf-8", "replace")))
             refuse(file, [(None, f"EPANET refuses the model: {error}")])
@@ -107,9 +110,16 @@ def _misread(file: InputFile, line: Line) -> str | None:
         return f"EPANET reads no more than {LONGEST_LINE} bytes of a line"
     if max(len(word.encode()) for word in line.words) > _LONGEST_WORD:
         return f"a word is longer than {_LONGEST_WORD} bytes"
-    if line.section == "[PUMPS]" and len(line.words) < 3 and not line.says("["):  # it would be dropped
+    if line.says("["):
+        return None
+    if (
+        line.section in (*_NODES, *_LINKS, "[PATTERNS]", "[CURVES]")
+        and len(line.words[0].encode()) > LONGEST_ID
+    ):
+        return f"an ID holds {LONGEST_ID} bytes, and a letter outside ASCII takes two or more"
+    if line.section == "[PUMPS]" and len(line.words) < 3:  # it would be dropped
         return "a pump needs an ID and two nodes"
-    for word in line.words[_NUMBERS.get(line.section, slice(0))] if not line.says("[") else ():
+    for word in line.words[_NUMBERS.get(line.section, slice(0))]:
         # The engine ends a number at a sign outside ASCII, so a typographic minus makes it 0.
         if not word.isascii() or not math.isfinite(number(word) or 0):
             return f"{word} is no number"
@@ -164,8 +174,6 @@ def _remedy(code: int, line: Line) -> str:
     """Return what to do about the faults whose cause is easily missed."""
     if code == _BAD_LEVELS:
         return "; the initial level must lie from the lowest to the highest, and those on its volume curve"
-    if code == _BAD_ID:
-        return f"; an ID holds {LONGEST_ID} bytes, and a letter outside ASCII takes two or more"
     if any(re.fullmatch(r"-?\d+,\d+", word) for word in line.words):
         return "; write a decimal point, not a comma"
     if line.section == "[ENERGY]" and line.says("PRICE", len(line.words) - 2) and line.words[-1][:1] == "-":

@@ -34,18 +34,11 @@ _TROUBLES = {
 def try_out(file: InputFile, network: Network) -> Network:
     """Return the network with a doubt on each kind of trouble, and with damping if it needs that."""
     troubles, doubts = _day(network), []
-    failing = _failing_share(network)
-    if (failing > _RARE_SHARE or _FAILURES & troubles.keys()) and not _is_damped(network):
-        file.add("[OPTIONS]", f"DAMPLIMIT {_DAMP_LIMIT} ;Without it, the model often does not converge.")
-        damped = replace(network, model=ModelFile.of(file.name, file.text))
-        damped_troubles = _day(damped)
-        if _FAILURES & troubles.keys() != _FAILURES & damped_troubles.keys():
-            helps = not _FAILURES & damped_troubles.keys()
-        else:
-            helps = failing > _RARE_SHARE and _failing_share(damped) <= _UNCURED_SHARE * failing
-        if helps:
-            network, troubles = damped, damped_troubles
-            doubts.append(f"DAMPLIMIT {_DAMP_LIMIT} is added: without it, EPANET often does not converge")
+    file.add("[OPTIONS]", f"DAMPLIMIT {_DAMP_LIMIT} ;Without it, the model often does not converge.")
+    damped = replace(network, model=ModelFile.of(file.name, file.text))
+    if _damping_helps(network, damped, fails_in_day=bool(_FAILURES & troubles.keys())):
+        network, troubles = damped, _day(damped)
+        doubts.append(f"DAMPLIMIT {_DAMP_LIMIT} is added: without it, EPANET often does not converge")
     doubts += [
         f"under the model's own controls, EPANET {_TROUBLES[code]},"
         f" first at {seconds // 3600}:{seconds // 60 % 60:02} of its run"
@@ -54,9 +47,15 @@ def try_out(file: InputFile, network: Network) -> Network:
     return replace(network, doubts=(*network.doubts, *(f"{file.name}: {doubt}" for doubt in doubts)))
 
 
-def _is_damped(network: Network) -> bool:
-    with Engine(network.model) as engine:
-        return engine.number("getoption", Option.DAMPLIMIT) >= _DAMP_LIMIT
+def _damping_helps(plain: Network, damped: Network, *, fails_in_day: bool) -> bool:
+    """Return whether damping cures the model's own day, or else the random states that a search meets."""
+    with Engine(plain.model) as engine:
+        if engine.number("getoption", Option.DAMPLIMIT) >= _DAMP_LIMIT:
+            return False
+    if fails_in_day and not _FAILURES & _day(damped).keys():
+        return True
+    failing = _failing_share(plain)
+    return failing > _RARE_SHARE and _failing_share(damped) <= _UNCURED_SHARE * failing
 
 
 def _day(network: Network) -> dict[int, int]:
