@@ -7,8 +7,10 @@ LOWEST ?= build/lowest
 GUEST ?= build/guest
 PIP_INSTALL := bin/python -m pip install --quiet --disable-pip-version-check
 COMPILE := -c 'from planner.solver import prepare; prepare("auto", wait=True)'
-# Between them they use every library: both solvers, the reports, the readers and the service.
+COMPILE_SEARCH := -c 'from planner.hydraulics.search import prepare; prepare()'
+# Between them they use every library: both solvers, the reports, the readers, EPANET and the service.
 LOWEST_TESTS ?= tests/solver/test_paper.py tests/reports tests/ingest/test_workbooks.py tests/ingest/test_encodings.py \
+	tests/hydraulics/test_reading.py \
 	tests/solver/test_search.py::test_scipy_finds_the_same_components_as_the_powers_of_the_matrix \
 	tests/cli/test_plan_command.py::test_the_table_fits_the_terminal_and_the_files_are_written \
 	tests/deploy/test_systemd_unit.py::test_the_service_speaks_the_notify_protocol_under_the_units_settings
@@ -47,7 +49,7 @@ setup: $(VENV)/.with-dev ## Install the project and its tools into .venv
 
 # Once, or each test worker and each process under test would compile them again.
 kernels: setup
-	$(BIN)/python $(COMPILE)
+	$(BIN)/python $(COMPILE_SEARCH) & $(BIN)/python $(COMPILE) && wait $$!
 
 lowest-kernels: $(LOWEST)/.made
 	$(LOWEST)/bin/python $(COMPILE)
@@ -58,8 +60,8 @@ schemas: setup ## Write the site file's JSON Schema from its model
 wheel: $(VENV)/.made ## Build a wheel in dist/
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 
-install: ## Install or upgrade the systemd service, as root; SITE=name also starts a site file
-	$(PYTHON) -B deploy/install.py $(ARGS) $(SITE)
+install: ## Install or upgrade the systemd service, as root; SITE=name also starts a site file, from MODEL=file.inp if given
+	$(PYTHON) -B deploy/install.py $(ARGS) $(if $(MODEL),--model "$(MODEL)") $(SITE)
 
 clean: ## Remove .venv and what was built
 	rm -rf .venv build dist .mypy_cache .pytest_cache .ruff_cache .hypothesis

@@ -2,7 +2,9 @@
 FROM python:3.11-slim AS build
 COPY pyproject.toml README.md /src/
 COPY planner /src/planner
-RUN python -m venv /opt/pump-planner && /opt/pump-planner/bin/pip install --no-cache-dir /src
+# EPANET has no wheel for Arm, where the image serves only sites without a model.
+RUN python -m venv /opt/pump-planner \
+    && /opt/pump-planner/bin/pip install --no-cache-dir "/src$([ "$(uname -m)" != x86_64 ] || echo '[epanet]')"
 
 FROM python:3.11-slim
 RUN useradd --uid 10001 --user-group --no-create-home planner \

@@ -8,10 +8,12 @@ import argparse
 import fcntl
 import hashlib
 import os
+import pwd
 import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 from make_venv import make_venv
@@ -23,6 +25,8 @@ SYSTEM_FILES = {
 }
 # The unit hides these from the service.
 HIDDEN_FOLDERS = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")
+USER = "pump-planner"
+COMPILE_SEARCH = "from planner.hydraulics.search import prepare; prepare()"
 RETRY = "Mend the cause and run the installer again."
 
 
@@ -37,7 +41,9 @@ def main() -> None:
     home.mkdir(parents=True, exist_ok=True)
     with (home / ".lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        release = _build_release(home / "releases" / _fingerprint())
+        release = _build_release(home / "releases" / _fingerprint(), home / "current")
+        for folder in sorted(root.glob("etc/pump-planner/*/")):
+            _compile_search(folder, release, root)
         _install_system_files(root)
         _switch_to(release, home)
         _link(root / "usr/local/bin/pump-planner", home / "current/bin/pump-planner")
@@ -46,7 +52,8 @@ def main() -> None:
         _remove_old_releases(home)
     print(f"pump-planner is installed in {release}")
     for site in options.sites:
-        _add_site(root / "etc/pump-planner" / site, release)
+        if _add_site(folder := root / "etc/pump-planner" / site, release, options.model):
+            _compile_search(folder, release, root)
 
 
 def _parse_arguments() -> argparse.Namespace:
@@ -57,7 +64,11 @@ def _parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--root", type=Path, default=Path("/"), help="a trial: install under this folder only"
     )
-    return parser.parse_args()
+    parser.add_argument("--model", type=Path, help="the EPANET file from which to start one new site")
+    options = parser.parse_args()
+    if options.model and not (len(options.sites) == 1 and options.model.is_file()):
+        parser.error("--model needs an EPANET file that exists, and the name of one site")
+    return options
 
 
 def _site_name(text: str) -> str:
@@ -89,12 +100,13 @@ def _fingerprint() -> str:
     return digest.hexdigest()[:12]
 
 
-def _build_release(release: Path) -> Path:
+def _build_release(release: Path, current: Path) -> Path:
     """Return an environment that has just been seen to work. One that fails is built anew the next time."""
     if not (finished := release / ".finished").exists():
         shutil.rmtree(release, ignore_errors=True)
         print(f"Installing into {release}", flush=True)
         _run(make_venv(release), "-m", "pip", "install", "--quiet", CHECKOUT)
+    _add_epanet(release, current)
     if not _succeeds(release / "bin/python", "-I", CHECKOUT / "deploy/try_installation.py"):
         finished.unlink(missing_ok=True)
         sys.exit(
@@ -102,6 +114,44 @@ def _build_release(release: Path) -> Path:
         )
     finished.touch()
     return release
+
+
+def _add_epanet(release: Path, current: Path) -> None:
+    """Install the extra. A machine that has no wheel for it goes without, unless it has had it so far."""
+    extras = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    if _succeeds(release / "bin/python", "-m", "pip", "install", "--quiet", *extras["epanet"]):
+        return
+    if any(current.glob("lib/*/site-packages/epanet_plus")):
+        sys.exit(f"Stopped, because the new version would lack EPANET. Nothing was switched over.\n{RETRY}")
+    print(
+        "EPANET is not installed, so only sites without a model will run. Linux on Arm must compile it:"
+        " install gcc and python3-dev, and run the installer again."
+    )
+
+
+def _compile_search(folder: Path, release: Path, root: Path) -> None:
+    """Compile the search into the cache of a site with a model, so that its service need not wait."""
+    site = folder / "site.yaml"
+    if not (site.is_file() and re.search(rb"(?m)^hydraulics:", site.read_bytes())):
+        return
+    print(f"Compiling the search for {folder.name}", flush=True)
+    (cache := root / "var/cache/pump-planner" / folder.name).mkdir(parents=True, exist_ok=True)
+    user = group = None
+    if root == Path("/"):  # the cache is the service's own, so root must not write in it
+        _run("systemd-sysusers", CHECKOUT / "systemd/sysusers.conf")
+        _, _, user, group, *_ = pwd.getpwnam(USER)
+        os.chown(cache, user, group, follow_symlinks=False)
+    done = subprocess.run(
+        [release / "bin/python", "-I", "-c", COMPILE_SEARCH],
+        env={"NUMBA_CACHE_DIR": str(cache)},
+        cwd="/",
+        user=user,
+        group=group,
+        extra_groups=[] if user else None,
+        check=False,
+    )
+    if done.returncode:
+        print("That failed. The service will try again when it starts.")
 
 
 def _install_system_files(root: Path) -> None:
@@ -141,14 +191,15 @@ def _remove_old_releases(home: Path) -> None:
             shutil.rmtree(release)
 
 
-def _add_site(folder: Path, release: Path) -> None:
-    """It is not started: its sample network must not reach a real broker."""
+def _add_site(folder: Path, release: Path, model: Path | None) -> bool:
+    """Start a site file, and return whether it is new. Its sample must not run against a real broker."""
     if (folder / "site.yaml").exists():
         print(f"{folder} is left as it is")
-        return
-    _run(release / "bin/pump-planner", "init", folder)
+        return False
+    _run(release / "bin/pump-planner", "init", folder, *(("--model", model) if model else ()))
     (folder / "mqtt-password").touch(mode=0o600)
     print(f"When it describes your network: systemctl enable --now pump-planner@{folder.name}")
+    return True
 
 
 def _run(*command: object) -> None:

@@ -11,10 +11,11 @@ PYPROJECT = Path(__file__).resolve().parent.parent / "pyproject.toml"
 def lowest_versions(pyproject: str) -> list[str]:
     """Return a pin for each thing that is needed to build the project and to run it.
 
-    The extras are left out: what they need in turn would rule out the lowest versions of the rest.
+    The extras but EPANET's are left out: what they need would rule out the lowest versions of the rest.
     """
     tables = tomllib.loads(pyproject)
     needs = [*tables["build-system"]["requires"], *tables["project"]["dependencies"]]
+    needs += tables["project"].get("optional-dependencies", {}).get("epanet", [])
     return [_pin(need) for need in needs]
 
 

@@ -1,9 +1,10 @@
 """Show that an installation works: FOLDER/bin/python -I deploy/try_installation.py
 
-It loads every module of the planner, and plans the sample site. It needs no broker and compiles nothing.
+It loads every module, plans the sample site, and reads a model if EPANET is there.
+It needs no broker and compiles nothing.
 """
 
-import importlib
+import importlib.util
 import json
 import os
 import pkgutil
@@ -36,9 +37,19 @@ def plan_sample_site(folder: str) -> None:
         sys.exit("The sample site got a plan without steps.")
 
 
+def read_sample_model() -> None:
+    """Have the engine's process open and run the project's own model."""
+    from planner.hydraulics.network import read_model
+
+    if not read_model(Path(__file__).parents[1] / "config/hillford.inp").pumps:
+        sys.exit("The sample model was read without its pumps.")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.environ.pop("PYTHONPATH", None)
         os.environ |= {"MPLCONFIGDIR": scratch, "NUMBA_CACHE_DIR": scratch}
         load_modules()
         plan_sample_site(scratch)
+        if importlib.util.find_spec("epanet_plus"):
+            read_sample_model()

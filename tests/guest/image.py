@@ -95,6 +95,7 @@ def _fetch_wheels(source, wheels):
     """Download what a source tree needs to be built and to run, for the guest's Python."""
     project = tomllib.loads((source / "pyproject.toml").read_text())
     needs = [*project["build-system"]["requires"], *project["project"]["dependencies"]]
+    needs += project["project"]["optional-dependencies"].get("epanet", [])
     platforms = ["manylinux2014", *(f"manylinux_2_{minor}" for minor in range(17, GLIBC_MINOR + 1))]
     target = [f"--python-version={PYTHON_VERSION}", *(f"--platform={name}_x86_64" for name in platforms)]
     _run(sys.executable, "-m", "pip", "download", "-qq", "--only-binary=:all:", *target, "-d", wheels, *needs)
