@@ -10,6 +10,7 @@ _HEADING = re.compile(r"\[[A-Z]*\]?")
 _WORD = re.compile(r'"([^"]*)"?|([^ \t]+)')
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 END = "[END]"
+FREE_TEXT = ("", "[TITLE]", "[LABELS]", "[BACKDROP]")  # sections that have no bearing on a run
 
 
 @dataclass(slots=True)
@@ -77,7 +78,20 @@ class InputFile:
     @property
     def text(self) -> str:
         end = self.end.number - 1 if self.end else len(self.rows)
-        return "\n".join((*self.rows[:end], *self._added, *self.rows[end:], ""))
+        rows = self.rows.copy()
+        for line in self.lines:
+            if line.section not in FREE_TEXT:
+                rows[line.number - 1] = _padded(rows[line.number - 1])
+        return "\n".join((*rows[:end], *map(_padded, self._added), *rows[end:], ""))
+
+
+def _padded(row: str) -> str:
+    """Return a row with blanks after its data. After quoted spaces, the engine reads past its end."""
+    spaced = [word for word in split_words(row) if " " in word or "\t" in word] if '"' in row else []
+    if not spaced:
+        return row
+    data, _, comment = row.partition(";")
+    return f"{data.rstrip()} ;{' ' * sum(len(word.encode()) + 2 for word in spaced)}{comment.lstrip() or ';'}"
 
 
 def split_words(row: str) -> list[str]:

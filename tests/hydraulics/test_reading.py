@@ -140,6 +140,13 @@ def test_any_encoding_keeps_the_first_section_and_the_ids(read, encoding):
     assert network.model.text == content
 
 
+def test_an_id_in_quotes_may_hold_spaces(read):
+    network = read(text().replace("J1 0 0", "J1 0 0 ;a b c d e f").replace("J1", '"Pump house outlet"'))
+    assert network.ends["PU"] == ("R", "Pump house outlet")
+    assert run(network.model)[0] == pytest.approx(4.599, abs=1e-3)
+    assert describe(network.model).model == network.model
+
+
 @pytest.mark.parametrize(("units", "power_kw"), [("LPS", 20), ("GPM", 20 * 0.7457)])
 def test_a_constant_power_is_the_one_stated(read, units, power_kw):
     network = read(text(STARTS_LATE, tank="T 40 2 0 90 90 0", pump="PU R J1 POWER 15").replace("LPS", units))
@@ -333,6 +340,7 @@ TWO_RULES = "[RULES]\nRULE a\nIF TANK T LEVEL BELOW 5\nTHEN PUMP PU STATUS IS OP
         (text(pump="PU R J1 45 30"), 12, "this is EPANET 1's syntax"),
         (BASE.partition(" C\n")[0], 12, "no head curve or power rating for pump PU"),
         (BASE.partition(" C\n")[0], 12, "so it may be cut short"),
+        (BASE.partition("[PIPES]")[0], 7, "so it may be cut short"),
         (text("[ENERGY]\nGlobal Price -1"), 20, "put negative prices into a price pattern"),
         (text("[JUNCTIONS]\nJ2 10 10"), 20, "duplicate ID label J2"),
         (text("[JUNCTIONS]\nAlone 10 10"), 20, "unconnected node with ID: Alone"),

@@ -8,13 +8,12 @@ from itertools import islice
 from pathlib import Path
 
 from planner.hydraulics.engine import LONGEST_ID, Count, Engine, EngineError, Time
-from planner.hydraulics.inp import InputFile, Line, number, split_words
+from planner.hydraulics.inp import FREE_TEXT, InputFile, Line, number, split_words
 from planner.ingest.limits import enforce
 from planner.model.errors import InputError
 from planner.model.hydraulics import ModelFile
 
 LONGEST_LINE = 1022  # in bytes; the engine takes the rest of a longer one for a line of its own
-FREE_TEXT = ("", "[TITLE]", "[LABELS]", "[BACKDROP]")  # sections that have no bearing on a run
 _NODES = ("[JUNCTIONS]", "[RESERVOIRS]", "[TANKS]")
 _LINKS = ("[PIPES]", "[PUMPS]", "[VALVES]")
 SIZE_LIMITS = {
@@ -59,6 +58,8 @@ def check_size(file: InputFile) -> None:
     """Refuse a model that is too large, or a file that is none."""
     for what, (headings, most) in SIZE_LIMITS.items():
         enforce(file.name, len({line.words[0] for line in file.section(*headings)}), most, what)
+    if file.section(*_NODES) and not file.section(*_LINKS):
+        refuse(file, [(None, "the model has no pipes, pumps or valves")])
     if not file.section(*_NODES):
         raise InputError(
             f"{file.name}: this is no EPANET input file, since it has no [JUNCTIONS];"

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from planner.hydraulics.inp import InputFile, is_number, join_words, number
-from planner.hydraulics.reading.faults import FREE_TEXT, LONGEST_LINE
+from planner.hydraulics.inp import FREE_TEXT, InputFile, is_number, join_words, number
+from planner.hydraulics.reading.faults import LONGEST_LINE
 
 _MOST_WORDS = 40  # the engine drops the rest of a line
 _FACTORS_A_LINE = 12
