@@ -153,9 +153,9 @@ def _inputs(network: Network) -> Iterator[str]:
     tariff = "tariff: {csv: tariff.csv, unit: EUR/kWh}"
     if network.has_prices:
         yield from _paragraph(
-            f"The model's prices apply ({price_account(network)}), unless you add a tariff:"
+            f"The model's prices apply ({price_account(network)}), unless you add a tariff."
         )
-        yield from (f"#   {tariff}", "#: inputs:")
+        yield from ("#: inputs:", f"  # {tariff}")
     else:
         yield "# Point the tariff at your own file, or at a topic: {mqtt: site/tariff, unit: EUR/MWh}."
         yield from ("inputs:", _line(f"  {tariff}", "a sample, valid on any date"))

@@ -69,12 +69,14 @@ def build_problem(
     stretches = local_stretches(site.zone, edges)
     build = _Builder(site, day, edges, stretches, state or PlantState(), (*site.overrides, *overrides))
     by_model = model_prices(site, edges)
-    price = mean_price(site, by_model) if by_model else build.price(site.contract, market_prices)
+    price = build.price(site.contract, market_prices)
     own = {name: build.own_price(name, market_prices, station_prices) for name in site.power_stations}
     pump_prices = {
         name: by_model.get(name) or own.get(pump.power_station or "") or price
         for name, pump in site.drives.items()
     }
+    if pump_prices and not site.has_prices:
+        price = mean_price(site, pump_prices)
     notices = (*warnings, *site.force_notices((edges[0], edges[-1])), *price_notices(site, by_model))
     return Problem(
         site=site.site,

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
-from statistics import fmean
 
 import numpy as np
 
@@ -16,16 +15,16 @@ from planner.site.schema import Site
 FLAT_PRICE_PER_KWH = 0.1  # stands in where there is none, so that a plan at least saves energy
 
 
-def model_demand_m3h(site: Site, name: str) -> float:
-    """Return the mean flow that the model itself has for one of the site's demands."""
+def model_demands_m3h(site: Site, name: str) -> list[float]:
+    """Return the flows that the model itself has for one of the site's demands, one for each factor."""
     assert site.network
     pattern = site.demand_patterns[name]
-    return site.network.base_demands_m3h[pattern] * fmean(site.network.patterns[pattern])
+    return [site.network.base_demands_m3h[pattern] * factor for factor in site.network.patterns[pattern]]
 
 
 def model_prices(site: Site, edges: Sequence[datetime]) -> dict[str, PerStep]:
     """Return the model's own price for each pump that pays it: one with no tariff or contract over it."""
-    if not (network := site.network) or site.inputs.tariff or site.contract:
+    if not (network := site.network) or site.has_prices:
         return {}
     with_own = {name for name, station in site.power_stations.items() if station.tariff or station.contract}
     pumps = {n: network.pumps[n] for n, drive in site.drives.items() if drive.power_station not in with_own}

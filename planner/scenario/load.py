@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
+from statistics import fmean
 
 from planner.ingest.series.doubts import USUAL_PERIOD, demand_doubts, price_doubts, usual_flow_m3h
 from planner.ingest.series.feed import PRICE, Feed, Wanted, read_series_payload
@@ -19,7 +20,7 @@ from planner.model.state import PlantState
 from planner.scenario.build import build_problem
 from planner.scenario.forecast import forecast, history_notices
 from planner.scenario.horizon import day_edges, day_of, plan_time, tomorrow
-from planner.scenario.hydraulics import model_demand_m3h
+from planner.scenario.hydraulics import model_demands_m3h
 from planner.scenario.starting_state import Retained, StartingState, reading_inputs, starting_state
 from planner.site.loader import FileName, load_site
 from planner.site.schema import Site
@@ -28,6 +29,7 @@ from planner.site.times import parse_date
 DEMAND_KEY = "inputs.demand"
 TARIFF_KEY = "inputs.tariff"
 STALE_HISTORY = dt.timedelta(days=3)
+ROOM_ABOVE_PEAK = 3.0  # a model's network is taken to supply so many times its own peak demand
 
 
 def load_problem(
@@ -75,11 +77,12 @@ def series_inputs(site: Site) -> list[SeriesInput]:
 
 def _outlet(site: Site, demand: str) -> Outlet:
     """Return what a demand's reservoir can give. One that nothing fills lives on its water alone."""
-    if site.network:  # only a run of the model could tell
-        return Outlet(math.inf, math.inf, site.display.flow)
     reservoir = site.demands[demand].source
     supply_m3h = site.inflow_m3h(reservoir)
-    most_m3h = supply_m3h + site.reservoirs[reservoir].capacity
+    if site.network:  # any pump and any tank may serve it, and so may a source by gravity
+        supply_m3h = max(supply_m3h, ROOM_ABOVE_PEAK * max(model_demands_m3h(site, demand)))
+    tanks = site.reservoirs if site.network else [reservoir]
+    most_m3h = supply_m3h + sum(site.reservoirs[name].capacity for name in tanks)
     return Outlet(supply_m3h or most_m3h, most_m3h, site.display.flow)
 
 
@@ -90,7 +93,7 @@ def demand_notices(
     doubts = partial(demand_doubts, flows_m3h, label=f"demand {name}", flow=site.display.flow)
     if not site.network:
         return doubts(supply_m3h=site.inflow_m3h(site.demands[name].source), usual_m3h=usual_m3h)
-    by_model = doubts(supply_m3h=0.0, usual_m3h=model_demand_m3h(site, name), usual="the model's own")
+    by_model = doubts(supply_m3h=0.0, usual_m3h=fmean(model_demands_m3h(site, name)), usual="the model's own")
     return doubts(supply_m3h=0.0, usual_m3h=usual_m3h) or by_model
 
 

@@ -249,7 +249,7 @@ class PumpSection(LinkSection):
 
     def setting_within(self, setting: float, max_kw: float) -> float:
         states, wanted = self.states, int(setting)
-        fitting = [number for number, state in enumerate(states) if state.power_kw <= max_kw + _ROUNDING_KW]
+        fitting = [number for number in range(len(states)) if self.power_kw(number) <= max_kw + _ROUNDING_KW]
         if wanted in fitting:
             return wanted
         return min(fitting, key=lambda number: abs(states[number].flow_m3h - states[wanted].flow_m3h))

@@ -79,6 +79,11 @@ def parse_number(value: Any) -> Any:
     return text
 
 
+def lower(value: Any) -> Any:
+    """Return a text in lower case, and pass any other value through."""
+    return value.lower() if isinstance(value, str) else value
+
+
 def _check_name(name: str) -> str:
     """Refuse characters that have a meaning in topics, labels or pages, since names go into those."""
     if not 0 < len(name) <= MAX_NAME_LENGTH:

@@ -7,15 +7,15 @@ keys that the model settles are marked `FromModel`: the loader fills them in, an
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, TypeAdapter, WithJsonSchema, field_validator
+from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, WithJsonSchema, field_validator
 from pydantic.fields import FieldInfo
 from pydantic.json_schema import SkipJsonSchema as FromModel
 
 from planner.hydraulics.description import ModelPump, Network
-from planner.ingest.sources import Text
+from planner.ingest.sources import Text, as_list
 from planner.model.hydraulics import NETWORK, Tank
 from planner.site.elements import MAX_STATES, DemandSection, PumpSection, ReservoirSection, StateSection
-from planner.site.fields import Number, Positive, Section
+from planner.site.fields import Number, Positive, Section, lower
 from planner.site.times import Weekday
 
 DEFAULT = "default"  # in a table of pressures, the key for all junctions that it does not name
@@ -60,7 +60,7 @@ class HydraulicsSection(Section):
         description="The least pressure: a number, or a table by junction. Its `default` holds wherever "
         "there is demand, and is 0 if not given.",
     )
-    full_tanks: Literal["allow", "avoid"] = Field(
+    full_tanks: Annotated[Literal["allow", "avoid"], BeforeValidator(lower)] = Field(
         default="allow", description="allow: a full tank closes its inlet. avoid: no tank may fill."
     )
     first_day: Weekday = Field(
@@ -117,9 +117,9 @@ class SwitchedSection(PumpSection):
     target: FromModel[str] = Field(default=NETWORK, alias="to")
     states: FromModel[tuple[StateSection, ...]] = ()
 
-    def setting_within(self, setting: float, max_kw: float) -> float:
-        """Return the setting, unless it is sure to draw too much. Only EPANET knows what it does draw."""
-        return super().setting_within(setting, max_kw / SURE_SHARE_OF_POWER)
+    def power_kw(self, setting: float) -> float:
+        """Return the power that a setting is sure to draw, so that a cap cuts no force that may fit."""
+        return SURE_SHARE_OF_POWER * super().power_kw(setting)
 
 
 class ValveSection(SwitchedSection):
@@ -131,7 +131,7 @@ class ValveSection(SwitchedSection):
 class ModelPumpSection(SwitchedSection):
     """A pump of the model is scheduled by the plan, unless it is automatic."""
 
-    speeds: tuple[Positive, ...] = Field(
+    speeds: Annotated[tuple[Positive, ...], BeforeValidator(as_list)] = Field(
         default=(),
         min_length=1,
         max_length=MAX_STATES - 1,

@@ -202,6 +202,11 @@ class Site(PlanningSettings, ServiceSettings):
         return self._drives
 
     @property
+    def has_prices(self) -> bool:
+        """Return whether the site has a tariff or a contract. Only one with a model may lack both."""
+        return bool(self.inputs.tariff or self.contract)
+
+    @property
     def demand_patterns(self) -> dict[str, str]:
         """Return the model's pattern that each demand replaces."""
         return {}

@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from planner.site.fields import Count, NonNegative, Positive, Section, context_of
+from planner.site.fields import Count, NonNegative, Positive, Section, context_of, lower
 from planner.site.times import MINUTES_A_DAY, ClockTime
 
 MQTT_PORT = 1883
@@ -35,10 +35,6 @@ def _find_credential(path: Path, info: ValidationInfo) -> Path:
     if credentials and os.path.exists(Path(credentials, path)):  # noqa: PTH110 - never raises
         return Path(credentials, path)
     return context_of(info).folder / path
-
-
-def _lower(value: Any) -> Any:
-    return value.lower() if isinstance(value, str) else value
 
 
 Host = Annotated[str, AfterValidator(_check_host)]
@@ -105,7 +101,7 @@ class MqttSettings(Section):
         default=False, description="Publish each element's setpoint. Needs a levels input."
     )
     schedules: bool = Field(default=False, description="Publish each element's changes of state.")
-    plan_encoding: Annotated[Literal["json", "gzip"], BeforeValidator(_lower)] = Field(
+    plan_encoding: Annotated[Literal["json", "gzip"], BeforeValidator(lower)] = Field(
         default="json", description="gzip packs the plans' JSON, for a broker with a small limit on size."
     )
     read_back: bool | None = Field(
@@ -183,10 +179,10 @@ class StoreSettings(Section):
 class LoggingSettings(Section):
     """This section says what the service logs, and how."""
 
-    level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(_lower)] = Field(
+    level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(lower)] = Field(
         default="info", description="The least severe messages that are logged."
     )
-    format: Annotated[Literal["text", "json"], BeforeValidator(_lower)] = Field(
+    format: Annotated[Literal["text", "json"], BeforeValidator(lower)] = Field(
         default="text", description="Lines of text, or one JSON object a line."
     )
 

@@ -80,10 +80,31 @@ def test_the_reference_site_files_fit_the_schema(reference_sites):
         {"mqtt": {"port": 70000}},
         {"horizon": {"hours": 169}},
         {"horizon": {"hours": 0}},
+        {"valves": {"V": {}}},
     ],
 )
 def test_the_site_schema_refuses_a_wrong_key_or_value(change):
     assert faults(SITE_SCHEMA, as_an_editor_reads(SOPRON) | change)
+
+
+@pytest.mark.parametrize(
+    ("change", "fits"),
+    [
+        ({}, True),
+        (
+            {"reservoirs": {"T/1": {"min_ft": 2}}, "pumps": {"~@P": {"speeds": [1]}}, "valves": {"V": {}}},
+            True,
+        ),
+        ({"demands": {"North": {"pattern": "1"}}}, True),
+        ({"hydraulics": {}}, False),
+        ({"wells": {}}, False),
+        ({"pumps": {"P": {"to": "T"}}}, False),
+        ({"reservoirs": {"T": {"area_m2": 5}}}, False),
+    ],
+)
+def test_the_site_schema_knows_the_keys_of_a_site_with_a_model(change, fits):
+    site = {"site": "a", "timezone": "UTC", "hydraulics": {"model": "a.inp", "min_pressure_psi": {"J": -5}}}
+    assert (not faults(SITE_SCHEMA, site | change)) == fits
 
 
 @pytest.mark.parametrize(
