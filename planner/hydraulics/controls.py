@@ -15,9 +15,10 @@ DAY_SECONDS = 86_400
 # These codes are those of epanet2_enums.h.
 OPEN, CLOSED = 1e10, -1e10
 _PIPE, _PUMP, _PRV, _PSV, _GPV = 1, 2, 3, 4, 8
-TIMER, CLOCK = 2, 3  # types of control
-_RULE_TIMER, _RULE_CLOCK = 9, 10  # variables of a premise
-_RULE_OPENS, _RULE_NO_STATUS, _RULE_NO_SETTING = 1, -1, -1e10
+_ABOVE, TIMER, CLOCK = 1, 2, 3  # types of control
+_RULE_LEVEL, _RULE_TIMER, _RULE_CLOCK = 3, 9, 10  # variables of a premise
+_RULE_IS_ABOVE = {2: False, 3: True, 4: False, 5: True}  # by its relation: <=, >=, < and >
+_RULE_OPENS, _RULE_CLOSES, _RULE_NO_STATUS, _RULE_NO_SETTING = 1, 2, -1, -1e10
 _FIXED_OPEN = 1  # the initial status of a valve that does not regulate
 
 
@@ -61,6 +62,7 @@ class Control(NamedTuple):
     link: int
     setting: float
     threshold: float  # a level or a pressure in metres, or a time in seconds
+    node: int  # whose level or pressure that is
 
 
 class Action(NamedTuple):
@@ -74,6 +76,16 @@ class Action(NamedTuple):
     setting: float  # far below 0 if it gives none
 
 
+class LevelSwitch(NamedTuple):
+    """A level switch gives a link a setting when one node's level or pressure has passed a threshold."""
+
+    link: int
+    setting: float
+    node: int
+    level_m: float
+    is_above: bool
+
+
 def controls(engine: Engine) -> Iterator[Control]:
     """Yield the model's simple controls."""
     kind, link, node, setting, threshold = c_int(), c_int(), c_int(), c_double(), c_double()
@@ -81,7 +93,7 @@ def controls(engine: Engine) -> Iterator[Control]:
         engine.call(
             "getcontrol", number, byref(kind), byref(link), byref(setting), byref(node), byref(threshold)
         )
-        yield Control(number, kind.value, link.value, setting.value, threshold.value)
+        yield Control(number, kind.value, link.value, setting.value, threshold.value, node.value)
 
 
 def actions(engine: Engine) -> Iterator[Action]:
@@ -100,6 +112,33 @@ def _rules(engine: Engine) -> Iterator[tuple[int, ...]]:
     for rule in range(1, engine.integer("getcount", Count.RULES) + 1):
         engine.call("getrule", rule, *map(byref, counts), byref(c_double()))
         yield rule, *(count.value for count in counts)
+
+
+def level_switches(engine: Engine) -> Iterator[LevelSwitch]:
+    """Yield the controls that act on a level, and the THEN actions of rules that have only such a premise."""
+    for control in controls(engine):
+        if control.kind not in (TIMER, CLOCK):
+            yield LevelSwitch(
+                control.link, control.setting, control.node, control.threshold, control.kind == _ABOVE
+            )
+    node, variable, relation, link, status, unused = (c_int() for _ in range(6))
+    level_m, setting = c_double(), c_double()
+    for rule, premises, count, _ in _rules(engine):
+        outputs = (unused, unused, node, variable, relation, unused)
+        engine.call("getpremise", rule, 1, *map(byref, outputs), byref(level_m))
+        if premises == 1 and variable.value == _RULE_LEVEL and relation.value in _RULE_IS_ABOVE:
+            for number in range(1, count + 1):
+                engine.call("getthenaction", rule, number, byref(link), byref(status), byref(setting))
+                given = {_RULE_OPENS: OPEN, _RULE_CLOSES: CLOSED}.get(status.value, setting.value)
+                if status.value > 0 or setting.value != _RULE_NO_SETTING:
+                    yield LevelSwitch(
+                        link.value, given, node.value, level_m.value, _RULE_IS_ABOVE[relation.value]
+                    )
+
+
+def has_setting(engine: Engine, link: int) -> bool:
+    """Tell whether a link can have a speed or a setting, besides being open or closed."""
+    return engine.integer("getlinktype", link) not in (_PIPE, _GPV)
 
 
 def release(engine: Engine, links: Collection[int]) -> None:

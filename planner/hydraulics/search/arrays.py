@@ -1,0 +1,248 @@
+"""Turns a problem and its open model into the arrays that the kernels read."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from planner.hydraulics import controls
+from planner.hydraulics.checks import PRESSURE_TOLERANCE_M
+from planner.hydraulics.engine import Time, address
+from planner.hydraulics.scheduled import ScheduledModel
+from planner.hydraulics.search.plant import Functions, Plant
+from planner.hydraulics.search.table import Table, Triggers
+from planner.hydraulics.search.tally import Limits
+from planner.model.elements import Pump
+from planner.model.hydraulics import EMPTY_WITHIN_M, FULL_WITHIN_M, LEVEL_TOLERANCE_M, Hydraulics, Tank
+from planner.model.problem import Problem
+from planner.model.replay import POWER_TOLERANCE_KW
+from planner.solver.dp.network import Floats, Ints
+
+_ROUNDING_M = 1e-8  # the search is so much stricter than the simulator
+_MOST_ENTRIES = 1 << 19
+
+
+def meters_of(hydraulics: Hydraulics) -> list[tuple[str | None, tuple[float, ...]]]:
+    """Return each pair of a power station and a row of prices that some pump has."""
+    return list(dict.fromkeys((drive.power_station, drive.price) for drive in hydraulics.drives))
+
+
+def plant_of(model: ScheduledModel) -> Plant:
+    """Return the arrays through which kernels drive a model."""
+    hydraulics, periods, meters = model.hydraulics, model.periods, meters_of(model.hydraulics)
+    levels_m = [
+        (low, *t.levels_m[1:-1], high)
+        for t, (low, high) in zip(hydraulics.tanks, model.level_ranges_m, strict=True)
+    ]
+    steps = _ints(period.step for period in periods)
+    multipliers = [
+        np.array(demand.flow_m3h)[steps] / base_m3h
+        for demand, (_, base_m3h) in zip(model.problem.demands, model.demands, strict=True)
+    ]
+    return Plant(
+        handle=model.engine.handle.value or 0,
+        functions=Functions(*map(address, Functions._fields)),
+        tanks=_ints(model.tanks),
+        shape_m=_padded(levels_m),
+        shape_m3=_padded([tank.volumes_m3 for tank in hydraulics.tanks]),
+        links=_ints(model.links),
+        parameters=_padded([[each.parameter for each in row] for row in model.settings]).astype(np.int64),
+        values=_padded([[each.value for each in row] for row in model.settings]),
+        automatic=_ints(model.automatic),
+        has_setting=np.array([controls.has_setting(model.engine, link) for link in model.automatic], bool),
+        pumps=_ints(model.pumps),
+        meters=_ints(meters.index((drive.power_station, drive.price)) for drive in hydraulics.drives),
+        junctions=_ints(model.pressure_limits_m),
+        least_pressure_m=_floats(model.pressure_limits_m.values()) - PRESSURE_TOLERANCE_M,
+        step_seconds=hydraulics.step_seconds,
+        first_period=np.searchsorted(steps, np.arange(model.problem.steps + 1)),
+        seconds=_ints(period.seconds for period in periods),
+        engine_seconds=_ints(period.engine_seconds for period in periods),
+        pattern_start=_ints(period.pattern_start for period in periods),
+        patterns=_ints(pattern for pattern, _ in model.demands),
+        multipliers=_columns(multipliers, len(periods)),
+        real=np.zeros(1),
+        whole=np.zeros(1, np.int64),
+    )
+
+
+def limits_of(problem: Problem) -> Limits:
+    """Return a problem's limits and prices."""
+    assert problem.hydraulics
+    steps, tanks, reservoirs, links = (
+        problem.steps,
+        problem.hydraulics.tanks,
+        problem.reservoirs,
+        problem.pumps,
+    )
+    bottom_m3, top_m3 = (_floats(tank.volumes_m3[end] for tank in tanks) for end in (0, -1))
+    initial_m3 = np.clip(_floats(r.initial_m3 for r in reservoirs), bottom_m3, top_m3)
+    empty_m3 = _floats(tank.volume_m3(tank.levels_m[0] + EMPTY_WITHIN_M + _ROUNDING_M) for tank in tanks)
+    lows_m3 = _tolerant(tanks, [(*r.min_m3, r.end_min_m3) for r in reservoirs], -1)
+    highs_m3 = _tolerant(tanks, [(*r.max_m3, r.end_max_m3) for r in reservoirs], 1)
+    end_low_m3, end_high_m3 = lows_m3[:-1], highs_m3[:-1]
+    if problem.hydraulics.avoid_full_tanks:
+        full_m3 = _floats(tank.volume_m3(tank.levels_m[-1] - FULL_WITHIN_M - _ROUNDING_M) for tank in tanks)
+        end_high_m3 = np.minimum(end_high_m3, full_m3)
+
+    def inside_steps(limits_m3: Floats, sign: int) -> Floats:
+        """Return the looser limit of each step and the one before. A start outside it has a step to mend."""
+        first_m3 = np.where(sign * initial_m3 > sign * limits_m3[0], sign * np.inf, limits_m3[0])
+        looser = np.maximum if sign > 0 else np.minimum
+        return np.asarray(looser(limits_m3, np.vstack([first_m3, limits_m3[:-1]])))
+
+    margin_m3, top_margin_m3 = (
+        _floats(r.margin_m3 for r in reservoirs),
+        _floats(r.top_margin_m3 for r in reservoirs),
+    )
+    meters, stations = meters_of(problem.hydraulics), [station.name for station in problem.power_stations]
+    price = _columns([price for _, price in meters], steps)
+    price[problem.planned_steps :] = 0.0
+    return Limits(
+        planned_steps=problem.planned_steps,
+        edge_seconds=_edge_seconds(problem),
+        range_m3=top_m3 - bottom_m3,
+        empty_m3=empty_m3,
+        dry_m3=inside_steps(np.tile(empty_m3, (steps, 1)), -1),
+        low_m3=inside_steps(end_low_m3, -1),
+        high_m3=inside_steps(end_high_m3, 1),
+        end_low_m3=end_low_m3,
+        end_high_m3=end_high_m3,
+        safe_low_m3=np.where(
+            margin_m3 > 0, _columns([r.min_m3 for r in reservoirs], steps) + margin_m3, -np.inf
+        ),
+        safe_high_m3=np.where(
+            top_margin_m3 > 0, _columns([r.max_m3 for r in reservoirs], steps) - top_margin_m3, np.inf
+        ),
+        end_min_m3=lows_m3[-1],
+        end_max_m3=highs_m3[-1],
+        price=price,
+        stations=_ints(stations.index(name) if name else -1 for name, _ in meters),
+        cap_kw=_columns([station.max_kw for station in problem.power_stations], steps) + POWER_TOLERANCE_KW,
+        charge_per_kw=_floats(station.demand_charge_per_kw for station in problem.power_stations),
+        forced=_columns(
+            [[-1 if s is None else s for s in p.forced or [None] * steps] for p in links], steps, np.int64
+        ),
+        may_switch=_columns(
+            [(True, *link.may_switch[1:]) if link.may_switch else [True] * steps for link in links],
+            steps,
+            bool,
+        ),
+        groups=_columns(
+            [[link.name in group for group in problem.not_together] for link in links],
+            len(problem.not_together),
+            bool,
+        ),
+        max_starts=_floats(math.inf if link.max_starts is None else link.max_starts for link in links),
+        start_cost=_floats(link.start_cost for link in links),
+        run_seconds=60 * _floats(link.min_run_minutes for link in links),
+        rest_seconds=60 * _floats(link.min_rest_minutes for link in links),
+    )
+
+
+def first_label(model: ScheduledModel, plant: Plant) -> Floats:
+    """Return the label from which every schedule begins."""
+    problem = model.problem
+    automatic = zip(model.automatic, model.initial_controlled.values(), strict=True)
+    volumes_m3 = _floats(reservoir.initial_m3 for reservoir in problem.reservoirs)
+    return np.concatenate(
+        [
+            np.clip(volumes_m3, plant.shape_m3[:, 0], plant.shape_m3[:, -1]),
+            [station.peak_kw for station in problem.power_stations],
+            [link.history.starts_used for link in problem.pumps],
+            [_locked_seconds(link, _edge_seconds(problem)) for link in problem.pumps],
+            [_as_read(model, link, setting) for link, setting in automatic],
+        ]
+    )
+
+
+def empty_table(model: ScheduledModel, plant: Plant, limits: Limits, most_bytes: float) -> Table:
+    """Return a table without entries. The system gives it memory only as it fills."""
+    tanks, pattern_seconds = len(plant.tanks), model.engine.seconds(Time.PATTERNSTEP)
+    figures = tanks + len(limits.stations) + 2
+    entries = int(min(_MOST_ENTRIES, max(2, most_bytes / (8 * (tanks + 1) * (figures + 2) + 32))))
+    demands = np.column_stack(
+        [(plant.engine_seconds + plant.pattern_start) // pattern_seconds, plant.multipliers]
+    )
+    kinds, regimes = np.unique(demands, axis=0, return_inverse=True)
+    return Table(
+        regimes=regimes.ravel(),
+        typical=np.zeros((len(kinds), tanks, figures)),
+        triggers=_triggers(model),
+        reach=np.zeros(3),
+        counts=np.zeros(2, np.int64),
+        heads=np.full(1 << entries.bit_length(), -1),
+        keys=np.empty(entries, np.int64),
+        chain=np.empty(entries, np.int64),
+        anchors_m3=np.empty((entries, tanks)),
+        solutions=np.empty((entries, figures)),
+        slopes=np.empty((entries, tanks, figures)),
+        measured=np.empty((entries, tanks), bool),
+        point_m3=np.zeros(tanks),
+        probe=np.zeros(figures),
+        solution=np.zeros(figures),
+    )
+
+
+def _triggers(model: ScheduledModel) -> Triggers:
+    """Return the controls and rules that switch an automatic link by a tank's level alone."""
+    found = [each for each in controls.level_switches(model.engine) if each.node in model.tanks]
+    tanks = [model.tanks.index(each.node) for each in found]
+    shapes = [model.hydraulics.tanks[tank] for tank in tanks]
+    return Triggers(
+        links=_ints(model.automatic.index(each.link) for each in found),
+        settings=_floats(_as_read(model, each.link, each.setting) for each in found),
+        tanks=_ints(tanks),
+        volumes_m3=_floats(shape.volume_m3(each.level_m) for shape, each in zip(shapes, found, strict=True)),
+        signs=_floats(1 if each.is_above else -1 for each in found),
+    )
+
+
+def _as_read(model: ScheduledModel, link: int, setting: float) -> float:
+    """Return an automatic link's setting as a kernel would read it back from the engine."""
+    return 1.0 if link in model.pumps and setting == controls.OPEN else setting or controls.CLOSED
+
+
+def _tolerant(tanks: Sequence[Tank], limits_m3: Sequence[Sequence[float]], sign: int) -> Floats:
+    """Return a column of each tank's limits, moved out by the tolerance. Those past its ends fall away."""
+    columns = []
+    for tank, row_m3 in zip(tanks, limits_m3, strict=True):
+        levels_m = np.interp(row_m3, tank.volumes_m3, tank.levels_m) + sign * (
+            LEVEL_TOLERANCE_M - _ROUNDING_M
+        )
+        columns.append(np.interp(levels_m, tank.levels_m, tank.volumes_m3, -np.inf, np.inf))
+    return np.array(columns).T.copy()
+
+
+def _locked_seconds(link: Pump, edge_seconds: Ints) -> float:
+    """Return until when the run or rest that a link carries in must last. An outage or a force ends it."""
+    running = link.history.state > 0
+    minutes = (link.min_run_minutes if running else link.min_rest_minutes) - link.history.held_minutes
+    ended = (step for step, state in enumerate(link.forced) if state is not None and (state > 0) != running)
+    return float(min(max(0.0, 60 * minutes - 1e-5), edge_seconds[next(ended, -1)]))
+
+
+def _edge_seconds(problem: Problem) -> Ints:
+    return _ints(round((edge - problem.edges[0]).total_seconds()) for edge in problem.edges)
+
+
+def _ints(values: Iterable[int]) -> Ints:
+    return np.fromiter(values, np.int64)
+
+
+def _floats(values: Iterable[float]) -> Floats:
+    return np.fromiter(values, np.float64)
+
+
+def _columns(columns: Sequence[Any], rows: int, kind: type = float) -> Any:
+    """Return a matrix of these columns, which has its rows even if there is no column."""
+    return np.array(columns, kind).reshape(len(columns), rows).T.copy()
+
+
+def _padded(rows: Sequence[Sequence[float]]) -> Floats:
+    """Return a matrix in which each short row repeats its last value."""
+    width = max(map(len, rows), default=1)
+    return np.array([[*row, *[row[-1]] * (width - len(row))] for row in rows], float).reshape(
+        len(rows), width
+    )

@@ -1,0 +1,135 @@
+"""Gives one thread of the search all that it works with: an open model, its limits, and a table."""
+
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+from planner.hydraulics import controls
+from planner.hydraulics.scheduled import ScheduledModel
+from planner.hydraulics.search import arrays
+from planner.hydraulics.search.kernels import look_up_all, run_schedule
+from planner.hydraulics.search.plant import WARNINGS
+from planner.hydraulics.search.table import ENTRIES
+from planner.hydraulics.search.tally import COST, TALLY_SIZE
+from planner.model.problem import Problem
+from planner.solver.dp.network import Flags, Floats, Ints
+
+_LEAST_LABELS = 256
+_SLOPE_SHARE = 0.1  # of a tank's range, over which its typical slope is measured
+_NEARLY_FULL = 0.01  # of a range below the top, where a tank still takes water
+
+
+class Run(NamedTuple):
+    """A run is what EPANET made of a schedule. One that was given up has fewer tallies than steps."""
+
+    states: Ints  # [step, link]
+    labels: Floats  # [edge, place]
+    tallies: Floats  # [step, place]
+    total: Floats
+    solves: int
+
+    @property
+    def is_whole(self) -> bool:
+        """Tell whether it came to the horizon's end."""
+        return len(self.tallies) == len(self.states)
+
+    @property
+    def is_within_limits(self) -> bool:
+        """Tell whether it breaks nothing, not even a margin."""
+        return not self.total[COST + 1 :].any()
+
+
+class Bench:
+    """A bench runs schedules and looks up solutions, for one problem and one thread."""
+
+    def __init__(self, problem: Problem, halt: Flags, most_bytes: float) -> None:
+        self.problem, self.halt = problem, halt
+        self.tanks, self.hours = len(problem.reservoirs), np.array(problem.step_hours)
+        self._model = self._table_model = model = ScheduledModel(problem)
+        if model.automatic:  # the table switches those links itself
+            self._table_model = ScheduledModel(problem)
+            controls.release(self._table_model.engine, model.automatic)
+        self._true_plant = arrays.plant_of(model)
+        self.plant = self._true_plant._replace(handle=self._table_model.engine.handle.value or 0)
+        self.limits = arrays.limits_of(problem)
+        self.table = arrays.empty_table(model, self.plant, self.limits, most_bytes)
+        self.first_label = arrays.first_label(model, self.plant)
+        # A new label of the beam takes its row, a copy of that, and a dozen numbers more.
+        self.most_labels = max(_LEAST_LABELS, int(most_bytes / 8 / (2 * len(self.first_label) + 12)))
+        self.first_states = np.array([[link.history.state for link in problem.pumps]], np.int64)
+        tanks = zip(model.hydraulics.tanks, problem.reservoirs, strict=True)
+        self._first_levels_m = [tank.level_m(reservoir.initial_m3) for tank, reservoir in tanks]
+        self._table_model.reset(self._first_levels_m)
+
+    def run(
+        self,
+        states: Ints,
+        weights: Floats | None = None,
+        most: float = np.inf,
+        most_solves: int = sys.maxsize,
+    ) -> Run:
+        """Run a schedule in EPANET, unless it passes `most` weighted breaches or `most_solves`."""
+        labels, tallies = (
+            np.empty((len(states) + 1, len(self.first_label))),
+            np.zeros((len(states), TALLY_SIZE)),
+        )
+        labels[0], rows = self.first_label, np.vstack([self.first_states, states])
+        weights = np.zeros(TALLY_SIZE) if weights is None else weights
+        self._model.reset(self._first_levels_m)
+        steps, solves = run_schedule(
+            self._true_plant,
+            self.table,
+            self.limits,
+            rows,
+            labels,
+            tallies,
+            weights,
+            most,
+            most_solves,
+            self.halt,
+        )
+        return Run(states, labels, tallies[:steps], tallies[:steps].sum(axis=0), solves)
+
+    def look_up(self, periods: Ints, states: Ints, labels: Floats) -> Floats:
+        """Return the table's solution for each row."""
+        solutions = np.zeros((len(periods), len(self.table.solution)))
+        look_up_all(self.plant, self.table, self.limits, periods, states, labels, solutions, self.halt)
+        return solutions
+
+    def open_labels(self, run: Run) -> Floats:
+        """Return a run's label in the middle of each step, but with no tank so full as to close."""
+        labels, volumes_m3 = run.labels[1:].copy(), run.labels[:, : self.tanks]
+        top_m3 = self.plant.shape_m3[:, -1] - _NEARLY_FULL * self.limits.range_m3
+        labels[:, : self.tanks] = np.clip(
+            (volumes_m3[:-1] + volumes_m3[1:]) / 2, self.limits.empty_m3, top_m3
+        )
+        return labels
+
+    def automatic_settings(self, run: Run) -> Floats:
+        """Return each automatic link's setting in each step of a run, or NaN if the table can work it out."""
+        settings = run.labels[1:, len(self.first_label) - len(self.plant.automatic) :].copy()
+        settings[:, self.table.triggers.links] = np.nan
+        return settings
+
+    def make_room(self) -> None:
+        """Forget all entries if the table is full."""
+        if self.table.counts[ENTRIES] >= len(self.table.keys) - 1:
+            self.table.heads[:], self.table.counts[ENTRIES] = -1, 0
+
+    def measure_typical_slopes(self, run: Run, most_regimes: int) -> None:
+        """Measure how solutions change with each tank's volume, at some of a run's steps for all of them."""
+        limits, table, labels = self.limits, self.table, self.open_labels(run)
+        firsts = np.unique(table.regimes, return_index=True)[1]
+        reach, table.reach[:] = table.reach.copy(), 0.0
+        for regimes in np.array_split(np.arange(len(firsts)), min(most_regimes, len(firsts))):
+            period = firsts[regimes[len(regimes) // 2]]
+            step, rows = self._model.periods[period].step, self.tanks + 1
+            is_high = labels[step, : self.tanks] > limits.empty_m3 + limits.range_m3 / 2
+            offsets_m3 = np.where(is_high, -_SLOPE_SHARE, _SLOPE_SHARE) * limits.range_m3
+            points = np.tile(labels[step], (rows, 1))
+            points[1:, : self.tanks] += np.diag(offsets_m3)
+            solutions = self.look_up(np.full(rows, period), np.tile(run.states[step], (rows, 1)), points)
+            if np.ptp(solutions[:, WARNINGS]) == 0:
+                table.typical[regimes] = (solutions[1:] - solutions[0]) / offsets_m3[:, None]
+        table.reach[:], table.heads[:], table.counts[ENTRIES] = reach, -1, 0  # those entries had no slopes

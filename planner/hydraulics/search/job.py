@@ -1,0 +1,160 @@
+"""Runs the search of one problem on threads of the search's process. The front door polls it."""
+
+import math
+import threading
+import time
+from datetime import UTC, datetime, timedelta
+from itertools import product
+
+import numpy as np
+
+from planner.hydraulics.search.bench import Bench, Run
+from planner.hydraulics.search.improve import Improver, Walk
+from planner.hydraulics.search.params import PARAMS
+from planner.hydraulics.search.tally import COST, LOOKAHEAD
+from planner.model.elements import Pump, PumpState, Reservoir
+from planner.model.hydraulics import NETWORK, Hydraulics, ModelFile, PumpDrive, Tank
+from planner.model.problem import Problem, Schedule
+from planner.solver import PROOF_GAP, Outcome
+
+_TINY_MODEL = """
+[JUNCTIONS]
+J 0 1
+[RESERVOIRS]
+R 0
+[TANKS]
+T 10 2 0 4 11.28 0
+[PIPES]
+L J T 100 200 100
+[PUMPS]
+P R J HEAD C
+[CURVES]
+C 10 20
+[OPTIONS]
+Units CMH
+"""
+
+
+def warm_up() -> None:
+    """Load or compile the kernels, by one round on a tiny network."""
+    model = ModelFile.of("", _TINY_MODEL)
+    start, flat = datetime(2000, 1, 1, tzinfo=UTC), (1.0,)
+    drive = PumpDrive(name="P", speeds=flat, price=flat)
+    tank = Tank("T", (0.0, 4.0), (0.0, 400.0))
+    problem = Problem(
+        site="",
+        timezone="UTC",
+        currency="",
+        edges=(start, start + timedelta(hours=1)),
+        price=flat,
+        reservoirs=(Reservoir(name="T", initial_m3=200.0, capacity_m3=400.0, min_m3=flat, max_m3=(400.0,)),),
+        pumps=(Pump(name="P", target=NETWORK, states=(PumpState(flat, flat),) * 2),),
+        hydraulics=Hydraulics(
+            model=model, model_seconds=(0,), step_seconds=3600, tanks=(tank,), drives=(drive,)
+        ),
+    )
+    bench = Bench(problem, np.zeros(1, bool), 0.0)
+    Improver(bench, Walk(bench, bench.run(np.zeros((1, 1), np.int64))), 0).round(0.0, 1.0)
+
+
+class Job:
+    """A job begins to search as soon as it is made."""
+
+    def __init__(
+        self, problem: Problem, seeds: list[Schedule], seconds: float, memory_mb: float, threads: int
+    ) -> None:
+        self._problem, self._began, self._seconds = problem, time.monotonic(), seconds
+        self._bytes_each = max(PARAMS.least_mb, (memory_mb - PARAMS.overhead_mb) / threads / 2) * 2**20
+        self._halt = np.zeros(1, bool)
+        self._walk: Walk | None = None
+        self._lower_bound = -math.inf
+        self._error: Exception | None = None
+        self._has_walk = threading.Event()
+        self._threads = [
+            threading.Thread(target=self._guarded, args=(number, seeds), daemon=True)
+            for number in range(threads)
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def report(self, wait_seconds: float, halt: bool) -> tuple[Outcome, bool]:
+        """Wait so long for the search to end. Return the best so far, and whether it has ended."""
+        self._halt[0] |= halt and self._has_walk.is_set()
+        until = time.monotonic() + wait_seconds
+        for thread in self._threads:
+            thread.join(max(0.0, until - time.monotonic()))
+        if self._error:
+            raise self._error
+        has_ended = not any(thread.is_alive() for thread in self._threads)
+        if self._walk is None:
+            return Outcome("dp"), has_ended
+        best = self._walk.best
+        schedule = Schedule.of(self._problem, best.states.T.tolist())
+        cost = float(best.total[COST]) if best.is_within_limits else math.inf
+        return Outcome("dp", schedule, cost, self._lower_bound), has_ended
+
+    def _guarded(self, number: int, seeds: list[Schedule]) -> None:
+        try:
+            self._search(number, seeds)
+        except Exception as error:  # noqa: BLE001  A thread's boundary: the next report raises it.
+            self._error = error
+        finally:
+            self._halt[0] = True
+            self._has_walk.set()
+
+    def _search(self, number: int, seeds: list[Schedule]) -> None:
+        """Make rounds until a halt, or until they have long brought nothing. Thread 0 tries the seeds."""
+        bench = Bench(self._problem, self._halt, self._bytes_each)
+        if number == 0:
+            run_seconds = self._try_seeds(bench, seeds)
+            if self._try_all(bench, run_seconds):
+                return
+        self._has_walk.wait()
+        if (walk := self._walk) is None:
+            return
+        improver = Improver(bench, walk, number)
+        while not (self._halt[0] or self._is_free(bench, walk.best) or walk.has_converged):
+            improver.round(
+                min(1.0, (time.monotonic() - self._began) / max(self._seconds, 1e-3)), self._seconds
+            )
+
+    def _try_seeds(self, bench: Bench, seeds: list[Schedule]) -> float:
+        """Begin the walk from the best seed, and return how long a run takes."""
+        forced, began = bench.limits.forced, time.monotonic()
+        highest = np.array([len(link.states) - 1 for link in self._problem.pumps], np.int64)
+        wanted = [np.array(seed.pump_states, np.int64).reshape(forced.shape[::-1]).T for seed in seeds]
+        wanted += [np.tile(highest, (len(forced), 1)), np.zeros_like(forced)]
+        for states in wanted:
+            states = np.ascontiguousarray(np.where(forced < 0, np.minimum(states, highest), forced))
+            if self._walk is None:
+                self._walk, run_seconds = Walk(bench, bench.run(states)), time.monotonic() - began
+            elif time.monotonic() - self._began < self._seconds:
+                self._walk.consider(bench.run(states, most_solves=self._walk.most_solves))
+        self._has_walk.set()
+        return run_seconds
+
+    def _try_all(self, bench: Bench, run_seconds: float) -> bool:
+        """Run every schedule if there are few, which is a proof. Tell whether that was done."""
+        assert self._walk
+        forced, walk = bench.limits.forced, self._walk
+        free = np.nonzero(forced < 0)
+        counts = [len(self._problem.pumps[link].states) for link in free[1]]
+        if math.prod(counts) > min(PARAMS.most_enumerated, max(1, self._seconds / 2 / run_seconds)):
+            return False
+        least_cost, keeps_the_day = math.inf, False
+        for chosen in product(*map(range, counts)):
+            states = forced.copy()
+            states[free] = chosen
+            if not (run := bench.run(states)).is_whole:
+                return True
+            walk.offer(run)
+            keeps_the_day |= not run.total[COST + 1 : LOOKAHEAD].any()
+            least_cost = min(least_cost, run.total[COST] if run.is_within_limits else math.inf)
+        self._lower_bound = float(least_cost) if least_cost < math.inf or not keeps_the_day else -math.inf
+        return True
+
+    def _is_free(self, bench: Bench, best: Run) -> bool:
+        """Tell whether a plan costs nothing where no price is negative, which is a proof too."""
+        if best.is_within_limits and best.total[COST] <= PROOF_GAP and (bench.limits.price >= 0).all():
+            self._lower_bound = 0.0
+        return self._lower_bound > -math.inf

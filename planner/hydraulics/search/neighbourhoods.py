@@ -1,0 +1,99 @@
+"""Chooses the part of a schedule that the DP plans anew, as the combinations that each step may take."""
+
+import math
+from itertools import product
+
+import numpy as np
+
+from planner.hydraulics.search.bench import Bench, Run
+from planner.hydraulics.search.params import PARAMS
+from planner.solver.dp.network import Flags, Floats, Ints
+
+_SAMPLED_STEPS = 3
+_LEAST_AFFINITY = 0.002  # so that any two links are now and then planned together
+
+
+class Neighbourhoods:
+    """The neighbourhoods of a problem free links together that are measured to act on the same tanks."""
+
+    def __init__(self, bench: Bench, run: Run, random: np.random.Generator) -> None:
+        self._bench, self._random = bench, random
+        self._counts = np.array([len(link.states) for link in bench.problem.pumps], np.int64)
+        self._may_vary = bench.limits.forced < 0  # [step, link]
+        self._effects_m3h = self._measure_effects(run)  # [link, tank]
+        shares = self._effects_m3h / np.maximum(
+            np.linalg.norm(self._effects_m3h, axis=1, keepdims=True), 1e-9
+        )
+        self._affinity = (shares @ shares.T) ** 2 + _LEAST_AFFINITY
+
+    def draw(self, run: Run) -> list[Ints]:
+        """Return the choices of each step, of which the run's own is the first."""
+        random, states = self._random, run.states
+        most = int(random.choice(PARAMS.choices))
+        free = np.zeros(states.shape, bool)
+        links = self._related(run)
+        whole = int(np.searchsorted(np.cumprod(self._counts[links].astype(float)), most, "right")) or 1
+        if random.random() < PARAMS.edge_share:
+            whole = int(random.integers(min(whole, 2)))
+            reach = max(1, round(random.random() / self._bench.hours.max()))
+            free[:, links] = _near_switches(states[:, links], reach)
+        free[:, links[:whole]] = True
+        free &= self._may_vary
+        choices = []
+        for step, row in enumerate(states):
+            wanted = links[free[step, links]]
+            wanted[whole:] = random.permutation(wanted[whole:])
+            fitting = int(np.searchsorted(np.cumprod(self._counts[wanted].astype(float)), most, "right")) or 1
+            choices.append(self._combinations(row, wanted[:fitting]))
+        return choices
+
+    def _related(self, run: Run) -> Ints:
+        """Draw some links, each of which is likely to bear on those before it."""
+        random, weights = self._random, self._suspicion(run) * self._may_vary.any(axis=0)
+        links: list[int] = []
+        while len(links) < PARAMS.most_links and weights.any():
+            links.append(int(random.choice(len(weights), p=weights / weights.sum())))
+            weights = self._affinity[links].max(axis=0) * self._may_vary.any(axis=0)
+            weights[links] = 0.0
+        return np.array(links, np.int64)
+
+    def _suspicion(self, run: Run) -> Floats:
+        """Return how likely each link is to be drawn first: more so if its tank breaks a limit."""
+        limits, volumes_m3 = self._bench.limits, run.labels[1:, : self._bench.tanks]
+        low_m3 = np.maximum(np.maximum(limits.end_low_m3, limits.safe_low_m3), limits.empty_m3)
+        broken = ((volumes_m3 < low_m3) | (volumes_m3 > limits.end_high_m3)).any(axis=0)
+        broken |= volumes_m3[limits.planned_steps - 1] < limits.end_min_m3
+        blame = (self._effects_m3h / np.maximum(self._effects_m3h.max(axis=0), 1e-9))[:, broken].sum(axis=1)
+        size = np.sqrt(self._effects_m3h.sum(axis=1)) + 1e-9
+        return np.asarray(0.5 / len(size) + 0.5 * size / size.sum() + 2 * blame / max(blame.sum(), 1e-9))
+
+    def _combinations(self, row: Ints, links: Ints) -> Ints:
+        """Return a row of states with each combination on some of its links, its own first."""
+        counts = self._counts[links]
+        choices = np.tile(row, (math.prod(counts), 1))
+        choices[:, links] = (row[links] + np.array(list(product(*map(range, counts))), np.int64)) % counts
+        return choices
+
+    def _measure_effects(self, run: Run) -> Floats:
+        """Return by how much switching each link changes each tank's inflow, at a few steps of a run."""
+        bench, links = self._bench, len(self._counts)
+        effects_m3h, labels = np.zeros((links, bench.tanks)), bench.open_labels(run)
+        for step in np.linspace(0, len(run.states), _SAMPLED_STEPS, endpoint=False).astype(int):
+            states = np.tile(run.states[step], (links + 1, 1))
+            np.fill_diagonal(states[:-1], np.where(run.states[step], 0, self._counts - 1))
+            periods = np.full(links + 1, bench.plant.first_period[step])
+            inflows_m3h = bench.look_up(periods, states, np.tile(labels[step], (links + 1, 1)))[
+                :, : bench.tanks
+            ]
+            effects_m3h += np.abs(inflows_m3h[:-1] - inflows_m3h[-1]) / _SAMPLED_STEPS
+        return effects_m3h
+
+
+def _near_switches(states: Ints, reach: int) -> Flags:
+    """Tell for each step and link whether a switch, or an end of the horizon, is within so many steps."""
+    switches = np.vstack([np.ones_like(states[:1]), states[1:] != states[:-1], np.ones_like(states[:1])])
+    so_far = np.vstack([np.zeros_like(states[:1]), np.cumsum(switches, axis=0)])
+    steps = np.arange(len(states))
+    return np.asarray(
+        so_far[np.minimum(steps + reach + 1, len(switches))] > so_far[np.maximum(steps - reach + 1, 0)]
+    )

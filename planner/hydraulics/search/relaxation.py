@@ -1,0 +1,86 @@
+"""Solves the LP in which each step may mix its choices. Its duals tell the DP what water is worth."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from planner.hydraulics.search.bench import Bench, Run
+from planner.hydraulics.search.plant import PRESSURE_ROOM, WARNINGS
+from planner.hydraulics.search.tally import END_TARGETS, ENGINE, LOOKAHEAD, MARGINS, RESERVES, RULES, SUPPLY
+from planner.solver.dp.network import Floats, Ints
+from planner.solver.program import Program
+
+_LEAST_COUPLING = 1e-3  # a weaker effect of one tank on another in a step is left out
+
+
+class Guide(NamedTuple):
+    """A guide tells the DP where good schedules lie, and on what scale they differ."""
+
+    duals: Floats  # [step, tank]: what a m3 is worth at a step's end
+    volumes_m3: Floats  # [step, tank]: at the LP's optimum
+    swing_m3h: Floats  # [tank]: by how much the choices change its inflow
+    swing_cost: float  # and the cost of an hour
+
+
+def find_guide(bench: Bench, run: Run, choices: list[Ints], weights: Floats) -> Guide | None:
+    """Return the guide for these choices, with flows that are linear in the volumes about those of a run."""
+    limits, tanks, hours, plant = bench.limits, bench.tanks, bench.hours, bench.plant
+    counts = [len(each) for each in choices]
+    steps, firsts = np.repeat(np.arange(len(choices)), counts), np.cumsum([0, *counts[:-1]])
+    periods, labels = (plant.first_period[:-1] + plant.first_period[1:]) // 2, bench.open_labels(run)
+    solutions, about_m3 = bench.look_up(periods[steps], np.vstack(choices), labels[steps]), labels[:, :tanks]
+    inflows_m3h, loads_kw = solutions[:, :tanks], solutions[:, tanks:PRESSURE_ROOM]
+    costs = (loads_kw * limits.price[steps]).sum(axis=1)
+    station_kw = loads_kw @ (limits.stations[:, None] == np.arange(len(limits.charge_per_kw)))
+    fines = weights[ENGINE] * (solutions[:, WARNINGS] > 0) + weights[SUPPLY] * (
+        solutions[:, PRESSURE_ROOM] < 0
+    )
+    fines += weights[RULES] * (station_kw > limits.cap_kw[steps]).any(axis=1)
+
+    program, zeros = Program(), np.zeros((len(choices), tanks))
+    shares = program.columns(0.0, 1.0, (costs + fines) * hours[steps])
+    program.add(program.rows(np.ones(len(choices)), 1.0)[steps], shares, 1.0)
+    # Each volume is its lower limit, plus what it has above that, less what it lacks.
+    low_m3, per_m3 = _lower_limits(bench, weights)
+    high_m3 = np.minimum(np.minimum(limits.end_high_m3, limits.safe_high_m3), plant.shape_m3[:, -1])
+    above, lacking = (
+        program.columns(zeros, np.maximum(high_m3 - low_m3, 0.0)),
+        program.columns(zeros, np.inf, per_m3),
+    )
+    # The slopes act at the step's end, which keeps closely coupled tanks from swinging.
+    coupling = (
+        bench.table.typical[bench.table.regimes[periods], :, :tanks].transpose(0, 2, 1) * hours[:, None, None]
+    )
+    coupling[np.abs(coupling) < _LEAST_COUPLING] = 0.0
+    before_m3 = np.vstack([bench.first_label[:tanks], low_m3[:-1]])
+    sides = before_m3 - low_m3 + np.einsum("sij,sj->si", coupling, low_m3 - about_m3)
+    balance = program.rows(sides, sides)
+    matrix = np.eye(tanks) - coupling
+    step, tank, other = matrix.nonzero()
+    for columns, sign in ((above, 1.0), (lacking, -1.0)):
+        program.add(balance[step, tank], columns[step, other], sign * matrix[step, tank, other])
+        program.add(balance[1:], columns[:-1], -sign)
+    program.add(balance[steps], shares[:, None], -inflows_m3h * hours[steps, None])
+    program.add(balance, program.columns(zeros, np.inf), 1.0)  # what a full tank turns away
+    found = program.solve_lp(bench.halt)
+    if not np.isfinite(found.cost):
+        return None
+
+    def swing(values: Floats) -> Floats:
+        spread = np.maximum.reduceat(values, firsts) - np.minimum.reduceat(values, firsts)
+        return np.asarray(spread.sum(axis=0) / max(1, sum(count > 1 for count in counts)))
+
+    duals = np.vstack([-found.duals[balance[1:]], np.zeros((1, tanks))])
+    volumes_m3 = low_m3 + found.values[above] - found.values[lacking]
+    return Guide(duals, volumes_m3, swing(inflows_m3h), float(swing(costs)))
+
+
+def _lower_limits(bench: Bench, weights: Floats) -> tuple[Floats, Floats]:
+    """Return the highest lower limit of each step and tank, and the fine for each m3 below it."""
+    limits, last = bench.limits, bench.limits.planned_steps - 1
+    low_m3 = np.maximum(np.maximum(limits.end_low_m3, limits.safe_low_m3), limits.empty_m3)
+    fines = np.where(limits.safe_low_m3 >= low_m3, weights[MARGINS], weights[RESERVES])
+    fines[last + 1 :] = weights[LOOKAHEAD]
+    fines[last, limits.end_min_m3 > low_m3[last]] = weights[END_TARGETS]
+    low_m3[last] = np.maximum(low_m3[last], limits.end_min_m3)
+    return low_m3, fines / limits.range_m3

@@ -1,0 +1,138 @@
+"""Adds up what a schedule costs and what it breaks, in the same way for the DP and for a run in EPANET.
+
+A label is the state of a schedule at a step's end, as one row: each tank's volume, each power station's peak,
+each link's starts, the time before which each link may not start or stop, and each automatic link's setting.
+A tally is a row of the cost and of the breaches in each tier.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from planner.hydraulics.search.plant import PRESSURE_ROOM, UNBALANCED, WARNINGS
+from planner.solver.dp.compiled import inlined
+from planner.solver.dp.network import Flags, Floats, Ints
+
+# The tiers run from the last thing to be given up to the first, as `Priority` does.
+COST, RULES, SUPPLY, RESERVES, ENGINE, END_TARGETS, LOOKAHEAD, MARGINS = range(TALLY_SIZE := 8)
+# Any breach counts this much more than its size, and for at least so long. Else a slight one would persist.
+_BREACH, _LEAST_HOURS = 0.02, 0.25
+_DRY = 0.5  # and an empty tank this much
+_PRESSURE_UNIT_M = 10.0  # lacking this for an hour weighs as much as lacking a whole tank
+
+
+class Limits(NamedTuple):
+    """These are a problem's limits and prices, with their tolerances taken in."""
+
+    planned_steps: int
+    edge_seconds: Ints  # [step], and one past the last
+    range_m3: Floats  # [tank]: breaches count in shares of it
+    empty_m3: Floats
+    dry_m3: Floats  # [step, tank]: these three hold all through a step
+    low_m3: Floats
+    high_m3: Floats
+    end_low_m3: Floats  # [step, tank]: and these two at its end
+    end_high_m3: Floats
+    safe_low_m3: Floats  # [step, tank]: with the margins
+    safe_high_m3: Floats
+    end_min_m3: Floats  # [tank]
+    end_max_m3: Floats
+    price: Floats  # [step, meter]; 0 in the look-ahead
+    stations: Ints  # [meter]; -1 for none
+    cap_kw: Floats  # [step, station]
+    charge_per_kw: Floats  # [station]
+    forced: Ints  # [step, link]; -1 where it is free
+    may_switch: Flags  # [step, link]
+    groups: Flags  # [group, link]: at most one of a group runs
+    max_starts: Floats  # [link]
+    start_cost: Floats
+    run_seconds: Floats
+    rest_seconds: Floats
+
+
+@inlined
+def starts_at(limits: Limits) -> int:
+    """Return where the starts begin in a label. The locks follow them."""
+    return len(limits.range_m3) + len(limits.charge_per_kw)
+
+
+@inlined
+def count_switches(
+    limits: Limits, step: int, before: Ints, states: Ints, label: Floats, tally: Floats
+) -> None:
+    """Count the starts, and the rules that are broken by going from some states to others."""
+    starts, now = starts_at(limits), limits.edge_seconds[step]
+    locks = starts + len(states)
+    for link in range(len(states)):
+        state = states[link]
+        if limits.forced[step, link] >= 0:
+            tally[RULES] += 2.0 * (state != limits.forced[step, link])  # it outranks a run time
+        if state == before[link]:
+            continue
+        tally[RULES] += 2.0 * (not limits.may_switch[step, link])
+        if state and before[link]:
+            continue
+        tally[RULES] += now < label[locks + link]
+        label[locks + link] = now + (limits.run_seconds[link] if state else limits.rest_seconds[link])
+        if state and step < limits.planned_steps:
+            label[starts + link] += 1
+            tally[COST] += limits.start_cost[link]
+            tally[RULES] += label[starts + link] > limits.max_starts[link]
+    for group in range(len(limits.groups)):
+        running = 0
+        for link in range(len(states)):
+            running += limits.groups[group, link] and states[link] > 0
+        tally[RULES] += 2.0 * max(running - 1, 0)
+
+
+@inlined
+def _outside(value: float, low: float, high: float, unit: float) -> float:
+    beyond = max(low - value, value - high)
+    return _BREACH + beyond / unit if beyond > 0 else 0.0
+
+
+@inlined
+def count_interval(
+    limits: Limits, step: int, hours: float, solution: Floats, label: Floats, tally: Floats
+) -> None:
+    """Count one hydraulic step, at whose end the label has its volumes."""
+    tanks, planned, weight = len(limits.range_m3), step < limits.planned_steps, max(hours, _LEAST_HOURS)
+    for meter in range(len(limits.stations)):
+        tally[COST] += solution[tanks + meter] * hours * limits.price[step, meter]
+    for station in range(len(limits.charge_per_kw)):
+        load_kw, cap_kw = 0.0, limits.cap_kw[step, station]
+        for meter in range(len(limits.stations)):
+            load_kw += solution[tanks + meter] * (limits.stations[meter] == station)
+        if load_kw > cap_kw:
+            tally[RULES] += 1.0 + (load_kw - cap_kw) / load_kw
+        if planned and load_kw > label[tanks + station]:
+            tally[COST] += (load_kw - label[tanks + station]) * limits.charge_per_kw[station]
+            label[tanks + station] = load_kw
+    supply = _outside(solution[PRESSURE_ROOM], 0.0, np.inf, _PRESSURE_UNIT_M) + (
+        solution[WARNINGS] >= UNBALANCED
+    )
+    reserves, warnings = 0.0, solution[WARNINGS] * (solution[WARNINGS] < UNBALANCED)
+    for tank in range(tanks):
+        volume_m3, range_m3 = label[tank], limits.range_m3[tank]
+        if volume_m3 < limits.dry_m3[step, tank]:
+            supply += _DRY + (limits.dry_m3[step, tank] - volume_m3) / range_m3
+        reserves += _outside(volume_m3, limits.low_m3[step, tank], limits.high_m3[step, tank], range_m3)
+    tally[SUPPLY if planned else LOOKAHEAD] += supply * weight
+    tally[RESERVES if planned else LOOKAHEAD] += reserves * weight
+    tally[ENGINE if planned else LOOKAHEAD] += warnings * weight
+
+
+@inlined
+def count_step_end(limits: Limits, step: int, label: Floats, tally: Floats) -> None:
+    """Count the limits that hold at a step's end."""
+    tier = RESERVES if step < limits.planned_steps else LOOKAHEAD
+    for tank in range(len(limits.range_m3)):
+        volume, span = label[tank], limits.range_m3[tank]
+        if step == 0 and volume < limits.empty_m3[tank]:
+            tally[SUPPLY] += _DRY
+        tally[tier] += _outside(volume, limits.end_low_m3[step, tank], limits.end_high_m3[step, tank], span)
+        tally[MARGINS] += _outside(
+            volume, limits.safe_low_m3[step, tank], limits.safe_high_m3[step, tank], span
+        )
+        if step == limits.planned_steps - 1:
+            tally[END_TARGETS] += _outside(volume, limits.end_min_m3[tank], limits.end_max_m3[tank], span)
