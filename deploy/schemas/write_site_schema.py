@@ -6,8 +6,6 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from pydantic.json_schema import models_json_schema
-
 from planner.site.model_site import ModelSite
 from planner.site.schema import Site
 from planner.site.spellings import spellings
@@ -69,10 +67,11 @@ def either_kind(plain: dict[str, Any], with_model: dict[str, Any]) -> dict[str, 
 
 def site_schema() -> str:
     heading = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "pump-planner site file"}
-    _, both = models_json_schema([(Site, "validation"), (ModelSite, "validation")])
-    parts = json.loads(json.dumps(both["$defs"]), object_hook=with_standard_bounds)
+    kinds = [Site.model_json_schema(), ModelSite.model_json_schema()]
+    plain, with_model = json.loads(json.dumps(kinds), object_hook=with_standard_bounds)
+    parts = plain.pop("$defs") | with_model.pop("$defs")
     del parts["TankSection"]["required"]  # the model gives them
-    schema = either_kind(parts.pop("Site"), parts.pop("ModelSite"))
+    schema = either_kind(plain, with_model)
     hidden = {"TankSection": ["capacity_m3"]}  # a section with a capacity takes levels too
     schema["$defs"] = {name: with_other_units(part, hidden.get(name, ())) for name, part in parts.items()}
     return json.dumps(heading | schema | heading, indent=2) + "\n"

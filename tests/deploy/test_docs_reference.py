@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 
 import pytest
 
@@ -28,10 +29,15 @@ def test_the_manual_shows_every_key_of_a_schema(schema, pages):
     assert names_in(json.loads((ROOT / f"deploy/schemas/{schema}.schema.json").read_text())) <= shown
 
 
-def test_the_site_files_examples_make_one_valid_site(tmp_path):
+@pytest.mark.parametrize("with_model", [False, True])
+def test_the_site_files_examples_make_one_valid_site_of_each_kind(tmp_path, with_model):
     run_command("init", tmp_path)  # for its demand and prices
     examples = re.findall(r"```yaml\n(.*?)```", (DOCS / "reference/site-file.md").read_text(), re.DOTALL)
-    (tmp_path / "site.yaml").write_text("".join(examples))
+    chosen = [example for example in examples if example.startswith("hydraulics:") == with_model]
+    if with_model:
+        shutil.copy(ROOT / "config/hillford.inp", tmp_path)
+        chosen += [examples[0], "inputs: {demand: {csv: demand.csv, unit: m3/h}}"]
+    (tmp_path / "site.yaml").write_text("".join(chosen))
     checked = run_command("check", tmp_path / "site.yaml")
     assert checked.returncode == 0, checked.stderr
 
