@@ -7,6 +7,7 @@ import pytest
 
 from planner import load_problem, solve
 from planner.model.units import FLOWS, LEVELS, VOLUMES
+from planner.solver.portfolio import rule_beyond_dp
 from tests.site_files import edited, faults_of, site_of, write_site
 
 US = "display: {volume: MG, flow: gpm, level: ft, power: hp}\n"
@@ -50,6 +51,12 @@ def test_a_bad_day_is_told_in_the_displayed_units_and_planned_the_same(tmp_path)
     assert "High falls below 304.8 m3 at 03:00" in plain.violations[0].message
     assert (shown.plan_id, shown.steps) == (plain.plan_id, plain.steps)
     assert [(v.amount, v.unit) for v in shown.violations] == [(v.amount, v.unit) for v in plain.violations]
+
+
+@pytest.mark.parametrize("display", ["", US])
+def test_the_display_keeps_no_site_from_the_dp(tmp_path, display):
+    problem = load_problem(write_site(tmp_path, edited(more=display)), date(2026, 1, 12))
+    assert rule_beyond_dp(problem) is None
 
 
 def test_a_remedy_in_feet_works_as_it_is_worded(tmp_path):
