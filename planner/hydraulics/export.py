@@ -7,7 +7,6 @@ every pattern is written anew for the plan's horizon.
 import math
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from operator import itemgetter
 
 import numpy as np
 
@@ -74,8 +73,8 @@ class _Export:
         patterns = self._patterns()
         self._set_levels()
         self._add("[STATUS]", [[name, _word(setting)] for name, setting in self.model.controlled().items()])
-        self._set_controls()
-        self._replace("[RULES]", list(rule_rows(self.file, self.switched, self.model)))
+        self._replace("[CONTROLS]", [*self._kept_controls(), *self._planned_controls()])
+        self._replace("[RULES]", list(rule_rows(self.file, self.switched, self.model.periods)))
         self._set_prices(patterns)
         self._replace(
             "[PATTERNS]", [row for name, factors in patterns.items() for row in _rows(name, factors)]
@@ -156,39 +155,32 @@ class _Export:
             if float(level) != float(old):
                 self.file.rewrite(line, [name, floor, level, low, high, *rest], f"It started at {old}.")
 
-    def _set_controls(self) -> None:
-        """Keep the controls that sense a level or a pressure, and write all others by the plan's time."""
-        engine, timed = self.engine, []
-        for line in self.file.section("[CONTROLS]"):
-            if line.words[1] in self.switched or line.says("TIME", 4) or line.says("CLOCKTIME", 4):
-                self._dropped.add(line.number)
-        clock_start = engine.seconds(Time.STARTTIME)
+    def _kept_controls(self) -> Iterator[list[str]]:
+        """Yield the controls of other links in their order, those that go by the time at the plan's times."""
+        engine, clock_start = self.engine, self.engine.seconds(Time.STARTTIME)
+        lines = (line for line in self.file.section("[CONTROLS]") if line.words[1] not in self.switched)
         for control in controls.controls(engine):
-            if control.kind in (controls.TIMER, controls.CLOCK) and engine.integer(
-                "getcontrolenabled", control.number
-            ):
+            line = next(lines, None)  # the last have none: they make the timers repeat
+            if line and control.kind not in (controls.TIMER, controls.CLOCK):
+                yield line.words
+            elif engine.integer("getcontrolenabled", control.number):
                 for period, start in zip(self.model.periods, self.starts, strict=False):
                     wait = int(control.threshold) - period.engine_seconds
                     wait = (wait - clock_start) % DAY_SECONDS if control.kind == controls.CLOCK else wait
                     if 0 <= wait < period.seconds:
-                        timed.append((start + wait, engine.name("getlinkid", control.link), control.setting))
+                        yield _timer(engine.name("getlinkid", control.link), control.setting, start + wait)
+
+    def _planned_controls(self) -> Iterator[list[str]]:
+        """Yield a timer for each order of the plan."""
         # A pump of constant power that a full tank has stopped starts again only when it is told to.
         stalling = {line.words[0] for line, _ in constant_pumps(self.file)}
         for link, settings in zip(self.problem.pumps, self._settings, strict=True):
             before = None
             for step in self.plan.steps:
-                state = step.pumps[link.name].state
+                state, since = step.pumps[link.name].state, step.start - self.plan.valid_from
                 if state != before or (state and link.name in stalling):
-                    timed.append(
-                        (
-                            round((step.start - self.plan.valid_from).total_seconds()),
-                            link.name,
-                            settings[state],
-                        )
-                    )
+                    yield _timer(link.name, settings[state], round(since.total_seconds()))
                 before = state
-        timed.sort(key=itemgetter(0))
-        self._add("[CONTROLS]", [["LINK", n, _word(s), "AT", "TIME", _control_time(t)] for t, n, s in timed])
 
     def _set_prices(self, patterns: dict[str, list[float]]) -> None:
         """Put each pump's price into a pattern, which alone may be 0 or negative. Drop the demand charge."""
@@ -237,10 +229,18 @@ def _clock(seconds: int) -> str:
     return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}".removesuffix(":00")
 
 
-def _control_time(seconds: int) -> str:
-    """Word a control's time. The engine cuts it down to a second, so that 4:20 would become 4:19:59."""
-    as_read = int(3600.0 * (seconds // 3600 + seconds // 60 % 60 / 60.0 + seconds % 60 / 3600.0))
-    return _clock(seconds) if as_read == seconds else f"{_clock(seconds - seconds % 60)}:{seconds % 60:02}.5"
+def _timer(link: str, setting: float, seconds: int) -> list[str]:
+    """Return a timer's words. The engine cuts its time down, so that a plain 4:20 would become 4:19:59."""
+    hour, minute, second = seconds // 3600, seconds // 60 % 60, seconds % 60
+    is_exact = int(3600.0 * (hour + minute / 60.0 + second / 3600.0)) == seconds
+    return [
+        "LINK",
+        link,
+        _word(setting),
+        "AT",
+        "TIME",
+        _clock(seconds) if is_exact else f"{hour}:{minute:02}:{second:02}.5",
+    ]
 
 
 def _difference(written: ModelFile, problem: Problem, plan: Plan) -> str:

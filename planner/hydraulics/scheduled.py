@@ -69,7 +69,7 @@ class ScheduledModel:
         self._pattern_seconds = engine.seconds(Time.PATTERNSTEP)
         self._pattern_start = engine.seconds(Time.PATTERNSTART)
         # Timers come round again after the model's duration, in whole days.
-        self.cycle_seconds = DAY_SECONDS * max(1, math.ceil(engine.seconds(Time.DURATION) / DAY_SECONDS))
+        self._cycle_seconds = DAY_SECONDS * max(1, math.ceil(engine.seconds(Time.DURATION) / DAY_SECONDS))
         self.periods = [
             period
             for step, hours in enumerate(problem.step_hours)
@@ -85,9 +85,11 @@ class ScheduledModel:
         """Cut a time where the patterns change, which the engine misses if they start off their grid."""
         now, until = model_seconds, model_seconds + seconds
         while now < until:
-            engine_seconds = now % self.cycle_seconds
+            engine_seconds = now % self._cycle_seconds
             in_pattern = (now + self._pattern_start) % self._pattern_seconds
-            length = min(until - now, self._pattern_seconds - in_pattern, self.cycle_seconds - engine_seconds)
+            length = min(
+                until - now, self._pattern_seconds - in_pattern, self._cycle_seconds - engine_seconds
+            )
             yield Period(step, length, engine_seconds, self._pattern_start + now - engine_seconds)
             now += length
 

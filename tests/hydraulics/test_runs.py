@@ -1,0 +1,406 @@
+"""What a schedule does in EPANET: the engine's traps, each limit, and the model's own controls."""
+
+import csv
+import json
+from dataclasses import replace
+from datetime import timedelta
+
+import pytest
+from pytest import approx
+
+from planner import load_problem
+from planner.model.errors import InputError
+from planner.model.hydraulics import NETWORK
+from planner.model.limits import LimitKind
+from planner.model.state import PlantState, PumpHistory
+from planner.planning.simulators import simulator_for
+from tests.one_tank import (
+    AREA_M2,
+    DEMAND_M3H,
+    MONDAY,
+    flows_m3h,
+    levels_m,
+    model,
+    problem_of,
+    run,
+    schedule_of,
+    write_hourly,
+)
+
+SMALL_TANK = "T 40 2 0 10 10 0"  # its 157 m3 last for 4.4 hours
+PRESSURE_DRIVEN = "Demand Model PDA | Minimum Pressure 0 | Required Pressure 10"
+SWITCHES = "LINK PU OPEN IF NODE T BELOW 1.8 | LINK PU CLOSED IF NODE T ABOVE 2.3"
+SECOND_PUMP = {"pumps": "PV R J1 HEAD C"}
+AUTOMATIC = "pumps: {PV: {automatic: true}}"
+SECOND = timedelta(seconds=1)
+
+
+def broken(result, kind):
+    return [breach for breach in result.breaches if breach.kind is kind]
+
+
+def ran(result, pump="PV"):
+    return "".join(str(step.automatic_pumps[pump].state) for step in result.hydraulics.steps)
+
+
+@pytest.fixture
+def make(tmp_path):
+    return lambda *arguments, **horizon: problem_of(tmp_path, *arguments, **horizon)
+
+
+def test_the_level_is_the_present_one_and_follows_the_flows(make):
+    result = run(make(model()))
+    assert levels_m(result)[-1] == approx(4.599, abs=1e-3)
+    gain_m3 = sum(flows_m3h(result)) - 24 * DEMAND_M3H
+    assert result.volumes_m3[0][-1] == approx(2 * AREA_M2 + gain_m3, rel=1e-4)
+    assert result.hydraulics.steps[0].demand_m3h == approx(DEMAND_M3H, rel=1e-4)
+    assert not result.breaches
+
+
+def test_a_volume_curve_gives_the_level(make):
+    result = run(make(model(tanks="T 40 2 0 10 30 0 V", curves="V 0 0 | V 2 200 | V 10 8000")))
+    assert levels_m(result)[-1] == approx(3.913, abs=1e-3)
+    assert result.volumes_m3[0][-1] == approx(200 + 1.913 * 975, abs=1)
+
+
+def test_a_constant_power_is_what_the_model_states(make):
+    assert run(make(model(pumps="PU R J1 POWER 15")), PU="001").energy_kwh == approx(440, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"energy": "Demand Charge 10"}, {"times": "Duration 48:00"}, {"energy": "Pump PU Price 0"}],
+    ids=["demand charge", "two days", "a pump's price of 0"],
+)
+def test_the_cost_of_energy_is_the_sum_of_power_times_price(make, change):
+    result = run(make(model(**change)))
+    assert result.cost_breakdown.energy == approx(result.energy_kwh) == approx(run(make(model())).energy_kwh)
+
+
+def test_a_pump_starts_again_at_its_own_speed_whose_efficiency_counts(make):
+    curve = {"curves": "E 10 40 | E 30 80 | E 50 60", "energy": "Pump PU Efficiency E"}
+    problem = make(model(pumps="PU R J1 HEAD C SPEED 0.9", **curve))
+    assert run(problem).energy_kwh == approx(307.70, abs=0.01)
+    assert flows_m3h(run(problem, PU="11001"))[4] == approx(flows_m3h(run(problem))[0], rel=0.01)
+
+
+def test_each_speed_is_a_state(make):
+    slow, fast = flows_m3h(run(make(model(), "pumps: {PU: {speeds: [0.9, 1]}}"), PU="12"))[:2]
+    assert slow == approx(flows_m3h(run(make(model(pumps="PU R J1 HEAD C SPEED 0.9"))))[0])
+    assert fast == approx(flows_m3h(run(make(model())))[0], rel=0.01)
+
+
+def test_a_pattern_changes_on_time_though_it_starts_off_its_grid(make):
+    text = model(junctions="J2 10 10 D", patterns="D 1 0 0 0", times="Pattern Start 0:30")
+    demands_m3h = [step.demand_m3h for step in run(make(text)).hydraulics.steps[:5]]
+    assert demands_m3h == approx([18, 0, 0, 18, 18], rel=1e-4)
+
+
+def test_patterns_begin_at_the_models_clock_time(make):
+    text = model(junctions="J2 10 10 D", patterns="D 1 0 0 0", times="Start Clocktime 1 AM")
+    assert [step.demand_m3h > 0 for step in run(make(text)).hydraulics.steps[:3]] == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("times", "keys", "step_minutes", "seconds"),
+    [
+        ("Report Timestep 0:10", "", 60, 600),
+        ("Report Timestep 0:10", "hydraulics: {step_minutes: 30}", 60, 1800),
+        ("Report Timestep 1:00", "", 15, 900),
+        ("Hydraulic Timestep 0:25", "", 60, 1500),
+    ],
+)
+def test_the_hydraulic_step_is_the_chosen_one_within_a_plans_step(make, times, keys, step_minutes, seconds):
+    found = run(make(model(times=times), keys, step_minutes=step_minutes)).hydraulics.seconds
+    assert found[0] == seconds
+    assert set(range(60 * step_minutes, 86_401, 60 * step_minutes)) <= set(found)
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        {"pumps": "PU R J1 HEAD C PATTERN S", "patterns": "S 1"},
+        {"rules": "RULE 1 | IF TANK T LEVEL BELOW 5 | THEN PUMP PU STATUS IS OPEN"},
+        {"controls": "LINK PU OPEN AT TIME 0:30 | LINK PU OPEN IF NODE J2 BELOW 100"},
+    ],
+    ids=["pattern", "rule", "controls"],
+)
+def test_the_model_cannot_undo_a_schedule(make, own):
+    assert run(make(model(**own)), PU="0").energy_kwh == 0
+
+
+def test_a_rule_keeps_its_action_on_another_link(make):
+    rule = "RULE 1 | IF SYSTEM TIME >= 2 | THEN PUMP PU STATUS IS CLOSED | AND PUMP PV STATUS IS CLOSED"
+    result = run(make(model(**SECOND_PUMP, rules=rule), AUTOMATIC))
+    assert ran(result) == "11" + "0" * 22
+    assert min(flows_m3h(result)) > 100
+
+
+def test_a_control_acts_at_its_second(make):
+    text = model(**SECOND_PUMP, controls="LINK PV CLOSED AT TIME 1:05 | LINK PV OPEN AT TIME 4:20")
+    assert {3899, 15_599} <= set(run(make(text, AUTOMATIC)).hydraulics.seconds)
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        {"controls": "LINK PV CLOSED AT TIME 3 | LINK PV OPEN AT TIME 9 | LINK PV CLOSED AT TIME 20"},
+        {
+            "controls": "LINK PV CLOSED AT CLOCKTIME 3 AM | LINK PV OPEN AT CLOCKTIME 9 AM"
+            " | LINK PV CLOSED AT CLOCKTIME 8 PM | LINK PV OPEN AT CLOCKTIME 12 AM"
+        },
+        {
+            "rules": "RULE 1 | IF SYSTEM CLOCKTIME = 3 AM | OR SYSTEM TIME = 20"
+            " | THEN PUMP PV STATUS IS CLOSED | RULE 2 | IF SYSTEM TIME = 9"
+            " | OR SYSTEM CLOCKTIME = 12 AM | THEN PUMP PV STATUS IS OPEN"
+        },
+    ],
+    ids=["timers", "clock", "rules"],
+)
+def test_a_run_from_any_hour_finds_links_as_their_times_have_left_them_and_repeats_them(make, own):
+    day = "111000000111111111110000"
+    for hour in (0, 5, 21):
+        problem = make(model(**SECOND_PUMP, **own), AUTOMATIC, start=f"{hour:02}:00")
+        assert ran(run(problem, PU="0")) == day[hour:] + day[:hour]
+
+
+VALVE = {"junctions": "J2 0 10 | J3 0 0", "pipes": "P2 T J3 500 300 120 | P3 R2 J2 900 80 120"}
+VALVE |= {"reservoirs": "R2 20"}
+
+
+@pytest.mark.parametrize(
+    ("valve", "own", "pressure_m"),
+    [
+        ("PRV 25", {}, 25),
+        ("PRV 25", {"status": "V CLOSED", "controls": "LINK V OPEN AT TIME 5"}, 25),
+        ("PRV 25", {"status": "V OPEN"}, 42),
+        ("FCV 10", {}, 20),
+        ("FCV 10", {"status": "V CLOSED", "controls": "LINK V OPEN AT TIME 5"}, 42),
+    ],
+)
+def test_a_valve_opens_to_its_setting_unless_the_model_opens_it_fully(make, valve, own, pressure_m):
+    result = run(make(model(**VALVE, valves=f"V J3 J2 300 {valve}", **own), "valves: {V: {}}"), V="01")
+    assert flows_m3h(result, 1)[0] == 0
+    assert result.hydraulics.steps[1].lowest_pressure_m == approx(pressure_m, abs=0.3)
+
+
+def demand_problem(folder, text):
+    write_hourly(folder / "demand.csv", "Town", [20 + hour for hour in range(24)])
+    keys = "{demands: {Town: {pattern: D}}, inputs: {demand: {csv: demand.csv, unit: m3/h}}}"
+    return problem_of(folder, text, keys)
+
+
+def test_a_forecast_replaces_a_pattern_for_its_junctions_alone(tmp_path):
+    text = model(
+        junctions="J2 10 3 D | J1 0 1 D", reservoirs="R 1 D", patterns="D 2", options="Demand Multiplier 3"
+    )
+    result = run(demand_problem(tmp_path, text))
+    assert [step.demand_m3h for step in result.hydraulics.steps] == approx(range(20, 44))
+    fixed_head = run(demand_problem(tmp_path, text.replace("R 1 D", "R 2")))
+    assert result.energy_kwh == approx(fixed_head.energy_kwh)
+
+
+def test_junctions_without_base_demands_share_a_forecast_unless_their_bases_cancel(tmp_path):
+    problem = demand_problem(tmp_path, model(junctions="J2 10 3 D | J1 0 1 D", patterns="D 1"))
+
+    def with_bases(first, second):
+        old = problem.hydraulics.model
+        new = old.of(old.name, old.text.replace("10 3 D", f"10 {first} D").replace("0 1 D", f"0 {second} D"))
+        return replace(problem, hydraulics=replace(problem.hydraulics, model=new))
+
+    assert levels_m(run(with_bases(0, 0))) == approx(levels_m(run(with_bases(5, 5))))
+    with pytest.raises(InputError, match=r"demands.Town: the base demands with the pattern D add up to 0"):
+        run(with_bases(5, -5))
+
+
+def test_a_full_tank_stops_its_pump_which_breaks_a_limit_only_if_it_is_to_be_avoided(make):
+    text = model(tanks="T 40 2 0 2.5 10 0")
+    result = run(make(text))
+    assert result.energy_kwh / run(make(model())).hydraulics.links[0][0].power_kw == approx(7.6, abs=0.05)
+    assert not broken(result, LimitKind.TANK_FULL)
+    assert broken(run(make(text, "hydraulics: {full_tanks: avoid}")), LimitKind.TANK_FULL)[0].step == 0
+
+
+def test_a_tank_that_starts_full_swallows_no_water(make):
+    assert flows_m3h(run(make(model(tanks="T 40.1 2.7 0 2.7 30 0"))))[0] < 0.001
+
+
+def test_an_overflow_is_counted(make):
+    result = run(make(model(tanks="T 40 2 0 2.5 10 0 * YES")))
+    stored_m3 = result.volumes_m3[0][-1] * 0.2
+    spilt_m3 = sum(flows_m3h(result)) - 24 * DEMAND_M3H - stored_m3
+    assert result.hydraulics.spilt_m3["T"] == approx(spilt_m3, abs=0.1)
+
+
+@pytest.mark.parametrize("options", ["Trials 200", PRESSURE_DRIVEN])
+def test_an_empty_tank_breaks_a_limit_and_leaves_demand_unserved(make, options):
+    result = run(make(model(tanks=SMALL_TANK, options=options)), PU="0")
+    assert [breach.step for breach in broken(result, LimitKind.TANK_EMPTY)] == list(range(4, 24))
+    assert broken(result, LimitKind.LOW_PRESSURE)[0][:3] == ("J2", LimitKind.LOW_PRESSURE, 4)
+    assert not broken(result, LimitKind.BELOW_MIN)
+    assert result.hydraulics.unserved_m3 == approx(24 * DEMAND_M3H - 157.08, abs=0.2)
+
+
+def test_a_level_counts_inside_a_step(make):
+    text = model(junctions="J2 10 10 D", patterns="D 6 0", times="Pattern Timestep 0:30")
+    result = run(make(text, "reservoirs: {T: {min_m: 1.95, end_min_m: 1.95}}"))
+    assert min(levels_m(result)) > 2
+    assert [breach.step for breach in result.breaches][:2] == [0, 1]
+
+
+def test_a_tank_that_starts_too_low_has_the_first_step_to_mend_it(make):
+    keys = "{hydraulics: {step_minutes: 5}, reservoirs: {T: {min_m: %s}}}"
+    assert not run(make(model(), keys % 2.1)).breaches
+    assert [breach.step for breach in run(make(model(), keys % 2.3)).breaches] == [0, 1, 2]
+
+
+def test_an_end_target_is_kept_to_half_a_millimetre(make):
+    end_m = levels_m(run(make(model())))[-1]
+    results = (run(make(model(), f"reservoirs: {{T: {{end_min_m: {end_m + m}}}}}")) for m in (4e-4, 6e-4))
+    assert [len(result.breaches) for result in results] == [0, 1]
+
+
+def test_of_many_low_junctions_the_worst_are_named(make):
+    names = [f"K{number}" for number in range(40)]
+    text = model(
+        junctions=" | ".join(f"{name} {25 + at / 10} 0.01" for at, name in enumerate(names)),
+        pipes=" | ".join(f"L{name} J2 {name} 10 100 120" for name in names),
+    )
+    result = run(make(text, "hydraulics: {min_pressure_m: {default: 25}}"))
+    assert {breach.element for breach in result.breaches} == {"K37", "K38", "K39"}
+    assert result.hydraulics.details["K39", LimitKind.LOW_PRESSURE, 0] == "40 junctions are too low at once"
+    assert result.breaches[0].amount == approx(25 - (42 - 28.9), abs=0.1)
+
+
+def test_a_negative_pressure_is_no_breach_where_its_limit_allows_it(make):
+    text = model(junctions="J2 50 10")
+    assert broken(run(make(text)), LimitKind.LOW_PRESSURE)
+    assert not run(make(text, "hydraulics: {min_pressure_m: {J2: -9}}")).breaches
+
+
+def test_a_warning_names_its_pump_or_valve_and_its_cause(make):
+    result = run(make(model(pumps="PV R J1 HEAD W", curves="W 30 20")), PV="10")
+    assert result.breaches == (("PV", LimitKind.ENGINE_WARNING, 0, 60, 0),)
+    assert "cannot deliver the head" in result.hydraulics.details["PV", LimitKind.ENGINE_WARNING, 0]
+    result = run(make(model(**VALVE, valves="V J3 J2 300 FCV 500")))
+    assert "cannot deliver its flow" in result.hydraulics.details["V", LimitKind.ENGINE_WARNING, 0]
+
+
+def test_a_run_that_does_not_balance_goes_on_and_says_so(make):
+    problem = make(model())
+    old = problem.hydraulics.model
+    new = old.of(old.name, old.text.replace("Units LPS", "Units LPS\nTrials 1\nUnbalanced Stop"))
+    result = run(replace(problem, hydraulics=replace(problem.hydraulics, model=new)))
+    assert result.breaches[0][:3] == ("town.inp", LimitKind.UNSOLVED, 0)
+    assert result.hydraulics.seconds[-1] == 86_400
+
+
+def test_caps_and_demand_charges_go_by_the_peak_inside_a_step(make):
+    text = model(
+        **SECOND_PUMP, status="PV CLOSED", controls="LINK PV OPEN AT TIME 1:15 | LINK PV CLOSED AT TIME 1:30"
+    )
+    keys = """
+        pumps: {PU: {power_station: S}, PV: {power_station: S, automatic: true}}
+        power_stations: {S: {max_kw: 30, demand_charge: {per_kw: 2}}}"""
+    result = run(make(text, keys))
+    (breach,) = result.breaches
+    assert breach[:3] == ("S", LimitKind.POWER_CAP, 1)
+    assert result.station_kw[0][1] < 25
+    assert result.cost_breakdown.demand_charge == approx(2 * (30 + breach.amount))
+
+
+def test_the_links_own_rules_are_checked_and_their_starts_paid(make):
+    result = run(make(model(), "pumps: {PU: {max_starts: 1, start_cost: 7}}"), PU="101")
+    assert [breach[1:3] for breach in result.breaches] == [(LimitKind.MAX_STARTS, 2)]
+    assert result.cost_breakdown.starts == 14
+
+
+def advanced(problem, moments, settings, state=None):
+    simulator, intervals = simulator_for(problem), []
+    state, now = state or simulator.initial_state(), problem.edges[0]
+    for moment in moments:
+        intervals.append(simulator_for(problem).advance(state, now, moment, settings, {}))
+        state, now = intervals[-1].state, moment
+    return intervals
+
+
+def test_advancing_step_by_step_carries_a_level_switch_and_agrees_with_one_run(make):
+    problem = make(model(**SECOND_PUMP, controls=SWITCHES.replace("PU", "PV")), AUTOMATIC)
+    whole, intervals = run(problem, PU="0"), advanced(problem, problem.edges[1:], {"PU": 0})
+    assert "1000" in ran(whole)
+    assert [each.state.volumes_m3["T"] for each in intervals] == approx(whole.volumes_m3[0], abs=0.05)
+    assert sum(each.hydraulics.energy_cost for each in intervals) == approx(whole.cost, rel=1e-4)
+    assert [each.state.controlled for each in intervals[1:4]] == [{"PV": 1}, {"PV": 0}, {"PV": 0}]
+
+
+def test_a_problem_starts_with_the_automatic_links_as_they_were(make):
+    problem = make(model(**SECOND_PUMP, controls=SWITCHES.replace("PU", "PV")), AUTOMATIC)
+    stopped = replace(problem, hydraulics=replace(problem.hydraulics, controlled={"PV": 0.0}))
+    assert (ran(run(problem, PU="0"))[:4], ran(run(stopped, PU="0"))[:4]) == ("1110", "0001")
+
+
+def test_fractions_of_a_second_add_up(make):
+    problem = make(model())
+    parts = advanced(problem, [problem.edges[0] + 0.4 * count * SECOND for count in range(1, 26)], {"PU": 1})
+    (whole,) = advanced(problem, [problem.edges[0] + 10 * SECOND], {"PU": 1})
+    assert parts[-1].state.volumes_m3 == approx(whole.state.volumes_m3, abs=1e-5)
+    assert parts[-1].state.pumps == {"PU": PumpHistory(1, 10 / 60, 1)}
+    assert parts[0].load_kw == approx(whole.load_kw, rel=1e-4)
+
+
+def test_a_volume_may_be_unknown_or_outside_the_tank(make):
+    problem = make(model(tanks="T 40 2 1 10 30 0"))
+
+    def after(volumes_m3, state):
+        return advanced(problem, problem.edges[1:2], {"PU": state}, PlantState(volumes_m3))[0]
+
+    assert after({}, 1).state.volumes_m3 == {}
+    below = after({"T": 100}, 1)  # the engine shuts an empty tank's outlet until its next step
+    assert below.state.volumes_m3["T"] == approx(100 + 120, abs=1)
+    assert below.lost_m3 == approx({NETWORK: -DEMAND_M3H}, abs=0.01)
+    above = after({"T": 10 * AREA_M2 + 100}, 0)
+    assert above.state.volumes_m3["T"] == approx(10 * AREA_M2, abs=0.01)
+    assert above.lost_m3 == approx({"T": 100 - DEMAND_M3H}, abs=0.01)
+
+
+def test_the_baseline_switches_inside_steps_and_can_be_advanced(make):
+    problem = make(model(controls=SWITCHES), "pumps: {PU: {start_cost: 5}}")
+    baseline, intervals = simulator_for(problem).baseline, advanced(problem, problem.edges[1:], {})
+    assert max(baseline.hydraulics.courses_m3[0]) == approx(2.3 * AREA_M2, abs=0.05)
+    assert baseline.starts == (intervals[-1].state.pumps["PU"].starts_used,) == (2,)
+    assert baseline.cost - 10 == approx(sum(each.hydraulics.energy_cost for each in intervals), rel=1e-4)
+
+
+@pytest.mark.parametrize("own", [{}, {"controls": "LINK PU CLOSED AT TIME 1 | LINK PU OPEN AT TIME 3"}])
+def test_the_baseline_has_the_outages_and_resumes_after_them(make, own):
+    keys = 'outages: [{element: PU, from: "2026-01-12 02:00", until: "2026-01-12 05:00"}]'
+    flows = flows_m3h(simulator_for(make(model(**own), keys)).baseline)
+    assert [flow > 0 for flow in flows[2:7]] == [False, False, False, True, True]
+
+
+def test_the_baseline_finds_a_level_switch_as_its_pump_is(make):
+    problem = make(model(controls=SWITCHES))
+    resting = problem.with_change(problem.pumps[0], history=PumpHistory(0, 30))
+    assert [flows_m3h(simulator_for(each).baseline)[0] > 0 for each in (problem, resting)] == [True, False]
+
+
+def test_the_reference_schedules_cost_what_the_judge_says(reference):
+    own_costs = {"van-zyl": 410.92, "net3": 377.16, "richmond-skeleton": 13047.15, "c-town": 1105.34}
+    for case, known in json.loads((reference / "epanet/references.json").read_text()).items():
+        simulator = simulator_for(load_problem(reference / "epanet" / case / "site.yaml", MONDAY))
+        result = simulator.run(schedule_of(simulator.problem, **known["runs"]))
+        assert (result.cost, result.breaches) == (approx(known["cost"], abs=0.02), ())
+        if case in own_costs:
+            assert simulator.baseline.cost == approx(own_costs[case], abs=0.01)
+
+
+def test_anytowns_published_schedules_cost_and_break_what_the_judge_says(reference):
+    problem = load_problem(reference / "epanet/anytown/site.yaml", MONDAY)
+    with (reference / "epanet/anytown/published-schedules.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    results = [
+        run(problem, **{link.name: row[f"pump_{link.name}"] for link in problem.pumps}) for row in rows
+    ]
+    holding = [round(result.cost, 2) for result in results if not result.breaches]
+    assert holding == [3634.60, 3916.98, 3618.60, 3578.67, 3575.54]
+    assert [bool(broken(result, LimitKind.TANK_EMPTY)) for result in results].count(True) == 6
