@@ -108,8 +108,8 @@ class Panels:
     def reservoir(self, axes: Axes, reservoir: ReservoirSeries) -> None:
         """Draw a reservoir at the end of each step, in its corridor, or a model's tank between its limits."""
         title = f"{shorten(reservoir.name, int(_inches(axes) * 10))}, {reservoir.unit.symbol}"
-        needs_kind = self._view.on_model and "tank" not in reservoir.name.lower()
-        self._frame(axes, f"Tank {title}" if needs_kind else title, self._spans(reservoir.violations))
+        kind = "Level of " if self._view.on_model else ""  # where an ID may be a bare number
+        self._frame(axes, kind + title, self._spans(reservoir.violations))
         hours, values = np.array(self._time.edges[1:]), np.ma.masked_invalid(reservoir.values)
         dots = "." if len(hours) <= _MOST_DOTS and _inches(axes) > 4 else ""
         if self._view.on_model:

@@ -131,7 +131,7 @@ def test_a_junctions_id_stays_text_in_a_spreadsheet(junction):
 
 def test_the_plot_draws_a_tank_from_its_start_between_its_limits_and_no_corridor():
     drawn = panels(PlanView(PLAN, PROBLEM, US_UNITS))
-    tank = drawn["Tank T1, ft"]
+    tank = drawn["Level of T1, ft"]
     assert tank.lines[-1].get_xydata()[[0, -1]].round(2).tolist() == [[0, 8.2], [24, 10.17]]
     limits = [patch.get_data().values[0] for patch in tank.patches if hasattr(patch, "get_data")]
     assert limits == pytest.approx([1.64, 14.76], abs=0.005)
