@@ -128,6 +128,7 @@ def test_the_installer_repeats_upgrades_and_survives_a_bad_version(scratch_root,
     assert install(source, scratch_root).returncode == 0
     assert "99." in succeed(command, "--version")
     assert (home / "previous").resolve() == first
+    assert list(home.glob("current/lib/*/site-packages/epanet_plus"))
     assert len(list((home / "releases").iterdir())) == 2
     assert site.read_text() == "edited"
 
@@ -157,6 +158,13 @@ def test_the_installer_refuses_a_site_name_that_is_a_path(tmp_path):
     done = run(sys.executable, "-B", ROOT / "deploy/install.py", "--root", tmp_path, "a/b")
     assert (done.returncode, list(tmp_path.iterdir())) == (2, [])
     assert "cannot name a unit" in done.stderr
+
+
+@pytest.mark.parametrize("words", [["a", "--model", "none.inp"], ["--model", ROOT / "config/hillford.inp"]])
+def test_the_installer_takes_a_model_only_if_it_exists_and_for_one_site(tmp_path, words):
+    done = run(sys.executable, "-B", ROOT / "deploy/install.py", "--root", tmp_path, *words)
+    assert (done.returncode, list(tmp_path.iterdir())) == (2, [])
+    assert "--model needs an EPANET file" in done.stderr
 
 
 @pytest.fixture

@@ -13,6 +13,11 @@ def test_each_lower_bound_becomes_a_pin():
     assert lowest_versions(PYPROJECT.format(needs)) == pins
 
 
+def test_of_the_extras_only_epanet_is_pinned():
+    extras = '\n[project.optional-dependencies]\ndemo = ["amqtt>=0.12"]\nepanet = ["epanet-plus>=0.3.1,<0.4"]'
+    assert lowest_versions(PYPROJECT.format([]) + extras) == ["hatchling==1.25", "epanet-plus==0.3.1"]
+
+
 @pytest.mark.parametrize("need", ["tzdata", "numba<0.69", "rich>13"])
 def test_a_dependency_without_a_lowest_version_is_refused(need):
     with pytest.raises(SystemExit, match=f'"{need}" must begin with its lowest version'):
