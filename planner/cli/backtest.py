@@ -30,11 +30,12 @@ def backtest(
         Literal["perfect", "past"],
         typer.Option(help="Plan with the demand that came, or with a forecast from the past."),
     ] = "perfect",
+    time_limit: options.TimeLimit = None,
     as_json: options.Json = False,
     plot: options.Plot = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write its days as CSV.")] = None,
 ) -> None:
-    """Plan past days against a simulated plant, and compare with level-switch control."""
+    """Plan past days against a simulated plant, and compare with level switches or a model's controls."""
     options.sweep_seldom()
     from planner.cli.search import prepare_with_notice
     from planner.planning.simulation.backtest import backtest as run_backtest
@@ -45,11 +46,16 @@ def backtest(
     days = _count_days(first, last)
     options.check_outputs(plot, csv)
     site = load_site(site_file, demand=demand, tariff=tariff)
+    if time_limit:
+        site = site.model_copy(
+            update={"solver": site.solver.model_copy(update={"time_limit_seconds": time_limit})}
+        )
     feeds = read_feeds(site)
     for notices in feeds.notices.values():
         for notice in notices:
             print(f"warning: {notice.message}", file=sys.stderr)
-    prepare_with_notice(site.solver.name)
+    if not site.hydraulics:
+        prepare_with_notice(site.solver.name)
     with _progress_bar(days) as advance:
         result = run_backtest(site, feeds, first, last, forecast, advance)
     text = json.dumps(backtest_dict(result), allow_nan=False) if as_json else backtest_text(result)

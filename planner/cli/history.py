@@ -26,10 +26,10 @@ StateDirOption = Annotated[
 
 
 def _site(path: Path, state_dir: Path | None) -> "Site":
-    """Load the site file, with --state-dir in place of its own."""
-    from planner.site.loader import load_site
+    """Load the site file, with --state-dir in place of its own. Its model may have changed or gone."""
+    from planner.site.loader import load_settings
 
-    site = load_site(path)
+    site = load_settings(path)
     return site.model_copy(update={"state_dir": state_dir.absolute()}) if state_dir else site
 
 

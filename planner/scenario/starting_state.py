@@ -23,6 +23,8 @@ from planner.site.shapes import shape_of
 
 # The site file gives no peak demand. It is taken as this many times what can be brought in.
 PEAK_DEMAND_FACTOR = 3.0
+# A model's tank may fill or drain in this time, even without a pump. It is full from this share on.
+QUICKEST_FILLING_HOURS, FULL_SHARE = 1.0, 0.98
 _ROUNDING = 1e-3  # of the capacity; so far outside a model's range, a typed level counts as its end
 
 
@@ -67,16 +69,20 @@ def tank_of(site: Site, name: str) -> Tank:
     outflow = sum(link.max_flow_m3h for link in site.links.values() if link.source == name)
     if any(demand.source == name for demand in site.demands.values()):
         outflow += PEAK_DEMAND_FACTOR * inflow
-    fastest_m3h = max(inflow, outflow) or math.inf
-    return Tank(
-        name, reservoir.capacity, reservoir.area_m2, reservoir.curve or (), fastest_m3h, site.display.volume
-    )
+    fastest_m3h, resting_m3 = max(inflow, outflow) or math.inf, math.inf
+    if site.hydraulics:
+        # Any pump or valve may feed or drain it, and other tanks do so by gravity.
+        links_m3h = sum(link.max_flow_m3h for link in {**site.drives, **site.valves}.values())
+        fastest_m3h = max(links_m3h, reservoir.capacity / QUICKEST_FILLING_HOURS)
+        resting_m3 = FULL_SHARE * reservoir.capacity
+    shape = reservoir.capacity, reservoir.area_m2, reservoir.curve or ()
+    return Tank(name, *shape, fastest_m3h, site.display.volume, resting_m3)
 
 
 def feedback_watches(site: Site, key: str) -> dict[str, FeedbackWatch]:
     """Return a watch for each link that an input reports on. `key` is the input's under `inputs`."""
     greatest: Mapping[str, float] = {
-        "pump_states": {name: len(pump.states) - 1.0 for name, pump in site.pumps.items()},
+        "pump_states": {name: len(pump.states) - 1.0 for name, pump in {**site.drives, **site.pumps}.items()},
         "well_flows": {name: well.max_flow_m3h for name, well in site.wells.items()},
         "availability": dict.fromkeys(site.links, 1.0),
     }[key]

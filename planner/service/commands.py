@@ -12,7 +12,7 @@ from pydantic_core import to_jsonable_python
 
 from planner.model.errors import InputError
 from planner.model.state import Override, by_rank
-from planner.planning.state.declared import lasts_past, with_window
+from planner.planning.state.declared import lasts_past, why_unorderable, with_window
 from planner.scenario.forces import caps_by_step, displacing, rulings
 from planner.scenario.horizon import MINUTE
 from planner.service.mqtt.queues import Message
@@ -255,6 +255,8 @@ def _element(command: Command, site: Site) -> str:
         names += site.power_stations
     if command.element is None:
         raise InputError(f'element: "{command.action}" needs one')
+    if cause := why_unorderable(site, command.element):
+        raise InputError(f"element: {cause}")
     if command.element not in names:
         cause = f'"{command.action}" does not apply to "{command.element}"'
         raise InputError(f"element: {cause}; {suggest(command.element, names)}")

@@ -12,6 +12,7 @@ from planner.model.problem import Notice
 from planner.planning.cycle import Cycle, Status, Tick
 from planner.planning.state.cycle_state import CycleState, HeldPlan
 from planner.planning.state.declared import fit_to_site, lasts_past, renamed_elements
+from planner.planning.state.engine_watch import EngineWatch
 from planner.planning.state.feeds import Feeds
 from planner.service.archive import RECENT_PLANS, Archive
 from planner.service.commands import Reports, Verdict
@@ -40,9 +41,12 @@ class Clock(NamedTuple):
 
     now: Callable[[], datetime]
     settle_seconds: float = 1.5  # of quiet on this clock, after which a burst of input is over
+    engine_seconds: float | None = (
+        None  # for which a turn waits for EPANET; by default, for as long as it takes
+    )
 
 
-SYSTEM_CLOCK = Clock(lambda: datetime.now(UTC))
+SYSTEM_CLOCK = Clock(lambda: datetime.now(UTC), engine_seconds=0.5)
 
 
 class Coordinator:
@@ -57,12 +61,14 @@ class Coordinator:
         self.site, self._clock, self._counters, self._wake = site, clock, counters, wake
         self.reload_error: str | None = None
         self._planning_error: str | None = None
+        self._engine = EngineWatch(clock.engine_seconds)
+        self._engine_trouble: str | None = None  # as it was last logged
         path = store_path(site.site, site.path, site.state_dir)
         endpoint = make_endpoint(site.mqtt, site.site, path)
         self.store = Store(path, site.store, counters)
         self.store.load(self._resume, RECENT_PLANS)
         self.gateway = Gateway(site, endpoint, self._intake, counters, wake)
-        self.worker = Worker(site.solver.name, wake)
+        self.worker = Worker(site, wake)
         self._started_at = clock.now()
         self._grace_ends = time.monotonic() + GRACE_SECONDS
         self._highs_stands_in = False
@@ -132,7 +138,7 @@ class Coordinator:
         self._intake.restore(documents)
 
     def _new_cycle(self, site: Site, state: CycleState) -> Cycle:
-        cycle = Cycle(site, state, self._clock.settle_seconds)
+        cycle = Cycle(site, state, self._clock.settle_seconds, engine=self._engine)
         if cause := self._archive.commands.replan_cause:
             cycle.request_replan(cause)
         return cycle
@@ -192,12 +198,23 @@ class Coordinator:
         for finished in self.worker.take_finished():
             self._finish(finished, now, feeds)
         self._follow(self._cycle.tick(now, feeds, may_plan=not self._awaits_data(now)))
+        self._note_engine_trouble()
         self._measured = {
             name: Measurement(level.time or now, level.volume_m3)
             for name, level in self._cycle.levels.items()
             if level.volume_m3 is not None
         }
         self._archive.extend_trails(self._measured, now)
+
+    def _note_engine_trouble(self) -> None:
+        """Log when the engine fails the cycle, and when it serves it again."""
+        cause = self._engine.trouble if self.site.hydraulics else None
+        trouble = cause and f"Levels are predicted by the plan alone, since EPANET has failed: {cause}"
+        if trouble and trouble != self._engine_trouble:
+            log.error("%s", trouble)
+        elif self._engine_trouble and not trouble:
+            log.info("EPANET works again")
+        self._engine_trouble = trouble
 
     def _awaits_data(self, now: datetime) -> bool:
         """Tell whether to wait for an input's first data. A plan in force must soon follow an outage."""
@@ -307,6 +324,7 @@ class Coordinator:
             *(notice.message for notice in self._unapplied),
             self.reload_error,
             self._planning_error,
+            self._engine_trouble,
             status.overdue,
             self.worker.notice,
             status.waiting,

@@ -7,7 +7,10 @@ import os
 import socket
 import sys
 import time
+from concurrent.futures import Future, wait
+from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 from apscheduler.executors.debug import DebugExecutor
@@ -15,13 +18,15 @@ from apscheduler.schedulers.background import BackgroundScheduler
 from apscheduler.triggers.interval import IntervalTrigger
 
 from planner.model.errors import InputError
+from planner.planning.state.engine_watch import in_background
 from planner.service.coordinator import SYSTEM_CLOCK, Clock, Coordinator
 from planner.service.http import WebServer
 from planner.service.logs import Throttle, configure_logging, is_read_by_a_program, one_line
 from planner.service.metrics import Counters
 from planner.service.signals import Signals
 from planner.service.snapshot import Snapshot
-from planner.site.loader import load_site
+from planner.service.store.history import last_model
+from planner.site.loader import load_settings, load_site
 from planner.site.schema import Site
 from planner.site.settings import LoggingSettings
 
@@ -31,6 +36,7 @@ TICK_SECONDS = 0.5
 STALL_SECONDS = 60  # without a finished turn, after which the service is unhealthy
 WORKER_EXIT_SECONDS = 1.5
 RESTART_KEYS = ("site", "state_dir", "metrics")  # of the site file: a reload does not change them
+RELOAD_WAIT_SECONDS = 1.0  # no longer, since the engine may hang on a new model
 NOTIFY_SECONDS = 0.2
 PINGS_PER_WATCHDOG_PERIOD = 4
 LONGEST_PING_GAP_SECONDS = 0.9
@@ -56,6 +62,21 @@ def run_service(path: Path, signals: Signals, log_format: str | None) -> bool:
     return True
 
 
+def _site_at_start(path: Path) -> tuple[Site, str | None]:
+    """Load the site file, and say so if the model of the last plan has to stand in for its model file.
+
+    So a model file that has gone or is broken ends the service no more at a restart than at a reload.
+    """
+    try:
+        return load_site(path), None
+    except InputError as error:
+        with suppress(InputError):  # the first fault is the one to mend
+            if (settings := load_settings(path)).hydraulics and (model := last_model(settings)):
+                remedy = f"The store's copy of {model.name} stands in; mend the file, and reload"
+                return load_site(path, model=model), f"{error.messages[0]}. {remedy}"
+        raise
+
+
 class Service:
     """A Service plans for one site. Making one opens the store and the HTTP port, and `run` does the rest."""
 
@@ -64,10 +85,14 @@ class Service:
     ) -> None:
         self._path, self._signals, self._log_format = path, signals, log_format
         self._systemd = Notifier()
-        site = load_site(path)
+        site, stand_in = _site_at_start(path)
         configure_logging(site.logging, site.site, log_format)
         self.counters = Counters(site.site)
         self.coordinator = Coordinator(site, clock, signals.wake, self.counters)
+        if stand_in:
+            log.error("%s", stand_in)
+            self.coordinator.reload_error = stand_in
+        self._loading: Future[Site] | None = None  # the site file, during a reload
         self.web = WebServer(site.metrics, self)
         self._throttle = Throttle(log, limit=3)
         self._turned_at = time.monotonic()
@@ -100,6 +125,7 @@ class Service:
 
     def turn(self) -> None:
         """Take one turn, and feed the watchdog if all is well."""
+        self._finish_reload()
         try:
             self.coordinator.turn()
         except Exception:  # noqa: BLE001 - the plans stay published; if it lasts, the watchdog acts
@@ -112,10 +138,19 @@ class Service:
             self._systemd.feed_watchdog()
 
     def reload(self) -> None:
-        """Read the site file again. If anything is wrong with it, the old settings stay in force."""
+        """Read the site file and its model again. If that takes long, a later turn takes them up."""
         self._systemd.send(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        self._loading = in_background(partial(load_site, self._path))
+        wait([self._loading], RELOAD_WAIT_SECONDS)
+        self._finish_reload()
+
+    def _finish_reload(self) -> None:
+        """Take up a site file that has been read. If anything is wrong with it, the old one stays."""
+        if not (self._loading and self._loading.done()):
+            return
+        loaded, self._loading = self._loading, None
         try:
-            site = self._keep_what_needs_a_restart(load_site(self._path))
+            site = self._keep_what_needs_a_restart(loaded.result())
             self.coordinator.reload(site)
         except InputError as error:
             self._refuse_reload(*error.messages)

@@ -78,9 +78,9 @@ def heartbeat_json(plans: Plans, now: datetime, zone: ZoneInfo) -> str:
 
 def setpoint_json(order: Order, zone: ZoneInfo) -> str:
     """Return an order as it is published on its link's setpoint topic."""
-    flow_m3h = _rounded(order.flow_m3h)
     start, end = local_time(order.valid_from, zone), local_time(order.valid_until, zone)
-    return compact_json(order._asdict() | {"flow_m3h": flow_m3h, "valid_from": start, "valid_until": end})
+    times = {"valid_from": start, "valid_until": end}
+    return compact_json({"plan_id": order.plan_id, "status": order.status, **_setting(order), **times})
 
 
 def schedule_json(element: str, orders: Sequence[Order], now: datetime, zone: ZoneInfo) -> str:
@@ -92,12 +92,12 @@ def schedule_json(element: str, orders: Sequence[Order], now: datetime, zone: Zo
     coming = [order for order in orders if order.valid_until > now]
     if not coming:
         return ""
-    settings: dict[datetime, tuple[int | None, float | None]] = {}
+    settings: dict[datetime, dict[str, float | None]] = {}
     for order in orders:
-        settings[order.valid_from] = order.state, _rounded(order.flow_m3h)
-        settings[order.valid_until] = None, None  # stays only where no order follows
+        settings[order.valid_from] = _setting(order)
+        settings[order.valid_until] = dict.fromkeys(_setting(order))  # stays only where no order follows
     end, _ = settings.popitem()
-    changes = [next(run) for _, run in groupby(settings.items(), key=lambda change: change[1])]
+    changes = [next(run) for _, run in groupby(settings.items(), key=lambda change: _gist(change[1]))]
     start = max(at for at, _ in changes if at <= max(now, coming[0].valid_from))
     return compact_json(
         {
@@ -106,13 +106,20 @@ def schedule_json(element: str, orders: Sequence[Order], now: datetime, zone: Zo
             "plan_ids": list(dict.fromkeys(order.plan_id for order in coming if order.plan_id)),
             "valid_from": local_time(start, zone),
             "valid_until": local_time(end, zone),
-            "changes": [
-                {"at": local_time(at, zone), "state": state, "flow_m3h": flow_m3h}
-                for at, (state, flow_m3h) in changes
-                if at >= start
-            ],
+            "changes": [{"at": local_time(at, zone), **setting} for at, setting in changes if at >= start],
         }
     )
+
+
+def _setting(order: Order) -> dict[str, float | None]:
+    """Return the fields that say how to run. Only a model's pump has a speed."""
+    speed = {} if order.speed is None else {"speed": order.speed}
+    return {"state": order.state, **speed, "flow_m3h": _rounded(order.flow_m3h)}
+
+
+def _gist(setting: Mapping[str, float | None]) -> tuple[float | None, float | None]:
+    """Return what makes a change. In a model, the flow of one state differs from step to step."""
+    return setting["state"], setting["flow_m3h"] if setting["state"] is None else None
 
 
 def _without_overlaps(orders: Sequence[Order]) -> list[Order]:

@@ -8,8 +8,10 @@ from collections.abc import Callable
 from queue import SimpleQueue
 from typing import NamedTuple
 
-from planner.planning.cycle import Job, Result, run_job
-from planner.solver import prepare, stand_in_notice
+from planner.hydraulics.process import LONGEST_CALL_SECONDS
+from planner.planning.cycle import Job, Result, prepare_search, run_job
+from planner.site.schema import Site
+from planner.solver import stand_in_notice
 
 log = logging.getLogger(__name__)
 
@@ -31,8 +33,8 @@ class FinishedJob(NamedTuple):
 class Worker:
     """A Worker runs one job at a time, and calls `wake` after each. A new job stops the one before it."""
 
-    def __init__(self, solver: str, wake: Callable[[], None]) -> None:
-        self._prepared, self._wake = solver, wake
+    def __init__(self, site: Site, wake: Callable[[], None]) -> None:
+        self._prepared, self._wake = site, wake  # the site whose solver is loaded
         self._jobs: SimpleQueue[tuple[Job, threading.Event] | None] = SimpleQueue()  # None ends the thread
         self._finished: SimpleQueue[FinishedJob] = SimpleQueue()
         self._stop = threading.Event()  # the newest job's; it is also set when that job is over
@@ -66,7 +68,7 @@ class Worker:
     @property
     def notice(self) -> str | None:
         """Say why HiGHS stands in for the site's solver, if it does."""
-        return stand_in_notice(self._prepared)
+        return None if self._prepared.hydraulics else stand_in_notice(self._prepared.solver.name)
 
     @property
     def stuck(self) -> bool:
@@ -97,19 +99,22 @@ class Worker:
                 stop.set()
                 self._wake()
 
-    def _prepare(self, solver: str) -> None:
-        """Load a solver, or set its compilation going. No job waits for that, whichever solver is named."""
+    def _prepare(self, site: Site) -> None:
+        """Load a site's solver, or set its compilation going."""
         self._deadline = time.monotonic() + LOADING_ALLOWANCE_SECONDS
-        prepare(solver)
+        prepare_search(site)
 
     def _solve(self, job: Job, stop: threading.Event) -> FinishedJob:
         """Run one job, after preparing its solver if a reload has named another."""
         solver, started = job.site.solver, time.monotonic()
         try:
-            if solver.name != self._prepared:
-                self._prepare(solver.name)
-                self._prepared, started = solver.name, time.monotonic()
-            self._deadline = started + ALLOWANCE_FACTOR * solver.time_limit_seconds + ALLOWANCE_SECONDS
+            # A model's search has a process, which may have to be started anew.
+            if job.site.hydraulics or self._prepared.hydraulics or solver.name != self._prepared.solver.name:
+                self._prepare(job.site)
+                self._prepared, started = job.site, time.monotonic()
+            # A call on which the engine hangs ends by itself, and is then a failed job.
+            allowance = ALLOWANCE_SECONDS + (LONGEST_CALL_SECONDS if job.site.hydraulics else 0)
+            self._deadline = started + ALLOWANCE_FACTOR * solver.time_limit_seconds + allowance
             return FinishedJob(job, run_job(job, stop), time.monotonic() - started)
         except Exception as error:  # noqa: BLE001 - reported by the coordinator, and tried again
             return FinishedJob(job, error, time.monotonic() - started)

@@ -36,6 +36,7 @@ class Tank:
     curve: tuple[tuple[float, float], ...] = ()  # metres and m3, rising
     max_flow_m3h: float = math.inf  # the fastest that it can fill or drain
     volume: Unit = M3  # for messages
+    resting_m3: float = math.inf  # from here up it may stand for days, since it shuts its inlet when full
 
     def volume_m3(self, value: float, unit_name: str) -> float:
         """Return the volume that a level in this unit stands for."""
@@ -123,7 +124,8 @@ class LevelWatch:
             cause = f"the last level is {age:.0f} minutes old; the limit is {limit:g}"
             return _unknown("level_stale", f"{name}: {cause}")
         still, limit = (believed.last - believed.first) / 60, self._source.limit("frozen_after_minutes", name)
-        if limit is not None and still >= limit and believed.count >= _LEAST_FROZEN_READINGS:
+        is_frozen = limit is not None and still >= limit and believed.count >= _LEAST_FROZEN_READINGS
+        if is_frozen and believed.volume_m3 < self._tank.resting_m3:
             cause = f"the level has not changed at all for {still / 60:.1f} hours"
             return _unknown("level_frozen", f"{name}: {cause}")
         message = f"{name}: the level is a retained message without a timestamp, so its age is unknown"

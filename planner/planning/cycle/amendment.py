@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import datetime
 
 from planner.model.elements import PerStep
@@ -12,7 +11,6 @@ from planner.model.state import Override, by_rank
 from planner.planning.cycle.in_force import TOLERANCE
 from planner.planning.cycle.override_changes import override_changes
 from planner.planning.simulators import simulator_for
-from planner.planning.solve import plan_from_schedule
 from planner.planning.state.carry import completed
 from planner.planning.state.cycle_state import DayData, HeldPlan
 from planner.planning.state.declared import lasts_past
@@ -33,19 +31,21 @@ def is_amended(plan: Plan) -> bool:
     return any(warning.code == AMENDED.code for warning in plan.warnings)
 
 
-def amended(site: Site, network_digest: str, held: HeldPlan, feeds: Feeds, now: datetime) -> HeldPlan:
-    """Return the plan itself if it is what the plant would be told, and else those orders as a plan."""
+def amendment(
+    site: Site, network_digest: str, held: HeldPlan, feeds: Feeds, now: datetime
+) -> tuple[Problem, Schedule] | None:
+    """Return what the plant would be told, as a problem and its schedule, or None if that is the plan."""
     plan, overrides = held.plan, feeds.overrides(site, held.inputs.data.edges[0])
     changes = override_changes(site, held.inputs.outages, overrides, max(now, plan.valid_from))
     if held.inputs.network_digest == network_digest and all(c.start >= plan.valid_until for c in changes):
-        return held
+        return None
     ranked = by_rank(overrides)
     settings = [_settings(site, held, index, ranked, now) for index in range(len(plan.steps))]
     if all(_agrees(step, told) for step, told in zip(plan.steps, settings, strict=True)):
-        return held
+        return None
     problem = _problem(site, held, feeds, now)
     rows = ([told[link.name] for told in settings] for link in problem.links)
-    return replace(held, plan=plan_from_schedule(problem, Schedule.of(problem, rows)), problem=problem)
+    return problem, Schedule.of(problem, rows)
 
 
 def _settings(

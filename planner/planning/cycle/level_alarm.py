@@ -44,6 +44,12 @@ def level_alarm(
     return max(filter(None, triggers), key=lambda trigger: trigger.urgent, default=None)
 
 
+def _may_fill(held: HeldPlan, reservoir: Reservoir, step: int) -> bool:
+    """Tell whether a model's tank has no maximum but its brim in a step, and may reach that."""
+    hydraulics, has_room = held.problem.hydraulics, reservoir.max_m3[step] < reservoir.capacity_m3
+    return hydraulics is not None and not (hydraulics.avoid_full_tanks or has_room)
+
+
 def _limit_ahead(
     site: Site, held: HeldPlan, reservoir: Reservoir, drift_m3: float, noise_m3: float, now: datetime
 ) -> Trigger | None:
@@ -57,6 +63,8 @@ def _limit_ahead(
     margin = reservoir.margin_m3 if falling else reservoir.top_margin_m3
     for index, step in enumerate(held.plan.steps[running:], running):
         planned_room = sign * (step.reservoirs[reservoir.name].volume_m3 - limits[index])
+        if not falling and _may_fill(held, reservoir, index):
+            continue
         room = planned_room - abs(drift_m3)
         tolerance = reservoir.capacity_m3 * (NEAR_TOLERANCE if index <= running + 1 else FAR_TOLERANCE)
         if room < min(planned_room, margin / 2) - max(tolerance, noise_m3):

@@ -10,7 +10,6 @@ from typing import Any
 
 from planner.model.balance import minutes_to_hold
 from planner.model.elements import Pump
-from planner.model.limits import LEVEL_KINDS
 from planner.model.problem import Problem
 from planner.model.state import PumpHistory
 from planner.planning.cycle.triggers import Trigger
@@ -51,7 +50,7 @@ def minimum_served(held: HeldPlan, estimate: StateEstimate) -> Trigger | None:
     from one that ends inside a step. A broken limit cannot wait for that.
     """
     now, start = estimate.at, held.plan.valid_from
-    if not any(v.kind in LEVEL_KINDS and v.end > now for v in held.plan.violations):
+    if not held.falls_short_after(now):
         return None
     first, step = held.plan.steps[0], held.running_step(now)
     for pump in held.problem.pumps:

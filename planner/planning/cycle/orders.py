@@ -6,9 +6,10 @@ Whatever a plan says, an order lies within what the element can do, and follows 
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import date, datetime
 from itertools import pairwise
+from types import MappingProxyType
 from typing import NamedTuple
 
-from planner.model.plan import Plan
+from planner.model.plan import Plan, PumpStep
 from planner.model.state import Override, by_rank, edges_of
 from planner.planning.state.cycle_state import HeldPlan
 from planner.planning.state.feeds import Feeds
@@ -27,6 +28,7 @@ class Order(NamedTuple):
     flow_m3h: float
     valid_from: datetime
     valid_until: datetime
+    speed: float | None = None  # of a model's pump, as a share of its curve's speed; 0 when it is off
 
 
 # Each link's orders in the order of time, by its name.
@@ -41,6 +43,7 @@ class _Part(NamedTuple):
     settings: Mapping[str, float]
     plan: Plan | None = None
     begins_step: bool = False  # each link then gets a new order, even if its setting stays
+    planned: Mapping[str, PumpStep] = MappingProxyType({})  # what the plan has each pump do
 
 
 class OrderBook:
@@ -76,7 +79,7 @@ def _planned_parts(site: Site, held: HeldPlan, ranked: Sequence[Override]) -> It
         touching = [each for each in ranked if each.touches(step.start, step.end)]
         for start, end in _cut((step.start, step.end), touching):
             settings = {name: told.setting for name, told in orders_at(site, held, touching, start).items()}
-            yield _Part(start, end, settings, held.plan, begins_step=start == step.start)
+            yield _Part(start, end, settings, held.plan, start == step.start, step.pumps)
 
 
 def _unplanned_parts(site: Site, day: date, ranked: Sequence[Override]) -> Iterator[_Part]:
@@ -98,14 +101,22 @@ def _cut(
 def _orders(site: Site, parts: Sequence[_Part]) -> Orders:
     """Return each link's orders. A step has more than one only where that link's own setting changes."""
     orders: dict[str, list[Order]] = {name: [] for name in site.links}
-    for start, end, settings, plan, begins_step in parts:
+    for start, end, settings, plan, begins_step, planned in parts:
         plan_id, status = (plan.plan_id, plan.status) if plan else (None, None)
         for name, setting in settings.items():
             state = int(setting) if name in site.pumps else None
-            flow_m3h = setting if state is None else site.pumps[name].states[state].flow_m3h
-            order, own = Order(plan_id, status, state, flow_m3h, start, end), orders[name]
+            flow_m3h = setting if state is None else _pump_flow_m3h(site, name, state, planned.get(name))
+            speed = (0.0, *site.drives[name].speeds)[int(setting)] if name in site.drives else None
+            order, own = Order(plan_id, status, state, flow_m3h, start, end, speed), orders[name]
             last = own[-1] if own and not begins_step and own[-1].valid_until == start else None
             if last and (last.state, last.flow_m3h) == (state, flow_m3h):
                 order = own.pop()._replace(valid_until=end)
             own.append(order)
     return {name: tuple(own) for name, own in orders.items()}
+
+
+def _pump_flow_m3h(site: Site, name: str, state: int, planned: PumpStep | None) -> float:
+    """Return the flow to expect of a state. In a model that is the plan's, either way, or a typical one."""
+    if site.hydraulics and state and planned and planned.state == state:
+        return abs(planned.flow_m3h)
+    return site.pumps[name].states[state].flow_m3h

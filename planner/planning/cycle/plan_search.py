@@ -4,7 +4,6 @@ This is the slow part of the cycle. It shares no state with the rest, and may ru
 """
 
 import math
-import threading
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,7 +14,7 @@ from planner.model.elements import PerStep
 from planner.model.errors import InputError
 from planner.model.limits import LEVEL_KINDS, LimitKind, Priority
 from planner.model.plan import Plan
-from planner.model.problem import Notice, Problem, Provenance
+from planner.model.problem import Notice, Problem, Provenance, Schedule
 from planner.model.state import PlantState
 from planner.planning.cycle.in_force import (
     agrees_with,
@@ -25,6 +24,7 @@ from planner.planning.cycle.in_force import (
     with_step_fixed,
 )
 from planner.planning.cycle.minimum_times import with_minimums_served
+from planner.planning.cycle.start_schedule import Ordered
 from planner.planning.cycle.triggers import Trigger
 from planner.planning.simulators import simulator_for
 from planner.planning.solve import best_plan, plan_from_schedule
@@ -36,7 +36,7 @@ from planner.recovery.relaxation import first_plan
 from planner.recovery.shortfall import judge
 from planner.scenario.build import build_problem
 from planner.site.schema import Site
-from planner.solver import Budget, prepare
+from planner.solver import Budget
 
 # The rest of a step is not worth switching a pump for if it is shorter than this.
 SHORTEST_SWITCH = timedelta(minutes=2)
@@ -73,6 +73,7 @@ class Job:
     request: Trigger | None  # the request that it answers
     deadline: datetime  # when its plan is due
     seconds: float  # of wall time from `made_at`, for all its searches together
+    earlier: tuple[Ordered, ...] = ()  # by other plans, from which a search on a model starts
     made_at: float = field(default_factory=time.monotonic, compare=False)
 
 
@@ -87,36 +88,16 @@ class Result:
     cut_short: bool = False  # more time might spare a limit, today's or tomorrow's
 
 
-class _Choice(NamedTuple):
+class Choice(NamedTuple):
+    """A choice is the plan that a search has settled on, with the problem that it answers."""
+
     problem: Problem
     plan: Plan
     ruins_tomorrow: bool = False
     cut_short: bool = False  # the search that could save tomorrow ran out of time
 
 
-def run_job(job: Job, stop: threading.Event | None = None) -> Result:
-    """Make a job's plan, or raise InputError. Setting `stop` gives it up."""
-    waited_seconds = time.monotonic() - job.made_at  # for the job before it to stop
-    prepare(job.site.solver.name)
-    seconds = max(job.seconds - waited_seconds, job.seconds / 2)
-    budget = Budget(seconds, job.site.solver.memory_mb, stop or threading.Event())
-    search = _Search(job, budget)
-    choice = search.best()
-    if budget.stop.is_set():
-        return Result(job, stopped=True)
-    if not choice.plan.steps:
-        reasons = [v.message for v in choice.plan.violations] + [w.message for w in choice.plan.warnings]
-        raise InputError(f"no plan for {job.day} could be made", *reasons)
-    kept, cut_short = search.kept(choice), choice.cut_short or _is_unproven(choice.plan)
-    if _is_unproven(kept or choice.plan) and (found := search.first_plan_in_overtime(choice)):
-        choice, kept = choice._replace(plan=found), None
-    if job.trigger.optional and job.in_force and (kept or agrees_with(job.in_force, choice.plan.steps)):
-        return Result(job)
-    held = HeldPlan(kept or choice.plan, choice.problem, job.trigger.sentence, job.inputs)
-    return Result(job, held, schedule_kept=kept is not None, cut_short=cut_short)
-
-
-class _Search:
+class Search:
     """A search solves a job's day in the ways that the job calls for, and chooses among the plans."""
 
     def __init__(self, job: Job, budget: Budget) -> None:
@@ -125,7 +106,23 @@ class _Search:
         self._first_step = self._today.step_at(job.start)
         self._outages = job.inputs.outages
 
-    def best(self) -> _Choice:
+    def result(self) -> Result:
+        """Return the job's result, or raise InputError."""
+        job, choice = self.job, self.best()
+        if self._budget.stop.is_set():
+            return Result(job, stopped=True)
+        if not choice.plan.steps:
+            reasons = [v.message for v in choice.plan.violations] + [w.message for w in choice.plan.warnings]
+            raise InputError(f"no plan for {job.day} could be made", *reasons)
+        kept, cut_short = self.kept(choice), self._is_cut_short(choice)
+        if _is_unproven(kept or choice.plan) and (found := self.first_plan_in_overtime(choice)):
+            choice, kept = choice._replace(plan=found), None
+        if job.trigger.optional and job.in_force and (kept or agrees_with(job.in_force, choice.plan.steps)):
+            return Result(job)
+        held = HeldPlan(kept or choice.plan, choice.problem, job.trigger.sentence, job.inputs)
+        return Result(job, held, schedule_kept=kept is not None, cut_short=cut_short)
+
+    def best(self) -> Choice:
         """Return the best plan. A step that has begun changes only if a limit or an outage cannot wait."""
         job = self.job
         running = job.in_force.running_step(job.start) if job.in_force else None
@@ -135,15 +132,15 @@ class _Search:
         if job.trigger.urgent and not nearly_over:
             return self._plan_day(fix_step=False)
         fixed = self._plan_day(fix_step=True, recovery_share=1.0 if nearly_over else FIXED_STEP_SHARE)
-        breaches = _breaches_m3(fixed.plan) or _hard_breaches(fixed.plan)
+        breaches = self._falls_short(fixed.plan) or _hard_breaches(fixed.plan)
         if nearly_over or not breaches or self._budget.stop.is_set():
             return fixed
         free = self._plan_day(fix_step=False)
         if (more_rules := _hard_breaches(free.plan) - _hard_breaches(fixed.plan)) != 0:
             return fixed if more_rules > 0 else free
-        return fixed if _breaches_m3(fixed.plan) - _breaches_m3(free.plan) < LEAST_GAIN_M3 else free
+        return free if self._is_worth_a_switch(free.plan, fixed.plan) else fixed
 
-    def kept(self, choice: _Choice) -> Plan | None:
+    def kept(self, choice: Choice) -> Plan | None:
         """Return the schedule in force as a new plan, if it still holds and the choice saves little.
 
         It also stays if the search ran out of time with nothing better.
@@ -160,7 +157,7 @@ class _Search:
             return None
         return kept if choice.ruins_tomorrow or not self._ruins_tomorrow(kept) else None
 
-    def first_plan_in_overtime(self, choice: _Choice) -> Plan | None:
+    def first_plan_in_overtime(self, choice: Choice) -> Plan | None:
         """Search past the deadline for any plan within limits: a late one beats a needless breach."""
         solver = self.site.solver
         seconds = min(solver.time_limit_seconds, LONGEST_OVERTIME_SECONDS)
@@ -170,7 +167,21 @@ class _Search:
         plan = plan_from_schedule(choice.problem, found.schedule)
         return replace(plan, solver_name=found.solver_name, solver_seconds=self._budget.elapsed_seconds)
 
-    def _plan_day(self, *, fix_step: bool, recovery_share: float = 1.0) -> _Choice:
+    def _is_cut_short(self, choice: Choice) -> bool:
+        return choice.cut_short or _is_unproven(choice.plan)
+
+    def _falls_short(self, plan: Plan) -> bool:
+        return bool(_breaches_m3(plan))
+
+    def _is_worth_a_switch(self, free: Plan, fixed: Plan) -> bool:
+        """Tell whether changing the step that has begun spares enough of the limits."""
+        return _breaches_m3(fixed) - _breaches_m3(free) >= LEAST_GAIN_M3
+
+    def _start(self, problem: Problem) -> Schedule | None:
+        """Return a schedule for the search to improve on, if it takes one."""
+        return None
+
+    def _plan_day(self, *, fix_step: bool, recovery_share: float = 1.0) -> Choice:
         """Plan the day, and look only as far ahead as it binds, unless tomorrow then proves impossible.
 
         A day that cannot keep its limits takes only `recovery_share` of the time.
@@ -182,7 +193,7 @@ class _Search:
         near, plan = self._solve(self._bound_steps(), budget, for_recovery, fix_step=fix_step, strict=False)
         hurried = urgent and not plan.within_limits
         if self._tomorrow is None or hurried or not self._ruins_tomorrow(plan):
-            return _Choice(near, plan)
+            return Choice(near, plan)
         whole_day = len(self._tomorrow.edges) - 1
         budget = self._part(FAR_SHARE * (recovery_share if _breaches_m3(plan) else 1.0))
         far, careful = self._solve(whole_day, budget, budget, fix_step=fix_step, strict=plan.within_limits)
@@ -190,10 +201,10 @@ class _Search:
         cut_short = budget.elapsed_seconds > RECOVERY.patience * budget.seconds
         if careful.within_limits or (careful.steps and self._falls_short_better(careful, plan)):
             careful = replace(careful, solver_seconds=plan.solver_seconds + careful.solver_seconds)
-            at_risk = _warns_of_tomorrow(careful)
-            return _Choice(far, careful, at_risk, at_risk and cut_short)
-        warnings = plan.warnings if _warns_of_tomorrow(plan) else (*plan.warnings, AT_RISK)
-        return _Choice(near, replace(plan, warnings=warnings), ruins_tomorrow=True, cut_short=cut_short)
+            at_risk = warns_of_tomorrow(careful)
+            return Choice(far, careful, at_risk, at_risk and cut_short)
+        warnings = plan.warnings if warns_of_tomorrow(plan) else (*plan.warnings, AT_RISK)
+        return Choice(near, replace(plan, warnings=warnings), ruins_tomorrow=True, cut_short=cut_short)
 
     def _part(self, share: float) -> Budget:
         """Return a share of the time that is left, for a search whose progress is logged."""
@@ -214,6 +225,7 @@ class _Search:
             cover=self._tomorrow is not None,
             free_problem=free if fix_step else None,
             recovery_budget=for_recovery,
+            start=self._start(problem),
         )
 
     def _problem(self, lookahead_steps: int) -> Problem:
@@ -252,15 +264,19 @@ class _Search:
         """Tell whether tomorrow is proven to have no schedule within limits from where a plan ends."""
         if self._tomorrow is None or self._budget.stop.is_set():
             return False
+        problem = self._day_after(plan)
+        if not plan.within_limits:  # after a day that falls short, tomorrow's end targets may as well
+            problem = without_end_limits(problem)
+        budget = self._budget.share(CHECK_SHARE, LONGEST_CHECK_SECONDS)
+        return first_plan(problem, self.site.solver.name, budget).infeasible
+
+    def _day_after(self, plan: Plan) -> Problem:
+        """Return tomorrow's problem, from where a plan ends."""
+        assert self._tomorrow
         today = HeldPlan(plan, self._problem(lookahead_steps=0), "", self.job.inputs)
         state = simulator_for(today.problem).initial_state()
         state = carry_forward(self.site, state, plan.valid_from, plan.valid_until, [today])
-        problem = self._tomorrow.problem(self.site, state, self._outages)
-        if not plan.within_limits:  # after a day that falls short, tomorrow's end targets may as well
-            free = tuple(replace(r, end_min_m3=0.0, end_max_m3=math.inf) for r in problem.reservoirs)
-            problem = replace(problem, reservoirs=free)
-        budget = self._budget.share(CHECK_SHARE, LONGEST_CHECK_SECONDS)
-        return first_plan(problem, self.site.solver.name, budget).infeasible
+        return self._tomorrow.problem(self.site, state, self._outages)
 
     def _falls_short_better(self, plan: Plan, other: Plan) -> bool:
         """Tell whether a plan saves tomorrow, and gives up nothing more than the other but end targets."""
@@ -273,6 +289,12 @@ class _Search:
         return [round(amount, 2) for amount in judge(today, schedule_of(today, plan.steps)).shortfall]
 
 
+def without_end_limits(problem: Problem) -> Problem:
+    """Return a problem whose reservoirs may end the day at any volume within their limits."""
+    free = tuple(replace(r, end_min_m3=0.0, end_max_m3=math.inf) for r in problem.reservoirs)
+    return replace(problem, reservoirs=free)
+
+
 def _breaches_m3(plan: Plan) -> float:
     return sum(violation.amount for violation in plan.violations if violation.kind in LEVEL_KINDS)
 
@@ -283,7 +305,8 @@ def _hard_breaches(plan: Plan) -> int:
     return sum(violation.kind in hard_kinds for violation in plan.violations)
 
 
-def _warns_of_tomorrow(plan: Plan) -> bool:
+def warns_of_tomorrow(plan: Plan) -> bool:
+    """Tell whether a plan says that the next day may break a limit."""
     return any(warning.code == AT_RISK.code for warning in plan.warnings)
 
 

@@ -8,16 +8,19 @@ import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from functools import partial
 
 from planner.ingest.readings.levels import Level
 from planner.model.errors import InputError
-from planner.planning.cycle.amendment import amended
+from planner.planning.cycle.amendment import amendment
 from planner.planning.cycle.orders import OrderBook, Orders
 from planner.planning.cycle.plan_search import Job, Result
 from planner.planning.cycle.replan_policy import ReplanPolicy, planning_day
 from planner.planning.cycle.triggers import Trigger
+from planner.planning.solve import plan_from_schedule
 from planner.planning.state.cycle_state import CycleState, HeldPlan
 from planner.planning.state.day_data import InputMonitor
+from planner.planning.state.engine_watch import EngineWatch
 from planner.planning.state.estimator import StateEstimator
 from planner.planning.state.feeds import Feeds
 from planner.scenario.forecast import LIKE_DAY_REACH_DAYS
@@ -30,6 +33,8 @@ SAVE_EVERY = timedelta(minutes=1)
 CLOCK_SLACK = timedelta(seconds=30)
 # History is kept this much longer than a stand-in or a forecast reaches back from the day that it is for.
 SPARE_HISTORY_DAYS = 4
+# An amendment takes whole runs of a model, so it is waited for so many times as long as a prediction.
+AMENDING_FACTOR = 4
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -61,7 +66,8 @@ class Cycle:
     """The cycle holds the current and the next plan, and renews them day after day. It is not thread-safe.
 
     With `carry_over`, each day starts where the last ended. That is the default for a site with a levels
-    input. A burst of input is over after `settle_seconds` without a change.
+    input. A burst of input is over after `settle_seconds` without a change. `engine` says how long a tick
+    waits for EPANET.
     """
 
     def __init__(
@@ -71,6 +77,7 @@ class Cycle:
         settle_seconds: float = 1.5,
         *,
         carry_over: bool | None = None,
+        engine: EngineWatch | None = None,
     ) -> None:
         if site.horizon.hours != 24:
             raise InputError(
@@ -82,7 +89,8 @@ class Cycle:
         self._settle_seconds, self._asked_carry_over = settle_seconds, carry_over
         self._carry_over = site.inputs.levels is not None if carry_over is None else carry_over
         self._revision, self._current, self._next = state.revision, state.current, state.next
-        self._estimator = StateEstimator(site, state.estimate)
+        self._engine = engine or EngineWatch()
+        self._estimator = StateEstimator(site, state.estimate, self._engine)
         self._monitor = InputMonitor(site, settle_seconds)
         self._policy = ReplanPolicy(site, self._monitor, self._estimator, carry_over=self._carry_over)
         self._order_book = OrderBook(site)
@@ -90,7 +98,9 @@ class Cycle:
 
     def reloaded(self, site: Site) -> "Cycle":
         """Return a cycle for a new site file, which goes on with this one's running job and deadlines."""
-        cycle = Cycle(site, self.state, self._settle_seconds, carry_over=self._asked_carry_over)
+        cycle = Cycle(
+            site, self.state, self._settle_seconds, carry_over=self._asked_carry_over, engine=self._engine
+        )
         cycle._monitor.take_over_from(self._monitor)
         cycle._policy.take_over_from(self._policy)
         return cycle
@@ -148,7 +158,9 @@ class Cycle:
             revision = self._current.plan.revision if self._current else 0
             event = f"kept revision {revision}, which still holds: {job.trigger.sentence}"
             return replace(moved, events=(*moved.events, event))
-        fitted = amended(self.site, self._estimator.network_digest, result.held, feeds, now)
+        if (fitted := self._amended(result.held, feeds, now)) is None:
+            event = "dropped a plan that a change has overtaken, since EPANET could not amend it in time"
+            return replace(moved, events=(*moved.events, event))
         held = self._issue(fitted, now)
         plan = held.plan
         if is_current := plan.valid_from <= now or job.in_force is not None:
@@ -203,7 +215,8 @@ class Cycle:
     def _promote(self, held: HeldPlan, before: HeldPlan | None, feeds: Feeds, now: datetime) -> Tick:
         """Make the next plan the current one."""
         issued: tuple[HeldPlan, ...] = ()
-        fitted = amended(self.site, self._estimator.network_digest, held, feeds, now)
+        # Even if it cannot be amended, the orders follow what is declared, and a re-plan is owed.
+        fitted = self._amended(held, feeds, now) or held
         if fitted is not held or (before and before.plan.revision > held.plan.revision):
             # There was no time to renew it. It must not seem older than the day's last re-plan.
             held = self._issue(replace(fitted, cause="the day began before its plan was renewed"), now)
@@ -212,6 +225,14 @@ class Cycle:
         self._take_over(held, new_day=True)
         event = f"revision {held.plan.revision} is now the current plan"
         return Tick(plans_changed=True, issued=issued, events=(event,))
+
+    def _amended(self, held: HeldPlan, feeds: Feeds, now: datetime) -> HeldPlan | None:
+        """Return a plan as the plant would be told it, or None if the engine cannot work that out."""
+        if (changed := amendment(self.site, self._estimator.network_digest, held, feeds, now)) is None:
+            return held
+        work = partial(plan_from_schedule, *changed)
+        plan = self._engine.attempt(work, AMENDING_FACTOR) if self.site.hydraulics else work()
+        return replace(held, plan=plan, problem=changed[0], course=None) if plan else None
 
     def _take_over(self, held: HeldPlan, *, new_day: bool) -> None:
         self._current = held

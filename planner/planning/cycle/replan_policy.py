@@ -15,9 +15,9 @@ from planner.planning.cycle.in_force import agrees_with
 from planner.planning.cycle.level_alarm import level_alarm
 from planner.planning.cycle.minimum_times import minimum_served
 from planner.planning.cycle.plan_search import Job, Result
+from planner.planning.cycle.start_schedule import Ordered, ordered_by_plan
 from planner.planning.cycle.triggers import Trigger, doubt_change, input_change, override_over, trust_change
 from planner.planning.cycle.well_change import well_change
-from planner.planning.state.carry import carry_forward
 from planner.planning.state.cycle_state import DayData, HeldPlan, PlanInputs
 from planner.planning.state.day_data import InputMonitor
 from planner.planning.state.declared import lasts_past
@@ -67,11 +67,12 @@ class ReplanPolicy:
         self._plant_replans: deque[datetime] = deque(maxlen=PLANT_BURST)
         self._failed: dict[date, _Failure] = {}
         self._troubled_day: DayData | None = None  # the last tomorrow for whose sake today was re-planned
+        self._known_steps: tuple[Ordered, ...] = ()  # from which a search on a model starts
 
     def take_over_from(self, old: "ReplanPolicy") -> None:
         """Go on with the running job, the deadlines and the request of the policy before a reload."""
         self._agenda, self._running = replace(old._agenda, site=self.site), old._running
-        self._look_at_tomorrow = old._look_at_tomorrow
+        self._look_at_tomorrow, self._known_steps = old._look_at_tomorrow, old._known_steps
         self._request, self._replanned_at = old._request, old._replanned_at
         self._plant_replans.extend(old._plant_replans)
 
@@ -110,6 +111,8 @@ class ReplanPolicy:
         if task is None or (inputs := today if task.is_today else tomorrow) is None:
             return None
         self._running = self._job(day if task.is_today else day + DAY, now, task, inputs, current)
+        if self.site.hydraulics:
+            self._running = replace(self._running, earlier=self._earlier_steps(current, coming))
         return self._running
 
     def close(self, result: Result, now: datetime, current: HeldPlan | None) -> bool:
@@ -148,6 +151,15 @@ class ReplanPolicy:
             pause = 2 * self._failed[job.day].pause if job.day in self._failed else FIRST_RETRY
             self._failed = {day: failed for day, failed in self._failed.items() if abs(day - job.day) <= DAY}
             self._failed[job.day] = _Failure(now, min(pause, LONGEST_RETRY), job.inputs)
+
+    def _earlier_steps(self, current: HeldPlan | None, coming: HeldPlan | None) -> tuple[Ordered, ...]:
+        """Return the steps of the held plans, and for the hours that those lack the past ones of a day."""
+        held = [step for each in (current, coming) if each for step in ordered_by_plan(each.plan.steps)]
+        if held:
+            begins = held[0].start
+            past = [step for step in self._known_steps if begins - DAY < step.end and step.start < begins]
+            self._known_steps = (*held, *(step._replace(end=min(step.end, begins)) for step in past))
+        return self._known_steps
 
     def _close_tomorrow(self, job: Job, held: HeldPlan, *, hurried: bool) -> None:
         """Note what a new next plan calls for."""
@@ -291,8 +303,8 @@ class ReplanPolicy:
             # The start is a whole second, and an override that has just ended must not rule the first step.
             inputs = replace(inputs, outages=tuple(o for o in inputs.outages if lasts_past(o, now)))
         elif self._carry_over:
-            state, plans = estimator.starting_state(feeds), [estimator.refitted(current)] if current else []
-            state = carry_forward(self.site, state, estimator.estimate.at, start, plans)
+            state, plans = estimator.starting_state(feeds), [current] if current else []
+            state = estimator.carried(state, estimator.estimate.at, start, plans)
         warnings = [notice for notices in feeds.notices.values() for notice in notices]
         tomorrow = self._monitor.day(day + DAY, now, impatient=True) if self._carry_over else None
         if self._carry_over:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from planner.model.elements import PerStep
-from planner.model.limits import LEVEL_KINDS
 from planner.planning.cycle.override_changes import OverrideChange, ended_in_step, override_changes
 from planner.planning.state.cross_check import STUCK
 from planner.planning.state.cycle_state import DayData, HeldPlan, PlanInputs
@@ -63,7 +62,7 @@ def override_over(site: Site, held: HeldPlan, now: datetime) -> Trigger | None:
     """
     step = held.running_step(now)
     changes = list(ended_in_step(site, held.inputs.outages, step.start, step.end, now))
-    is_short = changes and any(v.kind in LEVEL_KINDS and v.end > now for v in held.plan.violations)
+    is_short = changes and held.falls_short_after(now)
     return _override_trigger(site, changes, step.end) if is_short or any(map(_is_binding, changes)) else None
 
 

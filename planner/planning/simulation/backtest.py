@@ -20,8 +20,9 @@ from planner.site.schema import Site
 
 Forecast = Literal["perfect", "past"]
 
-# On a forecast the plant drifts from the plan, so it reports its levels inside a step too.
+# On a forecast or a model the plant drifts from the plan, so it reports its levels inside a step too.
 READING_INTERVAL = timedelta(minutes=15)
+SLIGHT_SHARE = 0.01  # of the demand may go unserved, and not spoil the comparison
 MOST_REASONS = 3  # that are given for a skipped day
 _GAP_CODES = ("demand_stand_in", "gap_filled")
 
@@ -49,6 +50,7 @@ class Backtest:
     days: tuple[Day, ...]
     skipped: Mapping[date, str]
     storage_allowance: float  # part of the last day's baseline cost
+    baseline_fault: str = ""  # why a model's own controls cannot be compared with the plans
 
     @property
     def planned(self) -> Account:
@@ -88,7 +90,8 @@ def backtest(
         loop.plan()
         if (opening := cycle.state.current) is None:
             raise InputError(cycle.status(plant.now).waiting or "no plan was made")
-        intervals, issued = loop.play(data.edges[1:] if forecast == "perfect" else _reading_times(data.edges))
+        may_drift = forecast == "past" or site.hydraulics
+        intervals, issued = loop.play(_reading_times(data.edges) if may_drift else data.edges[1:])
         baseline_intervals = baseline_plant.run_baseline_day()
         ledger.add_day(day, plant.simulator.problem, intervals)
         baseline_ledger.add_day(day, baseline_plant.simulator.problem, baseline_intervals)
@@ -110,7 +113,25 @@ def backtest(
     allowance = storage_allowance(baseline_plant.simulator.problem, ledger.water_m3, baseline_ledger.water_m3)
     baseline[last_run] = replace(baseline[last_run], cost=baseline[last_run].cost + allowance)
     days = tuple(Day(day, planned[day], baseline[day], *notes[day]) for day in notes)
-    return Backtest(site, first, last, forecast, days, skipped, allowance)
+    result = Backtest(site, first, last, forecast, days, skipped, allowance)
+    return (
+        replace(result, baseline_fault=_baseline_fault(result, ledger.demand_m3))
+        if site.hydraulics
+        else result
+    )
+
+
+def _baseline_fault(result: Backtest, demand_m3: float) -> str:
+    """Say why a model's own controls have not done the plans' work. It is empty if they have."""
+    planned, baseline = result.planned, result.baseline
+    if planned.energy_kwh and not baseline.energy_kwh:
+        return "they never run a pump"
+    if abs(baseline.unserved_m3 - planned.unserved_m3) > SLIGHT_SHARE * demand_m3:
+        theirs, ours = (
+            result.site.display.volume.text(each.unserved_m3, ".0f") for each in (baseline, planned)
+        )
+        return f"they leave {theirs} of demand unserved, and the plans {ours}"
+    return ""
 
 
 def _real_day(site: Site, feeds: Feeds, day: date) -> DayData:

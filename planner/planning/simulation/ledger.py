@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
+from planner.hydraulics.checks import end_breaches
 from planner.model.balance import demand_charge, energy_cost
+from planner.model.limits import Breach, LimitKind, Side
+from planner.model.plan import HydraulicStep
 from planner.model.problem import Problem
 from planner.model.simulator import Interval
 from planner.model.state import PlantState
@@ -27,14 +30,19 @@ class Account:
     unserved_m3: float
     spilt_m3: float
     lowest_m3: Mapping[str, float]
+    # On an EPANET model: the lowest pressure at any junction that has a limit, and that junction.
+    lowest_pressure_m: float | None = None
+    lowest_pressure_at: str | None = None
 
     @classmethod
     def total(cls, accounts: Sequence["Account"]) -> "Account":
         """Return the account of one or more days together."""
-        summed = [name for name in cls.__dataclass_fields__ if name != "lowest_m3"]
+        summed = [name for name in cls.__dataclass_fields__ if not name.startswith("lowest_")]
+        sums: dict[str, Any] = {name: sum(getattr(account, name) for account in accounts) for name in summed}
         return cls(
-            **{name: sum(getattr(account, name) for account in accounts) for name in summed},
+            **sums,
             lowest_m3=_lowest([account.lowest_m3 for account in accounts]),
+            **_lowest_pressure(accounts),
         )
 
 
@@ -44,6 +52,7 @@ class Ledger:
     def __init__(self) -> None:
         # What is in store, less all demand that went without: running dry is no saving.
         self.water_m3: dict[str, float] = {}
+        self.demand_m3 = 0.0  # of an EPANET model
         self._unserved_m3: dict[str, float] = defaultdict(float)
         self._entries: list[dict[str, Any]] = []
         self._closings: dict[date, dict[str, Any]] = {}  # the figures that only a whole day has
@@ -54,18 +63,18 @@ class Ledger:
             self._entries.append(_entry(day, problem, interval))
             for name, lost_m3 in interval.lost_m3.items():
                 self._unserved_m3[name] += max(0.0, -lost_m3)
-        closing = intervals[-1].state
+        closing, figures = intervals[-1].state, [each.hydraulics for each in intervals if each.hydraulics]
+        self.demand_m3 += sum(i.hydraulics.step.demand_m3h * _hours(i) for i in intervals if i.hydraulics)
         volumes = closing.volumes_m3
         self._entries[-1]["cost"] += _costs_beside_energy(problem, closing)
         self.water_m3 = {name: volume - self._unserved_m3[name] for name, volume in volumes.items()}
-        on_target = all(
-            r.end_min_m3 - TOLERANCE_M3 <= volumes[r.name] <= r.end_max_m3 + TOLERANCE_M3
-            for r in problem.reservoirs
-        )
         self._closings[day] = {
             "starts": sum(history.starts_used for history in closing.pumps.values()),
-            "days_off_end_target": int(not on_target),
-            "lowest_m3": _lowest([interval.state.volumes_m3 for interval in intervals]),
+            "days_off_end_target": int(not _is_on_target(problem, volumes)),
+            "lowest_m3": _lowest(
+                [i.hydraulics.lowest_m3 if i.hydraulics else i.state.volumes_m3 for i in intervals]
+            ),
+            **_lowest_pressure([each.step for each in figures]),
         }
 
     def accounts(self) -> dict[date, Account]:
@@ -80,25 +89,69 @@ class Ledger:
 
 
 def _entry(day: date, problem: Problem, interval: Interval) -> dict[str, Any]:
-    """Return an interval's figures. A loss of water always breaks a limit, a level only at a step's end."""
+    """Return an interval's figures. A loss of water always breaks a limit.
+
+    A level does so only at a step's end, but in an EPANET model at any hydraulic step, as a pressure does.
+    """
     step, volumes, loads = interval.step, interval.state.volumes_m3, interval.load_kw
-    hours = (interval.end - interval.start).total_seconds() / 3600
+    hours = _hours(interval)
     unserved_m3 = sum((-lost for lost in interval.lost_m3.values() if lost < 0), 0.0)
     spilt_m3 = sum((lost for lost in interval.lost_m3.values() if lost > 0), 0.0)
     below, above = unserved_m3 > TOLERANCE_M3, spilt_m3 > TOLERANCE_M3
-    if interval.end == problem.edges[step + 1]:
+    cost = sum(energy_cost(m.price[step], loads[name], hours) for name, m in problem.meters.items())
+    if figures := interval.hydraulics:
+        sides = {breach.kind.side for breach in figures.breaches if not _is_early(problem, interval, breach)}
+        cost, below, above = (
+            figures.energy_cost,
+            below or Side.LOW in sides,
+            above or bool(sides - {Side.LOW}),
+        )
+    elif interval.end == problem.edges[step + 1]:
         below |= any(volumes[r.name] < r.min_m3[step] - TOLERANCE_M3 for r in problem.reservoirs)
         above |= any(volumes[r.name] > r.max_m3[step] + TOLERANCE_M3 for r in problem.reservoirs)
     return {
         "day": day,
         "step": step,
-        "cost": sum(energy_cost(m.price[step], loads[name], hours) for name, m in problem.meters.items()),
+        "cost": cost,
         "energy_kwh": hours * sum(loads.values()),
         "steps_outside_limits": below or above,
         "steps_below_minimum": below,
         "unserved_m3": unserved_m3,
         "spilt_m3": spilt_m3,
     }
+
+
+def _hours(interval: Interval) -> float:
+    return (interval.end - interval.start).total_seconds() / 3600
+
+
+def _is_early(problem: Problem, interval: Interval, breach: Breach) -> bool:
+    """Tell whether a level only misses, inside a step, a limit that begins with the step's end."""
+    step, is_low = interval.step, breach.kind is LimitKind.BELOW_MIN
+    if not (is_low or breach.kind is LimitKind.ABOVE_MAX) or interval.end == problem.edges[step + 1]:
+        return False
+    tank = next(tank for tank in problem.reservoirs if tank.name == breach.element)
+    before = max(0, step - 1)
+    return breach.amount <= (
+        breach.limit - tank.min_m3[before] if is_low else tank.max_m3[before] - breach.limit
+    )
+
+
+def _is_on_target(problem: Problem, volumes_m3: Mapping[str, float]) -> bool:
+    """Tell whether each reservoir ends the day within its end limits."""
+    if problem.hydraulics:
+        pairs = zip(problem.hydraulics.tanks, problem.reservoirs, strict=True)
+        return not any(any(end_breaches(tank, r, 0, tank.level_m(volumes_m3[r.name]))) for tank, r in pairs)
+    return all(
+        r.end_min_m3 - TOLERANCE_M3 <= volumes_m3[r.name] <= r.end_max_m3 + TOLERANCE_M3
+        for r in problem.reservoirs
+    )
+
+
+def _lowest_pressure(parts: Sequence[Account | HydraulicStep]) -> dict[str, Any]:
+    """Return an account's fields for the lowest pressure of some days or intervals, if they have any."""
+    known = [(p.lowest_pressure_m, p.lowest_pressure_at) for p in parts if p.lowest_pressure_m is not None]
+    return dict(zip(("lowest_pressure_m", "lowest_pressure_at"), min(known), strict=True)) if known else {}
 
 
 def _costs_beside_energy(problem: Problem, closing: PlantState) -> float:

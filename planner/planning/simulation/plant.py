@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime
 
+from planner.hydraulics.simulator import FINE_STEP_SECONDS, at_fine_step
 from planner.ingest.readings.levels import Level
 from planner.model.plan import Plan
 from planner.model.simulator import ByName, Interval
@@ -56,6 +57,13 @@ class SimulatedPlant:
         steps = zip(self.simulator.problem.edges[1:], self.simulator.baseline_settings(), strict=True)
         return [self._advance(end, settings, {}) for end, settings in steps]
 
+    @property
+    def pump_states(self) -> dict[str, float]:
+        """Return the state of each pump and valve in the last interval, and now of each automatic pump."""
+        speeds, drives = self.state.controlled, self.site.drives
+        automatic = {n: float(speeds[n] > 0) for n, pump in drives.items() if pump.automatic and n in speeds}
+        return {name: state for name, state in self.settings.items() if name in self.site.pumps} | automatic
+
     def _enter_day(self) -> None:
         """Take up the simulator of the day that holds `now`, unless that day has begun already."""
         if self._day_end:
@@ -65,7 +73,10 @@ class SimulatedPlant:
         site, day = self.site, day_of(self.site, self.now)
         self._data = self._real_day(day) if self._real_day else DayData.blank(site, day_edges(site, day))
         self._day_end = self._data.edges[-1]
-        self.simulator = simulator_for(self._data.problem(self.site, self.state))
+        problem = self._data.problem(self.site, self.state)
+        if site.network:  # a real plant does not move in the plan's steps
+            problem = at_fine_step(problem, min(FINE_STEP_SECONDS, site.network.times.step_seconds))
+        self.simulator = simulator_for(problem)
         self.state = self.simulator.initial_state()
 
     def _advance(self, until: datetime, settings: ByName, demands_m3h: ByName) -> Interval:
@@ -99,7 +110,7 @@ class ClosedLoop:
             levels={
                 name: Level(volume, plant.now, exact=True) for name, volume in plant.state.volumes_m3.items()
             },
-            pump_states={name: value for name, value in plant.settings.items() if name in plant.site.pumps},
+            pump_states=plant.pump_states,
             well_flows={name: value for name, value in plant.settings.items() if name in plant.site.wells},
         )
         while job := self.cycle.tick(plant.now, feeds).job:

@@ -25,11 +25,14 @@ def carry_forward(
     until: datetime,
     plans: Sequence[HeldPlan],
     feeds: Feeds | None = None,
+    *,
+    without_engine: bool = False,
 ) -> PlantState:
     """Return the state at a later time, if the plant follows its orders. Without `feeds`, it is a forecast.
 
     The orders are those of whichever plan is valid, under what the feeds declare. Their feedback tells of
-    the present, so it overrules the orders in the last step only.
+    the present, so it overrules the orders in the last step only. `without_engine`, the tanks of a model
+    rise and fall as the plan has them, whatever the pumps do.
     """
     if until - start > FORGOTTEN_AFTER:
         return PlantState()
@@ -40,7 +43,7 @@ def carry_forward(
         if held := next((held for held in plans if held.is_valid_at(start)), None):
             end = min(until, midnight, held.running_step(start).end, *(m for m in changes if m > start))
             orders = as_expected(site, held, orders_at(site, held, overrides, start), start)
-            state = Stretch(held, start, end, until, orders, feeds).after(state)
+            state = Stretch(held, start, end, until, orders, feeds, without_engine).after(state)
         else:
             end = min(until, midnight, *(h.plan.valid_from for h in plans if h.plan.valid_from > start))
             state = _after_no_plan(state, end - start)
@@ -60,13 +63,14 @@ def at_day_start(site: Site, state: PlantState, day: date) -> PlantState:
         {name: history.at_day_start() for name, history in state.pumps.items()},
         {name: history.at_day_start() for name, history in state.wells.items()},
         {**state.peaks_kw, **renewed},
+        state.controlled,
     )
 
 
 def _after_no_plan(state: PlantState, duration: timedelta) -> PlantState:
     """Return the state after a time without a plan, in which the volumes are taken to stand still."""
     if duration > UNPLANNED_LIMIT:
-        return replace(state, pumps={}, wells={})
+        return replace(state, pumps={}, wells={}, controlled={})
     minutes = duration.total_seconds() / 60
     return replace(state, pumps={name: run.after(run.state, minutes) for name, run in state.pumps.items()})
 
@@ -101,7 +105,7 @@ def completed(site: Site, state: PlantState, now: datetime, feeds: Feeds) -> Pla
     for name, station in site.power_stations.items():
         if name in peaks and station.demand_charge and station.demand_charge.peak_date:
             peaks[name] = max(peaks[name], station.demand_charge.known_peak_kw(day))
-    return PlantState(state.volumes_m3, pumps, {**wells, **state.wells}, peaks)
+    return PlantState(state.volumes_m3, pumps, {**wells, **state.wells}, peaks, state.controlled)
 
 
 def _assumed_well(site: Site, name: str, share_of_day: float, feeds: Feeds) -> WellHistory:

@@ -1,11 +1,11 @@
 """Keeps the disputes between the links' orders and their readings, and passes over a reading that loses."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 
 from planner.model.elements import Link, Pump
+from planner.model.hydraulics import NETWORK
 from planner.model.problem import Notice
 from planner.model.state import PlantState, WellHistory, by_rank
 from planner.planning.state.carry import at_day_start, carry_forward
@@ -13,6 +13,7 @@ from planner.planning.state.cycle_state import HeldPlan, StateEstimate
 from planner.planning.state.disputes import FLOW_ERROR, VOTES_NEEDED, Dispute, Testimony
 from planner.planning.state.feeds import Feeds
 from planner.planning.state.gauge import HOUR
+from planner.planning.state.rivals import effects, given_m3h
 from planner.planning.state.told import orders_at
 from planner.planning.state.well_watch import SMALLEST_SCALE
 from planner.scenario.horizon import day_of
@@ -61,47 +62,50 @@ def believed(disputes: Disputes, feeds: Feeds, site: Site) -> Feeds:
 
 
 def after_flows(
-    disputes: Disputes, site: Site, plans: Sequence[HeldPlan], feeds: Feeds, then: datetime, now: datetime
+    disputes: Disputes, site: Site, plans: Sequence[HeldPlan], feeds: Feeds, old: StateEstimate, now: datetime
 ) -> Disputes:
     """Return the disputes at a later time, with a new one for each link that is far from its order.
 
     As in the estimate, a reading tells only of the step that has just run.
     """
-    moment = now - SECOND
+    then, moment = old.at, now - SECOND
     held = next((held for held in plans if held.is_valid_at(moment)), None)
     if held is None or now - then > LONGEST_GAP:
-        return {name: Dispute(each.reading, doubted=True) for name, each in disputes.items() if each.doubted}
+        return without_hearings(disputes)
     is_new_day = disputes and day_of(site, then - SECOND) != day_of(site, moment)
-    index, step = held.step_at(moment), held.running_step(moment)
+    index = held.step_at(moment)
     orders = orders_at(site, held, by_rank(feeds.overrides(site, then)), moment)
-    hours, read_hours = (now - then) / HOUR, (now - max(then, step.start)) / HOUR
-    disputes, moved_m3 = dict(disputes), {}
-    gaps_m3, turnover_m3 = (
-        defaultdict[str | None, dict[str, float]](dict),
-        defaultdict[str | None, float](float),
-    )
-    for demand in held.problem.demands:
-        turnover_m3[demand.source] += abs(step.demands.get(demand.name, 0.0)) * hours
+    disputes, settings, rivals = dict(disputes), {}, {}
     for link in held.problem.links:
         if (name := link.name) not in orders:
             continue
-        setting, dispute = orders[name].setting, disputes.get(name)
-        reading = dispute.reading if dispute and dispute.doubted else _reading(link, feeds, setting)
-        flow, rival = (link.flow_m3h(index, s) if isinstance(link, Pump) else s for s in (reading, setting))
-        if dispute and dispute.doubted:
-            flow, rival = rival, flow
-        if dispute or abs(rival - flow) > FLOW_ERROR * max(flow, rival):
+        order, dispute = orders[name].setting, disputes.get(name)
+        reading = dispute.reading if dispute and dispute.doubted else _reading(link, feeds, order)
+        settings[name], rival = (order, reading) if dispute and dispute.doubted else (reading, order)
+        flows_m3h = given_m3h(link, index, reading), given_m3h(link, index, order)
+        # A model's typical flows cannot tell whether a difference matters.
+        is_far = (
+            reading != order
+            if site.hydraulics
+            else max(flows_m3h) - min(flows_m3h) > FLOW_ERROR * max(flows_m3h)
+        )
+        if dispute or is_far:
             disputes.setdefault(name, Dispute(reading))
-            moved_m3[name] = gap_m3 = (rival - flow) * read_hours
-            gaps_m3[link.target][name], gaps_m3[link.source][name] = gap_m3, -gap_m3
-        for end in (link.source, link.target):
-            turnover_m3[end] += flow * hours
+            rivals[name] = rival
+    if not rivals:
+        return disputes
+    moved_m3, gaps_m3, turnover_m3 = effects(held, old.state, then, now, settings, rivals)
     for name, gap_m3 in moved_m3.items():
         dispute = disputes[name]
         hearings = {n: each.after_flows(gaps_m3[n], turnover_m3[n]) for n, each in dispute.hearings.items()}
         owed_m3 = gap_m3 if is_new_day else dispute.owed_m3 + gap_m3
         disputes[name] = replace(dispute, owed_m3=owed_m3, hearings=hearings)
     return disputes
+
+
+def without_hearings(disputes: Disputes) -> Disputes:
+    """Return what is left of the disputes after a time in which the flows are unknown: only the doubts."""
+    return {name: Dispute(each.reading, doubted=True) for name, each in disputes.items() if each.doubted}
 
 
 def with_ordered_peaks(
@@ -124,7 +128,7 @@ def after_level(
     disputes: Disputes, held: HeldPlan, reservoir: str, told: Testimony | None, now: datetime
 ) -> Disputes:
     """Return the disputes once a reservoir has testified, or has proved unable to."""
-    heard = {link.name for link in held.problem.links if reservoir in (link.source, link.target)}
+    heard = {link.name for link in held.problem.links if {reservoir, NETWORK} & {link.source, link.target}}
     return {
         name: dispute.after_level(name, reservoir, told, now) if name in heard else dispute
         for name, dispute in disputes.items()

@@ -8,8 +8,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
+import numpy as np
+
 from planner.model.elements import PerStep
 from planner.model.hydraulics import ModelFile
+from planner.model.limits import HYDRAULIC_KINDS, LEVEL_KINDS
 from planner.model.plan import Plan, Step
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Override, PlantState, PumpHistory
@@ -68,6 +71,14 @@ class PlanInputs:
 
 
 @dataclass(frozen=True, slots=True)
+class Course:
+    """A course holds the volumes that a plan on an EPANET model expects, also inside its steps."""
+
+    seconds: tuple[int, ...]  # since the plan's start; rising from 0
+    volumes_m3: Mapping[str, tuple[float, ...]]  # of each tank at those times
+
+
+@dataclass(frozen=True, slots=True)
 class HeldPlan:
     """A held plan is a current or a next plan, with the problem that it answers and why it was made."""
 
@@ -75,10 +86,15 @@ class HeldPlan:
     problem: Problem
     cause: str
     inputs: PlanInputs
+    course: Course | None = None
 
     def is_valid_at(self, moment: datetime) -> bool:
         """Tell whether the plan covers a moment."""
         return self.plan.valid_from <= moment < self.plan.valid_until
+
+    def falls_short_after(self, moment: datetime) -> bool:
+        """Tell whether the plan breaks a limit of a level, or of a model, after a moment."""
+        return any(v.kind in LEVEL_KINDS | HYDRAULIC_KINDS and v.end > moment for v in self.plan.violations)
 
     def step_at(self, moment: datetime) -> int:
         """Return the number of the plan's step that holds a moment, or is nearest to it."""
@@ -99,7 +115,10 @@ class HeldPlan:
         return history
 
     def planned_m3(self, moment: datetime) -> dict[str, float]:
-        """Return the volumes that the plan expects at a moment, on a straight line inside a step."""
+        """Return the volumes that the plan expects at a moment: on its course, or on a straight line."""
+        if course := self.course:
+            second = (moment - self.plan.valid_from).total_seconds()
+            return {n: float(np.interp(second, course.seconds, m3)) for n, m3 in course.volumes_m3.items()}
         index = self.step_at(moment)
         step = self.plan.steps[index]
         share = min(max((moment - step.start) / (step.end - step.start), 0.0), 1.0)
@@ -133,6 +152,6 @@ class CycleState:
 
     @property
     def models(self) -> list[ModelFile]:
-        """Return the EPANET models on which the plans were made, that of the newest plan last."""
-        plans = sorted(filter(None, (self.current, self.next)), key=lambda held: held.plan.revision)
-        return [held.problem.hydraulics.model for held in plans if held.problem.hydraulics]
+        """Return the EPANET models on which the plans were made."""
+        problems = [held.problem for held in (self.current, self.next) if held]
+        return [problem.hydraulics.model for problem in problems if problem.hydraulics]

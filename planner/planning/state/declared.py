@@ -36,6 +36,17 @@ def with_window(windows: Iterable[Override], new: Override) -> tuple[Override, .
     return (*(old for old in cut if lasts_past(old, old.start)), new)
 
 
+def why_unorderable(site: Site, element: str) -> str | None:
+    """Say why an element would not obey an outage or a force: it is an automatic pump, or feeds one."""
+    for name, pump in site.drives.items():
+        if pump.automatic and element in (name, pump.power_station):
+            what = f"{name} is automatic" if element == name else f"{element} feeds the automatic pump {name}"
+            return (
+                f"{what}, and no plan can stop or start that. Remove automatic from {name} in the site file"
+            )
+    return None
+
+
 def fit_to_site(windows: Iterable[Override], site: Site, now: datetime) -> Fitted:
     """Return the windows as they apply to a site. None that still lasts is changed or left out unremarked."""
     fitted, causes = [], []
@@ -60,6 +71,8 @@ def renamed_elements(old: Site, new: Site) -> dict[str, str]:
 def _fit(window: Override, site: Site) -> tuple[Override | None, str | None]:
     """Return what can be applied of a window, and a sentence if that is not all of it."""
     name, link = window.element, site.links.get(window.element)
+    if cause := why_unorderable(site, name):
+        return None, f'A command for {name} is not applied: {cause}, or restore "{name}"'
     if link is None and not (window.is_outage and name in site.power_stations):
         declared = "out of service" if window.is_outage else "forced"
         return None, (

@@ -5,6 +5,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 from planner.ingest.readings.flicker import Flicker, Patience
 from planner.ingest.readings.levels import Level
@@ -14,8 +15,10 @@ from planner.model.state import PlantState
 from planner.planning.simulators import simulator_for
 from planner.planning.state import cross_check
 from planner.planning.state.carry import carry_forward, completed, off_plan
+from planner.planning.state.cross_check import Disputes
 from planner.planning.state.cycle_state import DayData, HeldPlan, StateEstimate
 from planner.planning.state.disputes import VOTES_NEEDED, Testimony
+from planner.planning.state.engine_watch import EngineWatch
 from planner.planning.state.feeds import Feeds
 from planner.planning.state.following import FOLLOWING_TIME
 from planner.planning.state.gauge import HOUR, Blur, Gauge
@@ -78,13 +81,14 @@ def with_trend_margin(reservoir: Reservoir, gains_m3h: Mapping[str, float]) -> R
 class StateEstimator:
     """The estimator keeps the state estimate up to date, and notes where the plant departs from the plan."""
 
-    def __init__(self, site: Site, estimate: StateEstimate | None) -> None:
-        self.site, self.network_digest = site, _network_digest(site)
+    def __init__(self, site: Site, estimate: StateEstimate | None, engine: EngineWatch) -> None:
+        self.site, self.network_digest, self._engine = site, _network_digest(site), engine
         self.started = estimate is not None
         self.estimate = estimate or StateEstimate(at=datetime.fromtimestamp(0, UTC))
         self.have_deviated: set[str] = set()  # since the re-plan policy last cleared it
         self._unstamped_m3: dict[str, float] = {}  # the last readings that came without a time
         self._deviating_since: dict[str, datetime] = {}
+        self._automatic_states: dict[str, float] = {}  # as each automatic pump last reported
         self._trends: dict[str, Trend] = {}
         self._trust: dict[str, tuple[Flicker, Level]] = {}  # with the last level that was believed
 
@@ -94,18 +98,45 @@ class StateEstimator:
         then, state, disputes = estimate.at, estimate.state, estimate.disputes
         disputes = disputes and cross_check.still_open(disputes, site, feeds)
         if now > then:
-            plans = [self.refitted(held) for held in plans]
-            state = carry_forward(site, state, then, now, plans, cross_check.believed(disputes, feeds, site))
-            if estimate.gauges and (feeds.pump_states or feeds.well_flows):
-                disputes = cross_check.after_flows(disputes, site, plans, feeds, then, now)
-            if disputes and state.peaks_kw:
-                disputes = cross_check.with_ordered_peaks(disputes, site, plans, feeds, estimate, now)
+            state = self.carried(state, then, now, plans, cross_check.believed(disputes, feeds, site))
+            weigh = partial(self._disputes_after, estimate, disputes, now, plans, feeds)
+            weighed = self._engine.attempt(weigh) if site.hydraulics else weigh()
+            disputes = cross_check.without_hearings(disputes) if weighed is None else weighed
         elif now < then and day_of(site, now) != day_of(site, then):
             # The clock has jumped back but the plant has not, so only the wells' counts for the day go.
             state = replace(state, wells={})
         self.estimate = StateEstimate(now, state, estimate.read_at, estimate.gauges, disputes)
 
-    def refitted(self, held: HeldPlan) -> HeldPlan:
+    def carried(
+        self,
+        state: PlantState,
+        start: datetime,
+        until: datetime,
+        plans: Sequence[HeldPlan],
+        feeds: Feeds | None = None,
+    ) -> PlantState:
+        """Return a state at a later time, as `carry_forward` does. If EPANET fails, the plans stand in."""
+
+        def simulated() -> PlantState:
+            return carry_forward(self.site, state, start, until, list(map(self._refitted, plans)), feeds)
+
+        if not self.site.hydraulics:
+            return simulated()
+        found = self._engine.attempt(simulated)
+        return found or carry_forward(self.site, state, start, until, plans, feeds, without_engine=True)
+
+    def _disputes_after(
+        self, old: StateEstimate, disputes: Disputes, now: datetime, plans: Sequence[HeldPlan], feeds: Feeds
+    ) -> Disputes:
+        """Return the disputes with the flows and the loads since an older estimate."""
+        site, plans = self.site, list(map(self._refitted, plans))
+        if old.gauges and (feeds.pump_states or feeds.well_flows):
+            disputes = cross_check.after_flows(disputes, site, plans, feeds, old, now)
+        if disputes and old.state.peaks_kw:
+            disputes = cross_check.with_ordered_peaks(disputes, site, plans, feeds, old, now)
+        return disputes
+
+    def _refitted(self, held: HeldPlan) -> HeldPlan:
         """Return a plan with the network as it is now, if the site file has changed since it was made."""
         if held.inputs.network_digest == self.network_digest:
             return held
@@ -116,6 +147,7 @@ class StateEstimator:
     def read(self, current: HeldPlan | None, feeds: Feeds) -> Feeds:
         """Take in the readings, and return the feeds as they are believed: without any that is stuck."""
         now = self.estimate.at
+        self._take_automatic_states(feeds)
         levels = {name: self._take(name, level, current) for name, level in feeds.levels.items()}
         if any(dispute.votes >= VOTES_NEEDED for dispute in self.estimate.disputes.values()):
             self._overturn()
@@ -131,12 +163,13 @@ class StateEstimator:
         now, assumed = self.estimate.at, simulator_for(held.problem).initial_state()
         known = self.estimate.state
         if afresh:
-            known = carry_forward(self.site, assumed, held.plan.valid_from, now, [held])
+            known = self.carried(assumed, held.plan.valid_from, now, [held])
         state = PlantState(
             {**assumed.volumes_m3, **known.volumes_m3},
             {**assumed.pumps, **known.pumps},
             {**assumed.wells, **known.wells},
             {**known.peaks_kw, **assumed.peaks_kw},
+            known.controlled,
         )
         self.estimate = StateEstimate(now, state) if afresh else replace(self.estimate, state=state)
 
@@ -165,6 +198,18 @@ class StateEstimator:
     def starting_state(self, feeds: Feeds) -> PlantState:
         """Return the estimated state, completed and fitted to the site, for a plan that begins now."""
         return completed(self.site, self.estimate.state, self.estimate.at, feeds)
+
+    def _take_automatic_states(self, feeds: Feeds) -> None:
+        """Note each automatic pump that reports a new state. A report that is stuck so misleads only once."""
+        state, network = self.estimate.state, self.site.network
+        speeds = dict(state.controlled)
+        for name, pump in self.site.drives.items():
+            reported = feeds.pump_states.get(name)
+            if network and pump.automatic and reported not in (None, self._automatic_states.get(name)):
+                self._automatic_states[name] = feeds.pump_states[name]
+                speeds[name] = (speeds.get(name) or network.pumps[name].speed) if reported else 0.0
+        if speeds != state.controlled:
+            self.estimate = replace(self.estimate, state=replace(state, controlled=speeds))
 
     def _take(self, name: str, level: Level, current: HeldPlan | None) -> Level:
         """Take in a reservoir's level, and return it as it is believed."""
@@ -273,7 +318,7 @@ class StateEstimator:
             return None
         resolution_m3 = gauge.resolution_m3(self.site.reservoirs[name].capacity)
         is_full = reading_m3 + gauge.noise_m3 >= self._full_m3(name)
-        is_empty = reading_m3 <= resolution_m3 / 2
+        is_empty = reading_m3 <= self._empty_m3(name) + resolution_m3 / 2
         return Testimony(reading_m3 - gauge.reading_m3, miss_m3, resolution_m3, is_full, is_empty, has_moved)
 
     def _testify(self, name: str, told: Testimony | None, held: HeldPlan | None) -> None:
@@ -294,6 +339,10 @@ class StateEstimator:
         tank = self.site.reservoirs[name]
         return max(tank.max_m3.values) - END_WITHIN * tank.capacity
 
+    def _empty_m3(self, name: str) -> float:
+        """Return the volume that never leaves a reservoir: in a model, that at its lowest level."""
+        return self.site.network.tanks[name].shape.volumes_m3[0] if self.site.network else 0.0
+
     def _predicted_m3(self, name: str, gauge: Gauge) -> float:
         """Return a volume as the flows have made it since its reading last changed."""
         carried = self.estimate.state.volumes_m3[name]
@@ -304,10 +353,15 @@ class StateEstimator:
         source, tank = self.site.inputs.levels, self.site.reservoirs[name]
         if source is not None and source.limit("frozen_after_minutes", name) is None:
             return False
-        return reading_m3 > max(DRY_SHARE * min(tank.min_m3.values), END_WITHIN * tank.capacity)
+        nearly_empty_m3 = self._empty_m3(name) + END_WITHIN * tank.capacity
+        return reading_m3 > max(DRY_SHARE * min(tank.min_m3.values), nearly_empty_m3)
 
     def _add_to_trend(self, name: str, error_m3: float | None, blur_m3: float) -> None:
         """Count a correction towards a reservoir's trend. Without one, the trend begins anew."""
+        if self.site.hydraulics and error_m3 is not None:
+            # How a full tank's inlet shuts and opens is no leak.
+            higher_m3 = self.estimate.state.volumes_m3[name] + max(error_m3, 0.0)
+            error_m3 = error_m3 if higher_m3 < self._full_m3(name) else None
         if name in self._trends and error_m3 is not None:
             self._trends[name].add(error_m3, blur_m3, self.estimate.at)
         else:
@@ -318,7 +372,7 @@ class StateEstimator:
         old, state = self.estimate, self.estimate.state
         self.estimate = StateEstimate(
             old.at,
-            PlantState({**state.volumes_m3, name: volume_m3}, state.pumps, state.wells, state.peaks_kw),
+            replace(state, volumes_m3={**state.volumes_m3, name: volume_m3}),
             {**old.read_at, name: read_at} if read_at else old.read_at,
             {**old.gauges, name: gauge} if gauge else old.gauges,
             old.disputes,
@@ -334,17 +388,24 @@ class StateEstimator:
 
 
 def _demand_m3h(held: HeldPlan | None, reservoir: str, now: datetime) -> float:
-    """Return the demand that a plan expects a reservoir to meet now."""
+    """Return the demand that a plan expects a reservoir to meet now. A model's tank may meet all."""
     if held is None:
         return 0.0
-    flows_m3h = held.running_step(now).demands
-    return sum(flows_m3h[demand.name] for demand in held.problem.demands if demand.source == reservoir)
+    if (step := held.running_step(now)).hydraulics:
+        return step.hydraulics.demand_m3h
+    return sum(step.demands[demand.name] for demand in held.problem.demands if demand.source == reservoir)
 
 
 def _network_digest(site: Site) -> str:
     """Return a digest of the keys that shape a plan. It omits defaults, so that a new key changes nothing."""
     keys = {*KINDS, "site", "timezone", "currency", "horizon", "not_together", "contract", "forecast"}
     plain = site.model_dump(include=keys, exclude_defaults=True, warnings=False)
+    if site.hydraulics and site.network:  # the model counts by its text, and not by where it lies
+        sections = {"hydraulics": site.hydraulics.model_copy(update={"model": site.network.model.digest})}
+        plain["model"] = [
+            {name: each.model_dump(exclude_defaults=True, warnings=False) for name, each in group.items()}
+            for group in (sections, site.drives, site.pumps, site.reservoirs, site.demands)
+        ]
     text = json.dumps(
         plain, default=lambda v: sorted(map(str, v)) if isinstance(v, frozenset | set) else str(v)
     )

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 from planner.model.elements import Well
+from planner.model.simulator import ByName
 from planner.model.state import PlantState, PumpHistory, WellHistory
 from planner.planning.simulators import simulator_for
 from planner.planning.state.cycle_state import HeldPlan
 from planner.planning.state.feeds import Feeds
+from planner.planning.state.model_prediction import as_gauged, as_planned
 from planner.planning.state.told import Told
 from planner.planning.state.well_watch import after_no_reading, after_reading, at_order
 from planner.scenario.horizon import MINUTE
@@ -29,6 +31,7 @@ class Stretch:
     now: datetime  # of which the feedback tells
     orders: Mapping[str, Told]
     feeds: Feeds | None
+    without_engine: bool = False
 
     def after(self, state: PlantState) -> PlantState:
         """Return the state at the end of the stretch.
@@ -37,27 +40,45 @@ class Stretch:
         """
         problem = self.held.problem
         histories = {well.name: self._well_before(well, state) for well in problem.wells}
-        state = PlantState(state.volumes_m3, state.pumps, histories, state.peaks_kw)
+        state = replace(state, wells=histories)
         known = {name: order.setting for name, order in self.orders.items()}
         known |= self._pump_states(state) | self._well_flows_m3h(state)
         settings = {link.name: known.get(link.name, 0) for link in problem.links}
+        if not problem.hydraulics:
+            after = self._balanced(state, settings)
+        elif self.without_engine:
+            after = as_planned(self.held, state, self.start, self.end, settings)
+        elif self.feeds and self.feeds.levels:
+            after = as_gauged(self.held, state, self.start, self.end, settings)
+        else:
+            after = (
+                simulator_for(problem).advance(state, self.start, self.end, settings, self._demands_m3h).state
+            )
+        return PlantState(
+            {r.name: after.volumes_m3[r.name] for r in problem.reservoirs if r.name in after.volumes_m3},
+            {name: self._pump_after(name, run) for name, run in after.pumps.items() if name in known},
+            {well.name: self._well_after(well, after) for well in problem.wells if well.name in known},
+            after.peaks_kw,
+            after.controlled,
+        )
+
+    def _balanced(self, state: PlantState, settings: ByName) -> PlantState:
+        """Return the state that the volume balance gives."""
+        problem = self.held.problem
         if not all(well.history.follows for well in problem.wells):  # the settings are what they give
             wells = tuple(replace(well, history=WellHistory(), stuck_m3h=()) for well in problem.wells)
             problem = replace(problem, wells=wells)
-        demands_m3h = self.held.running_step(self.start).demands
-        interval = simulator_for(problem).advance(state, self.start, self.end, settings, demands_m3h)
-        after = interval.state
-        volumes = {r.name: after.volumes_m3[r.name] for r in problem.reservoirs if r.name in after.volumes_m3}
+        interval = simulator_for(problem).advance(state, self.start, self.end, settings, self._demands_m3h)
+        volumes = dict(interval.state.volumes_m3)
         for name, lost_m3 in interval.lost_m3.items():
             # A gauge may read above the brim. Such a level stands until flows lower it.
             if lost_m3 > 0 and state.volumes_m3[name] > volumes[name]:
                 volumes[name] = min(volumes[name] + lost_m3, state.volumes_m3[name])
-        return PlantState(
-            volumes,
-            {name: self._pump_after(name, run) for name, run in after.pumps.items() if name in known},
-            {well.name: self._well_after(well, after) for well in problem.wells if well.name in known},
-            after.peaks_kw,
-        )
+        return replace(interval.state, volumes_m3=volumes)
+
+    @property
+    def _demands_m3h(self) -> ByName:
+        return self.held.running_step(self.start).demands
 
     @property
     def _minutes(self) -> float:

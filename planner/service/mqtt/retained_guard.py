@@ -6,16 +6,16 @@ import time
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from itertools import islice
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import TypeAdapter
+from pydantic import Field, TypeAdapter
 
 from planner.service.logs import Throttle
 from planner.service.metrics import Counters
 from planner.service.mqtt.queues import TABLE_RATE, Inbox, Outbox
 from planner.service.mqtt.topics import ELEMENT_FOLDERS, PLAN_TOPICS, STATUS
 from planner.service.payloads import unpack
-from planner.site.fields import Name
+from planner.site.fields import MAX_NAME_LENGTH
 from planner.site.schema import KINDS, LINK_KEYS
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,8 @@ GUARDED_TOPICS = (*PLAN_TOPICS, STATUS)
 PATIENCE_SECONDS = 2.0
 # A higher revision is no planner's, and would leave the store too little room to count on.
 MAX_BELIEVED_REVISION = 2**52
-_NAMES = TypeAdapter(list[Name])
+_NAMES = TypeAdapter(list[Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]])
+_MOST_LINKS = {key: KINDS[key] for key in LINK_KEYS} | {"valves": KINDS["pumps"]}  # by their key in a step
 
 
 class RetainedTopicGuard:
@@ -128,7 +129,7 @@ def _links_in(plan: Mapping[str, Any]) -> set[str]:
     """Return the names of a plan's links, or none if they are not those of a site."""
     try:
         step = plan["steps"][0]
-        names = [name for key in LINK_KEYS for name in islice(step.get(key, ()), KINDS[key])]
+        names = [name for key, most in _MOST_LINKS.items() for name in islice(step.get(key, ()), most)]
         return set(_NAMES.validate_python(names))
     except (ValueError, LookupError, TypeError, AttributeError):
         return set()

@@ -44,7 +44,14 @@ from planner.model.plan import (
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Departure, Override, PlantState, PumpHistory, WellHistory
 from planner.model.units import Display, Unit
-from planner.planning.state.cycle_state import CycleState, DayData, HeldPlan, PlanInputs, StateEstimate
+from planner.planning.state.cycle_state import (
+    Course,
+    CycleState,
+    DayData,
+    HeldPlan,
+    PlanInputs,
+    StateEstimate,
+)
 from planner.planning.state.disputes import Dispute, Hearing
 from planner.planning.state.gauge import Gauge
 from planner.planning.state.standstill import Mark
@@ -114,6 +121,7 @@ KEYS: dict[type, dict[str, str]] = {
     ReservoirStep: _keys("volume_m3 corridor_min_m3 corridor_max_m3"),
     CycleState: _keys("revision current next", plant="estimate"),
     HeldPlan: _keys("plan problem cause", basis="inputs"),
+    Course: _keys("seconds volumes_m3"),
     PlanInputs: _keys("data outages unmeasured", network="network_digest", follows="follows_revision"),
     DayData: _keys(
         "edges demands_m3h prices station_prices demand_warnings tariff_warnings", inputs="provenance"
@@ -135,6 +143,7 @@ ADDED_KEYS: dict[type, dict[str, str]] = {
     Problem: _keys("hydraulics display"),
     Step: _keys("hydraulics"),
     PlantState: _keys("controlled"),
+    HeldPlan: _keys("course"),
     StateEstimate: _keys("gauges disputes"),
     Gauge: _keys("flows_m3 trail suspect_m3"),
     Dispute: _keys("peaks_kw"),

@@ -3,9 +3,10 @@
 import json
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 from planner.model.errors import InputError
+from planner.model.hydraulics import ModelFile
 from planner.model.plan import Plan
 from planner.model.problem import Problem
 from planner.service.payloads import read_plan
@@ -29,6 +30,15 @@ def stored_plan(site: Site, wanted: str) -> tuple[Plan, Problem]:
             problem = with_model_text(load_document(Problem, record.problem), database.model_text)
             return read_plan(record.plan), without_impossible_orders(problem)
     raise InputError(f"the store holds no plan {wanted}; `pump-planner history list` shows those it has")
+
+
+def last_model(site: Site) -> ModelFile | None:
+    """Return the EPANET model of the newest plan, or None if it had none, or there is no sound store."""
+    with suppress(InputError), _reading(site) as database:
+        record = database.record(database.last_revision())
+        problem = record and with_model_text(load_document(Problem, record.problem), database.model_text)
+        return problem.hydraulics.model if problem and problem.hydraulics else None
+    return None
 
 
 def _revision_of(plan_id: str, database: Database) -> int:

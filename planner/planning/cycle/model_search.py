@@ -1,0 +1,159 @@
+"""Makes one plan of the cycle on an EPANET model.
+
+That search improves on a schedule for as long as it may, and seldom proves anything. So each search here
+is told when to end, and a limit counts as lost once no schedule is found that keeps it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from planner.hydraulics import search
+from planner.hydraulics.simulator import FINE_STEP_SECONDS
+from planner.model.limits import Priority
+from planner.model.plan import Plan
+from planner.model.problem import Notice, Problem, Schedule
+from planner.planning.cycle.in_force import schedule_of
+from planner.planning.cycle.plan_search import (
+    AT_RISK,
+    CHECK_SHARE,
+    FAR_SHARE,
+    NEAR_SHARE,
+    Choice,
+    Job,
+    Result,
+    Search,
+    warns_of_tomorrow,
+    without_end_limits,
+)
+from planner.planning.cycle.start_schedule import ordered_by_plan, ordered_by_schedule, start_schedule
+from planner.planning.simulators import simulator_for
+from planner.planning.state.cycle_state import Course
+from planner.solver import Budget, PlanWatch, Progress
+
+# An urgent search ends after this long if it has a plan within limits. A thorough one follows.
+URGENT_SECONDS = 2.0
+# A step that has begun changes only if that lessens a shortfall by this share.
+LEAST_GAIN_SHARE = 0.05
+COURSE_DECIMALS = 4
+NONE_FOUND = Notice(
+    AT_RISK.code, "No schedule was found that keeps the next day's limits from where this one ends"
+)
+
+
+class ModelSearch(Search):
+    """A model search starts from earlier plans, and shares the time among today and the check of tomorrow."""
+
+    def __init__(self, job: Job, budget: Budget) -> None:
+        super().__init__(job, budget)
+        self._earlier = job.earlier  # the best that is known for each time comes first
+        self._was_hurried = False
+
+    def result(self) -> Result:
+        result = super().result()
+        if held := result.held:
+            return replace(result, held=replace(held, course=_course(held.problem, held.plan)))
+        return result
+
+    def kept(self, choice: Choice) -> Plan | None:
+        kept = super().kept(choice)
+        if kept and choice.ruins_tomorrow and not warns_of_tomorrow(kept):
+            return replace(kept, warnings=(*kept.warnings, NONE_FOUND))
+        return kept
+
+    def first_plan_in_overtime(self, choice: Choice) -> Plan | None:
+        """Return no plan: the search has tried for all its time, and a second look can follow."""
+        return None
+
+    def _is_cut_short(self, choice: Choice) -> bool:
+        """Tell whether a longer search may follow, and is worth it. A missed end target alone is not."""
+        has_more_time = self.site.solver.time_limit_seconds > self.site.replan.time_limit_seconds
+        is_poor = (
+            self.job.in_force is None or self._falls_short(choice.plan) or warns_of_tomorrow(choice.plan)
+        )
+        return self._was_hurried or (has_more_time and is_poor)
+
+    def _falls_short(self, plan: Plan) -> bool:
+        return not plan.within_limits and any(self._shortfall(plan)[: Priority.END_TARGETS])
+
+    def _is_worth_a_switch(self, free: Plan, fixed: Plan) -> bool:
+        pairs = zip(self._shortfall(free)[: Priority.END_TARGETS], self._shortfall(fixed), strict=False)
+        clear = (ours < theirs for ours, theirs in pairs if abs(ours - theirs) > LEAST_GAIN_SHARE * theirs)
+        return next(clear, False)
+
+    def _start(self, problem: Problem) -> Schedule | None:
+        return start_schedule(problem, self._earlier)
+
+    def _plan_day(self, *, fix_step: bool, recovery_share: float = 1.0) -> Choice:
+        """Plan the day, and again with all of tomorrow if no schedule is found for that.
+
+        A day that falls short is not searched again: its own limits come first.
+        """
+        budget = self._part(NEAR_SHARE if self._tomorrow else FAR_SHARE)
+        if recovery_share < 1:
+            budget = PlanWatch(budget, recovery_share * budget.seconds).budget()
+        elif self.job.trigger.urgent:
+            budget = self._ending_soon(budget)
+        near, plan = self._improved(self._bound_steps(), budget, fix_step=fix_step)
+        if self._tomorrow is None or self._falls_short(plan) or not self._ruins_tomorrow(plan):
+            return Choice(near, plan)
+        far, careful = self._improved(len(self._tomorrow.edges) - 1, self._part(FAR_SHARE), fix_step=fix_step)
+        today = slice(Priority.LOOKAHEAD)
+        if self._shortfall(careful)[today] <= self._shortfall(plan)[today]:
+            return Choice(far, replace(careful, solver_seconds=plan.solver_seconds + careful.solver_seconds))
+        warnings = plan.warnings if warns_of_tomorrow(plan) else (*plan.warnings, NONE_FOUND)
+        return Choice(near, replace(plan, warnings=warnings), ruins_tomorrow=True)
+
+    def _improved(self, lookahead_steps: int, budget: Budget, *, fix_step: bool) -> tuple[Problem, Plan]:
+        """Search with so many steps of tomorrow, and let any later search start from the result."""
+        problem, plan = self._solve(lookahead_steps, budget, budget, fix_step=fix_step, strict=False)
+        self._earlier = (*ordered_by_plan(plan.steps), *self._earlier)
+        return problem, plan
+
+    def _ending_soon(self, budget: Budget) -> Budget:
+        """Return a budget that ends after `URGENT_SECONDS`, or at the first plan within limits after that."""
+        costs: list[float] = []
+
+        def note(progress: Progress) -> None:
+            costs.extend(() if progress.cost is None else (progress.cost,))
+
+        def is_enough() -> bool:
+            self._was_hurried |= bool(costs) and URGENT_SECONDS <= budget.elapsed_seconds < budget.seconds
+            return self._was_hurried
+
+        return replace(budget, on_progress=note).until(is_enough)
+
+    def _ruins_tomorrow(self, plan: Plan) -> bool:
+        """Tell whether no schedule is found that keeps tomorrow's limits from where a plan ends.
+
+        Mostly an earlier schedule does, and no search is needed. Margins and end targets are left to
+        tomorrow's own search, which has the time for them.
+        """
+        if self._tomorrow is None or self._budget.stop.is_set():
+            return False
+        problem = without_end_limits(self._day_after(plan))
+        tanks = tuple(replace(tank, margin_m3=0.0, top_margin_m3=0.0) for tank in problem.reservoirs)
+        simulator = simulator_for(problem := replace(problem, reservoirs=tanks))
+        start = self._start(problem)
+        if start and not simulator.run(start).breaches:
+            return False
+        found = search.find_schedule(
+            problem, self._budget.share(CHECK_SHARE).until_first_plan(), start
+        ).schedule
+        assert found
+        self._earlier = (*ordered_by_schedule(problem, found), *self._earlier)
+        return bool(simulator.run(found).breaches)
+
+
+def _course(problem: Problem, plan: Plan) -> Course:
+    """Return the volumes of a plan's run at each edge, and at each fine step between."""
+    day = problem.without_lookahead()
+    run = simulator_for(day).run(schedule_of(day, plan.steps)).hydraulics
+    assert run
+    edges = [round((edge - day.edges[0]).total_seconds()) for edge in day.edges]
+    seconds = sorted({*edges, *range(edges[-1], 0, -FINE_STEP_SECONDS)})
+    volumes_m3 = {
+        tank.name: np.interp(seconds, (0, *run.seconds), (tank.initial_m3, *course_m3)).round(COURSE_DECIMALS)
+        for tank, course_m3 in zip(day.reservoirs, run.courses_m3, strict=True)
+    }
+    return Course(tuple(seconds), {name: tuple(row.tolist()) for name, row in volumes_m3.items()})
