@@ -23,6 +23,8 @@ from planner.site.schema import Site
 from planner.solver import COMPILING, Progress, is_compiled, prepare, stand_in_notice
 
 REDRAW_SECONDS = 0.2
+_PATIENCE_SECONDS = 5.0
+PREPARING = "Preparing the search. The first time, it is compiled, which may take a minute."
 WAITING = 'Compiling the solver. This is done once, and may take a minute; the solver "auto" does not wait.'
 
 
@@ -34,6 +36,16 @@ def prepare_with_notice(solver: str) -> None:
     prepare(solver, wait=named, outlive=True)
     if stand_in_notice(solver) == COMPILING:  # a failure is in the log already
         print(f"{COMPILING}.", file=sys.stderr, flush=True)
+
+
+def _prepare_model_with_notice(problem: Problem, solver: str) -> None:
+    """Load the search of an EPANET model, and say why if that takes long."""
+    notice = threading.Timer(_PATIENCE_SECONDS, print, [PREPARING], {"file": sys.stderr, "flush": True})
+    notice.start()
+    try:
+        prepare_hydraulics(problem, solver)
+    finally:
+        notice.cancel()
 
 
 class WatchedSearch:
@@ -55,7 +67,7 @@ class WatchedSearch:
     def run(self, problem: Problem, strict: bool = False) -> Plan:
         """Return the best plan that is found by the time limit, or by Ctrl-C."""
         if problem.hydraulics:
-            prepare_hydraulics(problem, self._solver)
+            _prepare_model_with_notice(problem, self._solver)
         else:
             prepare_with_notice(self._solver)
         if self._verbose:  # the search tells what it does in the debug log

@@ -86,11 +86,6 @@ def _check_solver(solver: str) -> None:
 
 def _search(problem: Problem, budget: Budget, start: Schedule | None) -> Outcome:
     """Search for a schedule. A search that finds none within all limits leaves some time for the remedies."""
-    rows = [[link.forced_at(step) for step in range(problem.steps)] for link in problem.pumps]
-    if not any(None in row for row in rows):  # there is only one schedule, which is a proof
-        result = EpanetSimulator(problem).run(only := Schedule.of(problem, rows))
-        breaks_the_day = any(breach.step < problem.planned_steps for breach in result.breaches)
-        return Outcome("dp", only, result.cost, math.inf if breaks_the_day else result.cost)
     explaining_seconds = min(RECOVERY.model_explaining_share * budget.seconds, RECOVERY.explaining_seconds)
     return search.find_schedule(
         problem, PlanWatch(budget, budget.seconds - explaining_seconds).budget(), start

@@ -15,6 +15,7 @@ from planner.planning.baseline.level_control import level_control
 from planner.planning.build_plan import build_plan
 from planner.planning.hydraulic_plan import given_hydraulic_plan, hydraulic_plan, prepare_hydraulics
 from planner.planning.simulators import simulator_for
+from planner.recovery.explain.model_warnings import RUN_WARNINGS
 from planner.recovery.explain.remedies import FORCES_CONFLICT, remedies
 from planner.recovery.explain.violations import violations
 from planner.recovery.lexicographic import Recovery
@@ -169,5 +170,6 @@ def _without_steps(plan: Plan, impossible: bool) -> Plan:
         baseline_cost=None,
         cost_breakdown=None,
         energy_kwh=None,
+        warnings=tuple(notice for notice in plan.warnings if notice.code not in RUN_WARNINGS),
         steps=(),
     )

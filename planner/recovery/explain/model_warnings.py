@@ -12,6 +12,11 @@ from planner.recovery.explain.words import listing
 _LEAST_M3 = 0.1  # the engine's balance is no more exact
 _LEAST_SHARE = 1e-4  # of the demand
 _FINE_STEP = "fine_step"
+NO_FINE_RUN = Notice(
+    _FINE_STEP, "The time limit is too short to run the plan again at a finer hydraulic step"
+)
+# These tell of one run, and so mean nothing where it is not published.
+RUN_WARNINGS = (_FINE_STEP, "tank_overflows", "demand_not_met", "no_baseline")
 
 
 def water_warnings(problem: Problem, result: Replay) -> Iterator[Notice]:
@@ -42,8 +47,3 @@ def fine_step_warnings(problem: Problem, result: Replay, fine: Problem, again: R
             f"With EPANET at a step of {minutes} min instead of {coarse}, this plan breaks a limit: "
             f"{sentences(fine, new)}. To plan at that step, set hydraulics.step_minutes to {minutes}",
         )
-
-
-NO_FINE_RUN = Notice(
-    _FINE_STEP, "The time limit is too short to run the plan again at a finer hydraulic step"
-)

@@ -69,7 +69,7 @@ def model_remedies(
     """Return the same warnings on a site with an EPANET model. A proof is rare there, and not needed."""
     if not any(breach.step < problem.planned_steps for breach in result.breaches):
         return (FORCES_CONFLICT,) if problem.displaces_a_force else ()
-    day, budget = problem.without_lookahead(), budget.with_overtime().share(1.0, RECOVERY.explaining_seconds)
+    day, budget = problem.without_lookahead(), budget.share(1.0, RECOVERY.explaining_seconds)
     if impossible and step_fixed:
         if (freed := _try(day, budget)).schedule:
             return (_BEGUN,)
