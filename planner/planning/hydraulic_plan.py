@@ -23,7 +23,7 @@ _GIVEN_SECONDS = 10.0  # stands for the time limit where there is no search
 _FINE_SHARE, _FINE_SECONDS = 0.2, 0.2
 # A solve takes about so long, and so much more for each way that water takes. The fine step is chosen by
 # these, and not by a clock, so that it is the same each time.
-_SOLVE_SECONDS, _SECONDS_A_ROUTE = 1.2e-4, 1e-6
+_SOLVE_SECONDS, _SECONDS_A_ROUTE = 1.2e-4, 6e-7
 
 
 def prepare_hydraulics(problem: Problem, solver: str) -> None:
