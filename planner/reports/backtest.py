@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 BACKTEST_FORMAT = 1
 WIDTH = 100
+_JUNCTION_KEYS = ("lowest_pressure_at", "baseline_lowest_pressure_at")
 _FORECASTS = {"perfect": "perfect foresight of demand", "past": "demand forecast from the past only"}
 
 
@@ -34,20 +35,23 @@ def backtest_dict(result: Backtest) -> dict[str, Any]:
         "to": result.last.isoformat(),
         "forecast": result.forecast,
         "currency": site.currency,
-        **_totals(table),
+        **_totals(result, table),
         "days_skipped": len(result.skipped),
         "days_with_gaps": sum(bool(day.missing) for day in result.days),
         "storage_allowance": _rounded(result.storage_allowance),
+        **({"baseline_fault": result.baseline_fault or None} if site.hydraulics else {}),
         "skipped": [{"date": day.isoformat(), "reason": reason} for day, reason in result.skipped.items()],
         "gaps": [{"date": d.date.isoformat(), "messages": list(d.missing)} for d in result.days if d.missing],
-        "by_month": [{"month": month, **_totals(days)} for month, days in table.groupby("month")],
-        "by_day": [_day(day) for day in result.days],
+        "by_month": [{"month": month, **_totals(result, days)} for month, days in table.groupby("month")],
+        "by_day": [_day(result, day) for day in result.days],
     }
 
 
 def backtest_csv(result: Backtest) -> str:
     """Return a row for each date. That of a skipped day holds only the reason."""
-    rows = [_day(day) | {"note": text_cell("; ".join(day.missing))} for day in result.days]
+    rows = [_day(result, day) | {"note": text_cell("; ".join(day.missing))} for day in result.days]
+    for row in rows:
+        row |= {key: text_cell(row[key]) for key in _JUNCTION_KEYS if row.get(key)}
     rows += [
         {"date": day.isoformat(), "status": "skipped", "note": text_cell(reason)}
         for day, reason in result.skipped.items()
@@ -94,28 +98,30 @@ def saving_percent(cost: float, baseline_cost: float) -> float | None:
     return 100 * (baseline_cost - cost) / baseline_cost if baseline_cost >= HALF_A_CENT else None
 
 
-def _totals(days: "DataFrame") -> dict[str, Any]:
+def _totals(result: Backtest, days: "DataFrame") -> dict[str, Any]:
     """Return the figures of some rows of the day table together."""
-    figures = _figures(Account.total(list(days["planned"])), Account.total(list(days["baseline"])))
+    figures = _figures(result, Account.total(list(days["planned"])), Account.total(list(days["baseline"])))
     return {"days": len(days), **figures, "replans": int(days["replans"].sum())}
 
 
-def _day(day: Day) -> dict[str, Any]:
-    figures = _figures(day.planned, day.baseline)
+def _day(result: Backtest, day: Day) -> dict[str, Any]:
+    figures = _figures(result, day.planned, day.baseline)
     return {"date": day.date.isoformat(), "status": day.status, **figures, "replans": day.replans}
 
 
-def _figures(planned: Account, baseline: Account) -> dict[str, Any]:
+def _figures(result: Backtest, planned: Account, baseline: Account) -> dict[str, Any]:
     """Return both accounts and the saving under their public names, rounded."""
+    is_fair = not result.baseline_fault
     figures = {
         "cost": planned.cost,
         "baseline_cost": baseline.cost,
-        "saving": baseline.cost - planned.cost,
-        "saving_percent": saving_percent(planned.cost, baseline.cost),
+        "saving": baseline.cost - planned.cost if is_fair else None,
+        "saving_percent": saving_percent(planned.cost, baseline.cost) if is_fair else None,
         **asdict(planned),
         **{f"baseline_{key}": value for key, value in asdict(baseline).items()},
     }
-    return {key: _rounded(value) for key, value in figures.items()}
+    has_pressures = result.site.hydraulics is not None
+    return {key: _rounded(value) for key, value in figures.items() if has_pressures or "pressure" not in key}
 
 
 def _rounded(value: Any) -> Any:
@@ -130,9 +136,11 @@ def _month_rows(result: Backtest) -> Iterator[Sequence[str]]:
     cost_headings = [f"{name}, {money}" for name in ("planned", baseline_label(result), "saving")]
     yield "month", "days", *cost_headings, "%", "steps outside"
     for month, days in (*table.groupby("month"), ("total", table)):
-        total = _totals(days)
+        total = _totals(result, days)
         percent = "-" if total["saving_percent"] is None else f"{total['saving_percent']:.1f}"
-        costs = [f"{total[key]:,.2f}" for key in ("cost", "baseline_cost", "saving")]
+        costs = [
+            "-" if total[key] is None else f"{total[key]:,.2f}" for key in ("cost", "baseline_cost", "saving")
+        ]
         yield str(month), str(len(days)), *costs, percent, str(total["steps_outside_limits"])
 
 
@@ -154,6 +162,10 @@ def _comparison(result: Backtest) -> Iterator[Sequence[str]]:
     for name in in_order(result.site.reservoirs, on_model=result.site.hydraulics is not None):
         (unit, planned), (_, baseline) = (display.gauge(name, account.lowest_m3[name]) for account in both)
         yield _row(f"lowest in {name}", unit, [planned, baseline])
+    pressures_m = [account.lowest_pressure_m for account in both if account.lowest_pressure_m is not None]
+    if len(pressures_m) == len(both):
+        yield _row("lowest pressure", display.pressure, pressures_m)
+        yield "  at junction", *(account.lowest_pressure_at or "" for account in both)
 
 
 def _row(label: str, unit: Unit, values: Iterable[float]) -> Sequence[str]:
@@ -170,6 +182,8 @@ def _notes(result: Backtest) -> Iterator[str]:
         f"Days planned: {len(result.days)}. Days skipped: {len(result.skipped)}. Re-plans: {replans}.",
         f"The cost of {baseline} includes {allowance} for the difference in stored water at the end.",
     ]
+    if result.baseline_fault:
+        notes[-1] = f"No saving is counted against {baseline}: {result.baseline_fault}."
     if troubled := [day.date for day in result.days if day.status == "recovery"]:
         notes.append(f"Began with a recovery plan ({len(troubled)}): {_spans(troubled)}.")
     if mended := [day.date for day in result.days if day.missing]:

@@ -1,4 +1,4 @@
-"""Draws a backtest: the two bills, the saving, and how low the reservoirs went."""
+"""Draws a backtest: the two bills, the saving, and how low the reservoirs and pressures went."""
 
 import math
 from pathlib import Path
@@ -21,12 +21,13 @@ MOST_MARKED_DAYS = 31
 def write_backtest_plot(result: Backtest, path: Path) -> None:
     """Write a backtest's plot in the format that the path's suffix names."""
     with plot_style():
-        figure = Figure(figsize=(10, 8.5), layout="constrained")
-        bills, savings, levels = figure.subplots(3)
+        panels = [_draw_bills, *([] if result.baseline_fault else [_draw_savings]), _draw_levels]
+        if result.planned.lowest_pressure_m is not None:
+            panels.append(_draw_pressures)
+        figure = Figure(figsize=(10, 1 + 2.5 * len(panels)), layout="constrained")
         figure.suptitle(title(result))
-        _draw_bills(bills, result)
-        _draw_savings(savings, result)
-        _draw_levels(levels, result)
+        for draw, axes in zip(panels, figure.subplots(len(panels)), strict=True):
+            draw(axes, result)
         save_figure(figure, path)
 
 
@@ -37,7 +38,8 @@ def _draw_bills(axes: Axes, result: Backtest) -> None:
     for label, key, colour in bills:
         label = f"{label}: {table[key].sum():,.0f}"
         axes.plot(_days(result), table[key].cumsum(), color=colour, label=label, marker=_marker(result))
-    axes.set_title(f"Cost so far, {result.site.currency}")
+    doubt = f" (no saving is counted: {result.baseline_fault})" if result.baseline_fault else ""
+    axes.set_title(f"Cost so far, {result.site.currency}{doubt}")
     _finish_calendar(axes, result)
 
 
@@ -80,6 +82,20 @@ def _draw_levels(axes: Axes, result: Backtest) -> None:
     axes.set_ylim(bottom=0)
     whole = "the tank's range" if site.hydraulics else "capacity"
     axes.set_title(f"Each day's lowest level under the plans, % of {whole} (dotted: the minimum)")
+    _finish_calendar(axes, result)
+
+
+def _draw_pressures(axes: Axes, result: Backtest) -> None:
+    """Draw each day's lowest pressure, under the baseline and under the plans."""
+    unit = result.site.display.pressure
+    for label, key, colour in (
+        (baseline_label(result), "baseline", BASELINE),
+        ("planned", "planned", PLANNED),
+    ):
+        pressures_m = np.array([getattr(day, key).lowest_pressure_m for day in result.days], dtype=float)
+        label = f"{label}: at {getattr(result, key).lowest_pressure_at}"
+        axes.plot(_days(result), pressures_m / unit.factor, color=colour, label=label, marker=_marker(result))
+    axes.set_title(f"Each day's lowest pressure, {unit.symbol}")
     _finish_calendar(axes, result)
 
 
