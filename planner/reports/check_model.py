@@ -28,16 +28,16 @@ from planner.site.times import WEEKDAYS
 
 MOST_LISTED = 8
 _MEANS = {"controls": "controls", "rules": "rules", "pattern": "speed pattern"}
-# What is said of the elements that break each kind of limit.
+# For each kind of limit: what the elements that break it are called, and what is said of them.
 _BROKEN = {
-    LimitKind.UNSOLVED: "EPANET cannot solve {}",
-    LimitKind.ENGINE_WARNING: "EPANET warns of {}",
-    LimitKind.LOW_PRESSURE: "the pressure is too low at {}",
-    LimitKind.TANK_EMPTY: "tank {} runs empty",
-    LimitKind.TANK_FULL: "tank {} runs full",
-    LimitKind.BELOW_MIN: "tank {} falls below its minimum",
-    LimitKind.ABOVE_MAX: "tank {} rises above its maximum",
-    LimitKind.POWER_CAP: "the load passes the cap of {}",
+    LimitKind.UNSOLVED: ("model", "EPANET could not solve {}"),
+    LimitKind.ENGINE_WARNING: ("", "EPANET warned of {}"),
+    LimitKind.LOW_PRESSURE: ("junction", "the pressure was too low at {}"),
+    LimitKind.TANK_EMPTY: ("tank", "{} ran empty"),
+    LimitKind.TANK_FULL: ("tank", "{} ran full"),
+    LimitKind.BELOW_MIN: ("tank", "{} fell below the minimum"),
+    LimitKind.ABOVE_MAX: ("tank", "{} rose above the maximum"),
+    LimitKind.POWER_CAP: ("power station", "{} passed the cap"),
 }
 
 
@@ -47,11 +47,16 @@ def listed(names: Collection[str]) -> str:
     return f"{shown} and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else shown
 
 
+def named(noun: str, names: Collection[str]) -> str:
+    """Return some names after their noun, as in "tanks T1, T2"."""
+    return f"{noun}{'s' if len(names) > 1 else ''} {listed(names)}"
+
+
 def breach_clauses(breaches: Sequence[Breach]) -> Iterator[str]:
     """Yield a clause for each kind of limit that a run without a plan has broken."""
-    for kind, clause in _BROKEN.items():
+    for kind, (noun, clause) in _BROKEN.items():
         if names := dict.fromkeys(breach.element for breach in breaches if breach.kind is kind):
-            yield clause.format(listed(names))
+            yield clause.format(named(noun, names) if noun else listed(names))
 
 
 def model_summary(network: Network) -> str:
@@ -189,8 +194,8 @@ class ModelReview:
     def _limits_and_prices(self) -> Iterator[str]:
         unit, named_m = self._display.pressure, dict(self._keys.min_pressure_m)
         default = f"{unit.text(named_m.pop(DEFAULT, 0.0))} wherever there is demand"
-        named = listed([f"{unit.text(least_m)} at {name}" for name, least_m in named_m.items()])
-        yield f"least pressure: {'; '.join(filter(None, (default, named)))}"
+        others = listed([f"{unit.text(least_m)} at {name}" for name, least_m in named_m.items()])
+        yield f"least pressure: {'; '.join(filter(None, (default, others)))}"
         yield f"full tanks: {'avoided' if self._keys.full_tanks == 'avoid' else 'allowed'}"
         if self._network.has_prices:
             payers = "all pumps" if len(self._prices) == len(self._site.drives) else listed(self._prices)
@@ -248,18 +253,18 @@ class ModelReview:
         if network.demand_charge:
             yield "the model's demand charge is not used; give a power station a demand_charge"
         if idle := [n for n, pump in site.drives.items() if pump.automatic and n not in network.controlled]:
-            yield f"pump {listed(idle)} is automatic, but nothing in the model ever switches it"
+            yield f"nothing in the model ever switches the automatic {named('pump', idle)}"
         if long := [
             name for name, length in pattern_seconds(network).items() if length > WEEK_DAYS * DAY_SECONDS
         ]:
-            yield f"pattern {listed(long)} is longer than a week, and only its first week is used"
+            yield f"only the first week of {named('pattern', long)} is used"
 
     def _notes(self) -> Iterator[str]:
         """Yield each thing that is valid but may not be meant."""
         site, network = self._site, self._network
         standby = [n for n, p in network.pumps.items() if not (p.starts_open or n in network.controlled)]
         if standby := [name for name in standby if name in site.pumps]:
-            yield f"the model never runs pump {listed(standby)}, but a plan may; an outage prevents that"
+            yield f"the model never runs {named('pump', standby)}, but a plan may; an outage stops that"
         for pipe in (
             name for name in network.controlled if name in network.valves and name not in site.valves
         ):
@@ -273,11 +278,11 @@ class ModelReview:
             for name, tank in site.reservoirs.items()
             if min(tank.min_m3.values) + tank.margin_m3 <= _nearly_empty_m3(network.tanks[name])
         ]:
-            yield f"a plan may nearly empty tank {listed(bare)}; min_{self._display.level.label} is a reserve"
+            yield f"a plan may nearly empty {named('tank', bare)}; min_{self._display.level.label} is a reserve"
         if self._keys.full_tanks == "allow" and (
             spilling := [n for n, t in network.tanks.items() if t.overflows]
         ):
-            yield f"tank {listed(spilling)} spills when full; full_tanks: avoid prevents that"
+            yield f"{named('tank', spilling)} can spill; full_tanks: avoid prevents that"
         if self._step_seconds > 60 * HYDRAULIC_MINUTES[0]:
             yield f"the hydraulic step is coarse; try hydraulics.step_minutes: {HYDRAULIC_MINUTES[0]}"
         is_weekly = (

@@ -13,8 +13,8 @@ from planner.model.units import FLOWS, Display, Unit, number
 from planner.reports.check_model import (
     breach_clauses,
     demand_accounts,
-    listed,
     model_summary,
+    named,
     price_account,
     pump_account,
     switched_by,
@@ -63,7 +63,7 @@ def findings(limits: FirstLimits) -> Iterator[str]:
     """Yield a sentence on each thing that the user should know before trusting a plan."""
     network, unit = limits.network, limits.pressure
     if limits.needs_all_pumps:
-        yield "The model's own controls leave a tank empty, so the limits come from a run with all pumps on."
+        yield "The model's own controls fail to supply it, so the limits come from a run with all pumps on."
     lows_m = {name: m for name, m in limits.lowest_pressures_m.items() if unit.of(m) < limits.usual_pressure}
     if lows_m := {name: low_m for name, low_m in lows_m.items() if low_m > CUT_OFF_M}:
         worst = min(lows_m, key=lows_m.__getitem__)
@@ -76,12 +76,12 @@ def findings(limits: FirstLimits) -> Iterator[str]:
             f"{below_zero}. The lowest is {unit.text(lows_m[worst])}, at {worst}. "
             f"So min_pressure_{unit.label} has lower limits, which can be kept."
         )
-    if limits.initial_levels:
-        yield f"The model starts {listed(limits.initial_levels)} empty. The site file starts each half full."
+    if empty := limits.initial_levels:
+        yield f"The model starts {named('tank', empty)} empty. The site file starts each half full."
     if limits.end_levels:
         yield (
-            f"Neither the model's own controls nor all pumps together bring {listed(limits.end_levels)} back "
-            "to the starting level in a day. The site file sets a lower end target."
+            f"A plan may not be able to bring {named('tank', limits.end_levels)} back to the starting level. "
+            "So the site file has lower end targets, which a run of the model reaches."
         )
     if limits.failures:
         yield (
@@ -90,6 +90,8 @@ def findings(limits: FirstLimits) -> Iterator[str]:
         )
     if not network.has_prices:
         yield "The model has no prices, so tariff.csv is a sample. Replace it with your own."
+    elif not any(pump.price_pattern for pump in network.pumps.values()):
+        yield "The model's prices are the same all day, so no hour is cheaper. Add your own as inputs.tariff."
     yield from network.doubts
 
 

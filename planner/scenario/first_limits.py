@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from planner.child import ChildError
 from planner.hydraulics.description import ModelTank, Network
 from planner.hydraulics.simulator import EpanetSimulator
 from planner.hydraulics.stepping import Floats
@@ -33,14 +34,15 @@ MOST_EXCEPTIONS = 20
 PRESSURE_ROOM_M = 2.0
 LEVEL_ROOM_SHARE = 0.05
 CUT_OFF_M = -10_000.0  # the engine gives a far lower pressure where no water can come
-EMPTY_SHARE = 0.01  # of a tank's range
+EMPTY_SHARE, HIGH_SHARE = 0.01, 0.8  # of a tank's range
+MOST_HIGH = 2  # more tanks can seldom all be nearly full at one moment, since each drains once it has filled
 # In one step of the plan, or one hydraulic step, no tank should move by more than this share of its range.
 MOST_DRAINED_SHARE, MOST_MOVED_SHARE = 0.5, 0.25
 PLAN_MINUTES, HYDRAULIC_MINUTES = (60, 30, 15), (15, 10, 5)
 LARGE_JUNCTIONS = 2000  # finer steps would slow the search of such a model too much
 # The seconds to search for, up to each product of junctions and switched links.
 TIME_LIMITS = ((500, 10), (10_000, 30), (50_000, 60), (math.inf, 300))
-_FAILURES = (LimitKind.UNSOLVED, LimitKind.TANK_EMPTY, LimitKind.ENGINE_WARNING)
+_FAILURES = {LimitKind.UNSOLVED, LimitKind.TANK_EMPTY}
 
 
 @dataclass(kw_only=True)
@@ -77,7 +79,10 @@ class _Day:
 
     @cached_property
     def all_on(self) -> Replay:
-        return EpanetSimulator(self.forced).baseline
+        try:
+            return EpanetSimulator(self.forced).baseline
+        except ChildError:  # the model was not made to run so, and the engine may give up
+            return self.own
 
     @property
     def sound(self) -> Replay:
@@ -91,7 +96,7 @@ def first_limits(network: Network) -> FirstLimits:
     start = clock_text(network.times.clock_start_seconds % DAY_SECONDS // 60)
     limits = FirstLimits(network=network, start=start, level=LEVELS[level], pressure=PRESSURES[pressure])
     limits.initial_levels = {
-        name: _rounded_down(limits.level.of(_level_at(tank, 0.5)))
+        name: _rounded(limits, tank, _level_at(tank, 0.5))
         for name, tank in network.tanks.items()
         if tank.initial_m <= _level_at(tank, EMPTY_SHARE)
     }
@@ -173,20 +178,21 @@ def _choose_pressures(limits: FirstLimits, days: Sequence[_Day], usual: Sequence
 
 
 def _end_levels(limits: FirstLimits, days: Sequence[_Day]) -> Iterator[tuple[str, float]]:
-    """Yield a lower end target for each tank that ends some day short of its own in both runs."""
-    for place, (name, tank) in enumerate(limits.network.tanks.items()):
-        short_m = [
-            tank.shape.level_m(day.sound.volumes_m3[place][-1])
-            for day in days
-            if _ends_short(day.sound, name) and _ends_short(day.all_on, name)
-        ]
-        if short_m:
+    """Yield a lower end target for each tank that may not get back to its starting level.
+
+    That is one which ends some day short in both runs, or one of many which start nearly full.
+    """
+    tanks = limits.network.tanks
+    high = [name for name, tank in tanks.items() if tank.initial_m > _level_at(tank, HIGH_SHARE)]
+    for place, (name, tank) in enumerate(tanks.items()):
+        is_doubtful = (name in high and len(high) > MOST_HIGH) or any(
+            _ends_short(day.sound, name) and _ends_short(day.all_on, name) for day in days
+        )
+        if is_doubtful:
+            start_m3 = days[0].problem.reservoirs[place].initial_m3
+            end_m = tank.shape.level_m(min(start_m3, *(day.sound.volumes_m3[place][-1] for day in days)))
             room_m = _level_at(tank, LEVEL_ROOM_SHARE) - _level_at(tank, 0.0)
-            level_m = max(min(short_m) - room_m, _level_at(tank, EMPTY_SHARE))
-            yield (
-                name,
-                max(_rounded_down(limits.level.of(level_m)), tidy(limits.level.of(_level_at(tank, 0)))),
-            )
+            yield name, _rounded(limits, tank, max(end_m - room_m, _level_at(tank, EMPTY_SHARE)))
 
 
 def _companions(network: Network, days: Sequence[_Day]) -> Iterator[tuple[str, str]]:
@@ -229,7 +235,7 @@ def _has_failed(replay: Replay) -> bool:
     """Tell whether a run has left anyone without water."""
     kinds = {breach.kind for breach in replay.breaches}
     is_cut_off = min(_run_of(replay).lowest_pressures_m.values(), default=0) <= CUT_OFF_M
-    return is_cut_off or bool(kinds & {LimitKind.TANK_EMPTY, LimitKind.UNSOLVED})
+    return is_cut_off or bool(kinds & _FAILURES)
 
 
 def _run_of(replay: Replay) -> HydraulicRun:
@@ -243,5 +249,7 @@ def _level_at(tank: ModelTank, share: float) -> float:
     return lowest_m + share * (highest_m - lowest_m)
 
 
-def _rounded_down(level: float) -> float:
-    return math.floor(tidy(level * 100)) / 100
+def _rounded(limits: FirstLimits, tank: ModelTank, level_m: float) -> float:
+    """Return a level in the model's own unit, to two decimals unless that would be below the tank's range."""
+    level = limits.level.of(level_m)
+    return round(level, 2) if round(level, 2) >= limits.level.of(_level_at(tank, 0.0)) else tidy(level)

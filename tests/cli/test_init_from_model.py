@@ -67,7 +67,7 @@ def test_a_pressure_that_the_own_controls_break_gets_a_limit_that_they_keep(star
 
 def test_a_tank_that_starts_empty_starts_half_full(started):
     site, printed = started({"Tower 40 3 1": "Tower 40 1 1"})
-    assert (site["reservoirs"], "starts Tower empty" in printed) == ({"Tower": {"initial_m": 3.5}}, True)
+    assert (site["reservoirs"], "starts tank Tower empty" in printed) == ({"Tower": {"initial_m": 3.5}}, True)
 
 
 def test_a_tank_that_no_pump_can_fill_gets_an_end_target_that_it_reaches(started, tmp_path):
@@ -77,6 +77,20 @@ def test_a_tank_that_no_pump_can_fill_gets_an_end_target_that_it_reaches(started
     }
     site, _ = started(cistern)
     assert site["reservoirs"] == {"Tower": {}, "Cistern": {"end_min_m": pytest.approx(3.5, abs=0.011)}}
+
+
+def test_many_tanks_that_start_nearly_full_get_end_targets_that_the_own_controls_reach(started, tmp_path):
+    more = "".join(f"T{n} 40 5.8 1 6 8 0\n" for n in (1, 2)) + "[PIPES]\n"
+    more += "".join(f"P{n} T{n} Town 900 150 120\n" for n in (1, 2))
+    site, _ = started({"Tower 40 3": "Tower 40 5.8", "[PIPES]\n": more})
+    assert [list(keys) for keys in site["reservoirs"].values()] == [["end_min_m"]] * 3
+    assert broken_by_own_controls(tmp_path / "new/site.yaml") == set()
+
+
+def test_controls_that_leave_a_tank_empty_do_not_set_the_limits(started):
+    site, printed = started({"LINK Lift OPEN IF NODE Tower BELOW 2.9": "LINK Lift CLOSED AT TIME 0"})
+    assert (site["hydraulics"]["min_pressure_m"], site["reservoirs"]) == ({"default": 15}, {"Tower": {}})
+    assert "the limits come from a run with all pumps on" in printed
 
 
 def test_a_small_tank_gets_short_steps(started):
@@ -138,7 +152,7 @@ def test_check_says_how_the_model_was_understood(tmp_path):
         "the plan replaces: those of Lift those that stay: those of Ring, Bypass",
         "demand Town replaces pattern Day, which has a mean of 36 m3/h over 24 h",
         "its prices: 0.1 to 0.6 per kWh, taken as EUR for all pumps",
-        "warning: under its own controls, the pressure is too low at Hill",
+        "warning: under its own controls, the pressure was too low at junction Hill",
         "note: the model never runs pump Spare",
         "note: Bypass keeps its controls beside pump Lift",
     )
@@ -152,6 +166,6 @@ def test_check_names_what_is_doubtful_in_the_prices_and_the_automatic_pumps(tmp_
         "12 EUR/kWh, which is very high",
         "the same all day",
         "demand charge is not used",
-        "ever switches it",
+        "ever switches the automatic pump Spare",
     )
     assert [words for words in expected if words not in text] == []
