@@ -2,122 +2,40 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime
-from statistics import fmean
 
-from planner.hydraulics.description import ModelTank, Network
 from planner.hydraulics.simulator import EpanetSimulator
 from planner.ingest.series.doubts import price_doubts
 from planner.ingest.time.zones import clock_text
 from planner.model.hydraulics import LEVEL_TOLERANCE_M
-from planner.model.limits import Breach, LimitKind
 from planner.model.problem import Problem
-from planner.model.units import Display, Unit, number
+from planner.model.units import number
+from planner.reports.model_words import (
+    MOST_LISTED,
+    breach_clauses,
+    demand_accounts,
+    listed,
+    model_summary,
+    named,
+    price_account,
+    pump_account,
+    switched_by,
+    tank_range,
+)
 from planner.scenario.build import build_problem
-from planner.scenario.first_limits import HYDRAULIC_MINUTES
+from planner.scenario.first_limits import HYDRAULIC_MINUTES, pumps_beside
 from planner.scenario.hydraulics import model_prices, price_notices
 from planner.scenario.model_clock import (
     DAY_SECONDS,
     WEEK_DAYS,
+    WEEK_SECONDS,
     cycle_days,
+    distinct_days,
     pattern_means,
     pattern_seconds,
 )
 from planner.site.hydraulics import DEFAULT
 from planner.site.schema import Site
 from planner.site.times import WEEKDAYS
-
-MOST_LISTED = 8
-_MEANS = {"controls": "controls", "rules": "rules", "pattern": "speed pattern"}
-# For each kind of limit: what the elements that break it are called, and what is said of them.
-_BROKEN = {
-    LimitKind.UNSOLVED: ("model", "EPANET could not solve {}"),
-    LimitKind.ENGINE_WARNING: ("", "EPANET warned of {}"),
-    LimitKind.LOW_PRESSURE: ("junction", "the pressure was too low at {}"),
-    LimitKind.TANK_EMPTY: ("tank", "{} ran empty"),
-    LimitKind.TANK_FULL: ("tank", "{} ran full"),
-    LimitKind.BELOW_MIN: ("tank", "{} fell below the minimum"),
-    LimitKind.ABOVE_MAX: ("tank", "{} rose above the maximum"),
-    LimitKind.POWER_CAP: ("power station", "{} passed the cap"),
-}
-
-
-def listed(names: Collection[str]) -> str:
-    """Return the first few of some names, and the number of the others."""
-    shown = ", ".join(list(names)[:MOST_LISTED])
-    return f"{shown} and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else shown
-
-
-def named(noun: str, names: Collection[str]) -> str:
-    """Return some names after their noun, as in "tanks T1, T2"."""
-    return f"{noun}{'s' if len(names) > 1 else ''} {listed(names)}"
-
-
-def breach_clauses(breaches: Sequence[Breach]) -> Iterator[str]:
-    """Yield a clause for each kind of limit that a run without a plan has broken."""
-    for kind, (noun, clause) in _BROKEN.items():
-        if names := dict.fromkeys(breach.element for breach in breaches if breach.kind is kind):
-            yield clause.format(named(noun, names) if noun else listed(names))
-
-
-def model_summary(network: Network) -> str:
-    """Return a model's size and units."""
-    counts = {
-        "junction": network.junctions,
-        "source": network.sources,
-        "tank": network.tanks,
-        "pump": network.pumps,
-    }
-    sizes = ", ".join(
-        f"{len(items)} {noun}{'' if len(items) == 1 else 's'}" for noun, items in counts.items()
-    )
-    return f"{sizes}; in {network.flow_units} and {'feet' if network.has_us_units else 'metres'}"
-
-
-def tank_range(tank: ModelTank, level: Unit) -> str:
-    """Return the levels that the model allows a tank."""
-    return f"{level.figure(tank.shape.levels_m[0])} to {level.text(tank.shape.levels_m[-1])}"
-
-
-def switched_by(network: Network, link: str) -> str:
-    """Return what switches a link in the model."""
-    if means := network.controlled.get(link):
-        return f"run by its {' and '.join(_MEANS[each] for each in means)} in the model"
-    is_open = (network.pumps.get(link) or network.valves[link]).starts_open
-    words = ("off", "on") if link in network.pumps else ("closed", "open")
-    return f"always {words[is_open]} in the model"
-
-
-def pump_account(network: Network, name: str, display: Display) -> str:
-    """Return a pump's typical flow and power, and what switches it in the model."""
-    pump = network.pumps[name]
-    speed = "" if pump.speed == 1 else f" at speed {pump.speed:g}"
-    typical = f"{display.flow.text(pump.flow_m3h)} and {display.power.text(pump.power_kw)}"
-    return f"about {typical}{speed}; {switched_by(network, name)}"
-
-
-def price_account(network: Network) -> str:
-    """Return the range of the model's own prices."""
-    prices = [
-        pump.price * factor
-        for pump in network.pumps.values()
-        for factor in network.patterns.get(pump.price_pattern, (1.0,))
-    ]
-    low, high = f"{min(prices):.5g}", f"{max(prices):.5g}"
-    return f"{low} per kWh" if low == high else f"{low} to {high} per kWh"
-
-
-def demand_accounts(network: Network, flow: Unit) -> dict[str, str]:
-    """Return the mean demand and the length of each pattern under which water is drawn, the largest first."""
-    means_m3h = {
-        name: base_m3h * fmean(network.patterns[name])
-        for name, base_m3h in network.base_demands_m3h.items()
-        if name and base_m3h > 0
-    }
-    hours = {
-        name: len(network.patterns[name]) * network.times.pattern_step_seconds / 3600 for name in means_m3h
-    }
-    largest_first = sorted(means_m3h, key=means_m3h.__getitem__, reverse=True)
-    return {n: f"a mean of {flow.text(means_m3h[n])} over {number(hours[n])} h" for n in largest_first}
 
 
 class ModelReview:
@@ -165,12 +83,9 @@ class ModelReview:
     def _links(self) -> Iterator[str]:
         site, network = self._site, self._network
         for name, pump in site.drives.items():
-            speeds = f" at speeds {', '.join(f'{speed:g}' for speed in pump.speeds)}"
-            role = (
-                "automatic"
-                if pump.automatic
-                else "scheduled" + speeds * (pump.speeds != (network.pumps[name].speed,))
-            )
+            role = "automatic" if pump.automatic else "scheduled"
+            if pump.speeds not in ((), (network.pumps[name].speed,)):
+                role += f" at speeds {', '.join(f'{speed:g}' for speed in pump.speeds)}"
             yield f"pump {name}, {role}: {pump_account(network, name, self._display)}"
         for name in site.valves:
             yield f"{network.valves[name].kind} {name}, scheduled: {switched_by(network, name)}"
@@ -211,19 +126,13 @@ class ModelReview:
         replay = EpanetSimulator(self._problem()).baseline
         assert replay.hydraulics
         found = f"it uses {replay.energy_kwh:.0f} kWh"
-        if steps := [
-            (s.lowest_pressure_m, s.lowest_pressure_at)
-            for s in replay.hydraulics.steps
-            if s.lowest_pressure_at
-        ]:
-            lowest_m, junction = min(steps)
-            found += (
-                f", and its lowest pressure is {self._display.pressure.text(lowest_m or 0.0)}, at {junction}"
-            )
+        lows = [(step.lowest_pressure_m or 0.0, step.lowest_pressure_at) for step in replay.hydraulics.steps]
+        if lows := [low for low in lows if low[1]]:
+            lowest_m, junction = min(lows)
+            found += f", and its lowest pressure is {self._display.pressure.text(lowest_m)}, at {junction}"
         yield f"under its own controls: {found}"
-        yield from (
-            f"warning: under its own controls, {clause}" for clause in breach_clauses(replay.breaches)
-        )
+        for clause in breach_clauses(replay.breaches):
+            yield f"warning: under its own controls, {clause}"
 
     def _problem(self) -> Problem:
         """Return the day's problem with the model's own demands, and without any input."""
@@ -254,9 +163,7 @@ class ModelReview:
             yield "the model's demand charge is not used; give a power station a demand_charge"
         if idle := [n for n, pump in site.drives.items() if pump.automatic and n not in network.controlled]:
             yield f"nothing in the model ever switches the automatic {named('pump', idle)}"
-        if long := [
-            name for name, length in pattern_seconds(network).items() if length > WEEK_DAYS * DAY_SECONDS
-        ]:
+        if long := [name for name, seconds in pattern_seconds(network).items() if seconds > WEEK_SECONDS]:
             yield f"only the first week of {named('pattern', long)} is used"
 
     def _notes(self) -> Iterator[str]:
@@ -265,35 +172,24 @@ class ModelReview:
         standby = [n for n, p in network.pumps.items() if not (p.starts_open or n in network.controlled)]
         if standby := [name for name in standby if name in site.pumps]:
             yield f"the model never runs {named('pump', standby)}, but a plan may; an outage stops that"
-        for pipe in (
-            name for name in network.controlled if name in network.valves and name not in site.valves
-        ):
-            ends = set(network.ends[pipe]) & network.junctions.keys()
-            if pumps := [
-                name for name in site.pumps if name in site.drives and ends & set(network.ends[name])
-            ]:
-                yield f"{pipe} keeps its controls beside pump {pumps[0]}; list a bypass under valves"
-        if bare := [
-            name
-            for name, tank in site.reservoirs.items()
-            if min(tank.min_m3.values) + tank.margin_m3 <= _nearly_empty_m3(network.tanks[name])
-        ]:
-            yield f"a plan may nearly empty {named('tank', bare)}; min_{self._display.level.label} is a reserve"
-        if self._keys.full_tanks == "allow" and (
-            spilling := [n for n, t in network.tanks.items() if t.overflows]
-        ):
+        for name in (name for name in network.controlled if name not in site.links):
+            if pumps := [pump for pump in pumps_beside(network, name) if pump in site.pumps]:
+                yield f"{name} keeps its controls beside pump {pumps[0]}; list a bypass under valves"
+        if bare := [name for name in site.reservoirs if self._lacks_reserve(name)]:
+            key = f"min_{self._display.level.label}"
+            yield f"a plan may nearly empty {named('tank', bare)}; {key} sets a reserve"
+        spilling = [name for name, tank in network.tanks.items() if tank.overflows]
+        if spilling and self._keys.full_tanks == "allow":
             yield f"{named('tank', spilling)} can spill; full_tanks: avoid prevents that"
         if self._step_seconds > 60 * HYDRAULIC_MINUTES[0]:
             yield f"the hydraulic step is coarse; try hydraulics.step_minutes: {HYDRAULIC_MINUTES[0]}"
-        is_weekly = (
-            max(pattern_seconds(network).values(), default=0) > DAY_SECONDS and cycle_days(network) > 1
-        )
-        if is_weekly and "first_day" not in self._keys.model_fields_set:
+        if distinct_days(network) > 1 and "first_day" not in self._keys.model_fields_set:
             yield "its patterns differ from day to day; hydraulics.first_day says on which weekday they begin"
 
-
-def _nearly_empty_m3(tank: ModelTank) -> float:
-    return tank.shape.volume_m3(tank.shape.levels_m[0] + LEVEL_TOLERANCE_M)
+    def _lacks_reserve(self, name: str) -> bool:
+        section, shape = self._site.reservoirs[name], self._network.tanks[name].shape
+        least_m = shape.level_m(min(section.min_m3.values) + section.margin_m3)
+        return least_m <= shape.levels_m[0] + LEVEL_TOLERANCE_M
 
 
 def _those_of(links: Collection[str]) -> str:

@@ -10,7 +10,7 @@ import yaml
 
 from planner.hydraulics.description import Network
 from planner.model.units import FLOWS, Display, Unit, number
-from planner.reports.check_model import (
+from planner.reports.model_words import (
     breach_clauses,
     demand_accounts,
     model_summary,
@@ -21,7 +21,7 @@ from planner.reports.check_model import (
     tank_range,
 )
 from planner.scenario.first_limits import CUT_OFF_M, FirstLimits
-from planner.scenario.model_clock import DAY_SECONDS, pattern_seconds
+from planner.scenario.model_clock import distinct_days, pattern_seconds
 from planner.site.fields import MAX_NAME_LENGTH
 from planner.site.hydraulics import DEFAULT
 
@@ -64,8 +64,9 @@ def findings(limits: FirstLimits) -> Iterator[str]:
     network, unit = limits.network, limits.pressure
     if limits.needs_all_pumps:
         yield "The model's own controls fail to supply it, so the limits come from a run with all pumps on."
-    lows_m = {name: m for name, m in limits.lowest_pressures_m.items() if unit.of(m) < limits.usual_pressure}
-    if lows_m := {name: low_m for name, low_m in lows_m.items() if low_m > CUT_OFF_M}:
+    usual_m = limits.usual_pressure * unit.factor
+    lows_m = {name: m for name, m in limits.lowest_pressures_m.items() if CUT_OFF_M < m < usual_m}
+    if lows_m:
         worst = min(lows_m, key=lows_m.__getitem__)
         run = "In that run" if limits.needs_all_pumps else "Under the model's own controls"
         usual, count = f"{limits.usual_pressure} {unit.label}", len(lows_m)
@@ -90,7 +91,7 @@ def findings(limits: FirstLimits) -> Iterator[str]:
         )
     if not network.has_prices:
         yield "The model has no prices, so tariff.csv is a sample. Replace it with your own."
-    elif not any(pump.price_pattern for pump in network.pumps.values()):
+    elif not any(pump.price_pattern in pattern_seconds(network) for pump in network.pumps.values()):
         yield "The model's prices are the same all day, so no hour is cheaper. Add your own as inputs.tariff."
     yield from network.doubts
 
@@ -106,7 +107,7 @@ def _hydraulics(limits: FirstLimits, model_name: str) -> Iterator[str]:
     else:
         yield _line("  #: step_minutes: 5", f"EPANET's step; the model's own is {own_minutes} minutes")
     yield _line("  full_tanks: allow", "a full tank closes its inlet; or avoid, if it would spill")
-    if max(pattern_seconds(network).values(), default=0) > DAY_SECONDS:
+    if distinct_days(network) > 1:
         yield _line("  first_day: mon", "the weekday on which the model's patterns begin")
     yield f"  min_pressure_{unit.label}:"
     for name, least in limits.pressures.items():

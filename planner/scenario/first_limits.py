@@ -21,7 +21,7 @@ from planner.model.state import Override
 from planner.model.units import LEVELS, PRESSURES, Unit, tidy
 from planner.scenario.build import build_problem
 from planner.scenario.horizon import DAY, day_edges
-from planner.scenario.model_clock import DAY_SECONDS, cycle_days, pattern_seconds
+from planner.scenario.model_clock import DAY_SECONDS, distinct_days
 from planner.site.hydraulics import DEFAULT
 from planner.site.model_keys import fitted
 from planner.site.model_site import ModelSite
@@ -132,8 +132,7 @@ def _days(limits: FirstLimits) -> Iterator[_Day]:
         "valves": {name: {} for name in network.controlled if name in network.valves},
     }
     site = ModelSite.model_validate(fitted(written, network)[0]).resolved(network)
-    longest_days = math.ceil(max(pattern_seconds(network).values(), default=1) / DAY_SECONDS)
-    for count in range(min(longest_days, cycle_days(network))):
+    for count in range(distinct_days(network)):
         edges = day_edges(site, A_MONDAY + count * DAY)
         all_on = [Override(name, edges[0], None, state=1, forced=True) for name in network.pumps]
         free, forced = (build_problem(site, edges, {}, None, overrides=each) for each in ((), all_on))
@@ -208,12 +207,19 @@ def _companions(network: Network, days: Sequence[_Day]) -> Iterator[tuple[str, s
         ours, theirs = switches[valve], switches[pump]
         if len(ours):  # in the step of a switch both count as on, so opposite ones lie a step apart
             return len(ours) == len(theirs) and bool(np.abs(ours - theirs).max() <= 1)
-        is_beside = set(network.ends[valve]) & set(network.ends[pump]) & network.junctions.keys()
-        return network.valves[valve].kind == "pipe" and pump in network.controlled and bool(is_beside)
+        return pump in network.controlled and pump in pumps_beside(network, valve)
 
     for valve in (name for name in names if name in network.valves):
         if pump := next((pump for pump in network.pumps if go_together(valve, pump)), None):
             yield valve, pump
+
+
+def pumps_beside(network: Network, link: str) -> list[str]:
+    """Return the pumps that share a junction with a link, if that is a pipe."""
+    if link not in network.valves or network.valves[link].kind != "pipe":
+        return []
+    junctions = network.junctions.keys() & network.ends[link]
+    return [pump for pump in network.pumps if junctions.intersection(network.ends[pump])]
 
 
 def _failures(day: _Day) -> Iterator[Breach]:

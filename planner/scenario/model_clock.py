@@ -54,6 +54,12 @@ def cycle_days(network: Network) -> int:
     return min(max(1, duration_days, max(pattern_seconds(network).values()) // DAY_SECONDS), WEEK_DAYS)
 
 
+def distinct_days(network: Network) -> int:
+    """Count the days of a week that the model's patterns tell apart."""
+    longest_seconds = max(pattern_seconds(network).values(), default=1)
+    return min(math.ceil(longest_seconds / DAY_SECONDS), cycle_days(network))
+
+
 def pattern_means(site: Site, pattern: str, edges: Sequence[datetime]) -> PerStep:
     """Return the mean factor of one of the model's patterns in each step."""
     assert site.network

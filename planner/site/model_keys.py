@@ -41,10 +41,8 @@ def unplannable(network: Network) -> Iterator[str]:
         yield "has no pump, so there is nothing to schedule; an inflow or a fixed head cannot be switched"
     elif not network.tanks:
         yield "has no tank, so its pumps must follow the demand, and no pumping can move to cheaper hours"
-    for noun, count, key in (
-        ("tanks", len(network.tanks), "reservoirs"),
-        ("pumps", len(network.pumps), "pumps"),
-    ):
+    sizes = ("tanks", len(network.tanks), "reservoirs"), ("pumps", len(network.pumps), "pumps")
+    for noun, count, key in sizes:
         if count > KINDS[key]:
             yield f"has {count} {noun}, and a site has at most {KINDS[key]}; split the network"
 
@@ -111,28 +109,25 @@ def _tank_keys(written: Data, tank: ModelTank, faults: list[Fault]) -> Data:
     shape, keys = tank.shape, dict(written)
     lowest_m3, full_m3 = shape.volumes_m3[0], shape.volumes_m3[-1]
     for key in ("min_m3", "max_m3", "initial_m3", "end_min_m3"):
-        volumes_m3, place = _volumes_m3(keys.get(key)), ("reservoirs", shape.name, key)
-        if (most := max(volumes_m3, default=0)) > full_m3 + _ROUNDING_M3:
-            faults.append(
-                Fault(place, f"{most:.10g} is more than the tank holds ({full_m3:.2f} m3); lower it")
-            )
-            del keys[key]
-        elif (
-            key in ("max_m3", "initial_m3")
-            and (least := min(volumes_m3, default=full_m3)) < lowest_m3 - _ROUNDING_M3
-        ):
-            cause = f"{least:.10g} is less than the tank holds at its lowest level ({lowest_m3:.2f} m3)"
-            faults.append(Fault(place, f"{cause}; raise it"))
+        if message := _outside(key, _volumes_m3(keys.get(key)), lowest_m3, full_m3):
+            faults.append(Fault(("reservoirs", shape.name, key), message))
             del keys[key]
     defaults = {"min_m3": lowest_m3, "max_m3": full_m3, "initial_m3": shape.volume_m3(tank.initial_m)}
     for key in ("min_m3", "max_m3"):
         if isinstance(keys.get(key), dict):  # a table by time
             keys[key] = {"default": defaults[key]} | keys[key]
-    return (
-        defaults
-        | keys
-        | {"ends_as_it_starts": "end_min_m3" not in keys, "capacity_m3": full_m3 + _ROUNDING_M3}
-    )
+    settled = {"ends_as_it_starts": "end_min_m3" not in keys, "capacity_m3": full_m3 + _ROUNDING_M3}
+    return defaults | keys | settled
+
+
+def _outside(key: str, volumes_m3: Collection[float], lowest_m3: float, full_m3: float) -> str | None:
+    """Return the fault of volumes that a tank cannot have. A lower limit below its range does no harm."""
+    least, most = min(volumes_m3, default=full_m3), max(volumes_m3, default=full_m3)
+    if most > full_m3 + _ROUNDING_M3:
+        return f"{most:.10g} is more than the tank holds ({full_m3:.2f} m3); lower it"
+    if least < lowest_m3 - _ROUNDING_M3 and key in ("max_m3", "initial_m3"):
+        return f"{least:.10g} is less than the tank holds at its lowest level ({lowest_m3:.2f} m3); raise it"
+    return None
 
 
 def _volumes_m3(value: Any) -> tuple[float, ...]:
