@@ -15,6 +15,7 @@ from planner.reports.columns import GAP
 from planner.reports.csv import csv_text, text_cell
 from planner.reports.table import HALF_A_CENT
 from planner.reports.view import baseline_name, in_order
+from planner.site.hydraulics import DEFAULT
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -166,6 +167,13 @@ def _comparison(result: Backtest) -> Iterator[Sequence[str]]:
     if len(pressures_m) == len(both):
         yield _row("lowest pressure", display.pressure, pressures_m)
         yield "  at junction", *(account.lowest_pressure_at or "" for account in both)
+        yield _row("  its limit", display.pressure, [pressure_limit_m(result, account) for account in both])
+
+
+def pressure_limit_m(result: Backtest, account: Account) -> float:
+    """Return the limit of the junction that has an account's lowest pressure."""
+    limits_m = result.site.hydraulics.min_pressure_m if result.site.hydraulics else {}
+    return limits_m.get(account.lowest_pressure_at or DEFAULT, limits_m.get(DEFAULT, 0.0))
 
 
 def _row(label: str, unit: Unit, values: Iterable[float]) -> Sequence[str]:

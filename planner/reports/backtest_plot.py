@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from planner.planning.simulation.backtest import Backtest
-from planner.reports.backtest import baseline_label, day_table, saving_percent, title
+from planner.reports.backtest import baseline_label, day_table, pressure_limit_m, saving_percent, title
 from planner.reports.plot import plot_style, save_figure
 
 PLANNED, BASELINE, GAIN, LOSS = "#1f6fb2", "#8a939c", "#2e8b57", "#c0392b"
@@ -93,8 +93,10 @@ def _draw_pressures(axes: Axes, result: Backtest) -> None:
         ("planned", "planned", PLANNED),
     ):
         pressures_m = np.array([getattr(day, key).lowest_pressure_m for day in result.days], dtype=float)
-        label = f"{label}: at {getattr(result, key).lowest_pressure_at}"
+        label = f"{label}: least at {getattr(result, key).lowest_pressure_at}"
         axes.plot(_days(result), pressures_m / unit.factor, color=colour, label=label, marker=_marker(result))
+    limits = [unit.of(pressure_limit_m(result, day.planned)) for day in result.days]
+    axes.plot(_days(result), limits, color=LOSS, ls=":", lw=1, marker="_", label="limit, under the plans")
     axes.set_title(f"Each day's lowest pressure, {unit.symbol}")
     _finish_calendar(axes, result)
 

@@ -43,12 +43,12 @@ GAUGES = {
     "plan_step_pump_state": "The state of each station in each step.",
     "plan_step_flow_m3h": "The flow of each element in each step.",
     "plan_step_volume_m3": "The volume of each reservoir at the end of each step.",
-    "plan_step_level_m": "The level of each tank of an EPANET model at the end of each step.",
+    "plan_step_level_meters": "The level of each tank of an EPANET model at the end of each step.",
     "plan_step_valve_state": "1 for each valve that is open in each step.",
-    "plan_step_lowest_pressure_m": "The lowest pressure in each step, at any junction that has a limit.",
+    "plan_step_lowest_pressure_meters": "The lowest pressure in each step, at any junction that has a limit.",
     "planned_pump_state": "The state that the plan asks for now.",
     "planned_valve_state": "1 if the plan asks for the valve to be open now.",
-    "planned_lowest_pressure_m": "The lowest pressure that the plan expects in the running step.",
+    "planned_lowest_pressure_meters": "The lowest pressure that the plan expects in the running step.",
     "planned_flow_m3h": "The flow that the plan asks for, or expects, now.",
     "planned_power_kw": "The power that the plan draws now.",
     "price_per_kwh": "The price now.",
@@ -225,7 +225,7 @@ class _Gauges(Collector):
             for name, reservoir in step.reservoirs.items():
                 self._add("plan_step_volume_m3", reservoir.volume_m3, reservoir=name, **labels)
             for name, level_m in step.hydraulics.levels_m.items() if step.hydraulics else ():
-                self._add("plan_step_level_m", level_m, reservoir=name, **labels)
+                self._add("plan_step_level_meters", level_m, reservoir=name, **labels)
 
     def _add_operation(self, step: Step, stem: str, /, **labels: str) -> None:
         """Add a step's power, states, flows and pressure, to the gauges whose names begin with `stem`."""
@@ -250,4 +250,4 @@ class _Gauges(Collector):
             for name, flow_m3h in by_name.items():
                 self._add(f"{stem}_flow_m3h", flow_m3h, element=name, kind=kind, **labels)
         if model:
-            self._add(f"{stem}_lowest_pressure_m", model.lowest_pressure_m, **labels)
+            self._add(f"{stem}_lowest_pressure_meters", model.lowest_pressure_m, **labels)

@@ -2,6 +2,7 @@
 
 import json
 import re
+import subprocess
 from datetime import date, timedelta
 
 import pytest
@@ -16,7 +17,7 @@ from planner.service.snapshot import Snapshot
 from planner.site.loader import load_site
 from tests.deploy.test_dashboard import DASHBOARD
 from tests.deploy.test_schemas import PLAN_SCHEMA, as_an_editor_reads, closed, faults
-from tests.servers import ROOT
+from tests.servers import ROOT, program
 
 pytestmark = pytest.mark.xdist_group("model site")
 
@@ -65,12 +66,22 @@ def test_the_plan_fits_its_schema(snapshot):
 
 def test_the_metrics_give_levels_and_pressures_in_metres_whatever_is_displayed(snapshot, samples):
     network = snapshot.plans["current"].steps[2].hydraulics
-    assert values(samples, "plan_step_level_m", "reservoir", start="02:00") == network.levels_m
-    assert values(samples, "plan_step_lowest_pressure_m", "start")["02:00"] == network.lowest_pressure_m
-    assert values(samples, "planned_lowest_pressure_m", "site") == {"hillford": network.lowest_pressure_m}
+    assert values(samples, "plan_step_level_meters", "reservoir", start="02:00") == network.levels_m
+    assert values(samples, "plan_step_lowest_pressure_meters", "start")["02:00"] == network.lowest_pressure_m
+    assert values(samples, "planned_lowest_pressure_meters", "site") == {
+        "hillford": network.lowest_pressure_m
+    }
     assert values(samples, "planned_flow_m3h", "element", kind="network") == {
         "total demand": network.demand_m3h
     }
+
+
+def test_promtool_finds_no_fault_with_the_metrics(snapshot):
+    body = render_metrics(snapshot, Counters("hillford"))
+    done = subprocess.run(
+        [program("promtool"), "check", "metrics"], input=body, capture_output=True, check=False
+    )
+    assert (done.returncode, done.stderr) == (0, b"")
 
 
 def test_a_valve_is_no_pump_and_an_automatic_pump_has_power_but_no_state(snapshot, samples):
