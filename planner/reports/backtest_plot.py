@@ -38,7 +38,7 @@ def _draw_bills(axes: Axes, result: Backtest) -> None:
     for label, key, colour in bills:
         label = f"{label}: {table[key].sum():,.0f}"
         axes.plot(_days(result), table[key].cumsum(), color=colour, label=label, marker=_marker(result))
-    doubt = f" (no saving is counted: {result.baseline_fault})" if result.baseline_fault else ""
+    doubt = " (no saving is counted, since the two do not do the same work)" if result.baseline_fault else ""
     axes.set_title(f"Cost so far, {result.site.currency}{doubt}")
     _finish_calendar(axes, result)
 
