@@ -108,12 +108,10 @@ class _Export:
                 [engine.number("getpatternvalue", index, p % length + 1) for p in places]
             )
         copies = {}
-        for demand, (index, base_m3h) in zip(self.problem.demands, self.model.demands, strict=True):
+        for demand, (_, base_m3h) in zip(self.problem.demands, self.model.demands, strict=True):
             name = self.hydraulics.demand_patterns[demand.name]
             copies[name] = patterns[name]
             patterns[name] = self._over_horizon([demand.flow_m3h[p.step] / base_m3h for p in periods])
-            if index in self.model.evenly_shared:
-                self._share_evenly(name, index)
         for line, place in self._other_uses():
             if (name := line.words[place]) in copies:
                 copy = _new_name(patterns, "own", copies[name])
@@ -135,14 +133,6 @@ class _Export:
         for line in self.file.section("[SOURCES]"):
             if len(line.words) > _SOURCE_PATTERN_PLACE:
                 yield line, _SOURCE_PATTERN_PLACE
-
-    def _share_evenly(self, name: str, pattern: int) -> None:
-        """Give the junctions of a demand whose bases are all 0 the bases that the plan has given them."""
-        engine, lines = self.engine, []
-        for junction, category, base in self.model.base_demands():
-            if engine.integer("getdemandpattern", junction, category) == pattern:
-                lines.append([engine.name("getnodeid", junction), repr(base), name])
-        self._add("[DEMANDS]", lines)
 
     def _set_levels(self) -> None:
         indices = dict(zip((tank.name for tank in self.hydraulics.tanks), self.model.tanks, strict=True))

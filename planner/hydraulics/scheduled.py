@@ -10,12 +10,10 @@ from typing import NamedTuple
 from planner.hydraulics import controls
 from planner.hydraulics.controls import CLOSED, DAY_SECONDS, Setting
 from planner.hydraulics.engine import RESET_FLOWS, Count, Engine, EngineError, Node, Option, Time
-from planner.model.errors import InputError
 from planner.model.problem import Problem
 
 _FOR_EVER = 2**30  # seconds
 _ROUNDING_M = 1e-7  # a level so near the model's lowest or highest is that level
-_NO_FLOW_M3H = 1e-9
 # Under pressure-driven demand, a junction that is cut off raises no warning, and stays at the pressure
 # where its supply ends. So the default limit lies this share of the way from there to a full supply.
 _TRICKLE_SHARE = 0.01
@@ -52,7 +50,6 @@ class ScheduledModel:
         starts = zip(self.hydraulics.tanks, problem.reservoirs, strict=True)
         self.initial_levels_m = [tank.level_m(reservoir.initial_m3) for tank, reservoir in starts]
         self.settings = [self._settings(link.name) for link in problem.pumps]  # by link and state
-        self.evenly_shared: set[int] = set()  # the new patterns of junctions that had no base demand
         # For each demand: its pattern of one value, and the flow in m3/h at a value of 1.
         self.demands = [self._own_pattern(number, d.name) for number, d in enumerate(problem.demands)]
         self.pressure_limits_m = self._pressure_limits()  # by junction
@@ -192,7 +189,7 @@ class ScheduledModel:
             running = next(list(drive.speeds) for drive in self.hydraulics.drives if drive.name == name)
         return [Setting.of(setting) for setting in (CLOSED, *running)]
 
-    def base_demands(self) -> Iterator[tuple[int, int, float]]:
+    def _base_demands(self) -> Iterator[tuple[int, int, float]]:
         """Yield the junction, the category and the base flow in m3/h of each demand in the model."""
         for junction in self.junctions:
             for category in range(1, self.engine.integer("getnumdemands", junction) + 1):
@@ -206,38 +203,18 @@ class ScheduledModel:
         )
         if pressure_driven and default_m >= 0:
             default_m = max(default_m, none_m.value + _TRICKLE_SHARE * (full_m.value - none_m.value))
-        limits = {junction: default_m for junction, _, base_m3h in self.base_demands() if base_m3h > 0}
+        limits = {junction: default_m for junction, _, base_m3h in self._base_demands() if base_m3h > 0}
         return limits | {self.engine.node_index(name): least_m for name, least_m in named.items()}
 
     def _own_pattern(self, number: int, demand: str) -> tuple[int, float]:
-        """Move a demand's junctions to a new pattern, since prices or heads may share their old one.
-
-        They share the demand as their base demands do, or equally if those are all 0.
-        """
-        engine, name, old_name = (
-            self.engine,
-            f"~planner{number}".encode(),
-            self.hydraulics.demand_patterns[demand],
-        )
-        old = engine.integer("getpatternindex", old_name.encode())
+        """Move a demand's junctions to a new pattern, since prices or heads may share their old one."""
+        engine, name = self.engine, f"~planner{number}".encode()
+        old = engine.integer("getpatternindex", self.hydraulics.demand_patterns[demand].encode())
         default = int(engine.number("getoption", Option.DEMANDPATTERN))
-        bases_m3h = {
-            (junction, category): base_m3h
-            for junction, category, base_m3h in self.base_demands()
-            if (engine.integer("getdemandpattern", junction, category) or default) == old
-        }
         engine.call("addpattern", name)
-        new = engine.integer("getpatternindex", name)
-        if not any(bases_m3h.values()):
-            bases_m3h = dict.fromkeys(bases_m3h, 1.0)
-            self.evenly_shared.add(new)
-        total_m3h = sum(bases_m3h.values()) * engine.number("getoption", Option.DEMANDMULT)
-        if abs(total_m3h) < _NO_FLOW_M3H:
-            raise InputError(
-                f"demands.{demand}: the base demands with the pattern {old_name} add up to 0, so a total "
-                "cannot be shared among them; in the model, give the inflows a pattern of their own"
-            )
-        for (junction, category), base_m3h in bases_m3h.items():
-            engine.call("setdemandpattern", junction, category, new)
-            engine.call("setbasedemand", junction, category, base_m3h)
-        return new, total_m3h
+        new, total_m3h = engine.integer("getpatternindex", name), 0.0
+        for junction, category, base_m3h in self._base_demands():
+            if (engine.integer("getdemandpattern", junction, category) or default) == old:
+                engine.call("setdemandpattern", junction, category, new)
+                total_m3h += base_m3h
+        return new, total_m3h * engine.number("getoption", Option.DEMANDMULT)  # a site refuses a total of 0

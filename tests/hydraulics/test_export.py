@@ -89,6 +89,10 @@ CASES = {
         model(pumps="PU R J1 HEAD C PATTERN S | PV R J1 HEAD C PATTERN S", patterns="S 1 0"),
         AUTOMATIC,
     ),
+    "IDs with spaces": (
+        model(pumps='"P é" R J1 HEAD C | "P 2" R J1 HEAD C', controls='LINK "P 2" CLOSED AT TIME 9'),
+        "pumps: {P 2: {automatic: true}}",
+    ),
     "timers": (
         model(**TWO_PUMPS, controls="LINK PV CLOSED AT TIME 4:20 | LINK PU OPEN IF NODE T BELOW 9"),
         AUTOMATIC,

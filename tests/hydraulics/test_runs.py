@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 from dataclasses import replace
 from datetime import timedelta
 
@@ -200,17 +201,9 @@ def test_a_forecast_replaces_a_pattern_for_its_junctions_alone(tmp_path):
     assert result.energy_kwh == approx(fixed_head.energy_kwh)
 
 
-def test_junctions_without_base_demands_share_a_forecast_unless_their_bases_cancel(tmp_path):
-    problem = demand_problem(tmp_path, model(junctions="J2 10 3 D | J1 0 1 D", patterns="D 1"))
-
-    def with_bases(first, second):
-        old = problem.hydraulics.model
-        new = old.of(old.name, old.text.replace("10 3 D", f"10 {first} D").replace("0 1 D", f"0 {second} D"))
-        return replace(problem, hydraulics=replace(problem.hydraulics, model=new))
-
-    assert levels_m(run(with_bases(0, 0))) == approx(levels_m(run(with_bases(5, 5))))
-    with pytest.raises(InputError, match=r"demands.Town: the base demands with the pattern D add up to 0"):
-        run(with_bases(5, -5))
+def test_a_forecast_is_refused_for_junctions_whose_base_demands_add_up_to_nothing(tmp_path):
+    with pytest.raises(InputError, match="draw no water"):
+        demand_problem(tmp_path, model(junctions="J2 10 3 D | J1 0 -3 D", patterns="D 1"))
 
 
 def test_a_full_tank_stops_its_pump_which_breaks_a_limit_only_if_it_is_to_be_avoided(make):
@@ -293,6 +286,14 @@ def test_a_run_that_does_not_balance_goes_on_and_says_so(make):
     result = run(replace(problem, hydraulics=replace(problem.hydraulics, model=new)))
     assert result.breaches[0][:3] == ("town.inp", LimitKind.UNSOLVED, 0)
     assert result.hydraulics.seconds[-1] == 86_400
+
+
+def test_nothing_moves_in_a_step_that_cannot_be_solved_and_the_run_goes_on(tmp_path):
+    problem = demand_problem(tmp_path, model(junctions="J2 10 3 D", patterns="D 1"))
+    result = run(problem.with_change(problem.demands[0], flow_m3h=(20, math.nan) + (20,) * 22))
+    assert result.breaches == (("town.inp", LimitKind.UNSOLVED, 1, 60, 0),)
+    assert levels_m(result)[0] == levels_m(result)[1] < levels_m(result)[2]
+    assert result.hydraulics.steps[1].lowest_pressure_m is None
 
 
 def test_caps_and_demand_charges_go_by_the_peak_inside_a_step(make):

@@ -201,13 +201,21 @@ def test_a_violation_has_its_true_cause(make, text, keys, states, kind, words):
 
 def test_an_outage_all_day_is_a_proof_and_its_end_is_the_remedy(make):
     problem = make(model(), f"outages: [{{element: PU, {ALL_DAY}}}]")
-    plan = solve(problem, time_limit=1)
+    plan = solve(problem, time_limit=10)
     assert warning(plan, "limits_conflict") == (
         "No plan keeps every limit. To mend it, return PU to service; "
         "or lower the end target of T to 0.7766 m"
     )
     strict = solve(problem, time_limit=0.2, strict=True)
     assert (strict.status, strict.steps, len(strict.violations)) == ("infeasible", (), 1)
+
+
+def test_only_a_proof_makes_a_plan_optimal_or_its_day_infeasible(make):
+    forced = make(model(), f"forced: [{{element: PU, {ALL_DAY}, state: 1}}]")
+    assert solve(forced, time_limit=1).status == "optimal"
+    assert solve(make(model()), time_limit=0.3).status == "feasible"
+    plan = solve(make(model(junctions="J2 10 100")), time_limit=0.3, strict=True)
+    assert (plan.status, [notice.code for notice in plan.warnings]) == ("unknown", ["search_incomplete"])
 
 
 def test_a_pressure_that_cannot_be_kept_has_a_lower_limit_as_its_remedy(make):
