@@ -13,7 +13,7 @@ from planner.child import ChildError
 from planner.hydraulics.description import ModelTank, Network
 from planner.hydraulics.simulator import EpanetSimulator
 from planner.hydraulics.stepping import Floats
-from planner.ingest.time.zones import clock_text
+from planner.ingest.time.zones import Mask, clock_text
 from planner.model.limits import Breach, LimitKind
 from planner.model.problem import Problem
 from planner.model.replay import HydraulicRun, Replay
@@ -197,21 +197,26 @@ def _end_levels(limits: FirstLimits, days: Sequence[_Day]) -> Iterator[tuple[str
 def _companions(network: Network, days: Sequence[_Day]) -> Iterator[tuple[str, str]]:
     """Yield each controlled valve or pipe that goes with a pump, as its bypass does, and that pump.
 
-    Its controls would work against a schedule. It switches when the pump does, or else is a pipe beside it.
+    Its controls would work against a schedule. It switches when the pump does, or is a pipe beside it.
     """
     names = [link.name for link in days[0].problem.pumps]
     states = np.hstack([[[step.state for step in row] for row in _run_of(day.own).links] for day in days])
-    switches = {name: np.flatnonzero(np.diff(row)) for name, row in zip(names, states, strict=True)}
-
-    def go_together(valve: str, pump: str) -> bool:
-        ours, theirs = switches[valve], switches[pump]
-        if len(ours):  # in the step of a switch both count as on, so opposite ones lie a step apart
-            return len(ours) == len(theirs) and bool(np.abs(ours - theirs).max() <= 1)
-        return pump in network.controlled and pump in pumps_beside(network, valve)
-
+    is_on = dict(zip(names, states > 0, strict=True))
     for valve in (name for name in names if name in network.valves):
-        if pump := next((pump for pump in network.pumps if go_together(valve, pump)), None):
-            yield valve, pump
+        pumps = [pump for pump in network.pumps if _switch_together(is_on[valve], is_on[pump])]
+        pumps += [pump for pump in pumps_beside(network, valve) if pump in network.controlled]
+        if pumps:
+            yield valve, pumps[0]
+
+
+def _switch_together(one: Mask, other: Mask) -> bool:
+    """Tell whether two links switch at the same times, given whether each was on in any part of each step."""
+    first = np.argmax(np.diff(one) | np.diff(other))  # before that, each has merely its initial status
+    one, other = one[first:], other[first:]
+    switches = min(np.count_nonzero(np.diff(is_on)) for is_on in (one, other))
+    # Of opposite ones, both are on in the step of a switch. One in the last step is not counted above.
+    are_opposite = (one | other).all() and np.count_nonzero(one & other) <= switches + 1
+    return bool(switches and (are_opposite or (one == other).all()))
 
 
 def pumps_beside(network: Network, link: str) -> list[str]:

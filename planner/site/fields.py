@@ -34,6 +34,7 @@ class FileContext:
     names: Mapping[str, Collection[str]] = field(default_factory=dict)  # by section
     start: time | None = None  # None where the horizon itself is faulty
     step_minutes: int | None = None
+    valves: Collection[str] = ()  # all valves and pipes of the site's model
 
 
 def context_of(info: ValidationInfo) -> FileContext:
@@ -130,6 +131,8 @@ def refers_to(*sections: str) -> AfterValidator:
         names = context_of(info).names
         known = [element for section in sections for element in names.get(section, ())]
         if all(section in names for section in sections) and name not in known:
+            if "pumps" in sections and name in context_of(info).valves:
+                raise ValueError(f"the plan does not switch {name}; list it under valves")
             raise ValueError(f'no {noun} "{name}"; {suggest(name, known)}')
         return name
 

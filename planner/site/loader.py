@@ -143,9 +143,11 @@ def _file_context(path: Path, data: dict[str, Any], network: Network | None) -> 
     names = {key: list(data.get(key, ())) for key in KINDS if isinstance(data.get(key, {}), dict)}
     if any(key not in keys_of(Site) for key in data):  # a misspelt section would fail every reference to it
         names = {key: found for key, found in names.items() if key in data}
-    if network and "pumps" in names:  # an outage or a group may name a valve too
-        names["pumps"] += network.valves
-    context = FileContext(folder=path.absolute().parent, names=names)
+    if "pumps" in names and isinstance(data.get("valves"), dict):  # an outage or a group may name one
+        names["pumps"] += data["valves"]
+    context = FileContext(
+        folder=path.absolute().parent, names=names, valves=network.valves if network else ()
+    )
     with suppress(ValidationError):
         horizon = HorizonSection.model_validate(data.get("horizon", {}))
         context = replace(context, start=horizon.start, step_minutes=horizon.step_minutes)

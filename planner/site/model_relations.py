@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from planner.hydraulics.description import Network
-from planner.site.document import Fault, KeyPath
+from planner.site.document import Fault
 from planner.site.fields import suggest
 from planner.site.hydraulics import DEFAULT
 from planner.site.schema import Site
@@ -16,7 +16,6 @@ def model_faults(draft: Site, network: Network) -> Iterator[Fault]:
     yield from _unknown_junctions(draft, network)
     yield from _demand_patterns(draft, network)
     yield from _automatic_pumps(draft)
-    yield from _unlisted_valves(draft, network)
 
 
 def _unknown_junctions(draft: Site, network: Network) -> Iterator[Fault]:
@@ -64,16 +63,3 @@ def _automatic_pumps(draft: Site) -> Iterator[Fault]:
         yield Fault(
             ("pumps",), "every pump is automatic, so there is nothing to plan; remove automatic from one"
         )
-
-
-def _unlisted_valves(draft: Site, network: Network) -> Iterator[Fault]:
-    """Refuse an outage, a force or a group with a valve or pipe that the plan does not switch."""
-    named: list[tuple[KeyPath, str]] = [
-        (("not_together", index), name) for index, group in enumerate(draft.not_together) for name in group
-    ]
-    for key in ("outages", "forced"):
-        windows = enumerate(getattr(draft, key))
-        named += [((key, index, "element"), window.element) for index, window in windows if window]
-    for place, name in named:
-        if name in network.valves and name not in draft.valves and name not in draft.power_stations:
-            yield Fault(place, f"the plan does not switch {name}; list it under valves")

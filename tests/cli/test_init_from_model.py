@@ -98,6 +98,11 @@ def test_a_small_tank_gets_short_steps(started):
     assert (site["horizon"]["step_minutes"], site["hydraulics"]["step_minutes"]) == (15, 10)
 
 
+def test_a_distant_pipe_that_switches_with_a_pump_is_scheduled(started):
+    controls = "LINK Ring CLOSED IF NODE Tower BELOW 2.9\nLINK Ring OPEN IF NODE Tower ABOVE 4\n[STATUS]"
+    assert started({"[STATUS]": controls})[0]["valves"] == {"Ring": {}}
+
+
 def test_a_bypass_is_scheduled_and_every_optional_line_is_valid(started, tmp_path):
     assert started(BYPASS)[0]["valves"] == {"Bypass": {}}
     path = tmp_path / "new/site.yaml"
