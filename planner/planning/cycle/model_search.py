@@ -97,7 +97,8 @@ class ModelSearch(Search):
         near, plan = self._improved(self._bound_steps(), budget, fix_step=fix_step)
         if self._tomorrow is None or self._falls_short(plan) or not self._ruins_tomorrow(plan):
             return Choice(near, plan)
-        far, careful = self._improved(len(self._tomorrow.edges) - 1, self._part(FAR_SHARE), fix_step=fix_step)
+        but_its_end = len(self._tomorrow.edges) - 2  # as in the check, its end targets do not count
+        far, careful = self._improved(but_its_end, self._part(FAR_SHARE), fix_step=fix_step)
         today = slice(Priority.LOOKAHEAD)
         if self._shortfall(careful)[today] <= self._shortfall(plan)[today]:
             return Choice(far, replace(careful, solver_seconds=plan.solver_seconds + careful.solver_seconds))
@@ -126,8 +127,8 @@ class ModelSearch(Search):
     def _ruins_tomorrow(self, plan: Plan) -> bool:
         """Tell whether no schedule is found that keeps tomorrow's limits from where a plan ends.
 
-        Mostly an earlier schedule does, and no search is needed. Margins and end targets are left to
-        tomorrow's own search, which has the time for them.
+        Mostly an earlier schedule does, or the model's own controls do, and no search is needed. Margins
+        and end targets are left to tomorrow's own search, which has the time for them.
         """
         if self._tomorrow is None or self._budget.stop.is_set():
             return False
@@ -135,7 +136,7 @@ class ModelSearch(Search):
         tanks = tuple(replace(tank, margin_m3=0.0, top_margin_m3=0.0) for tank in problem.reservoirs)
         simulator = simulator_for(problem := replace(problem, reservoirs=tanks))
         start = self._start(problem)
-        if start and not simulator.run(start).breaches:
+        if (start and not simulator.run(start).breaches) or not simulator.baseline.breaches:
             return False
         found = search.find_schedule(
             problem, self._budget.share(CHECK_SHARE).until_first_plan(), start

@@ -70,18 +70,19 @@ def backtest(
     last: date,
     forecast: Forecast = "perfect",
     on_day: Callable[[date], None] = lambda day: None,
+    expected: Feeds | None = None,
 ) -> Backtest:
     """Run two plants from `first` to `last` inclusive, one under the plans and one under the baseline.
 
-    `feeds` holds the demand that was measured and the prices that were paid. A day that cannot be
-    planned is skipped, and both plants stand still across it.
+    `feeds` holds the demand that was measured and the prices that were paid. The planner is told `expected`,
+    by default the same. A day that cannot be planned is skipped, and both plants stand still across it.
     """
     real_day = lru_cache(maxsize=1)(partial(_real_day, site, feeds))
     plant, baseline_plant = (SimulatedPlant(site, day_start(site, first), real_day) for _ in range(2))
     ledger, baseline_ledger = Ledger(), Ledger()
     source = site.forecast.model_copy(update={"demand": "past" if forecast == "past" else "input"})
     cycle = Cycle(site.model_copy(update={"forecast": source}), settle_seconds=0, carry_over=True)
-    loop = ClosedLoop(cycle, plant, feeds)
+    loop = ClosedLoop(cycle, plant, expected or feeds)
 
     def run_day(day: date) -> tuple[str, int, tuple[str, ...]]:
         """Enter a day in both ledgers. Return its first plan's status, its re-plans and its gaps."""
