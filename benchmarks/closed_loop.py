@@ -80,9 +80,8 @@ def demands(site, first, days, seed):
 def show(result, options, seconds):
     """Print the lowest levels and the accounts, and return whether every tank has kept its minimum."""
     site, planned, baseline, is_sound = result.site, result.planned, result.baseline, True
-    print(
-        "| tank | minimum, m | lowest under the plans | under the model's controls |\n| --- | ---: | ---: | ---: |"
-    )
+    print("| tank | minimum, m | lowest under the plans | under the model's controls |")
+    print("| --- | ---: | ---: | ---: |")
     for name, tank in sorted(site.reservoirs.items()):
         volumes_m3 = tank.min_m3.default, planned.lowest_m3[name], baseline.lowest_m3[name]
         levels_m = [site.network.tanks[name].shape.level_m(volume) for volume in volumes_m3]
@@ -99,13 +98,13 @@ def show(result, options, seconds):
     ):
         print(f"| {key} | " + " | ".join(f"{getattr(each, key):,.1f}" for each in (planned, baseline)) + " |")
     replans = sum(day.replans for day in result.days)
+    saving = saving_percent(planned.cost, baseline.cost)
     print(
-        f"\n{result.first} to {result.last}: {len(result.days)} daily plans and {replans} re-plans in {seconds:.0f} s."
-        f"\nSaving: {saving_percent(planned.cost, baseline.cost):.1f}%, with an allowance of"
-        f" {result.storage_allowance:+.2f} {site.currency} for stored water."
-        f"\nMeans: a margin of {options.margin:g} m; a re-plan at a drift of {options.drift:g}%, or at half the"
-        f" margin; {options.time_limit:g} s for a day's plan and {options.replan_limit:g} s for a re-plan."
+        f"\nPlans from {result.first}: {len(result.days)} daily, and {replans} re-plans, in {seconds:.0f} s."
     )
+    print(f"Saving: {saving:.1f}%, with {result.storage_allowance:+.2f} {site.currency} for stored water.")
+    print(f"Margin: {options.margin:g} m. Re-plans: at half of that, or a drift of {options.drift:g}%.")
+    print(f"Time limits: {options.time_limit:g} s for a day, and {options.replan_limit:g} s for a re-plan.")
     for day, reason in result.skipped.items():
         print(f"Skipped {day}: {reason}")
     return is_sound and not result.skipped
