@@ -16,16 +16,16 @@ def summary(results, ours):
         proof = own.seconds if own.proven else None
         ratio = fastest / proof if fastest and proof else None
         rows.append(
-            (case, *_cells((own.cost, 2), (cost, 2), (above, 2), (proof, 3), (fastest, 3), (ratio, 1)))
+            (case, *cells((own.cost, 2), (cost, 2), (above, 2), (proof, 3), (fastest, 3), (ratio, 1)))
         )
-    return _markdown(rows)
+    return markdown(rows)
 
 
-def _cells(*figures):
+def cells(*figures):
     return ("-" if value is None else f"{round(value, digits) + 0.0:.{digits}f}" for value, digits in figures)
 
 
-def _markdown(rows):
+def markdown(rows):
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
@@ -33,7 +33,7 @@ def table(results):
     rows = [COLUMNS, ("---",) * len(COLUMNS)]
     for case, measurements in results.items():
         rows += [_row("" if index else case, found) for index, found in enumerate(measurements.values())]
-    return _markdown(rows)
+    return markdown(rows)
 
 
 def _row(case, found):
@@ -43,7 +43,7 @@ def _row(case, found):
         *((found.cost, 2), (found.bound, 2), (gap, 2), (found.first_plan_seconds, 3)),
         *((found.seconds if found.proven else None, 3), (found.seconds, 1), (found.peak_mb, 0)),
     )
-    return case, found.solver, *_cells(*figures)
+    return case, found.solver, *cells(*figures)
 
 
 def plot(results, ours, path):
