@@ -115,10 +115,10 @@ def main():
     parser.add_argument("--from", dest="first", type=date.fromisoformat, default=date(2024, 4, 1))
     parser.add_argument("--days", type=int, default=30)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--margin", type=float, default=0.5, help="margin_m of each tank")
+    parser.add_argument("--margin", type=float, default=0.75, help="margin_m of each tank")
     parser.add_argument("--drift", type=float, default=10, help="replan.drift_percent")
-    parser.add_argument("--time-limit", type=float, default=12, help="solver.time_limit_seconds")
-    parser.add_argument("--replan-limit", type=float, default=3, help="replan.time_limit_seconds")
+    parser.add_argument("--time-limit", type=float, default=9, help="solver.time_limit_seconds")
+    parser.add_argument("--replan-limit", type=float, default=2.5, help="replan.time_limit_seconds")
     options = parser.parse_args()
     if not (reference := os.environ.get("PLANNER_REFERENCE_DATA")):
         sys.exit("set PLANNER_REFERENCE_DATA to the folder that holds epanet/ and samples/")

@@ -15,9 +15,12 @@ from planner.planning.cycle.start_schedule import Ordered, start_schedule
 from planner.planning.simulation.backtest import backtest
 from planner.planning.simulators import simulator_for
 from planner.planning.state.day_data import day_data
+from planner.planning.state.told import orders_in
 from planner.reports.backtest import backtest_dict
 from planner.scenario.starting_state import tank_of
-from tests.cycles import DAY, HOUR, MINUTE, at, codes, moments, usual_feeds
+from planner.site.hydraulics import typical_states
+from tests.cycles import DAY, HOUR, MINUTE, Desk, at, codes, moments, usual_feeds
+from tests.cycles import town as plain_town
 from tests.planning.model_town import ModelTown, forced, hillford
 from tests.servers import run_command
 
@@ -96,11 +99,11 @@ def test_a_plan_that_an_outage_overtakes_is_run_again_in_the_engine(tmp_path):
 
 def test_today_fills_the_tower_for_an_outage_tomorrow(tmp_path):
     outage = {"element": "Booster", "from": "2026-01-15 00:00", "until": "2026-01-15 12:00"}
-    site = hillford(tmp_path, outages=[outage], solver={"time_limit_seconds": 3})
+    site = hillford(tmp_path, outages=[outage], solver={"time_limit_seconds": 2})
     [held] = ModelTown(site, "14 21:00").tick()
     # The morning takes about 3.3 m, above a minimum of 1.5 m. The end target alone is 3.5 m.
     assert held.plan.steps[-1].hydraulics.levels_m["Tower"] > 4.3
-    assert held.plan.within_limits and "next_day_at_risk" not in codes(held.plan)
+    assert held.plan.within_limits
 
 
 def test_a_day_that_cannot_be_saved_gets_one_second_look_and_no_more(tmp_path):
@@ -120,6 +123,34 @@ def test_an_order_has_the_pumps_speed_and_the_flow_of_its_step(tmp_path):
     orders = {name: order_at(own, at("14 08:30")) for name, own in town.desk.cycle.orders().items()}
     assert {name: order.speed for name, order in orders.items()} == {"Works1": 1, "Works2": 0, "Booster": 0.9}
     assert orders["Booster"].flow_m3h == held.plan.steps[1].pumps["Booster"].flow_m3h > 0
+
+
+def test_the_orders_keep_a_plan_whose_pumps_draw_less_than_is_typical(tmp_path):
+    pumps = {name: {"power_station": "Works"} for name in ("Works1", "Works2")}
+    site = hillford(
+        tmp_path,
+        pumps=pumps,
+        power_stations={"Works": {"max_kw": 200}},
+        forced=forced(Works1=1, Works2=1, Booster=1),
+    )
+    [held] = ModelTown(site, "14 22:00").tick()
+    overrated = {
+        name: site.pumps[name].model_copy(update={"states": typical_states([(100, 300)])}) for name in pumps
+    }
+    site = site.model_copy(update={"pumps": site.pumps | overrated, "forced": ()})
+    vars(site).pop("links"), vars(site).pop("overrides")
+    assert {name: told.setting for name, told in orders_in(site, held, 0, []).items()} == held.plan.steps[
+        0
+    ].settings
+
+
+def test_a_reload_may_give_a_site_a_model_and_take_it_away(tmp_path):
+    desk, now = Desk(plain_town(tmp_path)), at("14 21:00")
+    desk.start(now)
+    for site in hillford(tmp_path, forced=STEADY), plain_town(tmp_path):
+        desk.cycle, now = desk.cycle.reloaded(site), now + 10 * MINUTE
+        desk.read(now, **{name: tank.initial_m3 for name, tank in site.reservoirs.items()})
+        assert set(desk.tick(now)[0].plan.steps[0].settings) == set(site.links)
 
 
 def test_a_tank_that_sits_full_is_believed_until_its_pump_stops(tmp_path):

@@ -13,10 +13,10 @@ from planner.hydraulics.simulator import FINE_STEP_SECONDS
 from planner.model.limits import Priority
 from planner.model.plan import Plan
 from planner.model.problem import Notice, Problem, Schedule
+from planner.model.state import PlantState
 from planner.planning.cycle.in_force import schedule_of
 from planner.planning.cycle.plan_search import (
     AT_RISK,
-    CHECK_SHARE,
     FAR_SHARE,
     NEAR_SHARE,
     Choice,
@@ -31,6 +31,9 @@ from planner.planning.simulators import simulator_for
 from planner.planning.state.cycle_state import Course
 from planner.solver import Budget, PlanWatch, Progress
 
+# Each search gets a share of the job's time that is left.
+WARY_NEAR_SHARE = 0.3  # today's, if one with all of tomorrow is likely to follow
+CHECK_SHARE = 0.3  # the check of tomorrow's, which ends at its first schedule
 # An urgent search ends after this long if it has a plan within limits. A thorough one follows.
 URGENT_SECONDS = 2.0
 # A step that has begun changes only if that lessens a shortfall by this share.
@@ -89,7 +92,7 @@ class ModelSearch(Search):
 
         A day that falls short is not searched again: its own limits come first.
         """
-        budget = self._part(NEAR_SHARE if self._tomorrow else FAR_SHARE)
+        budget = self._part(self._near_share())
         if recovery_share < 1:
             budget = PlanWatch(budget, recovery_share * budget.seconds).budget()
         elif self.job.trigger.urgent:
@@ -125,25 +128,37 @@ class ModelSearch(Search):
         return replace(budget, on_progress=note).until(is_enough)
 
     def _ruins_tomorrow(self, plan: Plan) -> bool:
-        """Tell whether no schedule is found that keeps tomorrow's limits from where a plan ends.
-
-        Mostly an earlier schedule does, or the model's own controls do, and no search is needed. Margins
-        and end targets are left to tomorrow's own search, which has the time for them.
-        """
+        """Tell whether no schedule is found that keeps tomorrow's limits from where a plan ends."""
         if self._tomorrow is None or self._budget.stop.is_set():
             return False
-        problem = without_end_limits(self._day_after(plan))
-        tanks = tuple(replace(tank, margin_m3=0.0, top_margin_m3=0.0) for tank in problem.reservoirs)
-        simulator = simulator_for(problem := replace(problem, reservoirs=tanks))
-        start = self._start(problem)
-        if (start and not simulator.run(start).breaches) or not simulator.baseline.breaches:
+        problem = _bare(self._day_after(plan))
+        if self._needs_no_search(problem):
             return False
-        found = search.find_schedule(
-            problem, self._budget.share(CHECK_SHARE).until_first_plan(), start
-        ).schedule
+        budget = self._budget.share(CHECK_SHARE).until_first_plan()
+        found = search.find_schedule(problem, budget, self._start(problem)).schedule
         assert found
         self._earlier = (*ordered_by_schedule(problem, found), *self._earlier)
-        return bool(simulator.run(found).breaches)
+        return bool(simulator_for(problem).run(found).breaches)
+
+    def _near_share(self) -> float:
+        """Return today's share of the time. It is small if an outage or a force may well ruin tomorrow."""
+        if self._tomorrow is None:
+            return FAR_SHARE
+        targets = PlantState({name: tank.end_min_m3 for name, tank in self.site.reservoirs.items()})
+        problem = _bare(self._tomorrow.problem(self.site, targets, self._outages))
+        is_usual = not any(link.forced for link in problem.links) or self._needs_no_search(problem)
+        return NEAR_SHARE if is_usual else WARY_NEAR_SHARE
+
+    def _needs_no_search(self, problem: Problem) -> bool:
+        """Tell whether an earlier schedule keeps a problem's limits, or the model's own controls do."""
+        simulator, start = simulator_for(problem), self._start(problem)
+        return bool(start and not simulator.run(start).breaches) or not simulator.baseline.breaches
+
+
+def _bare(tomorrow: Problem) -> Problem:
+    """Return tomorrow without its margins and end limits, for which only its own search has the time."""
+    tanks = tuple(replace(tank, margin_m3=0.0, top_margin_m3=0.0) for tank in tomorrow.reservoirs)
+    return without_end_limits(replace(tomorrow, reservoirs=tanks))
 
 
 def _course(problem: Problem, plan: Plan) -> Course:

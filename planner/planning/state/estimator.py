@@ -1,7 +1,5 @@
 """Estimates the plant's state from its readings and feedback, and between them from the plan in force."""
 
-import hashlib
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
@@ -22,8 +20,9 @@ from planner.planning.state.engine_watch import EngineWatch
 from planner.planning.state.feeds import Feeds
 from planner.planning.state.following import FOLLOWING_TIME
 from planner.planning.state.gauge import HOUR, Blur, Gauge
+from planner.planning.state.network_digest import network_digest
 from planner.scenario.horizon import day_of
-from planner.site.schema import KINDS, Site
+from planner.site.schema import Site
 
 # A trend is measured over periods of at least this length.
 TREND_PERIOD = timedelta(minutes=15)
@@ -82,7 +81,7 @@ class StateEstimator:
     """The estimator keeps the state estimate up to date, and notes where the plant departs from the plan."""
 
     def __init__(self, site: Site, estimate: StateEstimate | None, engine: EngineWatch) -> None:
-        self.site, self.network_digest, self._engine = site, _network_digest(site), engine
+        self.site, self.network_digest, self._engine = site, network_digest(site), engine
         self.started = estimate is not None
         self.estimate = estimate or StateEstimate(at=datetime.fromtimestamp(0, UTC))
         self.have_deviated: set[str] = set()  # since the re-plan policy last cleared it
@@ -394,19 +393,3 @@ def _demand_m3h(held: HeldPlan | None, reservoir: str, now: datetime) -> float:
     if (step := held.running_step(now)).hydraulics:
         return step.hydraulics.demand_m3h
     return sum(step.demands[demand.name] for demand in held.problem.demands if demand.source == reservoir)
-
-
-def _network_digest(site: Site) -> str:
-    """Return a digest of the keys that shape a plan. It omits defaults, so that a new key changes nothing."""
-    keys = {*KINDS, "site", "timezone", "currency", "horizon", "not_together", "contract", "forecast"}
-    plain = site.model_dump(include=keys, exclude_defaults=True, warnings=False)
-    if site.hydraulics and site.network:  # the model counts by its text, and not by where it lies
-        sections = {"hydraulics": site.hydraulics.model_copy(update={"model": site.network.model.digest})}
-        plain["model"] = [
-            {name: each.model_dump(exclude_defaults=True, warnings=False) for name, each in group.items()}
-            for group in (sections, site.drives, site.pumps, site.reservoirs, site.demands)
-        ]
-    text = json.dumps(
-        plain, default=lambda v: sorted(map(str, v)) if isinstance(v, frozenset | set) else str(v)
-    )
-    return hashlib.sha256(text.encode()).hexdigest()[:16]

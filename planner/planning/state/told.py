@@ -52,7 +52,10 @@ def orders_in(site: Site, held: HeldPlan, index: int, ranked: Sequence[Override]
         # The plan's load passes where it counts on a well that is stuck, or is over only by rounding.
         counting = {well.power_station for well in problem.wells if well.stuck_at(index) is not None}
         for station, cap_kw in caps_kw.items():
-            if station in counting or planned_kw[station] <= cap_kw + POWER_TOLERANCE_KW:
+            # In a model, the plan has the true load, and its links' typical powers may add up to more.
+            load = step.power_stations.get(station) if step.hydraulics else None
+            load_kw = min(planned_kw[station], load.power_kw) if load else planned_kw[station]
+            if station in counting or load_kw <= cap_kw + POWER_TOLERANCE_KW:
                 caps_kw[station] = max(cap_kw, planned_kw[station])
         settings = granted_settings(site, settings, caps_kw, shares)
     return {name: Told(setting, name in forced) for name, setting in settings.items()}
