@@ -22,15 +22,18 @@ from planner.model.problem import Schedule
 from planner.planning.simulators import simulator_for
 
 PEER = "annealing"
-# Both are shares of the day's cost with every pump on, at the start and at the end of the search.
-TEMPERATURE = (0.01, 0.0001)
-PENALTY = (0.4, 1.5)  # for lacking a whole tank
+# Both are shares of the day's cost with every pump on.
+HOT, COLD = 0.01, 0.0001  # the temperature at the start and at the end
+LEAST_PENALTY, MOST_PENALTY = 0.4, 20.0  # for lacking a whole tank
+PENALTY_FACTOR = 1.003  # it rises so with each trial while the present schedule breaks a limit, or else falls
 # What breaches weigh, in whole tanks.
 ANY_BREACH, WARNING, METRE_OF_PRESSURE, FAILURE = 0.01, 0.05, 0.02, 10.0
 WORST_PRESSURE_M = 5.0  # a junction that is cut off lacks millions
 # Where a trial equals the present schedule again, it is taken to save at most this share of the rest.
 MOST_SAVED = 0.1
 NEGATIVE_PRESSURE = 6  # a warning's code; the limits on pressure decide instead
+# A full tank that opens and closes can take a solve for each second. Such a period is cut short, as a breach.
+MOST_EXTRA_SOLVES = 30
 MOST_REMEMBERED = 200_000  # schedules
 
 
@@ -81,7 +84,7 @@ class Plant:
                     model.switch(link, row[step])
             for period in self._periods[step]:
                 model.enter(period)
-                left = period.seconds
+                left, solves_left = period.seconds, period.seconds // longest + MOST_EXTRA_SOLVES
                 while left > 0:
                     epanet.EN_settimeparam(handle, Time.HYDSTEP, c_long(min(left, longest)))
                     code, cost_per_hour = epanet.EN_runH(handle, into_seconds), 0.0
@@ -95,10 +98,13 @@ class Plant:
                     if code > FIRST_ERROR or epanet.EN_nextH(handle, into_seconds) or not seconds.value:
                         breach += FAILURE
                         break
+                    solves_left -= 1
+                    passed = seconds.value if solves_left else left
+                    breach += WARNING * (not solves_left)
                     # A pump that is cut off has an absurd power, which must not earn a negative price.
                     if lack_m < WORST_PRESSURE_M or cost_per_hour > 0:
-                        cost += cost_per_hour * seconds.value / 3600
-                    left, levels_m = left - seconds.value, []
+                        cost += cost_per_hour * passed / 3600
+                    left, levels_m = left - passed, []
                     for tank, floor_m, (low_m, high_m, height_m) in zip(
                         model.tanks, model.floors_m, self._limits_m[step], strict=True
                     ):
@@ -142,11 +148,14 @@ def _improvements(plant, seconds, draw):
     rows = tuple((len(link.states) - 1,) * plant.problem.steps for link in links)
     steps, best_cost, known = plant.whole_run(rows), math.inf, {}
     scale = sum(abs(after.cost - before.cost) for before, after in pairwise(steps)) or 1.0
+    penalty = scale * LEAST_PENALTY
     while (share := (time.process_time() - began) / seconds) < 1:
         trial = _neighbour(rows, links, draw)
         if trial == rows or not all(map(_keeps_its_starts, links, trial)):
             continue
-        temperature, penalty = (scale * a * (b / a) ** share for a, b in (TEMPERATURE, PENALTY))
+        temperature = scale * HOT * (COLD / HOT) ** share
+        penalty *= PENALTY_FACTOR if steps[-1].breach else 1 / PENALTY_FACTOR
+        penalty = min(max(penalty, scale * LEAST_PENALTY), scale * MOST_PENALTY)
         most = steps[-1].cost + penalty * steps[-1].breach + temperature * draw.expovariate(1)
         cost, breach = known.get(hash(trial), (-math.inf, 0.0))
         if cost + penalty * breach >= most:
