@@ -117,6 +117,14 @@ def test_the_cycles_state_is_written_again_as_it_was_read(state):
     )
 
 
+def test_an_ordinary_plans_steps_gain_no_key_which_the_first_release_would_refuse(state):
+    written, read = (
+        json.loads(text)["memory"]["current"]["plan"]["steps"]
+        for text in (dump_document(load_document(CycleState, state["memory"])), state["memory"])
+    )
+    assert written == read
+
+
 @pytest.mark.usefixtures("first_keys_only")
 def test_the_commands_are_written_again_as_they_were_read(state):
     assert json.loads(Commands(state["commands"]).dump()) == json.loads(state["commands"])

@@ -205,6 +205,8 @@ def to_stored(value: Any) -> Any:
     data = {key: getattr(value, attribute) for key, attribute in keys_of(type(value)).items()}
     if isinstance(value, PumpState):
         data |= {key: data[key][0] for key in KEYS[PumpState] if len(set(data[key])) == 1}
+    if isinstance(value, tuple):  # the first release refuses a key that it does not know in a named tuple
+        data = {key: item for key, item in data.items() if item is not None or key in KEYS[type(value)]}
     return to_stored(data)
 
 
