@@ -19,13 +19,16 @@ from planner.planning.state.told import orders_in
 from planner.reports.backtest import backtest_dict
 from planner.scenario.starting_state import tank_of
 from planner.site.hydraulics import typical_states
-from tests.cycles import DAY, HOUR, MINUTE, Desk, at, codes, moments, usual_feeds
+from tests.cycles import DAY, HOUR, MINUTE, SECOND, Desk, at, codes, moments, usual_feeds
 from tests.cycles import town as plain_town
 from tests.planning.model_town import ModelTown, forced, hillford
 from tests.servers import run_command
 
 STEADY = forced(Works1=1, Works2=0, Booster=1)
 AUTOMATIC = {"automatic": True, "speeds": None, "max_starts": None}
+# With these targets the model's own controls are a plan, which every search tries first.
+EASY = {"Reservoir": {"end_min_m": 2}, "Tower": {"end_min_m": 2}}
+UNTIL_PROVEN = {"time_limit_seconds": 60}  # for a day with so few schedules that all are run
 FIRST = date(2026, 1, 14)
 
 
@@ -38,7 +41,7 @@ def states(plan, name):
 
 
 def test_a_plant_that_follows_gets_one_plan_a_day_and_each_starts_where_the_last_ends(tmp_path):
-    town = ModelTown(hillford(tmp_path, pumps={"Booster": AUTOMATIC}), "14 20:20")
+    town = ModelTown(hillford(tmp_path, pumps={"Booster": AUTOMATIC}, reservoirs=EASY), "14 20:20")
     today, tomorrow = town.run(3 + 2 / 3, every=10 * MINUTE)
     assert causes([today, tomorrow]) == ["there was no plan for today", "the plan for 2026-01-15 is due"]
     assert (today.plan.valid_from, tomorrow.plan.within_limits) == (at("14 20:20"), True)
@@ -60,6 +63,22 @@ def test_an_automatic_pump_is_taken_to_run_when_it_reports_that(tmp_path):
     assert town.estimate.state.controlled == {"Booster": 1.0}
 
 
+def test_a_level_switch_at_the_very_brim_stops_its_pump_in_the_estimate(tmp_path):
+    def at_the_brim(model):
+        return model.replace("Tower ABOVE 5.2", "Tower ABOVE 6")
+
+    site = hillford(tmp_path, at_the_brim, pumps={"Booster": AUTOMATIC}, forced=STEADY[:2])
+    town = ModelTown(site, "14 22:00")
+    desk, now, speeds = town.desk, town.plant.now, []
+    town.set_volumes(Tower=300)
+    town.tick()
+    for moment in moments(now, now + 2 * SECOND, SECOND):
+        desk.read(moment, Tower=site.reservoirs["Tower"].capacity)
+        desk.cycle.tick(moment, desk.feeds, may_plan=False)
+        speeds.append(town.estimate.state.controlled["Booster"])
+    assert speeds == [1, 0]
+
+
 def test_a_search_starts_from_the_same_time_or_else_from_an_earlier_day(tmp_path):
     site = hillford(tmp_path, outages=[{"element": "Works1", "from": "2026-01-14 22:00"}])
     problem = day_data(site, usual_feeds(), FIRST).problem(site, PlantState())
@@ -75,13 +94,16 @@ def test_a_search_starts_from_the_same_time_or_else_from_an_earlier_day(tmp_path
 
 
 def test_a_schedule_that_still_holds_stays_and_an_outage_replaces_it_in_mid_step(tmp_path):
-    town = ModelTown(hillford(tmp_path, replan={"min_saving_percent": 100}), "14 01:00")
+    keys = {"reservoirs": EASY | {"Reservoir": {"end_min_m": 2.7}}, "replan": {"min_saving_percent": 100}}
+    town = ModelTown(
+        hillford(tmp_path, pumps={"Booster": AUTOMATIC}, solver=UNTIL_PROVEN, **keys), "14 21:00"
+    )
     [first] = town.run(0.25)
     town.desk.cycle.request_replan("a test")
     [again] = town.tick()
     assert [step.settings for step in again.plan.steps] == [step.settings for step in first.plan.steps]
-    assert (again.plan.valid_from, again.plan.status) == (at("14 01:15"), "feasible")
-    town.desk.feed(outages=(Override("Works1", town.plant.now, None),))
+    assert (again.plan.valid_from, again.plan.within_limits) == (at("14 21:15"), True)
+    town.desk.feed(outages=(Override("Works1", town.plant.now, at("15 00:00")),))
     [without] = town.tick()
     assert not any(states(without.plan, "Works1")) and any(states(without.plan, "Works2"))
 
@@ -99,11 +121,12 @@ def test_a_plan_that_an_outage_overtakes_is_run_again_in_the_engine(tmp_path):
 
 def test_today_fills_the_tower_for_an_outage_tomorrow(tmp_path):
     outage = {"element": "Booster", "from": "2026-01-15 00:00", "until": "2026-01-15 12:00"}
-    site = hillford(tmp_path, outages=[outage], solver={"time_limit_seconds": 2})
+    afterwards = {"element": "Booster", "from": "2026-01-15 12:00", "state": 1}
+    site = hillford(tmp_path, outages=[outage], forced=[*STEADY[:2], afterwards], solver=UNTIL_PROVEN)
     [held] = ModelTown(site, "14 21:00").tick()
-    # The morning takes about 3.3 m, above a minimum of 1.5 m. The end target alone is 3.5 m.
-    assert held.plan.steps[-1].hydraulics.levels_m["Tower"] > 4.3
-    assert held.plan.within_limits
+    # The morning takes about 3.4 m, above a minimum of 1.5 m. The end target alone is 3.5 m.
+    assert held.plan.steps[-1].hydraulics.levels_m["Tower"] > 4.8
+    assert held.plan.within_limits and "next_day_at_risk" not in codes(held.plan)
 
 
 def test_a_day_that_cannot_be_saved_gets_one_second_look_and_no_more(tmp_path):

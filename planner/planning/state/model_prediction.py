@@ -27,10 +27,12 @@ def as_gauged(
     tanks = [tank for tank in problem.hydraulics.tanks if tank.name in state.volumes_m3]
     before_m3 = state.volumes_m3
     open_m3 = {t.name: min(before_m3[t.name], t.volume_m3(t.levels_m[-1] - BELOW_THE_BRIM_M)) for t in tanks}
-    demands_m3h = held.running_step(start).demands
-    interval = simulator_for(problem).advance(
-        replace(state, volumes_m3=open_m3), start, end, settings, demands_m3h
-    )
+    simulator, demands_m3h = simulator_for(problem), held.running_step(start).demands
+    if state.controlled and any(volume_m3 < before_m3[name] for name, volume_m3 in open_m3.items()):
+        # A level switch may be set at the very brim, and must see the true level.
+        switched = simulator.advance(state, start, start, settings, demands_m3h).state
+        state = replace(state, controlled=switched.controlled)
+    interval = simulator.advance(replace(state, volumes_m3=open_m3), start, end, settings, demands_m3h)
     assert interval.hydraulics
     volumes_m3 = {}
     for tank in tanks:
