@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any
 
 from planner.child import Child, ChildError
-from planner.hydraulics.simulator import EpanetSimulator
+from planner.hydraulics.search.seeds import seeds
 from planner.model.errors import explain_os_error
 from planner.model.problem import Problem, Schedule
 from planner.solver import Budget, Outcome
@@ -21,9 +21,8 @@ log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.04
 _COMPILING_SECONDS = 600.0  # at most; it takes about 20 s, once
-_ANSWER_SECONDS = 10.0  # the process counts as hung if a poll takes longer
+_ANSWER_SECONDS = 10.0  # the process counts as hung if a poll, or the end of its last job, takes longer
 _FIRST_RUN_SECONDS = 120.0  # and so it does if not one schedule has been run so long after the time limit
-_HALT_POLLS = 5  # or if its threads outlast so many polls after a halt
 _MOST_CRASHES = 3
 
 _idle: list[Child] = []
@@ -41,63 +40,52 @@ def find_schedule(problem: Problem, budget: Budget, start: Schedule | None = Non
     schedule to improve on. A finite lower bound comes only with a proof, as does an infinite one.
     """
     assert problem.hydraulics
-    seeds = [*filter(None, [start]), _own_controls(problem)]
-    found = [Outcome("dp", seeds[0])]
+    found, tried = [Outcome("dp")], seeds(problem, start)
     for crashes in range(1, _MOST_CRASHES + 1):
         try:
-            _search(problem, budget, seeds, found)
+            _search(problem, budget, tried, found)
             break
         except ChildError as error:
-            cause = f"{problem.hydraulics.model.name}: {error}"
-            if len(found) == 1 and (budget.spent or crashes == _MOST_CRASHES):
+            cause, best = f"{problem.hydraulics.model.name}: {error}", found[-1].schedule
+            if not best and (budget.spent or crashes == _MOST_CRASHES):
                 raise ChildError(cause) from None
-            log.warning("%s; its best schedule so far is kept", cause)
-            seeds = [*filter(None, [found[-1].schedule])]
+            log.warning("%s. The search goes on from its best schedule", cause)
+            tried = [best] if best else tried[1:]  # without one, the first seed may be what it crashed on
             if budget.spent:
                 break
     return found[-1]
 
 
-def _own_controls(problem: Problem) -> Schedule:
-    """Return the state in which the model's own controls keep each link for most of each step."""
-    run = EpanetSimulator(problem).baseline.hydraulics
-    assert run
-    return Schedule.of(problem, ([step.state for step in row] for row in run.links[: len(problem.pumps)]))
-
-
-def _search(problem: Problem, budget: Budget, seeds: list[Schedule], found: list[Outcome]) -> None:
-    """Search until the job ends or the budget is spent, and add each new outcome to `found`."""
-    child, halts, has_ended = _take(), 0, False
+def _search(problem: Problem, budget: Budget, tried: list[Schedule], found: list[Outcome]) -> None:
+    """Search from some seeds until the job ends or the budget is spent. Keep the last outcome in `found`."""
+    child, has_ended, outcome = _take(), False, Outcome("dp")
     try:
-        child.call(
-            partial(_begin, problem, seeds, budget.remaining_seconds, budget.memory_mb, budget.threads),
-            _ANSWER_SECONDS,
-        )
-        while not has_ended:
+        job = problem, tried, budget.remaining_seconds, budget.memory_mb, budget.threads
+        child.call(partial(_begin, *job), _ANSWER_SECONDS)
+        while not (has_ended or (outcome.schedule and budget.spent)):
+            if budget.elapsed_seconds > budget.seconds + _FIRST_RUN_SECONDS:
+                raise ChildError(f"the EPANET engine had not finished a run after {_FIRST_RUN_SECONDS:g} s")
             wait_seconds = min(_POLL_SECONDS, budget.remaining_seconds or _POLL_SECONDS)
-            outcome, has_ended = child.call(partial(_poll, wait_seconds, budget.spent), _ANSWER_SECONDS)
-            if outcome.schedule and (len(found) == 1 or outcome != found[-1]):
-                found[1:] = [outcome]
+            outcome, has_ended = child.call(partial(_poll, wait_seconds), _ANSWER_SECONDS)
+            if outcome.schedule and outcome != found[-1]:
+                found[-1] = outcome
                 if outcome.cost < math.inf:
                     budget.report(outcome.cost, outcome.lower_bound, "the DP")
-            halts += budget.spent and outcome.schedule is not None
-            if not has_ended and (
-                halts > _HALT_POLLS or budget.elapsed_seconds > budget.seconds + _FIRST_RUN_SECONDS
-            ):
-                raise ChildError("the EPANET engine does not answer in the search")
-    finally:
-        if has_ended:
-            _idle.append(child)
-        else:
-            child.end()
+        child.call(_halt, _ANSWER_SECONDS)
+    except BaseException:
+        child.end()
+        raise
+    _idle.append(child)
 
 
 def _take() -> Child:
     """Return an idle process, or else a new one once it has its kernels."""
     with suppress(IndexError):
-        while not (child := _idle.pop()).is_alive:
-            child.end()
-        return child
+        while True:
+            child = _idle.pop()
+            with suppress(ChildError):
+                child.call(_finish, _ANSWER_SECONDS)
+                return child
     with explain_os_error("cannot start a process for the search"):
         child = Child([], "the search's process", folder=os.sep)
     child.call(_load, _COMPILING_SECONDS)
@@ -114,15 +102,23 @@ def _load(jobs: list[Any]) -> None:
 
 
 def _begin(
-    problem: Problem, seeds: list[Schedule], seconds: float, memory_mb: float, threads: int, jobs: list[Any]
+    problem: Problem, tried: list[Schedule], seconds: float, memory_mb: float, threads: int, jobs: list[Any]
 ) -> None:
     from planner.hydraulics.search.job import Job
 
-    jobs[:] = [Job(problem, seeds, seconds, memory_mb, threads)]
+    jobs[:] = [Job(problem, tried, seconds, memory_mb, threads)]
 
 
-def _poll(wait_seconds: float, halt: bool, jobs: list[Any]) -> tuple[Outcome, bool]:
-    outcome, has_ended = jobs[0].report(wait_seconds, halt)
-    if has_ended:
-        jobs.clear()
-    return outcome, has_ended
+def _poll(wait_seconds: float, jobs: list[Any]) -> tuple[Outcome, bool]:
+    has_ended = jobs[0].has_ended(wait_seconds)
+    return jobs[0].outcome(), has_ended
+
+
+def _halt(jobs: list[Any]) -> None:
+    jobs[0].halt()
+
+
+def _finish(jobs: list[Any]) -> None:
+    while jobs and not jobs[0].has_ended(_ANSWER_SECONDS):
+        pass
+    jobs.clear()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from planner.hydraulics.checks import PRESSURE_TOLERANCE_M
 from planner.hydraulics.engine import Time, address
 from planner.hydraulics.scheduled import ScheduledModel
 from planner.hydraulics.search.plant import Functions, Plant
-from planner.hydraulics.search.table import Table, Triggers
+from planner.hydraulics.search.table import Layout, Table, Triggers
 from planner.hydraulics.search.tally import Limits
+from planner.hydraulics.search.zones import Zones
 from planner.model.elements import Pump
-from planner.model.hydraulics import EMPTY_WITHIN_M, FULL_WITHIN_M, LEVEL_TOLERANCE_M, Hydraulics, Tank
+from planner.model.hydraulics import EMPTY_WITHIN_M, FULL_WITHIN_M, LEVEL_TOLERANCE_M, Tank
 from planner.model.problem import Problem
 from planner.model.replay import POWER_TOLERANCE_KW
 from planner.solver.dp.network import Floats, Ints
@@ -23,14 +24,25 @@ _ROUNDING_M = 1e-8  # the search is so much stricter than the simulator
 _MOST_ENTRIES = 1 << 19
 
 
-def meters_of(hydraulics: Hydraulics) -> list[tuple[str | None, tuple[float, ...]]]:
-    """Return each pair of a power station and a row of prices that some pump has."""
-    return list(dict.fromkeys((drive.power_station, drive.price) for drive in hydraulics.drives))
+class _Meter(NamedTuple):
+    """A meter adds up the pumps of a zone that share a power station and a price."""
+
+    zone: int
+    station: str | None
+    price: tuple[float, ...]
 
 
-def plant_of(model: ScheduledModel) -> Plant:
+def _meters(model: ScheduledModel, zones: Zones) -> tuple[list[_Meter], list[int]]:
+    """Return the meters, and that of each pump."""
+    drives = zip(model.pumps, model.hydraulics.drives, strict=True)
+    of_pump = [_Meter(int(zones.of_link[pump]), drive.power_station, drive.price) for pump, drive in drives]
+    meters = list(dict.fromkeys(of_pump))
+    return meters, list(map(meters.index, of_pump))
+
+
+def plant_of(model: ScheduledModel, zones: Zones) -> Plant:
     """Return the arrays through which kernels drive a model."""
-    hydraulics, periods, meters = model.hydraulics, model.periods, meters_of(model.hydraulics)
+    hydraulics, periods = model.hydraulics, model.periods
     levels_m = [
         (low, *t.levels_m[1:-1], high)
         for t, (low, high) in zip(hydraulics.tanks, model.level_ranges_m, strict=True)
@@ -52,8 +64,11 @@ def plant_of(model: ScheduledModel) -> Plant:
         automatic=_ints(model.automatic),
         has_setting=np.array([controls.has_setting(model.engine, link) for link in model.automatic], bool),
         pumps=_ints(model.pumps),
-        meters=_ints(meters.index((drive.power_station, drive.price)) for drive in hydraulics.drives),
+        meters=_ints(_meters(model, zones)[1]),
+        pump_zones=zones.of_link[model.pumps],
+        zones=zones.number,
         junctions=_ints(model.pressure_limits_m),
+        junction_zones=zones.of_node[_ints(model.pressure_limits_m)],
         least_pressure_m=_floats(model.pressure_limits_m.values()) - PRESSURE_TOLERANCE_M,
         step_seconds=hydraulics.step_seconds,
         first_period=np.searchsorted(steps, np.arange(model.problem.steps + 1)),
@@ -67,22 +82,17 @@ def plant_of(model: ScheduledModel) -> Plant:
     )
 
 
-def limits_of(problem: Problem) -> Limits:
-    """Return a problem's limits and prices."""
-    assert problem.hydraulics
-    steps, tanks, reservoirs, links = (
-        problem.steps,
-        problem.hydraulics.tanks,
-        problem.reservoirs,
-        problem.pumps,
-    )
+def limits_of(model: ScheduledModel, zones: Zones) -> Limits:
+    """Return the limits and prices of a model's problem."""
+    problem, tanks = model.problem, model.hydraulics.tanks
+    steps, reservoirs, links = problem.steps, problem.reservoirs, problem.pumps
     bottom_m3, top_m3 = (_floats(tank.volumes_m3[end] for tank in tanks) for end in (0, -1))
     initial_m3 = np.clip(_floats(r.initial_m3 for r in reservoirs), bottom_m3, top_m3)
     empty_m3 = _floats(tank.volume_m3(tank.levels_m[0] + EMPTY_WITHIN_M + _ROUNDING_M) for tank in tanks)
     lows_m3 = _tolerant(tanks, [(*r.min_m3, r.end_min_m3) for r in reservoirs], -1)
     highs_m3 = _tolerant(tanks, [(*r.max_m3, r.end_max_m3) for r in reservoirs], 1)
     end_low_m3, end_high_m3 = lows_m3[:-1], highs_m3[:-1]
-    if problem.hydraulics.avoid_full_tanks:
+    if model.hydraulics.avoid_full_tanks:
         full_m3 = _floats(tank.volume_m3(tank.levels_m[-1] - FULL_WITHIN_M - _ROUNDING_M) for tank in tanks)
         end_high_m3 = np.minimum(end_high_m3, full_m3)
 
@@ -96,12 +106,13 @@ def limits_of(problem: Problem) -> Limits:
         _floats(r.margin_m3 for r in reservoirs),
         _floats(r.top_margin_m3 for r in reservoirs),
     )
-    meters, stations = meters_of(problem.hydraulics), [station.name for station in problem.power_stations]
-    price = _columns([price for _, price in meters], steps)
+    meters, stations = _meters(model, zones)[0], [station.name for station in problem.power_stations]
+    price = _columns([meter.price for meter in meters], steps)
     price[problem.planned_steps :] = 0.0
     return Limits(
         planned_steps=problem.planned_steps,
         edge_seconds=_edge_seconds(problem),
+        unit_m3=float(np.mean(top_m3 - bottom_m3)),
         range_m3=top_m3 - bottom_m3,
         empty_m3=empty_m3,
         dry_m3=inside_steps(np.tile(empty_m3, (steps, 1)), -1),
@@ -118,7 +129,7 @@ def limits_of(problem: Problem) -> Limits:
         end_min_m3=lows_m3[-1],
         end_max_m3=highs_m3[-1],
         price=price,
-        stations=_ints(stations.index(name) if name else -1 for name, _ in meters),
+        stations=_ints(stations.index(meter.station) if meter.station else -1 for meter in meters),
         cap_kw=_columns([station.max_kw for station in problem.power_stations], steps) + POWER_TOLERANCE_KW,
         charge_per_kw=_floats(station.demand_charge_per_kw for station in problem.power_stations),
         forced=_columns(
@@ -157,31 +168,49 @@ def first_label(model: ScheduledModel, plant: Plant) -> Floats:
     )
 
 
-def empty_table(model: ScheduledModel, plant: Plant, limits: Limits, most_bytes: float) -> Table:
+def empty_table(model: ScheduledModel, zones: Zones, plant: Plant, most_bytes: float) -> Table:
     """Return a table without entries. The system gives it memory only as it fills."""
-    tanks, pattern_seconds = len(plant.tanks), model.engine.seconds(Time.PATTERNSTEP)
-    figures = tanks + len(limits.stations) + 2
-    entries = int(min(_MOST_ENTRIES, max(2, most_bytes / (8 * (tanks + 1) * (figures + 2) + 32))))
-    demands = np.column_stack(
-        [(plant.engine_seconds + plant.pattern_start) // pattern_seconds, plant.multipliers]
+    of_tank, each_zone = zones.of_node[plant.tanks], list(range(zones.number))
+    members = [np.flatnonzero(of_tank == zone).tolist() for zone in each_zone]
+    layout = Layout(
+        links=zones.of_link[plant.links],
+        automatic=zones.of_link[plant.automatic],
+        figures=_ints(
+            [*of_tank, *(meter.zone for meter in _meters(model, zones)[0]), *each_zone, *each_zone, 0]
+        ),
+        tanks=_padded(members).astype(np.int64),
+        slots=_ints(map(len, members)),
     )
-    kinds, regimes = np.unique(demands, axis=0, return_inverse=True)
+    slots, figures, places = int(layout.slots.max()), len(layout.figures), len(first_label(model, plant))
+    entries = int(min(_MOST_ENTRIES, max(2, most_bytes / (8 * (slots + 1) * (figures + 2) + 32))))
+    pattern_steps = (plant.engine_seconds + plant.pattern_start) // model.engine.seconds(Time.PATTERNSTEP)
+    kinds, regimes = np.unique(
+        np.column_stack([pattern_steps, plant.multipliers]), axis=0, return_inverse=True
+    )
     return Table(
         regimes=regimes.ravel(),
-        typical=np.zeros((len(kinds), tanks, figures)),
+        typical=np.zeros((len(kinds), len(plant.tanks), figures)),
+        backdrop_states=np.zeros((len(kinds), len(plant.links)), np.int64),
+        backdrop_labels=np.zeros((len(kinds), places)),
+        offsets=np.zeros((len(plant.seconds), figures)),
+        layout=layout,
         triggers=_triggers(model),
         reach=np.zeros(3),
         counts=np.zeros(2, np.int64),
         heads=np.full(1 << entries.bit_length(), -1),
         keys=np.empty(entries, np.int64),
         chain=np.empty(entries, np.int64),
-        anchors_m3=np.empty((entries, tanks)),
+        anchors_m3=np.empty((entries, slots)),
         solutions=np.empty((entries, figures)),
-        slopes=np.empty((entries, tanks, figures)),
-        measured=np.empty((entries, tanks), bool),
-        point_m3=np.zeros(tanks),
-        probe=np.zeros(figures),
+        slopes=np.empty((entries, slots, figures)),
+        measured=np.empty((entries, slots), bool),
+        point_m3=np.zeros(len(plant.tanks)),
+        zone_keys=np.zeros(zones.number, np.int64),
+        zone_entries=np.zeros(zones.number, np.int64),
         solution=np.zeros(figures),
+        probe_states=np.zeros(len(plant.links), np.int64),
+        probe_label=np.zeros(places),
+        probe=np.zeros(figures),
     )
 
 

@@ -8,10 +8,12 @@ import numpy as np
 from planner.hydraulics import controls
 from planner.hydraulics.scheduled import ScheduledModel
 from planner.hydraulics.search import arrays
-from planner.hydraulics.search.kernels import look_up_all, run_schedule
-from planner.hydraulics.search.plant import WARNINGS
+from planner.hydraulics.search.kernels import run_schedule, solve_all
+from planner.hydraulics.search.params import PARAMS
+from planner.hydraulics.search.plant import FATE
 from planner.hydraulics.search.table import ENTRIES
 from planner.hydraulics.search.tally import COST, TALLY_SIZE
+from planner.hydraulics.search.zones import zones_of
 from planner.model.problem import Problem
 from planner.solver.dp.network import Flags, Floats, Ints
 
@@ -27,6 +29,7 @@ class Run(NamedTuple):
     labels: Floats  # [edge, place]
     tallies: Floats  # [step, place]
     total: Floats
+    troubles: Floats  # [step, zone]: the number of its warnings and low pressures
     solves: int
 
     @property
@@ -50,10 +53,11 @@ class Bench:
         if model.automatic:  # the table switches those links itself
             self._table_model = ScheduledModel(problem)
             controls.release(self._table_model.engine, model.automatic)
-        self._true_plant = arrays.plant_of(model)
+        zones = zones_of(model)
+        self._true_plant = arrays.plant_of(model, zones)
         self.plant = self._true_plant._replace(handle=self._table_model.engine.handle.value or 0)
-        self.limits = arrays.limits_of(problem)
-        self.table = arrays.empty_table(model, self.plant, self.limits, most_bytes)
+        self.limits = arrays.limits_of(model, zones)
+        self.table = arrays.empty_table(model, zones, self.plant, most_bytes)
         self.first_label = arrays.first_label(model, self.plant)
         # A new label of the beam takes its row, a copy of that, and a dozen numbers more.
         self.most_labels = max(_LEAST_LABELS, int(most_bytes / 8 / (2 * len(self.first_label) + 12)))
@@ -61,6 +65,9 @@ class Bench:
         tanks = zip(model.hydraulics.tanks, problem.reservoirs, strict=True)
         self._first_levels_m = [tank.level_m(reservoir.initial_m3) for tank, reservoir in tanks]
         self._table_model.reset(self._first_levels_m)
+        self._steps = np.array([period.step for period in model.periods])  # of each period
+        self._regime_periods = np.unique(self.table.regimes, return_index=True)[1]  # the first of each
+        self._fitted_to: Run | None = None
 
     def run(
         self,
@@ -84,18 +91,20 @@ class Bench:
             rows,
             labels,
             tallies,
+            troubles := np.zeros((len(states), self.plant.zones)),
+            np.empty_like(self.table.probe),
             weights,
             most,
             most_solves,
             self.halt,
         )
-        return Run(states, labels, tallies[:steps], tallies[:steps].sum(axis=0), solves)
+        return Run(states, labels, tallies[:steps], tallies[:steps].sum(axis=0), troubles, solves)
 
-    def look_up(self, periods: Ints, states: Ints, labels: Floats) -> Floats:
-        """Return the table's solution for each row."""
-        solutions = np.zeros((len(periods), len(self.table.solution)))
-        look_up_all(self.plant, self.table, self.limits, periods, states, labels, solutions, self.halt)
-        return solutions
+    def solutions(self, periods: Ints, states: Ints, labels: Floats, *, exactly: bool = False) -> Floats:
+        """Return the table's solution, or else EPANET's own, for each row."""
+        found = np.zeros((len(periods), len(self.table.solution)))
+        solve_all(self.plant, self.table, self.limits, periods, states, labels, exactly, found, self.halt)
+        return found
 
     def open_labels(self, run: Run) -> Floats:
         """Return a run's label in the middle of each step, but with no tank so full as to close."""
@@ -112,24 +121,41 @@ class Bench:
         settings[:, self.table.triggers.links] = np.nan
         return settings
 
-    def make_room(self) -> None:
-        """Forget all entries if the table is full."""
-        if self.table.counts[ENTRIES] >= len(self.table.keys) - 1:
-            self.table.heads[:], self.table.counts[ENTRIES] = -1, 0
+    def fit_table(self, run: Run) -> None:
+        """Make the table fit a run. It begins anew if it is full, or its backdrop is too far from the run."""
+        table, is_zoned, steps = self.table, self.plant.zones > 1, self._steps[self._regime_periods]
+        drift = (table.backdrop_states != run.states[steps]).mean() * is_zoned
+        if not self._fitted_to or drift > PARAMS.most_drift or table.counts[ENTRIES] >= len(table.keys) - 1:
+            table.heads[:], table.counts[ENTRIES] = -1, 0
+            table.backdrop_states[:], table.backdrop_labels[:] = (
+                run.states[steps],
+                self.open_labels(run)[steps],
+            )
+            self._measure_typical_slopes()
+        elif run is self._fitted_to:
+            return
+        if is_zoned:
+            rows = np.arange(len(self._steps)), run.states[self._steps], self.open_labels(run)[self._steps]
+            table.offsets[:] = 0.0
+            given, exact = self.solutions(*rows), self.solutions(*rows, exactly=True)
+            sums = slice(FATE - self.plant.zones)  # each zone counts its warnings by itself
+            table.offsets[:, sums] = (exact - given)[:, sums]
+        self._fitted_to = run
 
-    def measure_typical_slopes(self, run: Run, most_regimes: int) -> None:
-        """Measure how solutions change with each tank's volume, at some of a run's steps for all of them."""
-        limits, table, labels = self.limits, self.table, self.open_labels(run)
-        firsts = np.unique(table.regimes, return_index=True)[1]
-        reach, table.reach[:] = table.reach.copy(), 0.0
-        for regimes in np.array_split(np.arange(len(firsts)), min(most_regimes, len(firsts))):
-            period = firsts[regimes[len(regimes) // 2]]
-            step, rows = self._model.periods[period].step, self.tanks + 1
-            is_high = labels[step, : self.tanks] > limits.empty_m3 + limits.range_m3 / 2
+    def _measure_typical_slopes(self) -> None:
+        """Measure how solutions change with each tank's volume in the backdrop, in some regimes for all."""
+        limits, table, rows = self.limits, self.table, self.tanks + 1
+        for regimes in np.array_split(
+            np.arange(len(table.typical)), min(PARAMS.sampled_regimes, len(table.typical))
+        ):
+            regime = regimes[len(regimes) // 2]
+            labels, states = (
+                np.tile(each[regime], (rows, 1)) for each in (table.backdrop_labels, table.backdrop_states)
+            )
+            is_high = labels[0, : self.tanks] > limits.empty_m3 + limits.range_m3 / 2
             offsets_m3 = np.where(is_high, -_SLOPE_SHARE, _SLOPE_SHARE) * limits.range_m3
-            points = np.tile(labels[step], (rows, 1))
-            points[1:, : self.tanks] += np.diag(offsets_m3)
-            solutions = self.look_up(np.full(rows, period), np.tile(run.states[step], (rows, 1)), points)
-            if np.ptp(solutions[:, WARNINGS]) == 0:
-                table.typical[regimes] = (solutions[1:] - solutions[0]) / offsets_m3[:, None]
-        table.reach[:], table.heads[:], table.counts[ENTRIES] = reach, -1, 0  # those entries had no slopes
+            labels[1:, : self.tanks] += np.diag(offsets_m3)
+            found = self.solutions(np.full(rows, self._regime_periods[regime]), states, labels, exactly=True)
+            if not found[:, FATE].any():
+                table.typical[regimes] = (found[1:] - found[0]) / offsets_m3[:, None]
+        table.typical[:, :, FATE - self.plant.zones :] = 0.0  # a warning has no typical slope

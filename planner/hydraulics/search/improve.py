@@ -10,13 +10,14 @@ import numpy as np
 
 from planner.hydraulics.search.bench import Bench, Run
 from planner.hydraulics.search.dp import Style, cheapest_schedules
-from planner.hydraulics.search.neighbourhoods import Neighbourhoods
+from planner.hydraulics.search.neighbourhoods import Kind, Neighbourhoods
 from planner.hydraulics.search.params import PARAMS
 from planner.hydraulics.search.relaxation import Guide, find_guide
 from planner.hydraulics.search.table import RADIUS, SOLVES
-from planner.hydraulics.search.tally import COST
-from planner.solver.dp.network import Floats, Ints
+from planner.hydraulics.search.tally import COST, END_TARGETS, LOOKAHEAD, MARGINS, RESERVES
+from planner.solver.dp.network import Flags, Floats, Ints
 
+LEVEL_TIERS = [RESERVES, END_TARGETS, LOOKAHEAD, MARGINS]
 _SAME_BREACH = 0.002  # breaches that differ by less than this share tie, so that the next tier decides
 
 
@@ -25,11 +26,12 @@ class Walk:
 
     def __init__(self, bench: Bench, run: Run) -> None:
         self.best = self.present = run
-        self.rounds = self.best_round = 0
+        self.rounds = self.best_round = self._rounds_astray = 0
         power_kw = sum(max(state.power_kw[0] for state in link.states) for link in bench.problem.pumps)
         day_cost = power_kw / 2 * float(np.abs(bench.limits.price).mean(axis=1) @ bench.hours)
         self.fines = (day_cost or 1.0) * np.array(PARAMS.fines)
         self._usual_solves = bench.plant.seconds.sum() / bench.plant.step_seconds + len(bench.plant.seconds)
+        self.firmness = 1.0  # the share of their fines that breaches of levels pay
         self._lock = threading.Lock()
 
     @property
@@ -41,6 +43,19 @@ class Walk:
     def has_converged(self) -> bool:
         """Tell whether the rounds have long brought nothing."""
         return self.rounds > PARAMS.patience_rounds + 2 * self.best_round
+
+    def end_round(self) -> None:
+        """Count a round, and let the levels' fines fall while those are kept, or else rise.
+
+        So the walk may cut corners. One that does not find its way back goes on from the best run.
+        """
+        self.rounds += 1
+        factor = PARAMS.hardening if self.present.total[LEVEL_TIERS].any() else 1 / PARAMS.softening
+        self.firmness = float(np.clip(self.firmness * factor, *PARAMS.firmness))
+        is_astray = is_better(self.best, self.present, by_cost=False)
+        self._rounds_astray = (self._rounds_astray + 1) * is_astray
+        if self._rounds_astray > PARAMS.most_rounds_astray:
+            self.present, self._rounds_astray, self.firmness = self.best, 0, min(self.firmness, 1.0)
 
     def consider(self, seed: Run) -> None:
         """Go on from a seed instead, if that looks better. Slight breaches count little: rounds mend them."""
@@ -56,12 +71,12 @@ class Walk:
                 self.best, self.best_round = run, self.rounds
 
 
-def is_better(run: Run, other: Run) -> bool:
+def is_better(run: Run, other: Run, *, by_cost: bool = True) -> bool:
     """Tell whether a run breaks less than another in the first tier where they differ, or else is cheaper."""
     for ours, theirs in zip(run.total[COST + 1 :], other.total[COST + 1 :], strict=True):
         if not math.isclose(ours, theirs, rel_tol=_SAME_BREACH):
             return bool(ours < theirs)
-    return bool(run.total[COST] < other.total[COST] - 1e-6)
+    return by_cost and bool(run.total[COST] < other.total[COST] - 1e-6)
 
 
 class Improver:
@@ -74,27 +89,30 @@ class Improver:
         self._tried: dict[int, Floats] = {}  # each schedule's total, by its hash
         bench.table.reach[:] = PARAMS.radius, PARAMS.borrowed, PARAMS.error
         began, solves = time.thread_time(), bench.table.counts[SOLVES]
-        bench.measure_typical_slopes(walk.present, PARAMS.sampled_regimes)
+        bench.fit_table(walk.present)
         self._solve_seconds = (time.thread_time() - began) / max(1, bench.table.counts[SOLVES] - solves)
         self._neighbourhoods = Neighbourhoods(bench, walk.present, self._random)
 
     def round(self, share: float, seconds: float) -> None:
         """Make one round, when this share of a search of so many seconds is over."""
         bench, walk, random = self._bench, self._walk, self._random
-        bench.make_room()
         began, solves, run = time.thread_time(), int(bench.table.counts[SOLVES]), walk.present
         weights = np.array([1.0, *walk.fines])
-        if not walk.best.is_within_limits and random.random() < PARAMS.strict_share:
+        weights[LEVEL_TIERS] *= min(walk.firmness, 1.0)
+        weights[COST + 1 :] *= max(walk.firmness, 1.0)
+        is_stuck = walk.rounds > walk.best_round + PARAMS.strict_after_rounds
+        if is_stuck and not walk.best.is_within_limits and random.random() < PARAMS.strict_share:
             run = walk.best
             weights[1:] *= 10.0 ** np.arange(len(walk.fines))[::-1]
-        choices = self._neighbourhoods.draw(run)
+        bench.fit_table(run)
+        choices = self._neighbourhoods.draw(Kind(random.choice(len(Kind), p=PARAMS.kinds)), run, weights)
         if guide := find_guide(bench, run, choices, weights):
             hot, cold = PARAMS.temperature
             allowance = hot * (cold / hot) ** share * abs(run.total[COST]) * random.exponential()
             candidates = self._candidates(run, choices, weights, guide)
             if found := self._best_trial(run, candidates, weights, allowance, began):
                 walk.present = self._merged(run, found, weights)
-        walk.rounds += 1
+        walk.end_round()
         self._adapt(time.thread_time() - began, seconds, bench.table.counts[SOLVES] - solves)
 
     def _draw(self, bounds: tuple[float, float]) -> float:
@@ -122,15 +140,28 @@ class Improver:
             width=min(
                 int(self._width * self._draw(PARAMS.width)), bench.most_labels // max(map(len, choices))
             ),
-            cell=self._draw(PARAMS.cell),
+            crowding=self._draw(PARAMS.crowding),
             pull=self._draw(PARAMS.pull),
             start_price=self._draw(PARAMS.start_price),
+            counts_starts=bool(random.random() < PARAMS.counting_share),
+            holds=self._holds(run, choices),
             centre_m3=guide.volumes_m3 if on_lp else run.labels[1:, : bench.tanks].copy(),
             peaks_kw=paid_kw,
         )
         found = cheapest_schedules(bench, run, choices, surcharges, weights, guide, style)
         for value, states in islice(found, PARAMS.most_candidates):
             yield value + paid - float((noises * (np.sign(states) - np.sign(run.states))).sum()), states
+
+    def _holds(self, run: Run, choices: list[Ints]) -> Flags:
+        """Draw a coarser grid for a horizon of short steps. The run's own switches stay on it."""
+        counts, steps_an_hour = np.array([len(each) for each in choices]), round(1 / self._bench.hours.max())
+        stride = (
+            self._random.integers(max(1, steps_an_hour // 2), steps_an_hour + 1)
+            if (counts > 1).mean() > PARAMS.dense_share
+            else 1
+        )
+        on_grid = np.arange(len(counts)) % stride == self._random.integers(stride)
+        return np.asarray(~on_grid & np.append(False, (run.states[1:] == run.states[:-1]).all(axis=1)))
 
     def _best_trial(
         self,

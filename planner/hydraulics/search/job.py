@@ -11,7 +11,7 @@ import numpy as np
 from planner.hydraulics.search.bench import Bench, Run
 from planner.hydraulics.search.improve import Improver, Walk
 from planner.hydraulics.search.params import PARAMS
-from planner.hydraulics.search.tally import COST, LOOKAHEAD
+from planner.hydraulics.search.tally import COST, LOOKAHEAD, RULES
 from planner.model.elements import Pump, PumpState, Reservoir
 from planner.model.hydraulics import NETWORK, Hydraulics, ModelFile, PumpDrive, Tank
 from planner.model.problem import Problem, Schedule
@@ -77,21 +77,27 @@ class Job:
         for thread in self._threads:
             thread.start()
 
-    def report(self, wait_seconds: float, halt: bool) -> tuple[Outcome, bool]:
-        """Wait so long for the search to end. Return the best so far, and whether it has ended."""
-        self._halt[0] |= halt and self._has_walk.is_set()
+    def halt(self) -> None:
+        """Make the threads end after the solves that they are in."""
+        self._halt[0] = True
+
+    def has_ended(self, wait_seconds: float) -> bool:
+        """Wait so long for the threads to end, and tell whether they have."""
         until = time.monotonic() + wait_seconds
         for thread in self._threads:
             thread.join(max(0.0, until - time.monotonic()))
+        return not any(thread.is_alive() for thread in self._threads)
+
+    def outcome(self) -> Outcome:
+        """Return the best so far, which has no schedule until the seeds have been run."""
         if self._error:
             raise self._error
-        has_ended = not any(thread.is_alive() for thread in self._threads)
         if self._walk is None:
-            return Outcome("dp"), has_ended
+            return Outcome("dp")
         best = self._walk.best
         schedule = Schedule.of(self._problem, best.states.T.tolist())
         cost = float(best.total[COST]) if best.is_within_limits else math.inf
-        return Outcome("dp", schedule, cost, self._lower_bound), has_ended
+        return Outcome("dp", schedule, cost, self._lower_bound)
 
     def _guarded(self, number: int, seeds: list[Schedule]) -> None:
         try:
@@ -120,16 +126,14 @@ class Job:
 
     def _try_seeds(self, bench: Bench, seeds: list[Schedule]) -> float:
         """Begin the walk from the best seed, and return how long a run takes."""
-        forced, began = bench.limits.forced, time.monotonic()
-        highest = np.array([len(link.states) - 1 for link in self._problem.pumps], np.int64)
-        wanted = [np.array(seed.pump_states, np.int64).reshape(forced.shape[::-1]).T for seed in seeds]
-        wanted += [np.tile(highest, (len(forced), 1)), np.zeros_like(forced)]
-        for states in wanted:
-            states = np.ascontiguousarray(np.where(forced < 0, np.minimum(states, highest), forced))
-            if self._walk is None:
-                self._walk, run_seconds = Walk(bench, bench.run(states)), time.monotonic() - began
-            elif time.monotonic() - self._began < self._seconds:
-                self._walk.consider(bench.run(states, most_solves=self._walk.most_solves))
+        began = time.monotonic()
+        first, *others = (np.array(seed.pump_states, np.int64).T.copy() for seed in seeds)
+        walk = Walk(bench, bench.run(first))
+        run_seconds = time.monotonic() - began
+        for states in others:
+            if walk.best.total[RULES] or time.monotonic() - self._began < self._seconds:
+                walk.consider(bench.run(states, most_solves=walk.most_solves))
+        self._walk = walk
         self._has_walk.set()
         return run_seconds
 
@@ -139,7 +143,7 @@ class Job:
         forced, walk = bench.limits.forced, self._walk
         free = np.nonzero(forced < 0)
         counts = [len(self._problem.pumps[link].states) for link in free[1]]
-        if math.prod(counts) > min(PARAMS.most_enumerated, max(1, self._seconds / 2 / run_seconds)):
+        if math.prod(counts) > min(PARAMS.most_enumerated, max(1.0, self._seconds / 2 / run_seconds)):
             return False
         least_cost, keeps_the_day = math.inf, False
         for chosen in product(*map(range, counts)):

@@ -6,7 +6,7 @@ import numpy as np
 
 from planner.hydraulics.search.plant import (
     FAILED,
-    WARNINGS,
+    FATE,
     Plant,
     enter,
     read_automatic,
@@ -14,7 +14,7 @@ from planner.hydraulics.search.plant import (
     step_on,
     switch,
 )
-from planner.hydraulics.search.table import Table, advance, learn, look_up, mixed
+from planner.hydraulics.search.table import Table, advance, learn, look_up, mixed, solve_exactly
 from planner.hydraulics.search.tally import (
     RULES,
     SUPPLY,
@@ -25,7 +25,7 @@ from planner.hydraulics.search.tally import (
     count_switches,
     starts_at,
 )
-from planner.solver.dp.compiled import inlined, kernel, subroutine
+from planner.solver.dp.compiled import inlined, kernel
 from planner.solver.dp.network import Flags, Floats, Ints
 
 _PEAK_CELLS = 16  # labels whose peaks differ by more than a sixteenth stay apart
@@ -48,6 +48,7 @@ class Stage(NamedTuple):
     step: int
     before: Ints  # [choice, link]: the states of the step before
     choices: Ints  # [choice, link]; the first is the present schedule's
+    holds: bool  # a label keeps its states, or takes the first choice
     surcharges: Floats  # [choice]
     weights: Floats  # of a tally's places
     duals: Floats  # [tank]: what a m3 is worth at the step's end
@@ -56,6 +57,7 @@ class Stage(NamedTuple):
     cell_m3: Floats  # [tank]: labels merge if they share a cell
     free: Ints  # the links whose states vary
     kinds: Ints  # [link]: links of one kind can swap their parts; 0 for one whose past does not matter
+    counts_starts: bool  # labels that have used other numbers of starts stay apart
     start_price: float  # for a start of which few are left
     starts_needed: Floats  # [link, whether it runs]: the fewest with which the later choices can be met
     automatic: Floats  # [automatic link]: its setting in this step, or NaN if a level decides that
@@ -67,7 +69,9 @@ def _key(limits: Limits, stage: Stage, states: Ints, label: Floats) -> int:
     starts, links, tanks, key = starts_at(limits), len(states), len(stage.cell_m3), 0
     for link in stage.free:
         if stage.kinds[link]:
-            used = int(label[starts + link]) if limits.max_starts[link] < np.inf else 0
+            used = (
+                int(label[starts + link]) if stage.counts_starts and limits.max_starts[link] < np.inf else 0
+            )
             locked_seconds = int(max(0.0, label[starts + links + link] - limits.edge_seconds[stage.step + 1]))
             # A sum is the same in any order, so twins that have swapped their parts merge.
             key += mixed(mixed(mixed(0, stage.kinds[link]), locked_seconds), 2 * used + (states[link] > 0))
@@ -97,7 +101,15 @@ def _outlook(limits: Limits, stage: Stage, states: Ints, label: Floats) -> float
     return outlook
 
 
-@subroutine
+@inlined
+def _differ(states: Ints, others: Ints, links: Ints) -> bool:
+    differ = False
+    for link in links:
+        differ |= states[link] != others[link]
+    return differ
+
+
+@inlined
 def _copy(source: Floats, target: Floats) -> None:
     for place in range(len(target)):
         target[place] = source[place]
@@ -125,6 +137,8 @@ def expand(
             return 0
         for choice in range(len(stage.choices)):
             label, states = new.labels[count], stage.choices[choice]
+            if stage.holds and choice and _differ(states, stage.before[old.choices[parent]], stage.free):
+                continue
             _copy(old.labels[parent], label)
             tally[:] = 0.0
             count_switches(limits, stage.step, stage.before[old.choices[parent]], states, label, tally)
@@ -160,21 +174,26 @@ def expand(
 
 
 @kernel
-def look_up_all(
+def solve_all(
     plant: Plant,
     table: Table,
     limits: Limits,
     periods: Ints,
     states: Ints,
     labels: Floats,
+    exactly: bool,
     into: Floats,
     halt: Flags,
 ) -> None:
-    """Look up the solution for each row of periods, states and labels."""
+    """Give the table's solution, or else EPANET's own, for each row of periods, states and labels."""
     for row in range(len(periods)):
-        if not halt[0]:
+        if halt[0]:
+            break
+        if exactly:
+            solve_exactly(plant, table, limits, periods[row], states[row], labels[row])
+        else:
             look_up(plant, table, limits, periods[row], states[row], labels[row])
-            _copy(table.solution, into[row])
+        _copy(table.probe if exactly else table.solution, into[row])
 
 
 @kernel
@@ -185,6 +204,8 @@ def run_schedule(
     states: Ints,
     labels: Floats,
     tallies: Floats,
+    troubles: Floats,
+    solution: Floats,
     weights: Floats,
     most: float,
     most_solves: int,
@@ -195,7 +216,7 @@ def run_schedule(
     The engine must have been reset. `states` and `labels` have a first row for what was before the plan.
     The run is given up past `most` weighted breaches or `most_solves`. The table learns from it.
     """
-    breaches, solves, solution, has_failed = 0.0, 0, table.probe, False
+    breaches, solves, has_failed = 0.0, 0, False
     for step in range(len(tallies)):
         label, tally = labels[step + 1], tallies[step]
         _copy(labels[step], label)
@@ -211,7 +232,12 @@ def run_schedule(
                 solve(plant, solution)
                 read_automatic(plant, label[len(label) - len(plant.automatic) :])
                 learn(plant, table, limits, period, states[step + 1], label, solution)
-                seconds = 0 if solution[WARNINGS] == FAILED else step_on(plant, left, label)
+                seconds = 0 if solution[FATE] == FAILED else step_on(plant, left, label)
+                for zone in range(plant.zones):
+                    rooms = len(solution) - 1 - 2 * plant.zones
+                    troubles[step, zone] += (solution[rooms + zone] < 0) + solution[
+                        rooms + plant.zones + zone
+                    ]
                 count_interval(limits, step, seconds / 3600, solution, label, tally)
                 left, has_failed = left - seconds, seconds == 0
         tally[SUPPLY] += _UNSERVED_STEP * has_failed

@@ -1,16 +1,26 @@
 """Chooses the part of a schedule that the DP plans anew, as the combinations that each step may take."""
 
 import math
+from enum import IntEnum
 from itertools import product
 
 import numpy as np
 
 from planner.hydraulics.search.bench import Bench, Run
 from planner.hydraulics.search.params import PARAMS
+from planner.hydraulics.search.relaxation import find_guide
 from planner.solver.dp.network import Flags, Floats, Ints
 
 _SAMPLED_STEPS = 3
 _LEAST_AFFINITY = 0.002  # so that any two links are now and then planned together
+
+
+class Kind(IntEnum):
+    """These are the kinds of neighbourhood."""
+
+    GROUP = 0  # a few links, in every step
+    SWITCHES = 1  # many links, each only near its switches
+    PRICED = 2  # many links, each where an LP finds that switching it may pay
 
 
 class Neighbourhoods:
@@ -19,6 +29,7 @@ class Neighbourhoods:
     def __init__(self, bench: Bench, run: Run, random: np.random.Generator) -> None:
         self._bench, self._random = bench, random
         self._counts = np.array([len(link.states) for link in bench.problem.pumps], np.int64)
+        self._power_kw = np.array([link.states[-1].power_kw[0] + 1e-3 for link in bench.problem.pumps])
         self._may_vary = bench.limits.forced < 0  # [step, link]
         self._effects_m3h = self._measure_effects(run)  # [link, tank]
         shares = self._effects_m3h / np.maximum(
@@ -26,32 +37,51 @@ class Neighbourhoods:
         )
         self._affinity = (shares @ shares.T) ** 2 + _LEAST_AFFINITY
 
-    def draw(self, run: Run) -> list[Ints]:
+    def draw(self, kind: Kind, run: Run, weights: Floats) -> list[Ints]:
         """Return the choices of each step, of which the run's own is the first."""
-        random, states = self._random, run.states
-        most = int(random.choice(PARAMS.choices))
-        free = np.zeros(states.shape, bool)
-        links = self._related(run)
-        whole = int(np.searchsorted(np.cumprod(self._counts[links].astype(float)), most, "right")) or 1
-        if random.random() < PARAMS.edge_share:
-            whole = int(random.integers(min(whole, 2)))
-            reach = max(1, round(random.random() / self._bench.hours.max()))
-            free[:, links] = _near_switches(states[:, links], reach)
-        free[:, links[:whole]] = True
-        free &= self._may_vary
+        most = int(self._random.choice(PARAMS.choices))
+        links = self._related(run, int(self._random.choice(PARAMS.links)))
+        # The links with the highest positive scores are freed in each step.
+        if kind is Kind.GROUP:
+            scores = np.tile(np.arange(len(links), 0.0, -1), (len(run.states), 1))
+        elif kind is Kind.SWITCHES:
+            reach = max(1, round(self._random.random() / self._bench.hours.max()))
+            scores = _near_switches(run.states[:, links], reach) * (
+                1 - self._random.random((len(run.states), len(links)))
+            )
+            scores[:, : self._random.integers(2)] = 2.0
+        else:
+            scores = self._priced(run, links, weights)
         choices = []
-        for step, row in enumerate(states):
-            wanted = links[free[step, links]]
-            wanted[whole:] = random.permutation(wanted[whole:])
-            fitting = int(np.searchsorted(np.cumprod(self._counts[wanted].astype(float)), most, "right")) or 1
-            choices.append(self._combinations(row, wanted[:fitting]))
+        for row, step_scores in zip(run.states, scores * self._may_vary[:, links], strict=True):
+            wanted = links[np.argsort(-step_scores)[: np.count_nonzero(step_scores)]]
+            fitting = np.searchsorted(np.cumprod(self._counts[wanted].astype(float)), most, "right")
+            choices.append(self._combinations(row, wanted[: fitting or 1]))
         return choices
 
-    def _related(self, run: Run) -> Ints:
+    def _priced(self, run: Run, links: Ints, weights: Floats) -> Floats:
+        """Rank the links in each step by what switching each gains, in an LP where all of them may switch."""
+        switched = []
+        for row, may_vary in zip(run.states, self._may_vary[:, links], strict=True):
+            switched.append(rows := np.tile(row, (len(links) + 1, 1)))
+            shifts = self._random.integers(1, self._counts[links]) * may_vary
+            rows[np.arange(1, len(rows)), links] = (row[links] + shifts) % self._counts[links]
+        if (guide := find_guide(self._bench, run, switched, weights, add_up=True)) is None:
+            return np.zeros((len(run.states), len(links)))
+        gains = np.array(guide.gains)[:, 1:]
+        noise = (
+            PARAMS.gain_noise
+            * guide.swing_cost
+            * self._bench.hours[:, None]
+            * self._random.normal(size=gains.shape)
+        )
+        return np.asarray(np.argsort(np.argsort(gains + noise, axis=1), axis=1) + 1.0)
+
+    def _related(self, run: Run, count: int) -> Ints:
         """Draw some links, each of which is likely to bear on those before it."""
         random, weights = self._random, self._suspicion(run) * self._may_vary.any(axis=0)
         links: list[int] = []
-        while len(links) < PARAMS.most_links and weights.any():
+        while len(links) < count and weights.any():
             links.append(int(random.choice(len(weights), p=weights / weights.sum())))
             weights = self._affinity[links].max(axis=0) * self._may_vary.any(axis=0)
             weights[links] = 0.0
@@ -64,8 +94,9 @@ class Neighbourhoods:
         broken = ((volumes_m3 < low_m3) | (volumes_m3 > limits.end_high_m3)).any(axis=0)
         broken |= volumes_m3[limits.planned_steps - 1] < limits.end_min_m3
         blame = (self._effects_m3h / np.maximum(self._effects_m3h.max(axis=0), 1e-9))[:, broken].sum(axis=1)
-        size = np.sqrt(self._effects_m3h.sum(axis=1)) + 1e-9
-        return np.asarray(0.5 / len(size) + 0.5 * size / size.sum() + 2 * blame / max(blame.sum(), 1e-9))
+        blame += run.troubles[:, self._bench.table.layout.links].any(axis=0) * 0.5
+        size = self._power_kw
+        return np.asarray(0.4 / len(size) + 0.6 * size / size.sum() + blame / max(blame.sum(), 1e-9))
 
     def _combinations(self, row: Ints, links: Ints) -> Ints:
         """Return a row of states with each combination on some of its links, its own first."""
@@ -82,7 +113,7 @@ class Neighbourhoods:
             states = np.tile(run.states[step], (links + 1, 1))
             np.fill_diagonal(states[:-1], np.where(run.states[step], 0, self._counts - 1))
             periods = np.full(links + 1, bench.plant.first_period[step])
-            inflows_m3h = bench.look_up(periods, states, np.tile(labels[step], (links + 1, 1)))[
+            inflows_m3h = bench.solutions(periods, states, np.tile(labels[step], (links + 1, 1)))[
                 :, : bench.tanks
             ]
             effects_m3h += np.abs(inflows_m3h[:-1] - inflows_m3h[-1]) / _SAMPLED_STEPS

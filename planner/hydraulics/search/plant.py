@@ -12,16 +12,20 @@ from planner.hydraulics.engine import FIRST_ERROR, Link, Node, Time
 from planner.solver.dp.compiled import inlined, subroutine
 from planner.solver.dp.network import Flags, Floats, Ints
 
-# A solution is a row: each tank's inflow in m3/h, each meter's load in kW, and then these two.
-PRESSURE_ROOM, WARNINGS = -2, -1
-UNBALANCED, FAILED = 1000.0, 2000.0  # stand in the place of the number of warnings
-_NOT_CONVERGED, _NEGATIVE_PRESSURE = 1, 6  # codes of warnings. The second is left to the limits on pressure
-_WORST_PRESSURE_M = 10.0  # a junction that is cut off lacks millions of metres
+# A solution is a row of figures: each tank's inflow in m3/h, each meter's load in kW, each zone's room above
+# its least pressures in metres, each zone's number of warnings, and last how the engine has fared.
+FATE = -1
+SOLVED, UNBALANCED, FAILED = 0.0, 1.0, 2.0
+_NOT_CONVERGED, _PUMP_WARNING, _NEGATIVE_PRESSURE = 1, 4, 6  # codes. The last is left to the pressure limits
+_RESET_FLOWS = 10
+_MOST_POWER_KW = 1e6  # more is the engine's figure for a pump that is cut off, and draws none
+_WORST_PRESSURE_M, _WORST_ZONE_M = 10.0, 100.0  # that count: a junction that is cut off lacks millions
 
 
 class Functions(NamedTuple):
     """These are the addresses of the engine's functions."""
 
+    initH: int
     runH: int
     nextH: int
     getnodevalue: int
@@ -46,8 +50,11 @@ class Plant(NamedTuple):
     automatic: Ints  # the links that the model's controls switch
     has_setting: Flags  # [automatic link]: a pump's speed or a valve's setting, rather than open or closed
     pumps: Ints
-    meters: Ints  # [pump]: pumps with one price and one power station share a meter
+    meters: Ints  # [pump]: pumps with one zone, price and power station share a meter
+    pump_zones: Ints
+    zones: int
     junctions: Ints  # those with a limit on their pressure
+    junction_zones: Ints
     least_pressure_m: Floats
     step_seconds: int  # the longest hydraulic step
     first_period: Ints  # [step], and one past the last
@@ -89,6 +96,12 @@ def link_value(plant: Plant, link: int, parameter: int) -> float:
     """Return a property of a link."""
     call(plant.functions.getlinkvalue, (plant.handle, link, parameter, plant.real.ctypes.data))
     return float(plant.real[0])
+
+
+@inlined
+def forget_flows(plant: Plant) -> None:
+    """Make the next solve begin from the engine's first guess, and not from its last solution."""
+    call(plant.functions.initH, (plant.handle, _RESET_FLOWS))
 
 
 @inlined
@@ -147,32 +160,37 @@ def fill(plant: Plant, volumes_m3: Floats) -> None:
 
 @subroutine
 def solve(plant: Plant, solution: Floats) -> None:
-    """Solve the network as it stands. The room in pressure is the least, or else all that is lacking."""
+    """Solve the network as it stands. A zone's room in pressure is its least, or else all that it lacks."""
     code = call(plant.functions.runH, (plant.handle, plant.whole.ctypes.data))
     solution[:] = 0.0
-    if code > FIRST_ERROR:
-        solution[WARNINGS] = FAILED
+    solution[FATE] = FAILED if code > FIRST_ERROR else UNBALANCED if code == _NOT_CONVERGED else SOLVED
+    if solution[FATE] == FAILED:
         return
-    tanks = len(plant.tanks)
+    tanks, warnings = len(plant.tanks), solution[FATE - plant.zones : FATE]
     for tank in range(tanks):
         solution[tank] = node_value(plant, plant.tanks[tank], Node.DEMAND.value)
+    is_explained = code in (0, _NOT_CONVERGED, _NEGATIVE_PRESSURE)
+    warns_of_pump = code == _PUMP_WARNING
     for pump in range(len(plant.pumps)):
-        solution[tanks + plant.meters[pump]] += link_value(plant, plant.pumps[pump], Link.ENERGY.value)
-    if code == _NOT_CONVERGED:
-        solution[WARNINGS] = UNBALANCED
-    elif code and code != _NEGATIVE_PRESSURE:
-        for pump in plant.pumps:  # they are counted, so that mending one of two is a gain
-            state = link_value(plant, pump, Link.PUMP_STATE.value)
-            solution[WARNINGS] += (state == LinkState.LACKS_HEAD.value) + (
-                state == LinkState.PAST_CURVE.value
-            )
-        solution[WARNINGS] = max(solution[WARNINGS], 1.0)
-    least_m, lacking_m = _WORST_PRESSURE_M, 0.0
+        power_kw = link_value(plant, plant.pumps[pump], Link.ENERGY.value)
+        solution[tanks + plant.meters[pump]] += power_kw * (power_kw < _MOST_POWER_KW)
+        if warns_of_pump:  # they are counted, so that mending one of two is a gain
+            state = link_value(plant, plant.pumps[pump], Link.PUMP_STATE.value)
+            if state in (1.0 * LinkState.LACKS_HEAD.value, 1.0 * LinkState.PAST_CURVE.value):
+                warnings[plant.pump_zones[pump]] += 1.0
+                is_explained = True
+    warnings[0] += not is_explained
+    rooms_m = solution[FATE - 2 * plant.zones : FATE - plant.zones]
+    rooms_m[:] = _WORST_PRESSURE_M
     for junction in range(len(plant.junctions)):
         pressure_m = node_value(plant, plant.junctions[junction], Node.PRESSURE.value)
         room_m = max(pressure_m - plant.least_pressure_m[junction], -_WORST_PRESSURE_M)
-        least_m, lacking_m = min(least_m, room_m), lacking_m - min(room_m, 0.0)
-    solution[PRESSURE_ROOM] = -lacking_m if lacking_m else least_m
+        zone = plant.junction_zones[junction]
+        rooms_m[zone] = (
+            rooms_m[zone] + room_m if max(room_m, rooms_m[zone]) < 0 else min(room_m, rooms_m[zone])
+        )
+    for zone in range(plant.zones):
+        rooms_m[zone] = max(rooms_m[zone], -_WORST_ZONE_M)
 
 
 @inlined

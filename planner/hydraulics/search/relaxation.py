@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.hydraulics.search.bench import Bench, Run
-from planner.hydraulics.search.plant import PRESSURE_ROOM, WARNINGS
 from planner.hydraulics.search.tally import END_TARGETS, ENGINE, LOOKAHEAD, MARGINS, RESERVES, RULES, SUPPLY
 from planner.solver.dp.network import Floats, Ints
 from planner.solver.program import Program
@@ -18,49 +17,51 @@ class Guide(NamedTuple):
 
     duals: Floats  # [step, tank]: what a m3 is worth at a step's end
     volumes_m3: Floats  # [step, tank]: at the LP's optimum
+    gains: list[Floats]  # [step][choice]: what each gains over the first, at those duals
     swing_m3h: Floats  # [tank]: by how much the choices change its inflow
     swing_cost: float  # and the cost of an hour
 
 
-def find_guide(bench: Bench, run: Run, choices: list[Ints], weights: Floats) -> Guide | None:
-    """Return the guide for these choices, with flows that are linear in the volumes about those of a run."""
+def find_guide(
+    bench: Bench, run: Run, choices: list[Ints], weights: Floats, *, add_up: bool = False
+) -> Guide | None:
+    """Return the guide for these choices, with flows that are linear in the volumes about those of a run.
+
+    With `add_up`, the choices do not exclude each other: what each changes from the first is added up.
+    """
     limits, tanks, hours, plant = bench.limits, bench.tanks, bench.hours, bench.plant
     counts = [len(each) for each in choices]
     steps, firsts = np.repeat(np.arange(len(choices)), counts), np.cumsum([0, *counts[:-1]])
     periods, labels = (plant.first_period[:-1] + plant.first_period[1:]) // 2, bench.open_labels(run)
-    solutions, about_m3 = bench.look_up(periods[steps], np.vstack(choices), labels[steps]), labels[:, :tanks]
-    inflows_m3h, loads_kw = solutions[:, :tanks], solutions[:, tanks:PRESSURE_ROOM]
-    costs = (loads_kw * limits.price[steps]).sum(axis=1)
-    station_kw = loads_kw @ (limits.stations[:, None] == np.arange(len(limits.charge_per_kw)))
-    fines = weights[ENGINE] * (solutions[:, WARNINGS] > 0) + weights[SUPPLY] * (
-        solutions[:, PRESSURE_ROOM] < 0
-    )
-    fines += weights[RULES] * (station_kw > limits.cap_kw[steps]).any(axis=1)
+    solutions = bench.solutions(periods[steps], np.vstack(choices), labels[steps])
+    inflows_m3h, (costs, fines) = solutions[:, :tanks], _hourly_costs(bench, solutions, steps, weights)
+    more_m3 = (inflows_m3h - inflows_m3h[firsts][steps]) * hours[steps, None]
+    more_cost = (costs + fines - (costs + fines)[firsts][steps]) * hours[steps]
 
     program, zeros = Program(), np.zeros((len(choices), tanks))
-    shares = program.columns(0.0, 1.0, (costs + fines) * hours[steps])
-    program.add(program.rows(np.ones(len(choices)), 1.0)[steps], shares, 1.0)
+    shares = program.columns(0.0, 1.0, more_cost)
+    if not add_up:
+        program.add(program.rows(np.zeros(len(choices)), 1.0)[steps], shares, 1.0)
     # Each volume is its lower limit, plus what it has above that, less what it lacks.
     low_m3, per_m3 = _lower_limits(bench, weights)
     high_m3 = np.minimum(np.minimum(limits.end_high_m3, limits.safe_high_m3), plant.shape_m3[:, -1])
-    above, lacking = (
-        program.columns(zeros, np.maximum(high_m3 - low_m3, 0.0)),
-        program.columns(zeros, np.inf, per_m3),
-    )
+    above = program.columns(zeros, np.maximum(high_m3 - low_m3, 0.0))
+    lacking = program.columns(zeros, np.inf, per_m3)
     # The slopes act at the step's end, which keeps closely coupled tanks from swinging.
-    coupling = (
-        bench.table.typical[bench.table.regimes[periods], :, :tanks].transpose(0, 2, 1) * hours[:, None, None]
-    )
+    slopes = bench.table.typical[bench.table.regimes[periods]] * hours[:, None, None]
+    coupling = slopes[:, :, :tanks].transpose(0, 2, 1)
     coupling[np.abs(coupling) < _LEAST_COUPLING] = 0.0
-    before_m3 = np.vstack([bench.first_label[:tanks], low_m3[:-1]])
-    sides = before_m3 - low_m3 + np.einsum("sij,sj->si", coupling, low_m3 - about_m3)
-    balance = program.rows(sides, sides)
-    matrix = np.eye(tanks) - coupling
+    sides_m3 = (
+        np.vstack([bench.first_label[:tanks], low_m3[:-1]]) - low_m3 + inflows_m3h[firsts] * hours[:, None]
+    )
+    sides_m3 += np.einsum("sij,sj->si", coupling, low_m3 - labels[:, :tanks])
+    balance, matrix = program.rows(sides_m3, sides_m3), np.eye(tanks) - coupling
     step, tank, other = matrix.nonzero()
     for columns, sign in ((above, 1.0), (lacking, -1.0)):
         program.add(balance[step, tank], columns[step, other], sign * matrix[step, tank, other])
         program.add(balance[1:], columns[:-1], -sign)
-    program.add(balance[steps], shares[:, None], -inflows_m3h * hours[steps, None])
+    choice, tank = (np.abs(more_m3) > _LEAST_COUPLING * np.abs(more_m3).max(axis=1, keepdims=True)).nonzero()
+    program.add(balance[steps[choice], tank], shares[choice], -more_m3[choice, tank])
     program.add(balance, program.columns(zeros, np.inf), 1.0)  # what a full tank turns away
     found = program.solve_lp(bench.halt)
     if not np.isfinite(found.cost):
@@ -70,9 +71,24 @@ def find_guide(bench: Bench, run: Run, choices: list[Ints], weights: Floats) -> 
         spread = np.maximum.reduceat(values, firsts) - np.minimum.reduceat(values, firsts)
         return np.asarray(spread.sum(axis=0) / max(1, sum(count > 1 for count in counts)))
 
-    duals = np.vstack([-found.duals[balance[1:]], np.zeros((1, tanks))])
-    volumes_m3 = low_m3 + found.values[above] - found.values[lacking]
-    return Guide(duals, volumes_m3, swing(inflows_m3h), float(swing(costs)))
+    values = -found.duals[balance]  # of a m3 that flows in during each step
+    return Guide(
+        duals=np.vstack([values[1:], np.zeros((1, tanks))]),
+        volumes_m3=low_m3 + found.values[above] - found.values[lacking],
+        gains=np.split((values[steps] * more_m3).sum(axis=1) - more_cost, firsts[1:]),
+        swing_m3h=swing(inflows_m3h),
+        swing_cost=float(swing(costs)),
+    )
+
+
+def _hourly_costs(bench: Bench, solutions: Floats, steps: Ints, weights: Floats) -> tuple[Floats, Floats]:
+    """Return what an hour of each solution costs, and its fines for all but levels."""
+    limits, sizes = bench.limits, (bench.tanks, len(bench.limits.stations), bench.plant.zones)
+    _, loads_kw, rooms_m, troubles = np.split(solutions, np.cumsum(sizes), axis=1)
+    station_kw = loads_kw @ (limits.stations[:, None] == np.arange(len(limits.charge_per_kw)))
+    fines = weights[ENGINE] * troubles.sum(axis=1) + weights[SUPPLY] * (rooms_m < 0).sum(axis=1)
+    fines += weights[RULES] * (station_kw > limits.cap_kw[steps]).any(axis=1)
+    return (loads_kw * limits.price[steps]).sum(axis=1), fines
 
 
 def _lower_limits(bench: Bench, weights: Floats) -> tuple[Floats, Floats]:
@@ -83,4 +99,4 @@ def _lower_limits(bench: Bench, weights: Floats) -> tuple[Floats, Floats]:
     fines[last + 1 :] = weights[LOOKAHEAD]
     fines[last, limits.end_min_m3 > low_m3[last]] = weights[END_TARGETS]
     low_m3[last] = np.maximum(low_m3[last], limits.end_min_m3)
-    return low_m3, fines / limits.range_m3
+    return low_m3, fines / limits.unit_m3

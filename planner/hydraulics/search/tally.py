@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planner.hydraulics.search.plant import PRESSURE_ROOM, UNBALANCED, WARNINGS
+from planner.hydraulics.search.plant import FATE
 from planner.solver.dp.compiled import inlined
 from planner.solver.dp.network import Flags, Floats, Ints
 
 # The tiers run from the last thing to be given up to the first, as `Priority` does.
 COST, RULES, SUPPLY, RESERVES, ENGINE, END_TARGETS, LOOKAHEAD, MARGINS = range(TALLY_SIZE := 8)
 # Any breach counts this much more than its size, and for at least so long. Else a slight one would persist.
-_BREACH, _LEAST_HOURS = 0.02, 0.25
+_BREACH, _LEAST_HOURS = 0.005, 0.25
 _DRY = 0.5  # and an empty tank this much
 _PRESSURE_UNIT_M = 10.0  # lacking this for an hour weighs as much as lacking a whole tank
 
@@ -26,7 +26,8 @@ class Limits(NamedTuple):
 
     planned_steps: int
     edge_seconds: Ints  # [step], and one past the last
-    range_m3: Floats  # [tank]: breaches count in shares of it
+    unit_m3: float  # in which breaches of levels count: the mean range of a tank
+    range_m3: Floats  # [tank]
     empty_m3: Floats
     dry_m3: Floats  # [step, tank]: these three hold all through a step
     low_m3: Floats
@@ -108,15 +109,16 @@ def count_interval(
         if planned and load_kw > label[tanks + station]:
             tally[COST] += (load_kw - label[tanks + station]) * limits.charge_per_kw[station]
             label[tanks + station] = load_kw
-    supply = _outside(solution[PRESSURE_ROOM], 0.0, np.inf, _PRESSURE_UNIT_M) + (
-        solution[WARNINGS] >= UNBALANCED
-    )
-    reserves, warnings = 0.0, solution[WARNINGS] * (solution[WARNINGS] < UNBALANCED)
+    rooms = tanks + len(limits.stations)
+    supply, reserves, warnings, zones = 1.0 * (solution[FATE] > 0), 0.0, 0.0, (len(solution) - 1 - rooms) // 2
+    for zone in range(zones):
+        supply += _outside(solution[rooms + zone], 0.0, np.inf, _PRESSURE_UNIT_M)
+        warnings += solution[rooms + zones + zone]
     for tank in range(tanks):
-        volume_m3, range_m3 = label[tank], limits.range_m3[tank]
+        volume_m3 = label[tank]
         if volume_m3 < limits.dry_m3[step, tank]:
-            supply += _DRY + (limits.dry_m3[step, tank] - volume_m3) / range_m3
-        reserves += _outside(volume_m3, limits.low_m3[step, tank], limits.high_m3[step, tank], range_m3)
+            supply += _DRY + (limits.dry_m3[step, tank] - volume_m3) / limits.unit_m3
+        reserves += _outside(volume_m3, limits.low_m3[step, tank], limits.high_m3[step, tank], limits.unit_m3)
     tally[SUPPLY if planned else LOOKAHEAD] += supply * weight
     tally[RESERVES if planned else LOOKAHEAD] += reserves * weight
     tally[ENGINE if planned else LOOKAHEAD] += warnings * weight
@@ -127,7 +129,7 @@ def count_step_end(limits: Limits, step: int, label: Floats, tally: Floats) -> N
     """Count the limits that hold at a step's end."""
     tier = RESERVES if step < limits.planned_steps else LOOKAHEAD
     for tank in range(len(limits.range_m3)):
-        volume, span = label[tank], limits.range_m3[tank]
+        volume, span = label[tank], limits.unit_m3
         if step == 0 and volume < limits.empty_m3[tank]:
             tally[SUPPLY] += _DRY
         tally[tier] += _outside(volume, limits.end_low_m3[step, tank], limits.end_high_m3[step, tank], span)
