@@ -22,7 +22,7 @@ from planner.reports.model_words import (
     tank_range,
 )
 from planner.scenario.build import build_problem
-from planner.scenario.first_limits import HYDRAULIC_MINUTES, pumps_beside
+from planner.scenario.first_limits import HYDRAULIC_MINUTES, is_full, pumps_beside
 from planner.scenario.hydraulics import model_prices, price_notices
 from planner.scenario.model_clock import (
     DAY_SECONDS,
@@ -163,6 +163,9 @@ class ModelReview:
             yield "the model's demand charge is not used; give a power station a demand_charge"
         if idle := [n for n, pump in site.drives.items() if pump.automatic and n not in network.controlled]:
             yield f"nothing in the model ever switches the automatic {named('pump', idle)}"
+        if full := [name for name in site.reservoirs if self._must_end_full(name)]:
+            key = f"end_min_{self._display.level.label}"
+            yield f"{named('tank', full)} must end the day full, which few plans can; set a lower {key}"
         if long := [name for name, seconds in pattern_seconds(network).items() if seconds > WEEK_SECONDS]:
             yield f"only the first week of {named('pattern', long)} is used"
 
@@ -185,6 +188,10 @@ class ModelReview:
             yield f"the hydraulic step is coarse; try hydraulics.step_minutes: {HYDRAULIC_MINUTES[0]}"
         if distinct_days(network) > 1 and "first_day" not in self._keys.model_fields_set:
             yield "its patterns differ from day to day; hydraulics.first_day says on which weekday they begin"
+
+    def _must_end_full(self, name: str) -> bool:
+        tank = self._network.tanks[name]
+        return is_full(tank, tank.shape.level_m(self._site.reservoirs[name].end_min_m3))
 
     def _lacks_reserve(self, name: str) -> bool:
         section, shape = self._site.reservoirs[name], self._network.tanks[name].shape

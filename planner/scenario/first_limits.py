@@ -34,7 +34,7 @@ MOST_EXCEPTIONS = 20
 PRESSURE_ROOM_M = 2.0
 LEVEL_ROOM_SHARE = 0.05
 CUT_OFF_M = -10_000.0  # the engine gives a far lower pressure where no water can come
-EMPTY_SHARE, HIGH_SHARE = 0.01, 0.8  # of a tank's range
+EMPTY_SHARE, HIGH_SHARE, FULL_SHARE = 0.01, 0.8, 0.99  # of a tank's range
 MOST_HIGH = 2  # more tanks can seldom all be nearly full at one moment, since each drains once it has filled
 # In one step of the plan, or one hydraulic step, no tank should move by more than this share of its range.
 MOST_DRAINED_SHARE, MOST_MOVED_SHARE = 0.5, 0.25
@@ -179,7 +179,7 @@ def _choose_pressures(limits: FirstLimits, days: Sequence[_Day], usual: Sequence
 def _end_levels(limits: FirstLimits, days: Sequence[_Day]) -> Iterator[tuple[str, float]]:
     """Yield a lower end target for each tank that may not get back to its starting level.
 
-    That is one which ends some day short in both runs, or one of many which start nearly full.
+    That is one which ends some day short in both runs, one of many which start nearly full, or a full one.
     """
     tanks = limits.network.tanks
     high = [name for name, tank in tanks.items() if tank.initial_m > _level_at(tank, HIGH_SHARE)]
@@ -187,11 +187,16 @@ def _end_levels(limits: FirstLimits, days: Sequence[_Day]) -> Iterator[tuple[str
         is_doubtful = (name in high and len(high) > MOST_HIGH) or any(
             _ends_short(day.sound, name) and _ends_short(day.all_on, name) for day in days
         )
-        if is_doubtful:
-            start_m3 = days[0].problem.reservoirs[place].initial_m3
-            end_m = tank.shape.level_m(min(start_m3, *(day.sound.volumes_m3[place][-1] for day in days)))
+        if is_doubtful or is_full(tank, tank.initial_m):
+            ends_m3 = [day.sound.volumes_m3[place][-1] for day in days if is_doubtful]
+            end_m = tank.shape.level_m(min([days[0].problem.reservoirs[place].initial_m3, *ends_m3]))
             room_m = _level_at(tank, LEVEL_ROOM_SHARE) - _level_at(tank, 0.0)
             yield name, _rounded(limits, tank, max(end_m - room_m, _level_at(tank, EMPTY_SHARE)))
+
+
+def is_full(tank: ModelTank, level_m: float) -> bool:
+    """Tell whether a level is so near the brim that few plans can end a day there."""
+    return level_m > _level_at(tank, FULL_SHARE)
 
 
 def _companions(network: Network, days: Sequence[_Day]) -> Iterator[tuple[str, str]]:

@@ -108,7 +108,8 @@ def starting_state(
     volumes = reader.volumes_m3(wanted) | dict(given_m3)
     assumed = ", ".join(name for name in wanted if name not in volumes)
     if assumed and (volumes or site.inputs.levels):
-        reader.notices.append(Notice("levels_assumed", f"{assumed}: no level is known; initial_m3 is used"))
+        stand_in = "the site file's initial level, or else the model's," if site.hydraulics else "initial_m3"
+        reader.notices.append(Notice("levels_assumed", f"{assumed}: no level is known; {stand_in} is used"))
     outages = reader.outages()
     return StartingState(volumes, tuple(reader.notices), outages)
 

@@ -14,6 +14,7 @@ from pydantic.json_schema import SkipJsonSchema as FromModel
 from planner.hydraulics.description import ModelPump, Network
 from planner.ingest.sources import Text, as_list
 from planner.model.hydraulics import NETWORK, Tank
+from planner.model.units import tidy
 from planner.site.elements import MAX_STATES, DemandSection, PumpSection, ReservoirSection, StateSection
 from planner.site.fields import Number, Positive, Section, lower
 from planner.site.times import Weekday
@@ -23,9 +24,7 @@ LEAST_STEP_MINUTES = 0.1
 MAX_SPEED = 2.0  # a higher one is a percentage or a frequency
 # A pump is taken to draw at least this share of its typical power, whatever the levels and the demand.
 SURE_SHARE_OF_POWER = 0.25
-# Hardly any plan can end a day with a tank just at its upper limit. So one that starts within the first share
-# of its range from that limit need only end within the second.
-FULL_SHARE = 0.01
+# A tank that starts above its upper limit may not end there. Its target is this share of its range below it.
 ROOM_SHARE = 0.05
 
 
@@ -97,11 +96,9 @@ class TankSection(ReservoirSection):
             return self
         low_m3, high_m3 = max(self.min_m3.at(last_minute)), min(self.max_m3.at(last_minute))
         high_m3 = high_m3 if self.end_max_m3 is None else min(high_m3, self.end_max_m3)
-        range_m3 = max(high_m3 - low_m3, 0.0)
-        is_full = start_m3 > high_m3 - FULL_SHARE * range_m3
-        return self.model_copy(
-            update={"end_min_m3": high_m3 - ROOM_SHARE * range_m3 if is_full else start_m3}
-        )
+        start_m3, room_m3 = min(start_m3, self.capacity), ROOM_SHARE * max(high_m3 - low_m3, 0.0)
+        is_above = tidy(start_m3) > tidy(high_m3)
+        return self.model_copy(update={"end_min_m3": high_m3 - room_m3 if is_above else start_m3})
 
 
 def typical_states(running: Iterable[tuple[float, float]]) -> tuple[StateSection, ...]:

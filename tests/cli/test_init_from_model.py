@@ -70,6 +70,14 @@ def test_a_tank_that_starts_empty_starts_half_full(started):
     assert (site["reservoirs"], "starts tank Tower empty" in printed) == ({"Tower": {"initial_m": 3.5}}, True)
 
 
+def test_a_tank_that_starts_full_gets_a_lower_end_target_and_check_warns_without_one(started, tmp_path):
+    full = {"Tower 40 3 1": "Tower 40 6 1", "ABOVE 4": "ABOVE 7", "BELOW 2.9": "BELOW 6.5"}
+    site, printed = started(full)
+    assert (site["reservoirs"], "lower end targets" in printed) == ({"Tower": {"end_min_m": 5.75}}, True)
+    assert "must end the day full" not in reviewed(tmp_path / "new/site.yaml")
+    assert "tank Tower must end the day full" in reviewed(write_model_site(tmp_path, "", full))
+
+
 def test_a_tank_that_no_pump_can_fill_gets_an_end_target_that_it_reaches(started, tmp_path):
     cistern = {
         "[PIPES]": "Cistern 60 5 0 6 11.283791671 0\n[PIPES]\nDrain Cistern Farm 10 100 120",

@@ -101,16 +101,23 @@ def test_without_any_price_a_flat_one_stands_in_with_a_warning(tmp_path):
         ("end_min_m: 2", {"Tower": 500}, 200),
         ("end_min_m3: 0", None, 0),
         ("initial_m: 5.9", None, 590),
-        ("initial_m: 6", None, 575),
-        ("", {"Tower": 600}, 575),
+        ("initial_m: 6", None, 600),
+        ("", {"Tower": 600.3}, 600),
+        ("initial_m: 5, max_m: 5", None, 500),
         ("initial_m: 5.5, max_m: 5", None, 480),
         ("initial_m: 5.5, end_max_m: 3", None, 290),
         ('initial_m: 5.5, max_m: {"22:00-24:00": 5}', None, 480),
     ],
 )
-def test_the_end_target_is_the_starting_level_if_a_plan_can_end_there(tmp_path, keys, levels, target_m3):
+def test_the_end_target_is_the_starting_level_unless_a_limit_forbids_it(tmp_path, keys, levels, target_m3):
     [tank] = model_problem(tmp_path, f"reservoirs: {{Tower: {{{keys}}}}}", levels=levels).reservoirs
     assert tank.end_min_m3 == pytest.approx(target_m3)
+
+
+def test_a_tank_without_a_reading_is_said_to_start_at_its_initial_level(tmp_path):
+    problem = model_problem(tmp_path, "inputs: {levels: {mqtt: 'scada/{name}', unit: m}}")
+    said = {notice.code: notice.message for notice in problem.warnings}["levels_assumed"]
+    assert said == "Tower: no level is known; the site file's initial level, or else the model's, is used"
 
 
 def test_a_measured_level_does_not_move_the_end_target(tmp_path):
