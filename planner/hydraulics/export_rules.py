@@ -4,10 +4,13 @@ from collections.abc import Collection, Iterator, Sequence
 from itertools import chain, product
 from typing import NamedTuple
 
+from planner.hydraulics.controls import DAY_SECONDS
 from planner.hydraulics.inp import InputFile, Line
 from planner.hydraulics.scheduled import Period
 
 Words = list[str]
+Group = list[Words]  # of premises, one of which must hold
+_EARLIER, _LATER = ("<", "<=", "BELOW"), (">", ">=", "ABOVE")
 _HOURS_IN = {"SEC": 1 / 3600, "MIN": 1 / 60, "DAY": 24.0}
 
 
@@ -64,32 +67,56 @@ def _premises(lines: Sequence[Line], stretches: Sequence[_Stretch]) -> Iterator[
         groups[-1].append(line)
     joint = "IF"
     for group in groups:
-        for choice in product(*(_by_plan_time(line, stretches) for line in group)):
-            for premise in chain(*choice):
+        for premises in _by_plan_time(group, stretches):
+            for premise in premises:
                 yield [joint, *premise]
                 joint = "OR"
             joint = "AND"
 
 
-def _by_plan_time(line: Line, stretches: Sequence[_Stretch]) -> list[list[Words]]:
-    """Return a premise as groups of premises. One on the model's time has a group for each stretch.
+def _by_plan_time(group: Sequence[Line], stretches: Sequence[_Stretch]) -> Iterator[Group]:
+    """Yield groups that together mean the same as one, by the plan's time.
 
-    That group holds if the plan's time lies outside the stretch, or else meets the shifted premise.
+    Where the stretches need different ones, each also holds if the plan's time lies outside its stretch.
     """
-    if not (line.says("SYSTEM", 1) and line.says("TIME", 2)):
+    shifted = [
+        [list(chain(*choice)) for choice in product(*(_shifted(line, each, stretches[0]) for line in group))]
+        for each in stretches
+    ]
+    if all(groups == shifted[0] for groups in shifted):
+        yield from shifted[0]
+        return
+    for (start, end, _), groups in zip(stretches, shifted, strict=True):
+        before = [_premise("TIME", "<=", start)] if start else []
+        after = [_premise("TIME", ">", end)] if end < stretches[-1].end else []
+        yield from ([*before, *after, *premises] for premises in groups)
+
+
+def _shifted(line: Line, stretch: _Stretch, first: _Stretch) -> list[Group]:
+    """Return a premise as the groups that mean the same within a stretch."""
+    clock_ahead = (stretch.ahead - first.ahead) % DAY_SECONDS  # of the file's, after a clock change
+    if line.says("SYSTEM", 1) and line.says("TIME", 2):
+        return [[_premise("TIME", line.words[3], max(0, _seconds(*line.words[4:6]) - stretch.ahead))]]
+    if not (line.says("SYSTEM", 1) and line.says("CLOCK", 2) and clock_ahead):
         return [[line.words[1:]]]
-    relation, time, *unit = line.words[3:]
+    relation, seconds = line.words[3].upper(), _seconds(*line.words[4:6]) - clock_ahead
+    moved = _premise("CLOCKTIME", relation, seconds % DAY_SECONDS)
+    if relation not in _EARLIER + _LATER:
+        return [[moved]]
+    # The span also ends at the model's midnight. If it holds the file's midnight, either end is enough.
+    midnight = _premise("CLOCKTIME", "<" if relation in _LATER else ">=", DAY_SECONDS - clock_ahead)
+    return [[moved, midnight]] if (seconds < 0) == (relation in _LATER) else [[moved], [midnight]]
+
+
+def _seconds(time: str, unit: str = "") -> int:
+    """Return the seconds of a time in a premise, as the engine reads it."""
     hours = sum(float(part) / 60**place for place, part in enumerate(time.split(":")))
-    seconds = int(3600 * hours * (_HOURS_IN.get(unit[0][:3].upper(), 1.0) if unit else 1.0))
-    groups = []
-    for start, end, ahead in stretches:
-        before = [_time_is("<=", start)] if start else []
-        after = [_time_is(">", end)] if end < stretches[-1].end else []
-        groups.append([*before, *after, _time_is(relation, max(0, seconds - ahead))])
-    return groups
+    if unit.upper() in ("AM", "PM"):
+        return int(3600 * (hours % 12 + 12 * (unit.upper() == "PM")))
+    return int(3600 * hours * _HOURS_IN.get(unit[:3].upper(), 1.0))
 
 
-def _time_is(relation: str, seconds: int) -> Words:
-    """Return a premise on the time, which the engine cuts down to a whole second."""
+def _premise(variable: str, relation: str, seconds: int) -> Words:
+    """Return a premise on the time or the clock, which the engine cuts down to a whole second."""
     hours = f"{(seconds + 0.5) / 3600:.6f}" if seconds % 900 else f"{seconds / 3600:g}"
-    return ["SYSTEM", "TIME", relation, hours]
+    return ["SYSTEM", variable, relation, hours]

@@ -151,10 +151,23 @@ def test_the_reference_plans_are_reproduced(reference):
             assert export_plan(problem, plan)[1] == ""
 
 
+@pytest.mark.parametrize("day", [dt.date(2026, 3, 28), dt.date(2026, 10, 24)], ids=["23 h", "25 h"])
+@pytest.mark.parametrize(
+    "premise", [">= 9 AM", "< 5:30 AM", "ABOVE 0:30", "<= 11:30 PM", "= 7", "<> 7", ">= 12 AM"]
+)
+def test_a_rule_by_the_clock_follows_a_clock_change(tmp_path, day, premise):
+    rule = (
+        f"RULE 1 | IF SYSTEM CLOCKTIME {premise} | OR SYSTEM CLOCKTIME > 11:45 PM"
+        " | THEN PUMP PV STATUS IS CLOSED | ELSE PUMP PV STATUS IS OPEN"
+    )
+    when = CLOCK_CHANGE | {"day": day, "start": "22:00"}
+    reproduced(problem_of(tmp_path, model(**TWO_PUMPS, rules=rule), AUTOMATIC, **when), PU="1101110")
+
+
 def test_a_file_that_cannot_reproduce_its_plan_is_told_of(tmp_path):
-    rule = "RULE 1 | IF SYSTEM CLOCKTIME >= 9 AM | THEN PUMP PV STATUS IS CLOSED"
-    problem = problem_of(tmp_path, model(**TWO_PUMPS, rules=rule), AUTOMATIC, **CLOCK_CHANGE)
-    plan = plan_from_schedule(problem, schedule_of(problem))
+    uneven = model(tanks="T 40 2 0 10 10 0", times="Pattern Start 0:05")
+    problem = problem_of(tmp_path, uneven)
+    plan = plan_from_schedule(problem, schedule_of(problem, PU=RUNS))
     assert "the level of T is up to" in export_plan(problem, plan)[1]
 
 
