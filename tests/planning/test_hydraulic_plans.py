@@ -102,6 +102,22 @@ def test_a_plan_that_lives_off_the_coarse_step_gets_a_warning(make):
     assert warning(given(make(text, keys % (60, end_m - 0.5)), PU=runs), "fine_step") is None
 
 
+def test_at_the_fine_step_only_an_end_target_may_be_missed_by_millimetres(make):
+    runs, text = "1" * 7 + "0", model(tanks="T 40 2 0 10 12 0")
+    end_m = given(make(text), PU=runs).steps[-1].hydraulics.levels_m["T"]
+    fine_m = given(make(text, "hydraulics: {step_minutes: 5}"), PU=runs).steps[-1].hydraulics.levels_m["T"]
+    assert end_m - fine_m > 0.012
+
+    def warned(keys):
+        plan = given(make(text, f"reservoirs: {{T: {{{keys}}}}}"), PU=runs)
+        assert plan.within_limits
+        return warning(plan, "fine_step")
+
+    assert warned(f"end_min_m: {fine_m + 0.008}") is None
+    assert "T ends 0.012 m short" in warned(f"end_min_m: {fine_m + 0.012}")
+    assert "T falls below" in warned(f"end_min_m: 1, min_m: {fine_m + 0.002}")
+
+
 def test_water_that_is_spilt_or_withheld_gets_a_warning(make):
     assert warning(given(make(model(tanks="T 40 2 0 2.5 10 0 * YES"))), "tank_overflows").startswith(
         "T spills 1"
@@ -138,6 +154,13 @@ CAPPED = "{pumps: {PU: {power_station: S}}, power_stations: {S: {max_kw: 15}}}"
             {"PU": "0"},
             "end_below_min",
             "power station S (15 kW) has no room for PU, which draws about",
+        ),
+        (
+            model(pumps="PV R J1 HEAD C", junctions="J2 10 40"),
+            CAPPED.replace("15", "25").replace("PU: {", "PV: {power_station: S}, PU: {"),
+            {"PU": "0"},
+            "end_below_min",
+            " kW, beside PV",
         ),
         (
             model(),
@@ -190,7 +213,18 @@ CAPPED = "{pumps: {PU: {power_station: S}}, power_stations: {S: {max_kw: 15}}}"
             ": the model's own controls run PV",
         ),
     ],
-    ids=["outage", "cap", "start", "demand", "starts", "pressure", "upstream", "forced", "automatic"],
+    ids=[
+        "outage",
+        "cap",
+        "shared",
+        "start",
+        "demand",
+        "starts",
+        "pressure",
+        "upstream",
+        "forced",
+        "automatic",
+    ],
 )
 def test_a_violation_has_its_true_cause(make, text, keys, states, kind, words):
     plan = given(make(text, keys), **states)

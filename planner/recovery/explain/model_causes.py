@@ -1,6 +1,6 @@
 """Tells why a limit breaks on a site with an EPANET model, by the links that lead to the trouble."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from planner.model.elements import Pump
 from planner.model.limits import NODE_KINDS, Breach, LimitKind
@@ -71,15 +71,13 @@ class _ModelScene(Scene):
 
     def unavoidable_load(self) -> Iterator[str]:
         """Yield what runs on a power station whatever the plan does."""
-        assert self.problem.hydraulics
-        on_it = [d.name for d in self.problem.hydraulics.drives if d.power_station == self.breach.element]
-        automatic = self.run.steps[self.worst].automatic_pumps
-        if running := [name for name in on_it if name in automatic and automatic[name].power_kw]:
-            yield f"the model's own controls run {listing(running)}"
-        for link in self._switched(tuple(on_it)):
+        drawing = self._drawing(self.breach.element, self.worst)
+        if automatic := [name for name in drawing if name not in self.links]:
+            yield f"the model's own controls run {listing(automatic)}"
+        for link in self._switched(drawing):
             yield from self.made_to_run(link)
 
-    def _switched(self, names: tuple[str, ...]) -> list[Pump]:
+    def _switched(self, names: Iterable[str]) -> list[Pump]:
         return [self.links[name] for name in names if name in self.links]
 
     def _start(self) -> Iterator[str]:
@@ -107,7 +105,7 @@ class _ModelScene(Scene):
             yield f"{names} at full flow cannot fill it sooner"
 
     def _power(self, pump: Pump, wanted: float | None = None) -> Iterator[str]:
-        """Yield the latest cap that has too little room for a pump that is off."""
+        """Yield the latest cap that has too little room for a pump that is off, alone or beside others."""
         station, loads_kw = self.problem.meters[pump.power_station], self.loads_kw[pump.power_station]
         row = self.run.links[self.problem.pumps.index(pump)] if pump.power_station else ()
         typical_kw = min(state.power_kw[0] for state in pump.states[1:])
@@ -116,8 +114,18 @@ class _ModelScene(Scene):
             is_off = not self.settings[pump.name][step] and pump.forced_at(step) != 0
             if is_off and loads_kw[step] + power_kw > (cap_kw := station.max_kw[step]):
                 supply, needed = self._supply(station, cap_kw), self.display.power.text(power_kw)
-                yield f"{supply} has no room for {pump.name}, which draws about {needed}"
+                others = self._drawing(station.name, step)
+                beside = "" if power_kw > cap_kw else f", beside {listing(others)}"
+                yield f"{supply} has no room for {pump.name}, which draws about {needed}{beside}"
                 return
+
+    def _drawing(self, station: str | None, step: int) -> list[str]:
+        """List the pumps that draw power from a station in a step."""
+        assert self.problem.hydraulics
+        ran = {name: row[step] for name, row in zip(self.links, self.run.links, strict=True)}
+        ran |= self.run.steps[step].automatic_pumps
+        drives = self.problem.hydraulics.drives
+        return [d.name for d in drives if d.power_station == station and ran[d.name].power_kw]
 
     def _shared_power(self, pump: Pump) -> Iterator[str]:
         """Yield nothing, since `_power` counts the other load too."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from planner.model.limits import LimitKind
+from planner.model.limits import Breach, LimitKind, Priority
 from planner.model.problem import Notice, Problem
 from planner.model.replay import Replay
 from planner.model.units import number
@@ -11,6 +11,8 @@ from planner.recovery.explain.words import listing
 
 _LEAST_M3 = 0.1  # the engine's balance is no more exact
 _LEAST_SHARE = 1e-4  # of the demand
+# A cheapest plan ends right at its targets, so any other step may miss them by less than a gauge sees.
+_UNSEEN_M = 0.01
 _FINE_STEP = "fine_step"
 NO_FINE_RUN = Notice(
     _FINE_STEP, "The time limit is too short to run the plan again at a finer hydraulic step"
@@ -40,10 +42,20 @@ def fine_step_warnings(problem: Problem, result: Replay, fine: Problem, again: R
     assert problem.hydraulics and fine.hydraulics and result.hydraulics
     known = {breach[:2] for breach in result.breaches if breach.step < problem.planned_steps}
     known |= {(junction, LimitKind.LOW_PRESSURE) for junction in result.hydraulics.low_junctions}
-    if new := [breach for breach in again.breaches if breach[:2] not in known]:
+    if new := [b for b in again.breaches if b[:2] not in known and not _is_unseen(fine, again, b)]:
         coarse, minutes = (number(each.step_seconds / 60) for each in (problem.hydraulics, fine.hydraulics))
         yield Notice(
             _FINE_STEP,
             f"With EPANET at a step of {minutes} min instead of {coarse}, this plan breaks a limit: "
             f"{sentences(fine, new)}. To plan at that step, set hydraulics.step_minutes to {minutes}",
         )
+
+
+def _is_unseen(problem: Problem, result: Replay, breach: Breach) -> bool:
+    """Tell whether a breach only misses an end target, and by too little to measure."""
+    assert problem.hydraulics and result.hydraulics
+    if breach.kind.priority is not Priority.END_TARGETS:
+        return False
+    tank = next(tank for tank in problem.hydraulics.tanks if tank.name == breach.element)
+    level_m = result.hydraulics.steps[breach.step].levels_m[tank.name]
+    return abs(level_m - tank.level_m(breach.limit)) <= _UNSEEN_M
