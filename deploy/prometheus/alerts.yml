@@ -140,6 +140,15 @@ groups:
           summary: '{{ $labels.site }} has failed to make a plan.'
           runbook: docs/runbook.md#pumpplannerplanningfails
 
+      # A single crash is over within seconds.
+      - alert: PumpPlannerEngineFailing
+        expr: avg_over_time(pump_planner_engine_healthy[10m]) < 0.5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: 'EPANET keeps failing at {{ $labels.site }}, whose levels are predicted by the plan alone.'
+          runbook: docs/runbook.md#pumpplannerenginefailing
+
       - alert: PumpPlannerInputRefused
         expr: increase(pump_planner_input_errors_total[15m]) > 0
         for: 30m

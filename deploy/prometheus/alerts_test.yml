@@ -345,3 +345,18 @@ tests:
               summary: 'An outage or a force at sopron no longer fits the site file.'
               runbook: docs/runbook.md#pumpplannercommandnotapplied
       - {alertname: PumpPlannerCommandNotApplied, eval_time: 10m, exp_alerts: []}
+
+  - name: the engine fails once, and later again and again
+    interval: 1m
+    input_series:
+      - {series: 'pump_planner_engine_healthy{site="sopron"}', values: 1x9 0 1x8 0x5 1 0x5 1x15}
+    alert_rule_test:
+      - {alertname: PumpPlannerEngineFailing, eval_time: 19m, exp_alerts: []}
+      - alertname: PumpPlannerEngineFailing
+        eval_time: 32m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: sopron}
+            exp_annotations:
+              summary: 'EPANET keeps failing at sopron, whose levels are predicted by the plan alone.'
+              runbook: docs/runbook.md#pumpplannerenginefailing
+      - {alertname: PumpPlannerEngineFailing, eval_time: 45m, exp_alerts: []}

@@ -12,6 +12,7 @@ from planner.model.simulator import ByName, Interval, Simulator
 from planner.model.state import PlantState
 
 FINE_STEP_SECONDS = 300
+SHORT_CALL_SECONDS = 20.0  # to open a model and run a step at most; after that, the engine counts as hung
 
 
 class EpanetSimulator(Simulator):
@@ -32,7 +33,7 @@ class EpanetSimulator(Simulator):
         assert problem.hydraulics
         step = min(max(bisect_right(problem.edges, start) - 1, 0), problem.steps - 1)
         arguments = problem, state, step, start, end, dict(settings), dict(demands_m3h)
-        return process.call(problem.hydraulics.model, runs.advance, *arguments)
+        return process.call(problem.hydraulics.model, runs.advance, *arguments, seconds=SHORT_CALL_SECONDS)
 
     def baseline_settings(self) -> list[ByName]:
         """Return only the outages and forces: all else is left to the model's own controls."""
@@ -48,7 +49,7 @@ class EpanetSimulator(Simulator):
     def open(self) -> None:
         """Start the engine's process and open the model in it, so that the first run need not."""
         assert self.problem.hydraulics
-        process.call(self.problem.hydraulics.model, runs.open_model, self.problem)
+        process.call(self.problem.hydraulics.model, runs.open_model, self.problem, seconds=SHORT_CALL_SECONDS)
 
     def _run(self, settings: list[ByName]) -> Replay:
         assert self.problem.hydraulics

@@ -305,6 +305,7 @@ class Coordinator:
                 "store_size_bytes": self.store.size_bytes,
                 "store_damaged_files": len(self.store.damaged_files),
                 "last_reload_successful": self.reload_error is None,
+                **({"engine_healthy": self._engine_trouble is None} if self.site.hydraulics else {}),
             },
             unready=self._unready(status),
             problems=self._problems(status),
@@ -313,6 +314,8 @@ class Coordinator:
     def _unready(self, status: Status) -> list[str]:
         """Return the reasons why a consumer that subscribes now would not get the right plan."""
         reasons = [status.overdue] if self._cycle.state.current else ["no plan is in force", status.waiting]
+        if not self._cycle.state.current or status.overdue:
+            reasons.append(self.worker.delay)
         reasons += [f"{key} is still being read" for key in self._intake.loading]
         return [*filter(None, reasons), *self.gateway.unready()]
 
@@ -327,6 +330,7 @@ class Coordinator:
             self._engine_trouble,
             status.overdue,
             self.worker.notice,
+            self.worker.delay,
             status.waiting,
             *self._intake.complaints(),
         ]

@@ -62,6 +62,7 @@ GAUGES = {
     "input_age_seconds": "Time since good data last came, or since the start if none has.",
     "outages": "Outages and forced states, declared by command, that are not over.",
     "commands_not_applied": "Outages and forces, declared by command, that the site file no longer fits.",
+    "engine_healthy": "0 while EPANET fails to predict the levels, so that the plan alone does.",
     "mqtt_connected": "1 while the broker is connected.",
     "mqtt_unacknowledged": "Retained topics whose newest payload the broker may lack.",
     "mqtt_read_back": "1 if a plan counts only once it is read back; 0 if the broker's word is taken.",

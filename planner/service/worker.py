@@ -9,6 +9,7 @@ from queue import SimpleQueue
 from typing import NamedTuple
 
 from planner.hydraulics.process import LONGEST_CALL_SECONDS
+from planner.hydraulics.search import COMPILING_SECONDS
 from planner.planning.cycle import Job, Result, prepare_search, run_job
 from planner.site.schema import Site
 from planner.solver import stand_in_notice
@@ -20,6 +21,8 @@ log = logging.getLogger(__name__)
 LOADING_ALLOWANCE_SECONDS = 300
 ALLOWANCE_FACTOR = 5
 ALLOWANCE_SECONDS = 60
+USUAL_LOADING_SECONDS = 5.0  # of a model's search that has been compiled
+PREPARING = "The model's search is being prepared, and plans wait for it. The first time, it is compiled"
 
 
 class FinishedJob(NamedTuple):
@@ -40,6 +43,7 @@ class Worker:
         self._stop = threading.Event()  # the newest job's; it is also set when that job is over
         self._stop.set()
         self._deadline = math.inf
+        self._slow_from = math.inf  # while a model's search is loaded
         self._thread = threading.Thread(target=self._run, name="solver", daemon=True)
 
     def start(self) -> None:
@@ -69,6 +73,11 @@ class Worker:
     def notice(self) -> str | None:
         """Say why HiGHS stands in for the site's solver, if it does."""
         return None if self._prepared.hydraulics else stand_in_notice(self._prepared.solver.name)
+
+    @property
+    def delay(self) -> str | None:
+        """Say why jobs have to wait, if they do."""
+        return PREPARING if time.monotonic() > self._slow_from else None
 
     @property
     def stuck(self) -> bool:
@@ -102,7 +111,13 @@ class Worker:
     def _prepare(self, site: Site) -> None:
         """Load a site's solver, or set its compilation going."""
         self._deadline = time.monotonic() + LOADING_ALLOWANCE_SECONDS
-        prepare_search(site)
+        if site.hydraulics:  # a restart would only begin the compilation anew
+            self._deadline += COMPILING_SECONDS
+            self._slow_from = time.monotonic() + USUAL_LOADING_SECONDS
+        try:
+            prepare_search(site)
+        finally:
+            self._slow_from = math.inf
 
     def _solve(self, job: Job, stop: threading.Event) -> FinishedJob:
         """Run one job, after preparing its solver if a reload has named another."""

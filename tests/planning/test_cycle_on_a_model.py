@@ -6,11 +6,14 @@ from datetime import date
 
 import pytest
 
+from planner.hydraulics import search
 from planner.ingest.readings.levels import LevelWatch
 from planner.ingest.readings.reading import Reading
+from planner.model.problem import Schedule
 from planner.model.state import Override, PlantState
 from planner.planning.cycle import run_job
 from planner.planning.cycle.orders import order_at
+from planner.planning.cycle.replan_policy import SECOND_LOOK
 from planner.planning.cycle.start_schedule import Ordered, start_schedule
 from planner.planning.simulation.backtest import backtest
 from planner.planning.simulators import simulator_for
@@ -19,6 +22,7 @@ from planner.planning.state.told import orders_in
 from planner.reports.backtest import backtest_dict
 from planner.scenario.starting_state import tank_of
 from planner.site.hydraulics import typical_states
+from planner.solver import Outcome
 from tests.cycles import DAY, HOUR, MINUTE, SECOND, Desk, at, codes, moments, usual_feeds
 from tests.cycles import town as plain_town
 from tests.planning.model_town import ModelTown, forced, hillford
@@ -36,12 +40,23 @@ def causes(plans):
     return [held.cause for held in plans]
 
 
+def searches(town):
+    """Run each job that is due, and return their causes."""
+    sentences = []
+    town.desk.read(town.plant.now, **town.plant.state.volumes_m3)
+    while job := town.desk.job(town.plant.now):
+        sentences.append(job.trigger.sentence)
+        town.desk.cycle.finish(run_job(job), town.plant.now)
+    return sentences
+
+
 def states(plan, name):
     return [step.pumps[name].state for step in plan.steps]
 
 
 def test_a_plant_that_follows_gets_one_plan_a_day_and_each_starts_where_the_last_ends(tmp_path):
-    town = ModelTown(hillford(tmp_path, pumps={"Booster": AUTOMATIC}, reservoirs=EASY), "14 20:20")
+    keys = {"reservoirs": EASY, "replan": {"min_saving_percent": 100}}  # whatever a second look may save
+    town = ModelTown(hillford(tmp_path, pumps={"Booster": AUTOMATIC}, **keys), "14 20:20")
     today, tomorrow = town.run(3 + 2 / 3, every=10 * MINUTE)
     assert causes([today, tomorrow]) == ["there was no plan for today", "the plan for 2026-01-15 is due"]
     assert (today.plan.valid_from, tomorrow.plan.within_limits) == (at("14 20:20"), True)
@@ -90,7 +105,7 @@ def test_a_search_starts_from_the_same_time_or_else_from_an_earlier_day(tmp_path
         "Works2": (0,) * 24,
         "Booster": (0, 0) + (1,) * 18 + (2,) * 4,
     }
-    assert start_schedule(problem, []) is None
+    assert start_schedule(problem, []) is start_schedule(problem, [today]) is None
 
 
 def test_a_schedule_that_still_holds_stays_and_an_outage_replaces_it_in_mid_step(tmp_path):
@@ -130,14 +145,33 @@ def test_today_fills_the_tower_for_an_outage_tomorrow(tmp_path):
 
 
 def test_a_day_that_cannot_be_saved_gets_one_second_look_and_no_more(tmp_path):
-    site = hillford(tmp_path, forced=forced(Booster=0), replan={"time_limit_seconds": 0.2})
-    town, jobs = ModelTown(site, "14 12:00"), []
-    town.desk.read(town.plant.now, **town.plant.state.volumes_m3)
-    while job := town.desk.job(town.plant.now):
-        jobs.append(job.trigger.sentence)
-        town.desk.cycle.finish(run_job(job), town.plant.now)
-    assert jobs == ["there was no plan for today", "the last search had too little time"]
+    town = ModelTown(hillford(tmp_path, forced=forced(Booster=0)), "14 12:00")
+    assert searches(town) == ["there was no plan for today", SECOND_LOOK.sentence]
     assert town.desk.current.plan.status == "recovery"
+
+
+def test_a_first_plan_and_one_for_a_new_outage_get_a_longer_search_but_one_on_request_does_not(tmp_path):
+    town = ModelTown(hillford(tmp_path, reservoirs=EASY, replan={"time_limit_seconds": 0.29}), "14 06:00")
+    assert searches(town)[1:] == [SECOND_LOOK.sentence]
+    town.desk.cycle.request_replan("a test")
+    assert searches(town) == ["asked for by a test"]
+    town.desk.feed(outages=(Override("Works2", at("14 20:00"), at("14 22:00")),))
+    assert searches(town)[1:] == [SECOND_LOOK.sentence]
+
+
+def test_a_re_plan_that_is_much_dearer_than_the_plan_before_gets_a_second_look(tmp_path, monkeypatch):
+    def found(state):
+        """Stand for a search that has had no time to improve on one schedule."""
+        return lambda problem, *_: Outcome("dp", Schedule.of(problem, [[state] * problem.steps] * 3))
+
+    town = ModelTown(hillford(tmp_path, reservoirs=EASY), "14 22:00")
+    monkeypatch.setattr(search, "find_schedule", found(0))
+    town.run(0.25)
+    monkeypatch.setattr(search, "find_schedule", found(1))
+    town.set_volumes(Reservoir=1000)
+    first, second = searches(town)
+    assert ("Reservoir" in first, second) == (True, SECOND_LOOK.sentence)
+    assert town.desk.current.plan.within_limits
 
 
 def test_an_order_has_the_pumps_speed_and_the_flow_of_its_step(tmp_path):

@@ -4,6 +4,7 @@ import json
 import re
 import signal
 import sqlite3
+import threading
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
@@ -12,6 +13,7 @@ import pytest
 from planner.hydraulics import process
 from planner.model.hydraulics import ModelFile
 from planner.planning.state import engine_watch
+from planner.service import worker
 from planner.service.metrics import Counters
 from planner.service.store.database import Database, Record
 from planner.service.store.store import Store
@@ -130,16 +132,33 @@ def test_the_service_keeps_its_orders_while_the_engine_fails_and_then_recovers(
     plan, call = service.plan("current"), process.call
     with monkeypatch.context() as patch:
         number = signal.SIGSEGV if fault == "crashes" else signal.SIGSTOP
-        patch.setattr(process, "call", lambda model, *_: call(model, signal.raise_signal, number, seconds=1))
+        patch.setattr(
+            process, "call", lambda model, *_, **__: call(model, signal.raise_signal, number, seconds=1)
+        )
         service.until(lambda: "EPANET has failed" in service.text)
         assert (
             "EPANET has failed" in http_get(site.port, "/")[1] and http_get(site.port, "/healthz")[0] == 200
         )
+        assert site.metric("engine_healthy") == 0
         service.now += timedelta(hours=1)
         service.settle()
         assert service.plan("current") is plan
         assert retained(broker, "setpoint/Booster").json()["valid_from"] == "2026-01-14T21:00:00+01:00"
     service.until(lambda: "EPANET works again" in service.text)
+    assert site.metric("engine_healthy") == 1
+
+
+def test_a_long_compilation_is_named_and_does_not_count_as_a_stuck_solver(model_site, step, monkeypatch):
+    site, is_compiled = model_site(), threading.Event()
+    monkeypatch.setattr(worker, "prepare_search", lambda site: is_compiled.wait(30))
+    for name in ("LOADING_ALLOWANCE_SECONDS", "USUAL_LOADING_SECONDS"):
+        monkeypatch.setattr(worker, name, 0)
+    service = step(site, EVENING)
+    service.until(lambda: "it is compiled" in http_get(site.port, "/readyz")[1])
+    assert "it is compiled" in http_get(site.port, "/")[1] and http_get(site.port, "/healthz")[0] == 200
+    is_compiled.set()
+    service.settle()
+    assert site.is_ready() and "it is compiled" not in http_get(site.port, "/")[1]
 
 
 def test_a_model_goes_with_its_last_plan_unless_the_state_names_it(tmp_path, cleanup):

@@ -20,7 +20,7 @@ from planner.solver import Budget, Outcome
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.04
-_COMPILING_SECONDS = 600.0  # at most; it takes about 20 s, once
+COMPILING_SECONDS = 600.0  # at most; it takes about 20 s, once
 _ANSWER_SECONDS = 10.0  # the process counts as hung if a poll, or the end of its last job, takes longer
 _FIRST_RUN_SECONDS = 120.0  # and so it does if not one schedule has been run so long after the time limit
 _MOST_CRASHES = 3
@@ -88,7 +88,7 @@ def _take() -> Child:
                 return child
     with explain_os_error("cannot start a process for the search"):
         child = Child([], "the search's process", folder=os.sep)
-    child.call(_load, _COMPILING_SECONDS)
+    child.call(_load, COMPILING_SECONDS)
     return child
 
 

@@ -4,6 +4,7 @@ That search improves on a schedule for as long as it may, and seldom proves anyt
 is told when to end, and a limit counts as lost once no schedule is found that keeps it.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from planner.hydraulics import search
 from planner.hydraulics.simulator import FINE_STEP_SECONDS
 from planner.model.limits import Priority
-from planner.model.plan import Plan
+from planner.model.plan import Plan, Step
 from planner.model.problem import Notice, Problem, Schedule
 from planner.model.state import PlantState
 from planner.planning.cycle.in_force import schedule_of
@@ -29,6 +30,7 @@ from planner.planning.cycle.plan_search import (
 from planner.planning.cycle.start_schedule import ordered_by_plan, ordered_by_schedule, start_schedule
 from planner.planning.simulators import simulator_for
 from planner.planning.state.cycle_state import Course
+from planner.planning.state.gauge import HOUR
 from planner.solver import Budget, PlanWatch, Progress
 
 # Each search gets a share of the job's time that is left.
@@ -38,6 +40,8 @@ CHECK_SHARE = 0.3  # the check of tomorrow's, which ends at its first schedule
 URGENT_SECONDS = 2.0
 # A step that has begun changes only if that lessens a shortfall by this share.
 LEAST_GAIN_SHARE = 0.05
+# A re-plan that costs this share more than the rest of the plan before it may only be the search's first try.
+DEAR_SHARE = 0.25
 COURSE_DECIMALS = 4
 NONE_FOUND = Notice(
     AT_RISK.code, "No schedule was found that keeps the next day's limits from where this one ends"
@@ -69,12 +73,17 @@ class ModelSearch(Search):
         return None
 
     def _is_cut_short(self, choice: Choice) -> bool:
-        """Tell whether a longer search may follow, and is worth it. A missed end target alone is not."""
-        has_more_time = self.site.solver.time_limit_seconds > self.site.replan.time_limit_seconds
-        is_poor = (
-            self.job.in_force is None or self._falls_short(choice.plan) or warns_of_tomorrow(choice.plan)
-        )
-        return self._was_hurried or (has_more_time and is_poor)
+        """Tell whether a second search is worth its time. A missed end target alone is no reason."""
+        job, plan = self.job, choice.plan
+        if self._was_hurried or self._falls_short(plan) or warns_of_tomorrow(plan):
+            return True
+        if plan.status == "optimal":
+            return False
+        if job.in_force is None or _is_dear(plan, job.in_force.plan):
+            return True
+        # After a mere drift, the search has started from a schedule that was made for these inputs.
+        is_new = replace(job.inputs, unmeasured=()) != replace(job.in_force.inputs, unmeasured=())
+        return is_new and self.site.solver.time_limit_seconds > self.site.replan.time_limit_seconds
 
     def _falls_short(self, plan: Plan) -> bool:
         return not plan.within_limits and any(self._shortfall(plan)[: Priority.END_TARGETS])
@@ -153,6 +162,16 @@ class ModelSearch(Search):
         """Tell whether an earlier schedule keeps a problem's limits, or the model's own controls do."""
         simulator, start = simulator_for(problem), self._start(problem)
         return bool(start and not simulator.run(start).breaches) or not simulator.baseline.breaches
+
+
+def _is_dear(plan: Plan, before: Plan) -> bool:
+    """Tell whether a plan's energy costs much more than an earlier plan's does in the same time."""
+
+    def bill(steps: Iterable[Step]) -> float:
+        hours = ((step, (step.end - max(step.start, plan.valid_from)) / HOUR) for step in steps)
+        return sum(max(0, h) * s.price * pump.power_kw for s, h in hours for pump in s.all_pumps.values())
+
+    return bill(plan.steps) - bill(before.steps) > DEAR_SHARE * abs(bill(before.steps))
 
 
 def _bare(tomorrow: Problem) -> Problem:
