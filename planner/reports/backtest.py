@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 BACKTEST_FORMAT = 1
 WIDTH = 100
 _JUNCTION_KEYS = ("lowest_pressure_at", "baseline_lowest_pressure_at")
+_LOSS_KEYS = ("unserved_m3", "spilt_m3", "baseline_unserved_m3", "baseline_spilt_m3")
 _FORECASTS = {"perfect": "perfect foresight of demand", "past": "demand forecast from the past only"}
 
 
@@ -121,6 +122,8 @@ def _figures(result: Backtest, planned: Account, baseline: Account) -> dict[str,
         **asdict(planned),
         **{f"baseline_{key}": value for key, value in asdict(baseline).items()},
     }
+    for key in _LOSS_KEYS:  # the public forms write no loss as a whole number
+        figures[key] = figures[key] or 0
     has_pressures = result.site.hydraulics is not None
     return {key: _rounded(value) for key, value in figures.items() if has_pressures or "pressure" not in key}
 

@@ -280,4 +280,4 @@ def test_the_command_takes_a_time_limit(tmp_path):
     site = hillford(tmp_path, solver={"time_limit_seconds": 3600}, inputs={"levels": None})
     days = "--from", FIRST, "--to", FIRST
     report = json.loads(run_command("backtest", site.path, *days, "--time-limit", 0.3, "--json").stdout)
-    assert (report["days"], report["steps_below_minimum"], report["unserved_m3"]) == (1, 0, 0)
+    assert (report["days"], report["steps_below_minimum"], repr(report["unserved_m3"])) == (1, 0, "0")

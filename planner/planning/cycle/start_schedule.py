@@ -38,8 +38,8 @@ def ordered_by_schedule(problem: Problem, schedule: Schedule) -> tuple[Ordered, 
 def start_schedule(problem: Problem, earlier: Sequence[Ordered]) -> Schedule | None:
     """Return what earlier steps do at each time, or else at that time of the latest day that they cover.
 
-    Of two steps for one time, the first counts. A link keeps its state where none tells of it. If that is so for
-    most of the day, there is no schedule: the model's own controls are the better start.
+    Of two steps for one time, the first counts. A link keeps its state where none tells of it. If that is
+    so for most of the day, there is no schedule: the model's own controls are the better start.
     """
     by_step = [_settings_at(earlier, edge) for edge in problem.edges[:-1]]
     day = by_step[: problem.without_lookahead().steps]
