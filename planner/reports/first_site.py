@@ -62,6 +62,13 @@ def site_parts(limits: FirstLimits, model_name: str) -> dict[str, object]:
 def findings(limits: FirstLimits) -> Iterator[str]:
     """Yield a sentence on each thing that the user should know before trusting a plan."""
     network, unit = limits.network, limits.pressure
+    if limits.failures:
+        yield (
+            "Expect only recovery plans: both under the model's own controls and with all pumps on, "
+            f"{'; '.join(breach_clauses(limits.failures))}. No limit in the site file can allow that, so "
+            "check the model's demands, pumps and starting levels. Then run init again, since the limits "
+            "come from a run that failed."
+        )
     if limits.needs_all_pumps:
         yield "The model's own controls fail to supply it, so the limits come from a run with all pumps on."
     usual_m = limits.usual_pressure * unit.factor
@@ -75,19 +82,14 @@ def findings(limits: FirstLimits) -> Iterator[str]:
         yield (
             f"{run} the pressure falls below {usual} at {count} junction{'s' * (count > 1)}"
             f"{below_zero}. The lowest is {unit.text(lows_m[worst])}, at {worst}. "
-            f"So min_pressure_{unit.label} has lower limits, which can be kept."
+            f"So min_pressure_{unit.label} has lower limits, which that run keeps."
         )
     if empty := limits.initial_levels:
         yield f"The model starts {named('tank', empty)} empty. The site file starts each half full."
     if limits.end_levels:
         yield (
             f"A plan may not be able to bring {named('tank', limits.end_levels)} back to the starting level. "
-            "So the site file has lower end targets, which a run of the model reaches."
-        )
-    if limits.failures:
-        yield (
-            "A plan may not find a way to keep every limit. Both under the model's own controls and with all "
-            f"pumps on, {'; '.join(breach_clauses(limits.failures))}."
+            "So the site file has lower end targets. Raise them as far as plans allow."
         )
     if not network.has_prices:
         yield "The model has no prices, so tariff.csv is a sample. Replace it with your own."

@@ -101,6 +101,12 @@ def test_controls_that_leave_a_tank_empty_do_not_set_the_limits(started):
     assert "the limits come from a run with all pumps on" in printed
 
 
+def test_a_demand_that_no_pumping_can_meet_is_said_first(started):
+    _, printed = started({"Town 10 36": "Town 10 360"})
+    said = printed.partition("town.inp ")[2]
+    assert said.startswith("Expect only recovery plans") and "tank Tower ran empty" in said
+
+
 def test_a_small_tank_gets_short_steps(started):
     site, _ = started({"11.283791671": "4"})
     assert (site["horizon"]["step_minutes"], site["hydraulics"]["step_minutes"]) == (15, 10)
