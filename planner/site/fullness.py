@@ -24,6 +24,7 @@ BASIS: dict[str, Any] = {
     "max_m3": TimedLimit,
     "min_m3": TimedLimit,
 }
+_LOWER_LIMITS = ("min_m3", "end_min_m3")
 _ROUNDING_M = 0.005  # so that the end of a tank's range may be typed to two decimals
 
 
@@ -60,6 +61,8 @@ class Fullness:
         """Return the volume for one of the reservoir's keys. A margin is a difference of levels."""
         if unit is PERCENT and key == "capacity_m3":
             raise ValueError("a percentage is one of the capacity itself; give a volume or a level")
+        if key in _LOWER_LIMITS and not amount and self.shape and unit is not PERCENT:
+            return self.volume_m3(max(self.shape.levels_m[0], 0.0) / unit.factor, unit)  # as low as it goes
         if unit is PERCENT or not key.endswith("margin_m3"):
             return self.volume_m3(amount, unit)
         shape, depth_m = self._shape(), amount * unit.factor

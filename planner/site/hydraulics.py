@@ -80,12 +80,13 @@ class TankSection(ReservoirSection):
     ends_as_it_starts: FromModel[bool] = False  # the file gives no end target
 
     def resolved(self, shape: Tank) -> Self:
-        """Return the section with the tank's shape, and with no volume past its brim."""
-        full_m3 = shape.volumes_m3[-1]
+        """Return the section with the tank's shape, and with no volume outside its range."""
+        lowest_m3, full_m3 = shape.volumes_m3[0], shape.volumes_m3[-1]
         volumes = {
             "capacity_m3": full_m3,
-            "max_m3": self.max_m3.at_most(full_m3),
-            "initial_m3": min(max(self.initial_m3, shape.volumes_m3[0]), full_m3),
+            "min_m3": self.min_m3.within(lowest_m3, full_m3),
+            "max_m3": self.max_m3.within(lowest_m3, full_m3),
+            "initial_m3": min(max(self.initial_m3, lowest_m3), full_m3),
             "curve": tuple(zip(shape.levels_m, shape.volumes_m3, strict=True)),
         }
         return self.model_copy(update=volumes)

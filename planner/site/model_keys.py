@@ -40,7 +40,10 @@ def unplannable(network: Network) -> Iterator[str]:
     if not network.pumps:
         yield "has no pump, so there is nothing to schedule; an inflow or a fixed head cannot be switched"
     elif not network.tanks:
-        yield "has no tank, so its pumps must follow the demand, and no pumping can move to cheaper hours"
+        yield (
+            "has no tank, so no pumping can move to cheaper hours; to EPANET a reservoir, or a tank with a "
+            "diameter of 0, is an endless source"
+        )
     sizes = ("tanks", len(network.tanks), "reservoirs"), ("pumps", len(network.pumps), "pumps")
     for noun, count, key in sizes:
         if count > KINDS[key]:

@@ -23,7 +23,8 @@ def _unknown_junctions(draft: Site, network: Network) -> Iterator[Fault]:
     for name in draft.hydraulics.min_pressure_m if draft.hydraulics else ():
         if name != DEFAULT and name not in network.junctions:
             is_node = name in network.tanks or name in network.sources
-            remedy = "a tank or a source takes no pressure" if is_node else suggest(name, network.junctions)
+            keys = [DEFAULT, *network.junctions]
+            remedy = "a tank or a source takes no pressure" if is_node else suggest(name, keys)
             message = f'no junction "{name}" in {network.model.name}; {remedy}'
             yield Fault(("hydraulics", "min_pressure_m", name), message)
 

@@ -89,10 +89,10 @@ class Limit:
         found = [value for window, value in self.windows if window.holds(minute)]
         return found or ([] if self.default is None else [self.default])
 
-    def at_most(self, most: float) -> "Limit":
-        """Return the limit with no value above this one."""
-        windows = tuple((window, min(value, most)) for window, value in self.windows)
-        return Limit(self.default and min(self.default, most), windows)
+    def within(self, least: float, most: float) -> "Limit":
+        """Return the limit with each value moved into this range."""
+        windows = tuple((window, min(max(value, least), most)) for window, value in self.windows)
+        return Limit(None if self.default is None else min(max(self.default, least), most), windows)
 
     def between(self, first: int, end: int) -> Iterator[float]:
         """Yield the values that apply from the minute `first` to just before `end`."""

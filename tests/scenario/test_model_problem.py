@@ -100,6 +100,7 @@ def test_without_any_price_a_flat_one_stands_in_with_a_warning(tmp_path):
         ("", {"Tower": 220}, 220),
         ("end_min_m: 2", {"Tower": 500}, 200),
         ("end_min_m3: 0", None, 0),
+        ("end_min_ft: 0", None, 100),
         ("initial_m: 5.9", None, 590),
         ("initial_m: 6", None, 600),
         ("", {"Tower": 600.3}, 600),
@@ -112,6 +113,12 @@ def test_without_any_price_a_flat_one_stands_in_with_a_warning(tmp_path):
 def test_the_end_target_is_the_starting_level_unless_a_limit_forbids_it(tmp_path, keys, levels, target_m3):
     [tank] = model_problem(tmp_path, f"reservoirs: {{Tower: {{{keys}}}}}", levels=levels).reservoirs
     assert tank.end_min_m3 == pytest.approx(target_m3)
+
+
+@pytest.mark.parametrize("low", ["min_m: 0", "min_percent: 10", 'min_m3: {default: 0, "06:00-09:00": 20}'])
+def test_a_margin_counts_from_the_tanks_lowest_level_if_the_limit_is_below_that(tmp_path, low):
+    [tank] = model_problem(tmp_path, f"reservoirs: {{Tower: {{{low}, margin_m: 0.5}}}}").reservoirs
+    assert [low_m3 + tank.margin_m3 for low_m3 in tank.min_m3] == pytest.approx([150] * 24)
 
 
 def test_a_tank_without_a_reading_is_said_to_start_at_its_initial_level(tmp_path):
