@@ -12,9 +12,9 @@ import numpy as np
 
 from planner.hydraulics import controls, process
 from planner.hydraulics.constant_power import constant_pumps, portable
-from planner.hydraulics.controls import CLOSED, DAY_SECONDS, OPEN
+from planner.hydraulics.controls import CLOSED, DAY_SECONDS
 from planner.hydraulics.engine import RESET_FLOWS, Engine, EngineError, Node, Time
-from planner.hydraulics.export_rules import rule_rows
+from planner.hydraulics.export_rules import clock_word, rule_rows, setting_word, timer
 from planner.hydraulics.inp import InputFile, Line, join_words
 from planner.hydraulics.scheduled import ScheduledModel
 from planner.model.hydraulics import ModelFile
@@ -72,7 +72,9 @@ class _Export:
         """Return the edited text."""
         patterns = self._patterns()
         self._set_levels()
-        self._add("[STATUS]", [[name, _word(setting)] for name, setting in self.model.controlled().items()])
+        self._add(
+            "[STATUS]", [[name, setting_word(setting)] for name, setting in self.model.controlled().items()]
+        )
         self._replace("[CONTROLS]", [*self._kept_controls(), *self._planned_controls()])
         self._replace("[RULES]", list(rule_rows(self.file, self.switched, self.model.periods)))
         self._set_prices(patterns)
@@ -158,7 +160,7 @@ class _Export:
                     wait = int(control.threshold) - period.engine_seconds
                     wait = (wait - clock_start) % DAY_SECONDS if control.kind == controls.CLOCK else wait
                     if 0 <= wait < period.seconds:
-                        yield _timer(engine.name("getlinkid", control.link), control.setting, start + wait)
+                        yield timer(engine.name("getlinkid", control.link), control.setting, start + wait)
 
     def _planned_controls(self) -> Iterator[list[str]]:
         """Yield a timer for each order of the plan."""
@@ -169,7 +171,7 @@ class _Export:
             for step in self.plan.steps:
                 state, since = step.pumps[link.name].state, step.start - self.plan.valid_from
                 if state != before or (state and link.name in stalling):
-                    yield _timer(link.name, settings[state], round(since.total_seconds()))
+                    yield timer(link.name, settings[state], round(since.total_seconds()))
                 before = state
 
     def _set_prices(self, patterns: dict[str, list[float]]) -> None:
@@ -195,7 +197,7 @@ class _Export:
             "START CLOCKTIME": clock,
         }
         kept = [line.words for line in self.file.section("[TIMES]") if line.says("QUAL")]
-        return [*([*key.split(), _clock(seconds)] for key, seconds in times.items()), *kept]
+        return [*([*key.split(), clock_word(seconds)] for key, seconds in times.items()), *kept]
 
 
 def _new_name(patterns: dict[str, list[float]], purpose: str, factors: list[float]) -> str:
@@ -209,28 +211,6 @@ def _new_name(patterns: dict[str, list[float]], purpose: str, factors: list[floa
 def _rows(name: str, factors: list[float]) -> Iterator[list[str]]:
     for first in range(0, len(factors), _FACTORS_A_LINE):
         yield [name, *(f"{factor:.12g}" for factor in factors[first : first + _FACTORS_A_LINE])]
-
-
-def _word(setting: float) -> str:
-    return "OPEN" if setting == OPEN else "CLOSED" if setting == CLOSED else f"{setting:.12g}"
-
-
-def _clock(seconds: int) -> str:
-    return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}".removesuffix(":00")
-
-
-def _timer(link: str, setting: float, seconds: int) -> list[str]:
-    """Return a timer's words. The engine cuts its time down, so that a plain 4:20 would become 4:19:59."""
-    hour, minute, second = seconds // 3600, seconds // 60 % 60, seconds % 60
-    is_exact = int(3600.0 * (hour + minute / 60.0 + second / 3600.0)) == seconds
-    return [
-        "LINK",
-        link,
-        _word(setting),
-        "AT",
-        "TIME",
-        _clock(seconds) if is_exact else f"{hour}:{minute:02}:{second:02}.5",
-    ]
 
 
 def _difference(written: ModelFile, problem: Problem, plan: Plan) -> str:

@@ -1,10 +1,10 @@
-"""Writes a model's rules anew for a plan: by the plan's time, and with no action on the plan's links."""
+"""Writes timers, and a model's rules anew: by a plan's time, and with no action on the plan's links."""
 
 from collections.abc import Collection, Iterator, Sequence
 from itertools import chain, product
 from typing import NamedTuple
 
-from planner.hydraulics.controls import DAY_SECONDS
+from planner.hydraulics.controls import CLOSED, DAY_SECONDS, OPEN
 from planner.hydraulics.inp import InputFile, Line
 from planner.hydraulics.scheduled import Period
 
@@ -20,6 +20,30 @@ class _Stretch(NamedTuple):
     start: int
     end: int
     ahead: int  # the model's time less the plan's
+
+
+def setting_word(setting: float) -> str:
+    """Return a link's setting as [STATUS] and [CONTROLS] take it."""
+    return "OPEN" if setting == OPEN else "CLOSED" if setting == CLOSED else f"{setting:.12g}"
+
+
+def clock_word(seconds: int) -> str:
+    """Return a time as hours, minutes and any seconds."""
+    return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}".removesuffix(":00")
+
+
+def timer(link: str, setting: float, seconds: int) -> list[str]:
+    """Return a timer's words. The engine cuts its time down, so that a plain 4:20 would become 4:19:59."""
+    hour, minute, second = seconds // 3600, seconds // 60 % 60, seconds % 60
+    is_exact = int(3600.0 * (hour + minute / 60.0 + second / 3600.0)) == seconds
+    return [
+        "LINK",
+        link,
+        setting_word(setting),
+        "AT",
+        "TIME",
+        clock_word(seconds) if is_exact else f"{hour}:{minute:02}:{second:02}.5",
+    ]
 
 
 def rule_rows(file: InputFile, switched: Collection[str], periods: Sequence[Period]) -> Iterator[Words]:

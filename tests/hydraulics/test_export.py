@@ -75,6 +75,11 @@ CASES = {
         model(pumps="PU R J1 POWER 0.3", tanks="T 40 2 0 2.5 20 0", options="Units GPM"),
         "",
     ),
+    "SI constant power and a full tank": (model(pumps="PU R J1 POWER 15", tanks="T 40 2 0 3 15 0"), ""),
+    "SI constant power, a full tank and a little demand": (
+        model(pumps="PU R J1 POWER 15", tanks="T 40 2 0 3 15 0", junctions="J1 0 2"),
+        "",
+    ),
     "patterns off the grid": (
         model(
             junctions="J2 10 10 D", patterns="D 1 2 0.5", times="Pattern Start 0:30 | Start Clocktime 2 AM"

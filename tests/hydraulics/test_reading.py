@@ -162,11 +162,14 @@ def test_a_constant_power_is_exported_as_a_curve_that_needs_no_correction(read):
     assert run(ModelFile.of("out.inp", exported)) == pytest.approx((4.695, 440), rel=1e-3)
 
 
-def test_only_a_constant_power_in_si_units_is_changed_for_export_and_only_if_the_run_stays(read):
+def test_only_a_constant_power_in_si_units_is_changed_for_export(read):
     for content in (text(), text(pump="PU R J1 POWER 1").replace("LPS", "GPM")):
         assert portable(read(content).model) == content
-    # Once a full tank has stopped it, a pump of constant power stays off, and one with a curve does not.
-    assert portable(read(text(tank="T 40 2 0 2.5 10 0", pump="PU R J1 POWER 15")).model) is None
+
+
+def test_an_exported_curve_stays_off_once_a_full_tank_has_stopped_the_constant_power(read):
+    model = read(text(tank="T 40 2 0 2.5 40 0", pump="PU R J1 POWER 15")).model
+    assert run(ModelFile.of("out.inp", portable(model))) == pytest.approx(run(model), rel=1e-3)
 
 
 @pytest.mark.parametrize("diameter", [30, 0])
