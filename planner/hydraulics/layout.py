@@ -16,6 +16,7 @@ class Layout:
     def __init__(self, model: ScheduledModel) -> None:
         self._engine = engine = model.engine
         self._gates = {link: engine.name("getlinkid", link) for link in (*model.links, *model.pumps)}
+        self._tanks = {tank: engine.name("getnodeid", tank) for tank in model.tanks}
         self._fed = {*model.junctions, *model.tanks}  # no water passes through a source
         self.ends: list[tuple[int, int]] = []  # the nodes from and to which each link leads
         self._inlets = defaultdict[int, list[tuple[int, int]]](list)  # by node: the link, and its other end
@@ -36,12 +37,16 @@ class Layout:
         drawing = [
             g for g in self._gates if self.ends[g - 1][0] in reached and self.ends[g - 1][1] not in reached
         ]
+        tanks = tuple(name for tank, name in self._tanks.items() if tank in reached)
         gates, outermost = dict(direct), direct
         while outermost:
             outermost = self._spread(list(outermost.values()), reached)
             gates |= outermost
         further = [gate for gate in gates if gate not in direct and gate not in drawing]
-        return Supply(*(tuple(self._gates[g] for g in group) for group in (sorted(direct), further, drawing)))
+        return Supply(self._names(sorted(direct)), self._names(further), self._names(drawing), tanks)
+
+    def _names(self, gates: list[int]) -> tuple[str, ...]:
+        return tuple(self._gates[gate] for gate in gates)
 
     def _spread(self, nodes: list[int], reached: set[int]) -> dict[int, int]:
         """Reach all nodes whose water comes to these through no gate. Return the gates and their far ends."""

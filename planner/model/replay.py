@@ -33,6 +33,7 @@ class Supply(NamedTuple):
     direct: tuple[str, ...]  # whose water reaches it through no other
     further: tuple[str, ...]  # that lie upstream of those
     drawing: tuple[str, ...]  # that take water out of its zone
+    tanks: tuple[str, ...]  # whose water reaches it through none of them
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)

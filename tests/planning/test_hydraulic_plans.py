@@ -212,6 +212,21 @@ CAPPED = "{pumps: {PU: {power_station: S}}, power_stations: {S: {max_kw: 15}}}"
             "power_cap",
             ": the model's own controls run PV",
         ),
+        (
+            model(),
+            "reservoirs: {T: {min_m: 1.98, end_min_m: 0}}",
+            {"PU": "01"},
+            "below_min",
+            " m: no choice of pump states was found",
+        ),
+        (model(), "reservoirs: {T: {initial_m: 0}}", {}, "low_pressure", "; no water is left in T"),
+        (
+            model(),
+            'outages: [{element: PU, from: "2026-01-12 01:00", until: "2026-01-12 23:00"}]',
+            {"PU": "1" + "0" * 22 + "1"},
+            "end_below_min",
+            "from 01:00 to 23:00; PU at full flow cannot make up for it",
+        ),
     ],
     ids=[
         "outage",
@@ -224,6 +239,9 @@ CAPPED = "{pumps: {PU: {power_station: S}}, power_stations: {S: {max_kw: 15}}}"
         "upstream",
         "forced",
         "automatic",
+        "good start",
+        "empty tank",
+        "short outage",
     ],
 )
 def test_a_violation_has_its_true_cause(make, text, keys, states, kind, words):
@@ -242,6 +260,12 @@ def test_an_outage_all_day_is_a_proof_and_its_end_is_the_remedy(make):
     )
     strict = solve(problem, time_limit=0.2, strict=True)
     assert (strict.status, strict.steps, len(strict.violations)) == ("infeasible", (), 1)
+
+
+def test_a_forced_pump_over_its_cap_has_a_higher_cap_as_its_remedy(make):
+    keys = f"{CAPPED[:-1]}, forced: [{{element: PU, {ALL_DAY}, state: 1}}]}}"
+    plan = solve(make(model(), keys), time_limit=10)
+    assert "To mend it, allow power station S " in warning(plan, "limits_conflict")
 
 
 def test_only_a_proof_makes_a_plan_optimal_or_its_day_infeasible(make):

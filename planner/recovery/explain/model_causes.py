@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from planner.model.elements import Pump
+from planner.model.hydraulics import EMPTY_WITHIN_M
 from planner.model.limits import NODE_KINDS, Breach, LimitKind
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import HydraulicRun, Replay
@@ -38,8 +39,10 @@ class _ModelScene(Scene):
 
     def too_little(self) -> Iterator[str]:
         """Yield why a tank or a pressure is too low, the likeliest reasons first."""
-        direct, further, drawing = self.run.supplies[self.breach.element]
+        direct, further, drawing, tanks = self.run.supplies[self.breach.element]
         yield from self._start()
+        if self.breach.kind is LimitKind.LOW_PRESSURE and (empty := list(filter(self._is_empty, tanks))):
+            yield f"no water is left in {listing(empty)}"
         for link in self._switched(direct):
             yield from self.held_back(link)
         for link in self._switched(drawing):
@@ -58,7 +61,7 @@ class _ModelScene(Scene):
 
     def too_much(self) -> Iterator[str]:
         """Yield why a tank is too high."""
-        direct, _, drawing = self.run.supplies[self.breach.element]
+        direct, _, drawing, _ = self.run.supplies[self.breach.element]
         yield from self._start()
         for link in self._switched(direct):
             yield from self.made_to_run(link)
@@ -81,9 +84,18 @@ class _ModelScene(Scene):
         return [self.links[name] for name in names if name in self.links]
 
     def _start(self) -> Iterator[str]:
-        """Yield the starting level of a tank that breaks a limit from the first step on."""
-        if self.breach.step == 0 and not self.at_end and (tank := self.reservoirs.get(self.breach.element)):
+        """Yield the starting level of a tank that is outside its limits from the start."""
+        if self.breach.step or self.at_end or not (tank := self.reservoirs.get(self.breach.element)):
+            return
+        if tank.initial_m3 <= tank.min_m3[0] if self.low else tank.initial_m3 >= tank.max_m3[0]:
             yield f"it starts at {self.display.content(tank.name, tank.initial_m3)}"
+
+    def _is_empty(self, name: str) -> bool:
+        """Tell whether a tank is empty as the worst step begins or ends."""
+        assert self.problem.hydraulics
+        tank = next(tank for tank in self.problem.hydraulics.tanks if tank.name == name)
+        volumes_m3 = [self.reservoirs[name].initial_m3, *self.volumes_m3[name]]
+        return tank.level_m(min(volumes_m3[self.worst : self.worst + 2])) < tank.levels_m[0] + EMPTY_WITHIN_M
 
     def _all_running(self, links: list[Pump]) -> Iterator[str]:
         """Yield that the links run flat out where they may: until then for a tank, or then for a pressure."""
@@ -99,6 +111,8 @@ class _ModelScene(Scene):
         if name not in self.reservoirs:
             demand = self.flow(self.run.steps[worst].demand_m3h)
             yield f"{names} at full flow cannot raise it enough, at a total demand of {demand}"
+        elif len(free) < len(links) * len(steps):
+            yield f"{names} at full flow cannot make up for it"
         elif self.volumes_m3[name][worst] < self.reservoirs[name].initial_m3:
             yield f"more water is drawn than {names} at full flow can bring"
         else:

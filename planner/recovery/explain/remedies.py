@@ -141,8 +141,10 @@ def _working_trials(
     for trial in trials(problem, near):
         if budget.spent:
             return
-        if isinstance(trial, Move) and broken == {(trial.element.name, trial.kind)}:
-            continue  # the plan has already shown how far its only broken limit must move
+        # The plan has already shown how far its only broken limit must move, but for a model's hard rule.
+        is_only = isinstance(trial, Move) and broken == {(trial.element.name, trial.kind)}
+        if is_only and not (problem.hydraulics and any(kind.priority.is_hard for _, kind in broken)):
+            continue
         if schedule := _try(trial.problem, budget).schedule:
             yield trial, schedule
 
