@@ -22,8 +22,8 @@ from planner.site.times import Weekday
 DEFAULT = "default"  # in a table of pressures, the key for all junctions that it does not name
 LEAST_STEP_MINUTES = 0.1
 MAX_SPEED = 2.0  # a higher one is a percentage or a frequency
-# A pump is taken to draw at least this share of its typical power, whatever the levels and the demand.
-SURE_SHARE_OF_POWER = 0.25
+# Beside others, or against high levels, a pump draws less than its typical power: down to about this share.
+LOW_SHARE_OF_POWER = 0.8
 # A tank that starts above its upper limit may not end there. Its target is this share of its range below it.
 ROOM_SHARE = 0.05
 
@@ -116,8 +116,8 @@ class SwitchedSection(PumpSection):
     states: FromModel[tuple[StateSection, ...]] = ()
 
     def power_kw(self, setting: float) -> float:
-        """Return the power that a setting is sure to draw, so that a cap cuts no force that may fit."""
-        return SURE_SHARE_OF_POWER * super().power_kw(setting)
+        """Return the power that a setting counts with against a cap, where no run tells the true one."""
+        return LOW_SHARE_OF_POWER * super().power_kw(setting)
 
 
 class ValveSection(SwitchedSection):

@@ -163,7 +163,9 @@ def test_a_demand_is_forecast_from_its_meter_without_an_impossible_reading(tmp_p
     assert load_problem(path, MONDAY).demands[0].flow_m3h[2:5] == pytest.approx((32, 33, 34))
 
 
-@pytest.mark.parametrize(("max_kw", "states"), [(15, [1, 1]), (1, [None, None])])
+@pytest.mark.parametrize(
+    ("max_kw", "states"), [(22, [1, 1]), (15, [1, None]), (10, [None, 1]), (1, [None, None])]
+)
 def test_a_cap_cuts_only_a_force_that_cannot_fit(tmp_path, max_kw, states):
     more = (
         f"power_stations: {{Grid: {{max_kw: {max_kw}}}}}\n"
@@ -171,7 +173,7 @@ def test_a_cap_cuts_only_a_force_that_cannot_fit(tmp_path, max_kw, states):
         "forced: [{element: Spare, from: 2026-01-12, state: 1}, {element: Lift, from: 2026-01-12, state: 1}]"
     )
     problem = model_problem(tmp_path, more)
-    assert problem.pumps[0].power_kw(0, 1) > max_kw
+    assert sum(pump.power_kw(0, 1) for pump in problem.pumps) > max_kw
     assert [pump.forced_at(0) for pump in problem.pumps] == states
 
 
