@@ -2,9 +2,10 @@
 
     PLANNER_REFERENCE_DATA=FOLDER python -m benchmarks.closed_loop
 
-EPANET is the plant, at a step of 5 minutes, and reports its levels every quarter of an hour. The forecast is
-the model's own patterns. Each is really 5% too high or too low for a whole day, by a seeded coin, and has
-noise of 5% in each hour on top. The peer is the model's own controls on the same demand and prices.
+EPANET is the plant, at a step of 5 minutes, and reports its levels every quarter of an hour. Its model is
+the planner's, and its gauges are exact. The forecast is the model's own patterns. Each is really 5% too high
+or too low for a whole day, by a seeded coin, and has noise of 5% in each hour on top. The peer is the model's
+own controls on the same demand and prices, with no limit on their starts.
 
 The plans keep a margin above each minimum, and are made again when a level drifts. Exits with 1 if a tank
 falls below its minimum at any hydraulic step, or a day is skipped.
@@ -103,6 +104,8 @@ def show(result, options, seconds):
         f"\nPlans from {result.first}: {len(result.days)} daily, and {replans} re-plans, in {seconds:.0f} s."
     )
     print(f"Saving: {saving:.1f}%, with {result.storage_allowance:+.2f} {site.currency} for stored water.")
+    if result.baseline_fault:
+        print(f"The model's controls cannot be compared with the plans: {result.baseline_fault}.")
     print(f"Margin: {options.margin:g} m. Re-plans: at half of that, or a drift of {options.drift:g}%.")
     print(f"Time limits: {options.time_limit:g} s for a day, and {options.replan_limit:g} s for a re-plan.")
     for day, reason in result.skipped.items():
