@@ -87,6 +87,16 @@ class Network:
         """Whether the file's lengths are in feet."""
         return self.flow_units in US_FLOW_UNITS
 
+    @property
+    def pattern_seconds(self) -> dict[str, int]:
+        """The length of each pattern that makes a demand or a price change with the time."""
+        used = {*self.base_demands_m3h, *(pump.price_pattern for pump in self.pumps.values())}
+        return {
+            name: len(factors) * self.times.pattern_step_seconds
+            for name, factors in self.patterns.items()
+            if name in used and len(set(factors)) > 1
+        }
+
     def factor(self, pattern: str, model_seconds: int) -> float:
         """Return a pattern's factor at a time since the model's time zero."""
         factors = self.patterns[pattern] if pattern else (1.0,)

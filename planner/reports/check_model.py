@@ -31,7 +31,6 @@ from planner.scenario.model_clock import (
     cycle_days,
     distinct_days,
     pattern_means,
-    pattern_seconds,
 )
 from planner.site.hydraulics import DEFAULT
 from planner.site.schema import Site
@@ -166,7 +165,7 @@ class ModelReview:
         if full := [name for name in site.reservoirs if self._must_end_full(name)]:
             key = f"end_min_{self._display.level.label}"
             yield f"{named('tank', full)} must end the day full, which few plans can; set a lower {key}"
-        if long := [name for name, seconds in pattern_seconds(network).items() if seconds > WEEK_SECONDS]:
+        if long := [name for name, seconds in network.pattern_seconds.items() if seconds > WEEK_SECONDS]:
             yield f"only the first week of {named('pattern', long)} is used"
 
     def _notes(self) -> Iterator[str]:

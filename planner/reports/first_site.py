@@ -21,7 +21,7 @@ from planner.reports.model_words import (
     tank_range,
 )
 from planner.scenario.first_limits import CUT_OFF_M, FirstLimits
-from planner.scenario.model_clock import distinct_days, pattern_seconds
+from planner.scenario.model_clock import distinct_days
 from planner.site.fields import MAX_NAME_LENGTH
 from planner.site.hydraulics import DEFAULT
 
@@ -93,7 +93,7 @@ def findings(limits: FirstLimits) -> Iterator[str]:
         )
     if not network.has_prices:
         yield "The model has no prices, so tariff.csv is a sample. Replace it with your own."
-    elif not any(pump.price_pattern in pattern_seconds(network) for pump in network.pumps.values()):
+    elif not any(pump.price_pattern in network.pattern_seconds for pump in network.pumps.values()):
         yield "The model's prices are the same all day, so no hour is cheaper. Add your own as inputs.tariff."
     yield from network.doubts
 

@@ -27,19 +27,9 @@ def model_seconds(site: Site, moment: datetime) -> int:
     return in_week % (DAY_SECONDS * cycle_days(site.network))
 
 
-def pattern_seconds(network: Network) -> dict[str, int]:
-    """Return the length of each pattern that makes a demand or a price change with the time."""
-    used = {*network.base_demands_m3h, *(pump.price_pattern for pump in network.pumps.values())}
-    return {
-        name: len(factors) * network.times.pattern_step_seconds
-        for name, factors in network.patterns.items()
-        if name in used and len(set(factors)) > 1
-    }
-
-
 def ragged_patterns(network: Network) -> list[str]:
     """Return the patterns that do not end with a day, such as one of 25 hours."""
-    lengths = pattern_seconds(network).items()
+    lengths = network.pattern_seconds.items()
     return [name for name, seconds in lengths if seconds % DAY_SECONDS and DAY_SECONDS % seconds]
 
 
@@ -51,12 +41,12 @@ def cycle_days(network: Network) -> int:
     if not ragged_patterns(network):
         return WEEK_DAYS
     duration_days = math.ceil(network.times.duration_seconds / DAY_SECONDS)
-    return min(max(1, duration_days, max(pattern_seconds(network).values()) // DAY_SECONDS), WEEK_DAYS)
+    return min(max(1, duration_days, max(network.pattern_seconds.values()) // DAY_SECONDS), WEEK_DAYS)
 
 
 def distinct_days(network: Network) -> int:
     """Count the days of a week that the model's patterns tell apart."""
-    longest_seconds = max(pattern_seconds(network).values(), default=1)
+    longest_seconds = max(network.pattern_seconds.values(), default=1)
     return min(math.ceil(longest_seconds / DAY_SECONDS), cycle_days(network))
 
 

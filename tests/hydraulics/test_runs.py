@@ -58,6 +58,12 @@ def test_the_level_is_the_present_one_and_follows_the_flows(make):
     assert not result.breaches
 
 
+def test_a_run_repeats_exactly_whatever_ran_before_it(make):
+    problem = make(model())
+    first, _, again = (run(problem, PU=states) for states in ("1101", "01", "1101"))
+    assert (flows_m3h(again), levels_m(again)) == (flows_m3h(first), levels_m(first))
+
+
 def test_a_volume_curve_gives_the_level(make):
     result = run(make(model(tanks="T 40 2 0 10 30 0 V", curves="V 0 0 | V 2 200 | V 10 8000")))
     assert levels_m(result)[-1] == approx(3.913, abs=1e-3)

@@ -44,13 +44,9 @@ def _on_times(file: InputFile, network: Network) -> Doubts:
             f"the {cap} step cuts the hydraulic step from {stated_seconds / 60:g}"
             f" to {times.step_seconds / 60:g} minutes",
         )
-    used = {*network.base_demands_m3h, *(pump.price_pattern for pump in network.pumps.values())}
-    lasting = {
-        name: len(factors) * times.pattern_step_seconds
-        for name, factors in network.patterns.items()
-        if name in used and len(set(factors)) > 1
-    }
-    drifting = [f"{name} ({s / 3600:g} h)" for name, s in lasting.items() if _WEEK_SECONDS % s]
+    drifting = [
+        f"{name} ({s / 3600:g} h)" for name, s in network.pattern_seconds.items() if _WEEK_SECONDS % s
+    ]
     if drifting:
         yield None, f"these patterns do not repeat by the day or the week: {_listed(drifting)}"
 
