@@ -50,6 +50,11 @@ def searches(town):
     return sentences
 
 
+def found(state):
+    """Stand for a search that has had no time to improve on one schedule."""
+    return lambda problem, *_: Outcome("dp", Schedule.of(problem, [[state] * problem.steps] * 3))
+
+
 def states(plan, name):
     return [step.pumps[name].state for step in plan.steps]
 
@@ -160,10 +165,6 @@ def test_a_first_plan_and_one_for_a_new_outage_get_a_longer_search_but_one_on_re
 
 
 def test_a_re_plan_that_is_much_dearer_than_the_plan_before_gets_a_second_look(tmp_path, monkeypatch):
-    def found(state):
-        """Stand for a search that has had no time to improve on one schedule."""
-        return lambda problem, *_: Outcome("dp", Schedule.of(problem, [[state] * problem.steps] * 3))
-
     town = ModelTown(hillford(tmp_path, reservoirs=EASY), "14 22:00")
     monkeypatch.setattr(search, "find_schedule", found(0))
     town.run(0.25)
@@ -172,6 +173,13 @@ def test_a_re_plan_that_is_much_dearer_than_the_plan_before_gets_a_second_look(t
     first, second = searches(town)
     assert ("Reservoir" in first, second) == (True, SECOND_LOOK.sentence)
     assert town.desk.current.plan.within_limits
+
+
+def test_a_next_plan_that_breaks_a_limit_without_a_proof_gets_one_second_look(tmp_path, monkeypatch):
+    monkeypatch.setattr(search, "find_schedule", found(0))
+    town = ModelTown(hillford(tmp_path, reservoirs=EASY), "14 23:40")
+    plans = [held for held in town.tick() if held.plan.valid_from == at("15 00:00")]
+    assert causes(plans) == ["the plan for 2026-01-15 is due", SECOND_LOOK.sentence]
 
 
 def test_an_order_has_the_pumps_speed_and_the_flow_of_its_step(tmp_path):

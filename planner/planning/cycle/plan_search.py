@@ -115,7 +115,7 @@ class Search:
             reasons = [v.message for v in choice.plan.violations] + [w.message for w in choice.plan.warnings]
             raise InputError(f"no plan for {job.day} could be made", *reasons)
         kept, cut_short = self.kept(choice), self._is_cut_short(choice)
-        if _is_unproven(kept or choice.plan) and (found := self.first_plan_in_overtime(choice)):
+        if is_unproven(kept or choice.plan) and (found := self.first_plan_in_overtime(choice)):
             choice, kept = choice._replace(plan=found), None
         if job.trigger.optional and job.in_force and (kept or agrees_with(job.in_force, choice.plan.steps)):
             return Result(job)
@@ -150,7 +150,7 @@ class Search:
             return None
         problem = self._problem(lookahead_steps=0)
         kept = kept_plan(problem, held, choice.plan)
-        if _is_unproven(choice.plan) and self._shortfall(kept) <= self._shortfall(choice.plan):
+        if is_unproven(choice.plan) and self._shortfall(kept) <= self._shortfall(choice.plan):
             unproven = [] if kept.within_limits else [w for w in choice.plan.warnings if w.code == UNPROVEN]
             return replace(kept, warnings=tuple(dict.fromkeys((*kept.warnings, *unproven))))
         if not is_worth_keeping(problem, kept, choice.plan, self.site.replan.min_saving_percent):
@@ -168,7 +168,7 @@ class Search:
         return replace(plan, solver_name=found.solver_name, solver_seconds=self._budget.elapsed_seconds)
 
     def _is_cut_short(self, choice: Choice) -> bool:
-        return choice.cut_short or _is_unproven(choice.plan)
+        return choice.cut_short or is_unproven(choice.plan)
 
     def _falls_short(self, plan: Plan) -> bool:
         return bool(_breaches_m3(plan))
@@ -310,7 +310,7 @@ def warns_of_tomorrow(plan: Plan) -> bool:
     return any(warning.code == AT_RISK.code for warning in plan.warnings)
 
 
-def _is_unproven(plan: Plan) -> bool:
+def is_unproven(plan: Plan) -> bool:
     """Tell whether a plan breaks limits that, for all that its search could prove, need not break."""
     codes = {warning.code for warning in plan.warnings}
     return UNPROVEN in codes and CONFLICT not in codes

@@ -14,7 +14,7 @@ from planner.planning.cycle.amendment import is_amended
 from planner.planning.cycle.in_force import agrees_with
 from planner.planning.cycle.level_alarm import level_alarm
 from planner.planning.cycle.minimum_times import minimum_served
-from planner.planning.cycle.plan_search import Job, Result
+from planner.planning.cycle.plan_search import Job, Result, is_unproven
 from planner.planning.cycle.start_schedule import Ordered, ordered_by_plan
 from planner.planning.cycle.triggers import Trigger, doubt_change, input_change, override_over, trust_change
 from planner.planning.cycle.well_change import well_change
@@ -163,7 +163,9 @@ class ReplanPolicy:
 
     def _close_tomorrow(self, job: Job, held: HeldPlan, *, hurried: bool) -> None:
         """Note what a new next plan calls for."""
-        self._look_at_tomorrow = SECOND_LOOK if hurried else None
+        # A model's search has no proof, and may yet find a way to keep the limits if it goes on.
+        may_mend = self.site.hydraulics and is_unproven(held.plan) and not job.trigger.thorough
+        self._look_at_tomorrow = SECOND_LOOK if hurried or may_mend else None
         if self._carry_over and not held.plan.within_limits and job.inputs.data != self._troubled_day:
             # Today was planned before tomorrow's demand was known, and may yet leave it a better start.
             self._troubled_day = job.inputs.data
