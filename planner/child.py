@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 import traceback
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -23,6 +24,7 @@ from planner.model.errors import InputError
 Result = TypeVar("Result")
 
 _FIRST_TO_BE_KILLED = "1000"  # when memory runs out
+_CLOSING_SECONDS = 1.0
 _LONG_CALL_SECONDS = 0.05  # a shorter one has used too little memory to be worth handing back
 
 
@@ -48,6 +50,7 @@ class Child:
             env=os.environ | {"PYTHONPATH": search_path, "OPENBLAS_NUM_THREADS": "1"},
             process_group=0,  # out of reach of Ctrl-C
         )
+        weakref.finalize(self, _close, self._process)
 
     @property
     def is_alive(self) -> bool:
@@ -99,6 +102,13 @@ class Child:
     def _reap(self) -> None:
         with suppress(OSError), self._process:  # closes the pipes, though what is buffered cannot be written
             self._process.wait()
+
+
+def _close(process: subprocess.Popen[bytes]) -> None:
+    """End a process that is still kept as Python exits, which would else warn of it and of its pipes."""
+    process.kill()
+    with suppress(OSError, ValueError, subprocess.TimeoutExpired):
+        process.communicate(timeout=_CLOSING_SECONDS)
 
 
 def _fate(status: int) -> str:

@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -107,3 +108,9 @@ def test_a_missing_or_another_binding_is_named(tmp_path, monkeypatch, files, adv
     monkeypatch.setattr(sys, "path", [str(tmp_path)])
     with pytest.raises(InputError, match=advice):
         engine.library.__wrapped__()
+
+
+def test_a_program_that_keeps_a_process_exits_without_a_warning():
+    program = "from planner.child import Child; kept = Child([], 'it'); kept.call(len, 30)"
+    ended = subprocess.run([sys.executable, "-X", "dev", "-c", program], capture_output=True, check=True)
+    assert ended.stderr == b""
