@@ -89,6 +89,5 @@ def _fit(window: Override, site: Site) -> tuple[Override | None, str | None]:
         return window, None
     applied = replace(window, state=int(held)) if is_pump else replace(window, flow_m3h=held)
     cause = f"{name} is forced to {site.setting_text(name, asked)}, which the site file does not allow"
-    return replace(
-        applied, forced=True
-    ), f"{cause}, so it is held at {site.setting_text(name, held)}. {remedy}"
+    instead = site.setting_text(name, held)
+    return replace(applied, forced=True), f"{cause}, so it is held at {instead}. {remedy}"
