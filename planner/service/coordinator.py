@@ -305,7 +305,7 @@ class Coordinator:
                 "store_size_bytes": self.store.size_bytes,
                 "store_damaged_files": len(self.store.damaged_files),
                 "last_reload_successful": self.reload_error is None,
-                **({"engine_healthy": self._engine_trouble is None} if self.site.hydraulics else {}),
+                "engine_healthy": self._engine_trouble is None,
             },
             unready=self._unready(status),
             problems=self._problems(status),
