@@ -14,6 +14,9 @@ from planner.model.problem import Problem
 
 _FOR_EVER = 2**30  # seconds
 _ROUNDING_M = 1e-7  # a level so near the model's lowest or highest is that level
+# A level that has been through its volume is set as it was typed. Where a tank fills and closes, a change in
+# its last bit can grow to centimetres, and the user's own run would then differ from the plan.
+_LEVEL_DECIMALS = 8
 # Under pressure-driven demand, a junction that is cut off raises no warning, and stays at the pressure
 # where its supply ends. So the default limit lies this share of the way from there to a full supply.
 _TRICKLE_SHARE = 0.01
@@ -158,9 +161,9 @@ class ScheduledModel:
                 if level_m > high_m - _ROUNDING_M
                 else low_m
                 if level_m < low_m + _ROUNDING_M
-                else level_m
+                else round(float(level_m), _LEVEL_DECIMALS)
             )
-            self.engine.call("setnodevalue", tank, Node.TANKLEVEL, float(at_m))
+            self.engine.call("setnodevalue", tank, Node.TANKLEVEL, at_m)
 
     def _level_range(self, tank: int) -> tuple[float, float]:
         """Return the very lowest and highest level that the engine takes. Only there does it shut a tank."""

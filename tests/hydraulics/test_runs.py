@@ -411,3 +411,10 @@ def test_anytowns_published_schedules_cost_and_break_what_the_judge_says(referen
     holding = [round(result.cost, 2) for result in results if not result.breaches]
     assert holding == [3634.60, 3916.98, 3618.60, 3578.67, 3575.54]
     assert [bool(broken(result, LimitKind.TANK_EMPTY)) for result in results].count(True) == 6
+
+
+def test_the_rounding_of_a_starting_volume_changes_no_bit_of_a_run(tmp_path):
+    problem = problem_of(tmp_path, model(), "reservoirs: {T: {initial_m: 2.7}}")
+    [tank] = problem.reservoirs
+    nudged = problem.with_change(tank, initial_m3=tank.initial_m3 + 1e-8)
+    assert levels_m(run(nudged)) == levels_m(run(problem))
