@@ -57,13 +57,13 @@ def advance(
     """
     first, last = (math.floor((moment - problem.edges[step]).total_seconds()) for moment in (start, end))
     plant = _Plant(problem, state)
-    before_m3 = plant.volumes_m3()
     record = plant.run(step, first, max(1, last - first), settings, demands_m3h)  # a second tells the loads
     moved, hours = float(last > first), (end - start).total_seconds() / 3600
 
+    before_m3, after_m3 = plant.volumes_m3(record.start_m), plant.volumes_m3(record.levels_m[-1])
     volumes_m3, lost_m3 = {}, {NETWORK: -moved * record.unserved_m3}
     for reservoir, before, after, spilt in zip(
-        problem.reservoirs, before_m3, plant.volumes_m3(), record.spilt_m3.tolist(), strict=True
+        problem.reservoirs, before_m3, after_m3, record.spilt_m3.tolist(), strict=True
     ):
         if (name := reservoir.name) in state.volumes_m3:  # it may lie outside the tank, unlike the engine's
             unbounded_m3 = max(0.0, state.volumes_m3[name] + moved * (after - before))
@@ -151,11 +151,9 @@ class _Plant:
             if link in model.sensing and (history.state or math.isfinite(history.held_minutes)):
                 yield name, settings[min(history.state, len(settings) - 1)].number
 
-    def volumes_m3(self) -> list[float]:
-        """Return the tanks' present volumes."""
-        return [
-            tank.volume_m3(level) for tank, level in zip(self.hydraulics.tanks, self._levels_m, strict=True)
-        ]
+    def volumes_m3(self, levels_m: Floats) -> list[float]:
+        """Return the tanks' volumes at these levels."""
+        return [tank.volume_m3(level) for tank, level in zip(self.hydraulics.tanks, levels_m, strict=True)]
 
     def courses_m3(self, records: Sequence[Record]) -> dict[str, list[float]]:
         """Return each tank's volume after each hydraulic step."""
