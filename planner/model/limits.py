@@ -113,7 +113,7 @@ class LimitKind(StrEnum):
     TANK_FULL = ("tank_full", Priority.RESERVES, "min", Measure.TOTAL, Side.HIGH,
         "{name} runs full {span}",
         "allow full tanks")
-    ENGINE_WARNING = ("engine_warning", Priority.WELL_HOLDS, "min", Measure.TOTAL, Side.EITHER,
+    ENGINE_WARNING = ("engine_warning", Priority.END_TARGETS, "min", Measure.TOTAL, Side.EITHER,
         "EPANET warns of {name} {span}")
     # fmt: on
 
@@ -148,6 +148,8 @@ LEVEL_KINDS = frozenset((LimitKind.BELOW_MIN, LimitKind.ABOVE_MAX, LimitKind.SPI
 VOLUME_KINDS = frozenset(
     (LimitKind.BELOW_MIN, LimitKind.ABOVE_MAX, LimitKind.END_BELOW_MIN, LimitKind.END_ABOVE_MAX)
 )
+# It is outside its end limits.
+END_KINDS = frozenset((LimitKind.END_BELOW_MIN, LimitKind.END_ABOVE_MAX))
 # Water is lost, or is missing.
 LOSS_KINDS = frozenset((LimitKind.SPILL, LimitKind.UNSERVED, LimitKind.DRY_RUN))
 # A tank or a junction of an EPANET model has too little or too much.

@@ -288,6 +288,13 @@ def test_a_solver_of_fixed_flows_is_refused(make, solver):
         solve(make(model()), solver)
 
 
+def test_a_warning_of_a_pump_weighs_less_than_a_drained_tank(make):
+    problem = make(model(pumps="PV R J1 HEAD W", curves="W 30 20"))
+    warned, drained = (judge(problem, schedule_of(problem, PU=u, PV=v)) for u, v in (("1", "10"), ("0", "0")))
+    assert [breach.kind for breach in warned.replay.breaches] == ["engine_warning"]
+    assert warned.beats(drained)
+
+
 def test_the_helpers_of_recovery_go_by_the_engine(make):
     problem = make(model(tanks=SMALL_TANK))
     dry, short = (judge(problem, schedule_of(problem, PU=runs)) for runs in ("0", "1" * 7 + "0"))

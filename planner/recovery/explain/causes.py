@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from planner.model.balance import minutes_to_hold, starts_left
 from planner.model.elements import Displaced, Link, PowerStation, Pump, Well
-from planner.model.limits import LEVEL_KINDS, VOLUME_KINDS, Breach, LimitKind, Priority, Side
+from planner.model.limits import END_KINDS, LEVEL_KINDS, VOLUME_KINDS, Breach, LimitKind, Side
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay
 from planner.model.units import number
@@ -59,7 +59,7 @@ class Scene:
         self.display, self.flow = problem.display, problem.display.flow.text
         self.worst = max(spell, key=lambda breach: breach.amount).step
         self.low = self.breach.kind.side is Side.LOW  # there is too little water, not too much
-        self.at_end = self.breach.kind.priority is Priority.END_TARGETS
+        self.at_end = self.breach.kind in END_KINDS
         self.reservoirs = {reservoir.name: reservoir for reservoir in problem.reservoirs}
         self.settings = dict(zip((link.name for link in problem.links), schedule.settings, strict=True))
         self.volumes_m3 = dict(zip(self.reservoirs, result.volumes_m3, strict=True))

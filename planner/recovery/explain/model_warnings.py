@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from planner.model.limits import Breach, LimitKind, Priority
+from planner.model.limits import END_KINDS, Breach, LimitKind
 from planner.model.problem import Notice, Problem
 from planner.model.replay import Replay
 from planner.model.units import number
@@ -54,7 +54,7 @@ def fine_step_warnings(problem: Problem, result: Replay, fine: Problem, again: R
 def _is_unseen(problem: Problem, result: Replay, breach: Breach) -> bool:
     """Tell whether a breach only misses an end target, and by too little to measure."""
     assert problem.hydraulics and result.hydraulics
-    if breach.kind.priority is not Priority.END_TARGETS:
+    if breach.kind not in END_KINDS:
         return False
     tank = next(tank for tank in problem.hydraulics.tanks if tank.name == breach.element)
     level_m = result.hydraulics.steps[breach.step].levels_m[tank.name]
