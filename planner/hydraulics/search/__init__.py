@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.04
 COMPILING_SECONDS = 600.0  # at most; it takes about 20 s, once
 _ANSWER_SECONDS = 10.0  # the process counts as hung if a poll, or the end of its last job, takes longer
+_LATE_SECONDS = 2.0  # or if it is so late past the time limit
 _FIRST_RUN_SECONDS = 120.0  # and so it does if not one schedule has been run so long after the time limit
 _MOST_CRASHES = 3
 
@@ -66,7 +67,10 @@ def _search(problem: Problem, budget: Budget, tried: list[Schedule], found: list
             if budget.elapsed_seconds > budget.seconds + _FIRST_RUN_SECONDS:
                 raise ChildError(f"the EPANET engine had not finished a run after {_FIRST_RUN_SECONDS:g} s")
             wait_seconds = min(_POLL_SECONDS, budget.remaining_seconds or _POLL_SECONDS)
-            outcome, has_ended = child.call(partial(_poll, wait_seconds), _ANSWER_SECONDS)
+            patience_seconds = budget.remaining_seconds + _LATE_SECONDS if outcome.schedule else math.inf
+            outcome, has_ended = child.call(
+                partial(_poll, wait_seconds), min(patience_seconds, _ANSWER_SECONDS)
+            )
             if outcome.schedule and outcome != found[-1]:
                 found[-1] = outcome
                 if outcome.cost < math.inf:
@@ -86,19 +90,31 @@ def _take() -> Child:
             with suppress(ChildError):
                 child.call(_finish, _ANSWER_SECONDS)
                 return child
+    child, has_compiled = _start()
+    if has_compiled:  # it would hold the compiler's memory for good
+        child.end()
+        child, _ = _start()
+    return child
+
+
+def _start() -> tuple[Child, bool]:
     with explain_os_error("cannot start a process for the search"):
         child = Child([], "the search's process", folder=os.sep)
-    child.call(_load, COMPILING_SECONDS)
-    return child
+    return child, child.call(_load, COMPILING_SECONDS)
 
 
 # The rest runs in the search's process, which alone loads numba. There, `jobs` holds the job under way.
 
 
-def _load(jobs: list[Any]) -> None:
+def _load(jobs: list[Any]) -> bool:
+    """Load the kernels, or else compile them. Tell whether the cache has gained them."""
     from planner.hydraulics.search.job import warm_up
+    from planner.solver.kernels import cache, folder
 
+    if cache.load(warm_up):
+        return False
     warm_up()
+    return bool(folder.kernel_folder().path) and not folder.kernel_folder().is_temporary
 
 
 def _begin(

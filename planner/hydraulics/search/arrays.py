@@ -77,6 +77,7 @@ def plant_of(model: ScheduledModel, zones: Zones) -> Plant:
         pattern_start=_ints(period.pattern_start for period in periods),
         patterns=_ints(pattern for pattern, _ in model.demands),
         multipliers=_columns(multipliers, len(periods)),
+        warned=np.zeros(len(model.pumps), bool),
         real=np.zeros(1),
         whole=np.zeros(1, np.int64),
     )
@@ -130,6 +131,9 @@ def limits_of(model: ScheduledModel, zones: Zones) -> Limits:
         end_max_m3=highs_m3[-1],
         price=price,
         stations=_ints(stations.index(meter.station) if meter.station else -1 for meter in meters),
+        link_stations=_ints(
+            stations.index(link.power_station) if link.power_station else -1 for link in links
+        ),
         cap_kw=_columns([station.max_kw for station in problem.power_stations], steps) + POWER_TOLERANCE_KW,
         charge_per_kw=_floats(station.demand_charge_per_kw for station in problem.power_stations),
         forced=_columns(

@@ -30,6 +30,7 @@ class Run(NamedTuple):
     tallies: Floats  # [step, place]
     total: Floats
     troubles: Floats  # [step, zone]: the number of its warnings and low pressures
+    warned: Flags  # [step, link]: the pumps of which the engine has warned
     solves: int
 
     @property
@@ -92,13 +93,22 @@ class Bench:
             labels,
             tallies,
             troubles := np.zeros((len(states), self.plant.zones)),
+            warned := np.zeros((len(states), len(self.plant.pumps)), bool),
             np.empty_like(self.table.probe),
             weights,
             most,
             most_solves,
             self.halt,
         )
-        return Run(states, labels, tallies[:steps], tallies[:steps].sum(axis=0), troubles, solves)
+        return Run(
+            states,
+            labels,
+            tallies[:steps],
+            tallies[:steps].sum(axis=0),
+            troubles,
+            warned @ (self.plant.pumps[:, None] == self.plant.links),
+            solves,
+        )
 
     def solutions(self, periods: Ints, states: Ints, labels: Floats, *, exactly: bool = False) -> Floats:
         """Return the table's solution, or else EPANET's own, for each row."""

@@ -1,7 +1,6 @@
 """Improves a schedule in rounds. Each frees a part, plans that by the DP, and tries the best in EPANET."""
 
 import math
-import threading
 import time
 from collections.abc import Iterator
 from itertools import islice
@@ -9,74 +8,14 @@ from itertools import islice
 import numpy as np
 
 from planner.hydraulics.search.bench import Bench, Run
-from planner.hydraulics.search.dp import Style, cheapest_schedules
+from planner.hydraulics.search.dp import Dp, Style
 from planner.hydraulics.search.neighbourhoods import Kind, Neighbourhoods
 from planner.hydraulics.search.params import PARAMS
 from planner.hydraulics.search.relaxation import Guide, find_guide
 from planner.hydraulics.search.table import RADIUS, SOLVES
-from planner.hydraulics.search.tally import COST, END_TARGETS, LOOKAHEAD, MARGINS, RESERVES
+from planner.hydraulics.search.tally import COST, ENGINE
+from planner.hydraulics.search.walk import Walk
 from planner.solver.dp.network import Flags, Floats, Ints
-
-LEVEL_TIERS = [RESERVES, END_TARGETS, LOOKAHEAD, MARGINS]
-_SAME_BREACH = 0.002  # breaches that differ by less than this share tie, so that the next tier decides
-
-
-class Walk:
-    """A walk is what the threads share: the best run, and the present one, which may be a little worse."""
-
-    def __init__(self, bench: Bench, run: Run) -> None:
-        self.best = self.present = run
-        self.rounds = self.best_round = self._rounds_astray = 0
-        power_kw = sum(max(state.power_kw[0] for state in link.states) for link in bench.problem.pumps)
-        day_cost = power_kw / 2 * float(np.abs(bench.limits.price).mean(axis=1) @ bench.hours)
-        self.fines = (day_cost or 1.0) * np.array(PARAMS.fines)
-        self._usual_solves = bench.plant.seconds.sum() / bench.plant.step_seconds + len(bench.plant.seconds)
-        self.firmness = 1.0  # the share of their fines that breaches of levels pay
-        self._lock = threading.Lock()
-
-    @property
-    def most_solves(self) -> int:
-        """Return how many solves a trial may take. A full tank that opens and closes can cost thousands."""
-        return int(2 * self.present.solves + 3 * self._usual_solves)
-
-    @property
-    def has_converged(self) -> bool:
-        """Tell whether the rounds have long brought nothing."""
-        return self.rounds > PARAMS.patience_rounds + 2 * self.best_round
-
-    def end_round(self) -> None:
-        """Count a round, and let the levels' fines fall while those are kept, or else rise.
-
-        So the walk may cut corners. One that does not find its way back goes on from the best run.
-        """
-        self.rounds += 1
-        factor = PARAMS.hardening if self.present.total[LEVEL_TIERS].any() else 1 / PARAMS.softening
-        self.firmness = float(np.clip(self.firmness * factor, *PARAMS.firmness))
-        is_astray = is_better(self.best, self.present, by_cost=False)
-        self._rounds_astray = (self._rounds_astray + 1) * is_astray
-        if self._rounds_astray > PARAMS.most_rounds_astray:
-            self.present, self._rounds_astray, self.firmness = self.best, 0, min(self.firmness, 1.0)
-
-    def consider(self, seed: Run) -> None:
-        """Go on from a seed instead, if that looks better. Slight breaches count little: rounds mend them."""
-        self.offer(seed)
-        weights = np.array([1.0, *(PARAMS.seed_fines * self.fines)])
-        if seed.is_whole and weights @ seed.total < weights @ self.present.total:
-            self.present = seed
-
-    def offer(self, run: Run) -> None:
-        """Keep a run if it is the best so far."""
-        with self._lock:
-            if run.is_whole and is_better(run, self.best):
-                self.best, self.best_round = run, self.rounds
-
-
-def is_better(run: Run, other: Run, *, by_cost: bool = True) -> bool:
-    """Tell whether a run breaks less than another in the first tier where they differ, or else is cheaper."""
-    for ours, theirs in zip(run.total[COST + 1 :], other.total[COST + 1 :], strict=True):
-        if not math.isclose(ours, theirs, rel_tol=_SAME_BREACH):
-            return bool(ours < theirs)
-    return by_cost and bool(run.total[COST] < other.total[COST] - 1e-6)
 
 
 class Improver:
@@ -96,35 +35,43 @@ class Improver:
     def round(self, share: float, seconds: float) -> None:
         """Make one round, when this share of a search of so many seconds is over."""
         bench, walk, random = self._bench, self._walk, self._random
-        began, solves, run = time.thread_time(), int(bench.table.counts[SOLVES]), walk.present
-        weights = np.array([1.0, *walk.fines])
-        weights[LEVEL_TIERS] *= min(walk.firmness, 1.0)
-        weights[COST + 1 :] *= max(walk.firmness, 1.0)
-        is_stuck = walk.rounds > walk.best_round + PARAMS.strict_after_rounds
-        if is_stuck and not walk.best.is_within_limits and random.random() < PARAMS.strict_share:
-            run = walk.best
-            weights[1:] *= 10.0 ** np.arange(len(walk.fines))[::-1]
+        began, solves = time.thread_time(), int(bench.table.counts[SOLVES])
+        is_kick = walk.needs_kick()
+        run, weights = walk.next_round(random.random())
         bench.fit_table(run)
-        choices = self._neighbourhoods.draw(Kind(random.choice(len(Kind), p=PARAMS.kinds)), run, weights)
+        kind = Kind.GROUP if is_kick else Kind(random.choice(len(Kind), p=PARAMS.kinds))
+        choices = self._neighbourhoods.draw(kind, run, weights)
         if guide := find_guide(bench, run, choices, weights):
             hot, cold = PARAMS.temperature
-            allowance = hot * (cold / hot) ** share * abs(run.total[COST]) * random.exponential()
-            candidates = self._candidates(run, choices, weights, guide)
-            if found := self._best_trial(run, candidates, weights, allowance, began):
-                walk.present = self._merged(run, found, weights)
+            allowance = (
+                PARAMS.kick_allowance if is_kick else hot * (cold / hot) ** share * random.exponential()
+            )
+            noise = (
+                self._draw(PARAMS.kick_noise)
+                if is_kick
+                else self._draw(PARAMS.noise) * (random.random() < PARAMS.noise_share)
+            )
+            candidates = self._candidates(run, choices, weights, guide, noise)
+            if found := self._best_trial(
+                run,
+                islice(candidates, PARAMS.kick_candidates if is_kick else PARAMS.most_candidates),
+                weights,
+                allowance,
+                began,
+            ):
+                walk.move_to(found if is_kick else self._merged(run, found, weights), weights)
         walk.end_round()
-        self._adapt(time.thread_time() - began, seconds, bench.table.counts[SOLVES] - solves)
+        self._adapt(time.thread_time() - began, seconds, share, bench.table.counts[SOLVES] - solves)
 
     def _draw(self, bounds: tuple[float, float]) -> float:
         low, high = bounds
         return float(low * (high / low) ** self._random.random())
 
     def _candidates(
-        self, run: Run, choices: list[Ints], weights: Floats, guide: Guide
+        self, run: Run, choices: list[Ints], weights: Floats, guide: Guide, noise: float
     ) -> Iterator[tuple[float, Ints]]:
         """Run the DP in a style that is drawn at random. Yield schedules, each with its expected value."""
         bench, random = self._bench, self._random
-        noise = self._draw(PARAMS.noise) * (random.random() < PARAMS.noise_share)
         noises = noise * guide.swing_cost * random.normal(size=run.states.shape) * bench.hours[:, None]
         surcharges = [
             (np.sign(each) - np.sign(each[0])) @ row for each, row in zip(choices, noises, strict=True)
@@ -135,21 +82,22 @@ class Improver:
             run.labels[0, stations], run.labels[-1, stations] * random.choice(PARAMS.paid_peaks)
         )
         paid = float((paid_kw - run.labels[0, stations]) @ bench.limits.charge_per_kw)
+        width = min(int(self._width * self._draw(PARAMS.width)), bench.most_labels // max(map(len, choices)))
+        is_sketched = width >= PARAMS.sketch_width[0] and random.random() < PARAMS.sketch_share
         on_lp = random.random() < PARAMS.lp_share
         style = Style(
-            width=min(
-                int(self._width * self._draw(PARAMS.width)), bench.most_labels // max(map(len, choices))
-            ),
+            width=width,
+            sketch_width=is_sketched * min(int(self._draw(PARAMS.sketch_width)), width),
             crowding=self._draw(PARAMS.crowding),
-            pull=self._draw(PARAMS.pull),
+            pull=self._draw(PARAMS.sketched_pull if is_sketched else PARAMS.pull),
             start_price=self._draw(PARAMS.start_price),
             counts_starts=bool(random.random() < PARAMS.counting_share),
             holds=self._holds(run, choices),
             centre_m3=guide.volumes_m3 if on_lp else run.labels[1:, : bench.tanks].copy(),
             peaks_kw=paid_kw,
         )
-        found = cheapest_schedules(bench, run, choices, surcharges, weights, guide, style)
-        for value, states in islice(found, PARAMS.most_candidates):
+        found = Dp(bench, run, choices, surcharges, weights, guide).cheapest(style)
+        for value, states in found:
             yield value + paid - float((noises * (np.sign(states) - np.sign(run.states))).sum()), states
 
     def _holds(self, run: Run, choices: list[Ints]) -> Flags:
@@ -171,9 +119,10 @@ class Improver:
         allowance: float,
         began: float,
     ) -> Run | None:
-        """Try candidates in EPANET, and return the best that is not worse than a run by over an allowance."""
+        """Try candidates in EPANET. Return the best, unless it is worse than a run by a share of its cost."""
         best, trials, until, dead_ends = None, 0, math.inf, list[Ints]()
-        worst, size = float(weights @ run.total) + allowance, abs(run.total[COST])
+        size = abs(run.total[COST])
+        worst = float(weights @ run.total) + allowance * size
         for value, states in candidates:
             now = time.thread_time()
             until = min(until, now + PARAMS.trial_share * (now - began))
@@ -201,17 +150,27 @@ class Improver:
         return min(found, other, both if both.is_whole else found, key=lambda each: weights @ each.total)
 
     def _try(self, states: Ints, weights: Floats, most: float) -> Run:
-        found = self._bench.run(states, weights, most, self._walk.most_solves)
+        """Run a schedule. If the engine warns of pumps, also run it with those off. Return the better."""
+        mendable = np.where(np.arange(len(weights)) == ENGINE, 0.0, weights)
+        found = self._bench.run(states, mendable, most, self._walk.most_solves)
         self._tried[hash(states.tobytes())] = found.total if found.is_whole else np.full(len(weights), np.inf)
         self._walk.offer(found)
+        if found.is_whole and (stopped := found.warned & (self._bench.limits.forced < 0)).any():
+            self._walk.offer(
+                mended := self._bench.run(states * ~stopped, mendable, most, self._walk.most_solves)
+            )
+            if mended.is_whole and weights @ mended.total < weights @ found.total:
+                return mended
         return found
 
-    def _adapt(self, spent_seconds: float, seconds: float, solves: int) -> None:
+    def _adapt(self, spent_seconds: float, seconds: float, share: float, solves: int) -> None:
         """Fit the width to the time that a round should take, and make the table finer once it is warm."""
         spent_seconds = max(spent_seconds, 1e-4)
-        factor = np.clip(
-            (seconds / PARAMS.rounds / spent_seconds) ** 0.3, 0.7, 1.3
-        )  # gently, as rounds differ
+        usual_seconds = min(PARAMS.seconds_a_step * len(self._bench.hours), seconds / PARAMS.rounds[0])
+        wanted_seconds = min(
+            max(usual_seconds, seconds / PARAMS.rounds[1]), share * seconds / PARAMS.warm_up_rounds
+        )
+        factor = np.clip((wanted_seconds / spent_seconds) ** 0.3, 0.7, 1.3)  # gently, as rounds differ
         self._width = float(np.clip(self._width * factor, *PARAMS.width_limits))
         self._filling += 0.15 * (min(1.0, solves * self._solve_seconds / spent_seconds) - self._filling)
         reach = self._bench.table.reach

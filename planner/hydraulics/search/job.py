@@ -9,9 +9,10 @@ from itertools import product
 import numpy as np
 
 from planner.hydraulics.search.bench import Bench, Run
-from planner.hydraulics.search.improve import Improver, Walk
+from planner.hydraulics.search.improve import Improver
 from planner.hydraulics.search.params import PARAMS
 from planner.hydraulics.search.tally import COST, LOOKAHEAD, RULES
+from planner.hydraulics.search.walk import Walk
 from planner.model.elements import Pump, PumpState, Reservoir
 from planner.model.hydraulics import NETWORK, Hydraulics, ModelFile, PumpDrive, Tank
 from planner.model.problem import Problem, Schedule

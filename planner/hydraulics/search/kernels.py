@@ -54,7 +54,7 @@ class Stage(NamedTuple):
     duals: Floats  # [tank]: what a m3 is worth at the step's end
     centre_m3: Floats
     pull: Floats  # [tank]: the rank rises by this, times the squared distance from the centre
-    cell_m3: Floats  # [tank]: labels merge if they share a cell
+    cell_m3: Floats  # [tank]: labels merge if they share a cell; none do if it is 0
     free: Ints  # the links whose states vary
     kinds: Ints  # [link]: links of one kind can swap their parts; 0 for one whose past does not matter
     counts_starts: bool  # labels that have used other numbers of starts stay apart
@@ -153,7 +153,8 @@ def expand(
             value = old.values[parent] + stage.surcharges[choice]
             for place in range(TALLY_SIZE):
                 value += stage.weights[place] * tally[place]
-            rank, key = value + _outlook(limits, stage, states, label), _key(limits, stage, states, label)
+            rank = value + _outlook(limits, stage, states, label)
+            key = _key(limits, stage, states, label) if stage.cell_m3[0] else count
             slot = key & (len(slots) - 1)
             while slots[slot, 1] >= 0 and slots[slot, 0] != key:
                 slot = (slot + 1) & (len(slots) - 1)
@@ -205,6 +206,7 @@ def run_schedule(
     labels: Floats,
     tallies: Floats,
     troubles: Floats,
+    warned: Flags,
     solution: Floats,
     weights: Floats,
     most: float,
@@ -233,12 +235,14 @@ def run_schedule(
                 read_automatic(plant, label[len(label) - len(plant.automatic) :])
                 learn(plant, table, limits, period, states[step + 1], label, solution)
                 seconds = 0 if solution[FATE] == FAILED else step_on(plant, left, label)
+                for pump in range(len(plant.pumps)):
+                    warned[step, pump] |= plant.warned[pump]
                 for zone in range(plant.zones):
                     rooms = len(solution) - 1 - 2 * plant.zones
                     troubles[step, zone] += (solution[rooms + zone] < 0) + solution[
                         rooms + plant.zones + zone
                     ]
-                count_interval(limits, step, seconds / 3600, solution, label, tally)
+                count_interval(limits, step, states[step + 1], seconds / 3600, solution, label, tally)
                 left, has_failed = left - seconds, seconds == 0
         tally[SUPPLY] += _UNSERVED_STEP * has_failed
         count_step_end(limits, step, label, tally)

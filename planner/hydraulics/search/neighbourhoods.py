@@ -59,14 +59,18 @@ class Neighbourhoods:
             choices.append(self._combinations(row, wanted[: fitting or 1]))
         return choices
 
-    def _priced(self, run: Run, links: Ints, weights: Floats) -> Floats:
-        """Rank the links in each step by what switching each gains, in an LP where all of them may switch."""
+    def _switched(self, run: Run, links: Ints) -> list[Ints]:
+        """Return for each step the run's states, and then those with each of these links in another state."""
         switched = []
         for row, may_vary in zip(run.states, self._may_vary[:, links], strict=True):
             switched.append(rows := np.tile(row, (len(links) + 1, 1)))
             shifts = self._random.integers(1, self._counts[links]) * may_vary
             rows[np.arange(1, len(rows)), links] = (row[links] + shifts) % self._counts[links]
-        if (guide := find_guide(self._bench, run, switched, weights, add_up=True)) is None:
+        return switched
+
+    def _priced(self, run: Run, links: Ints, weights: Floats) -> Floats:
+        """Rank the links in each step by what switching each gains, in an LP where all of them may switch."""
+        if (guide := find_guide(self._bench, run, self._switched(run, links), weights, add_up=True)) is None:
             return np.zeros((len(run.states), len(links)))
         gains = np.array(guide.gains)[:, 1:]
         noise = (

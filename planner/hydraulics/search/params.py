@@ -7,46 +7,64 @@ class Params(NamedTuple):
     """A pair is a range, from which each round draws its own value, evenly on a logarithmic scale."""
 
     # The weight of a breach in each tier, from the rules to the margins, in typical costs of a day.
-    fines: tuple[float, ...] = (100.0, 10.0, 4.0, 3.0, 2.0, 0.3, 0.2)
-    softening: float = 1.2
-    hardening: float = 1.2
-    firmness: tuple[float, float] = (0.03, 1000.0)
-    most_rounds_astray: int = 20
+    fines: tuple[float, ...] = (100.0, 10.0, 4.0, 2.0, 0.5, 0.3, 0.2)
     seed_fines: float = 0.1  # the share of those by which seeds are compared
-    strict_share: float = 0.3  # of the rounds on a bad day, in which each tier far outweighs the next
+    hardening: float = 1.2  # by which a round raises or lowers the fines
+    least_fine: float = 6.0  # for a m3 short at the end, in typical costs of pumping one
+    most_firmness: float = 1000.0
+    most_rounds_astray: int = 20  # in which the walk breaks more than the best run
     strict_after_rounds: int = 30  # without gain; before that, a plan within all limits may yet be near
+    strict_share: float = 0.3  # of the later rounds, in which each tier far outweighs the next
+    lax_share: float = 0.3  # and in which they weigh little, so that a recovery plan is cheap too
+    lax_fines: float = 0.05
 
     # The part of the schedule that a round frees.
-    choices: tuple[int, ...] = (4, 8, 8, 16)  # the most combinations in a step; one is drawn
+    kinds: tuple[float, ...] = (0.3, 0.3, 0.4)  # the share of each `Kind`
     links: tuple[int, ...] = (6, 10, 16)  # from which those of each step are taken; one is drawn
-    kinds: tuple[float, ...] = (0.4, 0.3, 0.3)  # the share of each `Kind`
-    gain_noise: float = 0.01
+    choices: tuple[int, ...] = (4, 8, 8, 16)  # the most combinations in a step; one is drawn
+    gain_noise: float = 0.01  # on the LP's gains, in shares of the cost that the choices change
+    dense_share: float = 0.9  # with choices in more of its short steps, a DP switches on a coarser grid
 
-    # The DP. `Style` explains these.
-    rounds: float = 150  # the width follows the time that lets each thread make so many
-    first_width: float = 40
-    width_limits: tuple[float, float] = (30, 10_000)
-    width: tuple[float, float] = (0.3, 3)  # times that
-    crowding: tuple[float, float] = (1.5, 4.0)
-    pull: tuple[float, float] = (0.04, 8.0)
-    start_price: tuple[float, float] = (0.02, 3.0)
-    counting_share: float = 0.5
-    dense_share: float = 0.9
-    lp_share: float = 0.25  # of the rounds, which pull towards the LP's volumes and not the present ones
+    # The DP's width follows the time that a round should take: so long for each step, but no less or more
+    # than lets each thread make so many rounds.
+    seconds_a_step: float = 0.004
+    rounds: tuple[float, float] = (25, 120)
+    warm_up_rounds: float = 8  # nor more than the time so far, over this: a first good plan comes soon
+    first_width: float = 15
+    width_limits: tuple[float, float] = (15, 10_000)
+    width: tuple[float, float] = (0.4, 2.5)  # times that
+
+    # The DP's style. `Style` explains these.
+    crowding: tuple[float, float] = (2.0, 6.0)
+    pull: tuple[float, float] = (0.5, 8.0)
+    start_price: tuple[float, float] = (0.03, 1.0)
+    counting_share: float = 0.5  # of the rounds, which count starts
+    lp_share: float = 0.4  # of the rounds, whose centre is the LP's volumes and not the present ones
     paid_peaks: tuple[float, ...] = (0.0, 0.7, 1.0)  # shares of the present peaks; one is drawn
-    noise: tuple[float, float] = (0.003, 0.1)  # on the cost of each link in each step
-    noise_share: float = 0.5  # of the rounds
+    sketch_share: float = 0.7  # of the rounds that are as wide as their sketch
+    sketch_width: tuple[float, float] = (50, 160)
+    sketch_crowding: float = 1.1
+    sketch_pull: float = 0.1
+    sketched_pull: tuple[float, float] = (0.01, 0.5)  # in the place of `pull`
 
-    # The table. `Table.reach` explains the first three.
+    # Noise on the cost of each link in each step, in shares of the cost that the choices change.
+    noise: tuple[float, float] = (0.003, 0.05)
+    noise_share: float = 0.3  # of the rounds
+    kick_after_rounds: int = 16  # without gain
+    kick_noise: tuple[float, float] = (0.1, 0.6)
+    kick_allowance: float = 0.04  # of the cost, by which a kick may raise it
+    kick_candidates: int = 8
+
+    # The table. The first three are `Table.reach`.
     radius: float = 0.5
     borrowed: float = 0.2
     error: float = 0.002
-    least_radius: float = 0.2
     warm_share: float = 0.1  # the reach shrinks while filling the table takes less of the time than this
     shrinking: float = 0.7
+    least_radius: float = 0.06
+    sampled_regimes: int = 6  # in which the typical slopes are measured
     most_in_one_zone: int = 24  # links and tanks; a larger network is cut into zones
     most_drift: float = 0.15  # the share of states that may differ from the backdrop's
-    sampled_regimes: int = 6  # in which the typical slopes are measured
 
     # The trials in EPANET.
     most_candidates: int = 60

@@ -63,6 +63,7 @@ class Plant(NamedTuple):
     pattern_start: Ints
     patterns: Ints  # [demand]
     multipliers: Floats  # [period, demand]
+    warned: Flags  # [pump]: whether the last solve warned of it
     real: Floats  # one cell each, in which the engine returns a number
     whole: Ints
 
@@ -162,7 +163,7 @@ def fill(plant: Plant, volumes_m3: Floats) -> None:
 def solve(plant: Plant, solution: Floats) -> None:
     """Solve the network as it stands. A zone's room in pressure is its least, or else all that it lacks."""
     code = call(plant.functions.runH, (plant.handle, plant.whole.ctypes.data))
-    solution[:] = 0.0
+    solution[:], plant.warned[:] = 0.0, False
     solution[FATE] = FAILED if code > FIRST_ERROR else UNBALANCED if code == _NOT_CONVERGED else SOLVED
     if solution[FATE] == FAILED:
         return
@@ -178,7 +179,7 @@ def solve(plant: Plant, solution: Floats) -> None:
             state = link_value(plant, plant.pumps[pump], Link.PUMP_STATE.value)
             if state in (1.0 * LinkState.LACKS_HEAD.value, 1.0 * LinkState.PAST_CURVE.value):
                 warnings[plant.pump_zones[pump]] += 1.0
-                is_explained = True
+                is_explained = plant.warned[pump] = True
     warnings[0] += not is_explained
     rooms_m = solution[FATE - 2 * plant.zones : FATE - plant.zones]
     rooms_m[:] = _WORST_PRESSURE_M

@@ -361,7 +361,7 @@ def advance(
                 label[tank] += solution[tank] * seconds / 3600
                 if label[tank] + max(solution[tank], 0.0) / 3600 >= plant.shape_m3[tank, -1]:
                     label[tank] = plant.shape_m3[tank, -1]
-            count_interval(limits, step, seconds / 3600, solution, label, tally)
+            count_interval(limits, step, states, seconds / 3600, solution, label, tally)
             for tank in range(tanks):
                 label[tank] = max(label[tank], plant.shape_m3[tank, 0])
             left, events = left - seconds, events + (seconds < whole_seconds)

@@ -14,7 +14,7 @@ from planner.solver.dp.compiled import inlined
 from planner.solver.dp.network import Flags, Floats, Ints
 
 # The tiers run from the last thing to be given up to the first, as `Priority` does.
-COST, RULES, SUPPLY, RESERVES, ENGINE, END_TARGETS, LOOKAHEAD, MARGINS = range(TALLY_SIZE := 8)
+COST, RULES, SUPPLY, RESERVES, END_TARGETS, ENGINE, LOOKAHEAD, MARGINS = range(TALLY_SIZE := 8)
 # Any breach counts this much more than its size, and for at least so long. Else a slight one would persist.
 _BREACH, _LEAST_HOURS = 0.005, 0.25
 _DRY = 0.5  # and an empty tank this much
@@ -40,6 +40,7 @@ class Limits(NamedTuple):
     end_max_m3: Floats
     price: Floats  # [step, meter]; 0 in the look-ahead
     stations: Ints  # [meter]; -1 for none
+    link_stations: Ints  # [link]
     cap_kw: Floats  # [step, station]
     charge_per_kw: Floats  # [station]
     forced: Ints  # [step, link]; -1 where it is free
@@ -94,7 +95,7 @@ def _outside(value: float, low: float, high: float, unit: float) -> float:
 
 @inlined
 def count_interval(
-    limits: Limits, step: int, hours: float, solution: Floats, label: Floats, tally: Floats
+    limits: Limits, step: int, states: Ints, hours: float, solution: Floats, label: Floats, tally: Floats
 ) -> None:
     """Count one hydraulic step, at whose end the label has its volumes."""
     tanks, planned, weight = len(limits.range_m3), step < limits.planned_steps, max(hours, _LEAST_HOURS)
@@ -105,7 +106,13 @@ def count_interval(
         for meter in range(len(limits.stations)):
             load_kw += solution[tanks + meter] * (limits.stations[meter] == station)
         if load_kw > cap_kw:
-            tally[RULES] += 1.0 + (load_kw - cap_kw) / load_kw
+            # A load that no plan can switch off must not be lowered by starving its pumps of water.
+            is_chosen = False
+            for link in range(len(states)):
+                is_chosen |= (
+                    limits.link_stations[link] == station and limits.forced[step, link] < 0 < states[link]
+                )
+            tally[RULES if is_chosen else ENGINE] += 1.0 + (load_kw - cap_kw) / load_kw
         if planned and load_kw > label[tanks + station]:
             tally[COST] += (load_kw - label[tanks + station]) * limits.charge_per_kw[station]
             label[tanks + station] = load_kw

@@ -1,0 +1,124 @@
+"""Holds what the search's threads share: the best run so far, and the one that they are working on."""
+
+import math
+import threading
+
+import numpy as np
+
+from planner.hydraulics.search.bench import Bench, Run
+from planner.hydraulics.search.params import PARAMS
+from planner.hydraulics.search.tally import COST, END_TARGETS, LOOKAHEAD, MARGINS, RESERVES, RULES, TALLY_SIZE
+from planner.solver.dp.network import Floats
+
+_LEVEL_TIERS = [RESERVES, END_TARGETS, LOOKAHEAD, MARGINS]
+_SAME_BREACH = 0.005  # breaches that differ by less than this share tie, so that the next tier decides
+_LEAST_GAIN = 2e-4  # of the cost. A smaller one is kept, but does not count as progress
+
+
+class Walk:
+    """A walk goes from run to run. The present one may cost more than the best, or break a little more."""
+
+    def __init__(self, bench: Bench, run: Run) -> None:
+        self.best = self.present = run
+        self._leaders = [run]  # those with the least breach in each tier, against which ties are measured
+        self.rounds = self.best_round = self._gain_round = self._rounds_astray = 0
+        pumps = [link.states[-1] for link in bench.problem.pumps if link.states[-1].power_kw[0]]
+        # These take half of the pumps to run all day.
+        day_cost = (
+            sum(pump.power_kw[0] for pump in pumps)
+            / 2
+            * np.abs(bench.limits.price).mean(axis=1)
+            @ bench.hours
+        )
+        day_m3 = sum(pump.flow_m3h[0] for pump in pumps) / 2 * bench.hours.sum()
+        self._fines = np.array([1.0, *(float(day_cost or 1.0) * np.array(PARAMS.fines))])
+        self._firmness = 1.0  # a factor on the fines
+        least_fine = PARAMS.least_fine * bench.limits.unit_m3 / (day_m3 or 1.0)
+        self._least_firmness = min(1.0, least_fine / PARAMS.fines[END_TARGETS - 1])
+        self._usual_solves = bench.plant.seconds.sum() / bench.plant.step_seconds + len(bench.plant.seconds)
+        self._lock = threading.Lock()
+
+    @property
+    def most_solves(self) -> int:
+        """Return how many solves a trial may take. A full tank that opens and closes can cost thousands."""
+        return int(2 * self.present.solves + 3 * self._usual_solves)
+
+    @property
+    def has_converged(self) -> bool:
+        """Tell whether the rounds have long brought nothing."""
+        return self.rounds > PARAMS.patience_rounds + 2 * self.best_round
+
+    def next_round(self, chance: float) -> tuple[Run, Floats]:
+        """Return the run that a round is to improve, and the weight of each place in a tally.
+
+        Where limits must give way, some rounds keep strictly to the tiers' order, and some look to the cost.
+        """
+        weights = self._fines.copy()
+        if not self.best.is_within_limits and self.rounds > self.best_round + PARAMS.strict_after_rounds:
+            if chance < PARAMS.strict_share:
+                weights[COST + 1 :] *= 10.0 ** np.arange(len(weights) - 1, 0, -1)
+                return self.best, weights
+            if chance > 1 - PARAMS.lax_share:
+                weights[RULES + 1 :] *= PARAMS.lax_fines
+                return self.best, weights
+        weights[_LEVEL_TIERS] *= min(self._firmness, 1.0)
+        weights[COST + 1 :] *= max(self._firmness, 1.0)
+        return self.present, weights
+
+    def consider(self, seed: Run) -> None:
+        """Go on from a seed instead, if that looks better. Slight breaches count little: rounds mend them."""
+        self.offer(seed)
+        weights = np.append(1.0, PARAMS.seed_fines * self._fines[COST + 1 :])
+        weights[_LEVEL_TIERS] = self._fines[_LEVEL_TIERS] * max(self._least_firmness, PARAMS.seed_fines)
+        if seed.is_whole and weights @ seed.total < weights @ self.present.total:
+            self.present = seed
+
+    def offer(self, run: Run) -> None:
+        """Keep a run if it is the best so far: tier by tier near the least breach, and then the cheapest."""
+        if not run.is_whole:
+            return
+        with self._lock:
+            rivals, leaders, best = [*self._leaders, run], [], self.best
+            for tier in (*range(COST + 1, TALLY_SIZE), COST):
+                leaders.append(leader := min(rivals, key=lambda rival: rival.total[tier]))
+                rivals = [
+                    each for each in rivals if each.total[tier] <= leader.total[tier] * (1 + _SAME_BREACH)
+                ]
+            self._leaders, self.best = leaders[::-1], leader
+            gain = best.total[COST] - leader.total[COST]
+            if _compare_breaches(leader, best) < 0 or gain > _LEAST_GAIN * abs(best.total[COST]):
+                self.best_round = self._gain_round = self.rounds
+
+    def move_to(self, run: Run, weights: Floats) -> None:
+        """Make a run the present one."""
+        if weights @ (self.present.total - run.total) > _LEAST_GAIN * abs(run.total[COST]):
+            self._gain_round = max(self._gain_round, self.rounds - PARAMS.kick_after_rounds // 2)
+        self.present = run
+
+    def needs_kick(self) -> bool:
+        """Tell whether the walk is stuck. If so, it returns to the best run, for a round to kick it out."""
+        with self._lock:
+            if is_stuck := self.rounds > self._gain_round + PARAMS.kick_after_rounds:
+                self.present, self._gain_round = self.best, self.rounds
+        return is_stuck
+
+    def end_round(self) -> None:
+        """Count a round, and let the levels' fines fall while those are kept, or else rise.
+
+        So the walk may cut corners. One that does not find its way back goes on from the best run.
+        """
+        with self._lock:
+            self.rounds += 1
+            factor = PARAMS.hardening if self.present.total[_LEVEL_TIERS].any() else 1 / PARAMS.hardening
+            self._firmness = min(max(self._firmness * factor, self._least_firmness), PARAMS.most_firmness)
+            self._rounds_astray = (self._rounds_astray + 1) * (_compare_breaches(self.best, self.present) < 0)
+            if self._rounds_astray > PARAMS.most_rounds_astray:
+                self.present, self._rounds_astray, self._firmness = self.best, 0, min(self._firmness, 1.0)
+
+
+def _compare_breaches(run: Run, other: Run) -> int:
+    """Return -1 if a run breaks less than another in the first tier where they differ, 1 if more, or 0."""
+    for ours, theirs in zip(run.total[COST + 1 :], other.total[COST + 1 :], strict=True):
+        if not math.isclose(ours, theirs, rel_tol=_SAME_BREACH):
+            return -1 if ours < theirs else 1
+    return 0
