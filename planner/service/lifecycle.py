@@ -77,6 +77,13 @@ def _site_at_start(path: Path) -> tuple[Site, str | None]:
         raise
 
 
+def _names_a_model(path: Path) -> bool:
+    """Tell whether a site file has a model. Loading it whole reports any fault."""
+    with suppress(Exception):
+        return load_settings(path).hydraulics is not None
+    return False
+
+
 class Service:
     """A Service plans for one site. Making one opens the store and the HTTP port, and `run` does the rest."""
 
@@ -138,10 +145,12 @@ class Service:
             self._systemd.feed_watchdog()
 
     def reload(self) -> None:
-        """Read the site file and its model again. If that takes long, a later turn takes them up."""
+        """Read the site file and its model again. If a model takes long, a later turn takes them up."""
         self._systemd.send(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        # A site file that cannot be read, as on a disk that has gone, is for the watchdog to end.
+        seconds = RELOAD_WAIT_SECONDS if _names_a_model(self._path) else None
         self._loading = in_background(partial(load_site, self._path))
-        wait([self._loading], RELOAD_WAIT_SECONDS)
+        wait([self._loading], seconds)
         self._finish_reload()
 
     def _finish_reload(self) -> None:

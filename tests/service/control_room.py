@@ -65,7 +65,7 @@ class Wire:
 class TimedWorker:
     """Stands in for the solver's thread. A job takes `room.slowness` times its time limit."""
 
-    notice = None
+    notice = delay = None
 
     def __init__(self, room):
         self._room, self.job = room, None
