@@ -21,6 +21,7 @@ from planner.model.replay import POWER_TOLERANCE_KW
 from planner.solver.dp.network import Floats, Ints
 
 _ROUNDING_M = 1e-8  # the search is so much stricter than the simulator
+_LARGEST_UNIT = 0.17  # of what is pumped. Else a breach in a huge tank would cost less than the water
 _MOST_ENTRIES = 1 << 19
 
 
@@ -113,7 +114,7 @@ def limits_of(model: ScheduledModel, zones: Zones) -> Limits:
     return Limits(
         planned_steps=problem.planned_steps,
         edge_seconds=_edge_seconds(problem),
-        unit_m3=float(np.mean(top_m3 - bottom_m3)),
+        unit_m3=min(float(np.mean(top_m3 - bottom_m3)), _LARGEST_UNIT * pumped_m3(problem)),
         range_m3=top_m3 - bottom_m3,
         empty_m3=empty_m3,
         dry_m3=inside_steps(np.tile(empty_m3, (steps, 1)), -1),
@@ -154,6 +155,12 @@ def limits_of(model: ScheduledModel, zones: Zones) -> Limits:
         run_seconds=60 * _floats(link.min_run_minutes for link in links),
         rest_seconds=60 * _floats(link.min_rest_minutes for link in links),
     )
+
+
+def pumped_m3(problem: Problem) -> float:
+    """Return what half of the pumps would move over the horizon, as a scale for volumes."""
+    pumps = [link.states[-1] for link in problem.pumps if link.states[-1].power_kw[0]]
+    return max(1.0, sum(pump.flow_m3h[0] for pump in pumps) / 2 * sum(problem.step_hours))
 
 
 def first_label(model: ScheduledModel, plant: Plant) -> Floats:

@@ -23,23 +23,26 @@ class Improver:
 
     def __init__(self, bench: Bench, walk: Walk, seed: int) -> None:
         self._bench, self._walk, self._random = bench, walk, np.random.default_rng(seed)
-        self._width = PARAMS.first_width
+        self._width, self._links = PARAMS.first_width, len(bench.problem.pumps)
+        self._kind_shares = PARAMS.kinds if self._links <= PARAMS.few_links else PARAMS.kinds_of_many
         self._filling = 1.0  # the share of recent rounds' time that went into filling the table
         self._tried: dict[int, Floats] = {}  # each schedule's total, by its hash
         bench.table.reach[:] = PARAMS.radius, PARAMS.borrowed, PARAMS.error
         began, solves = time.thread_time(), bench.table.counts[SOLVES]
         bench.fit_table(walk.present)
-        self._solve_seconds = (time.thread_time() - began) / max(1, bench.table.counts[SOLVES] - solves)
+        self._solve_seconds = (
+            PARAMS.cold_solve * (time.thread_time() - began) / max(1, bench.table.counts[SOLVES] - solves)
+        )
         self._neighbourhoods = Neighbourhoods(bench, walk.present, self._random)
 
     def round(self, share: float, seconds: float) -> None:
         """Make one round, when this share of a search of so many seconds is over."""
         bench, walk, random = self._bench, self._walk, self._random
         began, solves = time.thread_time(), int(bench.table.counts[SOLVES])
-        is_kick = walk.needs_kick()
+        is_kick = walk.needs_kick(self._draw(PARAMS.least_fine))
         run, weights = walk.next_round(random.random())
         bench.fit_table(run)
-        kind = Kind.GROUP if is_kick else Kind(random.choice(len(Kind), p=PARAMS.kinds))
+        kind = Kind.GROUP if is_kick else Kind(random.choice(len(Kind), p=self._kind_shares))
         choices = self._neighbourhoods.draw(kind, run, weights)
         if guide := find_guide(bench, run, choices, weights):
             hot, cold = PARAMS.temperature
@@ -168,7 +171,8 @@ class Improver:
         spent_seconds = max(spent_seconds, 1e-4)
         usual_seconds = min(PARAMS.seconds_a_step * len(self._bench.hours), seconds / PARAMS.rounds[0])
         wanted_seconds = min(
-            max(usual_seconds, seconds / PARAMS.rounds[1]), share * seconds / PARAMS.warm_up_rounds
+            max(usual_seconds, seconds / max(PARAMS.rounds[1], PARAMS.rounds_a_link * self._links)),
+            share * seconds / PARAMS.warm_up_rounds,
         )
         factor = np.clip((wanted_seconds / spent_seconds) ** 0.3, 0.7, 1.3)  # gently, as rounds differ
         self._width = float(np.clip(self._width * factor, *PARAMS.width_limits))

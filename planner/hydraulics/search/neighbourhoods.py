@@ -87,7 +87,11 @@ class Neighbourhoods:
         links: list[int] = []
         while len(links) < count and weights.any():
             links.append(int(random.choice(len(weights), p=weights / weights.sum())))
-            weights = self._affinity[links].max(axis=0) * self._may_vary.any(axis=0)
+            weights = (
+                self._affinity[links].max(axis=0)
+                * np.sqrt(self._power_kw + self._power_kw.mean() / 4)
+                * self._may_vary.any(axis=0)
+            )
             weights[links] = 0.0
         return np.array(links, np.int64)
 

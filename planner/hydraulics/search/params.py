@@ -9,17 +9,20 @@ class Params(NamedTuple):
     # The weight of a breach in each tier, from the rules to the margins, in typical costs of a day.
     fines: tuple[float, ...] = (100.0, 10.0, 4.0, 2.0, 0.5, 0.3, 0.2)
     seed_fines: float = 0.1  # the share of those by which seeds are compared
-    hardening: float = 1.2  # by which a round raises or lowers the fines
-    least_fine: float = 6.0  # for a m3 short at the end, in typical costs of pumping one
+    hardening: float = 1.12  # by which a round raises the fines
+    softening: float = 1.25  # or lowers them
+    least_fine: tuple[float, float] = (2.0, 5.0)  # for a m3 short at the end, in typical costs of pumping one
     most_firmness: float = 1000.0
     most_rounds_astray: int = 20  # in which the walk breaks more than the best run
-    strict_after_rounds: int = 30  # without gain; before that, a plan within all limits may yet be near
+    strict_after_rounds: int = 12  # without gain; before that, a plan within all limits may yet be near
     strict_share: float = 0.3  # of the later rounds, in which each tier far outweighs the next
     lax_share: float = 0.3  # and in which they weigh little, so that a recovery plan is cheap too
     lax_fines: float = 0.05
 
     # The part of the schedule that a round frees.
     kinds: tuple[float, ...] = (0.3, 0.3, 0.4)  # the share of each `Kind`
+    few_links: int = 8
+    kinds_of_many: tuple[float, ...] = (0.25, 0.15, 0.6)  # on a site with more
     links: tuple[int, ...] = (6, 10, 16)  # from which those of each step are taken; one is drawn
     choices: tuple[int, ...] = (4, 8, 8, 16)  # the most combinations in a step; one is drawn
     gain_noise: float = 0.01  # on the LP's gains, in shares of the cost that the choices change
@@ -29,6 +32,7 @@ class Params(NamedTuple):
     # than lets each thread make so many rounds.
     seconds_a_step: float = 0.004
     rounds: tuple[float, float] = (25, 120)
+    rounds_a_link: float = 4  # many links need more rounds than that
     warm_up_rounds: float = 8  # nor more than the time so far, over this: a first good plan comes soon
     first_width: float = 15
     width_limits: tuple[float, float] = (15, 10_000)
@@ -50,7 +54,7 @@ class Params(NamedTuple):
     # Noise on the cost of each link in each step, in shares of the cost that the choices change.
     noise: tuple[float, float] = (0.003, 0.05)
     noise_share: float = 0.3  # of the rounds
-    kick_after_rounds: int = 16  # without gain
+    kick_after_rounds: int = 12  # without gain
     kick_noise: tuple[float, float] = (0.1, 0.6)
     kick_allowance: float = 0.04  # of the cost, by which a kick may raise it
     kick_candidates: int = 8
@@ -60,6 +64,7 @@ class Params(NamedTuple):
     borrowed: float = 0.2
     error: float = 0.002
     warm_share: float = 0.1  # the reach shrinks while filling the table takes less of the time than this
+    cold_solve: float = 2.5  # a solve for the table takes so many times as long as one for a slope
     shrinking: float = 0.7
     least_radius: float = 0.06
     sampled_regimes: int = 6  # in which the typical slopes are measured

@@ -26,7 +26,7 @@ class Limits(NamedTuple):
 
     planned_steps: int
     edge_seconds: Ints  # [step], and one past the last
-    unit_m3: float  # in which breaches of levels count: the mean range of a tank
+    unit_m3: float  # in which breaches of levels count: about the range of a tank
     range_m3: Floats  # [tank]
     empty_m3: Floats
     dry_m3: Floats  # [step, tank]: these three hold all through a step

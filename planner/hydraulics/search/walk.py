@@ -5,13 +5,15 @@ import threading
 
 import numpy as np
 
+from planner.hydraulics.search.arrays import pumped_m3
 from planner.hydraulics.search.bench import Bench, Run
 from planner.hydraulics.search.params import PARAMS
 from planner.hydraulics.search.tally import COST, END_TARGETS, LOOKAHEAD, MARGINS, RESERVES, RULES, TALLY_SIZE
 from planner.solver.dp.network import Floats
 
 _LEVEL_TIERS = [RESERVES, END_TARGETS, LOOKAHEAD, MARGINS]
-_SAME_BREACH = 0.005  # breaches that differ by less than this share tie, so that the next tier decides
+# For each place in a tally: breaches that differ by less than this share tie, so that the next tier decides.
+_TIES = (0.0, 0.0, 0.005, 0.02, 0.02, 0.2, 0.02, 0.02)
 _LEAST_GAIN = 2e-4  # of the cost. A smaller one is kept, but does not count as progress
 
 
@@ -22,19 +24,15 @@ class Walk:
         self.best = self.present = run
         self._leaders = [run]  # those with the least breach in each tier, against which ties are measured
         self.rounds = self.best_round = self._gain_round = self._rounds_astray = 0
-        pumps = [link.states[-1] for link in bench.problem.pumps if link.states[-1].power_kw[0]]
-        # These take half of the pumps to run all day.
+        power_kw = sum(link.states[-1].power_kw[0] for link in bench.problem.pumps)
         day_cost = (
-            sum(pump.power_kw[0] for pump in pumps)
-            / 2
-            * np.abs(bench.limits.price).mean(axis=1)
-            @ bench.hours
-        )
-        day_m3 = sum(pump.flow_m3h[0] for pump in pumps) / 2 * bench.hours.sum()
+            power_kw / 2 * np.abs(bench.limits.price).mean(axis=1) @ bench.hours
+        )  # with half of them on
         self._fines = np.array([1.0, *(float(day_cost or 1.0) * np.array(PARAMS.fines))])
         self._firmness = 1.0  # a factor on the fines
-        least_fine = PARAMS.least_fine * bench.limits.unit_m3 / (day_m3 or 1.0)
-        self._least_firmness = min(1.0, least_fine / PARAMS.fines[END_TARGETS - 1])
+        # At this firmness, a m3 that lacks at the end is fined what it typically costs to pump one.
+        self._even_firmness = bench.limits.unit_m3 / pumped_m3(bench.problem) / PARAMS.fines[END_TARGETS - 1]
+        self._least_firmness = self._even_firmness * PARAMS.least_fine[1]
         self._usual_solves = bench.plant.seconds.sum() / bench.plant.step_seconds + len(bench.plant.seconds)
         self._lock = threading.Lock()
 
@@ -82,7 +80,7 @@ class Walk:
             for tier in (*range(COST + 1, TALLY_SIZE), COST):
                 leaders.append(leader := min(rivals, key=lambda rival: rival.total[tier]))
                 rivals = [
-                    each for each in rivals if each.total[tier] <= leader.total[tier] * (1 + _SAME_BREACH)
+                    each for each in rivals if each.total[tier] <= leader.total[tier] * (1 + _TIES[tier])
                 ]
             self._leaders, self.best = leaders[::-1], leader
             gain = best.total[COST] - leader.total[COST]
@@ -95,11 +93,16 @@ class Walk:
             self._gain_round = max(self._gain_round, self.rounds - PARAMS.kick_after_rounds // 2)
         self.present = run
 
-    def needs_kick(self) -> bool:
-        """Tell whether the walk is stuck. If so, it returns to the best run, for a round to kick it out."""
+    def needs_kick(self, least_fine: float) -> bool:
+        """Tell whether the walk is stuck. If so, it returns to the best run, for a round to kick it out.
+
+        Until the next kick, a lacking m3 is then fined no less than so many times its cost.
+        """
         with self._lock:
             if is_stuck := self.rounds > self._gain_round + PARAMS.kick_after_rounds:
                 self.present, self._gain_round = self.best, self.rounds
+                self._least_firmness = self._even_firmness * least_fine
+                self._firmness = self._least_firmness if self.best.is_within_limits else self._firmness
         return is_stuck
 
     def end_round(self) -> None:
@@ -109,7 +112,7 @@ class Walk:
         """
         with self._lock:
             self.rounds += 1
-            factor = PARAMS.hardening if self.present.total[_LEVEL_TIERS].any() else 1 / PARAMS.hardening
+            factor = PARAMS.hardening if self.present.total[_LEVEL_TIERS].any() else 1 / PARAMS.softening
             self._firmness = min(max(self._firmness * factor, self._least_firmness), PARAMS.most_firmness)
             self._rounds_astray = (self._rounds_astray + 1) * (_compare_breaches(self.best, self.present) < 0)
             if self._rounds_astray > PARAMS.most_rounds_astray:
@@ -118,7 +121,7 @@ class Walk:
 
 def _compare_breaches(run: Run, other: Run) -> int:
     """Return -1 if a run breaks less than another in the first tier where they differ, 1 if more, or 0."""
-    for ours, theirs in zip(run.total[COST + 1 :], other.total[COST + 1 :], strict=True):
-        if not math.isclose(ours, theirs, rel_tol=_SAME_BREACH):
+    for ours, theirs, tie in list(zip(run.total, other.total, _TIES, strict=True))[COST + 1 :]:
+        if not math.isclose(ours, theirs, rel_tol=tie):
             return -1 if ours < theirs else 1
     return 0
