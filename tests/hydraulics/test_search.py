@@ -403,3 +403,32 @@ def test_a_model_that_is_searched_zone_by_zone_gets_a_true_plan_that_saves_on_it
     result = replayed(problem, found.schedule)
     assert not result.breaches and not found.optimal
     assert 0.7 * own.cost >= found.cost == approx(result.cost, abs=1e-3)
+
+
+def broken_kinds(problem, seconds=0.5):
+    return {violation.kind for violation in solve(problem, time_limit=seconds).violations}
+
+
+def test_no_tank_is_drained_to_stop_an_automatic_pump_that_is_over_its_cap(tmp_path):
+    keys = (
+        "pumps: {Q1: {automatic: true, power_station: S}}\npower_stations: {S: {max_kw: 0.5}}\n"
+        "reservoirs: {T: {initial_m: 0.5, end_min_m: 0}}"
+    )
+    problem = town(tmp_path, keys, **chain_of_zones(2))
+    assert LimitKind.TANK_EMPTY in {breach.kind for breach in run(problem, PU="0").breaches}
+    assert broken_kinds(problem) == {"power_cap"}
+
+
+def test_an_end_target_is_kept_even_if_the_engine_warns_of_the_only_pump(tmp_path):
+    past_its_curve = {"pumps": "PU R J1 HEAD X", "curves": "X 5 60 | X 10 56"}
+    assert broken_kinds(town(tmp_path, **past_its_curve)) == {"engine_warning"}
+
+
+def test_a_pump_that_cannot_deliver_its_head_stays_off_though_its_own_controls_run_it(tmp_path):
+    plan = solve(town(tmp_path, pumps="PV R J1 HEAD W", curves="W 15 20"), time_limit=0.5)
+    assert plan.within_limits and not any(step.pumps["PV"].state for step in plan.steps)
+
+
+def test_a_tank_that_holds_many_days_is_not_drawn_down_to_save_money(tmp_path):
+    problem = town(tmp_path, tanks="T 40 2 0 6 100 0")
+    assert search_down_to(problem, 0.5 * run(problem).cost).cost <= 0.5 * run(problem).cost

@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planner.hydraulics.search.bench import Bench, Run
 from planner.hydraulics.search.kernels import Beam, Stage, expand
 from planner.hydraulics.search.params import PARAMS
 from planner.hydraulics.search.relaxation import Guide
 from planner.hydraulics.search.tally import TALLY_SIZE, Limits, starts_at
+from planner.hydraulics.search.workbench import Run, Workbench
 from planner.solver.dp.network import Flags, Floats, Ints
 
 _FIRST_CELL, _CELL_LIMITS = 2.0, (0.002, 1.0)  # in shares of what the choices change in a step
 _LEAST_MERGING = 0.8  # of the labels that were tried, no more than this share need cells of their own
 _LEAST_SWING = 0.03  # of a tank's range in an hour, for one that the choices hardly touch
-_BLOCK = 2048  # labels whose neighbours are found at once
+_BLOCK = 512  # labels whose neighbours are found at once
 
 
 class Style(NamedTuple):
@@ -36,46 +36,42 @@ class Style(NamedTuple):
     peaks_kw: Floats  # [station]: what counts as paid for already
 
 
-class _Sketch(NamedTuple):
-    """A sketch knows the cost to go from some volumes at a step's end, beyond what the duals say."""
+class Part(NamedTuple):
+    """A part is what a round plans anew: the choices of each step, of which the first is the run's."""
 
-    points: Floats  # [label, tank]: in swings from the centre
-    to_go: Floats
+    run: Run
+    choices: list[Ints]
+    surcharges: list[Floats]  # [step][choice]
+    weights: Floats  # of a tally's places
+    guide: Guide
+
+
+class _Sketch(NamedTuple):
+    """A sketch knows what is best from some volumes at a step's end."""
+
+    points: Floats  # [point, tank]: in swings from the centre
+    to_go: Floats  # the cost to go, beyond what the duals say
+    worth_trying: Flags  # [point, choice]: the best few of the next step
 
 
 class Dp:
-    """A Dp plans the steps' choices anew. The first choice of each is that of a run."""
+    """A Dp plans one part."""
 
-    def __init__(
-        self,
-        bench: Bench,
-        run: Run,
-        choices: list[Ints],
-        surcharges: list[Floats],
-        weights: Floats,
-        guide: Guide,
-    ) -> None:
-        self._bench, self._choices, self._surcharges, self._weights, self._guide = (
-            bench,
-            choices,
-            surcharges,
-            weights,
-            guide,
-        )
-        self._free = np.flatnonzero(np.any([np.ptp(each, axis=0) > 0 for each in choices], axis=0))
-        self._swing_m3h = np.maximum(guide.swing_m3h, _LEAST_SWING * bench.limits.range_m3)
+    def __init__(self, bench: Workbench, part: Part) -> None:
+        self._bench, self._part = bench, part
+        self._free = np.flatnonzero(np.any([np.ptp(each, axis=0) > 0 for each in part.choices], axis=0))
+        self._swing_m3h = np.maximum(part.guide.swing_m3h, _LEAST_SWING * bench.limits.range_m3)
         self._hours_left = np.cumsum(bench.hours[::-1])[::-1] - bench.hours
-        self._kinds, self._automatic = _kinds(bench), bench.automatic_settings(run)
-        self._run = run
-        self._starts_needed = _starts_needed(choices, bench.limits.planned_steps)
+        self._automatic = bench.automatic_settings(part.run)
+        self._starts_needed = _starts_needed(part.choices, bench.limits.planned_steps)
 
     def cheapest(self, style: Style) -> Iterator[tuple[float, Ints]]:
         """Yield the value and the states of each schedule that lasts to the end, the best first."""
+        choices, history = self._part.choices, []
         sketches = self._sketches(style) if style.sketch_width else []
-        history = []
-        for beam in self._forward(style, self._bench.limits, self._kinds, sketches):
+        for beam in self._forward(style, self._bench.limits, _kinds(self._bench), sketches):
             history.append((beam.choices, beam.parents))
-        all_choices, firsts = np.vstack(self._choices), np.cumsum([0, *map(len, self._choices[:-1])])
+        all_choices, firsts = np.vstack(choices), np.cumsum([0, *map(len, choices[:-1])])
         for last in np.argsort(beam.values):
             label, picked = last, []
             for made, parents in reversed(history):
@@ -85,116 +81,112 @@ class Dp:
 
     def _forward(self, style: Style, limits: Limits, kinds: Ints, sketches: list[_Sketch]) -> Iterator[Beam]:
         """Yield the labels that are kept after each step."""
-        labels, values = self._own_way(style)
-        beam, cell = _beam_of(labels[:1]), _FIRST_CELL / style.width**0.5
-        for step, choices in enumerate(self._choices):
-            tried = len(beam.values) * (2 if style.holds[step] else len(choices))
-            is_crowded = tried > style.width
-            beam = self._expand(
-                limits, self._stage(step, style, kinds, cell if is_crowded else _CELL_LIMITS[0]), beam
-            )
+        own_labels, own_values = self._own_way(style)
+        beam, cell, nearest = _beam_of(own_labels[:1]), _FIRST_CELL / style.width**0.5, None
+        for step, stage in enumerate(self._stages(style, kinds)):
+            tries = (stage.before[:, None] == stage.choices).all(axis=2)[beam.choices]  # going on as it is
+            if not style.holds[step]:
+                tries |= True if nearest is None else sketches[step - 1].worth_trying[nearest]
+            tries[:, 0] = True
+            is_crowded = (tried := np.count_nonzero(tries)) > style.width
+            stage.cell_m3[:] *= cell if is_crowded else _CELL_LIMITS[0]
+            beam = self._expand(limits, stage, beam, tries)
             if is_crowded and not style.holds[step]:
-                excess = max(len(beam.values), 1) / min(style.crowding * style.width, _LEAST_MERGING * tried)
-                cell = float(np.clip(cell * np.clip(excess, 0.25, 4) ** 0.5, *_CELL_LIMITS))
-            if len(beam.values) > style.width:
-                ranks = (
-                    beam.ranks + self._to_go(step, style, beam, sketches[step]) if sketches else beam.ranks
-                )
+                excess = len(beam.values) / min(style.crowding * style.width, _LEAST_MERGING * tried)
+                cell = min(max(cell * min(max(excess, 0.25), 4) ** 0.5, _CELL_LIMITS[0]), _CELL_LIMITS[1])
+            # The run's own label always lasts, so that any new ending can follow its beginning.
+            own = own_labels[step + 1], own_values[step], -np.inf, 0, 0
+            for column, value in zip(beam, own, strict=True):
+                column[-1] = value
+            kept, ranks = np.arange(len(beam.values)), beam.ranks
+            if sketches:
+                nearest, to_go = self._to_go(stage, beam, sketches[step])
+                ranks = ranks + to_go
+            if len(kept) > style.width:
                 kept = np.argpartition(ranks, style.width)[: style.width]
-                beam = Beam._make(each[kept] for each in beam)
-            # The run's own label always lasts, as the first. So any new ending can follow its beginning.
-            own = labels[step + 1 : step + 2], *np.full((2, 1), values[step]), *np.zeros((2, 1), np.int64)
-            yield (beam := Beam._make(map(np.concatenate, zip(own, beam, strict=True))))
+            beam, nearest = (
+                Beam._make(column[kept] for column in beam),
+                nearest if nearest is None else nearest[kept],
+            )
+            yield beam
 
     def _own_way(self, style: Style) -> tuple[Floats, Floats]:
         """Return the run's labels, and its value after each step, with the style's peaks as paid for."""
-        labels, charges = self._run.labels.copy(), self._bench.limits.charge_per_kw
+        run, charges = self._part.run, self._bench.limits.charge_per_kw
+        labels = run.labels.copy()
         peaks_kw = labels[:, self._bench.tanks : self._bench.tanks + len(charges)]
         spared = (np.minimum(peaks_kw[1:], style.peaks_kw) - peaks_kw[0]) @ charges
         peaks_kw[:] = np.maximum(peaks_kw, style.peaks_kw)
-        return labels, np.cumsum(self._run.tallies @ self._weights) - spared
+        return labels, np.cumsum(run.tallies @ self._part.weights) - spared
 
     def _sketches(self, style: Style) -> list[_Sketch]:
-        """Spread labels over the volumes that can be reached, and find the cost to go from each."""
-        limits, no_kinds, tanks = (
-            _without_rules(self._bench.limits),
-            np.zeros_like(self._kinds),
-            self._bench.tanks,
-        )
+        """Spread labels over the volumes that can be reached, and work back to the cost to go from each."""
+        limits, links = _without_rules(self._bench.limits), len(self._bench.problem.pumps)
+        no_kinds, locks = np.zeros(links, np.int64), starts_at(limits) + links + np.arange(links)
         loose = style._replace(
-            width=style.sketch_width,
-            crowding=PARAMS.sketch_crowding,
-            pull=PARAMS.sketch_pull,
-            start_price=0.0,
+            width=style.sketch_width, crowding=PARAMS.sketch_crowding, pull=PARAMS.sketch_pull
         )
         beams = list(self._forward(loose, limits, no_kinds, []))
-        if self._bench.halt[0]:
-            return []
-        locks = starts_at(limits) + len(no_kinds) + np.arange(len(no_kinds))
-        bare = loose._replace(pull=0.0, holds=np.zeros_like(style.holds))
-        sketches = [_Sketch(self._points(-1, style, beams[-1]), np.zeros(len(beams[-1].values)))]
-        for step in range(len(beams) - 1, 0, -1):
-            beam = beams[step - 1]
-            beam.labels[:, locks] = 0.0
-            stage = self._stage(step, bare, no_kinds, 0.0)
-            after = self._expand(limits, stage, _beam_of(beam.labels)._replace(choices=beam.choices))
-            ahead = after.ranks + (
-                self._to_go(step, style, after, sketches[-1]) if step < len(beams) - 1 else 0.0
+        stages = list(self._stages(style._replace(pull=0.0), no_kinds))
+        sketches = [_Sketch(np.zeros((1, self._bench.tanks)), np.zeros(1), np.ones((1, 1), bool))]
+        for beam, before, stage in list(zip(beams, stages, stages[1:], strict=False))[::-1]:
+            beam.labels[:, locks] = beam.values[:] = stage.cell_m3[:] = 0.0
+            tries = np.ones((len(beam.values), len(stage.choices)), bool)
+            after = Beam._make(column[:-1] for column in self._expand(limits, stage, beam, tries))
+            ahead = np.full(tries.shape, np.inf)
+            ahead[after.parents, after.choices] = after.ranks + self._to_go(stage, after, sketches[-1])[1]
+            offsets_m3 = beam.labels[:, : self._bench.tanks] - before.centre_m3
+            few = min(len(stage.choices), max(PARAMS.least_tries, len(stage.choices) // PARAMS.choices_a_try))
+            worth_trying = ahead <= np.sort(ahead, axis=1)[:, few - 1 : few]
+            to_go = ahead.min(axis=1) + offsets_m3 @ before.duals
+            sketches.append(_Sketch(offsets_m3 / self._swing_m3h, to_go, worth_trying))
+        return [] if self._bench.halt[0] else sketches[::-1]
+
+    def _to_go(self, stage: Stage, beam: Beam, sketch: _Sketch) -> tuple[Ints, Floats]:
+        """Return each label's nearest point in a sketch, and its cost to go: more the further that is."""
+        points = (beam.labels[:, : self._bench.tanks] - stage.centre_m3) / self._swing_m3h
+        half_squares, nearest = (sketch.points**2).sum(axis=1) / 2, np.empty(len(points), np.int64)
+        for first in range(0, len(points), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            nearest[block] = (half_squares - points[block] @ sketch.points.T).argmin(axis=1)
+        hours_left = self._hours_left[stage.step]
+        price = (hours_left > 0) * self._part.guide.swing_cost / (1 + hours_left)
+        return nearest, sketch.to_go[nearest] + price * ((points - sketch.points[nearest]) ** 2).sum(axis=1)
+
+    def _stages(self, style: Style, kinds: Ints) -> Iterator[Stage]:
+        """Yield each step's stage, with cells as large as what the choices change between two switches."""
+        part, hours, left = self._part, self._bench.hours, self._hours_left
+        cell_m3 = self._swing_m3h * hours.max() / (1 - style.holds.mean())
+        pulls = np.outer((left > 0) * style.pull * part.guide.swing_cost / (1 + left), self._swing_m3h**-2)
+        start_prices = style.start_price * part.guide.swing_cost * left / hours.sum()
+        for step, choices in enumerate(part.choices):
+            yield Stage(
+                step=step,
+                before=part.choices[step - 1] if step else self._bench.first_states,
+                choices=choices,
+                surcharges=part.surcharges[step],
+                weights=part.weights,
+                duals=part.guide.duals[step],
+                centre_m3=style.centre_m3[step],
+                pull=pulls[step],
+                cell_m3=cell_m3.copy(),
+                free=self._free,
+                kinds=kinds,
+                counts_starts=style.counts_starts,
+                start_price=start_prices[step],
+                starts_needed=self._starts_needed[step],
+                automatic=self._automatic[step],
             )
-            to_go = np.full(len(beam.values), np.inf)
-            np.minimum.at(to_go, after.parents, ahead)
-            to_go += (beam.labels[:, :tanks] - style.centre_m3[step - 1]) @ self._guide.duals[step - 1]
-            sketches.append(_Sketch(self._points(step - 1, style, beam), to_go))
-        return sketches[::-1]
 
-    def _points(self, step: int, style: Style, beam: Beam) -> Floats:
-        return np.asarray(
-            (beam.labels[:, : self._bench.tanks] - style.centre_m3[step]) / self._swing_m3h, np.float32
-        )
-
-    def _to_go(self, step: int, style: Style, beam: Beam, sketch: _Sketch) -> Floats:
-        """Return each label's cost to go: that of the nearest in a sketch, and more the further that is."""
-        points, half_squares = self._points(step, style, beam), (sketch.points**2).sum(axis=1) / 2
-        blocks = (points[first : first + _BLOCK] for first in range(0, len(points), _BLOCK))
-        nearest = np.concatenate(
-            [np.zeros(0, int), *((half_squares - block @ sketch.points.T).argmin(axis=1) for block in blocks)]
-        )
-        far = ((points - sketch.points[nearest]) ** 2).sum(axis=1)
-        return np.asarray(sketch.to_go[nearest] + self._guide.swing_cost * far / (1 + self._hours_left[step]))
-
-    def _stage(self, step: int, style: Style, kinds: Ints, cell: float) -> Stage:
-        """Return a step's stage. With a cell of 0, no labels merge."""
-        hours, hours_left, swing_cost = self._bench.hours, self._hours_left[step], self._guide.swing_cost
-        return Stage(
-            step=step,
-            before=self._choices[step - 1] if step else self._bench.first_states,
-            choices=self._choices[step],
-            holds=bool(style.holds[step]),
-            surcharges=self._surcharges[step],
-            weights=self._weights,
-            duals=self._guide.duals[step],
-            centre_m3=style.centre_m3[step],
-            pull=(hours_left > 0) * style.pull * swing_cost / self._swing_m3h**2 / (1 + hours_left),
-            cell_m3=cell * self._swing_m3h * hours.max() / (1 - style.holds.mean()),
-            free=self._free,
-            kinds=kinds,
-            counts_starts=style.counts_starts,
-            start_price=style.start_price * swing_cost * hours_left / hours.sum(),
-            starts_needed=self._starts_needed[step],
-            automatic=self._automatic[step],
-        )
-
-    def _expand(self, limits: Limits, stage: Stage, old: Beam) -> Beam:
-        """Return the best label of each cell at the end of a step."""
-        bench, most = self._bench, len(old.values) * len(stage.choices) + 1
+    def _expand(self, limits: Limits, stage: Stage, old: Beam, tries: Flags) -> Beam:
+        """Return the best label of each cell at the end of a step, and one row to spare."""
+        bench, most = self._bench, int(np.count_nonzero(tries)) + 1
         new = Beam(
             np.empty((most, old.labels.shape[1])), *np.empty((2, most)), *np.empty((2, most), np.int64)
         )
-        slots = np.full((2 << most.bit_length(), 2), -1)
-        count = expand(
-            bench.plant, bench.table, limits, stage, old, new, slots, np.zeros(TALLY_SIZE), bench.halt
-        )
-        return Beam._make(each[:count] for each in new)
+        slots, tally = np.full((2 << most.bit_length(), 2), -1), np.zeros(TALLY_SIZE)
+        count = expand(bench.plant, bench.table, limits, stage, old, tries, new, slots, tally, bench.halt)
+        return Beam._make(column[: count + 1] for column in new)
 
 
 def _beam_of(labels: Floats) -> Beam:
@@ -224,7 +216,7 @@ def _starts_needed(choices: list[Ints], planned_steps: int) -> Floats:
     return needed
 
 
-def _kinds(bench: Bench) -> Ints:
+def _kinds(bench: Workbench) -> Ints:
     """Number the links that have rules. Twins, with the same flows and rules, share a number."""
     seen: dict[object, int] = {}
     kinds = []

@@ -8,11 +8,11 @@ from itertools import product
 
 import numpy as np
 
-from planner.hydraulics.search.bench import Bench, Run
 from planner.hydraulics.search.improve import Improver
 from planner.hydraulics.search.params import PARAMS
 from planner.hydraulics.search.tally import COST, LOOKAHEAD, RULES
 from planner.hydraulics.search.walk import Walk
+from planner.hydraulics.search.workbench import Run, Workbench
 from planner.model.elements import Pump, PumpState, Reservoir
 from planner.model.hydraulics import NETWORK, Hydraulics, ModelFile, PumpDrive, Tank
 from planner.model.problem import Problem, Schedule
@@ -54,7 +54,7 @@ def warm_up() -> None:
             model=model, model_seconds=(0,), step_seconds=3600, tanks=(tank,), drives=(drive,)
         ),
     )
-    bench = Bench(problem, np.zeros(1, bool), 0.0)
+    bench = Workbench(problem, np.zeros(1, bool), 0.0)
     Improver(bench, Walk(bench, bench.run(np.zeros((1, 1), np.int64))), 0).round(0.0, 1.0)
 
 
@@ -111,7 +111,7 @@ class Job:
 
     def _search(self, number: int, seeds: list[Schedule]) -> None:
         """Make rounds until a halt, or until they have long brought nothing. Thread 0 tries the seeds."""
-        bench = Bench(self._problem, self._halt, self._bytes_each)
+        bench = Workbench(self._problem, self._halt, self._bytes_each)
         if number == 0:
             run_seconds = self._try_seeds(bench, seeds)
             if self._try_all(bench, run_seconds):
@@ -125,7 +125,7 @@ class Job:
                 min(1.0, (time.monotonic() - self._began) / max(self._seconds, 1e-3)), self._seconds
             )
 
-    def _try_seeds(self, bench: Bench, seeds: list[Schedule]) -> float:
+    def _try_seeds(self, bench: Workbench, seeds: list[Schedule]) -> float:
         """Begin the walk from the best seed, and return how long a run takes."""
         began = time.monotonic()
         first, *others = (np.array(seed.pump_states, np.int64).T.copy() for seed in seeds)
@@ -138,7 +138,7 @@ class Job:
         self._has_walk.set()
         return run_seconds
 
-    def _try_all(self, bench: Bench, run_seconds: float) -> bool:
+    def _try_all(self, bench: Workbench, run_seconds: float) -> bool:
         """Run every schedule if there are few, which is a proof. Tell whether that was done."""
         assert self._walk
         forced, walk = bench.limits.forced, self._walk
@@ -158,7 +158,7 @@ class Job:
         self._lower_bound = float(least_cost) if least_cost < math.inf or not keeps_the_day else -math.inf
         return True
 
-    def _is_free(self, bench: Bench, best: Run) -> bool:
+    def _is_free(self, bench: Workbench, best: Run) -> bool:
         """Tell whether a plan costs nothing where no price is negative, which is a proof too."""
         if best.is_within_limits and best.total[COST] <= PROOF_GAP and (bench.limits.price >= 0).all():
             self._lower_bound = 0.0

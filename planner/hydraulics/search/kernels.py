@@ -48,7 +48,6 @@ class Stage(NamedTuple):
     step: int
     before: Ints  # [choice, link]: the states of the step before
     choices: Ints  # [choice, link]; the first is the present schedule's
-    holds: bool  # a label keeps its states, or takes the first choice
     surcharges: Floats  # [choice]
     weights: Floats  # of a tally's places
     duals: Floats  # [tank]: what a m3 is worth at the step's end
@@ -102,14 +101,6 @@ def _outlook(limits: Limits, stage: Stage, states: Ints, label: Floats) -> float
 
 
 @inlined
-def _differ(states: Ints, others: Ints, links: Ints) -> bool:
-    differ = False
-    for link in links:
-        differ |= states[link] != others[link]
-    return differ
-
-
-@inlined
 def _copy(source: Floats, target: Floats) -> None:
     for place in range(len(target)):
         target[place] = source[place]
@@ -122,13 +113,15 @@ def expand(
     limits: Limits,
     stage: Stage,
     old: Beam,
+    tries: Flags,
     new: Beam,
     slots: Ints,
     tally: Floats,
     halt: Flags,
 ) -> int:
-    """Try each choice on each old label, keep the best new one of each cell, and return their number.
+    """Try choices on each old label, keep the best new one of each cell, and return their number.
 
+    Each label tries the first choice, and those that its row of `tries` names.
     `slots` is an empty hash table of [key, label] rows, filled with -1. `new` has one row to spare.
     """
     count, excused = 0, 0.0
@@ -137,7 +130,7 @@ def expand(
             return 0
         for choice in range(len(stage.choices)):
             label, states = new.labels[count], stage.choices[choice]
-            if stage.holds and choice and _differ(states, stage.before[old.choices[parent]], stage.free):
+            if choice and not tries[parent, choice]:
                 continue
             _copy(old.labels[parent], label)
             tally[:] = 0.0

@@ -6,12 +6,14 @@ from itertools import product
 
 import numpy as np
 
-from planner.hydraulics.search.bench import Bench, Run
 from planner.hydraulics.search.params import PARAMS
 from planner.hydraulics.search.relaxation import find_guide
+from planner.hydraulics.search.workbench import Run, Workbench
 from planner.solver.dp.network import Flags, Floats, Ints
 
 _SAMPLED_STEPS = 3
+_EVEN_SHARE = 0.4  # of the draws, in which a link's power plays no part
+_VALVE_SHARE = 0.25  # of the mean power, which is added to each link's so that valves are drawn too
 _LEAST_AFFINITY = 0.002  # so that any two links are now and then planned together
 
 
@@ -26,15 +28,14 @@ class Kind(IntEnum):
 class Neighbourhoods:
     """The neighbourhoods of a problem free links together that are measured to act on the same tanks."""
 
-    def __init__(self, bench: Bench, run: Run, random: np.random.Generator) -> None:
+    def __init__(self, bench: Workbench, run: Run, random: np.random.Generator) -> None:
         self._bench, self._random = bench, random
         self._counts = np.array([len(link.states) for link in bench.problem.pumps], np.int64)
         self._power_kw = np.array([link.states[-1].power_kw[0] + 1e-3 for link in bench.problem.pumps])
         self._may_vary = bench.limits.forced < 0  # [step, link]
         self._effects_m3h = self._measure_effects(run)  # [link, tank]
-        shares = self._effects_m3h / np.maximum(
-            np.linalg.norm(self._effects_m3h, axis=1, keepdims=True), 1e-9
-        )
+        sizes_m3h = np.linalg.norm(self._effects_m3h, axis=1, keepdims=True)
+        shares = self._effects_m3h / np.maximum(sizes_m3h, 1e-9)
         self._affinity = (shares @ shares.T) ** 2 + _LEAST_AFFINITY
 
     def draw(self, kind: Kind, run: Run, weights: Floats) -> list[Ints]:
@@ -46,10 +47,9 @@ class Neighbourhoods:
             scores = np.tile(np.arange(len(links), 0.0, -1), (len(run.states), 1))
         elif kind is Kind.SWITCHES:
             reach = max(1, round(self._random.random() / self._bench.hours.max()))
-            scores = _near_switches(run.states[:, links], reach) * (
-                1 - self._random.random((len(run.states), len(links)))
-            )
-            scores[:, : self._random.integers(2)] = 2.0
+            is_near = _near_switches(run.states[:, links], reach)
+            scores = is_near * (1 - self._random.random(is_near.shape))
+            scores[:, : self._random.integers(2)] = 2.0  # half of the time, the first link is free all day
         else:
             scores = self._priced(run, links, weights)
         choices = []
@@ -73,38 +73,31 @@ class Neighbourhoods:
         if (guide := find_guide(self._bench, run, self._switched(run, links), weights, add_up=True)) is None:
             return np.zeros((len(run.states), len(links)))
         gains = np.array(guide.gains)[:, 1:]
-        noise = (
-            PARAMS.gain_noise
-            * guide.swing_cost
-            * self._bench.hours[:, None]
-            * self._random.normal(size=gains.shape)
-        )
+        scales = PARAMS.gain_noise * guide.swing_cost * self._bench.hours[:, None]
+        noise = scales * self._random.normal(size=gains.shape)
         return np.asarray(np.argsort(np.argsort(gains + noise, axis=1), axis=1) + 1.0)
 
     def _related(self, run: Run, count: int) -> Ints:
         """Draw some links, each of which is likely to bear on those before it."""
-        random, weights = self._random, self._suspicion(run) * self._may_vary.any(axis=0)
-        links: list[int] = []
+        is_free, links = self._may_vary.any(axis=0), list[int]()
+        sizes = np.sqrt(self._power_kw + _VALVE_SHARE * self._power_kw.mean()) * is_free
+        weights = self._suspicion(run) * is_free
         while len(links) < count and weights.any():
-            links.append(int(random.choice(len(weights), p=weights / weights.sum())))
-            weights = (
-                self._affinity[links].max(axis=0)
-                * np.sqrt(self._power_kw + self._power_kw.mean() / 4)
-                * self._may_vary.any(axis=0)
-            )
+            links.append(int(self._random.choice(len(weights), p=weights / weights.sum())))
+            weights = self._affinity[links].max(axis=0) * sizes
             weights[links] = 0.0
         return np.array(links, np.int64)
 
     def _suspicion(self, run: Run) -> Floats:
-        """Return how likely each link is to be drawn first: more so if its tank breaks a limit."""
+        """Return how likely each link is to be drawn first: by its power, and by its part in a breach."""
         limits, volumes_m3 = self._bench.limits, run.labels[1:, : self._bench.tanks]
         low_m3 = np.maximum(np.maximum(limits.end_low_m3, limits.safe_low_m3), limits.empty_m3)
         broken = ((volumes_m3 < low_m3) | (volumes_m3 > limits.end_high_m3)).any(axis=0)
         broken |= volumes_m3[limits.planned_steps - 1] < limits.end_min_m3
         blame = (self._effects_m3h / np.maximum(self._effects_m3h.max(axis=0), 1e-9))[:, broken].sum(axis=1)
-        blame += run.troubles[:, self._bench.table.layout.links].any(axis=0) * 0.5
-        size = self._power_kw
-        return np.asarray(0.4 / len(size) + 0.6 * size / size.sum() + blame / max(blame.sum(), 1e-9))
+        blame += run.troubles[:, self._bench.table.layout.links].any(axis=0) / 2
+        by_power, by_blame = self._power_kw / self._power_kw.sum(), blame / max(blame.sum(), 1e-9)
+        return np.asarray(_EVEN_SHARE / len(blame) + (1 - _EVEN_SHARE) * by_power + by_blame)
 
     def _combinations(self, row: Ints, links: Ints) -> Ints:
         """Return a row of states with each combination on some of its links, its own first."""
@@ -121,9 +114,8 @@ class Neighbourhoods:
             states = np.tile(run.states[step], (links + 1, 1))
             np.fill_diagonal(states[:-1], np.where(run.states[step], 0, self._counts - 1))
             periods = np.full(links + 1, bench.plant.first_period[step])
-            inflows_m3h = bench.solutions(periods, states, np.tile(labels[step], (links + 1, 1)))[
-                :, : bench.tanks
-            ]
+            solutions = bench.solutions(periods, states, np.tile(labels[step], (links + 1, 1)))
+            inflows_m3h = solutions[:, : bench.tanks]
             effects_m3h += np.abs(inflows_m3h[:-1] - inflows_m3h[-1]) / _SAMPLED_STEPS
         return effects_m3h
 

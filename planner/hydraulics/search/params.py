@@ -14,6 +14,7 @@ class Params(NamedTuple):
     least_fine: tuple[float, float] = (2.0, 5.0)  # for a m3 short at the end, in typical costs of pumping one
     most_firmness: float = 1000.0
     most_rounds_astray: int = 20  # in which the walk breaks more than the best run
+    firm_share: float = 0.35  # of the rounds, which improve the best run at full fines
     strict_after_rounds: int = 12  # without gain; before that, a plan within all limits may yet be near
     strict_share: float = 0.3  # of the later rounds, in which each tier far outweighs the next
     lax_share: float = 0.3  # and in which they weigh little, so that a recovery plan is cheap too
@@ -26,6 +27,7 @@ class Params(NamedTuple):
     links: tuple[int, ...] = (6, 10, 16)  # from which those of each step are taken; one is drawn
     choices: tuple[int, ...] = (4, 8, 8, 16)  # the most combinations in a step; one is drawn
     gain_noise: float = 0.01  # on the LP's gains, in shares of the cost that the choices change
+    least_stride: float = 0.25  # of an hour
     dense_share: float = 0.9  # with choices in more of its short steps, a DP switches on a coarser grid
 
     # The DP's width follows the time that a round should take: so long for each step, but no less or more
@@ -49,6 +51,8 @@ class Params(NamedTuple):
     sketch_width: tuple[float, float] = (50, 160)
     sketch_crowding: float = 1.1
     sketch_pull: float = 0.1
+    least_tries: int = 3  # of the choices that the sketch finds best for a label
+    choices_a_try: int = 4
     sketched_pull: tuple[float, float] = (0.01, 0.5)  # in the place of `pull`
 
     # Noise on the cost of each link in each step, in shares of the cost that the choices change.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planner.hydraulics.search.bench import Bench, Run
 from planner.hydraulics.search.tally import END_TARGETS, ENGINE, LOOKAHEAD, MARGINS, RESERVES, RULES, SUPPLY
+from planner.hydraulics.search.workbench import Run, Workbench
 from planner.solver.dp.network import Floats, Ints
 from planner.solver.program import Program
 
@@ -23,7 +23,7 @@ class Guide(NamedTuple):
 
 
 def find_guide(
-    bench: Bench, run: Run, choices: list[Ints], weights: Floats, *, add_up: bool = False
+    bench: Workbench, run: Run, choices: list[Ints], weights: Floats, *, add_up: bool = False
 ) -> Guide | None:
     """Return the guide for these choices, with flows that are linear in the volumes about those of a run.
 
@@ -81,7 +81,7 @@ def find_guide(
     )
 
 
-def _hourly_costs(bench: Bench, solutions: Floats, steps: Ints, weights: Floats) -> tuple[Floats, Floats]:
+def _hourly_costs(bench: Workbench, solutions: Floats, steps: Ints, weights: Floats) -> tuple[Floats, Floats]:
     """Return what an hour of each solution costs, and its fines for all but levels."""
     limits, sizes = bench.limits, (bench.tanks, len(bench.limits.stations), bench.plant.zones)
     _, loads_kw, rooms_m, troubles = np.split(solutions, np.cumsum(sizes), axis=1)
@@ -91,7 +91,7 @@ def _hourly_costs(bench: Bench, solutions: Floats, steps: Ints, weights: Floats)
     return (loads_kw * limits.price[steps]).sum(axis=1), fines
 
 
-def _lower_limits(bench: Bench, weights: Floats) -> tuple[Floats, Floats]:
+def _lower_limits(bench: Workbench, weights: Floats) -> tuple[Floats, Floats]:
     """Return the highest lower limit of each step and tank, and the fine for each m3 below it."""
     limits, last = bench.limits, bench.limits.planned_steps - 1
     low_m3 = np.maximum(np.maximum(limits.end_low_m3, limits.safe_low_m3), limits.empty_m3)

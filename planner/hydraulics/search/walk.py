@@ -6,9 +6,9 @@ import threading
 import numpy as np
 
 from planner.hydraulics.search.arrays import pumped_m3
-from planner.hydraulics.search.bench import Bench, Run
 from planner.hydraulics.search.params import PARAMS
 from planner.hydraulics.search.tally import COST, END_TARGETS, LOOKAHEAD, MARGINS, RESERVES, RULES, TALLY_SIZE
+from planner.hydraulics.search.workbench import Run, Workbench
 from planner.solver.dp.network import Floats
 
 _LEVEL_TIERS = [RESERVES, END_TARGETS, LOOKAHEAD, MARGINS]
@@ -20,10 +20,10 @@ _LEAST_GAIN = 2e-4  # of the cost. A smaller one is kept, but does not count as 
 class Walk:
     """A walk goes from run to run. The present one may cost more than the best, or break a little more."""
 
-    def __init__(self, bench: Bench, run: Run) -> None:
+    def __init__(self, bench: Workbench, run: Run) -> None:
         self.best = self.present = run
         self._leaders = [run]  # those with the least breach in each tier, against which ties are measured
-        self.rounds = self.best_round = self._gain_round = self._rounds_astray = 0
+        self.rounds = self.kicks = self.best_round = self._gain_round = self._rounds_astray = 0
         power_kw = sum(link.states[-1].power_kw[0] for link in bench.problem.pumps)
         day_cost = (
             power_kw / 2 * np.abs(bench.limits.price).mean(axis=1) @ bench.hours
@@ -33,6 +33,8 @@ class Walk:
         # At this firmness, a m3 that lacks at the end is fined what it typically costs to pump one.
         self._even_firmness = bench.limits.unit_m3 / pumped_m3(bench.problem) / PARAMS.fines[END_TARGETS - 1]
         self._least_firmness = self._even_firmness * PARAMS.least_fine[1]
+        # With many links, the walk is still on its way down when the time is up.
+        self._firm_share = PARAMS.firm_share * (len(bench.problem.pumps) <= PARAMS.few_links)
         self._usual_solves = bench.plant.seconds.sum() / bench.plant.step_seconds + len(bench.plant.seconds)
         self._lock = threading.Lock()
 
@@ -46,22 +48,25 @@ class Walk:
         """Tell whether the rounds have long brought nothing."""
         return self.rounds > PARAMS.patience_rounds + 2 * self.best_round
 
-    def next_round(self, chance: float) -> tuple[Run, Floats]:
-        """Return the run that a round is to improve, and the weight of each place in a tally.
+    def next_round(self, chance: float | None) -> tuple[Run, Floats, bool]:
+        """Return the run that a round is to improve, the weights of a tally, and whether the walk follows.
 
-        Where limits must give way, some rounds keep strictly to the tiers' order, and some look to the cost.
+        By `chance`, some stand aside to improve the best run at full fines. Where limits must give way,
+        those either keep strictly to the tiers' order, or look to the cost.
         """
-        weights = self._fines.copy()
-        if not self.best.is_within_limits and self.rounds > self.best_round + PARAMS.strict_after_rounds:
+        weights, is_stuck = self._fines.copy(), self.rounds > self.best_round + PARAMS.strict_after_rounds
+        if chance is not None and self.best.is_within_limits and chance < self._firm_share:
+            return self.best, weights, False
+        if chance is not None and not self.best.is_within_limits and is_stuck:
             if chance < PARAMS.strict_share:
                 weights[COST + 1 :] *= 10.0 ** np.arange(len(weights) - 1, 0, -1)
-                return self.best, weights
+                return self.best, weights, False
             if chance > 1 - PARAMS.lax_share:
                 weights[RULES + 1 :] *= PARAMS.lax_fines
-                return self.best, weights
+                return self.best, weights, False
         weights[_LEVEL_TIERS] *= min(self._firmness, 1.0)
         weights[COST + 1 :] *= max(self._firmness, 1.0)
-        return self.present, weights
+        return self.present, weights, True
 
     def consider(self, seed: Run) -> None:
         """Go on from a seed instead, if that looks better. Slight breaches count little: rounds mend them."""
@@ -92,6 +97,10 @@ class Walk:
         if weights @ (self.present.total - run.total) > _LEAST_GAIN * abs(run.total[COST]):
             self._gain_round = max(self._gain_round, self.rounds - PARAMS.kick_after_rounds // 2)
         self.present = run
+
+    def kick_to(self, run: Run) -> None:
+        """Make a run the present one, whatever other rounds are under way."""
+        self.present, self.kicks = run, self.kicks + 1
 
     def needs_kick(self, least_fine: float) -> bool:
         """Tell whether the walk is stuck. If so, it returns to the best run, for a round to kick it out.

@@ -44,8 +44,8 @@ class Run(NamedTuple):
         return not self.total[COST + 1 :].any()
 
 
-class Bench:
-    """A bench runs schedules and looks up solutions, for one problem and one thread."""
+class Workbench:
+    """A workbench runs schedules and looks up solutions, for one problem and one thread."""
 
     def __init__(self, problem: Problem, halt: Flags, most_bytes: float) -> None:
         self.problem, self.halt = problem, halt
