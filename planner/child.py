@@ -111,6 +111,12 @@ def _close(process: subprocess.Popen[bytes]) -> None:
         process.communicate(timeout=_CLOSING_SECONDS)
 
 
+def hand_back_memory() -> None:
+    """Return freed memory to the system. glibc keeps it until it is asked."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def _fate(status: int) -> str:
     if status == -signal.SIGKILL:
         return "was killed, as when memory runs out"
@@ -140,8 +146,7 @@ def _work(calls: SimpleQueue[Callable[[Any], Any]], resident: object, answers: B
         answers.flush()
         del function
         if time.monotonic() - began > _LONG_CALL_SECONDS:
-            with suppress(AttributeError):  # glibc keeps the memory that has been freed, until it is asked
-                ctypes.CDLL(None).malloc_trim(0)
+            hand_back_memory()
 
 
 def _answer(function: Callable[[Any], Any], resident: object) -> bytes:

@@ -432,3 +432,21 @@ def test_a_pump_that_cannot_deliver_its_head_stays_off_though_its_own_controls_r
 def test_a_tank_that_holds_many_days_is_not_drawn_down_to_save_money(tmp_path):
     problem = town(tmp_path, tanks="T 40 2 0 6 100 0")
     assert search_down_to(problem, 0.5 * run(problem).cost).cost <= 0.5 * run(problem).cost
+
+
+def test_a_margin_has_the_tolerance_of_any_limit_so_the_proof_is_true(tmp_path):
+    problem = town(tmp_path, "reservoirs: {T: {end_min_m: 0}}", hours=2)
+    tank, resting = problem.reservoirs[0], run(problem, PU="0")
+    problem = problem.with_change(tank, margin_m3=resting.volumes_m3[0][-1] - tank.min_m3[0] + 0.01)
+    found = find_schedule(problem, Budget(PATIENCE_SECONDS))
+    assert found.optimal and found.cost == least_cost(problem) == 0
+
+
+def test_a_search_may_have_all_the_memory(tmp_path):
+    assert solve(town(tmp_path, hours=3), memory_limit_mb=math.inf).status == "optimal"
+
+
+def test_a_history_of_a_speed_that_is_gone_counts_as_the_highest(tmp_path):
+    problem = town(tmp_path, "pumps: {PU: {min_run_minutes: 120}}", hours=3)
+    problem = problem.with_change(problem.pumps[0], history=PumpHistory(3, 10, 1))
+    assert find_schedule(problem, Budget(0)).schedule.pump_states[0][:2] == (1, 1)

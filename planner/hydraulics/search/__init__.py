@@ -23,7 +23,7 @@ _POLL_SECONDS = 0.04
 COMPILING_SECONDS = 600.0  # at most; it takes about 20 s, once
 _ANSWER_SECONDS = 10.0  # the process counts as hung if a poll, or the end of its last job, takes longer
 _LATE_SECONDS = 2.0  # or if it is so late past the time limit
-_FIRST_RUN_SECONDS = 120.0  # and so it does if not one schedule has been run so long after the time limit
+_FIRST_RUN_SECONDS = 120.0  # and so it does if not one schedule has been run so long after the budget's end
 _MOST_CRASHES = 3
 
 _idle: list[Child] = []
@@ -46,10 +46,10 @@ def find_schedule(problem: Problem, budget: Budget, start: Schedule | None = Non
         try:
             _search(problem, budget, tried, found)
             break
-        except ChildError as error:
+        except (ChildError, RuntimeError) as error:  # the second is a fault in the search itself
             cause, best = f"{problem.hydraulics.model.name}: {error}", found[-1].schedule
             if not best and (budget.spent or crashes == _MOST_CRASHES):
-                raise ChildError(cause) from None
+                raise type(error)(cause) from None
             log.warning("%s. The search goes on from its best schedule", cause)
             tried = [best] if best else tried[1:]  # without one, the first seed may be what it crashed on
             if budget.spent:
@@ -59,12 +59,13 @@ def find_schedule(problem: Problem, budget: Budget, start: Schedule | None = Non
 
 def _search(problem: Problem, budget: Budget, tried: list[Schedule], found: list[Outcome]) -> None:
     """Search from some seeds until the job ends or the budget is spent. Keep the last outcome in `found`."""
-    child, has_ended, outcome = _take(), False, Outcome("dp")
+    child, has_ended, outcome, spent_at = _take(), False, Outcome("dp"), math.inf
     try:
         job = problem, tried, budget.remaining_seconds, budget.memory_mb, budget.threads
         child.call(partial(_begin, *job), _ANSWER_SECONDS)
         while not (has_ended or (outcome.schedule and budget.spent)):
-            if budget.elapsed_seconds > budget.seconds + _FIRST_RUN_SECONDS:
+            spent_at = min(spent_at, budget.elapsed_seconds if budget.spent else math.inf)
+            if budget.elapsed_seconds > spent_at + _FIRST_RUN_SECONDS:
                 raise ChildError(f"the EPANET engine had not finished a run after {_FIRST_RUN_SECONDS:g} s")
             wait_seconds = min(_POLL_SECONDS, budget.remaining_seconds or _POLL_SECONDS)
             patience_seconds = budget.remaining_seconds + _LATE_SECONDS if outcome.schedule else math.inf

@@ -18,7 +18,7 @@ from planner.model.elements import Pump
 from planner.model.hydraulics import EMPTY_WITHIN_M, FULL_WITHIN_M, LEVEL_TOLERANCE_M, Tank
 from planner.model.problem import Problem
 from planner.model.replay import POWER_TOLERANCE_KW
-from planner.solver.dp.network import Floats, Ints
+from planner.solver.dp.network import Flags, Floats, Ints
 
 _ROUNDING_M = 1e-8  # the search is so much stricter than the simulator
 _LARGEST_UNIT = 0.17  # of what is pumped. Else a breach in a huge tank would cost less than the water
@@ -94,20 +94,13 @@ def limits_of(model: ScheduledModel, zones: Zones) -> Limits:
     lows_m3 = _tolerant(tanks, [(*r.min_m3, r.end_min_m3) for r in reservoirs], -1)
     highs_m3 = _tolerant(tanks, [(*r.max_m3, r.end_max_m3) for r in reservoirs], 1)
     end_low_m3, end_high_m3 = lows_m3[:-1], highs_m3[:-1]
+    high_m3 = _inside_steps(end_high_m3, initial_m3 > _floats(r.max_m3[0] for r in reservoirs), 1)
     if model.hydraulics.avoid_full_tanks:
         full_m3 = _floats(tank.volume_m3(tank.levels_m[-1] - FULL_WITHIN_M - _ROUNDING_M) for tank in tanks)
         end_high_m3 = np.minimum(end_high_m3, full_m3)
-
-    def inside_steps(limits_m3: Floats, sign: int) -> Floats:
-        """Return the looser limit of each step and the one before. A start outside it has a step to mend."""
-        first_m3 = np.where(sign * initial_m3 > sign * limits_m3[0], sign * np.inf, limits_m3[0])
-        looser = np.maximum if sign > 0 else np.minimum
-        return np.asarray(looser(limits_m3, np.vstack([first_m3, limits_m3[:-1]])))
-
-    margin_m3, top_margin_m3 = (
-        _floats(r.margin_m3 for r in reservoirs),
-        _floats(r.top_margin_m3 for r in reservoirs),
-    )
+        high_m3 = np.minimum(high_m3, _inside_steps(np.tile(full_m3, (steps, 1)), initial_m3 > full_m3, 1))
+    safe = problem.with_margins().reservoirs
+    has_margin, has_top_margin = (np.array([[r.margin_m3, r.top_margin_m3] for r in reservoirs]) > 0).T
     meters, stations = _meters(model, zones)[0], [station.name for station in problem.power_stations]
     price = _columns([meter.price for meter in meters], steps)
     price[problem.planned_steps :] = 0.0
@@ -117,17 +110,13 @@ def limits_of(model: ScheduledModel, zones: Zones) -> Limits:
         unit_m3=min(float(np.mean(top_m3 - bottom_m3)), _LARGEST_UNIT * pumped_m3(problem)),
         range_m3=top_m3 - bottom_m3,
         empty_m3=empty_m3,
-        dry_m3=inside_steps(np.tile(empty_m3, (steps, 1)), -1),
-        low_m3=inside_steps(end_low_m3, -1),
-        high_m3=inside_steps(end_high_m3, 1),
+        dry_m3=_inside_steps(np.tile(empty_m3, (steps, 1)), initial_m3 < empty_m3, -1),
+        low_m3=_inside_steps(end_low_m3, initial_m3 < _floats(r.min_m3[0] for r in reservoirs), -1),
+        high_m3=high_m3,
         end_low_m3=end_low_m3,
         end_high_m3=end_high_m3,
-        safe_low_m3=np.where(
-            margin_m3 > 0, _columns([r.min_m3 for r in reservoirs], steps) + margin_m3, -np.inf
-        ),
-        safe_high_m3=np.where(
-            top_margin_m3 > 0, _columns([r.max_m3 for r in reservoirs], steps) - top_margin_m3, np.inf
-        ),
+        safe_low_m3=np.where(has_margin, _tolerant(tanks, [r.min_m3 for r in safe], -1), -np.inf),
+        safe_high_m3=np.where(has_top_margin, _tolerant(tanks, [r.max_m3 for r in safe], 1), np.inf),
         end_min_m3=lows_m3[-1],
         end_max_m3=highs_m3[-1],
         price=price,
@@ -242,6 +231,15 @@ def _triggers(model: ScheduledModel) -> Triggers:
 def _as_read(model: ScheduledModel, link: int, setting: float) -> float:
     """Return an automatic link's setting as a kernel would read it back from the engine."""
     return 1.0 if link in model.pumps and setting == controls.OPEN else setting or controls.CLOSED
+
+
+def _inside_steps(limits_m3: Floats, starts_outside: Flags, sign: int) -> Floats:
+    """Return the looser limit of each step and the one before. A start outside it has a step to mend."""
+    first_m3, looser = (
+        np.where(starts_outside, sign * np.inf, limits_m3[0]),
+        np.maximum if sign > 0 else np.minimum,
+    )
+    return np.asarray(looser(limits_m3, np.vstack([first_m3, limits_m3[:-1]])))
 
 
 def _tolerant(tanks: Sequence[Tank], limits_m3: Sequence[Sequence[float]], sign: int) -> Floats:

@@ -126,7 +126,7 @@ class Improver:
             run.labels[0, stations], run.labels[-1, stations] * random.choice(PARAMS.paid_peaks)
         )
         paid = float((paid_kw - run.labels[0, stations]) @ bench.limits.charge_per_kw)
-        most_width = bench.most_labels // max(map(len, choices))
+        most_width = bench.most_width(max(map(len, choices)))
         width = min(int(self._pace.width * self._draw(PARAMS.width)), most_width)
         is_sketched = width >= PARAMS.sketch_width[0] and random.random() < PARAMS.sketch_share
         on_lp = random.random() < PARAMS.lp_share

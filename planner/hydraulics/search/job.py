@@ -1,5 +1,6 @@
 """Runs the search of one problem on threads of the search's process. The front door polls it."""
 
+import gc
 import math
 import threading
 import time
@@ -8,9 +9,10 @@ from itertools import product
 
 import numpy as np
 
+from planner.child import hand_back_memory
 from planner.hydraulics.search.improve import Improver
 from planner.hydraulics.search.params import PARAMS
-from planner.hydraulics.search.tally import COST, LOOKAHEAD, RULES
+from planner.hydraulics.search.tally import COST, LOOKAHEAD, RULES, SUPPLY
 from planner.hydraulics.search.walk import Walk
 from planner.hydraulics.search.workbench import Run, Workbench
 from planner.model.elements import Pump, PumpState, Reservoir
@@ -65,7 +67,8 @@ class Job:
         self, problem: Problem, seeds: list[Schedule], seconds: float, memory_mb: float, threads: int
     ) -> None:
         self._problem, self._began, self._seconds = problem, time.monotonic(), seconds
-        self._bytes_each = max(PARAMS.least_mb, (memory_mb - PARAMS.overhead_mb) / threads / 2) * 2**20
+        each_mb = (memory_mb - PARAMS.overhead_mb) / threads / 2
+        self._bytes_each = float(np.clip(each_mb, *PARAMS.each_mb)) * 2**20
         self._halt = np.zeros(1, bool)
         self._walk: Walk | None = None
         self._lower_bound = -math.inf
@@ -108,9 +111,11 @@ class Job:
         finally:
             self._halt[0] = True
             self._has_walk.set()
+            gc.collect()  # the process is kept, but not its engines and tables
+            hand_back_memory()
 
     def _search(self, number: int, seeds: list[Schedule]) -> None:
-        """Make rounds until a halt, or until they have long brought nothing. Thread 0 tries the seeds."""
+        """Make rounds until a halt. Thread 0 also tries the seeds and a proof, and tells when to give up."""
         bench = Workbench(self._problem, self._halt, self._bytes_each)
         if number == 0:
             run_seconds = self._try_seeds(bench, seeds)
@@ -120,10 +125,9 @@ class Job:
         if (walk := self._walk) is None:
             return
         improver = Improver(bench, walk, number)
-        while not (self._halt[0] or self._is_free(bench, walk.best) or walk.has_converged):
-            improver.round(
-                min(1.0, (time.monotonic() - self._began) / max(self._seconds, 1e-3)), self._seconds
-            )
+        while not (self._halt[0] or self._is_free(bench, walk.best) or (number == 0 and walk.has_converged)):
+            share = (time.monotonic() - self._began) / max(self._seconds, 1e-3)
+            improver.round(min(1.0, share), self._seconds)
 
     def _try_seeds(self, bench: Workbench, seeds: list[Schedule]) -> float:
         """Begin the walk from the best seed, and return how long a run takes."""
@@ -132,7 +136,7 @@ class Job:
         walk = Walk(bench, bench.run(first))
         run_seconds = time.monotonic() - began
         for states in others:
-            if walk.best.total[RULES] or time.monotonic() - self._began < self._seconds:
+            if walk.best.total[[RULES, SUPPLY]].any() or time.monotonic() - self._began < self._seconds:
                 walk.consider(bench.run(states, most_solves=walk.most_solves))
         self._walk = walk
         self._has_walk.set()

@@ -16,6 +16,7 @@ from planner.hydraulics.search.plant import (
 )
 from planner.hydraulics.search.table import Table, advance, learn, look_up, mixed, solve_exactly
 from planner.hydraulics.search.tally import (
+    LOOKAHEAD,
     RULES,
     SUPPLY,
     TALLY_SIZE,
@@ -237,7 +238,7 @@ def run_schedule(
                     ]
                 count_interval(limits, step, states[step + 1], seconds / 3600, solution, label, tally)
                 left, has_failed = left - seconds, seconds == 0
-        tally[SUPPLY] += _UNSERVED_STEP * has_failed
+        tally[SUPPLY if step < limits.planned_steps else LOOKAHEAD] += _UNSERVED_STEP * has_failed
         count_step_end(limits, step, label, tally)
         for tier in range(1, TALLY_SIZE):
             breaches += weights[tier] * tally[tier]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Params(NamedTuple):
-    """A pair is a range, from which each round draws its own value, evenly on a logarithmic scale."""
+    """Most pairs are ranges, from which each round draws its own value, evenly on a logarithmic scale."""
 
     # The weight of a breach in each tier, from the rules to the margins, in typical costs of a day.
     fines: tuple[float, ...] = (100.0, 10.0, 4.0, 2.0, 0.5, 0.3, 0.2)
@@ -41,19 +41,19 @@ class Params(NamedTuple):
     width: tuple[float, float] = (0.4, 2.5)  # times that
 
     # The DP's style. `Style` explains these.
-    crowding: tuple[float, float] = (2.0, 6.0)
+    crowding: tuple[float, float] = (1.5, 5.0)
     pull: tuple[float, float] = (0.5, 8.0)
-    start_price: tuple[float, float] = (0.03, 1.0)
+    start_price: tuple[float, float] = (0.08, 3.0)
     counting_share: float = 0.5  # of the rounds, which count starts
     lp_share: float = 0.4  # of the rounds, whose centre is the LP's volumes and not the present ones
     paid_peaks: tuple[float, ...] = (0.0, 0.7, 1.0)  # shares of the present peaks; one is drawn
-    sketch_share: float = 0.7  # of the rounds that are as wide as their sketch
+    sketch_share: float = 0.85  # of the rounds that are as wide as their sketch
     sketch_width: tuple[float, float] = (50, 160)
     sketch_crowding: float = 1.1
     sketch_pull: float = 0.1
     least_tries: int = 3  # of the choices that the sketch finds best for a label
     choices_a_try: int = 4
-    sketched_pull: tuple[float, float] = (0.01, 0.5)  # in the place of `pull`
+    sketched_pull: tuple[float, float] = (0.02, 1.0)  # in the place of `pull`
 
     # Noise on the cost of each link in each step, in shares of the cost that the choices change.
     noise: tuple[float, float] = (0.003, 0.05)
@@ -87,7 +87,7 @@ class Params(NamedTuple):
     most_enumerated: int = 4096  # schedules; so few are all run, for a proof
     patience_rounds: int = 400  # it ends after so many without gain, and twice as many as came before those
     overhead_mb: float = 400  # of the memory limit, for the three processes themselves
-    least_mb: float = 8  # for each thread's table, and as much for its beam
+    each_mb: tuple[float, float] = (8, 2048)  # the least and most for a thread's table, and for its DP
 
 
 PARAMS = Params()

@@ -1,5 +1,6 @@
 """Lets kernels drive an open EPANET model, without Python between them and the engine."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -174,7 +175,7 @@ def solve(plant: Plant, solution: Floats) -> None:
     warns_of_pump = code == _PUMP_WARNING
     for pump in range(len(plant.pumps)):
         power_kw = link_value(plant, plant.pumps[pump], Link.ENERGY.value)
-        solution[tanks + plant.meters[pump]] += power_kw * (power_kw < _MOST_POWER_KW)
+        solution[tanks + plant.meters[pump]] += power_kw if power_kw < _MOST_POWER_KW else 0.0
         if warns_of_pump:  # they are counted, so that mending one of two is a gain
             state = link_value(plant, plant.pumps[pump], Link.PUMP_STATE.value)
             if state in (1.0 * LinkState.LACKS_HEAD.value, 1.0 * LinkState.PAST_CURVE.value):
@@ -192,6 +193,10 @@ def solve(plant: Plant, solution: Floats) -> None:
         )
     for zone in range(plant.zones):
         rooms_m[zone] = max(rooms_m[zone], -_WORST_ZONE_M)
+    for figure in solution:
+        if not math.isfinite(figure):  # it would pass every check
+            solution[:] = 0.0
+            solution[FATE] = FAILED
 
 
 @inlined

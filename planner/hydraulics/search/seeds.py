@@ -37,6 +37,7 @@ def _within_rules(problem: Problem, wanted: Sequence[Sequence[int]]) -> Schedule
                     state = (state or history.state) if history.state and any(row[step:]) else 0
                 if any(link.name in group and running.intersection(group) for group in problem.not_together):
                     state = 0
+            state = int(link.nearest_setting(state))  # a history may be of a speed that is gone
             running |= {link.name} if state else set()
             rows[link.name].append(state)
             histories[link.name] = history.after(state, hours * 60)

@@ -112,7 +112,9 @@ def count_interval(
                 is_chosen |= (
                     limits.link_stations[link] == station and limits.forced[step, link] < 0 < states[link]
                 )
-            tally[RULES if is_chosen else ENGINE] += 1.0 + (load_kw - cap_kw) / load_kw
+            tally[RULES if is_chosen else ENGINE if planned else LOOKAHEAD] += (
+                1.0 + (load_kw - cap_kw) / load_kw
+            )
         if planned and load_kw > label[tanks + station]:
             tally[COST] += (load_kw - label[tanks + station]) * limits.charge_per_kw[station]
             label[tanks + station] = load_kw

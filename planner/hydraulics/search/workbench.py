@@ -17,7 +17,7 @@ from planner.hydraulics.search.zones import zones_of
 from planner.model.problem import Problem
 from planner.solver.dp.network import Flags, Floats, Ints
 
-_LEAST_LABELS = 256
+_LEAST_WIDTH = 16
 _SLOPE_SHARE = 0.1  # of a tank's range, over which its typical slope is measured
 _NEARLY_FULL = 0.01  # of a range below the top, where a tank still takes water
 
@@ -60,8 +60,7 @@ class Workbench:
         self.limits = arrays.limits_of(model, zones)
         self.table = arrays.empty_table(model, zones, self.plant, most_bytes)
         self.first_label = arrays.first_label(model, self.plant)
-        # A new label of the beam takes its row, a copy of that, and a dozen numbers more.
-        self.most_labels = max(_LEAST_LABELS, int(most_bytes / 8 / (2 * len(self.first_label) + 12)))
+        self._most_bytes = most_bytes
         self.first_states = np.array([[link.history.state for link in problem.pumps]], np.int64)
         tanks = zip(model.hydraulics.tanks, problem.reservoirs, strict=True)
         self._first_levels_m = [tank.level_m(reservoir.initial_m3) for tank, reservoir in tanks]
@@ -115,6 +114,12 @@ class Workbench:
         found = np.zeros((len(periods), len(self.table.solution)))
         solve_all(self.plant, self.table, self.limits, periods, states, labels, exactly, found, self.halt)
         return found
+
+    def most_width(self, choices: int) -> int:
+        """Return how many labels the DP has the memory to keep in each step, with so many choices."""
+        # A new label takes its row, a copy and a dozen numbers more. Each step keeps two for the way back.
+        numbers = choices * (2 * len(self.first_label) + 12) + 2 * len(self.hours)
+        return max(_LEAST_WIDTH, int(self._most_bytes / 8 / numbers))
 
     def open_labels(self, run: Run) -> Floats:
         """Return a run's label in the middle of each step, but with no tank so full as to close."""
