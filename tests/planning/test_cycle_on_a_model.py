@@ -279,7 +279,7 @@ def test_a_backtest_counts_a_low_pressure_and_gives_no_saving_against_controls_t
     def idle(model):
         return model.replace("LINK", ";LINK").replace("[STATUS]", "[STATUS]\nWorks1 CLOSED\nBooster CLOSED")
 
-    site = hillford(tmp_path, idle, hydraulics={"min_pressure_m": {"Hospital": 60}})
+    site = hillford(tmp_path, idle, hydraulics={"min_pressure_m": {"Hospital": 200}})
     report = backtest_dict(backtest(site, usual_feeds(), FIRST, FIRST))
     assert (report["steps_outside_limits"], report["saving"], report["baseline_energy_kwh"]) == (24, None, 0)
 
