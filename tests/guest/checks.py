@@ -33,6 +33,7 @@ HOME = Path("/opt/pump-planner")
 SITE = Path("/etc/pump-planner/sopron/site.yaml")
 STATE = Path("/var/lib/pump-planner/sopron")
 CACHE = Path("/var/cache/pump-planner/sopron")
+DROP_INS = Path(f"/etc/systemd/system/{UNIT}.service.d")
 PAPERS_OPTIMUM = 5830
 WHOLE_COMPILATION_SECONDS = 3600  # if the borrowed kernels do not fit
 
@@ -49,11 +50,10 @@ def the_unit_publishes_the_papers_optimum_by_highs_while_the_cache_is_empty():
     for table in Path("config").glob("sopron-*.csv"):
         shutil.copy(table, SITE.parent)
     shutil.copy("config/sopron.yaml", SITE)
-    edit_site("port: 1883", "port: 1883, username: planner, commands: true")
-    SITE.with_name("mqtt-password").write_text(PASSWORD + "\n")
+    log_in_to_the_broker()
     # The one change to the unit, so that kernels from outside fit.
-    (drop_ins := Path(f"/etc/systemd/system/{UNIT}.service.d")).mkdir()
-    (drop_ins / "guest.conf").write_text("[Service]\nEnvironment=NUMBA_CPU_NAME=generic\n")
+    DROP_INS.mkdir()
+    (DROP_INS / "guest.conf").write_text("[Service]\nEnvironment=NUMBA_CPU_NAME=generic\n")
     run("systemctl", "enable", "--now", UNIT)
     plan = published("next")
     assert (plan["status"], plan["cost"], plan["solver"]["name"]) == ("optimal", PAPERS_OPTIMUM, "milp")
@@ -165,6 +165,37 @@ def the_upgraded_service_stops_cleanly():
     assert "Traceback" not in journal()
 
 
+def a_site_with_a_model_is_compiled_by_the_installer_and_planned_in_the_sandbox():
+    """It takes the first site's place and name, so that the broker's accounts serve it too."""
+    run("systemctl", "stop", UNIT)
+    for folder in (SITE.parent, STATE, CACHE, DROP_INS):
+        shutil.rmtree(folder)
+    print(run("make", "install", "SITE=sopron", "MODEL=config/hillford.inp"))
+    assert (kernels := set(CACHE.rglob("*.nbc")))
+    edit_site("\nsite: hillford", "\nsite: sopron")
+    log_in_to_the_broker()
+    run("systemctl", "start", UNIT)
+    plan = published("next")
+    assert plan["status"] in ("optimal", "feasible")
+    assert plan["steps"][0]["reservoirs"]["Tower"]["level_m"] > 0
+    assert set(CACHE.rglob("*.nbc")) == kernels, "the service compiled its search again"
+    assert len(processes()) >= 3  # with the engine's and the search's
+    for pid in processes():
+        assert_sandboxed(pid)
+
+
+def the_service_outlives_its_engine_and_its_search():
+    service, revision = int(unit("MainPID")), published("next")["revision"]
+    for pid in processes() - {service}:
+        os.kill(pid, signal.SIGKILL)
+    send_command(action="replan")
+    assert published("current", revision)["steps"]
+    wait_until(lambda: metric("engine_healthy") == 1, "the engine")
+    assert int(unit("MainPID")) == service
+    stop_cleanly()
+    assert "Traceback" not in journal()
+
+
 STEPS = (
     the_installer_sets_up_a_new_machine,
     the_unit_publishes_the_papers_optimum_by_highs_while_the_cache_is_empty,
@@ -177,6 +208,8 @@ STEPS = (
     going_back_runs_the_released_version,
     an_upgrade_keeps_what_the_released_version_stored,
     the_upgraded_service_stops_cleanly,
+    a_site_with_a_model_is_compiled_by_the_installer_and_planned_in_the_sandbox,
+    the_service_outlives_its_engine_and_its_search,
 )
 
 
@@ -184,6 +217,11 @@ def edit_site(old, new):
     text = SITE.read_text()
     assert old in text
     SITE.write_text(text.replace(old, new))
+
+
+def log_in_to_the_broker():
+    edit_site("port: 1883", "port: 1883, username: planner, commands: true")
+    SITE.with_name("mqtt-password").write_text(PASSWORD + "\n")
 
 
 def child_process():
