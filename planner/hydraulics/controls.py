@@ -10,8 +10,8 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from planner.hydraulics.engine import Count, Engine, Link, Time
+from planner.model.hydraulics import DAY_SECONDS
 
-DAY_SECONDS = 86_400
 # These codes are those of epanet2_enums.h.
 OPEN, CLOSED = 1e10, -1e10
 _PIPE, _PUMP, _PRV, _PSV, _GPV = 1, 2, 3, 4, 8

@@ -12,12 +12,12 @@ import numpy as np
 
 from planner.hydraulics import controls, process
 from planner.hydraulics.constant_power import constant_pumps, portable
-from planner.hydraulics.controls import CLOSED, DAY_SECONDS
+from planner.hydraulics.controls import CLOSED
 from planner.hydraulics.engine import RESET_FLOWS, Engine, EngineError, Node, Time
 from planner.hydraulics.export_rules import clock_word, rule_rows, setting_word, timer
 from planner.hydraulics.inp import InputFile, Line, join_words
 from planner.hydraulics.scheduled import ScheduledModel
-from planner.model.hydraulics import ModelFile
+from planner.model.hydraulics import DAY_SECONDS, ModelFile
 from planner.model.plan import Plan
 from planner.model.problem import Problem
 

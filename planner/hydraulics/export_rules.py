@@ -4,14 +4,14 @@ from collections.abc import Collection, Iterator, Sequence
 from itertools import chain, product
 from typing import NamedTuple
 
-from planner.hydraulics.controls import CLOSED, DAY_SECONDS, OPEN
-from planner.hydraulics.inp import InputFile, Line
+from planner.hydraulics.controls import CLOSED, OPEN
+from planner.hydraulics.inp import InputFile, Line, hours
 from planner.hydraulics.scheduled import Period
+from planner.model.hydraulics import DAY_SECONDS
 
 Words = list[str]
 Group = list[Words]  # of premises, one of which must hold
 _EARLIER, _LATER = ("<", "<=", "BELOW"), (">", ">=", "ABOVE")
-_HOURS_IN = {"SEC": 1 / 3600, "MIN": 1 / 60, "DAY": 24.0}
 
 
 class _Stretch(NamedTuple):
@@ -119,11 +119,12 @@ def _by_plan_time(group: Sequence[Line], stretches: Sequence[_Stretch]) -> Itera
 def _shifted(line: Line, stretch: _Stretch, first: _Stretch) -> list[Group]:
     """Return a premise as the groups that mean the same within a stretch."""
     clock_ahead = (stretch.ahead - first.ahead) % DAY_SECONDS  # of the file's, after a clock change
-    if line.says("SYSTEM", 1) and line.says("TIME", 2):
-        return [[_premise("TIME", line.words[3], max(0, _seconds(*line.words[4:6]) - stretch.ahead))]]
-    if not (line.says("SYSTEM", 1) and line.says("CLOCK", 2) and clock_ahead):
+    if not (line.says("SYSTEM", 1) and (line.says("TIME", 2) or (line.says("CLOCK", 2) and clock_ahead))):
         return [[line.words[1:]]]
-    relation, seconds = line.words[3].upper(), _seconds(*line.words[4:6]) - clock_ahead
+    relation, seconds = line.words[3].upper(), int(3600 * hours(*line.words[4:6]))
+    if line.says("TIME", 2):
+        return [[_premise("TIME", relation, max(0, seconds - stretch.ahead))]]
+    seconds -= clock_ahead
     moved = _premise("CLOCKTIME", relation, seconds % DAY_SECONDS)
     if relation not in _EARLIER + _LATER:
         return [[moved]]
@@ -132,15 +133,7 @@ def _shifted(line: Line, stretch: _Stretch, first: _Stretch) -> list[Group]:
     return [[moved, midnight]] if (seconds < 0) == (relation in _LATER) else [[moved], [midnight]]
 
 
-def _seconds(time: str, unit: str = "") -> int:
-    """Return the seconds of a time in a premise, as the engine reads it."""
-    hours = sum(float(part) / 60**place for place, part in enumerate(time.split(":")))
-    if unit.upper() in ("AM", "PM"):
-        return int(3600 * (hours % 12 + 12 * (unit.upper() == "PM")))
-    return int(3600 * hours * _HOURS_IN.get(unit[:3].upper(), 1.0))
-
-
 def _premise(variable: str, relation: str, seconds: int) -> Words:
     """Return a premise on the time or the clock, which the engine cuts down to a whole second."""
-    hours = f"{(seconds + 0.5) / 3600:.6f}" if seconds % 900 else f"{seconds / 3600:g}"
-    return ["SYSTEM", variable, relation, hours]
+    time = f"{(seconds + 0.5) / 3600:.6f}" if seconds % 900 else f"{seconds / 3600:g}"
+    return ["SYSTEM", variable, relation, time]

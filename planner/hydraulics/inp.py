@@ -9,6 +9,7 @@ from dataclasses import dataclass
 _HEADING = re.compile(r"\[[A-Z]*\]?")
 _WORD = re.compile(r'"([^"]*)"?|([^ \t]+)')
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_HOURS_IN = {"SEC": (1, 3600), "MIN": (1, 60), "DAY": (24, 1)}  # as fractions, to round as the engine does
 END = "[END]"
 FREE_TEXT = ("", "[TITLE]", "[LABELS]", "[BACKDROP]")  # sections that have no bearing on a run
 
@@ -115,3 +116,12 @@ def number(word: str) -> float | None:
         return float(word)
     except ValueError:
         return None
+
+
+def hours(time: str, unit: str = "") -> float:
+    """Return the hours of a time that the engine has accepted, such as 1.5, 1:30, 90 MIN or 1:30 AM."""
+    amount = sum((number(part) or 0) / 60**place for place, part in enumerate(filter(None, time.split(":"))))
+    if (unit := unit.upper()).startswith(("AM", "PM")):
+        return amount % 12 + 12 * unit.startswith("PM")
+    numerator, denominator = _HOURS_IN.get(unit[:3], (1, 1))
+    return amount * numerator / denominator

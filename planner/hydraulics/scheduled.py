@@ -8,8 +8,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 from planner.hydraulics import controls
-from planner.hydraulics.controls import CLOSED, DAY_SECONDS, Setting
+from planner.hydraulics.controls import CLOSED, Setting
 from planner.hydraulics.engine import RESET_FLOWS, Count, Engine, EngineError, Node, Option, Time
+from planner.model.hydraulics import DAY_SECONDS
 from planner.model.problem import Problem
 
 _FOR_EVER = 2**30  # seconds

@@ -16,6 +16,8 @@ from planner.model.elements import ByStep, PerStep
 
 # The target of every link and the source of every demand. Where the water goes is for EPANET to say.
 NETWORK = ""
+DAY_SECONDS = 86_400
+WEEK_SECONDS = 7 * DAY_SECONDS
 LEVEL_TOLERANCE_M = 5e-4
 # A tank is empty, or full, when it is so near the model's lowest or highest level.
 EMPTY_WITHIN_M, FULL_WITHIN_M = 5e-4, 1e-4

@@ -6,7 +6,7 @@ from datetime import datetime
 from planner.hydraulics.simulator import EpanetSimulator
 from planner.ingest.series.doubts import price_doubts
 from planner.ingest.time.zones import clock_text
-from planner.model.hydraulics import LEVEL_TOLERANCE_M
+from planner.model.hydraulics import DAY_SECONDS, LEVEL_TOLERANCE_M, WEEK_SECONDS
 from planner.model.problem import Problem
 from planner.model.units import number
 from planner.reports.model_words import (
@@ -24,14 +24,7 @@ from planner.reports.model_words import (
 from planner.scenario.build import build_problem
 from planner.scenario.first_limits import HYDRAULIC_MINUTES, is_full, pumps_beside
 from planner.scenario.hydraulics import model_prices, price_notices
-from planner.scenario.model_clock import (
-    DAY_SECONDS,
-    WEEK_DAYS,
-    WEEK_SECONDS,
-    cycle_days,
-    distinct_days,
-    pattern_means,
-)
+from planner.scenario.model_clock import WEEK_DAYS, cycle_days, distinct_days, pattern_means
 from planner.site.hydraulics import DEFAULT
 from planner.site.schema import Site
 from planner.site.times import WEEKDAYS

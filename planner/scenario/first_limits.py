@@ -14,6 +14,7 @@ from planner.hydraulics.description import ModelTank, Network
 from planner.hydraulics.simulator import EpanetSimulator
 from planner.hydraulics.stepping import Floats
 from planner.ingest.time.zones import Mask, clock_text
+from planner.model.hydraulics import DAY_SECONDS
 from planner.model.limits import Breach, LimitKind
 from planner.model.problem import Problem
 from planner.model.replay import HydraulicRun, Replay
@@ -21,7 +22,7 @@ from planner.model.state import Override
 from planner.model.units import LEVELS, PRESSURES, Unit, tidy
 from planner.scenario.build import build_problem
 from planner.scenario.horizon import DAY, day_edges
-from planner.scenario.model_clock import DAY_SECONDS, distinct_days
+from planner.scenario.model_clock import distinct_days
 from planner.site.hydraulics import DEFAULT
 from planner.site.model_keys import fitted
 from planner.site.model_site import ModelSite

@@ -7,11 +7,10 @@ from itertools import pairwise
 
 from planner.hydraulics.description import Network
 from planner.model.elements import PerStep
+from planner.model.hydraulics import DAY_SECONDS, WEEK_SECONDS
 from planner.site.schema import Site
 
-DAY_SECONDS = 86_400
 WEEK_DAYS = 7
-WEEK_SECONDS = WEEK_DAYS * DAY_SECONDS
 
 
 def model_seconds(site: Site, moment: datetime) -> int:

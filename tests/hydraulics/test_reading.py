@@ -1,47 +1,22 @@
-"""How a model is understood, repaired and refused. Each trap of the engine has its right value here."""
+"""How a model is understood and repaired. Each trap of the engine in reading has its right value here."""
 
 import math
 from pathlib import Path
 
 import pytest
 
-from planner.hydraulics import network as reader
 from planner.hydraulics.constant_power import portable
 from planner.hydraulics.description import NO_PATTERN, ModelTimes
 from planner.hydraulics.engine import RESET_FLOWS, Engine, Link, Node, Option
+from planner.hydraulics.inp import hours
 from planner.hydraulics.network import describe, read_model
-from planner.hydraulics.reading.faults import SIZE_LIMITS
 from planner.model.errors import InputError
 from planner.model.hydraulics import ModelFile
+from tests.hydraulics.texts import BASE, PUMP, TANK, text
 
 HILLFORD = Path(__file__).parents[2] / "config/hillford.inp"
-TANK, PUMP = "T 40 2 0 10 30 0", "PU R J1 HEAD C"
-BASE = f"""[JUNCTIONS]
-J1 0 0
-J2 10 10
-[RESERVOIRS]
-R 0
-[TANKS]
-{TANK}
-[PIPES]
-P1 J1 T 500 300 120
-P2 T J2 500 300 120
-[PUMPS]
-{PUMP}
-[CURVES]
-C 30 45
-[TIMES]
-Duration 24:00
-[OPTIONS]
-Units LPS
-"""
-FIRST_ADDED = 19  # the number of the line after BASE
 VOLUME_CURVE = "[CURVES]\nV 0 0\nV 2 200\nV 10 8000"
 STARTS_LATE = "[STATUS]\nPU CLOSED\n[CONTROLS]\nLINK PU OPEN AT TIME 2"
-
-
-def text(*added, tank=TANK, pump=PUMP):
-    return "\n".join((BASE.replace(TANK, tank).replace(PUMP, pump).rstrip(), *added, "[END]\n"))
 
 
 @pytest.fixture
@@ -53,16 +28,6 @@ def read(tmp_path):
         return read_model(path)
 
     return read
-
-
-@pytest.fixture
-def refusal(read):
-    def refusal(content):
-        with pytest.raises(InputError) as raised:
-            read(content)
-        return str(raised.value)
-
-    return refusal
 
 
 def run(model):
@@ -255,6 +220,15 @@ def test_the_times_are_those_that_the_engine_uses(read):
     assert has_doubt(network, "its duration is 0")
 
 
+@pytest.mark.parametrize("time", ["1.5", "1:30", "1:30:00", "90 min", "5400 SEC", "0.0625 days", "1:30 AM"])
+def test_a_time_is_read_in_each_of_the_engines_forms(time):
+    assert hours(*time.split()) == 1.5
+
+
+def test_twelve_am_is_midnight_and_twelve_pm_is_noon():
+    assert [hours("12", "am"), hours("12:30", "PM"), hours("7", "PM")] == [0, 12.5, 19]
+
+
 def test_a_check_valve_cannot_be_switched_and_the_models_own_switching_is_known(read):
     rule = "RULE 1\nIF TANK T LEVEL BELOW 5\nTHEN PUMP PU STATUS IS OPEN\nELSE PIPE P3 STATUS IS OPEN"
     added = "[PIPES]\nP3 T J2 9 90 90 0 Closed\nP4 T J2 9 90 90 0 CV\n[PATTERNS]\nS 1"
@@ -320,86 +294,6 @@ def test_the_engine_leaves_the_working_folder_untouched(tmp_path, monkeypatch):
     before = tmp_path.stat().st_mtime_ns
     run(ModelFile.of("town.inp", text()))
     assert (tmp_path.stat().st_mtime_ns, Path.cwd()) == (before, tmp_path)
-
-
-TWO_RULES = "[RULES]\nRULE a\nIF TANK T LEVEL BELOW 5\nTHEN PUMP PU STATUS IS OPEN\nRULE b\n"
-
-
-@pytest.mark.parametrize(
-    ("content", "line", "cause"),
-    [
-        (
-            text(tank="T 40 2,5 0 10 30 0"),
-            7,
-            "2,5 in [TANKS] section (EPANET's error 202); write a decimal point",
-        ),
-        (text(tank="T 40 10.01 0 10 30 0"), 7, "the initial level must lie from the lowest to the highest"),
-        (text(tank="T \N{MINUS SIGN}40 2 0 10 30 0"), 7, "40 is no number"),
-        (text(tank="T 40 nan 0 10 30 0"), 7, "nan is no number"),
-        (text(tank="T 40 2 2 2 30 0"), 7, "the volume of tank T must rise"),
-        (text("[CURVES]\nV 0 9\nV 10 5", tank=f"{TANK} V"), 7, "the volume of tank T must rise"),
-        (text().replace("T J2", "T J9"), 10, "undefined node J9 in [PIPES] section"),
-        (text(pump="PU R"), 12, "a pump needs an ID and two nodes"),
-        (text(pump="PU R J1 45 30"), 12, "this is EPANET 1's syntax"),
-        (BASE.partition(" C\n")[0], 12, "no head curve or power rating for pump PU"),
-        (BASE.partition(" C\n")[0], 12, "so it may be cut short"),
-        (BASE.partition("[PIPES]")[0], 7, "so it may be cut short"),
-        (text("[ENERGY]\nGlobal Price -1"), 20, "put negative prices into a price pattern"),
-        (text("[JUNCTIONS]\nJ2 10 10"), 20, "duplicate ID label J2"),
-        (text("[JUNCTIONS]\nAlone 10 10"), 20, "unconnected node with ID: Alone"),
-        (text(f"[JUNCTIONS]\n{'é' * 16} 1 1"), 20, "an ID holds 31 bytes"),
-        (text(f"[PATTERNS]\n{'p' * 32} 1"), 20, "an ID holds 31 bytes"),
-        (text(f"[JUNCTIONS]\n{'x' * 400} 1 1"), 20, "a word is longer than 128 bytes"),
-        (text(f"[DEMANDS]\nJ2{' ' * 1100}1"), 20, "EPANET reads no more than 1022 bytes of a line"),
-        (text("[CURVES]\nK 2 1\nK 1 1"), 20, "nonincreasing x-values for curve K"),
-        (text("[PUMP]"), FIRST_ADDED, "invalid section keyword [PUMP]"),
-        (text(f"{TWO_RULES}THEN PUMP PU STATUS IS OPEN"), 24, "mis-placed clause in Rule b"),
-        (text(f"{TWO_RULES}IF TANK Z LEVEL BELOW 5 ;why"), 24, "undefined node in Rule b"),
-    ],
-    ids=lambda value: str(value)[-20:],
-)
-def test_a_broken_model_is_refused_with_its_line_and_cause(refusal, content, line, cause):
-    messages = refusal(content).splitlines()
-    assert [message for message in messages if message.startswith(f"town.inp:{line}: ") and cause in message]
-
-
-def test_only_the_first_of_many_faults_are_shown(refusal):
-    messages = refusal(text("[REPORT]\nPage 7\n[DEMANDS]", *(f"N{n} 1" for n in range(50)))).splitlines()
-    assert [message.split(":")[1] for message in messages] == [
-        *map(str, range(22, 32)),
-        " there are more faults",
-    ]
-
-
-@pytest.mark.parametrize("content", [b"", b"time,price\n", b"\x01\x00\x00\x00<EPANET2>\x00\x00\x07\xff\x03"])
-def test_a_file_that_is_no_model_is_told_how_to_make_one(refusal, content):
-    assert "File > Export > Network" in refusal(content)
-
-
-def test_a_missing_file_and_a_folder_are_refused(tmp_path):
-    with pytest.raises(InputError, match="cannot read the model: No such file"):
-        read_model(tmp_path / "none.inp")
-    with pytest.raises(InputError, match="cannot read the model: it is not a file"):
-        read_model(tmp_path)
-
-
-@pytest.mark.parametrize("what", ["nodes", "links", "tanks", "pumps"])
-def test_a_model_past_a_limit_of_size_is_refused(refusal, what):
-    (heading, *_), most = SIZE_LIMITS[what]
-    assert f"over the limit of {most:,} {what}" in refusal(text(heading, *map(str, range(most))))
-
-
-def test_a_file_past_the_limit_of_bytes_is_refused_unread(tmp_path):
-    with (path := tmp_path / "huge.inp").open("wb") as file:
-        file.truncate(reader.MODEL_BYTES + 1)
-    with pytest.raises(InputError, match="over the limit of 16,777,216 bytes"):
-        read_model(path)
-
-
-def test_a_step_too_short_for_rules_is_refused_before_the_engine_divides_by_it(refusal):
-    assert "town.inp:24: " in refusal(
-        text(TWO_RULES.removesuffix("RULE b\n") + "[TIMES]\nHydraulic Timestep 5 sec")
-    )
 
 
 REFUSED = {"BWN2_Alvisi.inp": "1467: syntax error", "OBCL-1.INP": "590: .* EPANET 1's syntax"}

@@ -4,10 +4,9 @@ from collections.abc import Iterable, Iterator
 
 from planner.hydraulics.constant_power import constant_pumps
 from planner.hydraulics.description import NO_PATTERN, Network
-from planner.hydraulics.inp import InputFile, Line, number
+from planner.hydraulics.inp import InputFile, Line, hours, number
+from planner.model.hydraulics import WEEK_SECONDS
 
-_WEEK_SECONDS = 7 * 86_400
-_UNIT_SECONDS = {"SEC": 1, "MIN": 60, "DAY": 86_400}
 _MOST_NAMED = 5
 
 
@@ -37,27 +36,18 @@ def _on_times(file: InputFile, network: Network) -> Doubts:
     if not times.duration_seconds:
         yield None, "its duration is 0, so it may never have been run over a day"
     stated = file.setting("[TIMES]", "HYDR")
-    if (stated_seconds := _seconds(stated) if stated else 3600) > times.step_seconds:
+    *_, before, last = stated.words if stated else ("1", "HOUR")
+    stated_seconds = round(3600 * (hours(before, last) if last.isalpha() else hours(last)))
+    if stated_seconds > times.step_seconds:
         cap = "pattern" if times.step_seconds == times.pattern_step_seconds else "report"
         yield (
             stated,
             f"the {cap} step cuts the hydraulic step from {stated_seconds / 60:g}"
             f" to {times.step_seconds / 60:g} minutes",
         )
-    drifting = [
-        f"{name} ({s / 3600:g} h)" for name, s in network.pattern_seconds.items() if _WEEK_SECONDS % s
-    ]
+    drifting = [f"{name} ({s / 3600:g} h)" for name, s in network.pattern_seconds.items() if WEEK_SECONDS % s]
     if drifting:
         yield None, f"these patterns do not repeat by the day or the week: {_listed(drifting)}"
-
-
-def _seconds(line: Line) -> int:
-    """Return the time step in a line that the engine has accepted."""
-    for unit, seconds in _UNIT_SECONDS.items():
-        if line.says(unit, len(line.words) - 1):
-            return round((number(line.words[-2]) or 0) * seconds)
-    clock = line.words[-2 if line.words[-1].isalpha() else -1].split(":")
-    return round(sum((number(part) or 0) * 3600 / 60**place for place, part in enumerate(clock)))
 
 
 def _on_demands(file: InputFile, network: Network) -> Doubts:

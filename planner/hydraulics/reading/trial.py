@@ -6,11 +6,11 @@ Trials are bounded by their work and not by a clock, so that a model always gets
 import random
 from dataclasses import replace
 
-from planner.hydraulics.controls import DAY_SECONDS, release
+from planner.hydraulics.controls import release
 from planner.hydraulics.description import Network
 from planner.hydraulics.engine import RESET_FLOWS, Engine, EngineError, Link, Node, Option, Time
 from planner.hydraulics.inp import InputFile
-from planner.model.hydraulics import ModelFile
+from planner.model.hydraulics import DAY_SECONDS, ModelFile
 
 _DAY_SOLVES, _DAY_LINK_SOLVES = 1500, 600_000  # the most solves, and the most times the number of links
 _STATES, _STATE_LINK_SOLVES = 150, 150_000
