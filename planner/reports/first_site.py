@@ -88,14 +88,26 @@ def findings(limits: FirstLimits) -> Iterator[str]:
         yield f"The model starts {named('tank', empty)} empty. The site file starts each half full."
     if limits.end_levels:
         yield (
-            f"A plan may not be able to bring {named('tank', limits.end_levels)} back to the starting level. "
-            "So the site file has lower end targets. Raise them as far as plans allow."
+            f"Few plans could bring {named('tank', limits.end_levels)} back to the starting level: each "
+            "starts nearly full, or ends lower even with all pumps on. So the end targets lie a little below "
+            f"what the model reaches by itself. They give up {_given_up_share(limits):.0%} of all tanks' "
+            "range, once and not each day. Raise them as far as plans allow."
         )
     if not network.has_prices:
         yield "The model has no prices, so tariff.csv is a sample. Replace it with your own."
     elif not any(pump.price_pattern in network.pattern_seconds for pump in network.pumps.values()):
         yield "The model's prices are the same all day, so no hour is cheaper. Add your own as inputs.tariff."
     yield from network.doubts
+
+
+def _given_up_share(limits: FirstLimits) -> float:
+    """Return the water between the starting levels and the end targets, as a share of all tanks' range."""
+    tanks, factor = limits.network.tanks, limits.level.factor
+    given_up_m3 = 0.0
+    for name, end in limits.end_levels.items():
+        start = limits.initial_levels.get(name, tanks[name].initial_m / factor)
+        given_up_m3 += tanks[name].shape.volume_m3(start * factor) - tanks[name].shape.volume_m3(end * factor)
+    return given_up_m3 / sum(tank.shape.volumes_m3[-1] - tank.shape.volumes_m3[0] for tank in tanks.values())
 
 
 def _hydraulics(limits: FirstLimits, model_name: str) -> Iterator[str]:

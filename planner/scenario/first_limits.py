@@ -108,10 +108,10 @@ def first_limits(network: Network) -> FirstLimits:
     if not is_large:
         _choose_steps(limits, days)
     _choose_pressures(limits, days, USUAL_PRESSURES[pressure])
-    limits.end_levels = dict(_end_levels(limits, days))
     limits.valves = dict(_companions(network, days))
     limits.needs_all_pumps = any(day.sound is not day.own for day in days)
     limits.failures = [breach for day in days for breach in _failures(day)]
+    limits.end_levels = dict(_end_levels(limits, days))
     size = len(network.junctions) * (len(network.pumps) + len(limits.valves))
     limits.time_limit_seconds = next(seconds for most, seconds in TIME_LIMITS if size <= most)
     return limits
@@ -181,14 +181,16 @@ def _end_levels(limits: FirstLimits, days: Sequence[_Day]) -> Iterator[tuple[str
     """Yield a lower end target for each tank that may not get back to its starting level.
 
     That is one which ends some day short in both runs, one of many which start nearly full, or a full one.
+    One that runs empty whatever the pumps do keeps its target, or else recovery plans would leave it empty.
     """
     tanks = limits.network.tanks
+    emptied = {breach.element for breach in limits.failures if breach.kind is LimitKind.TANK_EMPTY}
     high = [name for name, tank in tanks.items() if tank.initial_m > _level_at(tank, HIGH_SHARE)]
     for place, (name, tank) in enumerate(tanks.items()):
         is_doubtful = (name in high and len(high) > MOST_HIGH) or any(
             _ends_short(day.sound, name) and _ends_short(day.all_on, name) for day in days
         )
-        if is_doubtful or is_full(tank, tank.initial_m):
+        if name not in emptied and (is_doubtful or is_full(tank, tank.initial_m)):
             ends_m3 = [day.sound.volumes_m3[place][-1] for day in days if is_doubtful]
             end_m = tank.shape.level_m(min([days[0].problem.reservoirs[place].initial_m3, *ends_m3]))
             room_m = _level_at(tank, LEVEL_ROOM_SHARE) - _level_at(tank, 0.0)
