@@ -25,6 +25,8 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented site file and sample inputs to edit."""
+    if where.suffix.lower() == ".inp" and os.path.isfile(where):  # noqa: PTH113 - never raises
+        raise InputError(f"{where}: this is a model; write init FOLDER --model {shlex.quote(str(where))}")
     site = where if where.suffix in (".yaml", ".yml") else where / "site.yaml"
     if model:
         _init_from_model(site, model)

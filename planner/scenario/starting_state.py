@@ -18,6 +18,7 @@ from planner.model.state import Override
 from planner.model.units import M3, Unit, tidy
 from planner.site.elements import MAX_SHARE_OF_CAPACITY, check_volume
 from planner.site.fields import suggest
+from planner.site.hydraulics import ROUNDING_SHARE
 from planner.site.schema import REPORTED, Site
 from planner.site.shapes import shape_of
 
@@ -25,7 +26,6 @@ from planner.site.shapes import shape_of
 PEAK_DEMAND_FACTOR = 3.0
 # A model's tank may fill or drain in this time, even without a pump. It is full from this share on.
 QUICKEST_FILLING_HOURS, FULL_SHARE = 1.0, 0.98
-_ROUNDING = 1e-3  # of the capacity; so far outside a model's range, a typed level counts as its end
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ def _fits(site: Site, name: str, volume_m3: float) -> bool:
     """Tell whether a plan can start from a volume. EPANET takes none outside a tank's range."""
     least_m3, most_m3 = _range_m3(site, name)
     if site.hydraulics:
-        return least_m3 - _ROUNDING * most_m3 <= volume_m3 <= most_m3 + _ROUNDING * most_m3
+        return least_m3 - ROUNDING_SHARE * most_m3 <= volume_m3 <= most_m3 * (1 + ROUNDING_SHARE)
     return least_m3 <= volume_m3 <= MAX_SHARE_OF_CAPACITY * most_m3
 
 

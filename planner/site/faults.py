@@ -24,6 +24,7 @@ MAX_VALUE_LENGTH = 40
 NEEDS_MODEL = "it is for a site with an EPANET model, so add hydraulics.model or remove it"
 BLANK = "no value; give one, or remove the key"
 
+_EPANET_SECTIONS = {"tanks": "reservoirs", "pipes": "valves"}  # where a user of EPANET looks first
 _MAPPING = 'expected keys with values, not {value}; write "key: value" lines, indented under this one'
 _LIST = "expected a list, not {value}; write it as [a, b], or each item on a line after a dash"
 _NUMBER = "{value} is not a number; write digits only, such as 12.5, with no unit"
@@ -134,6 +135,8 @@ def _unknown(root: type[Site], path: KeyPath) -> str:
         return "unknown key; put a space after the colon"
     if key.lower() == "password":
         return "a password does not belong in the site file; use password_file or password_env"
+    if root is ModelSite and len(path) == 1 and key in _EPANET_SECTIONS:
+        return f"unknown key; list {key} under {_EPANET_SECTIONS[key]}"
     if key in _keys_at(ModelSite, path[:-1]):
         return f"unknown key here; {NEEDS_MODEL}"
     if key not in keys and len(path) > 1 and key in _keys_at(root, path[:-2]) | keys_of(Site):

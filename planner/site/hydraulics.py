@@ -26,6 +26,8 @@ MAX_SPEED = 2.0  # a higher one is a percentage or a frequency
 LOW_SHARE_OF_POWER = 0.8
 # A tank that starts above its upper limit may not end there. Its target is this share of its range below it.
 ROOM_SHARE = 0.05
+# A volume that lies this share of the capacity outside a tank's range is its end, as rounded for a table.
+ROUNDING_SHARE = 1e-3
 
 
 def is_from_model(field: FieldInfo) -> bool:
@@ -87,6 +89,7 @@ class TankSection(ReservoirSection):
             "min_m3": self.min_m3.within(lowest_m3, full_m3),
             "max_m3": self.max_m3.within(lowest_m3, full_m3),
             "initial_m3": min(max(self.initial_m3, lowest_m3), full_m3),
+            "end_min_m3": min(self.end_min_m3, full_m3),
             "curve": tuple(zip(shape.levels_m, shape.volumes_m3, strict=True)),
         }
         return self.model_copy(update=volumes)

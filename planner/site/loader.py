@@ -81,6 +81,8 @@ def load_settings(path: FileName) -> Site:
 
 def _read(path: Path) -> Document:
     """Return a site file's document with its empty values settled, or raise InputError if it has no keys."""
+    if path.suffix.lower() == ".inp":
+        raise InputError(f"{path}: this is a model; `pump-planner init FOLDER --model` writes its site file")
     document = read_document(path)
     if not isinstance(document.data, dict):
         cause = "the file is empty" if document.data is None else 'the file holds no "key: value" lines'

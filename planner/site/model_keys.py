@@ -10,7 +10,14 @@ from planner.hydraulics.description import ModelTank, Network
 from planner.site.document import Fault, KeyPath
 from planner.site.faults import keys_of
 from planner.site.fields import suggest
-from planner.site.hydraulics import ModelPumpSection, PatternSection, TankSection, ValveSection, is_from_model
+from planner.site.hydraulics import (
+    ROUNDING_SHARE,
+    ModelPumpSection,
+    PatternSection,
+    TankSection,
+    ValveSection,
+    is_from_model,
+)
 from planner.site.model_site import ModelSite
 from planner.site.schema import KINDS
 from planner.site.times import TimedLimit
@@ -32,13 +39,15 @@ _GIVEN_BY_MODEL = {
     **dict.fromkeys(("area_m2", "curve", "capacity_m3"), "the model gives the tank's shape"),
     "power_station": "a valve draws no power",
 }
-_ROUNDING_M3 = 0.01  # so that a tank's whole volume may be typed to two decimals
 
 
 def unplannable(network: Network) -> Iterator[str]:
     """Yield each reason why no plan can be made for a model, as a sentence that lacks the model's name."""
     if not network.pumps:
-        yield "has no pump, so there is nothing to schedule; an inflow or a fixed head cannot be switched"
+        yield (
+            "has no pump, so there is nothing to schedule; if a negative demand or a reservoir stands for a "
+            "pumped supply, model it as a reservoir with a pump"
+        )
     elif not network.tanks:
         yield (
             "has no tank, so no pumping can move to cheaper hours; to EPANET a reservoir, or a tank with a "
@@ -119,16 +128,16 @@ def _tank_keys(written: Data, tank: ModelTank, faults: list[Fault]) -> Data:
     for key in ("min_m3", "max_m3"):
         if isinstance(keys.get(key), dict):  # a table by time
             keys[key] = {"default": defaults[key]} | keys[key]
-    settled = {"ends_as_it_starts": "end_min_m3" not in keys, "capacity_m3": full_m3 + _ROUNDING_M3}
+    settled = {"ends_as_it_starts": "end_min_m3" not in keys, "capacity_m3": full_m3 * (1 + ROUNDING_SHARE)}
     return defaults | keys | settled
 
 
 def _outside(key: str, volumes_m3: Collection[float], lowest_m3: float, full_m3: float) -> str | None:
     """Return the fault of volumes that a tank cannot have. A lower limit below its range does no harm."""
     least, most = min(volumes_m3, default=full_m3), max(volumes_m3, default=full_m3)
-    if most > full_m3 + _ROUNDING_M3:
+    if most > full_m3 * (1 + ROUNDING_SHARE):
         return f"{most:.10g} is more than the tank holds ({full_m3:.2f} m3); lower it"
-    if least < lowest_m3 - _ROUNDING_M3 and key in ("max_m3", "initial_m3"):
+    if least < lowest_m3 - ROUNDING_SHARE * full_m3 and key in ("max_m3", "initial_m3"):
         return f"{least:.10g} is less than the tank holds at its lowest level ({lowest_m3:.2f} m3); raise it"
     return None
 

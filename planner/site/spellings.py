@@ -31,7 +31,7 @@ def _of_section(keys: tuple[str, ...]) -> dict[str, Spelling]:
     return {
         written: spelling
         for key in keys
-        for written, spelling in _of_key(key, in_reservoir="capacity_m3" in keys)
+        for written, spelling in _of_key(key, in_reservoir="initial_m3" in keys)
         if written == key or written not in keys
     }
 

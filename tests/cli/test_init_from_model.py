@@ -73,7 +73,8 @@ def test_a_tank_that_starts_empty_starts_half_full(started):
 def test_a_tank_that_starts_full_gets_a_lower_end_target_and_check_warns_without_one(started, tmp_path):
     full = {"Tower 40 3 1": "Tower 40 6 1", "ABOVE 4": "ABOVE 7", "BELOW 2.9": "BELOW 6.5"}
     site, printed = started(full)
-    assert (site["reservoirs"], "lower end targets" in printed) == ({"Tower": {"end_min_m": 5.75}}, True)
+    assert site["reservoirs"] == {"Tower": {"end_min_m": 5.75}}
+    assert "They give up 5% of all tanks' range" in printed
     assert "must end the day full" not in reviewed(tmp_path / "new/site.yaml")
     assert "tank Tower must end the day full" in reviewed(write_model_site(tmp_path, "", full))
 
@@ -101,10 +102,11 @@ def test_controls_that_leave_a_tank_empty_do_not_set_the_limits(started):
     assert "the limits come from a run with all pumps on" in printed
 
 
-def test_a_demand_that_no_pumping_can_meet_is_said_first(started):
-    _, printed = started({"Town 10 36": "Town 10 360"})
+def test_a_demand_that_no_pumping_can_meet_is_said_first_and_lowers_no_end_target(started):
+    site, printed = started({"Town 10 36": "Town 10 360"})
     said = printed.partition("town.inp ")[2]
     assert said.startswith("Expect only recovery plans") and "tank Tower ran empty" in said
+    assert site["reservoirs"] == {"Tower": {}}
 
 
 def test_a_small_tank_gets_short_steps(started):
@@ -153,6 +155,12 @@ def test_a_model_in_the_folder_is_used_in_place_and_no_other_is_overwritten(tmp_
     with pytest.raises(InputError, match=r"town\.inp: exists already"):
         init(tmp_path / "other", model)
     assert [path.read_text() for path in (tmp_path / "other").iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize("command", [init, load_site])
+def test_a_model_in_the_place_of_a_folder_or_a_site_file_is_told_of_the_option(tmp_path, command):
+    with pytest.raises(InputError, match=r"town\.inp: this is a model; .*init FOLDER --model"):
+        command(write_model(tmp_path))
 
 
 def test_check_says_how_the_model_was_understood(tmp_path):

@@ -20,6 +20,12 @@ def test_the_model_gives_every_tank_and_pump_that_the_file_leaves_out(tmp_path):
     assert pickle.loads(pickle.dumps(site)) == site
 
 
+def test_a_rounded_volume_counts_as_the_end_of_a_tanks_range(tmp_path):
+    more = "reservoirs: {Tower: {max_mg: 0.1586, end_min_mg: 0.1586, initial_m3: 99.5}}"
+    tower = load_site(write_model_site(tmp_path, more)).reservoirs["Tower"]
+    assert (*tower.max_m3.values, tower.end_min_m3, tower.initial_m3) == pytest.approx((600, 600, 100))
+
+
 def test_valves_are_switched_like_pumps_and_automatic_pumps_are_not(tmp_path):
     more = (
         "pumps: {Lift: {automatic: true}, Spare: {speeds: [0.9, 1]}}\nvalves: {Ring: , Lane: {max_starts: 2}}"
@@ -51,6 +57,8 @@ def test_valves_are_switched_like_pumps_and_automatic_pumps_are_not(tmp_path):
             "reservoirs:\n  Towr: {min_m: 2}",
             '6: reservoirs.Towr: no tank "Towr" in town.inp; did you mean "Tower"?',
         ),
+        ("tanks: {Tower: {min_m: 2}}", "5: tanks: unknown key; list tanks under reservoirs"),
+        ("reservoirs: {Tower: {min_level_ft: 5}}", 'did you mean "min_ft"?'),
         ("reservoirs: {River: {}}", '"River" is a source of fixed head in the model, not a tank'),
         ("pumps: {lift: {}}", 'no pump "lift" in town.inp; did you mean "Lift"?'),
         ("pumps: {Ring: {}}", '"Ring" is a valve or pipe in the model; move it under valves'),
