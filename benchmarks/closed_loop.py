@@ -120,7 +120,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--margin", type=float, default=0.75, help="margin_m of each tank")
     parser.add_argument("--drift", type=float, default=10, help="replan.drift_percent")
-    parser.add_argument("--time-limit", type=float, default=9, help="solver.time_limit_seconds")
+    parser.add_argument("--time-limit", type=float, default=12, help="solver.time_limit_seconds")
     parser.add_argument("--replan-limit", type=float, default=2.5, help="replan.time_limit_seconds")
     options = parser.parse_args()
     if not (reference := os.environ.get("PLANNER_REFERENCE_DATA")):
@@ -132,7 +132,11 @@ def main():
     prepare_search(site)  # compilation is done once, and is not timed
     began, last = time.perf_counter(), options.first + timedelta(days=options.days - 1)
     expected = replace(feeds, demand=forecast)
-    result = backtest(site, replace(feeds, demand=real), options.first, last, expected=expected)
+
+    def note(day):
+        print(f"{day} is over after {time.perf_counter() - began:.0f} s", file=sys.stderr)
+
+    result = backtest(site, replace(feeds, demand=real), options.first, last, on_day=note, expected=expected)
     sys.exit(0 if show(result, options, time.perf_counter() - began) else 1)
 
 

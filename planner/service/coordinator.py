@@ -41,9 +41,7 @@ class Clock(NamedTuple):
 
     now: Callable[[], datetime]
     settle_seconds: float = 1.5  # of quiet on this clock, after which a burst of input is over
-    engine_seconds: float | None = (
-        None  # for which a turn waits for EPANET; by default, for as long as it takes
-    )
+    engine_seconds: float | None = None  # for which a turn waits for EPANET; None is without a limit
 
 
 SYSTEM_CLOCK = Clock(lambda: datetime.now(UTC), engine_seconds=0.5)

@@ -40,14 +40,18 @@ def causes(plans):
     return [held.cause for held in plans]
 
 
-def searches(town):
-    """Run each job that is due, and return their causes."""
-    sentences = []
+def run_jobs(town):
+    """Run each job that is due, and return them."""
+    jobs = []
     town.desk.read(town.plant.now, **town.plant.state.volumes_m3)
     while job := town.desk.job(town.plant.now):
-        sentences.append(job.trigger.sentence)
+        jobs.append(job)
         town.desk.cycle.finish(run_job(job), town.plant.now)
-    return sentences
+    return jobs
+
+
+def searches(town):
+    return [job.trigger.sentence for job in run_jobs(town)]
 
 
 def found(state):
@@ -170,9 +174,26 @@ def test_a_re_plan_that_is_much_dearer_than_the_plan_before_gets_a_second_look(t
     town.run(0.25)
     monkeypatch.setattr(search, "find_schedule", found(1))
     town.set_volumes(Reservoir=1000)
-    first, second = searches(town)
-    assert ("Reservoir" in first, second) == (True, SECOND_LOOK.sentence)
+    first, second = run_jobs(town)
+    assert ("Reservoir" in first.trigger.sentence, second.trigger) == (True, SECOND_LOOK)
     assert town.desk.current.plan.within_limits
+    assert {state for step in second.earlier for state in step.settings.values()} == {0}
+
+
+def test_a_first_plan_that_is_dearer_than_the_models_controls_is_no_start(tmp_path, monkeypatch):
+    monkeypatch.setattr(search, "find_schedule", found(1))
+    town = ModelTown(hillford(tmp_path, reservoirs=EASY), "14 16:00")
+    _, second = run_jobs(town)
+    assert (second.trigger, second.earlier) == (SECOND_LOOK, ())
+
+
+def test_a_drift_from_a_plan_that_was_made_the_day_before_gets_no_second_look(tmp_path, monkeypatch):
+    monkeypatch.setattr(search, "find_schedule", found(1))
+    town = ModelTown(hillford(tmp_path, reservoirs=EASY, replan={"time_limit_seconds": 0.29}), "14 23:45")
+    town.run(0.5)
+    town.set_volumes(Reservoir=town.plant.state.volumes_m3["Reservoir"] - 200)
+    [cause] = searches(town)
+    assert "below the plan" in cause
 
 
 def test_a_next_plan_that_breaks_a_limit_without_a_proof_gets_one_second_look(tmp_path, monkeypatch):

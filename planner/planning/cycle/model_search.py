@@ -6,6 +6,7 @@ is told when to end, and a limit counts as lost once no schedule is found that k
 
 from collections.abc import Iterable
 from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 
@@ -59,7 +60,8 @@ class ModelSearch(Search):
     def result(self) -> Result:
         result = super().result()
         if held := result.held:
-            return replace(result, held=replace(held, course=_course(held.problem, held.plan)))
+            held = replace(held, course=_course(held.problem, held.plan))
+            return replace(result, held=held, is_dear=held.plan.within_limits and self._is_dear(held.plan))
         return result
 
     def kept(self, choice: Choice) -> Plan | None:
@@ -79,11 +81,18 @@ class ModelSearch(Search):
             return True
         if plan.status == "optimal":
             return False
-        if job.in_force is None or _is_dear(plan, job.in_force.plan):
+        if job.in_force is None or self._is_dear(plan):
             return True
         # After a mere drift, the search has started from a schedule that was made for these inputs.
-        is_new = replace(job.inputs, unmeasured=()) != replace(job.in_force.inputs, unmeasured=())
-        return is_new and self.site.solver.time_limit_seconds > self.site.replan.time_limit_seconds
+        ours, theirs = ((i.data, i.outages, i.network_digest) for i in (job.inputs, job.in_force.inputs))
+        return ours != theirs and self.site.solver.time_limit_seconds > self.site.replan.time_limit_seconds
+
+    def _is_dear(self, plan: Plan) -> bool:
+        """Tell whether a plan costs much more than the rest of the plan in force, or else saves nothing."""
+        if (held := self.job.in_force) is None:
+            return plan.cost is not None and plan.baseline_cost is not None and plan.cost > plan.baseline_cost
+        ours, theirs = (_bill(each.steps, plan.valid_from) for each in (plan, held.plan))
+        return ours - theirs > DEAR_SHARE * abs(theirs)
 
     def _falls_short(self, plan: Plan) -> bool:
         return not plan.within_limits and any(self._shortfall(plan)[: Priority.END_TARGETS])
@@ -164,14 +173,10 @@ class ModelSearch(Search):
         return bool(start and not simulator.run(start).breaches) or not simulator.baseline.breaches
 
 
-def _is_dear(plan: Plan, before: Plan) -> bool:
-    """Tell whether a plan's energy costs much more than an earlier plan's does in the same time."""
-
-    def bill(steps: Iterable[Step]) -> float:
-        hours = ((step, (step.end - max(step.start, plan.valid_from)) / HOUR) for step in steps)
-        return sum(max(0, h) * s.price * pump.power_kw for s, h in hours for pump in s.all_pumps.values())
-
-    return bill(plan.steps) - bill(before.steps) > DEAR_SHARE * abs(bill(before.steps))
+def _bill(steps: Iterable[Step], since: datetime) -> float:
+    """Return what the energy of some steps costs from a moment on."""
+    hours = ((step, (step.end - max(step.start, since)) / HOUR) for step in steps)
+    return sum(max(0, h) * s.price * pump.power_kw for s, h in hours for pump in s.all_pumps.values())
 
 
 def _bare(tomorrow: Problem) -> Problem:

@@ -86,6 +86,7 @@ class Result:
     schedule_kept: bool = False
     stopped: bool = False
     cut_short: bool = False  # more time might spare a limit, today's or tomorrow's
+    is_dear: bool = False  # on a model: a search that started from this plan might stay near it
 
 
 class Choice(NamedTuple):

@@ -68,6 +68,7 @@ class ReplanPolicy:
         self._failed: dict[date, _Failure] = {}
         self._troubled_day: DayData | None = None  # the last tomorrow for whose sake today was re-planned
         self._known_steps: tuple[Ordered, ...] = ()  # from which a search on a model starts
+        self._is_dear = False  # today's plan is so poor a start that its second look begins where it did
 
     def take_over_from(self, old: "ReplanPolicy") -> None:
         """Go on with the running job, the deadlines and the request of the policy before a reload."""
@@ -112,7 +113,9 @@ class ReplanPolicy:
             return None
         self._running = self._job(day if task.is_today else day + DAY, now, task, inputs, current)
         if self.site.hydraulics:
-            self._running = replace(self._running, earlier=self._earlier_steps(current, coming))
+            if not (self._is_dear and self._request is SECOND_LOOK):
+                self._learn_steps(current, coming)
+            self._running = replace(self._running, earlier=self._known_steps)
         return self._running
 
     def close(self, result: Result, now: datetime, current: HeldPlan | None) -> bool:
@@ -142,6 +145,7 @@ class ReplanPolicy:
             self._close_tomorrow(job, held, hurried=hurried)
         elif may_improve and not job.trigger.thorough:
             self.request(SECOND_LOOK)
+            self._is_dear = result.is_dear
         return True
 
     def fail(self, job: Job, now: datetime) -> None:
@@ -152,14 +156,13 @@ class ReplanPolicy:
             self._failed = {day: failed for day, failed in self._failed.items() if abs(day - job.day) <= DAY}
             self._failed[job.day] = _Failure(now, min(pause, LONGEST_RETRY), job.inputs)
 
-    def _earlier_steps(self, current: HeldPlan | None, coming: HeldPlan | None) -> tuple[Ordered, ...]:
-        """Return the steps of the held plans, and for the hours that those lack the past ones of a day."""
+    def _learn_steps(self, current: HeldPlan | None, coming: HeldPlan | None) -> None:
+        """Note the steps of the held plans, and for the hours that those lack the past ones of a day."""
         held = [step for each in (current, coming) if each for step in ordered_by_plan(each.plan.steps)]
         if held:
             begins = held[0].start
             past = [step for step in self._known_steps if begins - DAY < step.end and step.start < begins]
             self._known_steps = (*held, *(step._replace(end=min(step.end, begins)) for step in past))
-        return self._known_steps
 
     def _close_tomorrow(self, job: Job, held: HeldPlan, *, hurried: bool) -> None:
         """Note what a new next plan calls for."""

@@ -21,7 +21,6 @@ from planner.scenario.hydraulics import FLAT_PRICE_PER_KWH
 from planner.scenario.load import demand_notices
 from planner.site.schema import Site
 
-# Any positive price gives the plan of least energy.
 # A forecast from meter history that ends this long ago no longer follows the weather.
 STALE_HISTORY = 3 * DAY
 # Input that never stops changing is waited for no longer than this.
