@@ -11,6 +11,9 @@ from planner.planning.simulators import simulator_for
 MONDAY = dt.date(2026, 1, 12)
 AREA_M2 = 706.858
 DEMAND_M3H = 36.0
+SMALL_TANK = "T 40 2 0 10 10 0"  # its 157 m3 last for 4.4 hours
+SECOND_PUMP = {"pumps": "PV R J1 HEAD C"}
+AUTOMATIC = "pumps: {PV: {automatic: true}}"
 # A line replaces the one that begins with the same word, but for those of controls and rules.
 _SECTIONS = {
     "junctions": ["J1 0 0", "J2 10 10"],
@@ -78,3 +81,7 @@ def levels_m(result, tank="T"):
 
 def flows_m3h(result, link=0):
     return [step.flow_m3h for step in result.hydraulics.links[link]]
+
+
+def ran(result, pump="PV"):
+    return "".join(str(step.automatic_pumps[pump].state) for step in result.hydraulics.steps)

@@ -1,47 +1,39 @@
-"""What a schedule does in EPANET: the engine's traps, each limit, and the model's own controls."""
+"""What a schedule does in EPANET: the engine's traps, and each limit."""
 
 import csv
 import json
 import math
 from dataclasses import replace
-from datetime import timedelta
 
 import pytest
 from pytest import approx
 
 from planner import load_problem
 from planner.model.errors import InputError
-from planner.model.hydraulics import NETWORK
 from planner.model.limits import LimitKind
-from planner.model.state import PlantState, PumpHistory
 from planner.planning.simulators import simulator_for
 from tests.one_tank import (
     AREA_M2,
+    AUTOMATIC,
     DEMAND_M3H,
     MONDAY,
+    SECOND_PUMP,
+    SMALL_TANK,
     flows_m3h,
     levels_m,
     model,
     problem_of,
+    ran,
     run,
     schedule_of,
     write_hourly,
 )
 
-SMALL_TANK = "T 40 2 0 10 10 0"  # its 157 m3 last for 4.4 hours
 PRESSURE_DRIVEN = "Demand Model PDA | Minimum Pressure 0 | Required Pressure 10"
-SWITCHES = "LINK PU OPEN IF NODE T BELOW 1.8 | LINK PU CLOSED IF NODE T ABOVE 2.3"
-SECOND_PUMP = {"pumps": "PV R J1 HEAD C"}
-AUTOMATIC = "pumps: {PV: {automatic: true}}"
-SECOND = timedelta(seconds=1)
 
 
 def broken(result, kind):
     return [breach for breach in result.breaches if breach.kind is kind]
-
-
-def ran(result, pump="PV"):
-    return "".join(str(step.automatic_pumps[pump].state) for step in result.hydraulics.steps)
 
 
 @pytest.fixture
@@ -320,75 +312,6 @@ def test_the_links_own_rules_are_checked_and_their_starts_paid(make):
     result = run(make(model(), "pumps: {PU: {max_starts: 1, start_cost: 7}}"), PU="101")
     assert [breach[1:3] for breach in result.breaches] == [(LimitKind.MAX_STARTS, 2)]
     assert result.cost_breakdown.starts == 14
-
-
-def advanced(problem, moments, settings, state=None):
-    simulator, intervals = simulator_for(problem), []
-    state, now = state or simulator.initial_state(), problem.edges[0]
-    for moment in moments:
-        intervals.append(simulator_for(problem).advance(state, now, moment, settings, {}))
-        state, now = intervals[-1].state, moment
-    return intervals
-
-
-def test_advancing_step_by_step_carries_a_level_switch_and_agrees_with_one_run(make):
-    problem = make(model(**SECOND_PUMP, controls=SWITCHES.replace("PU", "PV")), AUTOMATIC)
-    whole, intervals = run(problem, PU="0"), advanced(problem, problem.edges[1:], {"PU": 0})
-    assert "1000" in ran(whole)
-    assert [each.state.volumes_m3["T"] for each in intervals] == approx(whole.volumes_m3[0], abs=0.05)
-    assert sum(each.hydraulics.energy_cost for each in intervals) == approx(whole.cost, rel=1e-4)
-    assert [each.state.controlled for each in intervals[1:4]] == [{"PV": 1}, {"PV": 0}, {"PV": 0}]
-
-
-def test_a_problem_starts_with_the_automatic_links_as_they_were(make):
-    problem = make(model(**SECOND_PUMP, controls=SWITCHES.replace("PU", "PV")), AUTOMATIC)
-    stopped = replace(problem, hydraulics=replace(problem.hydraulics, controlled={"PV": 0.0}))
-    assert (ran(run(problem, PU="0"))[:4], ran(run(stopped, PU="0"))[:4]) == ("1110", "0001")
-
-
-def test_fractions_of_a_second_add_up(make):
-    problem = make(model())
-    parts = advanced(problem, [problem.edges[0] + 0.4 * count * SECOND for count in range(1, 26)], {"PU": 1})
-    (whole,) = advanced(problem, [problem.edges[0] + 10 * SECOND], {"PU": 1})
-    assert parts[-1].state.volumes_m3 == approx(whole.state.volumes_m3, abs=1e-5)
-    assert parts[-1].state.pumps == {"PU": PumpHistory(1, 10 / 60, 1)}
-    assert parts[0].load_kw == approx(whole.load_kw, rel=1e-4)
-
-
-def test_a_volume_may_be_unknown_or_outside_the_tank(make):
-    problem = make(model(tanks="T 40 2 1 10 30 0"))
-
-    def after(volumes_m3, state):
-        return advanced(problem, problem.edges[1:2], {"PU": state}, PlantState(volumes_m3))[0]
-
-    assert after({}, 1).state.volumes_m3 == {}
-    below = after({"T": 100}, 1)  # the engine shuts an empty tank's outlet until its next step
-    assert below.state.volumes_m3["T"] == approx(100 + 120, abs=1)
-    assert below.lost_m3 == approx({NETWORK: -DEMAND_M3H}, abs=0.01)
-    above = after({"T": 10 * AREA_M2 + 100}, 0)
-    assert above.state.volumes_m3["T"] == approx(10 * AREA_M2, abs=0.01)
-    assert above.lost_m3 == approx({"T": 100 - DEMAND_M3H}, abs=0.01)
-
-
-def test_the_baseline_switches_inside_steps_and_can_be_advanced(make):
-    problem = make(model(controls=SWITCHES), "pumps: {PU: {start_cost: 5}}")
-    baseline, intervals = simulator_for(problem).baseline, advanced(problem, problem.edges[1:], {})
-    assert max(baseline.hydraulics.courses_m3[0]) == approx(2.3 * AREA_M2, abs=0.05)
-    assert baseline.starts == (intervals[-1].state.pumps["PU"].starts_used,) == (2,)
-    assert baseline.cost - 10 == approx(sum(each.hydraulics.energy_cost for each in intervals), rel=1e-4)
-
-
-@pytest.mark.parametrize("own", [{}, {"controls": "LINK PU CLOSED AT TIME 1 | LINK PU OPEN AT TIME 3"}])
-def test_the_baseline_has_the_outages_and_resumes_after_them(make, own):
-    keys = 'outages: [{element: PU, from: "2026-01-12 02:00", until: "2026-01-12 05:00"}]'
-    flows = flows_m3h(simulator_for(make(model(**own), keys)).baseline)
-    assert [flow > 0 for flow in flows[2:7]] == [False, False, False, True, True]
-
-
-def test_the_baseline_finds_a_level_switch_as_its_pump_is(make):
-    problem = make(model(controls=SWITCHES))
-    resting = problem.with_change(problem.pumps[0], history=PumpHistory(0, 30))
-    assert [flows_m3h(simulator_for(each).baseline)[0] > 0 for each in (problem, resting)] == [True, False]
 
 
 def test_the_reference_schedules_cost_what_the_judge_says(reference):
