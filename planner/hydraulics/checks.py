@@ -1,10 +1,11 @@
-"""Finds the limits that the engine's record of a step breaks: of levels, pressures, loads and the engine."""
+"""Finds the limits that the engine's record of a step breaks: of levels, pressures and the engine."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from planner.hydraulics.stepping import Floats, Record, Recorder
+from planner.hydraulics.stepping import Record, Recorder
+from planner.model.balance import Floats
 from planner.model.elements import Reservoir
 from planner.model.hydraulics import EMPTY_WITHIN_M, FULL_WITHIN_M, LEVEL_TOLERANCE_M, Tank
 from planner.model.limits import Breach, LimitKind
@@ -100,14 +101,12 @@ def pressure_breaches(
     for step, row in zip(steps, lack_m, strict=True):
         for junction in (junction for junction in named if row[junction]):
             name, kind = recorder.junction_names[junction], LimitKind.LOW_PRESSURE
-            cut_off = records[step].pressures_m[junction] < min(limits_m[junction], 0.0) - DEEPEST_M
-            details[name, kind, step] = _pressure_detail(cut_off, int(np.count_nonzero(row)))
+            if (low := np.count_nonzero(row)) > MOST_JUNCTIONS:
+                details[name, kind, step] = f"{low} junctions are too low at once"
             yield Breach(name, kind, step, float(row[junction]), float(limits_m[junction]))
 
 
-def _pressure_detail(cut_off: bool, junctions: int) -> str:
-    clauses: Sequence[str] = (
-        "it has no supply" * bool(cut_off),
-        f"{junctions} junctions are too low at once" * (junctions > MOST_JUNCTIONS),
-    )
-    return "; ".join(filter(None, clauses))
+def is_cut_off(breach: Breach) -> bool:
+    """Tell whether a breach is that of a junction which no water reaches, so that its amount is made up."""
+    deepest_lack_m = max(breach.limit, 0.0) + DEEPEST_M - PRESSURE_TOLERANCE_M
+    return breach.kind is LimitKind.LOW_PRESSURE and breach.amount > deepest_lack_m

@@ -58,6 +58,12 @@ class EpanetSimulator(Simulator):
         )
 
 
+def longest_step_seconds(problem: Problem) -> float:
+    """Return the longest hydraulic step in a problem's runs, where each step of the plan also ends one."""
+    assert problem.hydraulics
+    return min(problem.hydraulics.step_seconds, 3600 * max(problem.step_hours))
+
+
 def at_fine_step(problem: Problem, seconds: int = FINE_STEP_SECONDS) -> Problem:
     """Return a problem with a hydraulic step of at most so many seconds. One with no model stays as it is."""
     if not problem.hydraulics or problem.hydraulics.step_seconds <= seconds:

@@ -5,7 +5,12 @@ import time
 from dataclasses import replace
 
 from planner.hydraulics import search
-from planner.hydraulics.simulator import FINE_STEP_SECONDS, EpanetSimulator, at_fine_step
+from planner.hydraulics.simulator import (
+    FINE_STEP_SECONDS,
+    EpanetSimulator,
+    at_fine_step,
+    longest_step_seconds,
+)
 from planner.model.errors import UnsupportedError
 from planner.model.plan import Plan
 from planner.model.problem import Notice, Problem, Schedule
@@ -102,7 +107,7 @@ def _fine_problem(day: EpanetSimulator, limit_seconds: float) -> Problem | None:
     solves = max(_FINE_SHARE * limit_seconds, _FINE_SECONDS) / (
         _SOLVE_SECONDS + _SECONDS_A_ROUTE * len(baseline.routes)
     )
-    coarse = _longest_step_seconds(problem)
+    coarse = longest_step_seconds(problem)
     wanted = FINE_STEP_SECONDS if coarse >= 2 * FINE_STEP_SECONDS else _FINEST_STEP_SECONDS
     seconds = max(wanted, 60 * math.ceil(sum(problem.step_hours) * 60 / solves))
     return at_fine_step(problem, seconds) if 2 * seconds <= coarse else None
@@ -113,15 +118,10 @@ def _fine_run(
 ) -> tuple[Notice, ...]:
     """Run a schedule's planned steps again at the fine step, and return the warnings that follow."""
     if fine is None:
-        return (NO_FINE_RUN,) if _longest_step_seconds(problem) > FINE_STEP_SECONDS else ()
+        return (NO_FINE_RUN,) if longest_step_seconds(problem) > FINE_STEP_SECONDS else ()
     again = EpanetSimulator(fine).run(Schedule.of(fine, (row[: fine.steps] for row in schedule.pump_states)))
     return tuple(fine_step_warnings(problem, result, fine, again))
 
 
-def _longest_step_seconds(problem: Problem) -> float:
-    assert problem.hydraulics
-    return min(problem.hydraulics.step_seconds, 3600 * max(problem.step_hours))
-
-
 def _solves(problem: Problem) -> float:
-    return 3600 * sum(problem.step_hours) / _longest_step_seconds(problem)
+    return 3600 * sum(problem.step_hours) / longest_step_seconds(problem)

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from planner.model.plan import Violation
 from planner.reports.timeline import Run, Timeline, Value
-from planner.reports.view import LinkSeries, PlanView, PressureSeries, ReservoirSeries
+from planner.reports.view import LinkSeries, PlanView, PressureSeries, ReservoirSeries, abridged
 
 INK, MUTED, RED = "#1c2733", "#5b6672", "#c62828"
 BLUE, CORRIDOR, DEAR, WELL, AMBER = "#0b5cad", "#a9cdee", "#ececec", "#9fd8cb", "#b8690b"
@@ -70,7 +70,9 @@ class Panels:
         )
         span = max(high - low, 1.0)
         axes.set_ylim(low - 0.1 * span, low + 1.4 * span)  # the top holds the names
-        runs = self._time.runs(pressure.junctions)
+        # A junction with a high limit may be too low without being the lowest.
+        names = zip(pressure.junctions, pressure.too_low, strict=True)
+        runs = self._time.runs(f"{abridged(bad, 1)} too low" if bad else lowest for lowest, bad in names)
         for run in runs[1:]:
             axes.axvline(self._time.hour(run.start), 0.82, 1, color=MUTED, linewidth=0.5)
         self._label_runs(axes, runs, low + 1.26 * span, INK, str)

@@ -15,10 +15,9 @@ from planner.planning.solve import plan_from_schedule
 from planner.recovery.relaxation import first_plan, relaxed
 from planner.recovery.shortfall import judge
 from planner.solver import Budget
-from tests.one_tank import AREA_M2, flows_m3h, model, problem_of, run, schedule_of
+from tests.one_tank import AREA_M2, SMALL_TANK, flows_m3h, model, problem_of, run, schedule_of
 
 ALL_DAY = 'from: "2026-01-12 00:00", until: "2026-01-14 00:00"'
-SMALL_TANK = "T 40 2 0 10 10 0"
 # A booster lifts water from the tank into a second one.
 BOOSTED = {
     "junctions": "J3 30 0 | J4 40 2",
@@ -100,6 +99,16 @@ def test_a_plan_that_lives_off_the_coarse_step_gets_a_warning(make):
     assert warning(plan, "fine_step").endswith("set hydraulics.step_minutes to 5")
     assert not given(make(text, keys % (5, end_m)), PU=runs).within_limits
     assert warning(given(make(text, keys % (60, end_m - 0.5)), PU=runs), "fine_step") is None
+
+
+def test_the_warning_names_the_plans_step_where_that_is_shorter_than_the_models(make):
+    def planned(keys):
+        return given(make(model(tanks=SMALL_TANK), keys, step_minutes=30), PU="1" * 14 + "0")
+
+    end_m = planned("").steps[-1].hydraulics.levels_m["T"]
+    assert "5 min instead of 30" in warning(
+        planned(f"reservoirs: {{T: {{end_min_m: {end_m}}}}}"), "fine_step"
+    )
 
 
 def test_at_the_fine_step_only_an_end_target_may_be_missed_by_millimetres(make):
@@ -219,7 +228,7 @@ CAPPED = "{pumps: {PU: {power_station: S}}, power_stations: {S: {max_kw: 15}}}"
             "below_min",
             " m: no choice of pump states was found",
         ),
-        (model(), "reservoirs: {T: {initial_m: 0}}", {}, "low_pressure", "; no water is left in T"),
+        (model(), "reservoirs: {T: {initial_m: 0}}", {}, "low_pressure", ": no water is left in T"),
         (
             model(),
             'outages: [{element: PU, from: "2026-01-12 01:00", until: "2026-01-12 23:00"}]',
@@ -249,6 +258,14 @@ def test_a_violation_has_its_true_cause(make, text, keys, states, kind, words):
     assert plan.status == "recovery"
     assert all(words in violation.message for violation in plan.violations if violation.kind == kind)
     assert message(plan, kind)
+
+
+def test_the_time_without_supply_is_told_apart_from_that_of_a_low_pressure(make):
+    plan = given(make(model(tanks=SMALL_TANK), "hydraulics: {min_pressure_m: {J2: 31}}"), PU="0")
+    low, dry = (v.message for v in plan.violations if v.kind == "low_pressure")
+    assert low.startswith("J2 is up to 0.")
+    assert "from 03:00 to 04:00" in low
+    assert dry == "J2 has no supply from 04:00 to 24:00: no water is left in T"
 
 
 def test_an_outage_all_day_is_a_proof_and_its_end_is_the_remedy(make):

@@ -144,6 +144,12 @@ def test_the_plot_draws_a_tank_from_its_start_between_its_limits_and_no_corridor
     assert {"Total demand, gpm", "Power, hp"} <= set(drawn)
 
 
+def test_the_plot_names_a_junction_that_is_too_low_though_another_is_lower():
+    drawn = panels(PlanView(with_violations(PLAN, "J9", kind="low_pressure"), PROBLEM))
+    pressure = drawn["Lowest pressure, m (down to 27.0 m at junction J2)"]
+    assert [text.get_text() for text in pressure.texts] == ["J1", "J9 too low", "J2"]
+
+
 def test_32_tanks_and_61_pumps_with_odd_ids_stay_readable():
     tanks = ["$x$", "[red]", *(f"TANK-{3324 + index}" for index in range(30))]
     pumps = ["<b>", "=1+1", *(f"~@Pump-{index}" for index in range(59))]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from planner.hydraulics.simulator import longest_step_seconds
 from planner.model.limits import END_KINDS, Breach, LimitKind
 from planner.model.problem import Notice, Problem
 from planner.model.replay import Replay
@@ -39,11 +40,11 @@ def water_warnings(problem: Problem, result: Replay) -> Iterator[Notice]:
 
 def fine_step_warnings(problem: Problem, result: Replay, fine: Problem, again: Replay) -> Iterator[Notice]:
     """Yield a warning if a schedule, run `again` on the `fine` problem, breaks a limit that it had kept."""
-    assert problem.hydraulics and fine.hydraulics and result.hydraulics
+    assert result.hydraulics
     known = {breach[:2] for breach in result.breaches if breach.step < problem.planned_steps}
     known |= {(junction, LimitKind.LOW_PRESSURE) for junction in result.hydraulics.low_junctions}
     if new := [b for b in again.breaches if b[:2] not in known and not _is_unseen(fine, again, b)]:
-        coarse, minutes = (number(each.step_seconds / 60) for each in (problem.hydraulics, fine.hydraulics))
+        coarse, minutes = (number(longest_step_seconds(each) / 60) for each in (problem, fine))
         yield Notice(
             _FINE_STEP,
             f"With EPANET at a step of {minutes} min instead of {coarse}, this plan breaks a limit: "

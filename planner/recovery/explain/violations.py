@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+from planner.hydraulics.checks import is_cut_off
 from planner.model.elements import Pump
 from planner.model.limits import Breach, LimitKind, Measure, Priority
 from planner.model.plan import Violation
@@ -11,6 +12,7 @@ from planner.recovery.explain.causes import cause
 from planner.recovery.explain.model_causes import model_cause
 from planner.recovery.explain.words import beginning, clock, excess, quantity, span
 
+_CUT_OFF = "{name} has no supply {span}"
 _SHOWN = 4  # sentences in one warning
 _GAUGE_NOISE = 0.001  # of the capacity
 # Finding a cause takes a pass over all steps, after the time limit. So only so many violations get one.
@@ -106,13 +108,20 @@ def _spells(breaches: Iterable[Breach]) -> list[list[Breach]]:
     """Group the breaches into spells: the same limit, broken in consecutive steps."""
     spells: list[list[Breach]] = []
     for breach in sorted(breaches):
-        last = spells[-1][-1] if spells else None
-        continues = last and breach == last._replace(step=last.step + 1, amount=breach.amount)
-        if continues and breach.kind is not LimitKind.WELL_HOLD:  # each change of flow stands alone
+        if spells and _continues(spells[-1][-1], breach):
             spells[-1].append(breach)
         else:
             spells.append([breach])
     return sorted(spells, key=lambda spell: spell[0].step)
+
+
+def _continues(last: Breach, breach: Breach) -> bool:
+    """Tell whether a breach belongs to the spell of the one before it."""
+    return (
+        breach == last._replace(step=last.step + 1, amount=breach.amount)
+        and breach.kind is not LimitKind.WELL_HOLD  # each change of flow stands alone
+        and is_cut_off(breach) == is_cut_off(last)
+    )
 
 
 def _amount(spell: list[Breach]) -> float:
@@ -124,7 +133,7 @@ def _sentence(problem: Problem, spell: list[Breach]) -> str:
     """Fill in the sentence of the spell's kind of limit."""
     first, last, amount = spell[0], spell[-1], excess(problem, spell[0], _amount(spell))
     lasting = f", by up to {amount} until {clock(problem, last.step + 1)}"
-    return first.kind.sentence.format(
+    return (_CUT_OFF if is_cut_off(first) else first.kind.sentence).format(
         name=first.element,
         limit=quantity(problem, first.kind, first.element, first.limit),
         amount=amount,
