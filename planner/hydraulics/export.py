@@ -6,6 +6,7 @@ every pattern is written anew for the plan's horizon.
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from planner.hydraulics import controls, process
 from planner.hydraulics.constant_power import constant_pumps, portable
 from planner.hydraulics.controls import CLOSED
-from planner.hydraulics.engine import RESET_FLOWS, Engine, EngineError, Node, Time
+from planner.hydraulics.engine import RESET_FLOWS, Engine, EngineError, Link, Node, Option, Time
 from planner.hydraulics.export_rules import clock_word, rule_rows, setting_word, timer
 from planner.hydraulics.inp import InputFile, Line, join_words
 from planner.hydraulics.scheduled import ScheduledModel
@@ -22,7 +23,7 @@ from planner.model.plan import Plan
 from planner.model.problem import Problem
 
 _FACTORS_A_LINE = 6
-_SAME_LEVEL_M = 0.01
+_SAME_LEVEL_M, _SAME_COST_SHARE, _SAME_MONEY = 0.01, 0.005, 0.01
 _HEAD_PATTERN_PLACE, _SOURCE_PATTERN_PLACE = 2, 3  # in a line of [RESERVOIRS], and of [SOURCES]
 
 
@@ -33,8 +34,13 @@ def export_plan(problem: Problem, plan: Plan) -> tuple[str, str]:
 
 
 def _export(problem: Problem, plan: Plan) -> tuple[str, str]:
-    written = ModelFile.of("the written model", _Export(problem, plan).text())
-    difference = _difference(written, problem, plan)
+    export = _Export(problem, plan)
+    written = ModelFile.of("the written model", export.text())
+    try:
+        difference = _difference(written, problem, plan)
+        difference = difference and f"{difference}. {export.cause_of_drift()}"
+    except EngineError as error:
+        difference = f"EPANET stops before its end: {error}"
     if text := portable(written):
         return text, difference
     return (
@@ -82,9 +88,21 @@ class _Export:
             "[PATTERNS]", [row for name, factors in patterns.items() for row in _rows(name, factors)]
         )
         self._replace("[TIMES]", self._times())
+        more_trials = self.engine.number("getoption", Option.UNBALANCED)  # the plan's run never stops
+        self.file.add("[OPTIONS]", f"UNBALANCED CONTINUE {more_trials:g}")
         self.file.add("[TITLE]", f"Plan {self.plan.plan_id}, from {self.plan.to_dict()['valid_from']}")
         rows = enumerate(self.file.text.split("\n"), 1)
         return "\n".join(row for number, row in rows if number not in self._dropped)
+
+    def cause_of_drift(self) -> str:
+        """Return a sentence on why a run of the text may stray from the plan's."""
+        is_uneven = any(period.seconds > self.pattern_seconds for period in self.model.periods)
+        if is_uneven and self.pattern_seconds % self.hydraulics.step_seconds:
+            return (
+                "The model's patterns change at uneven times in the plan's steps;"
+                f" set hydraulics.step_minutes to {self.pattern_seconds / 60:g}"
+            )
+        return "EPANET's rounding can grow so, as where a pump runs against a full tank"
 
     def _add(self, heading: str, lines: Sequence[Sequence[str]]) -> None:
         if lines:
@@ -214,29 +232,34 @@ def _rows(name: str, factors: list[float]) -> Iterator[list[str]]:
 
 
 def _difference(written: ModelFile, problem: Problem, plan: Plan) -> str:
-    """Run a model as it stands, and word how its levels differ from the plan's. It is empty if they agree."""
+    """Word how the levels and the cost of a model's run differ from the plan's. It is empty if they agree."""
+    assert plan.cost_breakdown
+    levels_m, cost = _plain_run(written, problem)
+    planned_m = [step.hydraulics.levels_m for step in plan.steps if step.hydraulics]
+    pairs = zip(levels_m, planned_m, strict=True)
+    offs_m = [(abs(ran[tank] - planned[tank]), tank) for ran, planned in pairs for tank in ran]
+    (off_m, tank), clauses = max(offs_m, default=(0.0, "")), []
+    if off_m > _SAME_LEVEL_M:
+        clauses.append(f"the level of {tank} is up to {problem.display.level.text(off_m)} off the plan's")
+    if not math.isclose(cost, plan.cost_breakdown.energy, rel_tol=_SAME_COST_SHARE, abs_tol=_SAME_MONEY):
+        clauses.append(f"its energy costs {cost:.2f} {plan.currency}, not {plan.cost_breakdown.energy:.2f}")
+    return ", and ".join(clauses)
+
+
+def _plain_run(written: ModelFile, problem: Problem) -> tuple[list[dict[str, float]], float]:
+    """Run a model as it stands. Return the tanks' levels after each step of a problem, and the cost."""
     assert problem.hydraulics
-    ends = {round((step.end - plan.valid_from).total_seconds()): step.hydraulics for step in plan.steps}
-    worst_m, worst_tank = _SAME_LEVEL_M, ""
+    levels_m, cost = [], 0.0
     with Engine(written) as engine:
         tanks = {tank.name: engine.node_index(tank.name) for tank in problem.hydraulics.tanks}
+        prices = {engine.link_index(drive.name): drive.price for drive in problem.hydraulics.drives}
+        of_node, of_link = partial(engine.number, "getnodevalue"), partial(engine.number, "getlinkvalue")
         engine.call("openH")
         engine.call("initH", RESET_FLOWS)
-        try:
-            while ends:
+        for step, end in enumerate(problem.edges[1:]):
+            while engine.seconds(Time.HTIME) < (end - problem.edges[0]).total_seconds():
                 engine.solve()
-                if not engine.step():
-                    return "EPANET stops before its end, since the flows do not balance"
-                if planned := ends.pop(engine.seconds(Time.HTIME), None):
-                    for name, tank in tanks.items():
-                        head_m, floor_m = (
-                            engine.number("getnodevalue", tank, at) for at in (Node.HEAD, Node.ELEVATION)
-                        )
-                        if (off_m := abs(head_m - floor_m - planned.levels_m[name])) > worst_m:
-                            worst_m, worst_tank = off_m, name
-        except EngineError as error:
-            return f"EPANET stops before its end: {error}"
-    return (
-        worst_tank
-        and f"the level of {worst_tank} is up to {problem.display.level.text(worst_m)} off the plan's"
-    )
+                per_hour = sum(of_link(pump, Link.ENERGY) * price[step] for pump, price in prices.items())
+                cost += per_hour * engine.step() / 3600
+            levels_m.append({n: of_node(t, Node.HEAD) - of_node(t, Node.ELEVATION) for n, t in tanks.items()})
+    return levels_m, cost

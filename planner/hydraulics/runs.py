@@ -9,7 +9,8 @@ import numpy as np
 
 from planner.hydraulics import checks, process
 from planner.hydraulics.scheduled import ScheduledModel
-from planner.hydraulics.stepping import Floats, Record, Recorder
+from planner.hydraulics.stepping import Record, Recorder
+from planner.model.balance import Floats
 from planner.model.hydraulics import NETWORK
 from planner.model.limits import NODE_KINDS, Breach
 from planner.model.plan import CostBreakdown, HydraulicStep, PumpStep

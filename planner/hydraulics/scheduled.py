@@ -78,9 +78,16 @@ class ScheduledModel:
         ]
         engine.set_seconds(Time.DURATION, _FOR_EVER)
         engine.set_seconds(Time.REPORTSTEP, _FOR_EVER)  # it would cap the hydraulic step
+        self._rule_seconds = engine.seconds(Time.RULESTEP)
+        self.use_step(self.hydraulics.step_seconds)
         if engine.number("getoption", Option.UNBALANCED) < 0:  # a run goes on, and the warning tells
             engine.call("setoption", Option.UNBALANCED, 0.0)
         engine.call("openH")
+
+    def use_step(self, seconds: int) -> None:
+        """Set the hydraulic step, and the model's rule step, which the engine caps by it as in a file."""
+        self.engine.set_seconds(Time.HYDSTEP, seconds)
+        self.engine.set_seconds(Time.RULESTEP, self._rule_seconds)
 
     def periods_of(self, step: int, model_seconds: int, seconds: int) -> Iterator[Period]:
         """Cut a time where the patterns change, which the engine misses if they start off their grid."""

@@ -11,8 +11,7 @@ from planner.hydraulics.controls import LinkState
 from planner.hydraulics.engine import Count, EngineError, Link, Node, Time
 from planner.hydraulics.layout import Layout
 from planner.hydraulics.scheduled import Period, ScheduledModel
-
-Floats = NDArray[np.float64]
+from planner.model.balance import Floats
 
 _DELIVERED, _REQUESTED = 31, 32  # a junction's demand, without emitters and leaks
 _UNBALANCED, _UNSTABLE = 1, 2  # the engine's warnings
@@ -97,6 +96,7 @@ class Recorder:
             np.zeros(self.link_count),
             np.zeros(len(self.tanks)),
         )
+        self.model.use_step(longest)
         for period in periods:
             self.model.enter(period, demands_m3h)
             if not record.seconds or record.unsolved[0]:

@@ -12,8 +12,8 @@ import numpy as np
 from planner.child import ChildError
 from planner.hydraulics.description import ModelTank, Network
 from planner.hydraulics.simulator import EpanetSimulator
-from planner.hydraulics.stepping import Floats
 from planner.ingest.time.zones import Mask, clock_text
+from planner.model.balance import Floats
 from planner.model.hydraulics import DAY_SECONDS
 from planner.model.limits import Breach, LimitKind
 from planner.model.problem import Problem

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+from dataclasses import replace
 
 import pytest
 from pytest import approx
@@ -14,12 +15,20 @@ from planner.hydraulics.engine import Engine, Link, Node, Time
 from planner.hydraulics.export import export_plan
 from planner.model.hydraulics import ModelFile
 from planner.planning.solve import plan_from_schedule
-from tests.one_tank import MONDAY, model, problem_of, schedule_of, write_hourly, write_site
+from tests.one_tank import (
+    AUTOMATIC,
+    MONDAY,
+    SECOND_PUMP,
+    model,
+    problem_of,
+    run,
+    schedule_of,
+    write_hourly,
+    write_site,
+)
 
 RUNS = "110011100011110000111011"
-AUTOMATIC = "pumps: {PV: {automatic: true}}"
 CLOCK_CHANGE = {"day": dt.date(2026, 10, 25), "timezone": "Europe/Berlin"}
-TWO_PUMPS = {"pumps": "PV R J1 HEAD C"}
 PRV = {"junctions": "J2 0 10 | J3 0 0", "pipes": "P2 T J3 500 300 120 | P3 R2 J2 900 80 120"}
 PRV |= {"reservoirs": "R2 20", "valves": "V J3 J2 300 PRV 25"}
 
@@ -87,7 +96,7 @@ CASES = {
         "hydraulics: {step_minutes: 10}",
     ),
     "the model's own prices": (
-        model(**TWO_PUMPS, patterns="E 1 -2 3", energy="Pump PV Price 0.3 | Pump PV Pattern E"),
+        model(**SECOND_PUMP, patterns="E 1 -2 3", energy="Pump PV Price 0.3 | Pump PV Pattern E"),
         "",
     ),
     "a pump's pattern": (
@@ -99,16 +108,16 @@ CASES = {
         "pumps: {P 2: {automatic: true}}",
     ),
     "timers": (
-        model(**TWO_PUMPS, controls="LINK PV CLOSED AT TIME 4:20 | LINK PU OPEN IF NODE T BELOW 9"),
+        model(**SECOND_PUMP, controls="LINK PV CLOSED AT TIME 4:20 | LINK PU OPEN IF NODE T BELOW 9"),
         AUTOMATIC,
     ),
     "clock and level controls": (
-        model(**TWO_PUMPS, controls="LINK PV OPEN AT CLOCKTIME 1 PM | LINK PV CLOSED IF NODE T ABOVE 2.4"),
+        model(**SECOND_PUMP, controls="LINK PV OPEN AT CLOCKTIME 1 PM | LINK PV CLOSED IF NODE T ABOVE 2.4"),
         AUTOMATIC,
     ),
     "rules": (
         model(
-            **TWO_PUMPS,
+            **SECOND_PUMP,
             rules="RULE 1 | IF SYSTEM TIME >= 9 | OR SYSTEM TIME = 2"
             " | THEN PUMP PU STATUS IS OPEN | AND PUMP PV STATUS IS CLOSED"
             " | RULE 2 | IF SYSTEM TIME >= 4:20 | THEN PUMP PU STATUS IS CLOSED | ELSE PUMP PV STATUS IS OPEN"
@@ -118,7 +127,7 @@ CASES = {
     ),
     "a rule in a week's model": (
         model(
-            **TWO_PUMPS,
+            **SECOND_PUMP,
             times="Duration 168",
             rules="RULE 1 | IF SYSTEM TIME > 20 | THEN PUMP PV STATUS IS CLOSED",
         ),
@@ -166,14 +175,35 @@ def test_a_rule_by_the_clock_follows_a_clock_change(tmp_path, day, premise):
         " | THEN PUMP PV STATUS IS CLOSED | ELSE PUMP PV STATUS IS OPEN"
     )
     when = CLOCK_CHANGE | {"day": day, "start": "22:00"}
-    reproduced(problem_of(tmp_path, model(**TWO_PUMPS, rules=rule), AUTOMATIC, **when), PU="1101110")
+    reproduced(problem_of(tmp_path, model(**SECOND_PUMP, rules=rule), AUTOMATIC, **when), PU="1101110")
 
 
-def test_a_file_that_cannot_reproduce_its_plan_is_told_of(tmp_path):
+def test_rules_are_checked_in_each_hydraulic_step_that_is_shorter_than_their_own(tmp_path):
+    rule = "RULE 1 | IF TANK T LEVEL BELOW 2.5 | THEN PUMP PV STATUS IS OPEN | ELSE PUMP PV STATUS IS CLOSED"
+    text = model(**SECOND_PUMP, tanks="T 40 2 0 10 10 0", rules=rule)
+    reproduced(problem_of(tmp_path, text, f"{AUTOMATIC}\nhydraulics: {{step_minutes: 5}}"), PU="0")
+
+
+def test_the_written_model_runs_on_where_the_flows_do_not_balance(tmp_path):
+    problem = problem_of(tmp_path, model(pumps="PU R T HEAD C | PV R J1 HEAD C", tanks="T 40 2 0 3 12 0"))
+    assert "unsolved" in [breach.kind for breach in run(problem, PU="110", PV="0").breaches]
+    reproduced(problem, PU="110", PV="0")
+
+
+def test_a_file_that_strays_from_its_plan_is_told_of_with_a_step_that_mends_it(tmp_path):
     uneven = model(tanks="T 40 2 0 10 10 0", times="Pattern Start 0:05")
     problem = problem_of(tmp_path, uneven)
-    plan = plan_from_schedule(problem, schedule_of(problem, PU=RUNS))
-    assert "the level of T is up to" in export_plan(problem, plan)[1]
+    difference = export_plan(problem, plan_from_schedule(problem, schedule_of(problem, PU=RUNS)))[1]
+    assert difference.startswith("the level of T is up to")
+    assert difference.endswith("set hydraulics.step_minutes to 5")
+    reproduced(problem_of(tmp_path, uneven, "hydraulics: {step_minutes: 5}"))
+
+
+def test_a_cost_that_the_file_does_not_reproduce_is_told_of(tmp_path):
+    problem = problem_of(tmp_path, model())
+    plan = plan_from_schedule(problem, schedule_of(problem))
+    cheaper = replace(plan, cost_breakdown=replace(plan.cost_breakdown, energy=0.99 * plan.cost))
+    assert export_plan(problem, cheaper)[1].startswith(f"its energy costs {plan.cost:.2f} EUR, not ")
 
 
 def test_the_command_writes_the_file_but_never_over_the_model(tmp_path):
