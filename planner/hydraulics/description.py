@@ -1,12 +1,13 @@
 """Defines what is known of an EPANET model once it is read. Units are m, m3, m3/h, kW and seconds."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from planner.model.hydraulics import ModelFile, Tank
 
 NO_PATTERN = ""  # stands for a factor that is always 1
 US_FLOW_UNITS = ("CFS", "GPM", "MGD", "IMGD", "AFD")
+MOST_LISTED = 8
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -102,3 +103,9 @@ class Network:
         factors = self.patterns[pattern] if pattern else (1.0,)
         period = (model_seconds + self.times.pattern_start_seconds) // self.times.pattern_step_seconds
         return factors[period % len(factors)]
+
+
+def listed(names: Collection[str]) -> str:
+    """Return the first few of some IDs, and the number of the others."""
+    shown = ", ".join(list(names)[:MOST_LISTED])
+    return f"{shown} and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else shown

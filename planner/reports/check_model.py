@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime
 
+from planner.hydraulics.description import MOST_LISTED, listed
 from planner.hydraulics.simulator import EpanetSimulator
 from planner.ingest.series.doubts import price_doubts
 from planner.ingest.time.zones import clock_text
@@ -10,10 +11,8 @@ from planner.model.hydraulics import DAY_SECONDS, LEVEL_TOLERANCE_M, WEEK_SECOND
 from planner.model.problem import Problem
 from planner.model.units import number
 from planner.reports.model_words import (
-    MOST_LISTED,
     breach_clauses,
     demand_accounts,
-    listed,
     model_summary,
     named,
     price_account,

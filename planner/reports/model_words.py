@@ -3,11 +3,10 @@
 from collections.abc import Collection, Iterator, Sequence
 from statistics import fmean
 
-from planner.hydraulics.description import ModelTank, Network
+from planner.hydraulics.description import ModelTank, Network, listed
 from planner.model.limits import Breach, LimitKind
 from planner.model.units import Display, Unit, number
 
-MOST_LISTED = 8
 _MEANS = {"controls": "controls", "rules": "rules", "pattern": "speed pattern"}
 # For each kind of limit: what the elements that break it are called, and what is said of them.
 _BROKEN = {
@@ -20,12 +19,6 @@ _BROKEN = {
     LimitKind.ABOVE_MAX: ("tank", "{} rose above the maximum"),
     LimitKind.POWER_CAP: ("power station", "{} passed the cap"),
 }
-
-
-def listed(names: Collection[str]) -> str:
-    """Return the first few of some names, and the number of the others."""
-    shown = ", ".join(list(names)[:MOST_LISTED])
-    return f"{shown} and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else shown
 
 
 def named(noun: str, names: Collection[str]) -> str:
@@ -41,7 +34,7 @@ def breach_clauses(breaches: Sequence[Breach]) -> Iterator[str]:
 
 
 def model_summary(network: Network) -> str:
-    """Return a model's size and units."""
+    """Return a model's size and units, and whether low pressure lessens its demand."""
     counts = {
         "junction": network.junctions,
         "source": network.sources,
@@ -51,7 +44,8 @@ def model_summary(network: Network) -> str:
     sizes = ", ".join(
         f"{len(items)} {noun}{'' if len(items) == 1 else 's'}" for noun, items in counts.items()
     )
-    return f"{sizes}; in {network.flow_units} and {'feet' if network.has_us_units else 'metres'}"
+    units = f"in {network.flow_units} and {'feet' if network.has_us_units else 'metres'}"
+    return f"{sizes}; {units}{'; demand is pressure-driven' if network.is_pressure_driven else ''}"
 
 
 def tank_range(tank: ModelTank, level: Unit) -> str:

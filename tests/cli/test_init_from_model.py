@@ -186,6 +186,11 @@ def test_check_says_how_the_model_was_understood(tmp_path):
     assert [words for words in expected if words not in text] == []
 
 
+def test_check_says_that_demand_is_pressure_driven(tmp_path):
+    site = write_model_site(tmp_path, "", {"Units CMH": "Units CMH\nDemand Model PDA"})
+    assert "in CMH and metres; demand is pressure-driven" in reviewed(site)
+
+
 def test_check_names_what_is_doubtful_in_the_prices_and_the_automatic_pumps(tmp_path):
     changes = {"Global Pattern Peak": "Demand Charge 5", "Price 0.1": "Price 12", "Price 0.2": "Price 12"}
     text = reviewed(write_model_site(tmp_path, "pumps: {Spare: {automatic: true}}", changes))

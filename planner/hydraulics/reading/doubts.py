@@ -1,13 +1,11 @@
 """Says what a model holds that its author may not have meant."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from planner.hydraulics.constant_power import constant_pumps
-from planner.hydraulics.description import NO_PATTERN, Network
+from planner.hydraulics.description import NO_PATTERN, Network, listed
 from planner.hydraulics.inp import InputFile, Line, hours, number
 from planner.model.hydraulics import WEEK_SECONDS
-
-_MOST_NAMED = 5
 
 
 def doubts(file: InputFile, network: Network) -> list[str]:
@@ -47,7 +45,7 @@ def _on_times(file: InputFile, network: Network) -> Doubts:
         )
     drifting = [f"{name} ({s / 3600:g} h)" for name, s in network.pattern_seconds.items() if WEEK_SECONDS % s]
     if drifting:
-        yield None, f"these patterns do not repeat by the day or the week: {_listed(drifting)}"
+        yield None, f"these patterns do not repeat by the day or the week: {listed(drifting)}"
 
 
 def _on_demands(file: InputFile, network: Network) -> Doubts:
@@ -60,23 +58,17 @@ def _on_demands(file: InputFile, network: Network) -> Doubts:
         junctions = (line for line in file.section("[JUNCTIONS]") if len(line.words) == 3)
         others = (line for line in file.section("[DEMANDS]") if len(line.words) == 2)
         if bare := [line for line in (*junctions, *others) if number(line.words[-1])]:
-            names = _listed(dict.fromkeys(line.words[0] for line in bare))
+            names = listed(dict.fromkeys(line.words[0] for line in bare))
             yield bare[0], f"EPANET gives the pattern named 1 to the demands that have none: {names}"
 
 
 def _on_pumps(file: InputFile, network: Network) -> Doubts:
     pumps = network.pumps
     if not network.has_us_units and (constant := [line for line, _ in constant_pumps(file)]):
-        names = _listed(line.words[0] for line in constant)
+        names = listed([line.words[0] for line in constant])
         yield constant[0], f"a constant power is taken as stated, though EPANET 2.3.5 adds 34% to it: {names}"
     if network.has_prices and (free := [name for name, pump in pumps.items() if not pump.price]):
-        yield None, f"some pumps have a price, but these run for nothing: {_listed(free)}"
+        yield None, f"some pumps have a price, but these run for nothing: {listed(free)}"
     flat = [name for name, pump in pumps.items() if pump.price and not pump.price_pattern]
     if flat and any(pump.price_pattern for pump in pumps.values()):
-        yield None, f"some pumps have a price pattern, but these have none: {_listed(flat)}"
-
-
-def _listed(names: Iterable[str]) -> str:
-    names = list(names)
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")
+        yield None, f"some pumps have a price pattern, but these have none: {listed(flat)}"
