@@ -108,6 +108,7 @@ def test_the_installer_repeats_upgrades_and_survives_a_bad_version(scratch_root,
     project, trial = (source / "pyproject.toml").read_text(), source / "deploy/try_installation.py"
     # The older version can only say its version and start a site, which halves this test's time.
     older = re.sub(r"(?s)\ndependencies = \[.*?\n]", '\ndependencies = ["typer"]', project)
+    older = re.sub(r"\nepanet = .*", '\nepanet = ["typer"]', older)
     (source / "pyproject.toml").write_text(older)
     trial.write_text("")
     assert (done := install(source, scratch_root, "north")).returncode == 0, done.stderr
