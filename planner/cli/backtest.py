@@ -37,7 +37,8 @@ def backtest(
 ) -> None:
     """Plan past days against a simulated plant, and compare with level switches or a model's controls."""
     options.sweep_seldom()
-    from planner.cli.search import prepare_with_notice
+    from planner.cli.search import prepare_model_with_notice, prepare_with_notice
+    from planner.planning.cycle import prepare_search
     from planner.planning.simulation.backtest import backtest as run_backtest
     from planner.planning.state.feeds import read_feeds
     from planner.reports.backtest import backtest_csv, backtest_dict, backtest_text
@@ -54,7 +55,9 @@ def backtest(
     for notices in feeds.notices.values():
         for notice in notices:
             print(f"warning: {notice.message}", file=sys.stderr)
-    if not site.hydraulics:
+    if site.hydraulics:
+        prepare_model_with_notice(lambda: prepare_search(site))
+    else:
         prepare_with_notice(site.solver.name)
     with _progress_bar(days) as advance:
         result = run_backtest(site, feeds, first, last, forecast, advance)

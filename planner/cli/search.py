@@ -9,6 +9,7 @@ import shutil
 import sys
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from logging.handlers import QueueHandler
 from queue import SimpleQueue
@@ -38,12 +39,12 @@ def prepare_with_notice(solver: str) -> None:
         print(f"{COMPILING}.", file=sys.stderr, flush=True)
 
 
-def _prepare_model_with_notice(problem: Problem, solver: str) -> None:
-    """Load the search of an EPANET model, and say why if that takes long."""
+def prepare_model_with_notice(load: Callable[[], None]) -> None:
+    """Call what loads the search of an EPANET model, and say why if that takes long."""
     notice = threading.Timer(_PATIENCE_SECONDS, print, [PREPARING], {"file": sys.stderr, "flush": True})
     notice.start()
     try:
-        prepare_hydraulics(problem, solver)
+        load()
     finally:
         notice.cancel()
 
@@ -67,7 +68,7 @@ class WatchedSearch:
     def run(self, problem: Problem, strict: bool = False) -> Plan:
         """Return the best plan that is found by the time limit, or by Ctrl-C."""
         if problem.hydraulics:
-            _prepare_model_with_notice(problem, self._solver)
+            prepare_model_with_notice(lambda: prepare_hydraulics(problem, self._solver))
         else:
             prepare_with_notice(self._solver)
         if self._verbose:  # the search tells what it does in the debug log
