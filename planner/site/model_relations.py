@@ -16,6 +16,8 @@ def model_faults(draft: Site, network: Network) -> Iterator[Fault]:
     yield from _unknown_junctions(draft, network)
     yield from _demand_patterns(draft, network)
     yield from _automatic_pumps(draft)
+    if draft.solver and (name := draft.solver.name) not in ("auto", "dp"):
+        yield Fault(("solver", "name"), f'"{name}" needs fixed flows, which a model has not; use "auto"')
 
 
 def _unknown_junctions(draft: Site, network: Network) -> Iterator[Fault]:

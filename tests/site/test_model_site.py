@@ -44,6 +44,8 @@ def test_valves_are_switched_like_pumps_and_automatic_pumps_are_not(tmp_path):
             "wells: {Bore: {to: Tower, flow_m3h: 5}}",
             "5: wells: not for a site with a model: a well is part of",
         ),
+        ("solver: {name: milp}", '5: solver.name: "milp" needs fixed flows'),
+        ("solver: {name: best}", "5: solver.name: "),
         ("transfers: {A: {max_m3h: 5}}", "5: transfers: not for a site with a model"),
         (
             "pumps:\n  Lift:\n    states: []",
