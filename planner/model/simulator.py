@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cached_property
 from typing import NamedTuple
 
 from planner.model.limits import Breach
@@ -67,12 +66,10 @@ class Simulator(ABC):
     def baseline_settings(self) -> list[ByName]:
         """Return for each step the settings with which `advance` does what would happen without a planner."""
 
-    @cached_property
+    @property
+    @abstractmethod
     def baseline(self) -> Replay:
         """Return the run under the network's own controls."""
-        settings = self.baseline_settings()
-        rows = ([each[link.name] for each in settings] for link in self.problem.links)
-        return self.run(Schedule.of(self.problem, rows))
 
     def initial_state(self) -> PlantState:
         """Return the state from which the problem starts."""
