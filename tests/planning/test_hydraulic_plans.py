@@ -268,6 +268,12 @@ def test_the_time_without_supply_is_told_apart_from_that_of_a_low_pressure(make)
     assert dry == "J2 has no supply from 04:00 to 24:00: no water is left in T"
 
 
+def test_a_junction_behind_a_shut_valve_does_not_blame_the_pumps_upstream(make):
+    outages = ", ".join(f"{{element: {link}, {ALL_DAY}}}" for link in ("P2", "PU"))
+    plan = given(make(model(), f"{{valves: {{P2: {{}}}}, outages: [{outages}]}}"), PU="0", P2="0")
+    assert message(plan, "low_pressure").endswith("to 24:00: P2 is out of service from 00:00 on")
+
+
 def test_an_outage_all_day_is_a_proof_and_its_end_is_the_remedy(make):
     problem = make(model(), f"outages: [{{element: PU, {ALL_DAY}}}]")
     plan = solve(problem, time_limit=10)

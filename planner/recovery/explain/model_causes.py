@@ -41,8 +41,11 @@ class _ModelScene(Scene):
         """Yield why a tank or a pressure is too low, the likeliest reasons first."""
         direct, further, drawing, tanks = self.run.supplies[self.breach.element]
         yield from self._start()
-        if self.breach.kind is LimitKind.LOW_PRESSURE and (empty := list(filter(self._is_empty, tanks))):
-            yield f"no water is left in {listing(empty)}"
+        if self.breach.kind is LimitKind.LOW_PRESSURE:
+            if empty := list(filter(self._is_empty, tanks)):
+                yield f"no water is left in {listing(empty)}"
+            if all(name in self.links and self.links[name].forced_at(self.worst) == 0 for name in direct):
+                further = ()  # their water could not reach it
         for link in self._switched(direct):
             yield from self.held_back(link)
         for link in self._switched(drawing):
