@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+from dataclasses import replace
 
 import yaml
 
@@ -32,6 +33,33 @@ def window(element, first_hour, last_hour, more=""):
     """Return an outage, or with `more` a force."""
     times = f'from: "2026-01-12 {first_hour:02}:00", until: "2026-01-12 {last_hour:02}:00"'
     return f"{{element: {element}, {times}, {more}}}"
+
+
+def looking_ahead(problem):
+    return replace(problem, lookahead_steps=problem.steps // 3)
+
+
+def chain_of_zones(count):
+    """Return the lines of a model in which each zone pumps on to the next, 40 m higher up.
+
+    The first zone is the one-tank model's. Each pump lifts a day's water of the zones above it in 8 hours.
+    """
+    zones = range(1, count)
+    lines = {
+        "junctions": (f"A{z} {40 * z} 0 | B{z} {40 * z + 10} 2" for z in zones),
+        "tanks": (f"T{z} {40 * z + 40} 2 0 6 15 0" for z in zones),
+        "pipes": (f"U{z} A{z} T{z} 10 400 120 | D{z} T{z} B{z} 500 300 120" for z in zones),
+        "pumps": (f"Q{z} T{z - 1 or ''} A{z} HEAD C{z}" for z in zones),
+        "curves": (f"C{z} {6 * (count - z)} 40" for z in zones),
+    }
+    first = {
+        "junctions": "J2 10 2",
+        "tanks": "T 38 4 0 8 15 0",
+        "pipes": "P1 J1 T 10 400 120",
+        "pumps": "PU R J1 HEAD C0",
+        "curves": f"C0 {6 * count} 42",
+    }
+    return {section: " | ".join((first[section], *rows)) for section, rows in lines.items()}
 
 
 def replayed(problem, schedule):

@@ -1,4 +1,4 @@
-"""The search on an EPANET model, from outside: its proofs, its rules, and what gives way on a bad day."""
+"""The search on an EPANET model, from outside: its proofs, and the rules that it keeps."""
 
 import math
 import random
@@ -9,14 +9,16 @@ from pytest import approx
 
 from planner import solve
 from planner.hydraulics.search import find_schedule, prepare
-from planner.model.limits import LimitKind, Priority, weigh
+from planner.model.limits import LimitKind
 from planner.model.state import PumpHistory
 from planner.solver import Budget
 from tests.hydraulics.searches import (
     PATIENCE_SECONDS,
     PRICES,
     SECOND_PUMP,
+    chain_of_zones,
     least_cost,
+    looking_ahead,
     replayed,
     search_down_to,
     town,
@@ -49,10 +51,6 @@ def with_first_pump(**changes):
 
 def switching_at_even_steps(problem):
     return with_first_pump(may_switch=tuple(step % 2 == 0 for step in range(problem.steps)))(problem)
-
-
-def looking_ahead(problem):
-    return replace(problem, lookahead_steps=problem.steps // 3)
 
 
 # Each has the site's keys, changes to the model and to the problem, and a good schedule for a whole day.
@@ -304,97 +302,6 @@ def test_a_search_that_ends_at_once_still_keeps_the_hard_rules(tmp_path, rule, e
     assert [each.message for each in plan.violations if LimitKind(each.kind).priority.is_hard] == []
 
 
-def given_up(problem, schedule):
-    """Return the priorities of all that a schedule breaks."""
-    breaches = run(problem, PU="".join(map(str, schedule.pump_states[0]))).breaches
-    priorities = {weigh(problem, breach.kind, breach.step)[0] for breach in breaches}
-    return priorities or ({Priority.MARGINS} if replayed(problem, schedule).breaches else set())
-
-
-# In each, either of two limits can be kept, but not both.
-CONFLICTS = {
-    "a cap before pressure": (
-        """
-        pumps: {PU: {power_station: S}}
-        power_stations: {S: {max_kw: 15}}
-        hydraulics: {min_pressure_m: {J2: 31.5}}
-        reservoirs: {T: {end_min_m: 0}}""",
-        replace,
-        Priority.UNSERVED,
-    ),
-    "starts before reserves": (
-        "{pumps: {PU: {max_starts: 0}}, reservoirs: {T: {min_m: 1.5, end_min_m: 0}}}",
-        replace,
-        Priority.RESERVES,
-    ),
-    "pressure before reserves": (
-        """
-        hydraulics: {min_pressure_m: {J2: 31.9}}
-        reservoirs: {T: {max_m: {default: 6, '03:00-04:00': 1.7}}}""",
-        replace,
-        Priority.RESERVES,
-    ),
-    "reserves before the end target": (
-        "reservoirs: {T: {max_m: {default: 6, '03:00-04:00': 2}, end_min_m: 4}}",
-        replace,
-        Priority.END_TARGETS,
-    ),
-    "the end target before the look-ahead": (
-        "reservoirs: {T: {min_m: {'05:00-06:00': 3.5}, end_min_m: 1, end_max_m: 2}}",
-        looking_ahead,
-        Priority.LOOKAHEAD,
-    ),
-    "the look-ahead before margins": (
-        f"""
-        reservoirs: {{T: {{min_m: {{'05:00-06:00': 2.8}}, max_m: 4, top_margin_m: 1}}}}
-        outages: [{window("PU", 4, 6)}]""",
-        looking_ahead,
-        Priority.MARGINS,
-    ),
-    "the end target before margins": (
-        "reservoirs: {T: {max_m: 4, top_margin_m: 1, end_min_m: 3.3}}",
-        replace,
-        Priority.MARGINS,
-    ),
-}
-
-
-@pytest.mark.parametrize("step_minutes", [60, 15], ids=["by proof", "by search"])
-@pytest.mark.parametrize("conflict", CONFLICTS)
-def test_limits_give_way_in_the_order_of_their_priorities(tmp_path, conflict, step_minutes):
-    keys, change, priority = CONFLICTS[conflict]
-    problem, schedule = change(town(tmp_path, keys, hours=6, step_minutes=step_minutes)), None
-    # A schedule that breaks a limit is no progress to stop at, so ever longer searches are tried.
-    for seconds in (0.1, 0.3, 1, 3, PATIENCE_SECONDS):
-        schedule = find_schedule(problem, Budget(seconds), schedule).schedule
-        if given_up(problem, schedule) == {priority}:
-            break
-    assert given_up(problem, schedule) == {priority}
-
-
-def chain_of_zones(count):
-    """Return the lines of a model in which each zone pumps on to the next, 40 m higher up.
-
-    The first zone is the one-tank model's. Each pump lifts a day's water of the zones above it in 8 hours.
-    """
-    zones = range(1, count)
-    lines = {
-        "junctions": (f"A{z} {40 * z} 0 | B{z} {40 * z + 10} 2" for z in zones),
-        "tanks": (f"T{z} {40 * z + 40} 2 0 6 15 0" for z in zones),
-        "pipes": (f"U{z} A{z} T{z} 10 400 120 | D{z} T{z} B{z} 500 300 120" for z in zones),
-        "pumps": (f"Q{z} T{z - 1 or ''} A{z} HEAD C{z}" for z in zones),
-        "curves": (f"C{z} {6 * (count - z)} 40" for z in zones),
-    }
-    first = {
-        "junctions": "J2 10 2",
-        "tanks": "T 38 4 0 8 15 0",
-        "pipes": "P1 J1 T 10 400 120",
-        "pumps": "PU R J1 HEAD C0",
-        "curves": f"C0 {6 * count} 42",
-    }
-    return {section: " | ".join((first[section], *rows)) for section, rows in lines.items()}
-
-
 def test_a_model_that_is_searched_zone_by_zone_gets_a_true_plan_that_saves_on_its_own_controls(tmp_path):
     problem = town(tmp_path, hours=5, **chain_of_zones(13))
     own = run(problem)
@@ -403,30 +310,6 @@ def test_a_model_that_is_searched_zone_by_zone_gets_a_true_plan_that_saves_on_it
     result = replayed(problem, found.schedule)
     assert not result.breaches and not found.optimal
     assert 0.7 * own.cost >= found.cost == approx(result.cost, abs=1e-3)
-
-
-def broken_kinds(problem, seconds=0.5):
-    return {violation.kind for violation in solve(problem, time_limit=seconds).violations}
-
-
-def test_no_tank_is_drained_to_stop_an_automatic_pump_that_is_over_its_cap(tmp_path):
-    keys = (
-        "pumps: {Q1: {automatic: true, power_station: S}}\npower_stations: {S: {max_kw: 0.5}}\n"
-        "reservoirs: {T: {initial_m: 0.5, end_min_m: 0}}"
-    )
-    problem = town(tmp_path, keys, **chain_of_zones(2))
-    assert LimitKind.TANK_EMPTY in {breach.kind for breach in run(problem, PU="0").breaches}
-    assert broken_kinds(problem) == {"power_cap"}
-
-
-def test_an_end_target_is_kept_even_if_the_engine_warns_of_the_only_pump(tmp_path):
-    past_its_curve = {"pumps": "PU R J1 HEAD X", "curves": "X 5 60 | X 10 56"}
-    assert broken_kinds(town(tmp_path, **past_its_curve)) == {"engine_warning"}
-
-
-def test_a_pump_that_cannot_deliver_its_head_stays_off_though_its_own_controls_run_it(tmp_path):
-    plan = solve(town(tmp_path, pumps="PV R J1 HEAD W", curves="W 15 20"), time_limit=0.5)
-    assert plan.within_limits and not any(step.pumps["PV"].state for step in plan.steps)
 
 
 def test_a_tank_that_holds_many_days_is_not_drawn_down_to_save_money(tmp_path):

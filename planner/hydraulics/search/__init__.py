@@ -20,7 +20,7 @@ from planner.solver import Budget, Outcome
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.04
-COMPILING_SECONDS = 600.0  # at most; it takes about 20 s, once
+COMPILING_SECONDS = 600.0  # at most; it takes about 40 s, once
 _ANSWER_SECONDS = 10.0  # the process counts as hung if a poll, or the end of its last job, takes longer
 _LATE_SECONDS = 2.0  # or if it is so late past the time limit
 _FIRST_RUN_SECONDS = 120.0  # and so it does if not one schedule has been run so long after the budget's end

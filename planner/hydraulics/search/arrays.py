@@ -106,6 +106,7 @@ def limits_of(model: ScheduledModel, zones: Zones) -> Limits:
     price[problem.planned_steps :] = 0.0
     return Limits(
         planned_steps=problem.planned_steps,
+        zones=zones.number,
         edge_seconds=_edge_seconds(problem),
         unit_m3=min(float(np.mean(top_m3 - bottom_m3)), _LARGEST_UNIT * pumped_m3(problem)),
         range_m3=top_m3 - bottom_m3,
@@ -168,8 +169,8 @@ def first_label(model: ScheduledModel, plant: Plant) -> Floats:
     )
 
 
-def empty_table(model: ScheduledModel, zones: Zones, plant: Plant, most_bytes: float) -> Table:
-    """Return a table without entries. The system gives it memory only as it fills."""
+def empty_table(model: ScheduledModel, zones: Zones, plant: Plant, places: int, most_bytes: float) -> Table:
+    """Return a table for labels of so many places. The system gives it memory only as it fills."""
     of_tank, each_zone = zones.of_node[plant.tanks], list(range(zones.number))
     members = [np.flatnonzero(of_tank == zone).tolist() for zone in each_zone]
     layout = Layout(
@@ -181,7 +182,7 @@ def empty_table(model: ScheduledModel, zones: Zones, plant: Plant, most_bytes: f
         tanks=_padded(members).astype(np.int64),
         slots=_ints(map(len, members)),
     )
-    slots, figures, places = int(layout.slots.max()), len(layout.figures), len(first_label(model, plant))
+    slots, figures = int(layout.slots.max()), len(layout.figures)
     entries = int(min(_MOST_ENTRIES, max(2, most_bytes / (8 * (slots + 1) * (figures + 2) + 32))))
     pattern_steps = (plant.engine_seconds + plant.pattern_start) // model.engine.seconds(Time.PATTERNSTEP)
     kinds, regimes = np.unique(
@@ -235,10 +236,8 @@ def _as_read(model: ScheduledModel, link: int, setting: float) -> float:
 
 def _inside_steps(limits_m3: Floats, starts_outside: Flags, sign: int) -> Floats:
     """Return the looser limit of each step and the one before. A start outside it has a step to mend."""
-    first_m3, looser = (
-        np.where(starts_outside, sign * np.inf, limits_m3[0]),
-        np.maximum if sign > 0 else np.minimum,
-    )
+    first_m3 = np.where(starts_outside, sign * np.inf, limits_m3[0])
+    looser = np.maximum if sign > 0 else np.minimum
     return np.asarray(looser(limits_m3, np.vstack([first_m3, limits_m3[:-1]])))
 
 

@@ -27,6 +27,7 @@ class Style(NamedTuple):
 
     width: int  # the labels that are kept after each step
     sketch_width: int  # and those of its sketch; 0 for none
+    tries_all: bool  # if not, a label tries only the choices that the sketch finds best
     crowding: float  # the cells grow and shrink so that so many times as many are filled
     pull: float  # towards the centre, in shares of the cost that the choices change
     start_price: float  # likewise
@@ -86,16 +87,18 @@ class Dp:
         for step, stage in enumerate(self._stages(style, kinds)):
             tries = (stage.before[:, None] == stage.choices).all(axis=2)[beam.choices]  # going on as it is
             if not style.holds[step]:
-                tries |= True if nearest is None else sketches[step - 1].worth_trying[nearest]
+                tries |= (
+                    True if nearest is None or style.tries_all else sketches[step - 1].worth_trying[nearest]
+                )
             tries[:, 0] = True
             is_crowded = (tried := np.count_nonzero(tries)) > style.width
             stage.cell_m3[:] *= cell if is_crowded else _CELL_LIMITS[0]
-            beam = self._expand(limits, stage, beam, tries)
+            own_parent, beam = beam.ranks.argmin(), self._expand(limits, stage, beam, tries)
             if is_crowded and not style.holds[step]:
                 excess = len(beam.values) / min(style.crowding * style.width, _LEAST_MERGING * tried)
                 cell = min(max(cell * min(max(excess, 0.25), 4) ** 0.5, _CELL_LIMITS[0]), _CELL_LIMITS[1])
             # The run's own label always lasts, so that any new ending can follow its beginning.
-            own = own_labels[step + 1], own_values[step], -np.inf, 0, 0
+            own = own_labels[step + 1], own_values[step], -np.inf, 0, own_parent
             for column, value in zip(beam, own, strict=True):
                 column[-1] = value
             kept, ranks = np.arange(len(beam.values)), beam.ranks
@@ -104,17 +107,15 @@ class Dp:
                 ranks = ranks + to_go
             if len(kept) > style.width:
                 kept = np.argpartition(ranks, style.width)[: style.width]
-            beam, nearest = (
-                Beam._make(column[kept] for column in beam),
-                nearest if nearest is None else nearest[kept],
-            )
+            beam = Beam._make(column[kept] for column in beam)
+            nearest = nearest if nearest is None else nearest[kept]
             yield beam
 
     def _own_way(self, style: Style) -> tuple[Floats, Floats]:
         """Return the run's labels, and its value after each step, with the style's peaks as paid for."""
         run, charges = self._part.run, self._bench.limits.charge_per_kw
         labels = run.labels.copy()
-        peaks_kw = labels[:, self._bench.tanks : self._bench.tanks + len(charges)]
+        peaks_kw = labels[:, self._bench.peaks]
         spared = (np.minimum(peaks_kw[1:], style.peaks_kw) - peaks_kw[0]) @ charges
         peaks_kw[:] = np.maximum(peaks_kw, style.peaks_kw)
         return labels, np.cumsum(run.tallies @ self._part.weights) - spared

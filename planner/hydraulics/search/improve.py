@@ -1,4 +1,4 @@
-"""Improves a schedule in rounds. Each frees a part, plans that by the DP, and tries the best in EPANET."""
+"""Improves a schedule in rounds. Each plans a part by the DP or anneals it, and tries the best in EPANET."""
 
 import math
 import time
@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from planner.hydraulics.search.annealing import Annealer
 from planner.hydraulics.search.dp import Dp, Part, Style
 from planner.hydraulics.search.neighbourhoods import Kind, Neighbourhoods
-from planner.hydraulics.search.params import PARAMS
+from planner.hydraulics.search.params import PARAMS, THOROUGH, drawn
 from planner.hydraulics.search.relaxation import Guide, find_guide
 from planner.hydraulics.search.table import RADIUS, SOLVES
-from planner.hydraulics.search.tally import COST, ENGINE
+from planner.hydraulics.search.trials import Trials
 from planner.hydraulics.search.walk import Walk
 from planner.hydraulics.search.workbench import Run, Workbench
 from planner.solver.dp.network import Flags, Floats, Ints
@@ -29,6 +30,13 @@ class _Move(NamedTuple):
     noise: float  # on each link's cost in each step
     allowance: float  # the share of the cost by which the schedule may get worse
     candidates: int  # the most that are looked at
+    is_kick: bool = False
+    is_thorough: bool = False  # it takes several rounds' time, to find what their shortcuts overlook
+
+
+_THOROUGH_MOVE = _Move(
+    Kind.GROUP, noise=0.0, allowance=0.0, candidates=PARAMS.most_candidates, is_thorough=True
+)
 
 
 class _Pace:
@@ -36,23 +44,33 @@ class _Pace:
 
     def __init__(self, bench: Workbench, run: Run) -> None:
         self.width, self._bench = PARAMS.first_width, bench
+        self.round_seconds = 0.0  # that a round takes now
         self._filling = 1.0  # the share of recent rounds' time that went into filling the table
         bench.table.reach[:] = PARAMS.radius, PARAMS.borrowed, PARAMS.error
         self.begin()
         bench.fit_table(run)
-        seconds, solves = self._spent()
-        self._solve_seconds = PARAMS.cold_solve * seconds / max(1, solves)
+        self._solve_seconds = PARAMS.cold_solve * self.spent_seconds / max(1, self._solves_made)
+
+    @property
+    def spent_seconds(self) -> float:
+        """Return the thread's time since the round began."""
+        return max(time.thread_time() - self.began, 1e-4)
+
+    @property
+    def _solves_made(self) -> int:
+        return int(self._bench.table.counts[SOLVES]) - self._solves
 
     def begin(self) -> None:
         """Note that a round begins."""
         self.began, self._solves = time.thread_time(), int(self._bench.table.counts[SOLVES])
 
     def end(self, share: float, limit_seconds: float) -> None:
-        """Learn from a round, which came when this share of the time limit was over."""
-        (seconds, solves), problem = self._spent(), self._bench.problem
+        """Learn from a round of the DP, which came when this share of the time limit was over."""
+        seconds, solves, problem = self.spent_seconds, self._solves_made, self._bench.problem
         fewest, most = PARAMS.rounds[0], max(PARAMS.rounds[1], PARAMS.rounds_a_link * len(problem.pumps))
         wanted = np.clip(PARAMS.seconds_a_step * problem.steps, limit_seconds / most, limit_seconds / fewest)
         wanted = min(wanted, share * limit_seconds / PARAMS.warm_up_rounds)
+        self.round_seconds = max(float(wanted), seconds / 2)  # early rounds are long with filling the table
         factor = np.clip((wanted / seconds) ** _WIDTH_GAIN, 1 / _WIDTH_STEP, _WIDTH_STEP)
         self.width = float(np.clip(self.width * factor, *PARAMS.width_limits))
         self._filling += _FILLING_GAIN * (min(1.0, solves * self._solve_seconds / seconds) - self._filling)
@@ -60,10 +78,6 @@ class _Pace:
         if self._filling < PARAMS.warm_share and reach[RADIUS] > PARAMS.least_radius:
             reach *= PARAMS.shrinking
             self._filling = 2 * PARAMS.warm_share
-
-    def _spent(self) -> tuple[float, int]:
-        seconds = max(time.thread_time() - self.began, 1e-4)
-        return seconds, int(self._bench.table.counts[SOLVES]) - self._solves
 
 
 class Improver:
@@ -73,77 +87,97 @@ class Improver:
         self._bench, self._walk, self._random = bench, walk, np.random.default_rng(seed)
         self._pace = _Pace(bench, walk.present)
         self._neighbourhoods = Neighbourhoods(bench, walk.present, self._random)
-        self._tried: dict[int, Floats] = {}  # each schedule's total, by its hash
+        self._trials = Trials(bench, walk)
+        self._annealer = Annealer(bench, walk, self._trials, self._neighbourhoods, self._random)
+        self._lead_seconds = 0.0  # by which the DP has had more than its share of the time
 
     def round(self, share: float, limit_seconds: float) -> None:
-        """Make one round, when this share of the time limit is over."""
-        bench, walk = self._bench, self._walk
+        """Make one round, of the kind that is behind, when this share of the time limit is over."""
         self._pace.begin()
-        is_kick = walk.needs_kick(self._draw(PARAMS.least_fine))
-        move = self._kick() if is_kick else self._usual_move(share)
-        kicks, (run, weights, leads) = walk.kicks, walk.next_round(None if is_kick else self._random.random())
+        if near_miss := self._trials.near_miss:
+            self._annealer.mend(near_miss, self._pace.round_seconds * PARAMS.mending_length)
+            self._trials.near_miss = None
+            self._lead_seconds -= (1 - PARAMS.annealing_share) * self._pace.spent_seconds
+            return
+        if self._lead_seconds > 0:
+            self._annealer.round(self._pace.round_seconds * drawn(self._random, PARAMS.annealing_length))
+            self._lead_seconds -= (1 - PARAMS.annealing_share) * self._pace.spent_seconds
+            return
+        if self._walk.is_stuck and self._random.random() < PARAMS.thorough_share:
+            self._plan_a_part(_THOROUGH_MOVE)
+        else:
+            is_kick = self._walk.needs_kick(drawn(self._random, PARAMS.least_fine))
+            self._plan_a_part(self._kick() if is_kick else self._usual_move(share))
+            self._pace.end(share, limit_seconds)
+        self._lead_seconds += PARAMS.annealing_share * self._pace.spent_seconds
+
+    def _plan_a_part(self, move: _Move) -> None:
+        bench, walk, kicks = self._bench, self._walk, self._walk.kicks
+        if move.is_thorough:
+            run, weights, leads = walk.best, walk.weights_at(math.inf), False
+        else:
+            run, weights, leads = walk.next_round(None if move.is_kick else self._random.random())
         bench.fit_table(run)
-        choices = self._neighbourhoods.draw(move.kind, run, weights)
+        most = int(self._random.choice((THOROUGH if move.is_thorough else PARAMS).choices))
+        choices = self._neighbourhoods.draw(move.kind, run, weights, most)
         if guide := find_guide(bench, run, choices, weights):
-            candidates = islice(self._candidates(run, choices, weights, guide, move.noise), move.candidates)
-            found = self._best_trial(run, candidates, weights, move.allowance)
-            if found and is_kick:
+            candidates = islice(self._candidates(run, choices, weights, guide, move), move.candidates)
+            found = self._trials.best_of(run, candidates, weights, move.allowance, self._pace.began)
+            if found and move.is_kick:
                 walk.kick_to(found)
             elif found and ((leads and walk.kicks == kicks) or found is walk.best):  # it must undo no kick
-                walk.move_to(self._merged(run, found, weights), weights)
+                walk.move_to(self._trials.merged(run, found, weights), weights)
         walk.end_round()
-        self._pace.end(share, limit_seconds)
 
     def _usual_move(self, share: float) -> _Move:
         random, (hot, cold) = self._random, PARAMS.temperature
         has_few_links = len(self._bench.problem.pumps) <= PARAMS.few_links
         return _Move(
             kind=Kind(random.choice(len(Kind), p=PARAMS.kinds if has_few_links else PARAMS.kinds_of_many)),
-            noise=self._draw(PARAMS.noise) * (random.random() < PARAMS.noise_share),
+            noise=drawn(self._random, PARAMS.noise) * (random.random() < PARAMS.noise_share),
             allowance=hot * (cold / hot) ** share * random.exponential(),
             candidates=PARAMS.most_candidates,
         )
 
     def _kick(self) -> _Move:
-        return _Move(Kind.GROUP, self._draw(PARAMS.kick_noise), PARAMS.kick_allowance, PARAMS.kick_candidates)
-
-    def _draw(self, bounds: tuple[float, float]) -> float:
-        low, high = bounds
-        return float(low * (high / low) ** self._random.random())
+        noise = drawn(self._random, PARAMS.kick_noise)
+        return _Move(Kind.GROUP, noise, PARAMS.kick_allowance, PARAMS.kick_candidates, is_kick=True)
 
     def _candidates(
-        self, run: Run, choices: list[Ints], weights: Floats, guide: Guide, noise: float
+        self, run: Run, choices: list[Ints], weights: Floats, guide: Guide, move: _Move
     ) -> Iterator[tuple[float, Ints]]:
-        """Run the DP in a style that is drawn at random. Yield schedules, each with its expected value."""
-        bench, random = self._bench, self._random
-        noises = noise * guide.swing_cost * random.normal(size=run.states.shape) * bench.hours[:, None]
+        """Run the DP, and yield schedules, each with its expected value."""
+        bench, style = self._bench, self._style(run, choices, guide, move.is_thorough)
+        scales = move.noise * guide.swing_cost * bench.hours[:, None]
+        noises = scales * self._random.normal(size=run.states.shape)
         surcharges = [
             (np.sign(each) - np.sign(each[0])) @ row for each, row in zip(choices, noises, strict=True)
         ]
+        paid = float((style.peaks_kw - run.labels[0, bench.peaks]) @ bench.limits.charge_per_kw)
+        for value, states in Dp(bench, Part(run, choices, surcharges, weights, guide)).cheapest(style):
+            yield value + paid - float((noises * (np.sign(states) - np.sign(run.states))).sum()), states
+
+    def _style(self, run: Run, choices: list[Ints], guide: Guide, is_thorough: bool) -> Style:
+        """Draw the style of a DP."""
+        bench, random, params = self._bench, self._random, THOROUGH if is_thorough else PARAMS
+        width = min(self._pace.width * drawn(random, params.width), params.most_width)
+        width = min(int(width), bench.most_width(max(map(len, choices))))
+        is_sketched = width >= PARAMS.sketch_width[0] and random.random() < params.sketch_share
+        on_lp = random.random() < params.lp_share
         # Labels that have yet to pay for a peak would crowd out those that have.
-        stations = slice(bench.tanks, bench.tanks + len(bench.limits.charge_per_kw))
-        paid_kw = np.maximum(
-            run.labels[0, stations], run.labels[-1, stations] * random.choice(PARAMS.paid_peaks)
-        )
-        paid = float((paid_kw - run.labels[0, stations]) @ bench.limits.charge_per_kw)
-        most_width = bench.most_width(max(map(len, choices)))
-        width = min(int(self._pace.width * self._draw(PARAMS.width)), most_width)
-        is_sketched = width >= PARAMS.sketch_width[0] and random.random() < PARAMS.sketch_share
-        on_lp = random.random() < PARAMS.lp_share
-        style = Style(
+        paid_kw = run.labels[-1, bench.peaks] * random.choice(params.paid_peaks)
+        return Style(
             width=width,
-            sketch_width=is_sketched * min(int(self._draw(PARAMS.sketch_width)), width),
-            crowding=self._draw(PARAMS.crowding),
-            pull=self._draw(PARAMS.sketched_pull if is_sketched else PARAMS.pull),
-            start_price=self._draw(PARAMS.start_price),
-            counts_starts=bool(random.random() < PARAMS.counting_share),
+            sketch_width=is_sketched * min(int(drawn(random, params.sketch_width)), width),
+            tries_all=is_thorough,
+            crowding=drawn(random, params.crowding),
+            pull=drawn(random, params.sketched_pull if is_sketched else params.pull),
+            start_price=drawn(random, params.start_price),
+            counts_starts=bool(random.random() < params.counting_share),
             holds=self._holds(run, choices),
             centre_m3=guide.volumes_m3 if on_lp else run.labels[1:, : bench.tanks].copy(),
-            peaks_kw=paid_kw,
+            peaks_kw=np.maximum(run.labels[0, bench.peaks], paid_kw),
         )
-        found = Dp(bench, Part(run, choices, surcharges, weights, guide)).cheapest(style)
-        for value, states in found:
-            yield value + paid - float((noises * (np.sign(states) - np.sign(run.states))).sum()), states
 
     def _holds(self, run: Run, choices: list[Ints]) -> Flags:
         """Draw a coarser grid for a horizon of short steps. The run's own switches stay on it."""
@@ -152,49 +186,3 @@ class Improver:
         stride = self._random.integers(max(1, int(longest * PARAMS.least_stride)), longest + 1)
         on_grid = np.arange(len(choices)) % stride == self._random.integers(stride)
         return np.asarray(~on_grid & np.append(False, (run.states[1:] == run.states[:-1]).all(axis=1)))
-
-    def _best_trial(
-        self, run: Run, candidates: Iterator[tuple[float, Ints]], weights: Floats, allowance: float
-    ) -> Run | None:
-        """Try candidates in EPANET. Return the best, unless it is worse than a run by a share of its cost."""
-        best, trials, until, dead_ends = None, 0, math.inf, list[Ints]()
-        size = abs(run.total[COST])
-        worst = float(weights @ run.total) + allowance * size
-        for value, states in candidates:
-            now = time.thread_time()
-            until = min(until, now + PARAMS.trial_share * (now - self._pace.began))
-            if self._bench.halt[0] or (trials >= PARAMS.least_trials and now > until):
-                break
-            known = self._tried.get(hash(states.tobytes()))
-            if value > worst + PARAMS.doubt * size or (known is not None and weights @ known >= worst):
-                continue
-            if (states == run.states).all() or any((states[: len(end)] == end).all() for end in dead_ends):
-                continue
-            # No change of one part halves the cost, so breaches beyond that rule a trial out.
-            found, trials = self._try(states, weights, worst - run.total[COST] + size / 2), trials + 1
-            if not found.is_whole:
-                dead_ends.append(states[: len(found.tallies) + (found.solves >= self._walk.most_solves)])
-            elif weights @ found.total < worst:
-                best, worst = found, float(weights @ found.total)
-        return best
-
-    def _merged(self, run: Run, found: Run, weights: Floats) -> Run:
-        """Return what a round has made of a run, with what another thread has gained meanwhile if it fits."""
-        other = self._walk.present
-        if weights @ other.total >= weights @ run.total:
-            return found
-        both = self._try(np.where(found.states != run.states, found.states, other.states), weights, math.inf)
-        return min(found, other, both if both.is_whole else found, key=lambda each: weights @ each.total)
-
-    def _try(self, states: Ints, weights: Floats, most: float) -> Run:
-        """Run a schedule. If the engine warns of pumps, also run it with those off. Return the better."""
-        mendable = np.where(np.arange(len(weights)) == ENGINE, 0.0, weights)
-        found = self._bench.run(states, mendable, most, self._walk.most_solves)
-        self._tried[hash(states.tobytes())] = found.total if found.is_whole else np.full(len(weights), np.inf)
-        self._walk.offer(found)
-        if found.is_whole and (stopped := found.warned & (self._bench.limits.forced < 0)).any():
-            mended = self._bench.run(states * ~stopped, mendable, most, self._walk.most_solves)
-            self._walk.offer(mended)
-            if mended.is_whole and weights @ mended.total < weights @ found.total:
-                return mended
-        return found

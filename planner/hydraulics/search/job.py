@@ -39,7 +39,7 @@ Units CMH
 
 
 def warm_up() -> None:
-    """Load or compile the kernels, by one round on a tiny network."""
+    """Load or compile the kernels, by a round of each kind on a tiny network."""
     model = ModelFile.of("", _TINY_MODEL)
     start, flat = datetime(2000, 1, 1, tzinfo=UTC), (1.0,)
     drive = PumpDrive(name="P", speeds=flat, price=flat)
@@ -57,7 +57,9 @@ def warm_up() -> None:
         ),
     )
     bench = Workbench(problem, np.zeros(1, bool), 0.0)
-    Improver(bench, Walk(bench, bench.run(np.zeros((1, 1), np.int64))), 0).round(0.0, 1.0)
+    improver = Improver(bench, Walk(bench, bench.run(np.zeros((1, 1), np.int64))), 0)
+    for _ in range(2):
+        improver.round(0.0, 1.0)
 
 
 class Job:

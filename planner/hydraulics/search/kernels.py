@@ -10,21 +10,25 @@ from planner.hydraulics.search.plant import (
     Plant,
     enter,
     read_automatic,
+    rooms_at,
     solve,
     step_on,
     switch,
+    warnings_at,
 )
-from planner.hydraulics.search.table import Table, advance, learn, look_up, mixed, solve_exactly
+from planner.hydraulics.search.table import Table, advance, impose, learn, look_up, mixed, solve_exactly
 from planner.hydraulics.search.tally import (
     LOOKAHEAD,
     RULES,
     SUPPLY,
     TALLY_SIZE,
     Limits,
+    copy_row,
     count_interval,
     count_step_end,
     count_switches,
     starts_at,
+    weighed,
 )
 from planner.solver.dp.compiled import inlined, kernel
 from planner.solver.dp.network import Flags, Floats, Ints
@@ -101,12 +105,6 @@ def _outlook(limits: Limits, stage: Stage, states: Ints, label: Floats) -> float
     return outlook
 
 
-@inlined
-def _copy(source: Floats, target: Floats) -> None:
-    for place in range(len(target)):
-        target[place] = source[place]
-
-
 @kernel
 def expand(
     plant: Plant,
@@ -133,20 +131,17 @@ def expand(
             label, states = new.labels[count], stage.choices[choice]
             if choice and not tries[parent, choice]:
                 continue
-            _copy(old.labels[parent], label)
+            copy_row(old.labels[parent], label)
             tally[:] = 0.0
             count_switches(limits, stage.step, stage.before[old.choices[parent]], states, label, tally)
             if choice == 0:  # it may break a rule, so that some label always lasts
                 excused = tally[RULES]
             elif tally[RULES] > excused:
                 continue
-            for link in range(len(stage.automatic)):
-                if not np.isnan(stage.automatic[link]):
-                    label[len(label) - len(stage.automatic) + link] = stage.automatic[link]
+            impose(stage.automatic, label)
             advance(plant, table, limits, stage.step, states, label, tally)
-            value = old.values[parent] + stage.surcharges[choice]
-            for place in range(TALLY_SIZE):
-                value += stage.weights[place] * tally[place]
+            count_step_end(limits, stage.step, label, tally)
+            value = old.values[parent] + stage.surcharges[choice] + weighed(stage.weights, tally)
             rank = value + _outlook(limits, stage, states, label)
             key = _key(limits, stage, states, label) if stage.cell_m3[0] else count
             slot = key & (len(slots) - 1)
@@ -156,15 +151,11 @@ def expand(
             if kept < 0:
                 kept, slots[slot, 0], slots[slot, 1], count = count, key, count, count + 1
             elif rank < new.ranks[kept]:
-                _copy(label, new.labels[kept])
+                copy_row(label, new.labels[kept])
             else:
                 continue
-            new.values[kept], new.ranks[kept], new.choices[kept], new.parents[kept] = (
-                value,
-                rank,
-                choice,
-                parent,
-            )
+            new.values[kept], new.ranks[kept] = value, rank
+            new.choices[kept], new.parents[kept] = choice, parent
     return count
 
 
@@ -188,7 +179,7 @@ def solve_all(
             solve_exactly(plant, table, limits, periods[row], states[row], labels[row])
         else:
             look_up(plant, table, limits, periods[row], states[row], labels[row])
-        _copy(table.probe if exactly else table.solution, into[row])
+        copy_row(table.probe if exactly else table.solution, into[row])
 
 
 @kernel
@@ -215,7 +206,7 @@ def run_schedule(
     breaches, solves, has_failed = 0.0, 0, False
     for step in range(len(tallies)):
         label, tally = labels[step + 1], tallies[step]
-        _copy(labels[step], label)
+        copy_row(labels[step], label)
         count_switches(limits, step, states[step], states[step + 1], label, tally)
         switch(plant, states[step + 1])
         for period in range(plant.first_period[step], plant.first_period[step + 1]):
@@ -232,10 +223,8 @@ def run_schedule(
                 for pump in range(len(plant.pumps)):
                     warned[step, pump] |= plant.warned[pump]
                 for zone in range(plant.zones):
-                    rooms = len(solution) - 1 - 2 * plant.zones
-                    troubles[step, zone] += (solution[rooms + zone] < 0) + solution[
-                        rooms + plant.zones + zone
-                    ]
+                    troubles[step, zone] += solution[rooms_at(solution, plant.zones) + zone] < 0
+                    troubles[step, zone] += solution[warnings_at(solution, plant.zones) + zone]
                 count_interval(limits, step, states[step + 1], seconds / 3600, solution, label, tally)
                 left, has_failed = left - seconds, seconds == 0
         tally[SUPPLY if step < limits.planned_steps else LOOKAHEAD] += _UNSERVED_STEP * has_failed

@@ -30,18 +30,20 @@ class Neighbourhoods:
 
     def __init__(self, bench: Workbench, run: Run, random: np.random.Generator) -> None:
         self._bench, self._random = bench, random
-        self._counts = np.array([len(link.states) for link in bench.problem.pumps], np.int64)
+        self.counts = np.array([len(link.states) for link in bench.problem.pumps], np.int64)
         self._power_kw = np.array([link.states[-1].power_kw[0] + 1e-3 for link in bench.problem.pumps])
+        self.sizes = np.sqrt(
+            self._power_kw + _VALVE_SHARE * self._power_kw.mean()
+        )  # by which links are drawn
         self._may_vary = bench.limits.forced < 0  # [step, link]
         self._effects_m3h = self._measure_effects(run)  # [link, tank]
         sizes_m3h = np.linalg.norm(self._effects_m3h, axis=1, keepdims=True)
         shares = self._effects_m3h / np.maximum(sizes_m3h, 1e-9)
-        self._affinity = (shares @ shares.T) ** 2 + _LEAST_AFFINITY
+        self.affinity = (shares @ shares.T) ** 2 + _LEAST_AFFINITY
 
-    def draw(self, kind: Kind, run: Run, weights: Floats) -> list[Ints]:
-        """Return the choices of each step, of which the run's own is the first."""
-        most = int(self._random.choice(PARAMS.choices))
-        links = self._related(run, int(self._random.choice(PARAMS.links)))
+    def draw(self, kind: Kind, run: Run, weights: Floats, most: int) -> list[Ints]:
+        """Return the choices of each step, at most so many, of which the run's own is the first."""
+        links = self.related(run, int(self._random.choice(PARAMS.links)))
         # The links with the highest positive scores are freed in each step.
         if kind is Kind.GROUP:
             scores = np.tile(np.arange(len(links), 0.0, -1), (len(run.states), 1))
@@ -55,17 +57,31 @@ class Neighbourhoods:
         choices = []
         for row, step_scores in zip(run.states, scores * self._may_vary[:, links], strict=True):
             wanted = links[np.argsort(-step_scores)[: np.count_nonzero(step_scores)]]
-            fitting = np.searchsorted(np.cumprod(self._counts[wanted].astype(float)), most, "right")
+            fitting = np.searchsorted(np.cumprod(self.counts[wanted].astype(float)), most, "right")
             choices.append(self._combinations(row, wanted[: fitting or 1]))
         return choices
+
+    def related(self, run: Run, count: int) -> Ints:
+        """Draw some links, each of which is likely to bear on those before it."""
+        is_free, links = self._may_vary.any(axis=0), list[int]()
+        weights = self._suspicion(run) * is_free
+        while len(links) < count and weights.any():
+            links.append(int(self._random.choice(len(weights), p=weights / weights.sum())))
+            weights = self.affinity[links].max(axis=0) * self.sizes * is_free
+            weights[links] = 0.0
+        return np.array(links, np.int64)
+
+    def power_share(self, links: Ints) -> float:
+        """Return the share of all power that these links have."""
+        return float(self._power_kw[links].sum() / self._power_kw.sum())
 
     def _switched(self, run: Run, links: Ints) -> list[Ints]:
         """Return for each step the run's states, and then those with each of these links in another state."""
         switched = []
         for row, may_vary in zip(run.states, self._may_vary[:, links], strict=True):
             switched.append(rows := np.tile(row, (len(links) + 1, 1)))
-            shifts = self._random.integers(1, self._counts[links]) * may_vary
-            rows[np.arange(1, len(rows)), links] = (row[links] + shifts) % self._counts[links]
+            shifts = self._random.integers(1, self.counts[links]) * may_vary
+            rows[np.arange(1, len(rows)), links] = (row[links] + shifts) % self.counts[links]
         return switched
 
     def _priced(self, run: Run, links: Ints, weights: Floats) -> Floats:
@@ -76,17 +92,6 @@ class Neighbourhoods:
         scales = PARAMS.gain_noise * guide.swing_cost * self._bench.hours[:, None]
         noise = scales * self._random.normal(size=gains.shape)
         return np.asarray(np.argsort(np.argsort(gains + noise, axis=1), axis=1) + 1.0)
-
-    def _related(self, run: Run, count: int) -> Ints:
-        """Draw some links, each of which is likely to bear on those before it."""
-        is_free, links = self._may_vary.any(axis=0), list[int]()
-        sizes = np.sqrt(self._power_kw + _VALVE_SHARE * self._power_kw.mean()) * is_free
-        weights = self._suspicion(run) * is_free
-        while len(links) < count and weights.any():
-            links.append(int(self._random.choice(len(weights), p=weights / weights.sum())))
-            weights = self._affinity[links].max(axis=0) * sizes
-            weights[links] = 0.0
-        return np.array(links, np.int64)
 
     def _suspicion(self, run: Run) -> Floats:
         """Return how likely each link is to be drawn first: by its power, and by its part in a breach."""
@@ -101,18 +106,18 @@ class Neighbourhoods:
 
     def _combinations(self, row: Ints, links: Ints) -> Ints:
         """Return a row of states with each combination on some of its links, its own first."""
-        counts = self._counts[links]
+        counts = self.counts[links]
         choices = np.tile(row, (math.prod(counts), 1))
         choices[:, links] = (row[links] + np.array(list(product(*map(range, counts))), np.int64)) % counts
         return choices
 
     def _measure_effects(self, run: Run) -> Floats:
         """Return by how much switching each link changes each tank's inflow, at a few steps of a run."""
-        bench, links = self._bench, len(self._counts)
+        bench, links = self._bench, len(self.counts)
         effects_m3h, labels = np.zeros((links, bench.tanks)), bench.open_labels(run)
         for step in np.linspace(0, len(run.states), _SAMPLED_STEPS, endpoint=False).astype(int):
             states = np.tile(run.states[step], (links + 1, 1))
-            np.fill_diagonal(states[:-1], np.where(run.states[step], 0, self._counts - 1))
+            np.fill_diagonal(states[:-1], np.where(run.states[step], 0, self.counts - 1))
             periods = np.full(links + 1, bench.plant.first_period[step])
             solutions = bench.solutions(periods, states, np.tile(labels[step], (links + 1, 1)))
             inflows_m3h = solutions[:, : bench.tanks]

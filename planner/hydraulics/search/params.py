@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 
 class Params(NamedTuple):
     """Most pairs are ranges, from which each round draws its own value, evenly on a logarithmic scale."""
@@ -15,14 +17,14 @@ class Params(NamedTuple):
     most_firmness: float = 1000.0
     most_rounds_astray: int = 20  # in which the walk breaks more than the best run
     firm_share: float = 0.35  # of the rounds, which improve the best run at full fines
-    strict_after_rounds: int = 12  # without gain; before that, a plan within all limits may yet be near
+    stuck_after_rounds: int = 12  # without gain; before that, a plan within all limits may yet be near
     strict_share: float = 0.3  # of the later rounds, in which each tier far outweighs the next
     lax_share: float = 0.3  # and in which they weigh little, so that a recovery plan is cheap too
     lax_fines: float = 0.05
 
     # The part of the schedule that a round frees.
     kinds: tuple[float, ...] = (0.3, 0.3, 0.4)  # the share of each `Kind`
-    few_links: int = 8
+    few_links: int = 8  # with more, the walk waits longer in proportion before it counts as stuck
     kinds_of_many: tuple[float, ...] = (0.25, 0.15, 0.6)  # on a site with more
     links: tuple[int, ...] = (6, 10, 16)  # from which those of each step are taken; one is drawn
     choices: tuple[int, ...] = (4, 8, 8, 16)  # the most combinations in a step; one is drawn
@@ -39,6 +41,8 @@ class Params(NamedTuple):
     first_width: float = 15
     width_limits: tuple[float, float] = (15, 10_000)
     width: tuple[float, float] = (0.4, 2.5)  # times that
+    most_width: float = 25_000
+    thorough_share: float = 0.3  # of the DP's rounds, once the walk is stuck
 
     # The DP's style. `Style` explains these.
     crowding: tuple[float, float] = (1.5, 5.0)
@@ -63,6 +67,22 @@ class Params(NamedTuple):
     kick_allowance: float = 0.04  # of the cost, by which a kick may raise it
     kick_candidates: int = 8
 
+    # Annealing.
+    annealing_share: float = 0.5  # of the time
+    annealing_length: tuple[float, float] = (0.5, 3.0)  # times that of a round of the DP
+    annealed_links: tuple[int, ...] = (4, 8, 8)  # one is drawn
+    changes: tuple[int, ...] = (20, 5, 35, 12, 10, 8, 4, 6)  # how often each `Change` is drawn
+    further_percent: int = 35
+    hot: tuple[float, float] = (0.001, 0.008)  # the first temperature, in shares of those links' cost
+    cold: float = 0.00015  # and the last
+    soft_fine: tuple[float, float] = (2.5, 5.0)  # the first for a lacking m3, in typical costs of pumping one
+    firm_fine: float = 80  # and the last
+    hopeless: float = 0.15  # of the cost
+    trials_after: float = 0.7  # of a round, and again at its end
+    near: float = 1.0  # a trial that breaks less than this more is a near miss
+    mending_length: float = 0.2  # times that of a round of the DP
+    finds: int = 4  # the most schedules that are then tried
+
     # The table. The first three are `Table.reach`.
     radius: float = 0.5
     borrowed: float = 0.2
@@ -72,7 +92,7 @@ class Params(NamedTuple):
     shrinking: float = 0.7
     least_radius: float = 0.06
     sampled_regimes: int = 6  # in which the typical slopes are measured
-    most_in_one_zone: int = 24  # links and tanks; a larger network is cut into zones
+    most_in_one_zone: int = 10  # links and tanks; a larger network is cut into zones
     most_drift: float = 0.15  # the share of states that may differ from the backdrop's
 
     # The trials in EPANET.
@@ -91,3 +111,22 @@ class Params(NamedTuple):
 
 
 PARAMS = Params()
+# A thorough round is wide, and trusts its sketch alone: it pulls little, and spends every start.
+THOROUGH = Params(
+    choices=(8,),
+    width=(4.0, 6.0),
+    most_width=10_000,
+    crowding=(2.0, 5.0),
+    start_price=(0.02, 0.04),
+    counting_share=1.0,
+    lp_share=0.0,
+    sketch_share=1.0,
+    sketch_width=(140, 200),
+    sketched_pull=(0.02, 0.1),
+)
+
+
+def drawn(random: np.random.Generator, bounds: tuple[float, float]) -> float:
+    """Draw a value from a range, evenly on a logarithmic scale."""
+    low, high = bounds
+    return float(low * (high / low) ** random.random())

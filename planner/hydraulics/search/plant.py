@@ -87,6 +87,18 @@ call = cast(Callable[[int, tuple[Any, ...]], int], intrinsic(_call))
 
 
 @inlined
+def rooms_at(solution: Floats, zones: int) -> int:
+    """Return where the zones' rooms in pressure begin in a solution."""
+    return len(solution) + FATE - 2 * zones
+
+
+@inlined
+def warnings_at(solution: Floats, zones: int) -> int:
+    """Return where the zones' numbers of warnings begin in a solution."""
+    return len(solution) + FATE - zones
+
+
+@inlined
 def node_value(plant: Plant, node: int, parameter: int) -> float:
     """Return a property of a node."""
     call(plant.functions.getnodevalue, (plant.handle, node, parameter, plant.real.ctypes.data))
@@ -168,7 +180,7 @@ def solve(plant: Plant, solution: Floats) -> None:
     solution[FATE] = FAILED if code > FIRST_ERROR else UNBALANCED if code == _NOT_CONVERGED else SOLVED
     if solution[FATE] == FAILED:
         return
-    tanks, warnings = len(plant.tanks), solution[FATE - plant.zones : FATE]
+    tanks, warnings = len(plant.tanks), solution[warnings_at(solution, plant.zones) : FATE]
     for tank in range(tanks):
         solution[tank] = node_value(plant, plant.tanks[tank], Node.DEMAND.value)
     is_explained = code in (0, _NOT_CONVERGED, _NEGATIVE_PRESSURE)
@@ -182,7 +194,7 @@ def solve(plant: Plant, solution: Floats) -> None:
                 warnings[plant.pump_zones[pump]] += 1.0
                 is_explained = plant.warned[pump] = True
     warnings[0] += not is_explained
-    rooms_m = solution[FATE - 2 * plant.zones : FATE - plant.zones]
+    rooms_m = solution[rooms_at(solution, plant.zones) : warnings_at(solution, plant.zones)]
     rooms_m[:] = _WORST_PRESSURE_M
     for junction in range(len(plant.junctions)):
         pressure_m = node_value(plant, plant.junctions[junction], Node.PRESSURE.value)

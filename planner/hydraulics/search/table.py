@@ -20,11 +20,13 @@ from planner.hydraulics.search.plant import (
     enter,
     fill,
     forget_flows,
+    rooms_at,
     set_automatic,
     solve,
     switch,
+    warnings_at,
 )
-from planner.hydraulics.search.tally import Limits, count_interval, count_step_end
+from planner.hydraulics.search.tally import Limits, count_interval
 from planner.solver.dp.compiled import inlined, subroutine
 from planner.solver.dp.network import Flags, Floats, Ints
 
@@ -155,7 +157,7 @@ def _add(table: Table, period: int, zone: int, neighbour: int) -> int:
         table.keys[entry], table.chain[entry], table.heads[bucket] = key, table.heads[bucket], entry
         table.counts[ENTRIES] += 1
     for figure in range(len(solution)):
-        is_foreign_warning = len(solution) - len(table.zone_keys) - 1 <= figure < len(solution) - 1
+        is_foreign_warning = warnings_at(solution, len(table.zone_keys)) <= figure < len(solution) - 1
         is_foreign_warning &= table.layout.figures[figure] != zone
         table.solutions[entry, figure] = 0.0 if is_foreign_warning else solution[figure]
     for slot in range(table.layout.slots[zone]):
@@ -200,11 +202,10 @@ def _probe(plant: Plant, table: Table, period: int) -> None:
             fill(plant, table.probe_label)
         solve(plant, table.probe)
         table.counts[SOLVES] += 1
-        is_troubled, rooms = False, len(table.probe) - 1 - 2 * plant.zones
+        rooms, warnings = rooms_at(table.probe, plant.zones), warnings_at(table.probe, plant.zones)
+        is_troubled = False
         for zone in range(plant.zones):
-            is_troubled |= (
-                table.probe[rooms + zone] < -_COLLAPSE_M or table.probe[rooms + plant.zones + zone] > 0
-            )
+            is_troubled |= table.probe[rooms + zone] < -_COLLAPSE_M or table.probe[warnings + zone] > 0
         if table.probe[FATE] == SOLVED and (attempt > 0 or not is_troubled):
             break
 
@@ -219,12 +220,10 @@ def _measure(plant: Plant, table: Table, period: int, zone: int, entry: int, slo
     _probe(plant, table, period)
     if table.probe[FATE] == solution[FATE] == SOLVED:
         for figure in range(len(solution) - 1):
-            if figure >= len(solution) - 1 - plant.zones and table.layout.figures[figure] != zone:
+            if figure >= warnings_at(solution, plant.zones) and table.layout.figures[figure] != zone:
                 continue  # only a zone's own warnings are its entry's
-            change = table.probe[figure] - solution[figure]
-            table.slopes[entry, slot, figure] = change / (
-                table.point_m3[tank] - table.anchors_m3[entry, slot]
-            )
+            offset_m3 = table.point_m3[tank] - table.anchors_m3[entry, slot]
+            table.slopes[entry, slot, figure] = (table.probe[figure] - solution[figure]) / offset_m3
 
 
 @inlined
@@ -243,7 +242,7 @@ def _take(table: Table, zone: int, entry: int, solution: Floats) -> None:
 def _finish(plant: Plant, table: Table, label: Floats) -> None:
     """End a look-up: the counts are whole, and a tank that its zone's entry has closed stays so."""
     solution = table.solution
-    for figure in range(len(solution) - 1 - plant.zones, len(solution)):
+    for figure in range(warnings_at(solution, plant.zones), len(solution)):
         solution[figure] = max(0.0, np.rint(solution[figure]))
     for tank in range(len(plant.tanks)):
         entry = table.zone_entries[table.layout.figures[tank]]
@@ -289,7 +288,7 @@ def learn(
 ) -> None:
     """Take a true run's solution into the table, for each zone where that is wrong. It solves nothing."""
     _ask(plant, table, limits, period, states, label)
-    given, rooms = table.solution, len(truth) - 1 - 2 * plant.zones
+    given = table.solution
     for zone in range(plant.zones):
         entry = _nearest(table, limits, zone)[0]
         if entry < 0:
@@ -298,12 +297,11 @@ def learn(
     _finish(plant, table, label)
     if plant.zones > 1 and max(given[FATE], truth[FATE]) > SOLVED:  # such figures mean nothing
         for entry in table.zone_entries:
-            table.keys[entry] *= (
-                table.solutions[entry, FATE] == SOLVED
-            )  # or it is lost, and will be made anew
+            if table.solutions[entry, FATE] != SOLVED:
+                table.keys[entry] = 0  # it is lost, and will be made anew
         return
     for zone in range(plant.zones):
-        room, warnings = rooms + zone, rooms + plant.zones + zone
+        room, warnings = rooms_at(truth, plant.zones) + zone, warnings_at(truth, plant.zones) + zone
         is_wrong = given[room] * truth[room] < 0 or given[warnings] != truth[warnings]
         is_wrong |= given[FATE] != truth[FATE]
         for tank in table.layout.tanks[zone, : table.layout.slots[zone]]:
@@ -315,12 +313,10 @@ def learn(
             table.probe[:] = 0.0
             _take(table, zone, entry, table.probe)
             for figure in range(len(truth)):
-                table.probe[figure] += (truth[figure] - given[figure]) * (
-                    table.layout.figures[figure] == zone
-                )
-            _add(
-                table, period, zone, entry
-            )  # it comes first in its chain, and so hides one at the same point
+                if table.layout.figures[figure] == zone:
+                    table.probe[figure] += truth[figure] - given[figure]
+            # It comes first in its chain, and so hides one at the same point.
+            _add(table, period, zone, entry)
 
 
 @inlined
@@ -329,6 +325,14 @@ def _seconds_until(missing_m3: float, inflow_m3h: float, seconds: float) -> floa
     if missing_m3 * inflow_m3h > 0 and abs(inflow_m3h) * seconds > abs(missing_m3) * 3600:
         return max(1.0, float(np.rint(missing_m3 * 3600 / inflow_m3h)))
     return seconds
+
+
+@inlined
+def impose(settings: Floats, label: Floats) -> None:
+    """Give a label's automatic links these settings. A NaN leaves a link to its triggers."""
+    for link in range(len(settings)):
+        if not np.isnan(settings[link]):
+            label[len(label) - len(settings) + link] = settings[link]
 
 
 @inlined
@@ -365,4 +369,3 @@ def advance(
             for tank in range(tanks):
                 label[tank] = max(label[tank], plant.shape_m3[tank, 0])
             left, events = left - seconds, events + (seconds < whole_seconds)
-    count_step_end(limits, step, label, tally)

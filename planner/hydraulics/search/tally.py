@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planner.hydraulics.search.plant import FATE
+from planner.hydraulics.search.plant import FATE, rooms_at, warnings_at
 from planner.solver.dp.compiled import inlined
 from planner.solver.dp.network import Flags, Floats, Ints
 
@@ -25,6 +25,7 @@ class Limits(NamedTuple):
     """These are a problem's limits and prices, with their tolerances taken in."""
 
     planned_steps: int
+    zones: int
     edge_seconds: Ints  # [step], and one past the last
     unit_m3: float  # in which breaches of levels count: about the range of a tank
     range_m3: Floats  # [tank]
@@ -50,6 +51,22 @@ class Limits(NamedTuple):
     start_cost: Floats
     run_seconds: Floats
     rest_seconds: Floats
+
+
+@inlined
+def copy_row(source: Floats | Ints, target: Floats | Ints) -> None:
+    """Copy a row. Assigning a slice would allocate."""
+    for place in range(len(target)):
+        target[place] = source[place]
+
+
+@inlined
+def weighed(weights: Floats, tally: Floats) -> float:
+    """Return a tally's cost with its fines."""
+    value = 0.0
+    for place in range(TALLY_SIZE):
+        value += weights[place] * tally[place]
+    return value
 
 
 @inlined
@@ -118,11 +135,10 @@ def count_interval(
         if planned and load_kw > label[tanks + station]:
             tally[COST] += (load_kw - label[tanks + station]) * limits.charge_per_kw[station]
             label[tanks + station] = load_kw
-    rooms = tanks + len(limits.stations)
-    supply, reserves, warnings, zones = 1.0 * (solution[FATE] > 0), 0.0, 0.0, (len(solution) - 1 - rooms) // 2
-    for zone in range(zones):
-        supply += _outside(solution[rooms + zone], 0.0, np.inf, _PRESSURE_UNIT_M)
-        warnings += solution[rooms + zones + zone]
+    supply, reserves, warnings = 1.0 * (solution[FATE] > 0), 0.0, 0.0
+    for zone in range(limits.zones):
+        supply += _outside(solution[rooms_at(solution, limits.zones) + zone], 0.0, np.inf, _PRESSURE_UNIT_M)
+        warnings += solution[warnings_at(solution, limits.zones) + zone]
     for tank in range(tanks):
         volume_m3 = label[tank]
         if volume_m3 < limits.dry_m3[step, tank]:

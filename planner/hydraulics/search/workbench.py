@@ -10,7 +10,7 @@ from planner.hydraulics.scheduled import ScheduledModel
 from planner.hydraulics.search import arrays
 from planner.hydraulics.search.kernels import run_schedule, solve_all
 from planner.hydraulics.search.params import PARAMS
-from planner.hydraulics.search.plant import FATE
+from planner.hydraulics.search.plant import FATE, warnings_at
 from planner.hydraulics.search.table import ENTRIES
 from planner.hydraulics.search.tally import COST, TALLY_SIZE
 from planner.hydraulics.search.zones import zones_of
@@ -58,8 +58,9 @@ class Workbench:
         self._true_plant = arrays.plant_of(model, zones)
         self.plant = self._true_plant._replace(handle=self._table_model.engine.handle.value or 0)
         self.limits = arrays.limits_of(model, zones)
-        self.table = arrays.empty_table(model, zones, self.plant, most_bytes)
         self.first_label = arrays.first_label(model, self.plant)
+        self.table = arrays.empty_table(model, zones, self.plant, len(self.first_label), most_bytes)
+        self.peaks = slice(self.tanks, self.tanks + len(problem.power_stations))  # their places in a label
         self._most_bytes = most_bytes
         self.first_states = np.array([[link.history.state for link in problem.pumps]], np.int64)
         tanks = zip(model.hydraulics.tanks, problem.reservoirs, strict=True)
@@ -77,10 +78,8 @@ class Workbench:
         most_solves: int = sys.maxsize,
     ) -> Run:
         """Run a schedule in EPANET, unless it passes `most` weighted breaches or `most_solves`."""
-        labels, tallies = (
-            np.empty((len(states) + 1, len(self.first_label))),
-            np.zeros((len(states), TALLY_SIZE)),
-        )
+        labels = np.empty((len(states) + 1, len(self.first_label)))
+        tallies = np.zeros((len(states), TALLY_SIZE))
         labels[0], rows = self.first_label, np.vstack([self.first_states, states])
         weights = np.zeros(TALLY_SIZE) if weights is None else weights
         self._model.reset(self._first_levels_m)
@@ -140,20 +139,19 @@ class Workbench:
         """Make the table fit a run. It begins anew if it is full, or its backdrop is too far from the run."""
         table, is_zoned, steps = self.table, self.plant.zones > 1, self._steps[self._regime_periods]
         drift = (table.backdrop_states != run.states[steps]).mean() * is_zoned
-        if not self._fitted_to or drift > PARAMS.most_drift or table.counts[ENTRIES] >= len(table.keys) - 1:
-            table.heads[:], table.counts[ENTRIES] = -1, 0
-            table.backdrop_states[:], table.backdrop_labels[:] = (
-                run.states[steps],
-                self.open_labels(run)[steps],
-            )
-            self._measure_typical_slopes()
-        elif run is self._fitted_to:
+        is_full = table.counts[ENTRIES] >= len(table.keys) - 1
+        if run is self._fitted_to and not is_full:
             return
+        labels = self.open_labels(run)
+        if not self._fitted_to or drift > PARAMS.most_drift or is_full:
+            table.heads[:], table.counts[ENTRIES] = -1, 0
+            table.backdrop_states[:], table.backdrop_labels[:] = run.states[steps], labels[steps]
+            self._measure_typical_slopes()
         if is_zoned:
-            rows = np.arange(len(self._steps)), run.states[self._steps], self.open_labels(run)[self._steps]
+            rows = np.arange(len(self._steps)), run.states[self._steps], labels[self._steps]
             table.offsets[:] = 0.0
             given, exact = self.solutions(*rows), self.solutions(*rows, exactly=True)
-            sums = slice(FATE - self.plant.zones)  # each zone counts its warnings by itself
+            sums = slice(warnings_at(table.solution, self.plant.zones))  # each zone counts its own warnings
             table.offsets[:, sums] = (exact - given)[:, sums]
         self._fitted_to = run
 
@@ -173,4 +171,4 @@ class Workbench:
             found = self.solutions(np.full(rows, self._regime_periods[regime]), states, labels, exactly=True)
             if not found[:, FATE].any():
                 table.typical[regimes] = (found[1:] - found[0]) / offsets_m3[:, None]
-        table.typical[:, :, FATE - self.plant.zones :] = 0.0  # a warning has no typical slope
+        table.typical[:, :, warnings_at(table.solution, self.plant.zones) :] = 0.0  # a count has no slope
