@@ -34,7 +34,7 @@ DATE = datetime.date(2026, 1, 12)
 PEER_FACTOR = 10
 COMMAND = (sys.executable, "-m", "planner")
 HILLFORD = Path(__file__).parents[1] / "config/hillford.yaml"
-PRICES, NET6_PRICE_DAY = "samples/entsoe_new_HU_2024_60min.csv", "15/01/2024"
+PRICES = "samples/entsoe_new_HU_2024_60min.csv"
 # In shares of a tank's range: how far a seed moves all levels together, and then each; and where they stay.
 COMMON_SHIFT, OWN_SHIFT, LEVEL_BOUNDS = 0.2, 0.05, (0.15, 0.85)
 SAMPLE_SECONDS = 0.1
@@ -45,6 +45,7 @@ class Case(NamedTuple):
     seconds: float
     target: float | None = None
     published: str = ""
+    price_day: str = ""  # for a model without prices
 
 
 CASES = {
@@ -57,7 +58,9 @@ CASES = {
     "richmond": Case("richmond", 30, 93.98),
     "c-town": Case("c-town", 30, 865.79),
     "hillford": Case("hillford", 10),
-    "net6": Case("net6", 300),
+    # By the prices' deviation over their mean, these are the year's 45th flattest day, and its median one.
+    "net6-flat": Case("net6", 300, price_day="15/01/2024"),
+    "net6-median": Case("net6", 300, price_day="05/06/2024"),
 }
 
 
@@ -92,13 +95,13 @@ def main():
             case, label = CASES[name], name if seed is None else f"{name}, seed {seed}"
             print(f"{label} ...", file=sys.stderr)
             day, seconds = _day(case, seed, Path(folder)), case.seconds * options.scale
-            results[label] = result = _plan(day, seconds)
+            results[label] = result = _plan(day, seconds, options.plans and options.plans / f"{label}.json")
             if seed is None:
                 result.target, result.published = case.target, case.published
             peer = saved[label].peer if label in saved else None
             if peer and peer.seconds >= PEER_FACTOR * seconds:
                 result.peer, result.peer_is_saved = peer, True
-            elif name != "net6" and not options.no_peer:
+            elif case.folder != "net6" and not options.no_peer:
                 races[label] = day.problem(), PEER_FACTOR * seconds
             _write(options.json, saved | results)
     for label, peer in _run_peers(races, options.jobs):
@@ -123,6 +126,7 @@ def _parser():
     parser.add_argument(
         "--resume", action="store_true", help="keep the peers' measurements that --json holds"
     )
+    parser.add_argument("--plans", type=Path, help="keep each plan in this folder, for a check by others")
     parser.add_argument("--plot", type=Path, help="draw cost against time to this file")
     return parser
 
@@ -142,10 +146,10 @@ def _day(case, seed, folder):
             )
     else:
         site = HILLFORD if case.folder == "hillford" else _reference() / "epanet" / case.folder / "site.yaml"
-    if seed is None and case.folder != "net6":
+    if seed is None and not case.price_day:
         return Day(site)
     draw, days, problem = random.Random(f"{case.folder} {seed}"), _real_prices(), Day(site).problem()
-    price_day = NET6_PRICE_DAY if seed is None else draw.choice(list(days))
+    price_day = case.price_day if seed is None else draw.choice(list(days))
     rows = (f"{hour:02}:00,{price / 1000:.5f}\n" for hour, price in enumerate(days[price_day]))
     (tariff := folder / "tariff.csv").write_text(f"time,price [{problem.currency}/kWh]\n{''.join(rows)}")
     return Day(site, tariff, None if seed is None else _drawn_volumes_m3(problem, draw), price_day)
@@ -170,7 +174,7 @@ def _drawn_volumes_m3(problem, draw):
     return volumes_m3
 
 
-def _plan(day, seconds):
+def _plan(day, seconds, path=None):
     """Run the command. Its log has a line for each better plan that `on_progress` is told of."""
     command = [*COMMAND, "plan", day.site, f"--date={DATE}", f"--time-limit={seconds}", "--json", "--verbose"]
     command += [f"--tariff={day.tariff}"] if day.tariff else []
@@ -178,6 +182,9 @@ def _plan(day, seconds):
     printed, log, wall_seconds, peak_mb = _watch(command)
     if not printed:
         sys.exit(f"{day.site} gives no plan:\n{log}")
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(printed)
     plan = json.loads(printed)
     ours = Measurement(OURS, proven=plan["status"] == "optimal", seconds=plan["solver"]["seconds"])
     ours.peak_mb = peak_mb
