@@ -84,6 +84,17 @@ def test_annealing_keeps_the_links_rules_and_outages(tmp_path):
     assert not best.states[1:4, 0].any() and not search.walk.present.total[RULES]
 
 
+def test_annealing_drops_no_force_to_spare_a_start_and_a_rest(tmp_path):
+    forces = ", ".join(
+        window("PU", *each) for each in ((13, 16, "state: 1"), (16, 17, "state: 0"), (17, 18, "state: 1"))
+    )
+    keys = f"pumps: {{PU: {{max_starts: 1, min_rest_minutes: 120}}}}\nforced: [{forces}]"
+    search = Search(town(tmp_path, keys), "0" * 9 + "1" * 7 + "01" + "0" * 6)
+    for _ in range(10):
+        search.annealer.round(ROUND_SECONDS)
+    assert search.walk.best.states[13:18, 0].tolist() == [1, 1, 1, 0, 1]
+
+
 def test_a_near_miss_is_mended_without_giving_up_its_gain(tmp_path):
     search = Search(town(tmp_path), "0" * 15 + "1" * 9)
     near_miss, mended = (

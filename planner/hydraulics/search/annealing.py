@@ -48,7 +48,8 @@ class Annealer:
 
     def round(self, seconds: float) -> None:
         """Anneal the present run for so much of the thread's time."""
-        walk, run, random = self._walk, self._walk.present, self._random
+        walk, random = self._walk, self._random
+        kicks, run = walk.kicks, walk.present
         self._bench.fit_table(run)
         links = self._neighbourhoods.related(run, int(random.choice(PARAMS.annealed_links)))
         if not len(links):
@@ -63,7 +64,7 @@ class Annealer:
         self._cool(chain := self._chain(start), draws, cooling, PARAMS.trials_after, 1.0)
         best = min(best, start, key=lambda each: firm @ each.total)
         best = self._trials.best_of(best, _finds(chain), firm, 0.0, began) or best
-        if best is not run:
+        if best is not run and (walk.kicks == kicks or best is walk.best):  # it must undo no kick
             walk.move_to(self._trials.merged(run, best, firm), firm)
 
     def mend(self, near_miss: Run, seconds: float) -> None:

@@ -150,11 +150,14 @@ def _vary(draws: Draws, chain: Chain) -> int:
 
 @inlined
 def _keeps_rules(limits: Limits, chain: Chain, first: int) -> bool:
-    """Tell whether a try's switches break no more rules than the kept way. This needs no hydraulics."""
+    """Tell whether a try keeps every forced state, and breaks no more rules than the kept way."""
     states, label, total = chain.tried.states, chain.tried.labels[-1], chain.tried.totals[-1]
     copy_row(chain.kept.labels[first], label)
     copy_row(chain.kept.totals[first], total)
     for step in range(first, len(states) - 1):
+        for link in range(states.shape[1]):
+            if 0 <= limits.forced[step, link] != states[step + 1, link]:
+                return False
         count_switches(limits, step, states[step], states[step + 1], label, total)
     return bool(total[RULES] <= chain.kept.totals[-1, RULES])
 

@@ -44,12 +44,12 @@ class _Pace:
 
     def __init__(self, bench: Workbench, run: Run) -> None:
         self.width, self._bench = PARAMS.first_width, bench
-        self.round_seconds = 0.0  # that a round takes now
         self._filling = 1.0  # the share of recent rounds' time that went into filling the table
         bench.table.reach[:] = PARAMS.radius, PARAMS.borrowed, PARAMS.error
         self.begin()
         bench.fit_table(run)
         self._solve_seconds = PARAMS.cold_solve * self.spent_seconds / max(1, self._solves_made)
+        self.round_seconds = self.spent_seconds  # that a round takes now
 
     @property
     def spent_seconds(self) -> float:
