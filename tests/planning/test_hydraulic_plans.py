@@ -87,6 +87,12 @@ def test_controls_that_fail_give_no_saving(make, own, reason):
     assert reason in warning(plan, "no_baseline")
 
 
+def test_a_plan_that_empties_a_tank_saves_nothing_even_if_the_controls_do_so_too(make):
+    plan = given(make(model(tanks=SMALL_TANK, controls="LINK PU CLOSED AT TIME 1")), PU="10")
+    assert plan.baseline_cost is None
+    assert warning(plan, "no_baseline").endswith("a tank runs empty under the plan")
+
+
 def test_a_plan_that_lives_off_the_coarse_step_gets_a_warning(make):
     text, keys = model(tanks=SMALL_TANK), "{hydraulics: {step_minutes: %s}, reservoirs: {T: {end_min_m: %s}}}"
     runs = "0" * 2 + "1" * 6 + "0" * 4 + "1" * 3 + "0" * 6 + "1" * 3

@@ -45,6 +45,8 @@ def baseline_fault(simulator: Simulator, planned: Replay) -> str:
     if abs(theirs_m3 - ours_m3) > _SLIGHT * baseline.hydraulics.demand_m3:
         volume = simulator.problem.display.volume.text
         return f"they leave {volume(theirs_m3)} of demand unserved, and the plan {volume(ours_m3)}"
+    if any(breach.kind is LimitKind.TANK_EMPTY for breach in planned.breaches):
+        return "a tank runs empty under the plan"
     return ""
 
 
