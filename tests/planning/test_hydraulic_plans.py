@@ -93,6 +93,11 @@ def test_a_plan_that_empties_a_tank_saves_nothing_even_if_the_controls_do_so_too
     assert warning(plan, "no_baseline").endswith("a tank runs empty under the plan")
 
 
+def test_a_tank_that_runs_empty_only_in_the_look_ahead_leaves_the_saving(make):
+    problem = replace(make(model(tanks=SMALL_TANK)), lookahead_steps=12)
+    assert given(problem, PU="1" * 12 + "0").baseline_cost is not None
+
+
 def test_a_plan_that_lives_off_the_coarse_step_gets_a_warning(make):
     text, keys = model(tanks=SMALL_TANK), "{hydraulics: {step_minutes: %s}, reservoirs: {T: {end_min_m: %s}}}"
     runs = "0" * 2 + "1" * 6 + "0" * 4 + "1" * 3 + "0" * 6 + "1" * 3

@@ -7,7 +7,7 @@ from operator import mul
 
 from planner.hydraulics.simulator import EpanetSimulator
 from planner.model.elements import Link
-from planner.model.limits import LimitKind, Priority
+from planner.model.limits import Breach, LimitKind, Priority
 from planner.model.problem import Problem
 from planner.model.replay import Replay
 from planner.model.simulator import ByName, Simulator
@@ -27,7 +27,9 @@ def baseline_cost(simulator: Simulator, planned: Replay) -> float | None:
         return None
     water_m3 = _water_m3(problem, planned), _water_m3(problem, baseline)
     # Where a plan leaves the network without water, its flows tell nothing of what water costs.
-    is_sound = all(breach.kind.priority is not Priority.UNSERVED for breach in planned.breaches)
+    is_sound = all(
+        breach.kind.priority is not Priority.UNSERVED for breach in _of_the_day(simulator, planned)
+    )
     runs = (planned, baseline) if is_sound else (baseline,)
     return baseline.cost + storage_allowance(problem, *water_m3, runs=runs)
 
@@ -37,17 +39,25 @@ def baseline_fault(simulator: Simulator, planned: Replay) -> str:
     baseline, hours = simulator.baseline, simulator.problem.step_hours
     if not (baseline.hydraulics and planned.hydraulics):
         return ""
-    if sum(b.amount for b in baseline.breaches if b.kind is LimitKind.UNSOLVED) > _SLIGHT * 60 * sum(hours):
-        return "EPANET cannot solve the network under them"
+    for run, whose in ((baseline, "them"), (planned, "the plan")):
+        if sum(
+            b.amount for b in _of_the_day(simulator, run) if b.kind is LimitKind.UNSOLVED
+        ) > _SLIGHT * 60 * sum(hours):
+            return f"EPANET cannot solve the network under {whose}"
     if planned.energy_kwh and not baseline.energy_kwh and sum(hours) >= _IDLE_HOURS:
         return "they never run a pump"
     ours_m3, theirs_m3 = planned.hydraulics.unserved_m3, baseline.hydraulics.unserved_m3
     if abs(theirs_m3 - ours_m3) > _SLIGHT * baseline.hydraulics.demand_m3:
         volume = simulator.problem.display.volume.text
         return f"they leave {volume(theirs_m3)} of demand unserved, and the plan {volume(ours_m3)}"
-    if any(breach.kind is LimitKind.TANK_EMPTY for breach in planned.breaches):
+    if any(breach.kind is LimitKind.TANK_EMPTY for breach in _of_the_day(simulator, planned)):
         return "a tank runs empty under the plan"
     return ""
+
+
+def _of_the_day(simulator: Simulator, run: Replay) -> list[Breach]:
+    """Return a run's breaches, but for those of its look-ahead."""
+    return [breach for breach in run.breaches if breach.step < simulator.problem.planned_steps]
 
 
 def storage_allowance(
