@@ -149,7 +149,7 @@ def _day(case, seed, folder):
     if seed is None and not case.price_day:
         return Day(site)
     draw, days, problem = random.Random(f"{case.folder} {seed}"), _real_prices(), Day(site).problem()
-    price_day = case.price_day if seed is None else draw.choice(list(days))
+    price_day = case.price_day or draw.choice(list(days))
     rows = (f"{hour:02}:00,{price / 1000:.5f}\n" for hour, price in enumerate(days[price_day]))
     (tariff := folder / "tariff.csv").write_text(f"time,price [{problem.currency}/kWh]\n{''.join(rows)}")
     return Day(site, tariff, None if seed is None else _drawn_volumes_m3(problem, draw), price_day)
