@@ -7,6 +7,7 @@ from pytest import approx
 from planner.hydraulics.search import prepare
 from planner.hydraulics.search.annealing import Annealer
 from planner.hydraulics.search.dp import Dp, Part, Style
+from planner.hydraulics.search.improve import Improver
 from planner.hydraulics.search.neighbourhoods import Kind, Neighbourhoods
 from planner.hydraulics.search.relaxation import find_guide
 from planner.hydraulics.search.tally import COST, END_TARGETS, RULES
@@ -102,5 +103,25 @@ def test_a_near_miss_is_mended_without_giving_up_its_gain(tmp_path):
         search.run("1" * 6 + "0000101" + "0" * 11),
     )
     assert near_miss.total[END_TARGETS] and mended.is_within_limits
-    best = search.repeat(lambda: search.annealer.mend(near_miss, ROUND_SECONDS), mended.total[COST] + 1e-4)
+    best = search.repeat(lambda: search.annealer.mend(near_miss, ROUND_SECONDS, 0), mended.total[COST] + 1e-4)
     assert best.is_within_limits and best.total[COST] <= mended.total[COST] + 1e-4 < search.first.total[COST]
+
+
+def test_only_the_best_run_may_undo_a_kick(tmp_path):
+    search = Search(town(tmp_path), "1" * 6 + "0000101" + "0" * 11)
+    walk, fair, dear = search.walk, search.run("1" * 9 + "0" * 15), search.run("0" * 15 + "1" * 9)
+    walk.kick_to(dear)
+    walk.move_to(fair, walk.weights_at(10), 0)
+    assert walk.present is dear
+    walk.move_to(walk.best, walk.weights_at(10), 0)
+    assert walk.present is search.first
+
+
+def test_a_thread_may_join_a_walk_that_is_already_stuck(tmp_path):
+    search = Search(town(tmp_path), "0" * 15 + "1" * 9)
+    for seed in range(8):
+        search.walk.rounds += 100
+        improver = Improver(search.bench, search.walk, seed)
+        for _ in range(3):
+            improver.round(0.5, 0.1)
+    assert search.walk.best.total[COST] < search.first.total[COST]

@@ -64,18 +64,18 @@ class Annealer:
         self._cool(chain := self._chain(start), draws, cooling, PARAMS.trials_after, 1.0)
         best = min(best, start, key=lambda each: firm @ each.total)
         best = self._trials.best_of(best, _finds(chain), firm, 0.0, began) or best
-        if best is not run and (walk.kicks == kicks or best is walk.best):  # it must undo no kick
-            walk.move_to(self._trials.merged(run, best, firm), firm)
+        if best is not run:
+            walk.move_to(self._trials.merged(run, best, firm), firm, kicks)
 
-    def mend(self, near_miss: Run, seconds: float) -> None:
-        """Look among a run's neighbours for one that keeps its gain, but not its breach."""
+    def mend(self, near_miss: Run, seconds: float, kicks: int) -> None:
+        """Look among a run's neighbours for one with its gain but not its breach. It came after `kicks`."""
         walk, began = self._walk, time.thread_time()
         links = self._neighbourhoods.related(near_miss, max(PARAMS.annealed_links))
         draws, chain = self._draws(links), self._chain(near_miss)._replace(stays=True)
         self._cool(chain, draws, _Cooling(seconds, 0.0, PARAMS.cold, PARAMS.firm_fine), 0.0, 1.0)
         run, firm = walk.present, chain.find_weights
         if best := self._trials.best_of(run, _finds(chain), firm, 0.0, began):
-            walk.move_to(self._trials.merged(run, best, firm), firm)
+            walk.move_to(self._trials.merged(run, best, firm), firm, kicks)
 
     def _cool(self, chain: Chain, draws: Draws, cooling: _Cooling, share: float, last_share: float) -> None:
         """Anneal a new chain from one share of a cooling to another."""

@@ -89,16 +89,18 @@ class Improver:
         self._neighbourhoods = Neighbourhoods(bench, walk.present, self._random)
         self._trials = Trials(bench, walk)
         self._annealer = Annealer(bench, walk, self._trials, self._neighbourhoods, self._random)
+        self._kicks = walk.kicks  # when the last round began, but for one that mends
         self._lead_seconds = 0.0  # by which the DP has had more than its share of the time
 
     def round(self, share: float, limit_seconds: float) -> None:
         """Make one round, of the kind that is behind, when this share of the time limit is over."""
         self._pace.begin()
         if near_miss := self._trials.near_miss:
-            self._annealer.mend(near_miss, self._pace.round_seconds * PARAMS.mending_length)
+            self._annealer.mend(near_miss, self._pace.round_seconds * PARAMS.mending_length, self._kicks)
             self._trials.near_miss = None
             self._lead_seconds -= (1 - PARAMS.annealing_share) * self._pace.spent_seconds
             return
+        self._kicks = self._walk.kicks
         if self._lead_seconds > 0:
             self._annealer.round(self._pace.round_seconds * drawn(self._random, PARAMS.annealing_length))
             self._lead_seconds -= (1 - PARAMS.annealing_share) * self._pace.spent_seconds
@@ -112,7 +114,7 @@ class Improver:
         self._lead_seconds += PARAMS.annealing_share * self._pace.spent_seconds
 
     def _plan_a_part(self, move: _Move) -> None:
-        bench, walk, kicks = self._bench, self._walk, self._walk.kicks
+        bench, walk = self._bench, self._walk
         if move.is_thorough:
             run, weights, leads = walk.best, walk.weights_at(math.inf), False
         else:
@@ -125,8 +127,8 @@ class Improver:
             found = self._trials.best_of(run, candidates, weights, move.allowance, self._pace.began)
             if found and move.is_kick:
                 walk.kick_to(found)
-            elif found and ((leads and walk.kicks == kicks) or found is walk.best):  # it must undo no kick
-                walk.move_to(self._trials.merged(run, found, weights), weights)
+            elif found and (leads or found is walk.best):
+                walk.move_to(self._trials.merged(run, found, weights), weights, self._kicks)
         walk.end_round()
 
     def _usual_move(self, share: float) -> _Move:

@@ -100,8 +100,10 @@ class Walk:
             if _compare_breaches(leader, best) < 0 or gain > _LEAST_GAIN * abs(best.total[COST]):
                 self.best_round = self._gain_round = self.rounds
 
-    def move_to(self, run: Run, weights: Floats) -> None:
-        """Make a run the present one."""
+    def move_to(self, run: Run, weights: Floats, kicks: int) -> None:
+        """Make a run the present one. Only the best may undo a kick that came after so many."""
+        if self.kicks > kicks and run is not self.best:
+            return
         if weights @ (self.present.total - run.total) > _LEAST_GAIN * abs(run.total[COST]):
             self._gain_round = max(self._gain_round, self.rounds - PARAMS.kick_after_rounds // 2)
         self.present = run
