@@ -40,9 +40,8 @@ def baseline_fault(simulator: Simulator, planned: Replay) -> str:
     if not (baseline.hydraulics and planned.hydraulics):
         return ""
     for run, whose in ((baseline, "them"), (planned, "the plan")):
-        if sum(
-            b.amount for b in _of_the_day(simulator, run) if b.kind is LimitKind.UNSOLVED
-        ) > _SLIGHT * 60 * sum(hours):
+        unsolved_minutes = sum(b.amount for b in _of_the_day(simulator, run) if b.kind is LimitKind.UNSOLVED)
+        if unsolved_minutes > _SLIGHT * 60 * sum(hours):
             return f"EPANET cannot solve the network under {whose}"
     if planned.energy_kwh and not baseline.energy_kwh and sum(hours) >= _IDLE_HOURS:
         return "they never run a pump"
