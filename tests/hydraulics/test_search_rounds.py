@@ -72,7 +72,7 @@ def test_each_schedule_of_the_dp_has_the_value_that_it_was_given(tmp_path, width
 def test_annealing_alone_finds_what_brute_force_finds(tmp_path):
     problem = town(tmp_path, RULED, hours=5, **SECOND_PUMP)
     search, least = Search(problem, "11111", "11111"), least_cost(problem)
-    best = search.repeat(lambda: search.annealer.round(ROUND_SECONDS), least + 1e-4)
+    best = search.repeat(lambda: search.annealer.round(ROUND_SECONDS, 0), least + 1e-4)
     assert best.is_within_limits and best.total[COST] == approx(least, abs=1e-4)
 
 
@@ -80,7 +80,7 @@ def test_annealing_keeps_the_links_rules_and_outages(tmp_path):
     problem = town(tmp_path, f"{RULED}\noutages: [{window('PU', 1, 4)}]", **SECOND_PUMP)
     search = Search(problem, "0000" + "1" * 8 + "0" * 12, "0" * 20 + "1111")
     most = 0.8 * search.first.total[COST]
-    best = search.repeat(lambda: search.annealer.round(ROUND_SECONDS), most)
+    best = search.repeat(lambda: search.annealer.round(ROUND_SECONDS, 0), most)
     assert best.is_within_limits and best.total[COST] <= most
     assert not best.states[1:4, 0].any() and not search.walk.present.total[RULES]
 
@@ -92,7 +92,7 @@ def test_annealing_drops_no_force_to_spare_a_start_and_a_rest(tmp_path):
     keys = f"pumps: {{PU: {{max_starts: 1, min_rest_minutes: 120}}}}\nforced: [{forces}]"
     search = Search(town(tmp_path, keys), "0" * 9 + "1" * 7 + "01" + "0" * 6)
     for _ in range(10):
-        search.annealer.round(ROUND_SECONDS)
+        search.annealer.round(ROUND_SECONDS, 0)
     assert search.walk.best.states[13:18, 0].tolist() == [1, 1, 1, 0, 1]
 
 
@@ -115,6 +115,18 @@ def test_only_the_best_run_may_undo_a_kick(tmp_path):
     assert walk.present is dear
     walk.move_to(walk.best, walk.weights_at(10), 0)
     assert walk.present is search.first
+
+
+def test_mending_a_run_from_before_a_kick_leaves_the_kick(tmp_path):
+    search = Search(town(tmp_path), "1" * 6 + "0000101" + "0" * 11)
+    near_miss, dear = search.run("1" * 5 + "0000011" + "0" * 12), search.run("0" * 15 + "1" * 9)
+    search.walk.kick_to(dear)
+    search.annealer.mend(near_miss, ROUND_SECONDS, 0)
+    assert search.walk.present is dear
+    for _ in range(MOST_ROUNDS):
+        if search.walk.present is dear:
+            search.annealer.mend(near_miss, ROUND_SECONDS, 1)
+    assert search.walk.present is not dear
 
 
 def test_a_thread_may_join_a_walk_that_is_already_stuck(tmp_path):

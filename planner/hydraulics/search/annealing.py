@@ -46,10 +46,9 @@ class Annealer:
         self._neighbourhoods, self._random = neighbourhoods, random
         self._tries = 10.0  # that fill a slice
 
-    def round(self, seconds: float) -> None:
-        """Anneal the present run for so much of the thread's time."""
-        walk, random = self._walk, self._random
-        kicks, run = walk.kicks, walk.present
+    def round(self, seconds: float, kicks: int) -> None:
+        """Anneal the present run, which came after `kicks`, for so much of the thread's time."""
+        walk, random, run = self._walk, self._random, self._walk.present
         self._bench.fit_table(run)
         links = self._neighbourhoods.related(run, int(random.choice(PARAMS.annealed_links)))
         if not len(links):

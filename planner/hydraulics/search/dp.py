@@ -87,9 +87,10 @@ class Dp:
         for step, stage in enumerate(self._stages(style, kinds)):
             tries = (stage.before[:, None] == stage.choices).all(axis=2)[beam.choices]  # going on as it is
             if not style.holds[step]:
-                tries |= (
-                    True if nearest is None or style.tries_all else sketches[step - 1].worth_trying[nearest]
-                )
+                if nearest is None or style.tries_all:
+                    tries[:] = True
+                else:
+                    tries |= sketches[step - 1].worth_trying[nearest]
             tries[:, 0] = True
             is_crowded = (tried := np.count_nonzero(tries)) > style.width
             stage.cell_m3[:] *= cell if is_crowded else _CELL_LIMITS[0]

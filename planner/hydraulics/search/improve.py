@@ -102,7 +102,8 @@ class Improver:
             return
         self._kicks = self._walk.kicks
         if self._lead_seconds > 0:
-            self._annealer.round(self._pace.round_seconds * drawn(self._random, PARAMS.annealing_length))
+            length = drawn(self._random, PARAMS.annealing_length)
+            self._annealer.round(self._pace.round_seconds * length, self._kicks)
             self._lead_seconds -= (1 - PARAMS.annealing_share) * self._pace.spent_seconds
             return
         if self._walk.is_stuck and self._random.random() < PARAMS.thorough_share:
