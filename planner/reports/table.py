@@ -34,7 +34,7 @@ _DOINGS = {
 _VERDICTS = {
     "optimal": "within all limits, and proven cheapest",
     "feasible": "within all limits, but not proven cheapest",
-    "recovery": "NOT within all limits; it breaks them as little as it can",
+    "recovery": "NOT within all limits; of the plans found, it breaks them least",
     "infeasible": "no plan can keep all limits",
     "unknown": "the search ended with neither a plan nor a proof; allow it more time",
 }
