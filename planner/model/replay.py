@@ -81,6 +81,10 @@ class Replay:
         """Return the breaches of what no plan may break to save a level."""
         return tuple(breach for breach in self.breaches if breach.kind.priority.is_hard)
 
+    def breaches_before(self, step: int) -> list[Breach]:
+        """Return the breaches up to a step, such as the first of the look-ahead."""
+        return [breach for breach in self.breaches if breach.step < step]
+
 
 def replay(problem: Problem, schedule: Schedule) -> Replay:
     """Work out a schedule's volumes, loads, costs and breaches. Raise ValueError for a wrong shape."""

@@ -60,8 +60,7 @@ def hydraulic_plan(
     schedule = found.schedule
     assert schedule
     result = EpanetSimulator(problem).run(schedule)
-    breaches = [breach for breach in result.breaches if breach.step < problem.planned_steps]
-    impossible = bool(breaches) and found.lower_bound == math.inf
+    impossible = bool(result.breaches_before(problem.planned_steps)) and found.lower_bound == math.inf
     if result.breaches or not is_proven(found.lower_bound, result.cost):  # no bound lies above a plan's cost
         found = replace(found, lower_bound=-math.inf)
     notices = (

@@ -24,7 +24,7 @@ def relaxed(problem: Problem, result: Replay, first_steps: int | None = None) ->
     steps = first_steps or problem.steps
     pairs = zip(problem.reservoirs, result.volumes_m3, strict=True)
     reservoirs = tuple(_around(problem, reservoir, volumes[:steps]) for reservoir, volumes in pairs)
-    breaches = [b for b in result.breaches if b.step < steps and not b.kind.priority.is_hard]
+    breaches = [b for b in result.breaches_before(steps) if not b.kind.priority.is_hard]
     others = [b for b in breaches if b.kind not in VOLUME_KINDS and b.kind not in LOSS_KINDS]
     moved = replace(problem, reservoirs=reservoirs).with_elements(lambda element: _excused(element, others))
     return replace(moved, demands=(*problem.demands, *_losses(problem, breaches)))

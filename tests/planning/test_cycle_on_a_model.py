@@ -305,6 +305,12 @@ def test_a_backtest_counts_a_low_pressure_and_gives_no_saving_against_controls_t
     assert (report["steps_outside_limits"], report["saving"], report["baseline_energy_kwh"]) == (24, None, 0)
 
 
+def test_a_backtest_gives_no_saving_if_a_tank_runs_empty_under_both(tmp_path):
+    site = hillford(tmp_path, forced=forced(Works1=0, Works2=0, Booster=0))
+    report = backtest_dict(backtest(site, usual_feeds(), FIRST, FIRST))
+    assert (report["saving"], report["baseline_fault"]) == (None, "a tank runs empty under the plans")
+
+
 def test_the_command_takes_a_time_limit(tmp_path):
     site = hillford(tmp_path, solver={"time_limit_seconds": 3600}, inputs={"levels": None})
     days = "--from", FIRST, "--to", FIRST

@@ -7,8 +7,9 @@ from pytest import approx
 
 from planner import solve
 from planner.model.errors import InputError
-from planner.model.limits import Priority
+from planner.model.limits import Breach, LimitKind, Priority
 from planner.model.plan import Plan
+from planner.planning.baseline.comparison import Work, comparison_fault
 from planner.planning.baseline.water_values import traced_values
 from planner.planning.simulators import simulator_for
 from planner.planning.solve import plan_from_schedule
@@ -91,6 +92,18 @@ def test_a_plan_that_empties_a_tank_saves_nothing_even_if_the_controls_do_so_too
     plan = given(make(model(tanks=SMALL_TANK, controls="LINK PU CLOSED AT TIME 1")), PU="10")
     assert plan.baseline_cost is None
     assert warning(plan, "no_baseline").endswith("a tank runs empty under the plan")
+
+
+@pytest.mark.parametrize(
+    ("planned_minutes", "own_minutes", "whose"), [(14, 14, ""), (15, 0, "the plan"), (15, 15, "them")]
+)
+def test_a_day_that_is_unsolved_for_over_1_percent_gives_no_saving(make, planned_minutes, own_minutes, whose):
+    def work(minutes):
+        breaches = [Breach("town.inp", LimitKind.UNSOLVED, step, minutes, 0) for step in (3, 24)]
+        return Work.of(dict.fromkeys(range(24), 1.0), breaches, energy_kwh=1, demand_m3=1, unserved_m3=0)
+
+    fault = comparison_fault(make(model()), work(planned_minutes), work(own_minutes))
+    assert fault == (whose and f"EPANET cannot solve the network under {whose}")
 
 
 def test_a_tank_that_runs_empty_only_in_the_look_ahead_leaves_the_saving(make):

@@ -7,14 +7,12 @@ from operator import mul
 
 from planner.hydraulics.simulator import EpanetSimulator
 from planner.model.elements import Link
-from planner.model.limits import Breach, LimitKind, Priority
+from planner.model.limits import LimitKind, Priority
 from planner.model.problem import Problem
 from planner.model.replay import Replay
 from planner.model.simulator import ByName, Simulator
+from planner.planning.baseline.comparison import Work, comparison_fault
 from planner.planning.baseline.water_values import traced_values
-
-_SLIGHT = 0.01  # a share of the time, or of the demand, that does not spoil a comparison
-_IDLE_HOURS = 12  # sound controls may well run no pump for less than this
 
 
 def baseline_cost(simulator: Simulator, planned: Replay) -> float | None:
@@ -27,36 +25,29 @@ def baseline_cost(simulator: Simulator, planned: Replay) -> float | None:
         return None
     water_m3 = _water_m3(problem, planned), _water_m3(problem, baseline)
     # Where a plan leaves the network without water, its flows tell nothing of what water costs.
-    is_sound = all(
-        breach.kind.priority is not Priority.UNSERVED for breach in _of_the_day(simulator, planned)
-    )
-    runs = (planned, baseline) if is_sound else (baseline,)
+    priorities = {breach.kind.priority for breach in planned.breaches_before(problem.planned_steps)}
+    runs = (baseline,) if Priority.UNSERVED in priorities else (planned, baseline)
     return baseline.cost + storage_allowance(problem, *water_m3, runs=runs)
 
 
 def baseline_fault(simulator: Simulator, planned: Replay) -> str:
     """Say why an EPANET model's own controls cannot be compared with a plan. It is empty if they can."""
-    baseline, hours = simulator.baseline, simulator.problem.step_hours
-    if not (baseline.hydraulics and planned.hydraulics):
+    problem = simulator.problem
+    if not problem.hydraulics:
         return ""
-    for run, whose in ((baseline, "them"), (planned, "the plan")):
-        unsolved_minutes = sum(b.amount for b in _of_the_day(simulator, run) if b.kind is LimitKind.UNSOLVED)
-        if unsolved_minutes > _SLIGHT * 60 * sum(hours):
-            return f"EPANET cannot solve the network under {whose}"
-    if planned.energy_kwh and not baseline.energy_kwh and sum(hours) >= _IDLE_HOURS:
-        return "they never run a pump"
-    ours_m3, theirs_m3 = planned.hydraulics.unserved_m3, baseline.hydraulics.unserved_m3
-    if abs(theirs_m3 - ours_m3) > _SLIGHT * baseline.hydraulics.demand_m3:
-        volume = simulator.problem.display.volume.text
-        return f"they leave {volume(theirs_m3)} of demand unserved, and the plan {volume(ours_m3)}"
-    if any(breach.kind is LimitKind.TANK_EMPTY for breach in _of_the_day(simulator, planned)):
-        return "a tank runs empty under the plan"
-    return ""
+    return comparison_fault(problem, _work(problem, planned), _work(problem, simulator.baseline))
 
 
-def _of_the_day(simulator: Simulator, run: Replay) -> list[Breach]:
-    """Return a run's breaches, but for those of its look-ahead."""
-    return [breach for breach in run.breaches if breach.step < simulator.problem.planned_steps]
+def _work(problem: Problem, run: Replay) -> Work:
+    """Return what a run on a model has done in the planned steps."""
+    assert run.hydraulics
+    return Work.of(
+        dict(enumerate(problem.step_hours[: problem.planned_steps])),
+        run.breaches,
+        energy_kwh=run.energy_kwh,
+        demand_m3=run.hydraulics.demand_m3,
+        unserved_m3=run.hydraulics.unserved_m3,
+    )
 
 
 def storage_allowance(

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Literal
 
 from planner.model.errors import InputError
+from planner.planning.baseline.comparison import comparison_fault
 from planner.planning.baseline.cost import storage_allowance
 from planner.planning.cycle import Cycle
 from planner.planning.simulation.ledger import Account, Ledger
@@ -22,7 +23,6 @@ Forecast = Literal["perfect", "past"]
 
 # On a forecast or a model the plant drifts from the plan, so it reports its levels inside a step too.
 READING_INTERVAL = timedelta(minutes=15)
-SLIGHT_SHARE = 0.01  # of the demand may go unserved, and not spoil the comparison
 MOST_REASONS = 3  # that are given for a skipped day
 _GAP_CODES = ("demand_stand_in", "gap_filled")
 
@@ -111,28 +111,14 @@ def backtest(
         raise InputError(f"no day from {first} to {last} can be planned", f"{first}: {skipped[first]}")
 
     planned, baseline, last_run = ledger.accounts(), baseline_ledger.accounts(), max(notes)
-    allowance = storage_allowance(baseline_plant.simulator.problem, ledger.water_m3, baseline_ledger.water_m3)
+    problem = baseline_plant.simulator.problem
+    allowance = storage_allowance(problem, ledger.water_m3, baseline_ledger.water_m3)
     baseline[last_run] = replace(baseline[last_run], cost=baseline[last_run].cost + allowance)
     days = tuple(Day(day, planned[day], baseline[day], *notes[day]) for day in notes)
-    result = Backtest(site, first, last, forecast, days, skipped, allowance)
-    return (
-        replace(result, baseline_fault=_baseline_fault(result, ledger.demand_m3))
-        if site.hydraulics
-        else result
-    )
-
-
-def _baseline_fault(result: Backtest, demand_m3: float) -> str:
-    """Say why a model's own controls have not done the plans' work. It is empty if they have."""
-    planned, baseline = result.planned, result.baseline
-    if planned.energy_kwh and not baseline.energy_kwh:
-        return "they never run a pump"
-    if abs(baseline.unserved_m3 - planned.unserved_m3) > SLIGHT_SHARE * demand_m3:
-        theirs, ours = (
-            result.site.display.volume.text(each.unserved_m3, ".0f") for each in (baseline, planned)
-        )
-        return f"they leave {theirs} of demand unserved, and the plans {ours}"
-    return ""
+    fault = ""
+    if site.hydraulics:
+        fault = comparison_fault(problem, ledger.work(), baseline_ledger.work(), "the plans")
+    return Backtest(site, first, last, forecast, days, skipped, allowance, fault)
 
 
 def _real_day(site: Site, feeds: Feeds, day: date) -> DayData:

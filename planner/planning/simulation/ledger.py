@@ -13,6 +13,7 @@ from planner.model.plan import HydraulicStep
 from planner.model.problem import Problem
 from planner.model.simulator import Interval
 from planner.model.state import PlantState
+from planner.planning.baseline.comparison import Work
 
 TOLERANCE_M3 = 1e-3
 
@@ -52,19 +53,20 @@ class Ledger:
     def __init__(self) -> None:
         # What is in store, less all demand that went without: running dry is no saving.
         self.water_m3: dict[str, float] = {}
-        self.demand_m3 = 0.0  # of an EPANET model
         self._unserved_m3: dict[str, float] = defaultdict(float)
         self._entries: list[dict[str, Any]] = []
+        self._work: list[Work] = []  # in each interval of an EPANET model
         self._closings: dict[date, dict[str, Any]] = {}  # the figures that only a whole day has
 
     def add_day(self, day: date, problem: Problem, intervals: Sequence[Interval]) -> None:
         """Enter a whole day. `problem` holds its real prices and limits, and the state that it began with."""
         for interval in intervals:
-            self._entries.append(_entry(day, problem, interval))
+            self._entries.append(entry := _entry(day, problem, interval))
+            if interval.hydraulics:
+                self._work.append(_work(interval, entry))
             for name, lost_m3 in interval.lost_m3.items():
                 self._unserved_m3[name] += max(0.0, -lost_m3)
         closing, figures = intervals[-1].state, [each.hydraulics for each in intervals if each.hydraulics]
-        self.demand_m3 += sum(i.hydraulics.step.demand_m3h * _hours(i) for i in intervals if i.hydraulics)
         volumes = closing.volumes_m3
         self._entries[-1]["cost"] += _costs_beside_energy(problem, closing)
         self.water_m3 = {name: volume - self._unserved_m3[name] for name, volume in volumes.items()}
@@ -76,6 +78,10 @@ class Ledger:
             ),
             **_lowest_pressure([each.step for each in figures]),
         }
+
+    def work(self) -> Work:
+        """Return what an EPANET model has done on all days."""
+        return Work(*map(sum, zip(*self._work, strict=True)))
 
     def accounts(self) -> dict[date, Account]:
         """Return each day's account."""
@@ -119,6 +125,18 @@ def _entry(day: date, problem: Problem, interval: Interval) -> dict[str, Any]:
         "unserved_m3": unserved_m3,
         "spilt_m3": spilt_m3,
     }
+
+
+def _work(interval: Interval, entry: Mapping[str, Any]) -> Work:
+    assert interval.hydraulics
+    hours = _hours(interval)
+    return Work.of(
+        {interval.step: hours},
+        interval.hydraulics.breaches,
+        energy_kwh=entry["energy_kwh"],
+        demand_m3=interval.hydraulics.step.demand_m3h * hours,
+        unserved_m3=entry["unserved_m3"],
+    )
 
 
 def _hours(interval: Interval) -> float:

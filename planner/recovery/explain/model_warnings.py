@@ -41,7 +41,7 @@ def water_warnings(problem: Problem, result: Replay) -> Iterator[Notice]:
 def fine_step_warnings(problem: Problem, result: Replay, fine: Problem, again: Replay) -> Iterator[Notice]:
     """Yield a warning if a schedule, run `again` on the `fine` problem, breaks a limit that it had kept."""
     assert result.hydraulics
-    known = {breach[:2] for breach in result.breaches if breach.step < problem.planned_steps}
+    known = {breach[:2] for breach in result.breaches_before(problem.planned_steps)}
     known |= {(junction, LimitKind.LOW_PRESSURE) for junction in result.hydraulics.low_junctions}
     if new := [b for b in again.breaches if b[:2] not in known and not _is_unseen(fine, again, b)]:
         coarse, minutes = (number(longest_step_seconds(each) / 60) for each in (problem, fine))

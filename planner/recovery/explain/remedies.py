@@ -47,7 +47,7 @@ def remedies(problem: Problem, recovery: Recovery, budget: Budget, step_fixed: b
 
     If `step_fixed`, the recovery also had to keep a step that has begun, which `problem` leaves free.
     """
-    breaches = [breach for breach in recovery.best.replay.breaches if breach.step < problem.planned_steps]
+    breaches = recovery.best.replay.breaches_before(problem.planned_steps)
     if not breaches:
         return (FORCES_CONFLICT,) if problem.displaces_a_force else ()
     if recovery.day_was_kept:
@@ -67,7 +67,7 @@ def model_remedies(
     problem: Problem, result: Replay, impossible: bool, budget: Budget, *, step_fixed: bool
 ) -> tuple[Notice, ...]:
     """Return the same warnings on a site with an EPANET model. A proof is rare there, and not needed."""
-    if not any(breach.step < problem.planned_steps for breach in result.breaches):
+    if not result.breaches_before(problem.planned_steps):
         return (FORCES_CONFLICT,) if problem.displaces_a_force else ()
     day, budget = problem.without_lookahead(), budget.share(1.0, RECOVERY.explaining_seconds)
     if impossible and step_fixed:
@@ -96,7 +96,7 @@ def _conflict(problem: Problem, mending: list[str]) -> Notice:
 
 def _mending(day: Problem, result: Replay, budget: Budget) -> list[str]:
     """Word some changes, with each of which a plan keeps every limit of the day that a replay breaks."""
-    by_limit = _by_limit([breach for breach in result.breaches if breach.step < day.steps])
+    by_limit = _by_limit(result.breaches_before(day.steps))
     near = {element for element, _ in by_limit}
     if result.hydraulics:
         near |= {link for supply in result.hydraulics.supplies.values() for link in supply.direct}
