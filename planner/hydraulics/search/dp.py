@@ -5,7 +5,7 @@ backward for the cost to go from each of its labels. Without one, the LP's duals
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -99,7 +99,7 @@ class Dp:
                 excess = len(beam.values) / min(style.crowding * style.width, _LEAST_MERGING * tried)
                 cell = min(max(cell * min(max(excess, 0.25), 4) ** 0.5, _CELL_LIMITS[0]), _CELL_LIMITS[1])
             # The run's own label always lasts, so that any new ending can follow its beginning.
-            own = own_labels[step + 1], own_values[step], -np.inf, 0, own_parent
+            own: tuple[Any, ...] = own_labels[step + 1], own_values[step], -np.inf, 0, own_parent
             for column, value in zip(beam, own, strict=True):
                 column[-1] = value
             kept, ranks = np.arange(len(beam.values)), beam.ranks
