@@ -79,5 +79,6 @@ def _draw_case(axes, measurements, colours, ours):
     axes.yaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.tick_params(which="minor", labelbottom=False)
+    axes.set_xlim(left=min(1.0, axes.get_xlim()[0]))  # so that at least two ticks have a label
     axes.grid(alpha=0.3)
     return lines
