@@ -99,8 +99,8 @@ def test_a_plan_that_empties_a_tank_saves_nothing_even_if_the_controls_do_so_too
 )
 def test_a_day_that_is_unsolved_for_over_1_percent_gives_no_saving(make, planned_minutes, own_minutes, whose):
     def work(minutes):
-        breaches = [Breach("town.inp", LimitKind.UNSOLVED, step, minutes, 0) for step in (3, 24)]
-        return Work.of(dict.fromkeys(range(24), 1.0), breaches, energy_kwh=1, demand_m3=1, unserved_m3=0)
+        breaches = [Breach("town.inp", LimitKind.UNSOLVED, step, minutes / 2, 0) for step in (3, 4)]
+        return Work.of(breaches, hours=24, energy_kwh=1, demand_m3=1, unserved_m3=0)
 
     fault = comparison_fault(make(model()), work(planned_minutes), work(own_minutes))
     assert fault == (whose and f"EPANET cannot solve the network under {whose}")

@@ -1,6 +1,6 @@
 """Tells whether an EPANET model's own controls and the plans have done the same work, as a saving needs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from planner.model.limits import Breach, LimitKind
@@ -15,22 +15,19 @@ class Work(NamedTuple):
 
     hours: float
     unsolved_hours: float
-    empty_hours: float  # of the steps in which a tank runs empty
+    empty_hours: float  # of all tanks together
     energy_kwh: float
     demand_m3: float
     unserved_m3: float
 
     @classmethod
-    def of(cls, step_hours: Mapping[int, float], breaches: Sequence[Breach], **figures: float) -> "Work":
-        """Return the work in these steps. The breaches of other steps do not count."""
-        counted = [breach for breach in breaches if breach.step in step_hours]
-        empty_steps = {breach.step for breach in counted if breach.kind is LimitKind.TANK_EMPTY}
-        return cls(
-            hours=sum(step_hours.values()),
-            unsolved_hours=sum(breach.amount / 60 for breach in counted if breach.kind is LimitKind.UNSOLVED),
-            empty_hours=sum(step_hours[step] for step in empty_steps),
-            **figures,
+    def of(cls, breaches: Sequence[Breach], **figures: float) -> "Work":
+        """Return the work with these figures, and with the times that its breaches tell."""
+        unsolved_hours, empty_hours = (
+            sum(breach.amount / 60 for breach in breaches if breach.kind is kind)
+            for kind in (LimitKind.UNSOLVED, LimitKind.TANK_EMPTY)
         )
+        return cls(unsolved_hours=unsolved_hours, empty_hours=empty_hours, **figures)
 
 
 def comparison_fault(problem: Problem, planned: Work, baseline: Work, plans: str = "the plan") -> str:

@@ -42,8 +42,8 @@ def _work(problem: Problem, run: Replay) -> Work:
     """Return what a run on a model has done in the planned steps."""
     assert run.hydraulics
     return Work.of(
-        dict(enumerate(problem.step_hours[: problem.planned_steps])),
-        run.breaches,
+        run.breaches_before(problem.planned_steps),
+        hours=sum(problem.step_hours[: problem.planned_steps]),
         energy_kwh=run.energy_kwh,
         demand_m3=run.hydraulics.demand_m3,
         unserved_m3=run.hydraulics.unserved_m3,

@@ -131,8 +131,8 @@ def _work(interval: Interval, entry: Mapping[str, Any]) -> Work:
     assert interval.hydraulics
     hours = _hours(interval)
     return Work.of(
-        {interval.step: hours},
         interval.hydraulics.breaches,
+        hours=hours,
         energy_kwh=entry["energy_kwh"],
         demand_m3=interval.hydraulics.step.demand_m3h * hours,
         unserved_m3=entry["unserved_m3"],
