@@ -82,7 +82,7 @@ class Replay:
         return tuple(breach for breach in self.breaches if breach.kind.priority.is_hard)
 
     def breaches_before(self, step: int) -> list[Breach]:
-        """Return the breaches up to a step, such as the first of the look-ahead."""
+        """Return the breaches of the steps before this one, such as the first of the look-ahead."""
         return [breach for breach in self.breaches if breach.step < step]
 
 

@@ -68,8 +68,8 @@ def _water_m3(problem: Problem, result: Replay) -> dict[str, float]:
     """Return the water that is left at the end, less what is owed to a demand that went without."""
     last = problem.planned_steps - 1
     water = {r.name: volumes[last] for r, volumes in zip(problem.reservoirs, result.volumes_m3, strict=True)}
-    for breach in result.breaches:
-        if breach.kind is LimitKind.UNSERVED and breach.step <= last:
+    for breach in result.breaches_before(problem.planned_steps):
+        if breach.kind is LimitKind.UNSERVED:
             water[breach.element] -= breach.amount
     return water
 
