@@ -20,7 +20,16 @@ from pydantic import (
 )
 
 from planner.ingest.time.zones import zone_named
-from planner.ingest.units import FLOW_UNITS, LEVEL_UNITS, PRICE_UNITS, flow_unit, level_unit, price_unit
+from planner.ingest.units import (
+    FLOW_UNITS,
+    LEVEL_UNITS,
+    POWER_UNITS,
+    PRICE_UNITS,
+    flow_unit,
+    level_unit,
+    power_unit,
+    price_unit,
+)
 
 
 def _unit_check(known: Callable[[str], object], choices: str) -> AfterValidator:
@@ -37,6 +46,11 @@ def _unit_check(known: Callable[[str], object], choices: str) -> AfterValidator:
 def _is_price_unit(unit: str) -> bool:
     """Tell whether a unit is one of money per energy."""
     return price_unit(unit).kwh is not None and "/" in unit.replace(" per ", "/")
+
+
+def _is_power_unit(unit: str) -> bool:
+    """Tell whether a unit is one of power or energy, with no money in it."""
+    return bool(power_unit(unit)) and not price_unit(unit).money
 
 
 def _zone(name: str) -> str:
@@ -82,6 +96,7 @@ Positive = Annotated[float, Field(gt=0)]
 Limit = Annotated[Positive | None, BeforeValidator(_off_as_none)]
 FlowUnitName = Annotated[str, _unit_check(flow_unit, FLOW_UNITS)]
 PriceUnitName = Annotated[str, _unit_check(_is_price_unit, PRICE_UNITS)]
+PowerUnitName = Annotated[str, _unit_check(_is_power_unit, POWER_UNITS)]
 LevelUnitName = Annotated[str, _unit_check(level_unit, LEVEL_UNITS)]
 _LimitKey = Literal["max_age_minutes", "frozen_after_minutes", "max_change_m3h"]
 Quality = StrictBool | StrictInt | StrictFloat | StrictStr
@@ -177,6 +192,12 @@ class TariffSource(SeriesSource):
     """This input brings electricity prices."""
 
     unit: PriceUnitName | None = Field(None, description=f"Where the header names none: {PRICE_UNITS}.")
+
+
+class PowerSource(SeriesSource):
+    """This input brings electric power: the other load on a meter, or the generation behind it."""
+
+    unit: PowerUnitName | None = Field(None, description=f"Where the header names none: {POWER_UNITS}.")
 
 
 class ReadingSource(Source):

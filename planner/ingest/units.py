@@ -1,4 +1,4 @@
-"""Finds units as publishers spell them, and gives their factors to m3/h and to currency per kWh."""
+"""Finds units as publishers spell them, and gives their factors to m3/h, kW and currency per kWh."""
 
 import re
 import unicodedata
@@ -100,20 +100,35 @@ _BEFORE_LEVEL_UNIT = r"_|\bin |, | (?=m3|%)|(?:^|\.)(?=p|cm)"
 # In other code pages these are the letters ó, ú and Ł.
 _SIGN_IN_A_WORD = re.compile(r"[¢£](?!k[wW]h|mwh|per)(?=[^\W\dA-Z_])|(?<=[a-z]{2})¢(?! ?/)")
 _LONGEST_LABEL = 300
+# Each prefix of the watt: its sign, and its factor to kW.
+_WATTS = {"": ("", 0.001), "k": ("k", 1.0), "kilo": ("k", 1.0), "m": ("M", 1000.0), "mega": ("M", 1000.0)}
+_POWER = re.compile(
+    rf"(?P<divisor>/ ?|{_BEFORE}per[ _]?)?{_BEFORE}(?P<prefix>k|kilo|m|mega|)(?:watts?|w)"
+    rf"(?P<hours>[ _·-]?(?:hours?|hrs?|h))?{_AFTER}"
+    rf"(?:(?: ?/ ?|[ _]per[ _])(?:(?P<count>\d{{1,3}})?[ -]?(?P<period>{_PERIOD}){_AFTER}"
+    rf"|(?P<step>step|interval|period|row|hh|half[ -]?hour)|(?P<other>[^\W_]+)))?"
+)
+_GLUED_POWER = re.compile(r"(?<=[a-z]{2})(?<!k)(?=(?:[kKM][wW]|W)h?(?![a-z]))")  # as in powerKw
+# A lone W elsewhere is more likely part of a name, as in "Building W".
+_BEFORE_WATT = re.compile(
+    r"(?:^|[(\[_/,] ?|\b(?:in|unit:?|power|load|solar|pv|generation|output|leistung) )$"
+)
+_NOT_REAL_POWER = r"[km]va(?:r?h|r)?|varh?|[km]wp"
 
 FLOW_UNITS = "m3/h, L/s, m3/s, m3/d, Ml/d, gpm, MGD, or m3 for the volume of each row's interval"
 PRICE_UNITS = "a currency or its hundredth per kWh or MWh, as in EUR/MWh or ct/kWh"
+POWER_UNITS = "kW, MW, W, or kWh, MWh, Wh for the energy of each row's interval"
 
 LEVEL_UNITS = ", ".join(_LEVEL_UNITS)
 
 
-class FlowUnit(NamedTuple):
-    """A FlowUnit is a rate of flow, or a volume for each row's interval."""
+class RateUnit(NamedTuple):
+    """A RateUnit is a flow or a power, or else a volume or an energy for each row's interval."""
 
     label: str
-    factor: float  # to m3/h, or to m3 where `per_interval`
+    factor: float  # to m3/h or kW, or to m3 or kWh where `per_interval`
     per_interval: bool = False
-    is_half: bool = False  # a volume with no word of time, which may be short for a rate
+    is_half: bool = False  # an amount with no word of time, by which a rate may be meant
 
 
 class Money(NamedTuple):
@@ -144,7 +159,7 @@ class LevelUnit(NamedTuple):
 
 
 @lru_cache(maxsize=512)
-def flow_unit(label: str) -> FlowUnit | None:
+def flow_unit(label: str) -> RateUnit | None:
     """Return the unit of flow that a header or a `unit` key names, if any."""
     text = _plain(label)
     rate = (
@@ -152,10 +167,10 @@ def flow_unit(label: str) -> FlowUnit | None:
     )
     if found := re.search(rate, text):
         hours = (int(found[2] or 1) or 1) * _meaning(_PERIODS_H, found[3])
-        return FlowUnit(found[0].replace("ml", "Ml"), _meaning(_VOLUMES_M3, found[1]) / hours)
+        return RateUnit(found[0].replace("ml", "Ml"), _meaning(_VOLUMES_M3, found[1]) / hours)
     for spelling, factor in _FLOW_WORDS_M3H.items():
         if found := re.search(f"{_BEFORE}(?:{spelling}){_AFTER}", text):
-            return FlowUnit(found[0], factor)
+            return RateUnit(found[0], factor)
     step = r"((?: ?/ ?|[ _]per[ _]| an? )(?:step|interval|period|row))?"
     # A lone letter outside brackets is more likely part of a name, as in "Zone L".
     for pattern in (
@@ -163,8 +178,45 @@ def flow_unit(label: str) -> FlowUnit | None:
         rf"[ _,](m3|litres|liters|gallons){step}$",
     ):
         if found := re.search(pattern, text):
-            return FlowUnit(f"{found[1]} an interval", _meaning(_VOLUMES_M3, found[1]), True, not found[2])
+            return RateUnit(f"{found[1]} an interval", _meaning(_VOLUMES_M3, found[1]), True, not found[2])
     return None
+
+
+@lru_cache(maxsize=512)
+def power_unit(label: str) -> RateUnit | None:
+    """Return the unit of power or energy that a label names last, if any. EUR/kWh and W/m2 are neither."""
+    text = _plain(_GLUED_POWER.sub("_", label[:_LONGEST_LABEL]))
+    for found in reversed([*_POWER.finditer(text)]):
+        if found["divisor"] or found["other"]:
+            continue
+        ends_label = text[found.end() :].lstrip()[:1] in ("", ")", "]")
+        if found[0] == "w" and not (ends_label and _BEFORE_WATT.search(text[: found.start()])):
+            continue
+        sign, factor = _WATTS[found["prefix"]]
+        if not found["hours"]:
+            return RateUnit(f"{sign}W", factor)
+        if not found["period"]:
+            return RateUnit(f"{sign}Wh an interval", factor, True, not found["step"])
+        hours = (int(found["count"] or 1) or 1) * _meaning(_PERIODS_H, found["period"])
+        return RateUnit(f"{sign}Wh/{found['count'] or ''}{found['period']}", factor / hours)
+    return None
+
+
+def unlike_power(label: str) -> str | None:
+    """Return the unit in a label that names no power, though it stands in exports of power: kVA, V, W/m2."""
+    if power_unit(label):
+        return None
+    known = rf"{_BEFORE}({_NOT_REAL_POWER}|k?wh? ?/ ?\w+){_AFTER}|[(\[] ?(k?v|a|va|vah) ?[)\]]"
+    found = re.search(known, _plain(_GLUED_POWER.sub("_", label[:_LONGEST_LABEL])))
+    if not (unit := (found[1] or found[2]) if found else foreign_unit(label)):
+        return None
+    written = re.search(re.escape(unit), label, re.IGNORECASE)
+    return written[0] if written else unit
+
+
+def is_electrical_unit(cell: str) -> bool:
+    """Tell whether a cell holds nothing but a unit that electricity meters use, such as kWh or kvar."""
+    return bool(re.fullmatch(rf"[km]?wh?|{_NOT_REAL_POWER}", _plain(cell)))
 
 
 @lru_cache(maxsize=512)

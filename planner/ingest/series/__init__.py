@@ -1,1 +1,1 @@
-"""Reads demand and prices as series over time."""
+"""Reads demand, prices and power as series over time."""

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from planner.ingest.names import quoted
 from planner.ingest.series.conflicts import Conflicts
 from planner.ingest.series.intervals import NO_INTERVALS, Intervals
+from planner.ingest.series.quantities import Entries, Quantity
 from planner.ingest.series.series import Flaw, Remark, Series
-from planner.ingest.series.spikes import Outlet, Spikes, demand_spikes, is_counter, price_spikes
+from planner.ingest.series.spikes import Spikes
 from planner.ingest.table.table import Table
 from planner.ingest.table.unit_columns import Scales
 from planner.ingest.time.timeline import Timeline
 from planner.ingest.time.zones import DAY, HOUR, Mask, Seconds
-from planner.ingest.units import PER_EURO
 
 _LARGEST = 1e9
 _MANY_FLAWS = 1000
@@ -34,13 +34,14 @@ class Assembly:
     numbers: NDArray[np.float64]  # as written, for each entry of the timeline
     scales: Scales
     bad_qualities: Mapping[int, str]  # the cause, by row
-    currency: str | None  # None: flows
-    outlet: Outlet
+    quantity: Quantity
+    name: str  # of the series
 
     def build(self, unstamped: Seconds) -> Series:
         """Return the sound intervals, with flaws and remarks. `unstamped` are the rows without a stamp."""
+        self._refuse_column()
         spikes, ends = self._spikes, self.timeline.ends
-        used = self._readable & ~spikes.sentinel & ~spikes.impossible
+        used = self._possible & ~spikes.sentinel & ~spikes.impossible
         unsound, doubtful = ~np.isnan(self.numbers) & ~used, used & spikes.doubtful
         flaws = self._flaws(np.flatnonzero(unsound), ends[unsound], self._cause)
         rows, conflicts = self._disjoint(np.flatnonzero(used))
@@ -48,49 +49,59 @@ class Assembly:
         remarks = tuple(Remark(start, end, "spike", said) for start, end, said in doubts)
         return Series(rows, None, (*flaws, *conflicts, *self._stamp_flaws(unstamped, rows)), remarks)
 
-    def refuse_counter(self, *, of_volumes: bool) -> None:
-        """Refuse a meter's register. One that is said to hold rates must also be too large for the site."""
-        entries = self._in_order
-        too_large = len(entries) > 0 and bool(np.median(self._values[entries]) > self.outlet.supply_m3h)
-        if (of_volumes or too_large) and is_counter(
-            self.numbers[entries], too_large=too_large and of_volumes
-        ):
-            raise self.table.error(
-                f"column {self.table.name(self.column)} looks like a meter's running total; "
-                "give the flow, or the volume of each interval"
-            )
+    def _refuse_column(self) -> None:
+        """Refuse a column that as a whole is not the wanted quantity, such as a meter's running total."""
+        entries = self._entries(self._in_order(self._readable), self._converted)
+        if len(entries.values) and (cause := self.quantity.refusal(entries)):
+            raise self.table.error(f"column {self.table.name(self.column)} {cause}")
 
-    @cached_property
-    def _readable(self) -> Mask:
-        """Mark the entries that are sound in themselves, whatever the others hold."""
-        readable = (abs(self._values) < _LARGEST) & ~(self._overlong | self._unordered | self._graded_bad)
-        return np.asarray(readable if self.currency else readable & (self._values >= 0))
+    def _entries(self, chosen: Seconds, values: NDArray[np.float64]) -> Entries:
+        """Return some entries as their quantity judges them."""
+        hours = float((self.timeline.ends - self.timeline.starts)[chosen].sum()) / HOUR
+        header = self.table.headers[self.column]
+        return Entries(
+            self.name, header, self.scales, self.numbers[chosen], values[chosen], hours, self.dated
+        )
 
-    @cached_property
-    def _in_order(self) -> Seconds:
-        """Return the readable entries in order of time."""
-        entries = np.flatnonzero(self._readable)
+    def _in_order(self, marked: Mask) -> Seconds:
+        """Return the marked entries in order of time."""
+        entries = np.flatnonzero(marked)
         return entries[np.argsort(self.timeline.starts[entries], kind="stable")]
 
     @cached_property
+    def _readable(self) -> Mask:
+        """Mark the entries that are sound in themselves, whatever their sign."""
+        faulty = self._overlong | self._unordered | self._graded_bad
+        return np.asarray((abs(self._converted) < _LARGEST) & ~faulty)
+
+    @cached_property
+    def _possible(self) -> Mask:
+        """Mark the readable entries whose sign the quantity allows."""
+        return self._readable & (self._values >= 0) if self.quantity.negative else self._readable
+
+    @cached_property
     def _spikes(self) -> Spikes:
-        """Mark the entries that stand out among the readable ones."""
-        entries, marks = self._in_order, np.zeros((len(Spikes._fields), len(self.numbers)), np.bool_)
-        numbers, values = self.numbers[entries], self._values[entries]
-        if len(entries) and self.currency:
-            marks[:, entries] = price_spikes(numbers, values, PER_EURO.get(self.currency))
-        elif len(entries):
-            marks[:, entries] = demand_spikes(numbers, values, self.outlet, dated=self.dated)
+        """Mark the entries that stand out among the possible ones."""
+        marks = np.zeros((len(Spikes._fields), len(self.numbers)), np.bool_)
+        if len(entries := self._in_order(self._possible)):
+            marks[:, entries] = self.quantity.spikes(self._entries(entries, self._values))
         return Spikes(*marks)
 
     @cached_property
     def _values(self) -> NDArray[np.float64]:
-        """Return each entry's value in m3/h or in currency per kWh."""
+        """Return each entry's value as it is used."""
+        values, readable = self._converted.copy(), self._readable
+        values[readable] = self.quantity.settled(self.numbers[readable], values[readable])
+        return values
+
+    @cached_property
+    def _converted(self) -> NDArray[np.float64]:
+        """Return each entry's number in m3/h, kW or currency per kWh."""
         kinds, line = self.scales.kinds, self.timeline
         factors = np.array([kind.factor for kind in kinds])[self.scales.of_row]
         per_interval = np.array([kind.per_interval for kind in kinds])[self.scales.of_row]
         hours = (line.ends - line.starts) / HOUR
-        if per_interval.any():  # both parts of a row that wraps past midnight share its volume
+        if per_interval.any():  # both parts of a row that wraps past midnight share its amount
             factors = np.where(per_interval, factors / np.bincount(line.rows, hours)[line.rows], factors)
         numbers = self.numbers.clip(-1e100, 1e100)
         # Dividing keeps 82.23 EUR/MWh at the nearest float to 0.08223.
@@ -136,9 +147,8 @@ class Assembly:
         if self._spikes.sentinel[entry]:
             return f"{cell} looks like a code for a missing value; if it is true, change its last digit"
         if self._spikes.impossible[entry]:
-            spike = self.outlet.flow.text(self._values[entry], ".6g")
-            return f"{cell} is a spike of {spike}, more than its reservoir can give"
-        return f"{cell} is {'too large' if abs(self._values[entry]) >= _LARGEST else 'a negative demand'}"
+            return f"{cell} {self.quantity.impossibility(self.name, self._values[entry])}"
+        return f"{cell} is {'too large' if abs(self._values[entry]) >= _LARGEST else self.quantity.negative}"
 
     def _doubt(self, entry: int) -> str:
         return f"{self._cell(entry)} stands out, but is used as it is"

@@ -1,4 +1,4 @@
-"""Reads demand and prices from bytes, for files and MQTT payloads alike."""
+"""Reads demand, prices and power from bytes, for files and MQTT payloads alike."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -14,6 +14,7 @@ from planner.ingest.series.clock_doubts import clock_notices, skipped_rows
 from planner.ingest.series.description import describe
 from planner.ingest.series.grades import verdicts_on
 from planner.ingest.series.lasting import held_through_blanks, with_open_ends
+from planner.ingest.series.quantities import Flow, Labels, Power, Price, Quantity
 from planner.ingest.series.series import Profile, Series
 from planner.ingest.series.spikes import Outlet
 from planner.ingest.series.stated_day import DayLabel, day_label
@@ -22,17 +23,18 @@ from planner.ingest.table.numbers import Numbers
 from planner.ingest.table.reader import read_table
 from planner.ingest.table.table import LONGEST_CELL, Table
 from planner.ingest.table.time_columns import TimeFinder
-from planner.ingest.table.unit_columns import Scale, Scales, flow_scale, price_scale, scales_of
+from planner.ingest.table.unit_columns import Scale, Scales, scales_of
 from planner.ingest.table.value_columns import Pick, ValueFinder
 from planner.ingest.time.stamps import NONE
 from planner.ingest.time.timeline import Timeline, timelines_of
 from planner.ingest.time.zones import DAY, HOUR, is_midnight
 from planner.ingest.topics import elements_of
-from planner.ingest.units import PER_EURO, flow_unit, price_unit
+from planner.ingest.units import PER_EURO
 from planner.model.errors import InputError
 from planner.model.problem import Notice
 
 PRICE = "price"
+POWER = "power"
 # Typical prices per kWh, in euros, above which a number without money may be cents, and most likely is.
 _MAY_BE_CENTS, _LIKELY_CENTS = 0.5, 1.0
 _USUAL_EUR_KWH = (0.002, _LIKELY_CENTS)
@@ -40,20 +42,28 @@ _USUAL_EUR_KWH = (0.002, _LIKELY_CENTS)
 
 @dataclass(frozen=True, slots=True)
 class Wanted:
-    """Wanted is what the site expects of a source: the flows of some demands, or a price."""
+    """Wanted is what the site expects of a source: the flows of some demands, a price, or a power."""
 
     names: tuple[str, ...]
     timezone: str
-    currency: str | None = None  # None: flows
-    outlets: Mapping[str, Outlet] = field(default_factory=dict)  # by demand, where the site is known
+    quantity: Quantity
 
     @classmethod
     def demand(cls, names: Sequence[str], timezone: str, outlets: Mapping[str, Outlet] | None = None) -> Self:
-        return cls(tuple(names), timezone, outlets=outlets or {})
+        return cls(tuple(names), timezone, Flow(outlets or {}))
 
     @classmethod
     def tariff(cls, currency: str, timezone: str) -> Self:
-        return cls((PRICE,), timezone, currency)
+        return cls((PRICE,), timezone, Price(currency))
+
+    @classmethod
+    def power(cls, timezone: str) -> Self:
+        return cls((POWER,), timezone, Power())
+
+    @property
+    def currency(self) -> str | None:
+        """Return the currency, if prices are wanted."""
+        return self.quantity.currency if isinstance(self.quantity, Price) else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +85,7 @@ class Feed:
 def read_series_payload(payload: bytes, topic: str, source: SeriesSource, wanted: Wanted) -> Feed:
     """Return the series in a message. It arrives whole, so a missing last line break means nothing."""
     limits.enforce(topic, len(payload), limits.SERIES_PAYLOAD_BYTES, "bytes")
-    if not wanted.currency and (named := elements_of(source, wanted.names, topic)):
+    if not wanted.quantity.is_single and (named := elements_of(source, wanted.names, topic)):
         wanted = replace(wanted, names=named)
     return replace(read_series(payload, topic, source, wanted, partial=True), cut_off=False, short_end=False)
 
@@ -125,7 +135,7 @@ class _Reader:
     def feed(self, partial: bool) -> Feed:
         """Return the series of all wanted elements, or with `partial` of at least one."""
         table, wanted, finder = self.table, self.wanted, self.finder
-        picks = {PRICE: finder.price(wanted.currency)} if wanted.currency else finder.elements(wanted.names)
+        picks = wanted.quantity.picks(finder, wanted.names)
         if (absent := [name for name in wanted.names if name not in picks]) and not (partial and picks):
             raise finder.absence(absent)
         self._refuse_second_header()
@@ -166,13 +176,18 @@ class _Reader:
                 continue
             values, self.stamped_at_end = numbers[stated.rows], stated.stamped_at_end
             timeline = held_through_blanks(stated, ~np.isnan(values), is_price=bool(wanted.currency))
-            scales = scales_of(table, timeline.rows, units, lambda in_row: self._scale(pick, in_row))
+            scales = scales_of(
+                table,
+                timeline.rows,
+                units,
+                lambda in_row: self._scale(pick, in_row),
+                wanted.quantity.is_bare_unit,
+            )
             scales = scales._replace(kinds=[self._believable(kind, values) for kind in scales.kinds])
             if dated and not any(kind.per_interval for kind in scales.kinds):
                 timeline = with_open_ends(table, times, timeline)
             labels += [kind.label for kind in scales.kinds if kind.label]
             self._doubt_units(pick, scales, values, np.median(timeline.ends - timeline.starts))
-            outlet = wanted.outlets.get(name, Outlet())
             assembly = Assembly(
                 table,
                 pick.column,
@@ -182,11 +197,9 @@ class _Reader:
                 values,
                 scales,
                 verdicts.causes,
-                wanted.currency,
-                outlet,
+                wanted.quantity,
+                name,
             )
-            if not wanted.currency:
-                assembly.refuse_counter(of_volumes=self._holds_volumes(pick, scales))
             part = assembly.build(unstamped)
             if dated:
                 series = replace(
@@ -210,22 +223,10 @@ class _Reader:
         if doubt:
             self.notices.append(Notice(code, f"{self.table.origin}: {doubt}"))
 
-    def _holds_volumes(self, pick: Pick, scales: Scales) -> bool:
-        """Tell whether the header or the unit that is used speaks of volumes, as a meter's register does."""
-        headed = flow_unit(self.table.headers[pick.column])
-        return bool(headed and headed.per_interval) or any(kind.per_interval for kind in scales.kinds)
-
     def _scale(self, pick: Pick, in_row: str) -> Scale:
-        """Return the scale of the rows with this unit of their own. A tag's unit outranks the header's."""
+        """Return the scale of the rows with this unit of their own."""
         header, title, unit = self.table.headers[pick.column], self.table.title, self.source.unit or ""
-        if currency := self.wanted.currency:
-            return price_scale(
-                in_row, pick.tag if price_unit(pick.tag).kwh else header, title, unit, currency
-            )
-        header = pick.tag if flow_unit(pick.tag) else header
-        if len(header) <= 2 and header.isalpha():  # a zone such as HL or ML, and no unit
-            header = f"{header} flow"
-        return flow_scale(in_row, header, title, unit)
+        return self.wanted.quantity.scale(Labels(in_row, pick.tag, header, title, unit))
 
     def _believable(self, scale: Scale, values: np.ndarray) -> Scale:
         """Return the site file's scale, unless only the half unit that contradicts it gives usual prices."""
@@ -276,7 +277,7 @@ class _Reader:
         cause = series.flaws[0].message if series.flaws else cause
         if pick.tag or np.isfinite(self.numbers[pick.column].values[self.times.starts.known]).any():
             return cause
-        return cause + self.finder.other_columns(name, taken, is_price=bool(self.wanted.currency))
+        return cause + self.finder.other_columns(name, taken, is_single=self.wanted.quantity.is_single)
 
     def _describe_time(self) -> str:
         """Return the line of `check` that says how the stamps were read."""

@@ -1,4 +1,4 @@
-"""Reads demand and prices from a file or a drop folder, and guards against half-written files."""
+"""Reads series from a file or a drop folder, and guards against half-written files."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Applies a table's quality columns to demand and prices."""
+"""Applies a table's quality columns to a series."""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple

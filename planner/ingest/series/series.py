@@ -1,4 +1,4 @@
-"""Holds one quantity over time, in m3/h or currency per kWh, and gives its value for each step of a plan."""
+"""Holds one quantity over time, in m3/h, kW or currency per kWh, and gives its value for each step."""
 
 import math
 from collections.abc import Sequence

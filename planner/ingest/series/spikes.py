@@ -26,12 +26,17 @@ _ODD = 1.25
 _PEAK_QUANTILE = 0.9
 _DEMAND_SPIKE = 3.0  # times the usual peak
 _DEMAND_GLITCH = 10.0  # times the median
+_POWER_SPIKE = 100.0  # times the usual peak, since a motor may dwarf the load of all other hours
 _FEW_ROWS = 3  # these show nothing of what is usual
 # The caps of the dearest markets are near 15 EUR/kWh. Day-ahead floors are above -1.
 _MARKET_EUR_KWH = (-2.0, 25.0)
 _TYPICAL_EUR_KWH = 0.1
 _LEAST_COUNTER_ROWS = 12
 _LEAST_SHARE_RISING = 0.8  # a register is also reset, or drops out
+_LEAST_ENERGY_RISES = 6
+_LEAST_SHARE_OF_CHANGES = 0.85  # a day's yield falls once, at midnight
+# A register's usual step is under this share of what it shows: if it is said to be energy, or else power.
+_ENERGY_STEP, _POWER_STEP = 0.02, 0.001
 
 
 class Outlet(NamedTuple):
@@ -60,10 +65,7 @@ def demand_spikes(numbers: Values, flows_m3h: Values, outlet: Outlet, *, dated: 
         sentinel = large | unsupplied if dated else large & unsupplied
         return Spikes(sentinel, ~coded, large)
     odd = _unlike(flows_m3h, coded, _ODD)
-    repeated = numbers[1:] == numbers[:-1]
-    sentinel = _unlike(flows_m3h, coded, _UNLIKE) | (
-        odd & (np.append(repeated, False) | np.append(False, repeated))
-    )
+    sentinel = _unlike(flows_m3h, coded, _UNLIKE) | (odd & _repeated(numbers))
     beyond = flows_m3h > outlet.most_m3h
     if len(plain) <= _FEW_ROWS:
         return Spikes(sentinel, beyond & dated & (len(numbers) <= _FEW_ROWS), odd)
@@ -90,6 +92,22 @@ def price_spikes(numbers: Values, prices: Values, per_euro: float | None) -> Spi
     return Spikes(unlike & beyond, np.zeros_like(coded), unlike | (beyond & (0 < typical < -lowest)))
 
 
+def power_spikes(numbers: Values, powers_kw: Values) -> Spikes:
+    """Return the spikes among powers in order of time. Only a sentinel is not used, since peaks are real."""
+    coded, none = is_sentinel_number(numbers), np.zeros(len(numbers), np.bool_)
+    large = coded & (numbers >= _LEAST_PLAIN_SENTINEL)
+    if coded.all():
+        return Spikes(large, none, none)
+    unlike, plain = _unlike(powers_kw, coded, _UNLIKE), powers_kw[~coded]
+    # An inverter may well be limited to 9999 W for hours, but no power rests at the end of a register.
+    stuck = _repeated(numbers) & (_unlike(powers_kw, coded, _ODD) | (large & ~np.isin(numbers, _NINES)))
+    # A passing cloud or a short peak may give 999, if the series reaches as much elsewhere.
+    sentinel = stuck | (unlike & (large | (powers_kw > plain.max())))
+    running = plain[plain > 0]
+    peak = np.quantile(running, _PEAK_QUANTILE, method="lower") if len(running) > _FEW_ROWS else math.inf
+    return Spikes(sentinel, none, unlike | (powers_kw > _POWER_SPIKE * peak))
+
+
 def is_counter(volumes: Values, *, too_large: bool) -> bool:
     """Tell whether numbers in order of time are a meter's running total.
 
@@ -103,10 +121,33 @@ def is_counter(volumes: Values, *, too_large: bool) -> bool:
     return bool(step > 0 and (too_large or step < np.median(volumes) / 1000))
 
 
+def is_energy_counter(numbers: Values, *, of_energy: bool, whole_day: bool) -> bool:
+    """Tell whether numbers in order of time are an electricity meter's running total.
+
+    That of a solar plant stands still all night, so only changes count. A morning's yield also rises from row
+    to row, so it takes a `whole_day` of energies, or steps that are tiny beside the numbers.
+    """
+    numbers = numbers[~is_sentinel_number(numbers)]
+    changes = np.diff(numbers)
+    rises = changes[changes > 0]
+    if len(numbers) < _LEAST_COUNTER_ROWS or len(rises) < _LEAST_ENERGY_RISES:
+        return False
+    if len(rises) < _LEAST_SHARE_OF_CHANGES * np.count_nonzero(changes):
+        return False
+    tiny = np.median(rises) < np.median(numbers) * (_ENERGY_STEP if of_energy else _POWER_STEP)
+    return bool(tiny or (of_energy and whole_day))
+
+
 def is_sentinel_number(numbers: Values) -> Mask:
     """Mark the numbers that devices send for "no value" or "out of range"."""
     sizes = abs(numbers)
     return np.asarray(_SENTINELS[np.searchsorted(_SENTINELS[:-1], sizes)] == sizes)
+
+
+def _repeated(numbers: Values) -> Mask:
+    """Mark the numbers that equal the one before or after them."""
+    same = numbers[1:] == numbers[:-1]
+    return np.asarray(np.append(same, False) | np.append(False, same))
 
 
 def _unlike(values: Values, coded: Mask, factor: float) -> Mask:

@@ -31,7 +31,7 @@ from planner.ingest.time.stamps import (
     stamps_from_numbers,
 )
 from planner.ingest.time.zones import Seconds, zone_in_label, zone_in_title, zone_named
-from planner.ingest.units import flow_unit, foreign_unit, price_unit
+from planner.ingest.units import flow_unit, foreign_unit, power_unit, price_unit
 
 _EDGES = words.START | words.END
 _STAMP_WORDS = words.HOUR | words.PERIOD | words.TIME | words.DATE | _EDGES | {"startsat", "seconds", "utc"}
@@ -154,7 +154,8 @@ class TimeFinder:
         """Tell whether a column's header names a price, a quantity with a unit, or an element."""
         header, said = self.table.headers[column], self.table.words(column)
         is_price = said & words.PRICE or any(price_unit(header))
-        if is_price or flow_unit(header) or foreign_unit(header) or header == self.source.column:
+        has_unit = flow_unit(header) or power_unit(header) or foreign_unit(header)
+        if is_price or has_unit or header == self.source.column:
             return True
         looks = (look for tag in map(self.source.tag, self.names) for look in (tag, *spellings(tag)[1:]))
         # "Start time" is no column of an element named Start.

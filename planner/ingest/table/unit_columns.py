@@ -1,8 +1,8 @@
-"""Finds the unit of each row of a table, and its factor to m3/h or to currency per kWh."""
+"""Finds the unit of each row of a table, and its factor to m3/h, kW or currency per kWh."""
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +14,16 @@ from planner.ingest.table.table import WORD, Table
 from planner.ingest.time.zones import HOUR, Seconds
 from planner.ingest.units import (
     FLOW_UNITS,
+    POWER_UNITS,
     PRICE_UNITS,
     Money,
     PriceUnit,
+    RateUnit,
     flow_unit,
     foreign_unit,
+    power_unit,
     price_unit,
+    unlike_power,
 )
 
 _MOST_SPELLINGS = 50
@@ -30,6 +34,7 @@ _ENERGIES = {1.0: "kWh", 1000.0: "MWh"}
 _FIGURE_WITH_UNIT = re.compile(
     r"(?:^|[ :=])(?!1000 |20\d\d )\d[\d,.]*(?<!\.20\d\d) ?[^\d\s(\[/,.-][^\s/]{0,4}/[^\W\d]"
 )
+_FIGURE_OF_POWER = re.compile(r"(?i)\d ?(?:k|kilo|m|mega)?w")  # a plant's size, or a total
 
 
 class Scale(NamedTuple):
@@ -64,17 +69,43 @@ def flow_scale(in_row: str, header: str, title: str, configured: str) -> Scale:
         return Scale(problem=f"column {quoted(header)} is in {foreign}, which is not a known unit of flow")
     in_title = _title_line(title, lambda line: (unit := flow_unit(line)) and not unit.per_interval and unit)
     labels = {"row": in_row, "header": header, "title": in_title, _SITE: configured}
-    units = {place: unit for place, label in labels.items() if (unit := flow_unit(label))}
+    return _rate_scale(labels, flow_unit, FLOW_UNITS, _PERIODS_AN_HOUR)
+
+
+def power_scale(in_row: str, header: str, title: str, configured: str) -> Scale:
+    """Return the scale of a power, by the first unit in the row, the header, the title or the site file.
+
+    An energy is each row's own. If the site file names a power, that is a conflict unless the rows are hours.
+    """
+    if in_row and not power_unit(in_row):
+        return Scale(problem=f"{quoted(in_row)} is not a unit of real power, such as kW")
+    if not in_row and (foreign := unlike_power(header)):
+        return Scale(problem=f"column {quoted(header)} is in {foreign}, which is not real power in kW")
+    in_title = _title_line(title, lambda line: not _FIGURE_OF_POWER.search(line) and power_unit(line))
+    labels = {"row": in_row, "header": header, "title": in_title, _SITE: configured}
+    scale, own = _rate_scale(labels, power_unit, POWER_UNITS, ()), power_unit(configured)
+    alike_in_hours = own and not own.per_interval and own.factor == scale.factor
+    return scale._replace(agrees_at_seconds=HOUR) if alike_in_hours else scale
+
+
+def _rate_scale(
+    labels: Mapping[str, str], unit_of: Callable[[str], RateUnit | None], choices: str, rates: Sequence[float]
+) -> Scale:
+    """Return the scale by the first of `labels` that names a unit.
+
+    A bare amount gives way to the site file's rate if that is one of `rates` times as much an hour.
+    """
+    units = {place: unit for place, label in labels.items() if (unit := unit_of(label))}
     if not units:
-        return Scale(problem=f"column {quoted(header)} names no unit; set unit to one of {FLOW_UNITS}")
+        return Scale(problem=f"column {quoted(labels['header'])} names no unit; set unit to one of {choices}")
     first = next(iter(units))
     place, conflict, seconds = first, "", 0.0
     if units[first].is_half and (own := units.get(_SITE)):
         count = own.factor / units[first].factor
-        if any(math.isclose(count, each) for each in ((1,) if own.per_interval else _PERIODS_AN_HOUR)):
+        if any(math.isclose(count, each) for each in ((1,) if own.per_interval else rates)):
             place, seconds = _SITE, HOUR / count
         if not (place == _SITE and own.per_interval):
-            conflict = _conflict(first, labels[first], configured, place)
+            conflict = _conflict(first, labels[first], labels[_SITE], place)
     unit = units[place]
     label = f"{unit.label} (from the {place})"
     return Scale(unit.factor, unit.per_interval, label, conflict=conflict, agrees_at_seconds=seconds)
@@ -153,10 +184,14 @@ def _title_line(title: str, unit_of: Callable[[str], object]) -> str:
 
 
 def scales_of(
-    table: Table, rows: Seconds, in_cells: Mapping[int, str], scale: Callable[[str], Scale]
+    table: Table,
+    rows: Seconds,
+    in_cells: Mapping[int, str],
+    scale: Callable[[str], Scale],
+    is_bare_unit: Callable[[str], bool],
 ) -> Scales:
     """Return the scale of each of `rows`, from the text beside its number and from columns of units."""
-    columns = [table.cells(column) for column in unit_columns(table)]
+    columns = [table.cells(column) for column in unit_columns(table) or _of_bare_units(table, is_bare_unit)]
     kinds, of_row = [scale("")], np.zeros(len(rows), np.int64)
     if columns or in_cells:
         parts = ((*(cells[row] for cells in columns), in_cells.get(row)) for row in rows.tolist())
@@ -176,6 +211,12 @@ def unit_columns(table: Table) -> list[int]:
     ]
     columns = [n for n in named if table.kind(n) == WORD or set(table.sample(n)) == {"m3"}]
     return columns[:3] or [n for n in table.columns[:_MOST_SPELLINGS] if _holds_only_units(table, n)][:1]
+
+
+def _of_bare_units(table: Table, is_bare_unit: Callable[[str], bool]) -> list[int]:
+    """Return the first column whose cells are all units without a slash, such as kWh, if there is one."""
+    samples = {n: table.sample(n) for n in table.columns[:_MOST_SPELLINGS]}
+    return [n for n, cells in samples.items() if cells and all(map(is_bare_unit, cells))][:1]
 
 
 def _holds_only_units(table: Table, column: int) -> bool:

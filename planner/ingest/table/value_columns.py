@@ -1,5 +1,6 @@
 """Finds where a table keeps the values of each element."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -13,7 +14,7 @@ from planner.ingest.sources import Source
 from planner.ingest.table.quality_columns import grade_role
 from planner.ingest.table.table import EMPTY, NUMBER, WORD, Table
 from planner.ingest.time.zones import Mask, Seconds
-from planner.ingest.units import flow_unit, foreign_unit, price_unit
+from planner.ingest.units import flow_unit, foreign_unit, power_unit, price_unit, unlike_power
 from planner.ingest.vocabulary import word_set
 from planner.model.errors import InputError
 
@@ -56,7 +57,7 @@ class ValueFinder:
         table = self.table
         if name := self.source.column or self.source.value_path or self.source.columns.get("price"):
             named = find(name, table.headers)
-            if not named and (long := self._long({"price": name}, named_column=False)):
+            if not named and (long := self._long({"price": name}, unnamed="the price")):
                 return long["price"]
             fitting = [n for n in self._in_currency(named, currency) if n in self.free]
             return self._whole(fitting[0] if len(fitting) == 1 else table.column(name, "column"))
@@ -65,6 +66,28 @@ class ValueFinder:
         if flow_unit(table.headers[column]) and column not in priced:
             raise table.error(f"column {table.name(column)} holds flows, not prices")
         return self._whole(column)
+
+    def power(self) -> Pick:
+        """Return where the power is. Of several columns, the only one with a unit of power wins."""
+        table = self.table
+        if name := self.source.column or self.source.value_path or self.source.columns.get("power"):
+            named = find(name, table.headers)
+            if not named and (long := self._long({"power": name}, unnamed="the power")):
+                pick = long["power"]
+            else:
+                fitting = [n for n in named if power_unit(table.headers[n])]
+                pick = self._whole(fitting[0] if len(fitting) == 1 else table.column(name, "column"))
+        else:
+            numeric = self._numeric()
+            possible = [n for n in numeric if not _instead_of_power(table.headers[n])]
+            # A column in kW that is empty must not leave its place to one of something else.
+            in_unit = [n for n in self.free if _names_power(table.headers[n]) and table.kind(n) != WORD]
+            in_unit = [n for n in in_unit if n in numeric] or in_unit
+            pick = self._whole(self._only(in_unit or possible or numeric[:1], "the power"))
+        for label in (pick.tag, table.headers[pick.column]):
+            if other := _instead_of_power(label):
+                raise table.error(f"column {quoted(label)} holds {other}, not real power in kW")
+        return pick
 
     def elements(self, names: Sequence[str]) -> dict[str, Pick]:
         """Return where the values of those `names` are that the table has. A lone one takes any column."""
@@ -90,7 +113,7 @@ class ValueFinder:
             f'Say which is whose, as in columns: {{{names[0]}: "..."}}'
         )
 
-    def other_columns(self, name: str, taken: Collection[int], *, is_price: bool) -> str:
+    def other_columns(self, name: str, taken: Collection[int], *, is_single: bool) -> str:
         """Return the advice for an element whose column has no numbers: the columns that have, if any."""
         table, source = self.table, self.source
         if source.column or source.value_path or name in source.columns:
@@ -100,15 +123,20 @@ class ValueFinder:
             for n in self._numeric()
             if n not in taken and table.kind(n) == NUMBER and not foreign_unit(table.headers[n])
         ]
-        settings = (f"column: {one}" if is_price else f"columns: {{{quoted(name)}: {one}}}" for one in others)
+        settings = (
+            f"column: {one}" if is_single else f"columns: {{{quoted(name)}: {one}}}" for one in others
+        )
         choices = " or ".join(islice(settings, _MOST_OFFERED))
         return f"; if the values are in another column, set {choices}" if others else ""
 
     def _whole(self, column: int, *, by_position: bool = False) -> Pick:
         return Pick(column, np.arange(len(self.table)), by_position=by_position)
 
-    def _long(self, tags: dict[str, str], *, named_column: bool = True) -> dict[str, Pick]:
-        """Return each element's rows in a long table, by the column that holds the most of their tags."""
+    def _long(self, tags: dict[str, str], *, unnamed: str = "") -> dict[str, Pick]:
+        """Return each element's rows in a long table, by the column that holds the most of their tags.
+
+        Where `column` names the tag and not the column of values, `unnamed` says what the values are.
+        """
         best: dict[str, int] = {}
         for n in self.free:
             if self.table.kind(n) == WORD or all(tag.isdigit() for tag in tags.values()):
@@ -118,9 +146,7 @@ class ValueFinder:
         if not best:
             return {}
         rest = replace(self, free=[n for n in self.free if n != key])
-        column = (
-            rest._value_column("the values") if named_column else rest._only(rest._numeric(), "the price")
-        )
+        column = rest._only(rest._numeric(), unnamed) if unnamed else rest._value_column("the values")
         index = {label: place for place, label in enumerate(labels)}
         places = np.array([index.get(cell, -1) for cell in self.table.cells(key)])
         picks = {}
@@ -244,6 +270,25 @@ class ValueFinder:
             cause = f"{table.name(*guessed)} has {'few' if ours.any() else 'no'} values with a time"
             choices = " or ".join(f"column: {quoted(table.headers[n])}" for n in fuller[:_MOST_OFFERED])
             raise table.error(f"{cause}; if another column holds {what}, set {choices}")
+
+
+def _names_power(header: str) -> bool:
+    """Tell whether a header has a unit of power or energy, and is no price for that energy."""
+    return bool(power_unit(header)) and not _instead_of_power(header)
+
+
+def _instead_of_power(header: str) -> str:
+    """Return what a header names if that is plainly no power: prices, flows, or values in another unit."""
+    if unit := power_unit(header):
+        # "Tariff 1 kWh" is an energy, and "CT1 kW" a current transformer's power.
+        has_money = price_unit(re.sub(r"CT ?\d", "", header)).money
+        is_price = has_money or words_of(header) & words.PRICE - {"tariff", "tarif", "tarifa", "rate"}
+        return "prices" if unit.per_interval and is_price else ""
+    if flow_unit(header):
+        return "flows"
+    if _is_price(header):
+        return "prices"
+    return f"values in {foreign}" if (foreign := unlike_power(header)) else ""
 
 
 def _is_price(header: str) -> bool:
