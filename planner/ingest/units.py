@@ -103,7 +103,7 @@ _LONGEST_LABEL = 300
 # Each prefix of the watt: its sign, and its factor to kW.
 _WATTS = {"": ("", 0.001), "k": ("k", 1.0), "kilo": ("k", 1.0), "m": ("M", 1000.0), "mega": ("M", 1000.0)}
 _POWER = re.compile(
-    rf"(?P<divisor>/ ?|{_BEFORE}per[ _]?)?{_BEFORE}(?P<prefix>k|kilo|m|mega|)(?:watts?|w)"
+    rf"(?P<divisor>/ ?|{_BEFORE}per[ _]?)?{_BEFORE}(?:(?P<prefix>k|kilo|m|mega)[ _-]?)?(?:watts?|w)"
     rf"(?P<hours>[ _·-]?(?:hours?|hrs?|h))?{_AFTER}"
     rf"(?:(?: ?/ ?|[ _]per[ _])(?:(?P<count>\d{{1,3}})?[ -]?(?P<period>{_PERIOD}){_AFTER}"
     rf"|(?P<step>step|interval|period|row|hh|half[ -]?hour)|(?P<other>[^\W_]+)))?"
@@ -192,7 +192,7 @@ def power_unit(label: str) -> RateUnit | None:
         ends_label = text[found.end() :].lstrip()[:1] in ("", ")", "]")
         if found[0] == "w" and not (ends_label and _BEFORE_WATT.search(text[: found.start()])):
             continue
-        sign, factor = _WATTS[found["prefix"]]
+        sign, factor = _WATTS[found["prefix"] or ""]
         if not found["hours"]:
             return RateUnit(f"{sign}W", factor)
         if not found["period"]:
