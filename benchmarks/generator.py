@@ -4,7 +4,7 @@ import math
 import random
 from dataclasses import replace
 
-from planner.model.elements import Demand, PowerStation, Pump, Transfer, Well
+from planner.model.elements import Demand, DemandCharge, PowerStation, Pump, Transfer, Well
 from planner.model.problem import Problem
 from planner.model.replay import replay
 from planner.model.state import WellHistory
@@ -43,7 +43,9 @@ def with_milp_rules(problem: Problem) -> Problem:
         problem,
         transfers=valves,
         wells=tuple(replace(well, kwh_per_m3=0.2) for well in problem.wells),
-        power_stations=tuple(replace(s, demand_charge_per_kw=0.2) for s in problem.power_stations),
+        power_stations=tuple(
+            replace(s, charges=(DemandCharge(key=s.name, per_kw=0.2),)) for s in problem.power_stations
+        ),
     )
 
 

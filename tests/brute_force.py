@@ -1,7 +1,7 @@
 """The cheapest plan of a tiny problem, by trying everything. Uses no code of the solvers or the replay."""
 
 import math
-from itertools import groupby, product
+from itertools import groupby, permutations, product
 
 import highspy
 import numpy as np
@@ -10,7 +10,10 @@ SLACK = 1e-7
 
 
 def cheapest(problem):
-    """The least cost within all limits, margins ignored, or None if there is no such plan."""
+    """The least cost within all limits, margins ignored, or None if there is no such plan.
+
+    It includes what the problem's outlook leaves to later days.
+    """
     hours = np.array(problem.step_hours)
     pump_options = [
         [row for row in _rows(problem, p) if _keeps_rules(problem, p, row)] for p in problem.pumps
@@ -19,8 +22,8 @@ def cheapest(problem):
     flow_options = [_flow_options(problem, element) for element in flowing]
     best = math.inf
     for rows in product(*pump_options):
-        if _apart(problem, rows):
-            for flows in product(*flow_options):
+        for flows in product(*flow_options):
+            if _apart(problem, rows, flows):
                 best = min(best, _cost(problem, hours, rows, flows, best))
     return None if best == math.inf else best
 
@@ -28,7 +31,8 @@ def cheapest(problem):
 def combinations(problem):
     """How many sets of discrete decisions `cheapest` has to try, at most."""
     pumps = (len(list(_rows(problem, pump))) for pump in problem.pumps)
-    return math.prod(pumps) * math.prod(len(_flow_options(problem, well)) for well in problem.wells)
+    flows = (len(_flow_options(problem, each)) for each in (*problem.wells, *problem.transfers))
+    return math.prod(pumps) * math.prod(flows)
 
 
 def _rows(problem, pump):
@@ -60,8 +64,10 @@ def _keeps_rules(problem, pump, row):
     return True
 
 
-def _apart(problem, rows):
+def _apart(problem, rows, flows):
     named = {pump.name: np.array(row) > 0 for pump, row in zip(problem.pumps, rows, strict=True)}
+    for transfer, blocks in zip(problem.transfers, flows[len(problem.wells) :], strict=True):
+        named[transfer.name] = np.array([high > 0 for _, _, high in blocks])
     return all(sum(named[name].astype(int) for name in group).max() <= 1 for group in problem.not_together)
 
 
@@ -69,6 +75,7 @@ def _flow_options(problem, element):
     """Each option is a list of (steps, lowest flow, highest flow)."""
     forced = element.forced or (None,) * problem.steps
     is_well = element in problem.wells
+    is_rival = any(element.name in group for group in problem.not_together)
     blocks = []
     for step in range(problem.steps):
         held = is_well and not element.may_switch[step] and forced[step] is None
@@ -80,6 +87,8 @@ def _flow_options(problem, element):
             blocks.append(([step], [(forced[step],) * 2]))
         elif is_well and element.levels_m3h:
             blocks.append(([step], [(level, level) for level in element.levels_m3h]))
+        elif not is_well and (element.may_stop or (is_rival and not element.min_m3h)):
+            blocks.append(([step], [(0.0, 0.0), (element.min_m3h, element.max_m3h)]))
         else:
             blocks.append(([step], [(element.min_m3h, element.max_m3h)]))
     return list(product(*([(steps, *bounds) for bounds in ranges] for steps, ranges in blocks)))
@@ -88,11 +97,23 @@ def _flow_options(problem, element):
 def _cost(problem, hours, rows, flows, best):
     """Every quantity is an affine function of the open flows: an array whose last column is the constant."""
     bounds = [(low, high) for blocks in flows for _, low, high in blocks if low < high]
-    bounds += [(0, math.inf) for station in problem.power_stations if station.demand_charge_per_kw]
+    bounds += [(0, math.inf) for station in problem.power_stations for _ in station.charges]
+    bounds += [(-1e6, math.inf) for each in (*problem.wells, *problem.reservoirs) if each.later_cost]
     zero = np.zeros((problem.steps, len(bounds) + 1))
     one = np.eye(len(bounds) + 1)[-1]
     columns = iter(np.eye(len(bounds) + 1))
     links, cost, limits = [], 0 * one, []
+    forks = []  # each lists cases, as a cost and its limits, of which one must hold
+
+    def later(element, volume):
+        if not element.later_cost:
+            return 0
+        paid = next(columns)
+        limits.extend(
+            _between(paid - slope * volume, low=offset) for slope, offset in element.later_cost.lines
+        )
+        return paid
+
     planned = hours * (np.arange(problem.steps) < problem.planned_steps)
     for pump, row in zip(problem.pumps, rows, strict=True):
         flow, power = np.array(
@@ -113,31 +134,63 @@ def _cost(problem, hours, rows, flows, best):
             cost += element.water_cost_per_m3 * planned @ flow
             drawn = planned @ flow + element.history.drawn_m3 * one
             limits.append((drawn[None], [element.daily_min_m3], [element.daily_max_m3]))
+            limits.append(_between(drawn, element.due_m3, element.left_m3))
+            cost += later(element, planned @ flow)
     for station in (None, *problem.power_stations):
         load = sum((kw for e, _, kw in links if e.power_station == (station and station.name)), zero)
-        cost += (planned * (station or problem).price) @ load
-        if station:
-            limits.append((load, [-math.inf] * problem.steps, station.max_kw))
-        if station and station.demand_charge_per_kw:
-            rise, count = next(columns), problem.planned_steps
-            cost += station.demand_charge_per_kw * rise
-            limits.append((load[:count] - rise, [-math.inf] * count, [station.peak_kw] * count))
+        other = np.array(station.other_kw if station and station.other_kw else [0.0] * problem.steps)
+        cost += (planned * (other >= 0) * (station or problem).price) @ load
+        if not station:
+            continue
+        limits.append((load, [-math.inf] * problem.steps, np.maximum(station.max_kw - other, 0)))
+        for step in np.flatnonzero((other < 0) & (planned > 0)):
+            spare, export = -other[step], station.export_price * planned[step]
+            bought = (load[step] - spare * one) * station.price[step] * planned[step] + spare * export * one
+            forks.append(
+                [
+                    (load[step] * export, [_between(load[step], high=spare)]),
+                    (bought, [_between(load[step], low=spare)]),
+                ]
+            )
+        for charge in station.charges:
+            steps = [
+                step for step in range(problem.planned_steps) if not charge.applies or charge.applies[step]
+            ]
+            peak = next(columns)
+            limits.append(_between(peak, low=max(charge.peak_kw, charge.expected_kw)))
+            limits += [_between(peak - load[step], low=other[step]) for step in steps]
+            cost += charge.per_kw * (peak - max([charge.peak_kw, *other[steps]]) * one)
     for reservoir in problem.reservoirs:
-        limits += _volume_limits(problem, reservoir, links, hours, zero, one)
-    return _least(cost, bounds, *(np.concatenate(part) for part in zip(*limits, strict=True)), best)
+        volume = _volume(problem, reservoir, links, hours, zero, one)
+        end = volume[problem.planned_steps - 1]
+        limits.append((volume, reservoir.min_m3, np.minimum(reservoir.max_m3, reservoir.capacity_m3)))
+        limits.append(_between(end, reservoir.end_min_m3, reservoir.end_max_m3))
+        cost += later(reservoir, end)
+        if least := reservoir.min_turnover_m3:
+            day = [
+                *(m3 * one for m3 in (*reservoir.earlier_m3, reservoir.initial_m3)),
+                *volume[: problem.planned_steps],
+            ]
+            forks.append([(0, [_between(high - low, low=least)]) for high, low in permutations(day, 2)])
+    for cases in product(*forks):
+        rows = zip(*limits, *(limit for _, own in cases for limit in own), strict=True)
+        best = min(
+            best, _least(cost + sum(more for more, _ in cases), bounds, *map(np.concatenate, rows), best)
+        )
+    return best
 
 
-def _volume_limits(problem, reservoir, links, hours, zero, one):
+def _between(quantity, low=-math.inf, high=math.inf):
+    return quantity[None], [low], [high]
+
+
+def _volume(problem, reservoir, links, hours, zero, one):
     name = reservoir.name
     net = sum(
         (flow * ((e.target == name) - (getattr(e, "source", None) == name)) for e, flow, _ in links), zero
     )
     net = net - sum((np.outer(d.flow_m3h, one) for d in problem.demands if d.source == name), zero)
-    volume = np.cumsum(net * hours[:, None], axis=0) + reservoir.initial_m3 * one
-    return [
-        (volume, reservoir.min_m3, np.minimum(reservoir.max_m3, reservoir.capacity_m3)),
-        (volume[problem.planned_steps - 1][None], [reservoir.end_min_m3], [reservoir.end_max_m3]),
-    ]
+    return np.cumsum(net * hours[:, None], axis=0) + reservoir.initial_m3 * one
 
 
 def _least(cost, bounds, matrix, low, high, best):

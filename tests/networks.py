@@ -6,7 +6,16 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import accumulate
 
-from planner.model.elements import Demand, PowerStation, Pump, PumpState, Reservoir, Transfer, Well
+from planner.model.elements import (
+    Demand,
+    DemandCharge,
+    PowerStation,
+    Pump,
+    PumpState,
+    Reservoir,
+    Transfer,
+    Well,
+)
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import replay
 from planner.model.state import PumpHistory, WellHistory
@@ -166,12 +175,11 @@ def _random_network(rng, active, well_kind, steps):
     if "short_first_step" in active:
         minutes[0] = rng.randint(1, minutes[0] - 1)
     price = _prices(rng, steps)
+    own_price = _prices(rng, steps) if "station_tariffs" in active else price
+    per_kw = rng.uniform(0.1, 2) if "demand_charge" in active else 0.0
+    charge = DemandCharge(key="E0", per_kw=per_kw, peak_kw=rng.choice((0.0, 20.0, 60.0)))
     station = PowerStation(
-        name="E0",
-        max_kw=(math.inf,) * steps,
-        price=_prices(rng, steps) if "station_tariffs" in active else price,
-        demand_charge_per_kw=rng.uniform(0.1, 2) if "demand_charge" in active else 0.0,
-        peak_kw=rng.choice((0.0, 20.0, 60.0)),
+        name="E0", max_kw=(math.inf,) * steps, price=own_price, charges=(charge,) if per_kw else ()
     )
     pumps = tuple(
         _random_pump(rng, f"P{i}", names, steps) for i in range(rng.randint(1, 3 if steps < 4 else 2))

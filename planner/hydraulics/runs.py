@@ -10,12 +10,12 @@ import numpy as np
 from planner.hydraulics import checks, process
 from planner.hydraulics.scheduled import ScheduledModel
 from planner.hydraulics.stepping import Record, Recorder
-from planner.model.balance import Floats
+from planner.model.balance import Floats, raised_peaks_kw
 from planner.model.hydraulics import NETWORK
 from planner.model.limits import NODE_KINDS, Breach
 from planner.model.plan import CostBreakdown, HydraulicStep, PumpStep
 from planner.model.problem import Problem
-from planner.model.replay import HydraulicRun, Replay, power_cap_breaches
+from planner.model.replay import HydraulicRun, NamedRows, Replay, billed_peaks, power_cap_breaches
 from planner.model.simulator import ByName, HydraulicInterval, Interval
 from planner.model.state import PlantState, PumpHistory
 
@@ -77,10 +77,9 @@ def advance(
         for name, history in plant.pumps.items()
     }
     loads_kw = plant.loads_kw(record)
-    peaks_kw = {
-        name: max(peak, float(loads_kw[name].max())) if name in loads_kw else peak
-        for name, peak in state.peaks_kw.items()
-    }
+    peaks_kw = raised_peaks_kw(
+        problem, step, state.peaks_kw, {n: float(kw.max()) for n, kw in loads_kw.items()}
+    )
     details: checks.Details = {}
     courses_m3 = plant.courses_m3([record])
     figures = HydraulicInterval(
@@ -239,13 +238,13 @@ def _replay(plant: _Plant, records: Mapping[int, Record], starts: tuple[int, ...
     for tank, reservoir, level_m in ends:
         breaches += checks.end_breaches(tank, reservoir, len(planned) - 1, level_m)
 
-    loads_kw, demand_charge = [plant.loads_kw(record) for record in every], 0.0
+    loads_kw = [plant.loads_kw(record) for record in every]
+    highest_kw: NamedRows = {
+        name: [float(loads[name].max()) for loads in loads_kw] for name in problem.meters
+    }
     for station in problem.power_stations:
-        peaks_kw = [float(loads[station.name].max()) for loads in loads_kw]
-        breaches += power_cap_breaches(problem, station, peaks_kw)
-        demand_charge += station.demand_charge_per_kw * max(
-            0.0, max(peaks_kw[: len(planned)]) - station.peak_kw
-        )
+        breaches += power_cap_breaches(problem, station, highest_kw[station.name])
+    peaks = billed_peaks(problem, highest_kw)
 
     troubled = {breach.element for breach in breaches if breach.kind in NODE_KINDS}
     courses_m3 = plant.courses_m3(every)
@@ -264,11 +263,13 @@ def _replay(plant: _Plant, records: Mapping[int, Record], starts: tuple[int, ...
                 hours[step] * plant.cost_per_hour(step, record) for step, record in enumerate(planned)
             ),
             starts=sum((p.start_cost * count for p, count in zip(problem.pumps, starts, strict=True)), 0.0),
-            demand_charge=demand_charge,
+            demand_charge=peaks.cost,
         ),
         energy_kwh=float(_energies_kwh(planned).sum()),
         starts=starts,
         breaches=tuple(breaches),
+        peaks_kw=peaks.peaks_kw,
+        later_cost=peaks.later_cost,
         hydraulics=HydraulicRun(
             steps=tuple(map(plant.hydraulic_step, every)),
             links=[[steps[link.name] for steps in link_steps] for link in problem.pumps],

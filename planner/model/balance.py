@@ -4,13 +4,14 @@ All code shares these statements but the replay, the DP and the MILP, which chec
 here is a number for one step, or an array whose last axis is the step.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from planner.model.elements import Link, PowerStation, Pump, Reservoir
+from planner.model.elements import DemandCharge, Link, PowerStation, Pump, Reservoir
 from planner.model.problem import Problem, Schedule
 
 Floats = NDArray[np.float64]
@@ -92,14 +93,38 @@ def volumes_m3(reservoir: Reservoir, inflow_m3h: Floats, hours: Floats) -> tuple
     return volumes, changes_m3 - np.diff(volumes, prepend=reservoir.initial_m3)
 
 
-def energy_cost(price: ArrayLike, load_kw: ArrayLike, hours: ArrayLike) -> Any:
-    """Return what a load's energy costs, at a price per kWh."""
-    return np.dot(load_kw, np.multiply(price, hours))
+def energy_cost(meter: PowerStation, steps: slice, load_kw: ArrayLike, hours: ArrayLike) -> Any:
+    """Return what the links' load adds to a meter's bill for energy in some steps."""
+    return np.dot(load_kw, np.multiply(meter.price[steps], hours)) - own_power_gain(
+        meter, steps, load_kw, hours
+    )
 
 
-def demand_charge(station: PowerStation, peak_kw: Any) -> Any:
-    """Return what a peak adds to the bill of the billing period."""
-    return station.demand_charge_per_kw * np.maximum(peak_kw - station.peak_kw, 0.0)
+def own_power_gain(meter: PowerStation, steps: slice, load_kw: ArrayLike, hours: ArrayLike) -> Any:
+    """Return what a load saves by taking generation that would else be exported, in place of bought power."""
+    if not meter.other_kw:
+        return 0.0
+    used_kw = np.minimum(load_kw, np.maximum(np.negative(meter.other_kw[steps]), 0.0))
+    return np.dot(used_kw, np.subtract(meter.price[steps], meter.export_price) * hours)
+
+
+def peak_kw(meter: PowerStation, charge: DemandCharge, load_kw: ArrayLike) -> Any:
+    """Return a charge's peak once the links have had a load in each of the first steps."""
+    steps = np.shape(load_kw)[-1]
+    metered_kw = np.add(load_kw, meter.other_kw[:steps] or 0.0)
+    return metered_kw.max(axis=-1, where=charge.applies[:steps] or True, initial=charge.peak_kw)
+
+
+def raised_peaks_kw(
+    problem: Problem, step: int, peaks_kw: Mapping[str, float], loads_kw: Mapping[Any, float]
+) -> dict[str, float]:
+    """Return the peaks after the links have had these loads in a step. An unknown peak stays unknown."""
+    raised = {
+        charge.key: max(peaks_kw[charge.key], loads_kw.get(station.name, 0.0) + station.other_at(step))
+        for station, charge in problem.charges
+        if charge.key in peaks_kw and charge.applies_in(step)
+    }
+    return {**peaks_kw, **raised}
 
 
 def minutes_to_hold(pump: Pump, running: Any, held_minutes: Any) -> Any:

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Annotated, Any, TypeVar
 
 from planner.model.state import PumpHistory, WellHistory
@@ -12,6 +13,25 @@ Value = TypeVar("Value")
 # A field of this type is cut with the horizon, wherever a problem is shortened.
 ByStep = Annotated[tuple[Value, ...], "one value for each step"]
 PerStep = ByStep[float]
+
+
+@dataclass(frozen=True, slots=True)
+class LaterCost:
+    """This is what the later days will cost, by a volume that the day leaves them. It is 0 at `aim_m3`.
+
+    It is convex: the highest of some lines, each a slope and the value at no volume.
+    """
+
+    aim_m3: float  # that suits the day and the later days best, if pumps could run at any fraction
+    lines: tuple[tuple[float, float], ...]
+
+    def at(self, volume_m3: float) -> float:
+        """Return the cost at a volume."""
+        return max(slope * volume_m3 + offset for slope, offset in self.lines)
+
+    def slope_at(self, volume_m3: float) -> float:
+        """Return what one more m3 adds there."""
+        return max(self.lines, key=lambda line: line[0] * volume_m3 + line[1])[0]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -29,6 +49,10 @@ class Reservoir:
     # the planning path narrows the limits by as much of it as can be kept.
     margin_m3: float = 0.0
     top_margin_m3: float = 0.0
+    min_turnover_m3: float = 0.0  # the day's highest volume less its lowest, with the one at its start
+    earlier_m3: tuple[float, ...] = ()  # the lowest and the highest volume of the day so far, if it has begun
+    later_cost: LaterCost | None = None  # by the volume at the day's end
+    water_value: float | None = None  # of a m3 at the week's mean prices, where days store for each other
 
 
 @dataclass(frozen=True, slots=True)
@@ -155,6 +179,18 @@ class FlowLink(Link):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class VolumeLimit:
+    """A volume limit holds what a well draws in a week, a month or a year: a licence or a take-or-pay."""
+
+    per: str
+    start: date
+    end: date  # the first day of the next period
+    used_m3: float  # before this planning day
+    min_m3: float = 0.0
+    max_m3: float = math.inf
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Well(FlowLink):
     """A well is a source that holds its order between switching times. A fixed one has min_m3h == max_m3h.
 
@@ -171,6 +207,20 @@ class Well(FlowLink):
     water_cost_per_m3: float = 0.0
     history: WellHistory = field(default_factory=WellHistory)
     stuck_m3h: ByStep[float | None] = ()  # what it gives whatever its order; empty if it is never stuck
+    volume_limits: tuple[VolumeLimit, ...] = ()  # they bind the day only through the next three fields
+    left_m3: float = math.inf  # what they leave the whole day at most
+    due_m3: float = 0.0  # and at least, on a period's last day; what is lacking is paid for all the same
+    later_cost: LaterCost | None = None  # by what the planned steps draw
+
+    @property
+    def least_m3(self) -> float:
+        """Return the least that all its limits let the well draw in the whole day."""
+        return max(self.daily_min_m3, self.due_m3)
+
+    @property
+    def most_m3(self) -> float:
+        """Return the most that they let it draw."""
+        return min(self.daily_max_m3, self.left_m3)
 
     def stuck_at(self, step: int) -> float | None:
         """Return the flow that the well gives whatever its order, or None if the order decides."""
@@ -199,29 +249,87 @@ class Transfer(FlowLink):
     """A transfer is a valve or a variable-speed pump. It takes any flow in its range, anew each step."""
 
     source: str
+    may_stop: bool = False  # it may also take no flow, although its range begins above that
+
+    def nearest_setting(self, setting: float) -> float:
+        stops = self.may_stop and setting < self.min_m3h / 2
+        return 0.0 if stops else FlowLink.nearest_setting(self, setting)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Demand:
-    """A demand is the water that consumers draw from one reservoir."""
+    """A demand is the water that consumers draw from one reservoir.
+
+    A zone that several reservoirs serve has a demand of the same name for each.
+    """
 
     name: str
     source: str
     flow_m3h: PerStep
+    share: float = 1.0  # that this flow is of the whole zone's
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class DemandCharge:
+    """A demand charge is paid once in a billing period, on the highest metered load while it applies."""
+
+    key: str  # of its peak in `PlantState.peaks_kw`
+    per_kw: float
+    applies: ByStep[bool] = ()  # empty if always
+    peak_kw: float = 0.0  # already set in this billing period
+    expected_kw: float = 0.0  # the peak that the period's later days will set in any case
+    given_kw: float = 0.0  # the part of `peak_kw` that the site file gives, and no plan has set
+    period_end: date | None = None  # the first day of the next period
+    period_days: int = 1  # on which it applies, in the whole period
+    when: str = ""  # its hours, days and months in words
+
+    def applies_in(self, step: int) -> bool:
+        """Tell whether a step's load counts."""
+        return not self.applies or self.applies[step]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class PowerStation:
     """A power station is an electricity meter with a cap and a tariff, which links may share.
 
-    The demand charge is paid on the rise of the planned steps' peak above `peak_kw`.
+    Its cap and its demand charges apply to the metered load, which is the links' load plus `other_kw`.
     """
 
     name: str
     max_kw: PerStep  # math.inf where there is no cap
     price: PerStep  # per kWh
-    demand_charge_per_kw: float = 0.0
-    peak_kw: float = 0.0  # already set in this billing period
+    charges: tuple[DemandCharge, ...] = ()
+    other_kw: PerStep = ()  # other load less generation; empty if there is neither
+    export_price: float = 0.0  # per kWh, of a metered load below zero
+    limited: ByStep[bool] = ()  # where the cap is a dated limit; empty if nowhere
+
+    def other_at(self, step: int) -> float:
+        """Return the metered load of a step in which no link runs."""
+        return self.other_kw[step] if self.other_kw else 0.0
+
+    def idle_peak_kw(self, charge: DemandCharge, steps: int) -> float:
+        """Return a charge's peak after the first steps, if no link runs in them."""
+        return max(
+            [charge.peak_kw, *(kw for at, kw in enumerate(self.other_kw[:steps]) if charge.applies_in(at))]
+        )
+
+    @property
+    def room_kw(self) -> PerStep:
+        """Return the most that the links may draw in each step: what the other load leaves of the cap."""
+        if not self.other_kw:
+            return self.max_kw
+        return tuple(max(0.0, cap - other) for cap, other in zip(self.max_kw, self.other_kw, strict=True))
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Habit:
+    """A habit tells how the utility runs a link without a planner. It binds the baseline, and no plan."""
+
+    name: str  # of the link
+    never: bool = False
+    on_below_m3: float | None = None  # set points, for the reservoir that it fills
+    off_above_m3: float | None = None
+    timer: ByStep[bool] = ()  # where it may run; empty if it has no timer
 
 
 Element = Reservoir | Link | Demand | PowerStation

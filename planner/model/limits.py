@@ -16,7 +16,7 @@ class Priority(IntEnum):
     # The limits that give way.
     UNSERVED = 3
     SPILL = 4
-    LICENCES = 5  # totals over the day; a violation of one spans the whole day
+    LICENCES = 5  # totals over the day, or over a longer period
     RESERVES = 6
     WELL_HOLDS = 7
     END_TARGETS = 8
@@ -81,6 +81,16 @@ class LimitKind(StrEnum):
     DAILY_MAX = ("daily_max", Priority.LICENCES, "m3", Measure.AMOUNT, Side.HIGH,
         "{name} draws {amount} more than its daily maximum of {limit}",
         "raise the daily maximum of {name} to {value}", "daily_max_m3")
+    VOLUME_MAX = ("volume_max", Priority.LICENCES, "m3", Measure.AMOUNT, Side.HIGH,
+        "{name} draws {amount} more than the {limit} that its licence has left",
+        "let {name} draw {value} on this day", "left_m3")
+    # A take-or-pay that is missed costs only money, so it gives way before any level does.
+    VOLUME_MIN = ("volume_min", Priority.END_TARGETS, "m3", Measure.AMOUNT, Side.LOW,
+        "{name} draws {amount} less than the {limit} that its take-or-pay still asks",
+        "let {name} draw only {value} on this day", "due_m3")
+    TURNOVER = ("turnover", Priority.END_TARGETS, "m3", Measure.AMOUNT, Side.LOW,
+        "{name} turns over {amount} less than its {limit} a day",
+        "lower the turnover of {name} to {value}", "min_turnover_m3")
     WELL_HOLD = ("well_hold", Priority.WELL_HOLDS, "m3/h", Measure.AMOUNT, Side.EITHER,
         "{name} changes its flow by {amount} at {begin}, outside its switching times",
         "let {name} change its flow at {value}", "may_switch")
@@ -150,6 +160,10 @@ VOLUME_KINDS = frozenset(
 )
 # It is outside its end limits.
 END_KINDS = frozenset((LimitKind.END_BELOW_MIN, LimitKind.END_ABOVE_MAX))
+# A breach of one of these spans the whole day.
+DAY_KINDS = frozenset(
+    (LimitKind.DAILY_MIN, LimitKind.DAILY_MAX, LimitKind.VOLUME_MIN, LimitKind.VOLUME_MAX, LimitKind.TURNOVER)
+)
 # Water is lost, or is missing.
 LOSS_KINDS = frozenset((LimitKind.SPILL, LimitKind.UNSERVED, LimitKind.DRY_RUN))
 # A tank or a junction of an EPANET model has too little or too much.

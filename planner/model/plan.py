@@ -24,10 +24,11 @@ class PumpStep(NamedTuple):
 
 
 class PowerStep(NamedTuple):
-    """This is a power station's load in one step, and its price per kWh."""
+    """This is the links' load on a power station in one step, and its price per kWh."""
 
     power_kw: float
     price: float
+    metered_kw: float | None = None  # with the other load and less the generation, where there is either
 
 
 class ReservoirStep(NamedTuple):
@@ -133,6 +134,8 @@ class Plan:
     warnings: tuple[Notice, ...] = ()
     violations: tuple[Violation, ...] = ()
     steps: tuple[Step, ...] = ()
+    later_cost: float = 0.0  # that it leaves to later days; the status and the gap count it with the cost
+    notes: tuple[Notice, ...] = ()  # on how the bill and the later days have shaped it
 
     @property
     def within_limits(self) -> bool:
@@ -159,6 +162,8 @@ class Plan:
                 "solver": {"name": self.solver_name, "seconds": self.solver_seconds},
                 "warnings": [asdict(warning) for warning in self.warnings],
                 "violations": [asdict(violation) for violation in self.violations],
+                **({"later_cost": self.later_cost} if self.later_cost else {}),
+                **({"notes": [asdict(note) for note in self.notes]} if self.notes else {}),
                 "steps": [_step_to_dict(step) for step in self.steps],
             },
             zone,
@@ -178,6 +183,8 @@ class Plan:
             warnings=tuple(Notice(**warning) for warning in data["warnings"]),
             violations=tuple(Violation(**v | _utc_times(v, "start", "end")) for v in data["violations"]),
             steps=tuple(_step_from_dict(step) for step in data["steps"]),
+            later_cost=data.get("later_cost", 0.0),
+            notes=tuple(Notice(**note) for note in data.get("notes", ())),
         )
 
 
@@ -197,6 +204,9 @@ def _step_to_dict(step: Step) -> dict[str, Any]:
         data[kind] = {name: {"flow_m3h": flow} for name, flow in data[kind].items()}
     for kind in _RECORDS:
         data[kind] = {name: record._asdict() for name, record in data[kind].items()}
+    for load in data["power_stations"].values():
+        if load["metered_kw"] is None:
+            del load["metered_kw"]
     if hydraulics := data.pop("hydraulics"):
         _add_hydraulics(data, hydraulics)
     return data

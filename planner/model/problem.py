@@ -4,14 +4,16 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from datetime import datetime
+from datetime import date, datetime
 from functools import cache, cached_property
 from itertools import islice, pairwise
-from typing import Annotated, Any, Literal, get_origin
+from typing import Annotated, Any, Literal, NamedTuple, get_origin
 
 from planner.model.elements import (
     Demand,
+    DemandCharge,
     Element,
+    Habit,
     Link,
     PerStep,
     PowerStation,
@@ -48,7 +50,8 @@ class Problem:
     """A problem is a network over a horizon, in m3, kW and currency per kWh.
 
     Steps may differ in length: a re-plan shortens its first. The last `lookahead_steps` lie past
-    the planning day. They must keep their limits, but cost nothing and are not published.
+    the planning day. They must keep their limits, but cost nothing and are not published. What later days
+    will cost comes in through `later_cost` and `expected_kw` of the elements.
     """
 
     site: str
@@ -62,12 +65,13 @@ class Problem:
     transfers: tuple[Transfer, ...] = ()
     demands: tuple[Demand, ...] = ()
     power_stations: tuple[PowerStation, ...] = ()
-    not_together: tuple[tuple[str, ...], ...] = ()  # at most one pump of each group runs
+    not_together: tuple[tuple[str, ...], ...] = ()  # at most one pump or transfer of each group runs
     lookahead_steps: int = 0
     inputs: Provenance = field(default_factory=Provenance)
     warnings: tuple[Notice, ...] = ()
     hydraulics: Hydraulics | None = None  # on a site with an EPANET model
     display: Display = METRIC  # the units of its messages
+    habits: tuple[Habit, ...] = ()
 
     @property
     def steps(self) -> int:
@@ -110,6 +114,11 @@ class Problem:
         return not self.lookahead_steps and self.with_margins() is self
 
     @property
+    def charges(self) -> list[tuple[PowerStation, DemandCharge]]:
+        """Return each demand charge with its power station."""
+        return [(station, charge) for station in self.power_stations for charge in station.charges]
+
+    @property
     def displaces_a_force(self) -> bool:
         """Tell whether a force has given way in a planned step, so that no plan can keep every limit."""
         return any(any(link.displaced[: self.planned_steps]) for link in self.links)
@@ -149,6 +158,38 @@ class Problem:
             seconds[step] += round((moment - self.edges[step - 1]).total_seconds())
             cut = replace(cut, hydraulics=replace(cut.hydraulics, model_seconds=tuple(seconds)))
         return replace(cut, edges=(*self.edges[:step], moment, *self.edges[step:])).with_elements(held)
+
+
+class LaterDay(NamedTuple):
+    """A later day is one of the look-ahead, or stands for some days after it that are alike."""
+
+    problem: Problem
+    day: date
+    days: float = 1.0  # that it stands for
+
+
+class LaterDays(NamedTuple):
+    """These are the days after the planning day on which its plan bears."""
+
+    ahead: tuple[LaterDay, ...] = ()  # the look-ahead, in order; its last day may be cut short
+    beyond: tuple[LaterDay, ...] = ()  # the rest of the periods of the demand charges and the volume limits
+    # The billing period's most common day, at the site's own steps. It bears its share of each demand charge.
+    usual: Problem | None = None
+    week: tuple[Problem, ...] = ()  # the seven days from the planning day on, if the site looks ahead
+    notices: tuple[Notice, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemWithLaterDays(Problem):
+    """This problem has yet to be given its outlook: what the later days cost by what it leaves them."""
+
+    later: LaterDays
+
+
+def recast(problem: Problem, later: LaterDays | None) -> Problem:
+    """Return a problem with these later days, or with none."""
+    own = {each.name: getattr(problem, each.name) for each in fields(Problem)}
+    return ProblemWithLaterDays(**own, later=later) if later else Problem(**own)
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,7 @@ so that a fault in them cannot hide here too. `CHECKS`, at the end, lists the ch
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from operator import add, ge, le, mul, sub
 from typing import NamedTuple
@@ -64,17 +64,24 @@ class Replay:
     """
 
     volumes_m3: Rows  # at each step's end, between 0 and the capacity
-    station_kw: Rows
+    station_kw: Rows  # of the links alone
     cost_breakdown: CostBreakdown
     energy_kwh: float
     starts: tuple[int, ...]
     breaches: tuple[Breach, ...]  # one for each element, kind and step
     hydraulics: HydraulicRun | None = None
+    peaks_kw: Mapping[str, float] = field(default_factory=dict)  # of each demand charge, after the day
+    later_cost: float = 0.0  # that the schedule leaves to later days, by the problem's outlook
 
     @property
     def cost(self) -> float:
         """Return the whole cost."""
         return self.cost_breakdown.total
+
+    @property
+    def objective(self) -> float:
+        """Return what the solvers minimise: the cost, and that which is left to later days."""
+        return self.cost + self.later_cost
 
     @property
     def hard_breaches(self) -> tuple[Breach, ...]:
@@ -105,13 +112,27 @@ def replay(problem: Problem, schedule: Schedule) -> Replay:
         len(_start_steps(problem, pump, states))
         for pump, states in zip(problem.pumps, schedule.pump_states, strict=True)
     )
+    peaks = billed_peaks(problem, loads_kw)
+    drawn_m3 = [
+        _dot(well.flows_m3h(orders), planned_hours)
+        for well, orders in zip(problem.wells, schedule.well_flows_m3h, strict=True)
+    ]
     return Replay(
         volumes_m3=volumes_m3,
         station_kw=station_kw,
-        cost_breakdown=_costs(problem, schedule, loads_kw, starts),
+        cost_breakdown=CostBreakdown(
+            energy=sum(
+                (_energy_cost(meter, loads_kw[n], planned_hours) for n, meter in problem.meters.items()), 0.0
+            ),
+            starts=_dot([pump.start_cost for pump in problem.pumps], starts),
+            demand_charge=peaks.cost,
+            water=sum(map(_water_cost, problem.wells, drawn_m3), 0.0),
+        ),
         energy_kwh=sum((_dot(load, planned_hours) for load in loads_kw.values()), 0.0),
         starts=starts,
         breaches=tuple(breaches),
+        peaks_kw=peaks.peaks_kw,
+        later_cost=peaks.later_cost + later_water_cost(problem, volumes_m3, drawn_m3),
     )
 
 
@@ -161,21 +182,49 @@ def _inflows_and_loads(problem: Problem, schedule: Schedule) -> tuple[NamedRows,
     return inflows, loads
 
 
-def _costs(problem: Problem, schedule: Schedule, loads_kw: NamedRows, starts: Sequence[int]) -> CostBreakdown:
-    hours = problem.step_hours[: problem.planned_steps]
-    energy = demand_charge = 0.0
-    for name, meter in problem.meters.items():
-        energy += _dot(map(mul, loads_kw[name], hours), meter.price)
-        if meter.demand_charge_per_kw:
-            rise_kw = max(loads_kw[name][: len(hours)]) - meter.peak_kw
-            demand_charge += meter.demand_charge_per_kw * max(0.0, rise_kw)
-    wells = [(w, w.flows_m3h(row)) for w, row in zip(problem.wells, schedule.well_flows_m3h, strict=True)]
-    return CostBreakdown(
-        energy=energy,
-        starts=_dot([pump.start_cost for pump in problem.pumps], starts),
-        demand_charge=demand_charge,
-        water=sum((well.water_cost_per_m3 * _dot(flows, hours) for well, flows in wells), 0.0),
-    )
+def _energy_cost(meter: PowerStation, load_kw: Sequence[float], hours: PerStep) -> float:
+    """Return a meter's bill for energy with the links' load, less the one without it."""
+    if not meter.other_kw:
+        return _dot(map(mul, load_kw, hours), meter.price)
+
+    def bill(metered_kw: Iterable[float]) -> float:
+        rates = zip(metered_kw, meter.price, strict=True)
+        return _dot((kw * (price if kw > 0 else meter.export_price) for kw, price in rates), hours)
+
+    return bill(map(add, load_kw, meter.other_kw)) - bill(meter.other_kw)
+
+
+def _water_cost(well: Well, drawn_m3: float) -> float:
+    """Return what a well's water costs. What a take-or-pay still asks is paid, drawn or not."""
+    return well.water_cost_per_m3 * max(drawn_m3, well.due_m3 - well.history.drawn_m3)
+
+
+class Peaks(NamedTuple):
+    """These are the demand charges' peaks after the planned steps, and what they cost."""
+
+    peaks_kw: dict[str, float]
+    cost: float  # of their rise above what the meters would have reached with no link running
+    later_cost: float  # of the rise that the later days will add
+
+
+def billed_peaks(problem: Problem, loads_kw: NamedRows) -> Peaks:
+    """Work out the peaks, from the links' highest load in each step on each power station."""
+    peaks_kw, cost, later_cost = {}, 0.0, 0.0
+    for station, charge in problem.charges:
+        steps = list(filter(charge.applies_in, range(problem.planned_steps)))
+        idle_kw = max([charge.peak_kw, *map(station.other_at, steps)])
+        peak_kw = max([idle_kw, *(loads_kw[station.name][step] + station.other_at(step) for step in steps)])
+        peaks_kw[charge.key] = peak_kw
+        cost += charge.per_kw * (peak_kw - idle_kw)
+        later_cost += charge.per_kw * max(0.0, charge.expected_kw - peak_kw)
+    return Peaks(peaks_kw, cost, later_cost)
+
+
+def later_water_cost(problem: Problem, volumes_m3: Rows, drawn_m3: Sequence[float] = ()) -> float:
+    """Return what later days pay for the volumes that the reservoirs end with, and that the wells draw."""
+    ends_m3 = [volumes[problem.planned_steps - 1] for volumes in volumes_m3]
+    costs = [each.later_cost for each in problem.reservoirs] + [each.later_cost for each in problem.wells]
+    return sum((cost.at(m3) for cost, m3 in zip(costs, (*ends_m3, *drawn_m3), strict=True) if cost), 0.0)
 
 
 def _volumes(
@@ -224,22 +273,28 @@ def _end_limits(problem: Problem, reservoir: Reservoir, volumes: list[float]) ->
         yield Breach(reservoir.name, LimitKind.END_ABOVE_MAX, last, volumes[last] - high, high)
 
 
+def turnover_breaches(problem: Problem, reservoir: Reservoir, volumes: Sequence[float]) -> Iterator[Breach]:
+    """Check the day's highest volume less its lowest, from a reservoir's volume at each step's end."""
+    if least_m3 := reservoir.min_turnover_m3:
+        day = (*reservoir.earlier_m3, reservoir.initial_m3, *volumes[: problem.planned_steps])
+        if (lacking_m3 := least_m3 - (max(day) - min(day))) > VOLUME_TOLERANCE_M3:
+            yield Breach(reservoir.name, LimitKind.TURNOVER, problem.planned_steps - 1, lacking_m3, least_m3)
+
+
 def power_cap_breaches(problem: Problem, station: PowerStation, load_kw: Sequence[float]) -> Iterator[Breach]:
-    """Check a power station's load in each step."""
-    if all(map(le, load_kw, station.max_kw)):
+    """Check the metered load in each step in which links draw power, given their load."""
+    if not station.other_kw and all(map(le, load_kw, station.max_kw)):
         return
     for step, (power, cap) in enumerate(zip(load_kw, station.max_kw, strict=True)):
-        if power > cap + POWER_TOLERANCE_KW:
-            yield Breach(station.name, LimitKind.POWER_CAP, step, power - cap, cap)
+        if min(power, excess := power + station.other_at(step) - cap) > POWER_TOLERANCE_KW:
+            yield Breach(station.name, LimitKind.POWER_CAP, step, excess, cap)
 
 
 def _not_together(problem: Problem, schedule: Schedule) -> Iterator[Breach]:
     for group in problem.not_together:
-        rows = [
-            row for pump, row in zip(problem.pumps, schedule.pump_states, strict=True) if pump.name in group
-        ]
-        for step, states in enumerate(zip(*rows, strict=True)):
-            if (running := sum(state > 0 for state in states)) > 1:
+        rows = [row for link, row in zip(problem.links, schedule.settings, strict=True) if link.name in group]
+        for step, settings in enumerate(zip(*rows, strict=True)):
+            if (running := sum(setting > FLOW_TOLERANCE_M3H for setting in settings)) > 1:
                 yield Breach(", ".join(group), LimitKind.NOT_TOGETHER, step, running - 1, 1)
 
 
@@ -314,23 +369,25 @@ def _well_range(well: Well, step: int, flow: float) -> Iterator[Breach]:
 
 
 def _licence(problem: Problem, well: Well, orders: PerStep) -> Iterator[Breach]:
-    last, low, high = problem.planned_steps - 1, well.daily_min_m3, well.daily_max_m3
-    drawn_m3 = well.history.drawn_m3 + _dot(
-        well.flows_m3h(orders), problem.step_hours[: problem.planned_steps]
-    )
-    if drawn_m3 < low - VOLUME_TOLERANCE_M3:
-        yield Breach(well.name, LimitKind.DAILY_MIN, last, low - drawn_m3, low)
-    if drawn_m3 > high + VOLUME_TOLERANCE_M3:
-        yield Breach(well.name, LimitKind.DAILY_MAX, last, drawn_m3 - high, high)
+    hours, last = problem.step_hours[: problem.planned_steps], problem.planned_steps - 1
+    drawn_m3 = well.history.drawn_m3 + _dot(well.flows_m3h(orders), hours)
+    for kind, limit_m3, excess_m3 in (
+        (LimitKind.DAILY_MIN, well.daily_min_m3, well.daily_min_m3 - drawn_m3),
+        (LimitKind.DAILY_MAX, well.daily_max_m3, drawn_m3 - well.daily_max_m3),
+        (LimitKind.VOLUME_MIN, well.due_m3, well.due_m3 - drawn_m3),
+        (LimitKind.VOLUME_MAX, well.left_m3, drawn_m3 - well.left_m3),
+    ):
+        if excess_m3 > VOLUME_TOLERANCE_M3:
+            yield Breach(well.name, kind, last, excess_m3, limit_m3)
 
 
 def _transfer_flows(problem: Problem, transfer: Transfer, flows: PerStep) -> Iterator[Breach]:
     name, low, high = transfer.name, transfer.min_m3h, transfer.max_m3h
     for step, flow in enumerate(flows):
-        if (forced := transfer.forced_at(step)) is None:
-            yield from _flow_outside(name, LimitKind.FLOW_RANGE, step, flow, low, high)
-        else:
+        if (forced := transfer.forced_at(step)) is not None:
             yield from _flow_outside(name, LimitKind.FORCED, step, flow, forced, forced)
+        elif not (transfer.may_stop and abs(flow) <= FLOW_TOLERANCE_M3H):
+            yield from _flow_outside(name, LimitKind.FLOW_RANGE, step, flow, low, high)
 
 
 def _flow_outside(
@@ -345,7 +402,7 @@ def _flow_outside(
 # A check is given the problem, an element and that element's row, which has a value for each step:
 # a reservoir's volumes, a link's settings or a power station's loads.
 CHECKS: dict[type, tuple[Callable[..., Iterator[Breach]], ...]] = {
-    Reservoir: (_volume_limits, _end_limits),
+    Reservoir: (_volume_limits, _end_limits, turnover_breaches),
     Pump: (_forced_states, _held_states, _min_run_and_rest, _max_starts),
     Well: (_well_flows, _licence),
     Transfer: (_transfer_flows,),

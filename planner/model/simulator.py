@@ -78,6 +78,7 @@ class Simulator(ABC):
             {reservoir.name: reservoir.initial_m3 for reservoir in problem.reservoirs},
             {pump.name: pump.history for pump in problem.pumps},
             {well.name: well.history for well in problem.wells},
-            {s.name: s.peak_kw for s in problem.power_stations if s.demand_charge_per_kw},
+            {charge.key: charge.peak_kw for _, charge in problem.charges},
             problem.hydraulics.controlled if problem.hydraulics else {},
+            ranges_m3={each.name: each.earlier_m3 for each in problem.reservoirs if each.earlier_m3},
         )

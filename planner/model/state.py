@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import date, datetime
+
+Draws = Mapping[str, Mapping[date, float]]  # m3, by well and planning day
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,14 +80,18 @@ class PlantState:
     volumes_m3: Mapping[str, float] = field(default_factory=dict)
     pumps: Mapping[str, PumpHistory] = field(default_factory=dict)
     wells: Mapping[str, WellHistory] = field(default_factory=dict)
-    peaks_kw: Mapping[str, float] = field(default_factory=dict)  # in this billing period
+    peaks_kw: Mapping[str, float] = field(default_factory=dict)  # in this billing period, by demand charge
     # The setting of each link that an EPANET model's own controls switch: for a pump its speed, or 0.
     controlled: Mapping[str, float] = field(default_factory=dict)
+    # What each well with a volume limit has drawn on each past planning day that is known.
+    draws_m3: Draws = field(default_factory=dict)
+    # The lowest and the highest volume of this planning day, of each reservoir that must turn over.
+    ranges_m3: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
 class Override:
-    """An override takes an element out of service, or forces a state or a flow, for a dated window."""
+    """An override takes an element out of service, forces its setting or limits its power, for a time."""
 
     element: str
     start: datetime
@@ -93,11 +99,17 @@ class Override:
     state: int = 0  # for a pump
     flow_m3h: float = 0.0  # for a well or a transfer
     forced: bool = False  # tells a forced zero from an outage
+    max_kw: float | None = None  # for a power station, on which this is a dated limit
+
+    @property
+    def is_limit(self) -> bool:
+        """Tell whether it caps a power station, and so sets no link."""
+        return self.max_kw is not None
 
     @property
     def is_outage(self) -> bool:
         """Tell whether the element cannot run, rather than is told how to."""
-        return not (self.forced or self.state or self.flow_m3h)
+        return not (self.forced or self.state or self.flow_m3h or self.is_limit)
 
     def holds_at(self, moment: datetime) -> bool:
         """Tell whether the window covers a moment."""

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from itertools import repeat
+from operator import add
 from typing import Any, TypeVar
 
 from planner.model.plan import Plan, PowerStep, PumpStep, ReservoirStep, Step
@@ -40,7 +41,8 @@ def build_plan(
     `day` is the simulator of the planned steps, if there is one that has run the baseline already.
     """
     day = day or simulator_for(problem.without_lookahead())
-    broken, bound = violations(problem, schedule, result), min(found.lower_bound, result.cost)
+    broken = violations(problem, schedule, result)
+    bound = min(found.lower_bound - result.later_cost, result.cost)  # so the gap counts the later days too
     return Plan(
         site=problem.site,
         timezone=problem.timezone,
@@ -67,6 +69,7 @@ def build_plan(
         ),
         violations=broken,
         steps=_steps(problem, schedule, result, found.corridor),
+        later_cost=result.later_cost,
     )
 
 
@@ -96,9 +99,18 @@ def _steps(problem: Problem, schedule: Schedule, result: Replay, known: Corridor
             for pump, states in zip(problem.pumps, schedule.pump_states, strict=True)
         ]
     stations = [
-        _records(PowerStep, load, station.price)
+        _records(
+            PowerStep,
+            load,
+            station.price,
+            map(add, load, station.other_kw) if station.other_kw else repeat(None),
+        )
         for station, load in zip(problem.power_stations, result.station_kw, strict=True)
     ]
+    zones_m3h: dict[str, Sequence[float]] = {}
+    for demand in problem.demands:
+        before = zones_m3h.get(demand.name)
+        zones_m3h[demand.name] = list(map(add, before, demand.flow_m3h)) if before else demand.flow_m3h
     corridors = zip(result.volumes_m3, *_corridor(problem, result, known), strict=True)
 
     def by_name(elements: Sequence[Any], rows: Sequence[Iterable[Any]]) -> list[dict[str, Any]]:
@@ -115,7 +127,7 @@ def _steps(problem: Problem, schedule: Schedule, result: Replay, known: Corridor
         problem.edges[: problem.planned_steps],
         problem.edges[1:],
         problem.price,
-        by_name(problem.demands, [demand.flow_m3h for demand in problem.demands]),
+        by_name(problem.demands, [zones_m3h[demand.name] for demand in problem.demands]),
         by_name(problem.pumps, pumps),
         by_name(problem.wells, schedule.well_flows_m3h),
         by_name(problem.transfers, schedule.transfer_flows_m3h),

@@ -61,7 +61,7 @@ def hydraulic_plan(
     assert schedule
     result = EpanetSimulator(problem).run(schedule)
     impossible = bool(result.breaches_before(problem.planned_steps)) and found.lower_bound == math.inf
-    if result.breaches or not is_proven(found.lower_bound, result.cost):  # no bound lies above a plan's cost
+    if result.breaches or not is_proven(found.lower_bound, result.objective):  # no bound lies above it
         found = replace(found, lower_bound=-math.inf)
     notices = (
         *_fine_run(problem, schedule, result, fine),

@@ -1,11 +1,12 @@
 """Chooses the simulator for a problem, and holds the volume balance, which takes all flows as given."""
 
 from bisect import bisect_right
+from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
 
 from planner.hydraulics.simulator import EpanetSimulator
-from planner.model.balance import empty_balance, stored_m3
+from planner.model.balance import empty_balance, raised_peaks_kw, stored_m3
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay, replay
 from planner.model.simulator import ByName, Interval, Simulator
@@ -44,7 +45,7 @@ class VolumeBalance(Simulator):
             setting = settings[link.name]
             balance.add(link, link.flow_m3h(step, setting), link.power_kw(step, setting))
         for demand in problem.demands:
-            balance.fill(demand.source, -demands_m3h.get(demand.name, 0.0))
+            balance.fill(demand.source, -demand.share * demands_m3h.get(demand.name, 0.0))
 
         volumes, lost, pumps, wells = dict(state.volumes_m3), {}, {}, {}
         for reservoir in problem.reservoirs:
@@ -60,6 +61,6 @@ class VolumeBalance(Simulator):
             drawn, order = state.wells.get(well.name, _NOTHING_DRAWN), settings[well.name]
             forced, given_m3h = well.forced_at(step) is not None, well.flow_m3h(step, order)
             wells[well.name] = drawn.after(order, minutes, forced=forced, given_m3h=given_m3h)
-        peaks = {name: max(peak, balance.load_kw.get(name, 0.0)) for name, peak in state.peaks_kw.items()}
-        after = PlantState(volumes, pumps, wells, peaks)
+        peaks_kw = raised_peaks_kw(problem, step, state.peaks_kw, balance.load_kw)
+        after = replace(state, volumes_m3=volumes, pumps=pumps, wells=wells, peaks_kw=peaks_kw)
         return Interval(start, end, step, settings, after, balance.load_kw, lost)

@@ -155,8 +155,10 @@ def _verified(problem: Problem, schedule: Schedule, outcome: Outcome) -> Replay:
     result = replay(problem, schedule)
     if result.breaches:
         raise RuntimeError(f"the plan from {outcome.solver_name} fails its replay: {result.breaches[0]}")
-    if abs(result.cost - outcome.cost) > _COST_TOLERANCE + _COST_TOLERANCE_SHARE * abs(result.cost):
-        raise RuntimeError(f"the plan from {outcome.solver_name} costs {result.cost}, not {outcome.cost}")
+    if abs(result.objective - outcome.cost) > _COST_TOLERANCE + _COST_TOLERANCE_SHARE * abs(outcome.cost):
+        raise RuntimeError(
+            f"the plan from {outcome.solver_name} costs {result.objective}, not {outcome.cost}"
+        )
     return result
 
 

@@ -59,7 +59,7 @@ def _summary(recovery: Recovery) -> str:
     """Word the best schedule for the search log: its cost, its method, any bound, and its shortfall."""
     pairs = zip(Priority, recovery.best.shortfall, strict=True)
     short = ", ".join(f"{priority.name.lower()} {amount:.2f}" for priority, amount in pairs if amount)
-    line = f"cost {recovery.best.replay.cost:.2f} by {recovery.method}"
+    line = f"cost {recovery.best.replay.objective:.2f} by {recovery.method}"
     if recovery.lower_bound > -math.inf:
         line += f", bound {recovery.lower_bound:.2f} within the relaxed limits"
     return f"{line}, shortfall: {short or 'none'}"

@@ -94,8 +94,9 @@ def with_wells_making_room(problem: Problem, schedule: Schedule) -> Problem:
     Level switches give wells the first call on power. On this problem they keep the forces instead.
     """
     orders = [list(row) for row in schedule.well_flows_m3h]
+    rooms_kw = {name: meter.room_kw for name, meter in problem.meters.items()}
     for step in range(problem.steps):
-        left_kw = {name: meter.max_kw[step] for name, meter in problem.meters.items()}
+        left_kw = {name: row[step] for name, row in rooms_kw.items()}
         for link in problem.links:
             left_kw[link.power_station] -= link.power_kw(step, _least_setting(link, step))
         for well, row in zip(problem.wells, orders, strict=True):
@@ -142,7 +143,7 @@ def first_plan(problem: Problem, solver: str, budget: Budget) -> Outcome:
         result = EpanetSimulator(problem).run(found.schedule)
         if result.breaches:
             return Outcome(found.solver_name, lower_bound=found.lower_bound)
-        return replace(found, cost=result.cost)
+        return replace(found, cost=result.objective)
     return find_schedule(problem, solver, budget.until_first_plan())
 
 

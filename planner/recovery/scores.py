@@ -33,6 +33,8 @@ class Scores:
             np.array([[state.flow_m3h for state in pump.states], [state.power_kw for state in pump.states]])
             for pump in problem.pumps
         ]
+        flows = zip(problem.transfers, schedule.transfer_flows_m3h, strict=True)
+        self._open = {transfer.name: np.array(row) > 0 for transfer, row in flows}
         self._idle = balance.idle_balance(problem)
         self._balance = balance.schedule_balance(problem, schedule)
 
@@ -58,6 +60,7 @@ class Scores:
         for group in problem.not_together:
             members = [index for index, pump in enumerate(problem.pumps) if pump.name in group]
             running = sum(variants.get(index, self.states[index]) > 0 for index in members)
+            running = running + sum(self._open.get(name, 0) for name in group)
             scores[:, HARD] += RECOVERY.count_minutes * np.maximum(running - 1, 0).sum(axis=-1)
         return scores.round(_DIGITS)
 
@@ -80,6 +83,13 @@ class Scores:
         outside = _outside(volumes, low, high)
         reserves = outside[:, :planned] @ hours[:planned]
         missed = _outside(volumes[:, planned - 1], reservoir.end_min_m3, reservoir.end_max_m3)
+        if reservoir.min_turnover_m3:
+            known_m3, day = (*reservoir.earlier_m3, reservoir.initial_m3), volumes[:, :planned]
+            swing_m3 = day.max(axis=1, initial=max(known_m3)) - day.min(axis=1, initial=min(known_m3))
+            missed = missed + np.maximum(reservoir.min_turnover_m3 - swing_m3, 0.0)
+        if reservoir.later_cost:
+            slopes, offsets = np.array(reservoir.later_cost.lines).T
+            scores[:, COST] += (np.outer(volumes[:, planned - 1], slopes) + offsets).max(axis=1)
         scores[:, RESERVES] += reserves
         scores[:, END_TARGETS] += missed
         scores[:, LOOKAHEAD] += outside[:, planned:] @ hours[planned:]
@@ -91,11 +101,12 @@ class Scores:
 
     def _score_power(self, scores: Floats, meter: PowerStation, load_kw: Floats) -> None:
         """Add each variant's load over a meter's cap, and what it pays there."""
-        scores[:, HARD] += np.maximum(load_kw - meter.max_kw, 0.0).sum(axis=1)
+        scores[:, HARD] += np.maximum(load_kw - meter.room_kw, 0.0).sum(axis=1)
         paid = slice(self._planned)
-        scores[:, COST] += balance.energy_cost(meter.price[paid], load_kw[:, paid], self._hours[paid])
-        if meter.demand_charge_per_kw:
-            scores[:, COST] += balance.demand_charge(meter, load_kw[:, paid].max(axis=1))
+        scores[:, COST] += balance.energy_cost(meter, paid, load_kw[:, paid], self._hours[paid])
+        for charge in meter.charges:
+            peak_kw = np.maximum(balance.peak_kw(meter, charge, load_kw[:, paid]), charge.expected_kw)
+            scores[:, COST] += charge.per_kw * (peak_kw - charge.peak_kw)
 
     def _score_runs(self, scores: Floats, pump: Pump, rows: States) -> None:
         """Add the cost of a pump's starts, the starts over its cap, and the minutes that it cuts short."""

@@ -26,7 +26,7 @@ class Candidate(NamedTuple):
         for ours, theirs in zip(self.shortfall, other.shortfall, strict=True):
             if abs(ours - theirs) > SAME_SHORTFALL or (ours == 0) != (theirs == 0):
                 return ours < theirs
-        return self.replay.cost < other.replay.cost + _SAME_COST
+        return self.replay.objective < other.replay.objective + _SAME_COST
 
     def reaches(self, goal: Sequence[float]) -> bool:
         """Tell whether it falls short by no more than `goal`, which may leave out the last priorities."""

@@ -12,7 +12,8 @@ from planner.model.units import Unit
 from planner.reports.columns import terminal_width, wrap
 from planner.scenario.contract import contract_prices
 from planner.scenario.horizon import day_edges, local_stretches, tomorrow
-from planner.scenario.load import DEMAND_KEY, DayInputs, SeriesInput, read_feed, series_inputs
+from planner.scenario.inputs import SeriesInput, series_inputs
+from planner.scenario.load import DayInputs, read_feed
 from planner.scenario.starting_state import (
     ReadingInput,
     Retained,
@@ -93,12 +94,13 @@ class Review:
             lines.append("unusable: see the error below")
 
     def _series(self, series: SeriesInput) -> Iterator[str]:
-        """Yield how a demand or a tariff was read, and what it gives for the day."""
+        """Yield how a series was read, and what it gives for the day."""
         feed = read_feed(self._site, series, Retained())
         yield from feed.description
         inputs = DayInputs(self._site, self._edges, self._now)
         inputs.add(series, feed)
-        unit = self._site.display.flow if series.key == DEMAND_KEY else _per_kwh(self._site)
+        display = self._site.display
+        unit = {"demand": display.flow, "tariff": _per_kwh(self._site)}.get(series.kind, display.power)
         for name, values in inputs.values.get(series.key, {}).items():
             yield f"{series.labels[name]} on {self._day}: {_spread(values, unit)}"
         yield from (f"warning: {notice.message}" for notice in dict.fromkeys(inputs.notices))
@@ -132,10 +134,12 @@ class Review:
 def _elements(site: Site) -> Iterator[str]:
     """Yield each reservoir's limits, and what fills and draws from it. A model has its own block."""
     links = site.links
-    takers = links | site.demands
+    takers = {name: [link.source] for name, link in links.items()} | {
+        n: [*d.shares] for n, d in site.demands.items()
+    }
     for name, tank in () if site.network else site.reservoirs.items():
         into = ", ".join(key for key, link in links.items() if link.target == name) or "nothing"
-        out = ", ".join(key for key, taker in takers.items() if taker.source == name) or "nothing"
+        out = ", ".join(key for key, sources in takers.items() if name in sources) or "nothing"
         low, high = min(tank.min_m3.values, default=0), max(tank.max_m3.values)
         unit, shown_low = site.display.gauge(name, low)
         least = unit.figure(shown_low, ".10g" if unit is site.display.volume else "")

@@ -7,12 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from functools import cached_property
+from operator import lt
 from types import MappingProxyType
 from typing import Any
 
 from planner.model.elements import (
     Demand,
     Displaced,
+    Habit,
     PerStep,
     PowerStation,
     Pump,
@@ -24,7 +26,7 @@ from planner.model.elements import (
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Override, PlantState, PumpHistory, WellHistory, by_rank
 from planner.scenario.contract import contract_prices
-from planner.scenario.forces import Ruling, caps_by_step, displacing, rulings
+from planner.scenario.forces import Ruling, caps_by_step, displacing, rulings, steps_touched
 from planner.scenario.horizon import (
     DAY,
     Stretch,
@@ -37,7 +39,9 @@ from planner.scenario.horizon import (
     local_stretches,
 )
 from planner.scenario.hydraulics import hydraulics_of, mean_price, model_prices, price_notices
+from planner.scenario.periods import applying, demand_charges, volume_limit, volume_notices
 from planner.site.elements import LinkSection, PumpSection, ReservoirSection, TransferSection, WellSection
+from planner.site.habits import HabitSection
 from planner.site.power import ContractSection, PowerStationSection
 from planner.site.schema import Site
 
@@ -51,6 +55,7 @@ def build_problem(
     market_prices: Sequence[float] | None,
     *,
     station_prices: Values = MappingProxyType({}),
+    others_kw: Values = MappingProxyType({}),
     state: PlantState | None = None,
     overrides: Iterable[Override] = (),
     inputs: Provenance | None = None,
@@ -59,7 +64,8 @@ def build_problem(
 ) -> Problem:
     """Return the Problem over these step edges, from each step's demands and market prices.
 
-    Contracts are added to the market prices here, and the site file's own outages to `overrides`. By default,
+    Contracts are added to the market prices here, and the site file's own outages to `overrides`.
+    `others_kw` has the other load less the generation, for each power station with either. By default,
     steps past the end of the day in which the edges begin are look-ahead steps.
     """
     edges = tuple(edges)
@@ -67,7 +73,8 @@ def build_problem(
     if lookahead_steps is None:
         lookahead_steps = len(edges) - bisect_right(edges, horizon_end(site, day))
     stretches = local_stretches(site.zone, edges)
-    build = _Builder(site, day, edges, stretches, state or PlantState(), (*site.overrides, *overrides))
+    state = state or PlantState()
+    build = _Builder(site, day, edges, stretches, state, (*site.overrides, *overrides), others_kw)
     by_model = model_prices(site, edges)
     price = build.price(site.contract, market_prices)
     own = {name: build.own_price(name, market_prices, station_prices) for name in site.power_stations}
@@ -78,6 +85,7 @@ def build_problem(
     if pump_prices and not site.has_prices:
         price = mean_price(site, pump_prices)
     notices = (*warnings, *site.force_notices((edges[0], edges[-1])), *price_notices(site, by_model))
+    notices += tuple(volume_notices(site, day, state.draws_m3))
     return Problem(
         site=site.site,
         timezone=site.timezone,
@@ -89,8 +97,9 @@ def build_problem(
         wells=tuple(build.well(*item) for item in site.wells.items()),
         transfers=tuple(build.transfer(*item) for item in site.transfers.items()),
         demands=tuple(
-            Demand(name=name, source=demand.source, flow_m3h=build.per_step(demands_m3h[name]))
+            Demand(name=name, source=source, flow_m3h=build.per_step(demands_m3h[name], share), share=share)
             for name, demand in site.demands.items()
+            for source, share in demand.shares.items()
         ),
         power_stations=tuple(
             build.power_station(name, station, own[name] or price)
@@ -101,7 +110,8 @@ def build_problem(
         inputs=inputs or Provenance(),
         display=site.display,
         warnings=tuple(dict.fromkeys(notices)),
-        hydraulics=hydraulics_of(site, edges, pump_prices, state.controlled if state else {}),
+        hydraulics=hydraulics_of(site, edges, pump_prices, state.controlled),
+        habits=tuple(build.habit(*item) for item in site.baseline.items()),
     )
 
 
@@ -115,16 +125,17 @@ class _Builder:
     stretches: tuple[tuple[Stretch, ...], ...]
     state: PlantState
     overrides: tuple[Override, ...]
+    others_kw: Values
 
     @property
     def steps(self) -> int:
         return len(self.edges) - 1
 
-    def per_step(self, values: Sequence[float]) -> PerStep:
-        """Return the values as floats, and refuse any other number of them than there are steps."""
+    def per_step(self, values: Sequence[float], share: float = 1.0) -> PerStep:
+        """Return a share of each value, and refuse any other number of them than there are steps."""
         if len(values) != self.steps:
             raise ValueError(f"{len(values)} values for {self.steps} steps")
-        return tuple(map(float, values))
+        return tuple(share * float(value) for value in values)
 
     def reservoir(self, name: str, section: ReservoirSection) -> Reservoir:
         """Return a reservoir with its limits in each step, and its measured or else initial volume."""
@@ -146,6 +157,8 @@ class _Builder:
             end_max_m3=end_max,
             margin_m3=section.margin_m3,
             top_margin_m3=section.top_margin_m3,
+            min_turnover_m3=section.min_turnover_percent / 100 * section.capacity,
+            earlier_m3=self.state.ranges_m3.get(name, ()) if section.min_turnover_percent else (),
         )
 
     def _later_day_ends(self) -> Iterable[int]:
@@ -177,6 +190,9 @@ class _Builder:
         history = self.state.wells.get(name, WellHistory(section.initial_m3h))
         if history.flow_m3h is not None:  # the site file may have changed since that order
             history = replace(history, flow_m3h=section.nearest_setting(history.flow_m3h))
+        draws_m3 = self.state.draws_m3.get(name, {})
+        limits = tuple(volume_limit(limit, self.day, draws_m3) for limit in section.volume_limits)
+        ending = [limit for limit in limits if limit.end == self.day + DAY]
         well = Well(
             **self._link_fields(name, section),
             min_m3h=low,
@@ -188,6 +204,9 @@ class _Builder:
             kwh_per_m3=section.kwh_per_m3,
             water_cost_per_m3=section.water_cost_per_m3,
             history=history,
+            volume_limits=limits,
+            left_m3=max(0.0, min((limit.max_m3 - limit.used_m3 for limit in limits), default=math.inf)),
+            due_m3=max([0.0, *(limit.min_m3 - limit.used_m3 - later_m3 for limit in ending)]),
         )
         return well if history.stuck_m3h is None else self._stuck(well)
 
@@ -229,6 +248,17 @@ class _Builder:
             min_m3h=section.min_m3h,
             max_m3h=section.max_m3h,
             kwh_per_m3=section.kwh_per_m3,
+            may_stop=section.may_stop and section.min_m3h > 0,
+        )
+
+    def habit(self, name: str, section: HabitSection) -> Habit:
+        """Return how a link runs without the planner."""
+        return Habit(
+            name=name,
+            never=section.never,
+            on_below_m3=section.on_below_m3,
+            off_above_m3=section.off_above_m3,
+            timer=applying(section, self.site.holidays(), self.stretches),
         )
 
     def _link_fields(self, name: str, section: LinkSection) -> dict[str, Any]:
@@ -252,12 +282,17 @@ class _Builder:
     @cached_property
     def _rulings(self) -> dict[int, dict[str, Ruling]]:
         """Return the rulings of each step that has any. A window counts in each step that it touches."""
-        edges, touching = self.edges, defaultdict[int, list[Override]](list)
-        for window in by_rank(self.overrides):
-            if (start := max(window.start, edges[0])) < (end := min(window.end or edges[-1], edges[-1])):
-                for step in range(bisect_right(edges, start) - 1, bisect_left(edges, end)):
-                    touching[step].append(window)
-        caps_kw = caps_by_step(self.site, edges) if touching else []
+        touching = defaultdict[int, list[Override]](list)
+        for window in by_rank(each for each in self.overrides if not each.is_limit):
+            for step in steps_touched(self.edges, window):
+                touching[step].append(window)
+        caps_kw = [
+            {
+                name: max(0.0, cap - self.others_kw[name][step]) if name in self.others_kw else cap
+                for name, cap in caps.items()
+            }
+            for step, caps in enumerate(self._caps_kw if touching else ())
+        ]
         shares = {name: history.share for name, history in self.state.wells.items()}
         ruled: dict[int, dict[str, Ruling]] = {}
         for step, ranked in sorted(touching.items()):
@@ -286,12 +321,19 @@ class _Builder:
         return self.price(station.contract, market, share=0.0) if station.contract else None
 
     def power_station(self, name: str, section: PowerStationSection, price: PerStep) -> PowerStation:
-        """Return a power station with its cap in each step, and the peak that is already set."""
-        charge = section.demand_charge
+        """Return a power station with its cap and its other load in each step, and its demand charges."""
+        max_kw = tuple(caps.get(name, math.inf) for caps in self._caps_kw)
+        limited = tuple(map(lt, max_kw, limit_by_step(section.max_kw, self.stretches, min, math.inf)))
         return PowerStation(
             name=name,
-            max_kw=tuple(limit_by_step(section.max_kw, self.stretches, min, math.inf)),
+            max_kw=max_kw,
             price=price,
-            demand_charge_per_kw=charge.per_kw if charge else 0.0,
-            peak_kw=self.state.peaks_kw.get(name, charge.known_peak_kw(self.day) if charge else 0.0),
+            charges=tuple(demand_charges(self.site, name, self.day, self.stretches, self.state.peaks_kw)),
+            other_kw=self.per_step(self.others_kw[name]) if name in self.others_kw else (),
+            export_price=section.export_price,
+            limited=limited if any(limited) else (),
         )
+
+    @cached_property
+    def _caps_kw(self) -> list[dict[str, float]]:
+        return caps_by_step(self.site, self.edges, self.overrides)

@@ -4,6 +4,7 @@ Plans and orders both come through here, so they agree on which force holds and 
 """
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
@@ -33,7 +34,7 @@ def rulings(site: Site, ranked: Iterable[Override], caps_kw: ByName, shares: ByN
     `shares` tells how much of its order a weak well gives, and so draws.
     """
     links, deciding, asked = site.links, dict[str, Override](), dict[str, float]()
-    for override in ranked:
+    for override in (each for each in ranked if not each.is_limit):
         element = override.element
         names = [element] if element in links else [n for n in links if links[n].power_station == element]
         for name in names:
@@ -75,15 +76,30 @@ def loads_kw(site: Site, settings: ByName, shares: ByName) -> dict[str | None, f
     return loads
 
 
-def caps_by_step(site: Site, edges: Sequence[datetime]) -> list[dict[str, float]]:
-    """Return, for each step, the cap in kW of each power station that has one then."""
+def caps_by_step(
+    site: Site, edges: Sequence[datetime], overrides: Iterable[Override] = ()
+) -> list[dict[str, float]]:
+    """Return, for each step, the cap in kW of each power station that has one then.
+
+    A dated limit among the overrides counts in each step that it touches.
+    """
     stretches = local_stretches(site.zone, tuple(edges))
     caps: list[dict[str, float]] = [{} for _ in stretches]
     for name, station in site.power_stations.items():
         for step, cap_kw in enumerate(limit_by_step(station.max_kw, stretches, min, math.inf)):
             if cap_kw < math.inf:
                 caps[step][name] = cap_kw
+    for limit in overrides:
+        if limit.max_kw is not None and limit.element in site.power_stations:
+            for step in steps_touched(edges, limit):
+                caps[step][limit.element] = min(limit.max_kw, caps[step].get(limit.element, math.inf))
     return caps
+
+
+def steps_touched(edges: Sequence[datetime], window: Override) -> range:
+    """Return the steps of which a window covers any part."""
+    start, end = max(window.start, edges[0]), min(window.end or edges[-1], edges[-1])
+    return range(bisect_right(edges, start) - 1, bisect_left(edges, end)) if start < end else range(0)
 
 
 def displacing(site: Site, ruled: Mapping[str, Ruling], name: str) -> tuple[str, ...]:

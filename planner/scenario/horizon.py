@@ -59,6 +59,11 @@ def day_of(site: Site, moment: datetime) -> date:
     return day
 
 
+def dates_between(first: date, end: date) -> list[date]:
+    """Return the dates from the first to the one before the end."""
+    return [first + count * DAY for count in range((end - first).days)]
+
+
 def tomorrow(site: Site, now: datetime) -> date:
     """Return the next date on the site's clock."""
     return now.astimezone(site.zone).date() + DAY

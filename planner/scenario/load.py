@@ -4,32 +4,34 @@ import datetime as dt
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
-from statistics import fmean
+from functools import reduce
 
-from planner.ingest.series.doubts import USUAL_PERIOD, demand_doubts, price_doubts, usual_flow_m3h
-from planner.ingest.series.feed import PRICE, Feed, Wanted, read_series_payload
+from planner.ingest.series.doubts import USUAL_PERIOD, price_doubts, usual_flow_m3h
+from planner.ingest.series.feed import POWER, Feed, read_series_payload
 from planner.ingest.series.files import Span, load_series
 from planner.ingest.series.series import Series
-from planner.ingest.series.spikes import Outlet
-from planner.ingest.sources import SeriesSource, Source
+from planner.ingest.sources import Source
 from planner.ingest.topics import matches, subscriptions
 from planner.model.errors import InputError, collect_faults
-from planner.model.problem import Notice, Problem, Provenance
+from planner.model.problem import Notice, Problem, Provenance, recast
 from planner.model.state import PlantState
-from planner.scenario.build import build_problem
+from planner.scenario.behind_meter import sampled_kw
 from planner.scenario.forecast import forecast, history_notices
 from planner.scenario.horizon import day_edges, day_of, plan_time, tomorrow
-from planner.scenario.hydraulics import model_demands_m3h
+from planner.scenario.inputs import (
+    DEMAND_KEY,
+    SeriesInput,
+    SiteSeries,
+    demand_notices,
+    series_inputs,
+)
+from planner.scenario.later_days import has_later_days, later_days, problem_of
 from planner.scenario.starting_state import Retained, StartingState, reading_inputs, starting_state
 from planner.site.loader import FileName, load_site
 from planner.site.schema import Site
 from planner.site.times import parse_date
 
-DEMAND_KEY = "inputs.demand"
-TARIFF_KEY = "inputs.tariff"
 STALE_HISTORY = dt.timedelta(days=3)
-ROOM_ABOVE_PEAK = 3.0  # a model's network is taken to supply so many times its own peak demand
 
 
 def load_problem(
@@ -46,60 +48,6 @@ def load_problem(
     Raises InputError for bad input.
     """
     return problem_for(load_site(path, demand=demand, tariff=tariff), date, levels or {}, Retained())
-
-
-@dataclass(frozen=True)
-class SeriesInput:
-    """A SeriesInput is an input of values over time: the demand, or one tariff."""
-
-    key: str  # its place in the site file
-    source: SeriesSource
-    wanted: Wanted
-    labels: Mapping[str, str]  # what messages call each series
-
-
-def series_inputs(site: Site) -> list[SeriesInput]:
-    """Return the demand input, the site's tariff and each power station's own, where they are given."""
-    found = []
-    if site.inputs.demand and site.demands:
-        labels = {name: f"demand {name}" for name in site.demands}
-        wanted = Wanted.demand(
-            tuple(site.demands), site.timezone, {name: _outlet(site, name) for name in labels}
-        )
-        found.append(SeriesInput(DEMAND_KEY, site.inputs.demand, wanted, labels))
-    tariffs = [(TARIFF_KEY, "tariff", site.inputs.tariff)]
-    for name, station in site.power_stations.items():
-        tariffs.append((station_key(name), f"tariff of {name}", station.tariff))
-    wanted = Wanted.tariff(site.currency, site.timezone)
-    found += [SeriesInput(key, source, wanted, {PRICE: label}) for key, label, source in tariffs if source]
-    return found
-
-
-def _outlet(site: Site, demand: str) -> Outlet:
-    """Return what a demand's reservoir can give. One that nothing fills lives on its water alone."""
-    reservoir = site.demands[demand].source
-    supply_m3h = site.inflow_m3h(reservoir)
-    if site.network:  # any pump and any tank may serve it, and so may a source by gravity
-        supply_m3h = max(supply_m3h, ROOM_ABOVE_PEAK * max(model_demands_m3h(site, demand)))
-    tanks = site.reservoirs if site.network else [reservoir]
-    most_m3h = supply_m3h + sum(site.reservoirs[name].capacity for name in tanks)
-    return Outlet(supply_m3h or most_m3h, most_m3h, site.display.flow)
-
-
-def demand_notices(
-    site: Site, name: str, flows_m3h: Sequence[float], usual_m3h: float | None
-) -> tuple[Notice, ...]:
-    """Return a warning for a demand that is far from the usual one, or from its supply or the model's own."""
-    doubts = partial(demand_doubts, flows_m3h, label=f"demand {name}", flow=site.display.flow)
-    if not site.network:
-        return doubts(supply_m3h=site.inflow_m3h(site.demands[name].source), usual_m3h=usual_m3h)
-    by_model = doubts(supply_m3h=0.0, usual_m3h=fmean(model_demands_m3h(site, name)), usual="the model's own")
-    return doubts(supply_m3h=0.0, usual_m3h=usual_m3h) or by_model
-
-
-def station_key(name: str) -> str:
-    """Return the place of a power station's own tariff in the site file."""
-    return f"power_stations.{name}.tariff"
 
 
 def topics_needed(site: Site, levels_m3: Mapping[str, float]) -> list[str]:
@@ -120,6 +68,8 @@ def read_feed(site: Site, series: SeriesInput, retained: Retained, needed: Span 
         for topic, payload in retained.messages.items()
         if matches(series.source, tuple(series.labels), topic)
     ]
+    if not feeds and series.is_power:
+        return Feed()  # it has a stand-in
     if not feeds:
         option = series.key.removeprefix("inputs.")
         remedy = f"give a file with --{option}" if option != series.key else "give it a csv"
@@ -160,9 +110,12 @@ class DayInputs:
     values: dict[str, dict[str, Sequence[float]]] = field(default_factory=dict)
     notices: list[Notice] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
+    series: dict[str, Mapping[str, Series]] = field(default_factory=dict)  # by the input's key
 
     def needed(self, series: SeriesInput) -> Span | None:
-        """Return the span of an input that `add` looks at, or None where a forecast may use all of it."""
+        """Return the span of an input that is looked at, or None where a stand-in may use any of it."""
+        if series.is_power or has_later_days(self.site, day_of(self.site, self.edges[0])):
+            return None
         if series.key != DEMAND_KEY:
             return self.edges[0], self.edges[-1]
         return None if self.site.forecast.demand == "past" else (self.edges[0] - USUAL_PERIOD, self.edges[-1])
@@ -170,6 +123,15 @@ class DayInputs:
     def add(self, series: SeriesInput, feed: Feed) -> None:
         """Take the day's values from an input. A series that does not cover the day becomes a fault."""
         self.notices += feed.notices
+        self.series[series.key] = feed.series
+        if series.is_power:
+            label = series.labels[POWER]
+            values_kw, notices = sampled_kw(
+                self.site, feed.series.get(POWER), series.source, label, self.edges
+            )
+            self.values[series.key] = {POWER: values_kw}
+            self.notices += notices
+            return
         for name, label in series.labels.items():
             data = feed.series.get(name, Series())
             with collect_faults(self.faults):
@@ -188,10 +150,15 @@ class DayInputs:
         self.notices += sample.notices
         return sample.require()
 
+    @property
+    def _history_until(self) -> dt.datetime:
+        return min(
+            self.now, plan_time(self.site, day_of(self.site, self.edges[0]), self.site.schedule.plan_at)
+        )
+
     def _forecast(self, label: str, history: Series) -> Sequence[float]:
         """Return a forecast from what was known when the service would have planned this day."""
-        site = self.site
-        until = min(self.now, plan_time(site, day_of(site, self.edges[0]), site.schedule.plan_at))
+        site, until = self.site, self._history_until
         values = forecast(history, self.edges, known_until=until, zone=site.zone, weeks=site.forecast.weeks)
         when = f"{until.astimezone(site.zone):%Y-%m-%d %H:%M}"
         notices = history_notices(history, label, known_until=until, weeks=site.forecast.weeks)
@@ -217,14 +184,10 @@ class DayInputs:
         """Return the day's Problem, or raise InputError with the faults that were collected."""
         if self.faults:
             raise InputError(*dict.fromkeys(self.faults))
-        prices = {key: values[PRICE] for key, values in self.values.items() if key != DEMAND_KEY}
-        stations = [name for name, station in self.site.power_stations.items() if station.tariff]
-        return build_problem(
+        problem = problem_of(
             self.site,
             self.edges,
-            self.values.get(DEMAND_KEY, {}),
-            prices.get(TARIFF_KEY),
-            station_prices={name: prices[station_key(name)] for name in stations},
+            self.values,
             state=PlantState(start.volumes_m3),
             overrides=start.outages,
             inputs=Provenance(
@@ -233,3 +196,12 @@ class DayInputs:
             ),
             warnings=(*self.notices, *start.notices),
         )
+        later = later_days(
+            self.site,
+            problem,
+            SiteSeries.of(self.site, self.series),
+            start.outages,
+            history_until=self._history_until if self.site.forecast.demand == "past" else None,
+            carries=self.site.inputs.levels is not None,
+        )
+        return recast(problem, later) if later else problem

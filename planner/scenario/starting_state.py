@@ -67,7 +67,7 @@ def tank_of(site: Site, name: str) -> Tank:
     reservoir = site.reservoirs[name]
     inflow = site.inflow_m3h(name)
     outflow = sum(link.max_flow_m3h for link in site.links.values() if link.source == name)
-    if any(demand.source == name for demand in site.demands.values()):
+    if any(name in demand.shares for demand in site.demands.values()):
         outflow += PEAK_DEMAND_FACTOR * inflow
     fastest_m3h, resting_m3 = max(inflow, outflow) or math.inf, math.inf
     if site.hydraulics:

@@ -6,20 +6,31 @@ limits shows in the same pass as every other fault.
 
 import math
 from datetime import time
+from functools import cache
 from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationInfo,
+    field_validator,
+)
 
 from planner.ingest.sources import as_list
 from planner.ingest.time.zones import clock_text
 from planner.site.fields import Count, NonNegative, Number, Positive, Section, context_of, refers_to
 from planner.site.times import MINUTES_A_DAY, ClockTime, Limit, TimedLimit, first_crossing, minute_of
+from planner.site.volume_limits import MAX_VOLUME_LIMITS, VolumeLimitSection
 
 MAX_STATES = 16
 MAX_WELL_LEVELS = 128
 MAX_CURVE_POINTS = 1000
 _ROUNDING_KW = 1e-6
+_ROUNDING_SHARE = 0.011  # so that thirds may be typed as 0.33
 _FLOW_STEPS_PER_M3H = 1000  # a flow that is cut to a power cap is rounded down to such a step
 MAX_HOLD_MINUTES = 7 * MINUTES_A_DAY
 # A level may lie a little above the brim: gauges err, and max_m3 is seldom the true brim.
@@ -105,6 +116,9 @@ class ReservoirSection(Section):
     )
     area_m2: Positive | None = Field(default=None, description="Turns a level in metres into a volume.")
     curve: Curve | None = Field(default=None, description="The same by rising pairs of [metres, m3].")
+    min_turnover_percent: Annotated[NonNegative, Field(le=100)] = Field(
+        default=0.0, description="The day's highest volume less its lowest, in percent of the capacity."
+    )
 
     @property
     def capacity(self) -> float:
@@ -297,6 +311,9 @@ class WellSection(LinkSection):
     power_station: Supply = None
     kwh_per_m3: NonNegative = Field(default=0.0, description="Energy for each m3 drawn.")
     water_cost_per_m3: NonNegative = Field(default=0.0, description="Money for each m3 drawn.")
+    volume_limits: Annotated[tuple[VolumeLimitSection, ...], BeforeValidator(as_list)] = Field(
+        default=(), max_length=MAX_VOLUME_LIMITS, description="Limits for a week, a month or a year."
+    )
 
     @property
     def source(self) -> None:
@@ -371,17 +388,58 @@ class TransferSection(LinkSection):
 
     source: ReservoirName = Field(alias="from", description="The reservoir it draws from.")
     target: OtherTarget
-    min_m3h: NonNegative = Field(default=0.0, description="The least flow, in every step.")
+    min_m3h: NonNegative = Field(default=0.0, description="The least flow, in every step unless it may stop.")
     max_m3h: Annotated[NonNegative, _at_least("min_m3h")] = Field(description="The most flow.")
     power_station: Supply = None
     kwh_per_m3: NonNegative = Field(default=0.0, description="Energy for each m3 moved; none for a valve.")
+    may_stop: bool = Field(default=False, description="It may stand still, although it has a least flow.")
 
     @property
     def range_m3h(self) -> tuple[float, float]:
         return self.min_m3h, self.max_m3h
 
+    def nearest_setting(self, setting: float) -> float:
+        return 0.0 if self.may_stop and setting < self.min_m3h / 2 else super().nearest_setting(setting)
+
+    def nearest_order(self, setting: float) -> float:
+        return setting and super().nearest_setting(setting)
+
+    def setting_within(self, setting: float, max_kw: float) -> float:
+        stops = self.may_stop and self.power_kw(self.min_m3h) > max_kw + _ROUNDING_KW
+        return 0.0 if stops else super().setting_within(setting, max_kw)
+
 
 class DemandSection(Section):
     """A demand is a consumer, whose flow comes from the demand input."""
 
-    source: ReservoirName = Field(alias="from", description="The reservoir that serves it.")
+    source: str | dict[str, float] = Field(
+        alias="from", description="The reservoir that serves it, or several, each with its share."
+    )
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """Return the share of the flow that each reservoir serves. They add up to 1."""
+        given = {self.source: 1.0} if isinstance(self.source, str) else self.source
+        return {name: share / sum(given.values()) for name, share in given.items()}
+
+    @field_validator("source", mode="plain", json_schema_input_type=str | dict[str, float])
+    @classmethod
+    def _one_or_shares(cls, value: Any, info: ValidationInfo) -> str | dict[str, float]:
+        """Read one reservoir or a table of shares. A union would report each fault once for each member."""
+        if isinstance(value, list):
+            raise ValueError("give each reservoir its share, as in {East: 0.6, West: 0.4}")
+        if not isinstance(value, dict):
+            return str(_adapter(ReservoirName).validate_python(value, context=info.context))
+        shares: dict[str, float] = _adapter(dict[ReservoirName, Positive]).validate_python(
+            value, context=info.context
+        )
+        if abs((whole := sum(shares.values())) - 1) > _ROUNDING_SHARE:
+            raise ValueError(
+                f"the shares add up to {whole:.10g}; make that 1, as in {{East: 0.6, West: 0.4}}"
+            )
+        return shares
+
+
+@cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind, config=ConfigDict(coerce_numbers_to_str=True, allow_inf_nan=False))

@@ -26,7 +26,7 @@ from planner.site.schema import KINDS, HorizonSection, Site
 FileName = str | PathLike[str]
 
 _BY_NAME = (*KINDS, "valves")  # the sections that list elements by name
-_NETWORK_KEYS = (*_BY_NAME, "not_together", "outages", "forced", "inputs")
+_NETWORK_KEYS = (*_BY_NAME, "not_together", "outages", "forced", "limits", "baseline", "inputs")
 
 
 def load_site(

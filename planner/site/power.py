@@ -1,31 +1,64 @@
 """Defines the site file's power stations, contract tariffs and demand charges."""
 
 import math
-from datetime import date
-from typing import Annotated
+from datetime import date, timedelta
+from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationInfo, field_validator
 
-from planner.ingest.sources import PriceUnitName, TariffSource, as_list
+from planner.ingest.sources import PowerSource, PriceUnitName, TariffSource, as_list
 from planner.site.fields import Count, NonNegative, Number, Section
-from planner.site.times import MAX_WINDOWS, Date, Limit, Months, TimedLimit, TimeWindow, Weekdays
+from planner.site.times import MAX_WINDOWS, Date, Limit, Months, TimedLimit, TimeWindow, Weekdays, times_text
 
 SUNDAY = 6
+MAX_CHARGES = 12
+
+Hours = Annotated[
+    tuple[TimeWindow, ...],
+    BeforeValidator(as_list),
+    Field(
+        max_length=MAX_WINDOWS, description='One or more windows such as "07:00-22:00"; all day by default.'
+    ),
+]
+Days = Annotated[Weekdays | None, Field(description="Such as mon-fri or [sat, sun]; all by default.")]
+InMonths = Annotated[Months | None, Field(description="Such as nov-mar or [6, 7, 8]; all by default.")]
 
 
-class RateSection(Section):
+class TimedSection(Section):
+    """A timed section applies at certain hours, weekdays and months.
+
+    Each kind declares these keys itself, since the order of its keys enters the site's stored digest.
+    """
+
+    if TYPE_CHECKING:
+        hours: Hours
+        days: Days
+        months: InMonths
+
+    @property
+    def when(self) -> str:
+        """Return its times in words, or "" if it always applies."""
+        return times_text(self.hours, self.days, self.months)
+
+    def applies_on(self, day: date, holidays: frozenset[date]) -> bool:
+        """Return whether it applies at some time of this date. A holiday counts as a Sunday."""
+        weekday = SUNDAY if day in holidays else day.weekday()
+        return (self.days is None or weekday in self.days) and (
+            self.months is None or day.month - 1 in self.months
+        )
+
+    def holds(self, minute: int) -> bool:
+        """Return whether it applies at this minute of one of its days."""
+        return not self.hours or any(window.holds(minute) for window in self.hours)
+
+
+class RateSection(TimedSection):
     """A rate is a price that applies at certain hours, weekdays and months."""
 
     price: Number = Field(description="The price while this rate applies.")
-    hours: Annotated[tuple[TimeWindow, ...], BeforeValidator(as_list), Field(max_length=MAX_WINDOWS)] = Field(
-        default=(), description='One or more windows such as "07:00-22:00"; all day by default.'
-    )
-    days: Weekdays | None = Field(default=None, description="Such as mon-fri or [sat, sun]; all by default.")
-    months: Months | None = Field(default=None, description="Such as nov-mar or [6, 7, 8]; all by default.")
-
-    def holds(self, minute: int) -> bool:
-        """Return whether the rate applies at this minute of one of its days."""
-        return not self.hours or any(window.holds(minute) for window in self.hours)
+    hours: Hours = ()
+    days: Days = None
+    months: InMonths = None
 
 
 class ContractSection(Section):
@@ -47,17 +80,11 @@ class ContractSection(Section):
 
     def rates_on(self, day: date) -> list[RateSection]:
         """Return the rates that apply at some time of this date, in their order."""
-        weekday = SUNDAY if day in self.holidays else day.weekday()
-        return [
-            rate
-            for rate in self.rates
-            if (rate.days is None or weekday in rate.days)
-            and (rate.months is None or day.month - 1 in rate.months)
-        ]
+        return [rate for rate in self.rates if rate.applies_on(day, self.holidays)]
 
 
-class DemandChargeSection(Section):
-    """A demand charge is paid on the highest load in each billing period."""
+class DemandChargeSection(TimedSection):
+    """A demand charge is paid on the highest metered load of each billing period, while it applies."""
 
     per_kw: NonNegative = Field(description="Money for each kW of the billing period's peak.")
     peak_kw: NonNegative = Field(default=0.0, description="The peak already set in this billing period.")
@@ -70,6 +97,16 @@ class DemandChargeSection(Section):
     billing_months: Months | None = Field(
         default=None, description="The months in which one begins, such as jan for a year; all by default."
     )
+    hours: Hours = ()
+    days: Days = None
+    months: InMonths = None
+
+    def period_end(self, day: date) -> date:
+        """Return the first day of the billing period after the one that holds this day."""
+        start = end = self.period_start(day)
+        while self.period_start(end) == start:
+            end = (end.replace(day=1) + timedelta(days=31)).replace(day=self.billing_day)
+        return end
 
     def period_start(self, day: date) -> date:
         """Return the first day of the billing period that holds this day."""
@@ -100,6 +137,45 @@ class PowerStationSection(Section):
         default=None, description="Its own contract. With this or tariff, the site's prices do not apply."
     )
     demand_charge: DemandChargeSection | None = Field(default=None, description="A charge on its peak load.")
+    demand_charges: Annotated[tuple[DemandChargeSection, ...], BeforeValidator(as_list)] = Field(
+        default=(), max_length=MAX_CHARGES, description="Several of them, each with its own peak."
+    )
+    other_load: PowerSource | float | None = Field(
+        default=None, description="What else draws on the meter: an input, or a number of kW."
+    )
+    generation: PowerSource | float | None = Field(
+        default=None, description="Power that is made behind the meter: an input, or a number of kW."
+    )
+    export_price: Number = Field(
+        default=0.0, description="Money for each kWh of generation that is not used."
+    )
+
+    @field_validator("other_load", "generation", mode="plain", json_schema_input_type=PowerSource | float)
+    @classmethod
+    def _input_or_number(cls, value: Any, info: ValidationInfo) -> PowerSource | float:
+        """Read an input or a number. A union would report each fault once for each member."""
+        if isinstance(value, dict | PowerSource):
+            return PowerSource.model_validate(value, context=info.context)
+        return float(TypeAdapter(NonNegative).validate_python(value))
+
+    @property
+    def behind_meter(self) -> dict[str, PowerSource | float]:
+        """Return the other load and the generation by their keys, as far as they are given."""
+        given = {"other_load": self.other_load, "generation": self.generation}
+        return {key: source for key, source in given.items() if source is not None}
+
+    def charges(self, name: str) -> dict[str, DemandChargeSection]:
+        """Return the charges of the station of this name, by the keys under which their peaks are kept.
+
+        A key holds the charge's times, so that a peak stays with its charge when the list is edited.
+        """
+        keyed: dict[str, DemandChargeSection] = {}
+        for charge in filter(None, (self.demand_charge, *self.demand_charges)):
+            key = f"{name}/{charge.when}" if charge.when else name
+            while key in keyed:
+                key += "/again"
+            keyed[key] = charge
+        return keyed
 
     @property
     def lowest_kw(self) -> float:

@@ -45,7 +45,23 @@ def relation_faults(draft: Site, written: Written) -> Iterator[Fault]:
     yield from _unknown_elements(written)
     yield from _depth_gauges(draft)
     yield from _daily_rules(draft)
+    yield from _impossible_equipment(draft)
     yield from _search_size(draft)
+
+
+def _impossible_equipment(draft: Site) -> Iterator[Fault]:
+    """Refuse a turnover beyond a reservoir's limits, and a transfer that would never let its group run."""
+    for name, tank in draft.reservoirs.items():
+        low_m3 = min(tank.min_m3.values) if tank.min_m3.default is not None else 0.0
+        most = 100 * (max(tank.max_m3.values) - low_m3) / tank.capacity
+        if tank.min_turnover_percent > round(most, 6):
+            cause = f"the limits of {name} leave it {most:.4g}% of its capacity; use no more than that"
+            yield Fault(("reservoirs", name, "min_turnover_percent"), cause)
+    for index, group in enumerate(draft.not_together):
+        for name in group:
+            if (transfer := draft.transfers.get(name)) and transfer.min_m3h and not transfer.may_stop:
+                cause = f"{name} has a least flow in every step, so nothing else could run"
+                yield Fault(("not_together", index), f"{cause}; give it may_stop: true")
 
 
 def _search_size(draft: Site) -> Iterator[Fault]:
@@ -70,8 +86,8 @@ def _shared_names(written: Written) -> Iterator[Fault]:
 
 
 def _dated_windows(draft: Site) -> Iterator[Fault]:
-    """Refuse outages and forced windows that end before they begin, or force what cannot be."""
-    for key in ("outages", "forced"):
+    """Refuse dated windows that end before they begin, or force what cannot be."""
+    for key in ("outages", "forced", "limits"):
         for index, window in enumerate(getattr(draft, key)):
             if window and window.until and draft.instant(window.until) <= draft.instant(window.start):
                 yield Fault((key, index, "until"), 'the window ends before it begins; put it after "from"')
@@ -181,6 +197,13 @@ def _daily_rules(draft: Site) -> Iterator[Fault]:
             rules.append(f"wells.{name}.daily_min_m3")
         if well.daily_max_m3 is not None:
             rules.append(f"wells.{name}.daily_max_m3")
+        if well.volume_limits:
+            rules.append(f"wells.{name}.volume_limits")
+    rules += [
+        f"reservoirs.{n}.min_turnover_percent" for n, r in draft.reservoirs.items() if r.min_turnover_percent
+    ]
+    if draft.horizon.lookahead_hours and draft.horizon.hours != 24:
+        yield Fault(("horizon", "lookahead_hours"), "a look-ahead follows a whole day; let hours be 24")
     if rules and draft.horizon.hours > 24:
         cause = f"{rules[0]} counts one day, and a plan cannot hold it over {draft.horizon.hours} hours"
         yield Fault(("horizon", "hours"), f"{cause}; use 24 or fewer, or `backtest` for several days")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from datetime import UTC, datetime, time
+from datetime import UTC, date, datetime, time
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -25,14 +25,16 @@ from planner.site.elements import (
     WellSection,
 )
 from planner.site.fields import Count, Name, NonNegative, Positive, Section, ZoneName, refers_to
+from planner.site.habits import Habit
 from planner.site.hydraulics import HydraulicsSection, ModelPumpSection, ValveSection
-from planner.site.power import ContractSection, PowerStationSection
+from planner.site.power import ContractSection, DemandChargeSection, PowerStationSection
 from planner.site.settings import PlanningSettings, ServiceSettings
 from planner.site.shapes import extended, shape_of
 from planner.site.times import MINUTES_A_DAY, ClockTime, FirstMoment, LastMoment, minute_of
 
 SITE_FORMAT = 1
 MAX_HOURS = 7 * 24
+MAX_LOOKAHEAD_HOURS = 6 * 24
 MAX_TIME_LIMIT_SECONDS = 86_400
 # The sections that define elements, and how many of each kind a site may have.
 KINDS = {
@@ -74,7 +76,9 @@ def _divides_an_hour(minutes: int) -> int:
 
 def _names_two(group: tuple[str, ...]) -> tuple[str, ...]:
     if len(group) < 2 or len(set(group)) < len(group):
-        raise ValueError("a group lists two or more pumps, each once; write one such as [P0, P1]")
+        raise ValueError(
+            "a group lists two or more pumps or transfers, each once; write one such as [P0, P1]"
+        )
     return group
 
 
@@ -85,7 +89,7 @@ def _as_groups(value: Any) -> Any:
     return value
 
 
-PumpGroup = Annotated[tuple[Annotated[str, refers_to("pumps")], ...], AfterValidator(_names_two)]
+PumpGroup = Annotated[tuple[Annotated[str, refers_to("pumps", "transfers")], ...], AfterValidator(_names_two)]
 
 
 class HorizonSection(Section):
@@ -98,6 +102,9 @@ class HorizonSection(Section):
     )
     step_minutes: Annotated[Count, AfterValidator(_divides_an_hour)] = Field(
         default=60, description="The length of a step. It divides an hour."
+    )
+    lookahead_hours: Annotated[Count, Field(le=MAX_LOOKAHEAD_HOURS)] = Field(
+        default=0, description="How far past the day's end a plan looks, to store water when that pays."
     )
 
     @property
@@ -140,6 +147,13 @@ class ForcedSection(OutageSection):
     flow_m3h: NonNegative | None = Field(default=None, description="The flow of a well or a transfer.")
 
 
+class LimitSection(OutageSection):
+    """A limit caps a power station's metered load between two dates, as for demand response."""
+
+    element: Annotated[str, refers_to("power_stations")] = Field(description="The power station.")
+    max_kw: NonNegative = Field(description="The most metered load.")
+
+
 class Site(PlanningSettings, ServiceSettings):
     """A site file describes a water network, its inputs, and how pump-planner runs for it."""
 
@@ -165,11 +179,15 @@ class Site(PlanningSettings, ServiceSettings):
         default={}, description="Electricity supplies, by name."
     )
     not_together: Annotated[tuple[PumpGroup, ...], BeforeValidator(_as_groups)] = Field(
-        default=(), description="Groups of pumps of which at most one runs at a time."
+        default=(), description="Groups of pumps and transfers, of which at most one runs at a time."
     )
     outages: tuple[OutageSection, ...] = Field(default=(), description="Dated windows out of service.")
     forced: tuple[ForcedSection, ...] = Field(
         default=(), description="Dated windows with a set state or flow."
+    )
+    limits: tuple[LimitSection, ...] = Field(default=(), description="Dated windows with a limit on power.")
+    baseline: dict[Annotated[str, refers_to(*LINK_KEYS)], Habit] = Field(
+        default={}, description="How each link runs without the planner, for counting savings."
     )
     contract: ContractSection | None = Field(
         default=None, description="Rates by the calendar, alone or added to inputs.tariff."
@@ -240,8 +258,21 @@ class Site(PlanningSettings, ServiceSettings):
 
     @cached_property
     def overrides(self) -> tuple[Override, ...]:
-        """Return the site file's forced windows and outages. Each flow is one that its link can hold."""
-        return tuple(map(self._override, (*self.forced, *self.outages)))
+        """Return the site file's forced windows, outages and limits. Each flow is one that its link has."""
+        return tuple(map(self._override, (*self.forced, *self.outages, *self.limits)))
+
+    @cached_property
+    def charges(self) -> dict[str, tuple[str, DemandChargeSection]]:
+        """Return each demand charge after the name of its power station, by the key of its peak."""
+        stations = self.power_stations.items()
+        return {
+            key: (name, each) for name, station in stations for key, each in station.charges(name).items()
+        }
+
+    def holidays(self, station: str | None = None) -> frozenset[date]:
+        """Return the dates that count as Sundays: by a power station's own contract, or else the site's."""
+        contract = (station and self.power_stations[station].contract) or self.contract
+        return contract.holidays if contract else frozenset()
 
     @cached_property
     def links(self) -> dict[str, LinkSection]:
@@ -284,4 +315,6 @@ class Site(PlanningSettings, ServiceSettings):
         if isinstance(window, ForcedSection):
             flow_m3h = self.links[window.element].nearest_force(window.flow_m3h or 0.0)
             return Override(window.element, start, end, window.state or 0, flow_m3h, forced=True)
-        return Override(window.element, start, end)
+        return Override(
+            window.element, start, end, max_kw=window.max_kw if isinstance(window, LimitSection) else None
+        )

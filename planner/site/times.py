@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator, PlainValidator, TypeAdapter, WithJsonSchema
 
+from planner.ingest.time.zones import clock_text
 from planner.ingest.vocabulary import MONTHS
 from planner.site.fields import NonNegative
 
@@ -179,6 +180,25 @@ def _parse_cycle(value: Any, names: tuple[str, ...]) -> frozenset[int]:
         count = (ends[-1] - ends[0]) % len(names) + 1
         found.update((ends[0] + n) % len(names) for n in range(count))
     return frozenset(found)
+
+
+def times_text(hours: Iterable[Window], days: frozenset[int] | None, months: frozenset[int] | None) -> str:
+    """Word some hours, weekdays and months as a site file has them, as in "16:00-21:00 mon-fri jun-sep"."""
+    windows = ",".join(
+        f"{clock_text(first)}-{clock_text(end or MINUTES_A_DAY)}" for first, end in sorted(hours)
+    )
+    return " ".join(filter(None, (windows, _cycle_text(days, WEEKDAYS), _cycle_text(months, _MONTHS))))
+
+
+def _cycle_text(found: frozenset[int] | None, names: tuple[str, ...]) -> str:
+    """Word weekdays or months as ranges. All of them need no word."""
+    ranges = []
+    for first in sorted(index for index in found or () if (index - 1) % len(names) not in (found or ())):
+        last = first
+        while (last + 1) % len(names) in (found or ()):
+            last = (last + 1) % len(names)
+        ranges.append("-".join(names[index][:3] for index in dict.fromkeys((first, last))))
+    return ",".join(ranges)
 
 
 def _parse_weekday(value: Any) -> int:

@@ -33,7 +33,10 @@ def is_proven(cost: float, lower_bound: float) -> bool:
 
 @dataclass(frozen=True)
 class Outcome:
-    """An outcome is the best schedule within all limits, if one was found, and a true bound on any other."""
+    """An outcome is the best schedule within all limits, if one was found, and a true bound on any other.
+
+    Here and throughout the solver, a cost includes what the problem's outlook leaves to later days.
+    """
 
     solver_name: str
     schedule: Schedule | None = None

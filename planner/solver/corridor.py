@@ -64,7 +64,7 @@ def flow_range_m3h(problem: Problem, link: Link) -> Floats:
     if isinstance(link, FlowLink):
         return np.array([link.flows_m3h(row) for row in setting_range_m3h(problem, link).tolist()])
     assert isinstance(link, Pump)
-    range_m3h, caps_kw = np.zeros((2, problem.steps)), problem.meters[link.power_station].max_kw
+    range_m3h, caps_kw = np.zeros((2, problem.steps)), problem.meters[link.power_station].room_kw
     for state in link.states[1:]:
         flows_m3h: ArrayLike = state.flow_m3h
         if max(state.power_kw) > min(caps_kw):
@@ -79,7 +79,7 @@ def flow_range_m3h(problem: Problem, link: Link) -> Floats:
 def setting_range_m3h(problem: Problem, link: FlowLink) -> Floats:
     """Return two rows: the least and the greatest order that a well or a transfer can get in each step."""
     range_m3h = np.empty((2, problem.steps))
-    range_m3h[0], range_m3h[1] = link.min_m3h, link.max_m3h
+    range_m3h[0], range_m3h[1] = link.nearest_setting(0.0), link.max_m3h
     for step, setting in enumerate(link.forced):
         if setting is not None:
             range_m3h[:, step] = setting

@@ -265,6 +265,7 @@ class RelaxAndFixParams(NamedTuple):
     # The caps to try where there is a demand charge, over the LP's peak: whole states need more than it.
     peak_factors: tuple[float, ...] = (1.3, 1.1, 1.6, 1.2, 1.0)
     peak_step_kw: float = 0.01  # how far under its peak a power station is capped, to lower it
+    aim_shares: tuple[float, ...] = (1.0, 0.9, 0.6, 0.0)  # to store, of what a look-ahead aims at
     first_plan_seconds: float = 1.5  # for a plan before the LP, which takes seconds on a large network
     lp_share: float = 0.3  # of the time that is left
     first_round_seconds: float = 0.3  # for each search of the first round

@@ -25,14 +25,16 @@ SOLVERS = ("auto", "dp", "dp-lp", "milp")
 _LINK_FIELDS = "name source target power_station forced displaced history"
 DP_HOLDS = {
     "problem": "site timezone currency edges price lookahead_steps inputs warnings display not_together"
-    " reservoirs pumps wells demands power_stations",
-    "reservoirs": "name initial_m3 capacity_m3 min_m3 max_m3 end_min_m3 end_max_m3 margin_m3 top_margin_m3",
+    " reservoirs pumps wells demands power_stations habits",
+    "reservoirs": "name initial_m3 capacity_m3 min_m3 max_m3 end_min_m3 end_max_m3 margin_m3 top_margin_m3"
+    " earlier_m3 water_value",
     "pumps": f"{_LINK_FIELDS} states max_starts min_run_minutes min_rest_minutes start_cost may_switch",
     "wells": f"{_LINK_FIELDS} min_m3h max_m3h levels_m3h may_switch daily_min_m3 daily_max_m3"
-    " kwh_per_m3 water_cost_per_m3 stuck_m3h",
-    "demands": "name source flow_m3h",
-    "power_stations": "name max_kw price peak_kw",
+    " kwh_per_m3 water_cost_per_m3 stuck_m3h volume_limits left_m3 due_m3",
+    "demands": "name source flow_m3h share",
+    "power_stations": "name max_kw price other_kw export_price limited",
 }
+_RULE_NAMES = {"charges": "demand charge", "min_turnover_m3": "turnover", "later_cost": "outlook"}
 
 
 def find_schedule(problem: Problem, solver: str, budget: Budget, start: Schedule | None = None) -> Outcome:
@@ -71,7 +73,10 @@ def rule_beyond_dp(problem: Problem) -> str | None:
         for element in getattr(problem, group):
             for name, default in _unheld_fields(element.__class__, group):
                 if getattr(element, name) != default:
-                    return f"the {name.replace('_', ' ')} of {element.name}"
+                    return f"the {_RULE_NAMES.get(name, name.replace('_', ' '))} of {element.name}"
+    for station in problem.power_stations:
+        if min(station.other_kw, default=0.0) < 0:
+            return f"the generation behind {station.name}"
     for well in problem.wells:
         if well.is_continuous and (well.kwh_per_m3 or well.water_cost_per_m3):
             return f"the energy or water cost of the continuous well {well.name}"

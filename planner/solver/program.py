@@ -93,6 +93,20 @@ class Program:
         twin._columns, twin._rows, twin._entries = self._columns[:], self._rows[:], self._entries[:]
         return twin
 
+    def include(self, other: "Program") -> Callable[[Terms], Terms]:
+        """Add another program's columns and rows, and return what turns its expressions into this one's."""
+        first_row, first_column = len(self._rows) // 2, len(self._columns) // 4
+        rows, columns, values = _fields(other._entries, 3)
+        self._columns.extend(other._columns)
+        self._rows.extend(other._rows)
+        self.add(rows + first_row, columns + first_column, values)
+        return lambda terms: [(column + first_column, value) for column, value in terms]
+
+    @property
+    def row_count(self) -> int:
+        """Count the rows, which gives the number of the next."""
+        return len(self._rows) // 2
+
     def column(self, low: float = 0.0, high: float = math.inf, *, integer: bool = False) -> Terms:
         """Add a column, and return it as an expression."""
         self._columns.extend((low, high, 0.0, integer))

@@ -8,7 +8,8 @@ from planner.ingest.series.feed import read_series_payload
 from planner.model.errors import InputError
 from planner.planning.state.day_data import day_data
 from planner.planning.state.feeds import read_feeds
-from planner.scenario.load import load_problem, series_inputs
+from planner.scenario.inputs import series_inputs
+from planner.scenario.load import load_problem
 from planner.site.loader import load_site
 from tests.ingest.feeds import DAY, PER_MWH, ZONE, sample, tariff_feed
 

@@ -9,7 +9,7 @@ from planner.ingest.series.feed import Feed, Wanted
 from planner.ingest.series.files import SeriesFiles, load_series
 from planner.ingest.series.series import Series
 from planner.ingest.sources import TariffSource
-from planner.scenario.load import series_inputs
+from planner.scenario.inputs import series_inputs
 from planner.service.intake.inputs import HeldSeries
 from tests.ingest.feeds import PER_KWH, ZONE, document, refusal, sample, table, tariff_feed, values
 from tests.ingest.test_drop_folder import HEAD, drop, loaded

@@ -5,15 +5,16 @@ import random
 import numpy as np
 import pytest
 
-from planner.model.balance import demand_charge, energy_cost, schedule_balance, volumes_m3
+from planner.model.balance import energy_cost, peak_kw, schedule_balance, volumes_m3
 from planner.model.limits import LOSS_KINDS
 from planner.model.replay import replay
+from tests.bill_rules import with_bill_rules
 from tests.networks import ALL_RULES, random_problem, random_schedule, with_varying_pumps
 
 
 @pytest.mark.parametrize("seed", range(100))
 def test_the_balance_gives_the_volumes_losses_loads_and_costs_of_the_replay(seed):
-    problem = with_varying_pumps(random_problem(seed, ALL_RULES, steps=8), seed)
+    problem = with_varying_pumps(with_bill_rules(random_problem(seed, ALL_RULES, steps=8), seed), seed)
     if seed % 2:  # so that it spills
         first = problem.reservoirs[0]
         problem = problem.with_change(first, capacity_m3=first.initial_m3)
@@ -30,8 +31,8 @@ def test_the_balance_gives_the_volumes_losses_loads_and_costs_of_the_replay(seed
         assert balance.load_kw[station.name] == pytest.approx(row)
     meters = [(meter, balance.load_kw[name]) for name, meter in problem.meters.items()]
     energy = sum(
-        energy_cost(meter.price[:planned], load[:planned], hours[:planned]) for meter, load in meters
+        energy_cost(meter, slice(planned), load[:planned], hours[:planned]) for meter, load in meters
     )
-    charge = sum(demand_charge(meter, load[:planned].max()) for meter, load in meters)
+    peaks_kw = {c.key: peak_kw(meter, c, load[:planned]) for meter, load in meters for c in meter.charges}
     assert energy == pytest.approx(expected.cost_breakdown.energy)
-    assert charge == pytest.approx(expected.cost_breakdown.demand_charge)
+    assert peaks_kw == pytest.approx(expected.peaks_kw)

@@ -5,7 +5,7 @@ from dataclasses import astuple, replace
 
 import pytest
 
-from planner.model.elements import Transfer, Well
+from planner.model.elements import DemandCharge, Transfer, Well
 from planner.model.problem import Schedule
 from planner.model.replay import replay
 from planner.model.state import PumpHistory, WellHistory
@@ -141,7 +141,9 @@ def test_a_transfer_moves_water_within_its_range():
 
 def test_wells_pay_for_energy_and_water_and_count_towards_the_peak():
     problem = with_well(kwh_per_m3=0.5, water_cost_per_m3=0.1, power_station="E")
-    problem = change(problem, "E", price=(2.0,) * 6, demand_charge_per_kw=3.0, peak_kw=15.0)
+    problem = change(
+        problem, "E", price=(2.0,) * 6, charges=(DemandCharge(key="E", per_kw=3.0, peak_kw=15.0),)
+    )
     result = replay(problem, Schedule((GOOD,), ((20,) * 6,)))
     assert astuple(result.cost_breakdown) == pytest.approx((2 * (30 + 60), 0, 3 * (20 - 15), 12))
 

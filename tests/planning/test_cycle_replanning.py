@@ -200,7 +200,7 @@ def test_the_billing_peak_is_carried_until_a_new_period_begins(tmp_path):
     charge = {"demand_charge": {"per_kw": 5, "billing_day": 17}}
     desk = Desk(town(tmp_path, power_stations={"Grid": charge}))
     issued = desk.start(at("15 00:00")) + desk.tick(at("15 14:00")) + desk.tick(at("16 14:00"))
-    assert [held.problem.power_stations[0].peak_kw for held in issued] == [0, 40, 0]
+    assert [held.problem.power_stations[0].charges[0].peak_kw for held in issued] == [0, 40, 0]
 
 
 def test_a_start_late_in_the_day_assumes_that_the_licence_was_drawn_evenly(tmp_path):

@@ -162,7 +162,7 @@ def test_a_power_station_pays_its_own_prices_or_else_the_sites(tmp_path, station
 def test_a_known_peak_counts_only_in_its_billing_period(tmp_path, billing, day, peak):
     charge = f"demand_charge: {{per_kw: 9, peak_kw: 30, peak_date: 2026-01-02, {billing}}}"
     station = built(site_of(tmp_path, {"max_kw: 60": charge}), day).power_stations[0]
-    assert (station.demand_charge_per_kw, station.peak_kw) == (9, peak)
+    assert [(each.per_kw, each.peak_kw) for each in station.charges] == [(9, peak)]
 
 
 def test_a_daily_rule_is_not_stretched_over_two_days(tmp_path):

@@ -82,7 +82,7 @@ def test_valves_are_switched_like_pumps_and_automatic_pumps_are_not(tmp_path):
         ("reservoirs: {Tower: {min_m: 5, max_m: 4}}", "max_m: 4 m is below min_m (5 m)"),
         ("pumps: {Lift: {speeds: [80, 90]}}", "90 is no relative speed"),
         ("pumps: {Lift: {speeds: [1, 1]}}", "a speed is listed twice"),
-        ("not_together: [[Lift, X]]", 'not_together[0][1]: no pump "X"; use one of Lift, Spare'),
+        ("not_together: [[Lift, X]]", 'not_together[0][1]: no pump or transfer "X"; use one of Lift, Spare'),
         ("pumps: [Lift]", "pumps: expected keys with values, not a list"),
         ("pumps: {Lift: {automatic: true, max_starts: 3}}", "pumps.Lift.max_starts: Lift is automatic"),
         ("pumps: {Lift: {automatic: true}, Spare: {automatic: true}}", "every pump is automatic"),

@@ -132,7 +132,7 @@ def test_a_fault_is_told_once_with_its_place(tmp_path, old, new, expected):
     [
         ("solver: {name: mlip}", '"mlip" is not allowed; did you mean "milp"?'),
         ("not_together: [[Lift, Lift]]", "two or more pumps"),
-        ("not_together: [[Lift, Bore]]", 'not_together[0][1]: no pump "Bore"'),
+        ("not_together: [[Lift, Bore]]", 'not_together[0][1]: no pump or transfer "Bore"'),
         ("outages: [{element: Town, from: 2026-01-15}]", 'no pump, well, transfer or power station "Town"'),
         ("outages: [{element: Lift, from: 01/02/2026}]", "is not a date and time"),
         ("outages: [{element: Lift, from: 2026-01-15, until: 2026-01-13}]", "ends before it begins"),

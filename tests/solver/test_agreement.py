@@ -12,6 +12,7 @@ from planner.model.elements import Reservoir, Well
 from planner.model.errors import UnsupportedError
 from planner.model.replay import CHECKS, replay
 from planner.solver import Budget, find_corridor, find_schedule
+from tests.bill_rules import BILL_RULES, with_bill_rules
 from tests.brute_force import cheapest, combinations
 from tests.networks import ALL_RULES, DP_RULES, change, random_problem, town, with_varying_pumps
 
@@ -34,7 +35,7 @@ def assert_finds(problem, solver, optimum, seed):
     assert outcome.optimal, seed
     result = replay(problem, outcome.schedule)
     assert not result.breaches, seed
-    assert result.cost == pytest.approx(outcome.cost, abs=1e-4), seed
+    assert result.objective == pytest.approx(outcome.cost, abs=1e-4), seed
     assert outcome.lower_bound - 1e-4 <= optimum <= outcome.cost + 1e-4, seed
 
 
@@ -55,6 +56,20 @@ def test_the_milp_and_auto_find_what_brute_force_finds(solver, rules):
         for wells in (DISCRETE, ("continuous",)):
             problem, optimum = solved(seed, rules, wells)
             assert_finds(problem, solver, optimum, seed)
+
+
+@pytest.mark.parametrize("rule", [*BILL_RULES, "mixed"])
+def test_auto_finds_what_brute_force_finds_under_the_rules_of_the_bill(rule):
+    changed = 0
+    for seed in SEEDS[::4]:
+        drawn = (random_problem(1000 * seed + draw, ALL_RULES, steps=3) for draw in range(1000))
+        pairs = (
+            (plain, with_bill_rules(plain, seed, None if rule == "mixed" else [rule])) for plain in drawn
+        )
+        plain, problem = next((a, b) for a, b in pairs if a != b and combinations(b) <= 64)
+        assert_finds(problem, "auto", optimum := cheapest(problem), seed)
+        changed += optimum is not None and abs(optimum - find_schedule(plain, "milp", Budget(60)).cost) > 0.01
+    assert changed >= 3  # so the rule has bound
 
 
 @pytest.mark.parametrize("rules", [(), DP_RULES], ids=["plain", "ruled"])
@@ -79,16 +94,16 @@ def test_pumps_whose_flow_and_power_differ_by_step_are_planned_exactly(solver):
 def test_a_rule_that_the_dp_does_not_know_goes_to_the_milp(monkeypatch):
     @dataclass(frozen=True, kw_only=True)
     class WithNewRule(Reservoir):
-        min_turnover_m3: float = 0.0
+        max_drop_m3: float = 0.0
 
     monkeypatch.setitem(CHECKS, WithNewRule, CHECKS[Reservoir])
     (tank,) = town().reservoirs
     unused = WithNewRule(**{field.name: getattr(tank, field.name) for field in fields(tank)})
     problem = replace(town(), reservoirs=(unused,))
     assert find_schedule(problem, "auto", Budget(60)).solver_name == "dp"
-    problem = change(problem, "R", min_turnover_m3=1.0)
+    problem = change(problem, "R", max_drop_m3=1.0)
     assert find_schedule(problem, "auto", Budget(60)).solver_name == "milp"
-    with pytest.raises(UnsupportedError, match="the min turnover m3 of R"):
+    with pytest.raises(UnsupportedError, match="the max drop m3 of R"):
         find_schedule(problem, "dp", Budget(60))
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from benchmarks.generator import network, with_milp_rules
 from planner import solve
-from planner.model.elements import Transfer
+from planner.model.elements import DemandCharge, Transfer
 from planner.model.replay import replay
 from planner.solver import Budget, find_schedule
 from planner.solver.portfolio import solve_beside_highs
@@ -141,7 +141,9 @@ def test_a_reservoir_that_no_station_reaches_keeps_its_limits():
 def test_the_dp_finds_plans_for_what_only_the_milp_can_hold():
     problem, optimum = with_optimum(*SMALL[1])
     valve = Transfer(name="T", source="R1", target="R2", max_m3h=5.0, kwh_per_m3=0.1, power_station="E0")
-    problem = change(replace(problem, transfers=(valve,)), "E0", demand_charge_per_kw=0.05)
+    problem = change(
+        replace(problem, transfers=(valve,)), "E0", charges=(DemandCharge(key="E0", per_kw=0.05),)
+    )
     problem = change(problem, "W0", kwh_per_m3=0.01)
     milp = find_schedule(problem, "milp", Budget(300))
     outcomes = list(RelaxAndFix(problem, Budget(300)).run())

@@ -125,8 +125,8 @@ def limits_of(model: ScheduledModel, zones: Zones) -> Limits:
         link_stations=_ints(
             stations.index(link.power_station) if link.power_station else -1 for link in links
         ),
-        cap_kw=_columns([station.max_kw for station in problem.power_stations], steps) + POWER_TOLERANCE_KW,
-        charge_per_kw=_floats(station.demand_charge_per_kw for station in problem.power_stations),
+        cap_kw=_columns([station.room_kw for station in problem.power_stations], steps) + POWER_TOLERANCE_KW,
+        charge_per_kw=_floats(sum(c.per_kw for c in station.charges) for station in problem.power_stations),
         forced=_columns(
             [[-1 if s is None else s for s in p.forced or [None] * steps] for p in links], steps, np.int64
         ),
@@ -161,7 +161,7 @@ def first_label(model: ScheduledModel, plant: Plant) -> Floats:
     return np.concatenate(
         [
             np.clip(volumes_m3, plant.shape_m3[:, 0], plant.shape_m3[:, -1]),
-            [station.peak_kw for station in problem.power_stations],
+            [max((c.peak_kw for c in station.charges), default=0.0) for station in problem.power_stations],
             [link.history.starts_used for link in problem.pumps],
             [_locked_seconds(link, _edge_seconds(problem)) for link in problem.pumps],
             [_as_read(model, link, setting) for link, setting in automatic],

@@ -93,7 +93,7 @@ class Switch(Generic[AnyLink]):
         self.link, self.projection = link, projection
         self.settings: list[Any] = []  # the last is that of the present step
         self.bands = projection.bands[link.target]
-        self.max_kw = projection.problem.meters[link.power_station].max_kw
+        self.max_kw = projection.problem.meters[link.power_station].room_kw
 
     def set(self, step: int, setting: float) -> None:
         """Change the setting of the present step."""

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime
 
 from planner.model.elements import PerStep
 from planner.model.plan import Plan, Step
 from planner.model.problem import Notice, Problem, Schedule
-from planner.model.state import Override, by_rank
+from planner.model.state import Draws, Override, by_rank
 from planner.planning.cycle.in_force import TOLERANCE
 from planner.planning.cycle.override_changes import override_changes
 from planner.planning.simulators import simulator_for
@@ -21,7 +22,7 @@ from planner.site.schema import Site
 
 AMENDED = Notice(
     "plan_amended",
-    "An outage, a force or the site file changed after this plan's search began. "
+    "An outage, a force, a limit or the site file changed after this plan's search began. "
     "The change is applied, but the rest is not yet planned around it; a new plan follows",
 )
 
@@ -32,7 +33,7 @@ def is_amended(plan: Plan) -> bool:
 
 
 def amendment(
-    site: Site, network_digest: str, held: HeldPlan, feeds: Feeds, now: datetime
+    site: Site, network_digest: str, held: HeldPlan, feeds: Feeds, now: datetime, draws_m3: Draws
 ) -> tuple[Problem, Schedule] | None:
     """Return what the plant would be told, as a problem and its schedule, or None if that is the plan."""
     plan, overrides = held.plan, feeds.overrides(site, held.inputs.data.edges[0])
@@ -43,7 +44,7 @@ def amendment(
     settings = [_settings(site, held, index, ranked, now) for index in range(len(plan.steps))]
     if all(_agrees(step, told) for step, told in zip(plan.steps, settings, strict=True)):
         return None
-    problem = _problem(site, held, feeds, now)
+    problem = _problem(site, held, feeds, now, draws_m3)
     rows = ([told[link.name] for told in settings] for link in problem.links)
     return problem, Schedule.of(problem, rows)
 
@@ -66,11 +67,11 @@ def _agrees(step: Step, settings: dict[str, float]) -> bool:
     )
 
 
-def _problem(site: Site, held: HeldPlan, feeds: Feeds, now: datetime) -> Problem:
+def _problem(site: Site, held: HeldPlan, feeds: Feeds, now: datetime, draws_m3: Draws) -> Problem:
     """Return a plan's own start, steps, demand and prices, on the network as it is declared now."""
     plan, data = held.plan, held.inputs.data
     edges, overrides = held.problem.edges[: len(plan.steps) + 1], feeds.overrides(site, data.edges[0])
-    blank = DayData.blank(site, data.edges)
+    blank, start = DayData.blank(site, data.edges), simulator_for(held.problem).initial_state()
 
     def by_step(column: PerStep) -> PerStep:
         return tuple(column[data.step_at(step.start)] for step in plan.steps)
@@ -81,7 +82,8 @@ def _problem(site: Site, held: HeldPlan, feeds: Feeds, now: datetime) -> Problem
         {name: by_step(flows) for name, flows in {**blank.demands_m3h, **data.demands_m3h}.items()},
         data.prices and by_step(data.prices),
         station_prices={n: by_step(p) for n, p in {**blank.station_prices, **data.station_prices}.items()},
-        state=completed(site, simulator_for(held.problem).initial_state(), plan.valid_from, feeds),
+        others_kw={name: by_step(row) for name, row in data.others_kw.items()},
+        state=completed(site, replace(start, draws_m3=draws_m3), plan.valid_from, feeds),
         overrides=[each for each in overrides if lasts_past(each, now)],
         inputs=plan.inputs,
         warnings=(*held.problem.warnings, AMENDED),

@@ -88,7 +88,7 @@ def kept_plan(problem: Problem, held: HeldPlan, best: Plan) -> Plan:
     plan = replace(plan, solver_name=best.solver_name, solver_seconds=best.solver_seconds)
     if not plan.within_limits or plan.cost is None or best.lower_bound is None:
         return plan
-    bound = min(best.lower_bound, plan.cost)
+    bound = min(best.lower_bound + best.later_cost - plan.later_cost, plan.cost)
     status: Status = "optimal" if is_proven(plan.cost, bound) else "feasible"
     return replace(plan, lower_bound=bound, status=status, warnings=best.warnings)
 
@@ -103,8 +103,10 @@ def is_worth_keeping(problem: Problem, kept: Plan, best: Plan, min_saving_percen
         for step, hours in zip(kept.steps, problem.step_hours, strict=True)
         for load in step.power_stations.values()
     )
-    least_saving = max(turnover, abs(kept.cost)) * min_saving_percent / 100
-    saves_little = is_proven(kept.cost, best.cost) or kept.cost - best.cost <= least_saving
+    running_cost = kept.cost - (kept.cost_breakdown.demand_charge if kept.cost_breakdown else 0.0)
+    least_saving = max(turnover, abs(running_cost)) * min_saving_percent / 100
+    saving = kept.cost + kept.later_cost - best.cost - best.later_cost
+    saves_little = is_proven(saving, 0.0) or saving <= least_saving
     return saves_little and _keeps_margins(problem, kept, best)
 
 

@@ -242,10 +242,11 @@ class Search:
             {name: joined(flows, after.demands_m3h[name]) for name, flows in today.demands_m3h.items()},
             today.prices and joined(today.prices, after.prices or ()),
             station_prices={n: joined(p, after.station_prices[n]) for n, p in today.station_prices.items()},
+            others_kw={name: joined(row, after.others_kw[name]) for name, row in today.others_kw.items()},
             state=job.state,
             overrides=self._outages,
             inputs=job.provenance,
-            warnings=dict.fromkeys((*today.demand_warnings, *today.tariff_warnings, *job.warnings)),
+            warnings=dict.fromkeys((*today.warnings, *job.warnings)),
             lookahead_steps=lookahead_steps,
         )
         reservoirs = tuple(with_trend_margin(reservoir, job.gains_m3h) for reservoir in problem.reservoirs)

@@ -228,7 +228,8 @@ class Cycle:
 
     def _amended(self, held: HeldPlan, feeds: Feeds, now: datetime) -> HeldPlan | None:
         """Return a plan as the plant would be told it, or None if the engine cannot work that out."""
-        if (changed := amendment(self.site, self._estimator.network_digest, held, feeds, now)) is None:
+        digest, draws_m3 = self._estimator.network_digest, self._estimator.estimate.state.draws_m3
+        if (changed := amendment(self.site, digest, held, feeds, now, draws_m3)) is None:
             return held
         work = partial(plan_from_schedule, *changed)
         plan = self._engine.attempt(work, AMENDING_FACTOR) if self.site.hydraulics else work()

@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
 from planner.hydraulics.checks import end_breaches
-from planner.model.balance import demand_charge, energy_cost
+from planner.model.balance import energy_cost
 from planner.model.limits import Breach, LimitKind, Side
 from planner.model.plan import HydraulicStep
 from planner.model.problem import Problem
@@ -23,6 +23,7 @@ class Account:
     """An account holds the figures of one day, or of several. Their names are those of the JSON."""
 
     cost: float
+    demand_charge: float  # the part of the cost that raises peaks
     energy_kwh: float
     starts: int
     steps_outside_limits: int
@@ -57,6 +58,7 @@ class Ledger:
         self._entries: list[dict[str, Any]] = []
         self._work: list[Work] = []  # in each interval of an EPANET model
         self._closings: dict[date, dict[str, Any]] = {}  # the figures that only a whole day has
+        self._idle_peaks_kw: dict[tuple[str, date | None], float] = {}  # by charge and billing period
 
     def add_day(self, day: date, problem: Problem, intervals: Sequence[Interval]) -> None:
         """Enter a whole day. `problem` holds its real prices and limits, and the state that it began with."""
@@ -68,9 +70,11 @@ class Ledger:
                 self._unserved_m3[name] += max(0.0, -lost_m3)
         closing, figures = intervals[-1].state, [each.hydraulics for each in intervals if each.hydraulics]
         volumes = closing.volumes_m3
-        self._entries[-1]["cost"] += _costs_beside_energy(problem, closing)
+        demand_charge = self._demand_charge(problem, closing)
+        self._entries[-1]["cost"] += _starts_and_water(problem, closing) + demand_charge
         self.water_m3 = {name: volume - self._unserved_m3[name] for name, volume in volumes.items()}
         self._closings[day] = {
+            "demand_charge": demand_charge,
             "starts": sum(history.starts_used for history in closing.pumps.values()),
             "days_off_end_target": int(not _is_on_target(problem, volumes)),
             "lowest_m3": _lowest(
@@ -78,6 +82,16 @@ class Ledger:
             ),
             **_lowest_pressure([each.step for each in figures]),
         }
+
+    def _demand_charge(self, problem: Problem, closing: PlantState) -> float:
+        """Return what a day's peaks add to the period's charges, beyond those of the other load alone."""
+        cost = 0.0
+        for station, charge in problem.charges:
+            before_kw = self._idle_peaks_kw.get(period := (charge.key, charge.period_end), charge.peak_kw)
+            idle_kw = station.idle_peak_kw(replace(charge, peak_kw=before_kw), problem.steps)
+            cost += charge.per_kw * (closing.peaks_kw[charge.key] - charge.peak_kw - (idle_kw - before_kw))
+            self._idle_peaks_kw[period] = idle_kw
+        return cost
 
     def work(self) -> Work:
         """Return what an EPANET model has done on all days."""
@@ -104,7 +118,9 @@ def _entry(day: date, problem: Problem, interval: Interval) -> dict[str, Any]:
     unserved_m3 = sum((-lost for lost in interval.lost_m3.values() if lost < 0), 0.0)
     spilt_m3 = sum((lost for lost in interval.lost_m3.values() if lost > 0), 0.0)
     below, above = unserved_m3 > TOLERANCE_M3, spilt_m3 > TOLERANCE_M3
-    cost = sum(energy_cost(m.price[step], loads[name], hours) for name, m in problem.meters.items())
+    cost = sum(
+        energy_cost(m, slice(step, step + 1), [loads[name]], [hours]) for name, m in problem.meters.items()
+    )
     if figures := interval.hydraulics:
         sides = {breach.kind.side for breach in figures.breaches if not _is_early(problem, interval, breach)}
         cost, below, above = (
@@ -172,12 +188,11 @@ def _lowest_pressure(parts: Sequence[Account | HydraulicStep]) -> dict[str, Any]
     return dict(zip(("lowest_pressure_m", "lowest_pressure_at"), min(known), strict=True)) if known else {}
 
 
-def _costs_beside_energy(problem: Problem, closing: PlantState) -> float:
-    """Return what a day's starts, water and peaks cost, from the state at its end."""
+def _starts_and_water(problem: Problem, closing: PlantState) -> float:
+    """Return what a day's starts and water cost, from the state at its end. A take-or-pay is paid in full."""
     starts = sum(pump.start_cost * closing.pumps[pump.name].starts_used for pump in problem.pumps)
-    water = sum(well.water_cost_per_m3 * closing.wells[well.name].drawn_m3 for well in problem.wells)
-    peaks = sum(demand_charge(s, closing.peaks_kw.get(s.name, 0.0)) for s in problem.power_stations)
-    return float(starts + water + peaks)
+    water = sum(w.water_cost_per_m3 * max(closing.wells[w.name].drawn_m3, w.due_m3) for w in problem.wells)
+    return float(starts + water)
 
 
 def _lowest(volumes_m3: Sequence[Mapping[str, float]]) -> dict[str, float]:

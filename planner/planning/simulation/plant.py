@@ -42,7 +42,7 @@ class SimulatedPlant:
             self._enter_day()
             step = next((step for step in steps if step.start <= now < step.end), None)
             planned = step.settings if step else {}
-            out = {o.element for o in outages if o.holds_at(now)}
+            out = {o.element for o in outages if o.holds_at(now) and not o.is_limit}
             settings = {
                 link.name: 0 if link.name in out or link.power_station in out else planned.get(link.name, 0)
                 for link in self.simulator.problem.links
@@ -77,7 +77,7 @@ class SimulatedPlant:
         if site.network:  # a real plant does not move in the plan's steps
             problem = at_fine_step(problem, min(FINE_STEP_SECONDS, site.network.times.step_seconds))
         self.simulator = simulator_for(problem)
-        self.state = self.simulator.initial_state()
+        self.state = replace(self.simulator.initial_state(), draws_m3=self.state.draws_m3)
 
     def _advance(self, until: datetime, settings: ByName, demands_m3h: ByName) -> Interval:
         """Run on to a moment, or to the step's end if that is sooner. A real demand overrules the given."""

@@ -55,15 +55,21 @@ def carry_forward(
 
 
 def at_day_start(site: Site, state: PlantState, day: date) -> PlantState:
-    """Return the state with the day's starts and draws reset, and the peaks of a new billing period."""
-    charges = {name: station.demand_charge for name, station in site.power_stations.items()}
-    renewed = {name: 0.0 for name, charge in charges.items() if charge and charge.period_start(day) == day}
+    """Return the state with the day's counts reset, its draws noted, and a new billing period's peaks."""
+    renewed = {key: 0.0 for key, (_, charge) in site.charges.items() if charge.period_start(day) == day}
+    draws_m3 = {}
+    for name in (name for name, well in site.wells.items() if well.volume_limits):
+        known = state.draws_m3.get(name, {})
+        draws_m3[name] = {past: m3 for past, m3 in known.items() if day - FORGOTTEN_AFTER <= past < day}
+        if name in state.wells:
+            draws_m3[name][day - DAY] = state.wells[name].drawn_m3
     return PlantState(
         state.volumes_m3,
         {name: history.at_day_start() for name, history in state.pumps.items()},
         {name: history.at_day_start() for name, history in state.wells.items()},
         {**state.peaks_kw, **renewed},
         state.controlled,
+        draws_m3,
     )
 
 
@@ -94,7 +100,7 @@ def completed(site: Site, state: PlantState, now: datetime, feeds: Feeds) -> Pla
     """Return a state with its gaps filled and fitted to the site, for a plan that begins now."""
     day = day_of(site, now)
     share_of_day = (now - day_start(site, day)) / DAY
-    wells = {name: _assumed_well(site, name, share_of_day, feeds) for name in site.wells}
+    wells = {name: _assumed_well(site, name, day, share_of_day, feeds) for name in site.wells}
     pumps = {}
     for name, pump in site.pumps.items():
         if history := state.pumps.get(name):
@@ -102,13 +108,13 @@ def completed(site: Site, state: PlantState, now: datetime, feeds: Feeds) -> Pla
         elif 0 <= feeds.pump_states.get(name, -1) < len(pump.states):
             pumps[name] = PumpHistory(int(feeds.pump_states[name]))
     peaks = dict(state.peaks_kw)
-    for name, station in site.power_stations.items():
-        if name in peaks and station.demand_charge and station.demand_charge.peak_date:
-            peaks[name] = max(peaks[name], station.demand_charge.known_peak_kw(day))
-    return PlantState(state.volumes_m3, pumps, {**wells, **state.wells}, peaks, state.controlled)
+    for key, (_, charge) in site.charges.items():
+        if key in peaks and charge.peak_date:
+            peaks[key] = max(peaks[key], charge.known_peak_kw(day))
+    return replace(state, pumps=pumps, wells={**wells, **state.wells}, peaks_kw=peaks)
 
 
-def _assumed_well(site: Site, name: str, share_of_day: float, feeds: Feeds) -> WellHistory:
+def _assumed_well(site: Site, name: str, day: date, share_of_day: float, feeds: Feeds) -> WellHistory:
     """Return the history of a well with no record of the day so far: it has drawn its licence evenly.
 
     Its order is the site file's initial one. A reading only tells how much it has drawn.
@@ -116,6 +122,10 @@ def _assumed_well(site: Site, name: str, share_of_day: float, feeds: Feeds) -> W
     well = site.wells[name]
     flow = feeds.well_flows.get(name, well.initial_m3h)
     daily_m3 = max(24 * (well.range_m3h[0] if flow is None else flow), well.daily_min_m3)
+    if flow is None:
+        daily_m3 = max(
+            [daily_m3, *(min(each.even_m3(day), 24 * well.max_flow_m3h) for each in well.volume_limits)]
+        )
     if well.daily_max_m3 is not None:
         daily_m3 = min(daily_m3, well.daily_max_m3)
     return WellHistory(well.initial_m3h, share_of_day * daily_m3)

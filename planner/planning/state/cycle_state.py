@@ -33,6 +33,13 @@ class DayData:
     provenance: Provenance = field(default_factory=Provenance)
     demand_warnings: tuple[Notice, ...] = ()
     tariff_warnings: tuple[Notice, ...] = ()
+    others_kw: Mapping[str, PerStep] = field(default_factory=dict)  # other load less generation, by station
+    load_warnings: tuple[Notice, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[Notice, ...]:
+        """Return the warnings on all of them."""
+        return (*self.demand_warnings, *self.tariff_warnings, *self.load_warnings)
 
     @classmethod
     def blank(cls, site: Site, edges: tuple[datetime, ...]) -> "DayData":
@@ -48,7 +55,12 @@ class DayData:
         """Return the problem of the whole day, from this state."""
         series = self.edges, self.demands_m3h, self.prices
         return build_problem(
-            site, *series, station_prices=self.station_prices, state=state, overrides=outages
+            site,
+            *series,
+            station_prices=self.station_prices,
+            others_kw=self.others_kw,
+            state=state,
+            overrides=outages,
         )
 
     def with_demand_of(self, other: "DayData") -> "DayData":
@@ -68,6 +80,7 @@ class PlanInputs:
     network_digest: str = ""  # a digest of the site file's sections that shape a plan
     unmeasured: tuple[str, ...] = ()  # reservoirs without a believed reading
     follows_revision: int = 0  # for a next plan, the revision of the current plan that leads up to it
+    ahead_digest: str = ""  # of the next day's demand and prices, on a site that looks ahead
 
 
 @dataclass(frozen=True, slots=True)

@@ -161,6 +161,7 @@ class StateEstimator:
         """Take what is still unknown to be as a new plan assumed. With `afresh`, take its word for all."""
         now, assumed = self.estimate.at, simulator_for(held.problem).initial_state()
         known = self.estimate.state
+        draws_m3 = known.draws_m3
         if afresh:
             known = self.carried(assumed, held.plan.valid_from, now, [held])
         state = PlantState(
@@ -169,6 +170,8 @@ class StateEstimator:
             {**assumed.wells, **known.wells},
             {**known.peaks_kw, **assumed.peaks_kw},
             known.controlled,
+            draws_m3,
+            known.ranges_m3,
         )
         self.estimate = StateEstimate(now, state) if afresh else replace(self.estimate, state=state)
 
@@ -392,4 +395,4 @@ def _demand_m3h(held: HeldPlan | None, reservoir: str, now: datetime) -> float:
         return 0.0
     if (step := held.running_step(now)).hydraulics:
         return step.hydraulics.demand_m3h
-    return sum(step.demands[demand.name] for demand in held.problem.demands if demand.source == reservoir)
+    return sum(d.share * step.demands[d.name] for d in held.problem.demands if d.source == reservoir)

@@ -5,26 +5,23 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from planner.ingest.readings.levels import Level
-from planner.ingest.series.feed import PRICE
 from planner.ingest.series.series import Series
 from planner.model.errors import InputError, collect_faults
 from planner.model.problem import Notice
 from planner.model.state import Override
-from planner.scenario.load import read_feed, series_inputs
+from planner.scenario.inputs import SiteSeries, series_inputs
+from planner.scenario.load import read_feed
 from planner.scenario.starting_state import Retained
 from planner.site.schema import Site
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Feeds:
+class Feeds(SiteSeries):
     """The feeds are the latest of every input.
 
     A series that has not changed should stay the same object: it is then not looked at again.
     """
 
-    demand: Mapping[str, Series] = field(default_factory=dict)
-    tariff: Series | None = None
-    station_tariffs: Mapping[str, Series] = field(default_factory=dict)
     notices: Mapping[str, tuple[Notice, ...]] = field(default_factory=dict)  # from reading each input
     levels: Mapping[str, Level] = field(default_factory=dict)
     pump_states: Mapping[str, float] = field(default_factory=dict)
@@ -41,13 +38,17 @@ class Feeds:
         return (*site.overrides, *self.outages, *reported)
 
     def has_series_of(self, other: "Feeds") -> bool:
-        """Tell whether the other feeds hold the very same demand and price series."""
-        same_stations = _same_objects(self.station_tariffs, other.station_tariffs)
-        return self.tariff is other.tariff and same_stations and _same_objects(self.demand, other.demand)
+        """Tell whether the other feeds hold the very same series."""
+        pairs = (
+            (self.demand, other.demand),
+            (self.station_tariffs, other.station_tariffs),
+            (self.powers, other.powers),
+        )
+        return self.tariff is other.tariff and all(_same_objects(*pair) for pair in pairs)
 
 
 def read_feeds(site: Site) -> Feeds:
-    """Read the whole of the site's demand and price files. The faults of all are reported together."""
+    """Read the site's files of demand, prices and power. The faults of all are reported together."""
     read, faults = {}, list[str]()
     no_broker = Retained(lack="a backtest needs the history as a file")
     for series in series_inputs(site):
@@ -55,14 +56,8 @@ def read_feeds(site: Site) -> Feeds:
             read[series.key] = read_feed(site, series, no_broker)
     if faults:
         raise InputError(*faults)
-    prices = {key: feed.series[PRICE] for key, feed in read.items() if key != "inputs.demand"}
-    stations = [name for name, station in site.power_stations.items() if station.tariff]
-    return Feeds(
-        demand=read["inputs.demand"].series if "inputs.demand" in read else {},
-        tariff=prices.get("inputs.tariff"),
-        station_tariffs={name: prices[f"power_stations.{name}.tariff"] for name in stations},
-        notices={key: feed.notices for key, feed in read.items()},
-    )
+    notices = {key: feed.notices for key, feed in read.items()}
+    return Feeds.of(site, {key: feed.series for key, feed in read.items()}, notices=notices)
 
 
 def _same_objects(ours: Mapping[str, Series], theirs: Mapping[str, Series]) -> bool:

@@ -60,7 +60,18 @@ class Stretch:
             {well.name: self._well_after(well, after) for well in problem.wells if well.name in known},
             after.peaks_kw,
             after.controlled,
+            state.draws_m3,
+            self._ranges_m3(state, after),
         )
+
+    def _ranges_m3(self, before: PlantState, after: PlantState) -> dict[str, tuple[float, ...]]:
+        """Return the day's lowest and highest volume so far, of each reservoir that must turn over."""
+        ranges_m3: dict[str, tuple[float, ...]] = {}
+        for tank in self.held.problem.reservoirs:
+            if tank.min_turnover_m3 and (name := tank.name) in after.volumes_m3:
+                seen_m3 = (*before.ranges_m3.get(name, ()), before.volumes_m3[name], after.volumes_m3[name])
+                ranges_m3[name] = min(seen_m3), max(seen_m3)
+        return ranges_m3
 
     def _balanced(self, state: PlantState, settings: ByName) -> PlantState:
         """Return the state that the volume balance gives."""

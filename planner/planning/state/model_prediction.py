@@ -4,6 +4,7 @@ from dataclasses import replace
 from datetime import datetime
 
 from planner.hydraulics.simulator import at_fine_step
+from planner.model.balance import raised_peaks_kw
 from planner.model.hydraulics import FULL_WITHIN_M
 from planner.model.simulator import ByName
 from planner.model.state import PlantState, PumpHistory
@@ -49,7 +50,8 @@ def as_planned(
 ) -> PlantState:
     """Return the state in which each tank has moved as the plan has it, and each pump has had its setting."""
     before_m3, after_m3, minutes = held.planned_m3(start), held.planned_m3(end), (end - start) / MINUTE
-    volumes_m3, loads = dict(state.volumes_m3), held.running_step(start).power_stations
+    volumes_m3 = dict(state.volumes_m3)
+    loads_kw = {name: load.power_kw for name, load in held.running_step(start).power_stations.items()}
     for tank in held.problem.reservoirs:
         if (name := tank.name) in volumes_m3:
             moved_m3 = volumes_m3[name] + after_m3[name] - before_m3[name]
@@ -60,5 +62,5 @@ def as_planned(
         pumps={
             n: state.pumps.get(n, PumpHistory()).after(int(each), minutes) for n, each in settings.items()
         },
-        peaks_kw={n: max(kw, loads[n].power_kw) if n in loads else kw for n, kw in state.peaks_kw.items()},
+        peaks_kw=raised_peaks_kw(held.problem, held.step_at(start), state.peaks_kw, loads_kw),
     )

@@ -12,7 +12,17 @@ from planner.site.schema import KINDS, Site
 
 def network_digest(site: Site) -> str:
     """Return a digest of the keys that shape a plan. It omits defaults, so that a new key changes nothing."""
-    keys = {*KINDS, "site", "timezone", "currency", "horizon", "not_together", "contract", "forecast"}
+    keys = {
+        *KINDS,
+        "site",
+        "timezone",
+        "currency",
+        "horizon",
+        "not_together",
+        "contract",
+        "forecast",
+        "baseline",
+    }
     plain = site.model_dump(include=keys, exclude_defaults=True, warnings=False)
     if site.hydraulics and site.network:
         # The model counts by its text, and not by where it lies. The typical states follow from it.

@@ -41,7 +41,7 @@ def effects(
         found.moved_m3[link.name] = gap_m3 = gap_m3h * ((now - start) / HOUR)
         found.gaps_m3[link.target][link.name], found.gaps_m3[link.source][link.name] = gap_m3, -gap_m3
     for demand in held.problem.demands:
-        found.turnover_m3[demand.source] += abs(step.demands.get(demand.name, 0.0)) * hours
+        found.turnover_m3[demand.source] += demand.share * abs(step.demands.get(demand.name, 0.0)) * hours
     for link in links:
         for end in (link.source, link.target):
             found.turnover_m3[end] += given_m3h(link, index, settings[link.name]) * hours

@@ -2,25 +2,24 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
-from operator import mul
 from typing import Any, TypeVar
 
 from planner.model.balance import minutes_to_hold, starts_left
-from planner.model.elements import Displaced, Link, PowerStation, Pump, Well
+from planner.model.elements import Displaced, Link, PowerStation, Pump, Transfer, Well
 from planner.model.limits import END_KINDS, LEVEL_KINDS, VOLUME_KINDS, Breach, LimitKind, Side
 from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay
 from planner.model.units import number
-from planner.recovery.explain.wells import what_it_gives
+from planner.recovery.explain.wells import period_text, volume_bound, what_it_gives
 from planner.recovery.explain.words import beginning, listing, span
 
 AnyLink = TypeVar("AnyLink", bound=Link)
 
 NO_BETTER = "no choice of pump states was found that keeps this limit and the others"
-_WELL_KINDS = (LimitKind.DAILY_MIN, LimitKind.DAILY_MAX, LimitKind.WELL_HOLD)
+_TOO_LITTLE = (LimitKind.DAILY_MIN, LimitKind.VOLUME_MIN)
+_WELL_KINDS = (*_TOO_LITTLE, LimitKind.DAILY_MAX, LimitKind.VOLUME_MAX, LimitKind.WELL_HOLD)
 _MOST_REASONS = 3
 _EPSILON = 1e-4  # in m3/h and in kW
-_LICENCE_REACHED_M3 = 0.01
 
 
 def cause(problem: Problem, schedule: Schedule, result: Replay, spell: list[Breach]) -> str:
@@ -83,6 +82,8 @@ class Scene:
             yield from self._demand(pumps, [*pumps, *wells, *transfers])
         for pump in opposing:
             yield from self.made_to_run(pump)
+        for transfer in transfers:
+            yield from self._rivals(transfer)
         for well in wells:
             yield from self._well_bound(well)
         for pump in pumps:
@@ -91,18 +92,35 @@ class Scene:
         for transfer in transfers:
             if self.settings[transfer.name][self.worst] > transfer.max_m3h - _EPSILON:
                 yield f"{transfer.name} is at its most, {self.flow(transfer.max_m3h)}"
+            else:
+                yield from self._least_flow(transfer)
         for pump in pumps:
             if not any(self.held_back(pump)):
                 yield from self._shared_power(pump)
         for pump in opposing:
             if any(self._so_far(pump)) and (served := self._ends(pump)[0]):
                 yield f"{pump.name} must {'supply' if self.low else 'relieve'} {served}"
+        for transfer in problem.transfers:
+            if self._ends(transfer)[1] == name and transfer.min_m3h and any(self._so_far(transfer)):
+                yield f"{transfer.name} cannot run below {self.flow(transfer.min_m3h)}"
+
+    def _least_flow(self, transfer: Transfer) -> Iterator[str]:
+        """Yield that a transfer stands still, where even its least flow takes too much power or water."""
+        station, step = self.problem.meters[transfer.power_station], self.worst
+        if transfer.may_stop and not self.settings[transfer.name][step] and transfer.forced_at(step) is None:
+            least = self.flow(transfer.min_m3h)
+            if transfer.power_kw(step, transfer.min_m3h) > station.room_kw[step] + _EPSILON:
+                yield f"{self._supply(station, step)} has no room for {transfer.name} at its least, {least}"
+            else:
+                yield f"{transfer.name} cannot run below {least}"
 
     def well_reasons(self, well: Well) -> Iterator[str]:
         """Yield why a well breaks its daily limits, or does not hold its flow."""
         yield from self._off_order(well)
         yield from self._forced_flow(well)
         kind, most_m3h = self.breach.kind, well.largest_flow_m3h(self.worst)
+        if kind in (LimitKind.VOLUME_MIN, LimitKind.VOLUME_MAX):
+            yield f"it {period_text(self.problem, well, most=kind is LimitKind.VOLUME_MAX)}"
         if kind is LimitKind.DAILY_MAX and well.history.drawn_m3 > well.daily_max_m3:
             yield f"it has already drawn {self.display.volume.text(well.history.drawn_m3)}"
         elif kind is LimitKind.WELL_HOLD:
@@ -111,7 +129,7 @@ class Scene:
             return
         elif well.min_m3h == well.max_m3h:
             yield f"its flow is fixed at {self.flow(most_m3h)}"
-        elif kind is LimitKind.DAILY_MIN:
+        elif kind in _TOO_LITTLE:
             yield f"it gives at most {self.flow(most_m3h)}, and {well.target} must have room for it"
         elif max(self._so_far(well)) < well.min_m3h + _EPSILON:
             yield f"it cannot give less than {self.flow(well.flow_m3h(self.worst, well.min_m3h))}"
@@ -132,8 +150,8 @@ class Scene:
                 yield "a forced state or an outage comes first"
         elif link.source and link.power_kw(step, self.breach.amount):
             wanted_kw = self.loads_kw[link.power_station][step] + link.power_kw(step, self.breach.amount)
-            if wanted_kw > (cap := station.max_kw[step]):
-                yield f"{self._supply(station, cap)} has no more power for it"
+            if wanted_kw > station.room_kw[step]:
+                yield f"{self._supply(station, step)} has no more power for it"
         step_m3 = link.largest_flow_m3h(step) * self.problem.step_hours[step]
         if link.source and self.volumes_m3[link.source][step] < step_m3:
             yield f"{link.source} has too little water for it"
@@ -146,10 +164,17 @@ class Scene:
             yield f"{link.name} may not run with {listing(force.by, ' or ')}"
         else:
             station = self.problem.meters[link.power_station]
-            yield f"{self._supply(station, station.max_kw[self.breach.step])} has no more power for it"
+            yield f"{self._supply(station, self.breach.step)} has no more power for it"
 
-    def _supply(self, station: PowerStation, cap_kw: float) -> str:
-        return f"power station {station.name} ({self.display.power.text(cap_kw)})"
+    def _supply(self, station: PowerStation, step: int) -> str:
+        """Word a power station with its cap in a step, and with what else is on its meter."""
+        power, other_kw = self.display.power.text, station.other_at(step)
+        facts = ("limited to " if station.limited and station.limited[step] else "") + power(
+            station.max_kw[step]
+        )
+        if other_kw:
+            facts += f"; {'other load takes' if other_kw > 0 else 'generation adds'} {power(abs(other_kw))}"
+        return f"power station {station.name} ({facts})"
 
     def _ends(self, link: Link) -> tuple[str | None, str | None]:
         """Return the reservoir that a link would help with this kind of trouble, and its other end."""
@@ -208,12 +233,12 @@ class Scene:
             state = f"forced to {self.flow(flows[-1])}" if flows[-1] else "out of service"
             yield f"{link.name} is {state} {forced[1]}"
 
-    def _rivals(self, pump: Pump) -> Iterator[str]:
-        """Yield the pumps that have run, and with which this one may not."""
-        for group in (group for group in self.problem.not_together if pump.name in group):
-            others = (p for p in self.problem.pumps if p is not pump and p.name in group)
+    def _rivals(self, link: Link) -> Iterator[str]:
+        """Yield the pumps and transfers that have run, and with which this one may not."""
+        for group in (group for group in self.problem.not_together if link.name in group):
+            others = (each for each in self.problem.links if each is not link and each.name in group)
             if rivals := [other.name for other in others if any(self._so_far(other))]:
-                yield f"{pump.name} may not run with {listing(rivals, ' or ')}"
+                yield f"{link.name} may not run with {listing(rivals, ' or ')}"
 
     def _beyond(self, pump: Pump) -> Iterator[str]:
         """Yield what holds back the water further up the supply, or further down if there is too much."""
@@ -227,11 +252,13 @@ class Scene:
                 if well.target == name:
                     yield from self._off_order(well)
                     yield from self._forced_flow(well)
+                    yield from volume_bound(self.problem, well, self.settings[well.name], most=self.low)
 
     def _power(self, pump: Pump, wanted: float | None = None) -> Iterator[str]:
         """Yield a cap that is too low for this pump alone, in any state or in its fullest or `wanted` one."""
         station = self.problem.meters[pump.power_station]
-        if max(max(state.power_kw) for state in pump.states) <= min(station.max_kw):
+        room_kw = station.room_kw
+        if max(max(state.power_kw) for state in pump.states) <= min(room_kw):
             return
         least_kw = tuple(map(min, zip(*(state.power_kw for state in pump.states[1:]), strict=True)))
         most_kw = pump.states[int(wanted)].power_kw if wanted else _full_kw(pump)
@@ -239,19 +266,19 @@ class Scene:
             (least_kw, f"leaves {pump.name} no state that it can run"),
             (most_kw, f"keeps {pump.name} below its full flow"),
         ):
-            if short := self._stretch(station.max_kw[s] < kw - _EPSILON for s, kw in enumerate(needed_kw)):
-                cap = station.max_kw[short[0]]
-                when = "" if max(station.max_kw) == cap else f" {short[1]}"
-                yield f"{self._supply(station, cap)} {words}{when}"
+            if short := self._stretch(room_kw[s] < kw - _EPSILON for s, kw in enumerate(needed_kw)):
+                when = "" if max(room_kw) == room_kw[short[0]] else f" {short[1]}"
+                yield f"{self._supply(station, short[0])} {words}{when}"
                 return
 
     def _shared_power(self, pump: Pump) -> Iterator[str]:
         """Yield a cap that would do for this pump, but not beside the others on it."""
         station, full_kw = self.problem.meters[pump.power_station], _full_kw(pump)
+        room_kw = station.room_kw
         for step, state in reversed(list(enumerate(self._so_far(pump)))):
             others_kw = self.loads_kw[pump.power_station][step] - pump.power_kw(step, state)
-            if full_kw[step] <= (cap := station.max_kw[step]) < others_kw + full_kw[step] - _EPSILON:
-                supply = self._supply(station, cap)
+            if full_kw[step] <= room_kw[step] < others_kw + full_kw[step] - _EPSILON:
+                supply = self._supply(station, step)
                 yield f"{supply} cannot run {pump.name} at full flow beside its other load"
                 return
 
@@ -273,14 +300,11 @@ class Scene:
         if well.stuck_at(self.worst) is not None:
             return
         problem, low, orders = self.problem, self.low, self.settings[well.name]
-        flows = well.flows_m3h(orders)
-        drawn = well.history.drawn_m3 + sum(map(mul, flows[: problem.planned_steps], problem.step_hours))
-        flow, limit = flows[self.worst], well.daily_max_m3 if low else well.daily_min_m3
+        flow = well.flow_m3h(self.worst, orders[self.worst])
         if well.min_m3h == well.max_m3h:
             yield f"{well.name} gives a fixed {self.flow(well.largest_flow_m3h(self.worst))}"
-        elif limit and (limit - drawn if low else drawn - limit) <= _LICENCE_REACHED_M3:
-            bound = "may draw at most" if low else "must draw at least"
-            yield f"{well.name} {bound} {self.display.volume.text(limit)} a day"
+        elif reached := list(volume_bound(problem, well, orders, most=low)):
+            yield from reached
         elif abs(orders[self.worst] - (well.max_m3h if low else well.min_m3h)) < _EPSILON:
             yield f"{well.name} is at its {'most' if low else 'least'}, {self.flow(flow)}"
         elif not all(well.may_switch):

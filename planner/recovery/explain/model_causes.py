@@ -127,10 +127,11 @@ class _ModelScene(Scene):
         row = self.run.links[self.problem.pumps.index(pump)] if pump.power_station else ()
         typical_kw = min(state.power_kw[0] for state in pump.states[1:])
         power_kw = min((ran.power_kw for ran in row if ran.power_kw), default=typical_kw)
+        room_kw = station.room_kw
         for step in reversed(range(self.worst + 1) if row else ()):
             is_off = not self.settings[pump.name][step] and pump.forced_at(step) != 0
-            if is_off and loads_kw[step] + power_kw > (cap_kw := station.max_kw[step]):
-                supply, needed = self._supply(station, cap_kw), self.display.power.text(power_kw)
+            if is_off and loads_kw[step] + power_kw > (cap_kw := room_kw[step]):
+                supply, needed = self._supply(station, step), self.display.power.text(power_kw)
                 others = self._drawing(station.name, step)
                 beside = "" if power_kw > cap_kw else f", beside {listing(others)}"
                 yield f"{supply} has no room for {pump.name}, which draws about {needed}{beside}"

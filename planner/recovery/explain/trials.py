@@ -57,6 +57,11 @@ def trials(problem: Problem, troubled: set[str]) -> Iterator[Release | Move]:
             yield Release(changed, f"let {well.name} change its flow at any step")
         yield from _moves(problem, well)
     for transfer in problem.transfers:
+        if transfer.may_stop:
+            changed = problem.with_change(transfer, min_m3h=0.0, may_stop=False)
+            yield Release(changed, f"let {transfer.name} run below its least flow")
+        elif transfer.min_m3h:
+            yield Release(problem.with_change(transfer, may_stop=True), f"let {transfer.name} stop")
         yield from _moves(problem, transfer)
     for reservoir in sorted(problem.reservoirs, key=lambda reservoir: reservoir.name not in troubled):
         yield from _moves(problem, reservoir)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from planner.hydraulics.checks import is_cut_off
 from planner.model.elements import Pump
-from planner.model.limits import Breach, LimitKind, Measure, Priority
+from planner.model.limits import DAY_KINDS, Breach, LimitKind, Measure
 from planner.model.plan import Violation
 from planner.model.problem import Notice, Problem, Schedule
 from planner.model.replay import VOLUME_TOLERANCE_M3, Replay
@@ -33,7 +33,7 @@ def violations(problem: Problem, schedule: Schedule, result: Replay) -> tuple[Vi
     ]
     for spell in sorted(spells, key=lambda spell: spell[0].step):
         first, why = spell[0], explain(problem, schedule, result, spell) if len(found) < most_causes else ""
-        start = problem.edges[0 if first.kind.priority is Priority.LICENCES else first.step]  # the whole day
+        start = problem.edges[0 if first.kind in DAY_KINDS else first.step]
         end, message = problem.edges[spell[-1].step + 1], _sentence(problem, spell) + (why and f": {why}")
         kind = first.kind
         found.append(Violation(first.element, kind.value, start, end, _amount(spell), kind.unit, message))

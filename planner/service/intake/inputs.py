@@ -15,7 +15,7 @@ from planner.ingest.series.series import Series
 from planner.ingest.sources import Source
 from planner.ingest.topics import subscriptions
 from planner.model.problem import Notice
-from planner.scenario.load import DEMAND_KEY, SeriesInput
+from planner.scenario.inputs import SeriesInput
 from planner.scenario.starting_state import feedback_watches, tank_of
 from planner.service.intake.readers import Reader, ReadingsReader
 from planner.service.intake.series_reader import Holdings, SeriesReader, Update
@@ -78,14 +78,13 @@ class HeldInput(ABC):
 
 
 class HeldSeries(HeldInput):
-    """A HeldSeries is the demand or one tariff."""
+    """A HeldSeries is the demand, one tariff, or a power station's other load or generation."""
 
     qos, rate = 1, TABLE_RATE
     reader: SeriesReader
 
     def __init__(self, site: Site, spec: SeriesInput, history_days: int) -> None:
-        name = "demand" if spec.key == DEMAND_KEY else "tariff"
-        super().__init__(spec.key, name, spec.source, list(spec.labels), (site.timezone, site.currency))
+        super().__init__(spec.key, spec.kind, spec.source, list(spec.labels), (site.timezone, site.currency))
         self.reader = SeriesReader(spec, site.folder, history_days, self._settings)
         self._held = self.reader.held
         self._document = ""  # as the reader wrote it, since a large one takes seconds

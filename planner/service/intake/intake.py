@@ -8,13 +8,12 @@ from datetime import datetime
 from functools import lru_cache
 from threading import Lock
 
-from planner.ingest.series.feed import PRICE
 from planner.ingest.topics import matches
 from planner.model.problem import Notice
 from planner.model.state import Override
 from planner.planning.state.declared import renamed_elements
 from planner.planning.state.feeds import Feeds
-from planner.scenario.load import DEMAND_KEY, TARIFF_KEY, series_inputs, station_key
+from planner.scenario.inputs import series_inputs
 from planner.service.intake.channel import Channel
 from planner.service.intake.inputs import HeldAvailability, HeldFeedback, HeldInput, HeldLevels, HeldSeries
 from planner.service.intake.trips import TRIPS_KEY, Trips
@@ -90,18 +89,14 @@ class Intake:
 
     def feeds(self, now: datetime, outages: tuple[Override, ...]) -> Feeds:
         """Return the latest of every input, as the planning cycle takes it."""
-        demand = self._series.get(DEMAND_KEY)
-        prices = {key: held.series[PRICE] for key, held in self._series.items() if PRICE in held.series}
-        stations = {name: prices.get(station_key(name)) for name in self._site.power_stations}
         notices: dict[str, tuple[Notice, ...]] = {"demand": (), "tariff": ()}
         for held in self._series.values():
-            notices[held.name] += held.notices
+            notices[held.name] = notices.get(held.name, ()) + held.notices
         notices |= {held.name: held.notices(now) for held in (*self._feedback, self._availability) if held}
         notices[TRIPS_KEY] = self._trips.notices(now)
-        return Feeds(
-            demand=dict(demand.series) if demand else {},
-            tariff=prices.get(TARIFF_KEY),
-            station_tariffs={name: series for name, series in stations.items() if series is not None},
+        return Feeds.of(
+            self._site,
+            {key: held.series for key, held in self._series.items()},
             notices=notices,
             levels=self._levels.levels(now) if self._levels else {},
             outages=outages,

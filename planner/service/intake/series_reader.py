@@ -11,7 +11,7 @@ from planner.ingest.series.files import SeriesFiles
 from planner.ingest.series.series import Series, summarise
 from planner.model.errors import InputError
 from planner.model.problem import Notice
-from planner.scenario.load import SeriesInput
+from planner.scenario.inputs import SeriesInput
 from planner.service.intake.readers import Reader, collect_bug
 from planner.service.intake.stored import digest, document_of
 from planner.service.intake.zero_days import without_zero_days
@@ -137,6 +137,8 @@ class SeriesReader(Reader):
 
     def _without_zero_days(self, feed: Feed, now: datetime) -> tuple[Feed, list[str]]:
         """Return a feed without the days of zeros that would replace good values, and a complaint of each."""
+        if self._spec.is_power:  # a plant that is shut, or panels under snow, give true zeros
+            return feed, []
         series, causes = {}, []
         for name, newer in feed.series.items():
             held = self.held.series.get(name, Series())

@@ -21,13 +21,17 @@ from pydantic import TypeAdapter
 from planner.ingest.readings.reading import Reading
 from planner.model.elements import (
     Demand,
+    DemandCharge,
     Displaced,
+    Habit,
+    LaterCost,
     Link,
     PowerStation,
     Pump,
     PumpState,
     Reservoir,
     Transfer,
+    VolumeLimit,
     Well,
 )
 from planner.model.hydraulics import Hydraulics, ModelFile, PumpDrive, Tank
@@ -101,7 +105,11 @@ KEYS: dict[type, dict[str, str]] = {
     Transfer: _keys("name source target min_m3h max_m3h kwh_per_m3 power_station", forced_m3h="forced"),
     Displaced: _keys("setting by"),
     Demand: _keys("name source flow_m3h"),
-    PowerStation: _keys("name max_kw price demand_charge_per_kw peak_kw"),
+    PowerStation: _keys("name max_kw price"),
+    DemandCharge: _keys("key per_kw applies peak_kw expected_kw given_kw period_end period_days when"),
+    VolumeLimit: _keys("per start end used_m3 min_m3 max_m3"),
+    LaterCost: _keys("aim_m3 lines"),
+    Habit: _keys("name never on_below_m3 off_above_m3 timer"),
     Notice: _keys("code message"),
     Provenance: _keys("levels demand tariff"),
     PlantState: _keys("volumes_m3 pumps wells peaks_kw"),
@@ -140,17 +148,25 @@ KEYS: dict[type, dict[str, str]] = {
 # opened. A class has one line, and one for `Link` serves all three kinds.
 ADDED_KEYS: dict[type, dict[str, str]] = {
     # As in: Pump: _keys("first_new_field second_new_field"),
-    Problem: _keys("hydraulics display"),
+    Problem: _keys("hydraulics display habits"),
+    Reservoir: _keys("min_turnover_m3 earlier_m3 later_cost water_value"),
+    Transfer: _keys("may_stop"),
+    Demand: _keys("share"),
+    PowerStation: _keys("charges other_kw export_price limited"),
+    Plan: _keys("later_cost notes"),
+    PowerStep: _keys("metered_kw"),
+    DayData: _keys("others_kw load_warnings"),
+    PlanInputs: _keys("ahead_digest"),
     Step: _keys("hydraulics"),
-    PlantState: _keys("controlled"),
+    PlantState: _keys("controlled draws_m3 ranges_m3"),
     HeldPlan: _keys("course"),
     StateEstimate: _keys("gauges disputes"),
     Gauge: _keys("flows_m3 trail suspect_m3"),
     Dispute: _keys("peaks_kw"),
-    Override: _keys("forced"),
+    Override: _keys("forced max_kw"),
     Link: _keys("displaced"),
     Pump: _keys("may_switch"),
-    Well: _keys("stuck_m3h"),
+    Well: _keys("stuck_m3h volume_limits left_m3 due_m3 later_cost"),
     WellHistory: _keys("share stuck_m3h departure unread_minutes noise"),
 }
 
@@ -199,12 +215,15 @@ def to_stored(value: Any) -> Any:
     if value is None or isinstance(value, str | int | date | time):
         return value
     if isinstance(value, Mapping):
-        return {key: to_stored(item) for key, item in value.items()}
+        return {str(key): to_stored(item) for key, item in value.items()}  # a key may be a date
     if type(value) in (tuple, list):
         return [to_stored(item) for item in value]
     data = {key: getattr(value, attribute) for key, attribute in keys_of(type(value)).items()}
     if isinstance(value, PumpState):
         data |= {key: data[key][0] for key in KEYS[PumpState] if len(set(data[key])) == 1}
+    if isinstance(value, PowerStation):  # the first release has one charge, in two keys of the station's own
+        first = value.charges[0] if value.charges else DemandCharge(key="", per_kw=0.0)
+        data |= {"demand_charge_per_kw": first.per_kw, "peak_kw": first.peak_kw}
     if isinstance(value, tuple):  # the first release refuses a key that it does not know in a named tuple
         data = {key: item for key, item in data.items() if item is not None or key in KEYS[type(value)]}
     return to_stored(data)
@@ -240,8 +259,11 @@ def _by_attribute(kind: Any, data: Any, steps: int) -> Any:
         steps = len(data["price"])
     if kind is PumpState:
         data = data | {key: [data[key]] * steps for key in KEYS[kind] if not isinstance(data[key], list)}
-    return {
+    attributes = {
         attribute: _by_attribute(_types_of(kind)[attribute], data[key], steps)
         for key, attribute in keys_of(kind).items()
         if key in data
     }
+    if kind is PowerStation and "charges" not in data and (per_kw := data.get("demand_charge_per_kw")):
+        attributes["charges"] = [{"key": data.get("name"), "per_kw": per_kw, "peak_kw": data.get("peak_kw")}]
+    return attributes

@@ -56,8 +56,8 @@ def _flow_switches(well: Well) -> list[bool]:
 
 
 def _is_licensed(well: Well) -> bool:
-    """Return whether a well's daily licence can still bind."""
-    return well.daily_min_m3 > well.history.drawn_m3 or well.daily_max_m3 < math.inf
+    """Return whether a well's licence can still bind."""
+    return well.least_m3 > well.history.drawn_m3 or well.most_m3 < math.inf
 
 
 class Translation:
@@ -140,8 +140,8 @@ class Translation:
         """Take in a well as a continuous flow, as a given inflow or as a unit. The DP sees what it gives."""
         orders_m3h = self._order_ranges_m3h[well.name] = setting_range_m3h(self.problem, well)
         low_m3h, high_m3h = (np.array(well.flows_m3h(row)) for row in orders_m3h.tolist())
-        licence_m3 = (well.daily_min_m3 - well.history.drawn_m3, well.daily_max_m3 - well.history.drawn_m3)
-        is_unlicensed = not well.daily_min_m3 and well.daily_max_m3 == math.inf
+        licence_m3 = (well.least_m3 - well.history.drawn_m3, well.most_m3 - well.history.drawn_m3)
+        is_unlicensed = not well.least_m3 and well.most_m3 == math.inf
         if well.is_continuous:
             switches = np.array([True, *_flow_switches(well), True])
             reservoir, held_m3h = self._reservoir_index[well.target], well.history.flow_m3h
@@ -248,7 +248,7 @@ def _shared_rows(problem: Problem, units: list[Unit], cost: Floats) -> tuple[Flo
     """
     rows: list[Row] = []
     for station in problem.power_stations:
-        caps_kw = np.array(station.max_kw, dtype=float)
+        caps_kw = np.array(station.room_kw, dtype=float)
         most_kw = caps_kw[:, None] + TOLERANCE
         powers_kw = {
             index: unit.powers_kw

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from planner.model.balance import Floats
-from planner.model.elements import FlowLink, Link
+from planner.model.elements import FlowLink, Link, Well
 from planner.model.limits import LimitKind, Priority, weigh
 from planner.model.problem import Problem, Schedule
+from planner.model.replay import FLOW_TOLERANCE_M3H
 from planner.solver.milp.states import StateColumns, constant
 from planner.solver.program import Program, Terms, evaluate, minus, scaled, total
 
@@ -37,10 +38,11 @@ class Model(Program):
         self.cost: Terms = []
         self.penalties: dict[Priority, Terms] = defaultdict(list)
         self.states: dict[str, StateColumns] = {}  # of the pumps
-        self.running: dict[str, list[Terms]] = {}  # 1 while a pump runs
+        self.running: dict[str, list[Terms]] = {}  # 1 while a pump runs, or a transfer that is switched
         self.starts: dict[str, list[Terms]] = {}  # 1 where it starts; see the rule `starts_and_stops`
         self.flow_m3h: dict[str, list[Terms]] = defaultdict(list)  # of all links; for a well, its order
         self.volume_m3: dict[str, list[Terms]] = defaultdict(list)  # at the end of each step
+        self.initial_m3 = {each.name: constant(each.initial_m3) for each in problem.reservoirs}
         self.unpumped_m3: dict[str, Terms] = {}  # the latest volume, without what the pumps have moved
         self.flow_choices: dict[str, list[tuple[int, float, int]]] = defaultdict(list)  # step, flow, binary
 
@@ -106,8 +108,15 @@ class Model(Program):
             values = np.where(self.integer, np.round(values), values)
         settings: list[Sequence[float]] = [states.decode(values) for states in self.states.values()]
         for link in (*self.problem.wells, *self.problem.transfers):
-            flows = self.flow_m3h[link.name]
-            settings.append([round(evaluate(flow, values), _FLOW_DIGITS) + 0.0 for flow in flows])  # no -0.0
+            flows = [
+                round(evaluate(flow, values), _FLOW_DIGITS) + 0.0 for flow in self.flow_m3h[link.name]
+            ]  # no -0.0
+            if link.name in self.running and not fractional:  # HiGHS lets a little through a closed switch
+                flows = [
+                    flow * evaluate(runs, values)
+                    for flow, runs in zip(flows, self.running[link.name], strict=True)
+                ]
+            settings.append(flows)
         return Schedule.of(self.problem, settings)
 
     def encode(self, schedule: Schedule) -> dict[int, float]:
@@ -119,4 +128,14 @@ class Model(Program):
             for step, flow, column in self.flow_choices[well.name]:
                 if step < len(flows):
                     fixed[column] = float(abs(flows[step] - flow) < _SAME_FLOW_M3H)
+        for transfer, flows in zip(self.problem.transfers, schedule.transfer_flows_m3h, strict=False):
+            for flow, [(column, _)] in zip(flows, self.running.get(transfer.name, ()), strict=False):
+                fixed[column] = float(flow > FLOW_TOLERANCE_M3H)
         return fixed
+
+
+def most_m3h(link: Link, step: int) -> float:
+    """Return a bound on a link's flow in a step. A forced or carried flow may exceed its range."""
+    carried = link.history.flow_m3h if isinstance(link, Well) else None
+    imposed = [link.flow_m3h(step, setting) for setting in {carried, *link.forced} if setting]
+    return max([link.largest_flow_m3h(step), *imposed])

@@ -12,7 +12,8 @@ from itertools import accumulate, product
 from planner.model.elements import Link, PowerStation, Pump, Reservoir, Transfer, Well
 from planner.model.limits import LimitKind, Priority, weigh
 from planner.model.problem import Problem
-from planner.solver.milp.model import Model
+from planner.solver.milp.costs import demand_charges, later_costs, own_generation, running_costs
+from planner.solver.milp.model import Model, most_m3h
 from planner.solver.milp.states import RunningTotals, StateColumns, constant
 from planner.solver.params import MILP
 from planner.solver.program import Terms, merged, minus, scaled, total
@@ -27,12 +28,16 @@ def formulate(
     soft: Iterable[Priority] = (),
     state_form: type[StateColumns] = RunningTotals,
     is_late: Callable[[], bool] = lambda: False,
+    *,
+    open_start: bool = False,
 ) -> Model:
     """Return a problem as a MILP, in which the limits of the `soft` priorities may give way.
 
-    Raise OutOfTimeError as soon as `is_late` says so.
+    With `open_start`, the initial volumes are variables. Raise OutOfTimeError as soon as `is_late` says so.
     """
     model = Model(problem, soft, state_form, is_late)
+    if open_start:
+        model.initial_m3 = {each.name: model.column(0, each.capacity_m3) for each in problem.reservoirs}
     for rule in RULES:
         rule(model)
     model.cost = merged(model.cost)
@@ -157,17 +162,35 @@ def daily_licence(model: Model, well: Well) -> None:
     model.limit(LimitKind.DAILY_MAX, drawn_m3, well.daily_min_m3 or -math.inf, well.daily_max_m3)
 
 
+def volume_limits(model: Model, well: Well) -> None:
+    """A well draws no more than its period's licence has left, and no less than its take-or-pay asks."""
+    drawn_m3 = model.moved_m3(well) + constant(well.history.drawn_m3)
+    model.limit(LimitKind.VOLUME_MAX, drawn_m3, high=well.left_m3)
+    model.limit(LimitKind.VOLUME_MIN, drawn_m3, low=well.due_m3 or -math.inf)
+
+
 def transfer_flows(model: Model, transfer: Transfer) -> None:
     """A transfer takes its forced flow, or any in its range. It may fall short if its source runs empty."""
     for step in range(model.problem.steps):
         forced = transfer.forced_at(step)
-        low, high = (transfer.min_m3h, transfer.max_m3h) if forced is None else (forced, forced)
+        low, high = (transfer.nearest_setting(0.0), transfer.max_m3h) if forced is None else (forced, forced)
         if low > 0 and Priority.FORCED in model.soft:
             flow = model.column(0, high)
             model.soft_row(Priority.FORCED, 1 / low, flow, low=low)
         else:
             flow = model.column(low, high)
         model.flow_m3h[transfer.name].append(flow)
+
+
+def transfer_stops(model: Model, transfer: Transfer) -> None:
+    """A transfer that may stop, or that excludes others, is either off or in its range."""
+    if transfer.may_stop or any(transfer.name in group for group in model.problem.not_together):
+        running = model.running[transfer.name] = [model.binary() for _ in range(model.problem.steps)]
+        for step, (flow, runs) in enumerate(zip(model.flow_m3h[transfer.name], running, strict=True)):
+            forced = transfer.forced_at(step)
+            model.row(minus(flow, scaled(runs, forced or transfer.max_m3h)), high=0)
+            if transfer.may_stop and forced is None:
+                model.row(minus(flow, scaled(runs, transfer.min_m3h)), low=0)
 
 
 def water_balance(model: Model, reservoir: Reservoir, step: int) -> None:
@@ -177,7 +200,7 @@ def water_balance(model: Model, reservoir: Reservoir, step: int) -> None:
     demand_m3 = demand_m3h * hours
     unserved = model.slack(*weigh(problem, LimitKind.UNSERVED, step), demand_m3) if demand_m3 > 0 else []
     spill = model.slack(*weigh(problem, LimitKind.SPILL, step))
-    unpumped = model.unpumped_m3.get(name, constant(reservoir.initial_m3))
+    unpumped = model.unpumped_m3.get(name, model.initial_m3[name])
     for link, sign in _links_at(name, (*problem.wells, *problem.transfers)):
         unpumped = unpumped + scaled(model.given_m3h(link, step), sign * hours)
     unpumped = merged(minus(unpumped + unserved, spill + constant(demand_m3)))
@@ -210,13 +233,8 @@ def _links_at(reservoir: str, links: Iterable[Link]) -> list[tuple[Link, int]]:
 
 
 def _most_spill_m3(problem: Problem, reservoir: Reservoir, step: int, demand_m3h: float) -> float:
-    """Return a bound on what can spill in a step. A forced or carried flow may exceed its link's range."""
-    inflow_m3h = 0.0
-    for link in problem.links:
-        if link.target == reservoir.name:
-            carried = link.history.flow_m3h if isinstance(link, Well) else None
-            imposed = [link.flow_m3h(step, setting) for setting in {carried, *link.forced} if setting]
-            inflow_m3h += max([link.largest_flow_m3h(step), *imposed])
+    """Return a bound on what can spill in a step."""
+    inflow_m3h = sum(most_m3h(link, step) for link in problem.links if link.target == reservoir.name)
     excess_m3 = max(0.0, reservoir.initial_m3 - reservoir.capacity_m3) if step == 0 else 0.0
     return max(0.0, (inflow_m3h - demand_m3h) * problem.step_hours[step] + excess_m3)
 
@@ -250,38 +268,42 @@ def margins(model: Model, reservoir: Reservoir, step: int) -> None:
         model.soft_row(Priority.MARGINS, model.problem.step_hours[step], volume, low, high)
 
 
-def one_pump_at_a_time(model: Model, group: tuple[str, ...]) -> None:
-    """At most one pump of a group runs in each step."""
+def turnover(model: Model, reservoir: Reservoir) -> None:
+    """A reservoir's highest volume of the day lies at least its turnover above its lowest."""
+    known_m3 = (*reservoir.earlier_m3, reservoir.initial_m3)
+    if reservoir.min_turnover_m3 <= max(known_m3) - min(known_m3):
+        return
+    planned = model.problem.planned_steps
+    limits_m3 = (
+        (0.0, reservoir.capacity_m3)
+        if Priority.RESERVES in model.soft
+        else reservoir.min_m3 + reservoir.max_m3
+    )
+    bottom_m3, top_m3 = min(*known_m3, *limits_m3), max(*known_m3, *limits_m3)
+    swing: Terms = []
+    for sign, so_far_m3 in ((1, max(known_m3)), (-1, min(known_m3))):
+        # The extreme goes no further than the one volume that a binary picks.
+        volumes = [constant(so_far_m3), *model.volume_m3[reservoir.name][:planned]]
+        extreme, picks = model.column(bottom_m3, top_m3), [model.binary() for _ in volumes]
+        model.row(total(picks), 1, 1)
+        for volume, pick in zip(volumes, picks, strict=True):
+            beyond = scaled(minus(extreme, volume), sign)
+            model.row(beyond + scaled(pick, top_m3 - bottom_m3), high=top_m3 - bottom_m3)
+        swing += scaled(extreme, sign)
+    model.limit(LimitKind.TURNOVER, swing, low=reservoir.min_turnover_m3)
+
+
+def one_link_at_a_time(model: Model, group: tuple[str, ...]) -> None:
+    """At most one pump or transfer of a group runs in each step."""
     rows = [running for name, running in model.running.items() if name in group]
     for running in zip(*rows, strict=True):
         model.row(total(running), high=1)
 
 
 def power_cap(model: Model, station: PowerStation) -> None:
-    """The load on a power station stays within its cap."""
-    for step, load in enumerate(model.load_kw(station.name)):
-        model.limit(LimitKind.POWER_CAP, load, high=station.max_kw[step], step=step)
-
-
-def demand_charge(model: Model, station: PowerStation) -> None:
-    """The demand charge is paid on the rise of the planned steps' peak above the one already set."""
-    if station.demand_charge_per_kw:
-        rise_kw = model.column()
-        for load in model.load_kw(station.name)[: model.problem.planned_steps]:
-            model.row(minus(load, rise_kw), high=station.peak_kw)
-        model.cost += scaled(rise_kw, station.demand_charge_per_kw)
-
-
-def running_costs(model: Model) -> None:
-    """Energy, starts and well water are paid for in the planned steps."""
-    problem, planned = model.problem, model.problem.planned_steps
-    for name, meter in problem.meters.items():
-        for step, load in enumerate(model.load_kw(name)[:planned]):
-            model.cost += scaled(load, meter.price[step] * problem.step_hours[step])
-    for pump in problem.pumps:
-        model.cost += scaled(total(model.starts.get(pump.name, [])[:planned]), pump.start_cost)
-    for well in problem.wells:
-        model.cost += scaled(model.moved_m3(well), well.water_cost_per_m3)
+    """The links on a power station draw no more than the other load leaves of its cap."""
+    for step, (load, room_kw) in enumerate(zip(model.load_kw(station.name), station.room_kw, strict=True)):
+        model.limit(LimitKind.POWER_CAP, load, high=room_kw, step=step)
 
 
 def for_each(group: str, *rules: Rule) -> Rule:
@@ -316,10 +338,12 @@ RULES = (
         starts_and_stops,
         max_starts,
     ),
-    for_each("wells", well_flows, daily_licence),
-    for_each("transfers", transfer_flows),
+    for_each("wells", well_flows, daily_licence, volume_limits),
+    for_each("transfers", transfer_flows, transfer_stops),
     for_each("reservoirs", in_each_step(water_balance, level_limits, end_targets, margins)),
-    for_each("not_together", one_pump_at_a_time),
-    for_each("power_stations", power_cap, demand_charge),
+    for_each("reservoirs", turnover),
+    for_each("not_together", one_link_at_a_time),
+    for_each("power_stations", power_cap, demand_charges, own_generation),
     running_costs,
+    later_costs,
 )

@@ -41,8 +41,17 @@ def solve_milp(problem: Problem, budget: Budget, *, start: Schedule | None = Non
     return Outcome("milp", best.schedule, best.cost, min(best.bound, best.cost))
 
 
-def is_affordable(problem: Problem, budget: Budget) -> bool:
-    """Tell whether the MILP fits the budget. HiGHS cannot be held to a size, so it is judged beforehand."""
+def is_affordable(problem: Problem, budget: Budget, others: Iterable[Problem] = ()) -> bool:
+    """Tell whether the MILP fits the budget, with those of the `others` in the same program.
+
+    HiGHS cannot be held to a size, so it is judged beforehand.
+    """
+    size = sum(map(_size, (problem, *others)))
+    room_mb = max(budget.memory_mb - MILP.process_mb, MILP.least_room_mb)
+    return budget.remaining_seconds > MILP.seconds_each * size and MILP.mb_each * size < room_mb
+
+
+def _size(problem: Problem) -> float:
     choices = sum(len(pump.states) for pump in problem.pumps) + sum(len(w.levels_m3h) for w in problem.wells)
     size: float = (
         choices + len(problem.reservoirs) + len(problem.wells) + len(problem.transfers)
@@ -51,9 +60,7 @@ def is_affordable(problem: Problem, budget: Budget) -> bool:
     held_steps = sum(p.min_run_minutes + p.min_rest_minutes for p in problem.pumps) / (
         60 * max(problem.step_hours)
     )
-    size += MILP.term_size * min(held_steps, len(problem.pumps) * problem.steps) * problem.steps
-    room_mb = max(budget.memory_mb - MILP.process_mb, MILP.least_room_mb)
-    return budget.remaining_seconds > MILP.seconds_each * size and MILP.mb_each * size < room_mb
+    return size + MILP.term_size * min(held_steps, len(problem.pumps) * problem.steps) * problem.steps
 
 
 def built_in_time(
@@ -71,7 +78,11 @@ def built_in_time(
 
 def completed(model: Model, schedule: Schedule, budget: Budget) -> Floats | None:
     """Return all columns of the cheapest solution that makes a schedule's discrete choices, if any does."""
-    return minimise(model, MilpTask(model.cost, fixed=model.encode(schedule), relaxed=True), budget).values
+    fixed = model.encode(schedule)
+    is_lp = len(fixed) == np.count_nonzero(model.integer)
+    return minimise(
+        model, MilpTask(model.cost, fixed=fixed, relaxed=is_lp, max_nodes=MILP.start_nodes), budget
+    ).values
 
 
 def steadied(model: Model, values: Floats, budget: Budget, caps: Caps = ()) -> Schedule:
@@ -132,8 +143,8 @@ class MilpIncumbent:
     def update(self, schedule: Schedule, method: str, tie: float = 0.0) -> bool:
         """Keep a schedule that breaks no limit and costs less than the best plus `tie`. Tell if it was."""
         result = replay(self.problem, schedule)
-        if is_kept := not result.breaches and result.cost < self.cost + tie:
-            self.schedule, self.cost = schedule, result.cost
+        if is_kept := not result.breaches and result.objective < self.cost + tie:
+            self.schedule, self.cost = schedule, result.objective
             self.budget.report(self.cost, self.bound, method)
         return is_kept
 

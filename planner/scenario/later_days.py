@@ -1,0 +1,307 @@
+"""Builds the days after the planning day on which its plan bears.
+
+Those of the look-ahead are built one by one. The rest of a billing period or a licence can be a year, so
+there one day stands for all that are like it.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import date, datetime, timedelta
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from planner.ingest.series.feed import POWER, PRICE
+from planner.ingest.series.series import Series
+from planner.model.problem import LaterDay, LaterDays, Notice, Problem
+from planner.model.state import Override, WellHistory
+from planner.scenario.behind_meter import net_loads_kw
+from planner.scenario.build import build_problem
+from planner.scenario.forces import caps_by_step
+from planner.scenario.forecast import SATURDAY, forecast
+from planner.scenario.horizon import DAY, dates_between, day_edges, day_of, day_start, local_instant
+from planner.scenario.hydraulics import FLAT_PRICE_PER_KWH
+from planner.scenario.inputs import (
+    DEMAND_KEY,
+    TARIFF_KEY,
+    SeriesInput,
+    SiteSeries,
+    series_inputs,
+    station_key,
+)
+from planner.scenario.periods import charged_days
+from planner.site.schema import Site
+
+# Each day up to so far ahead is looked at, since its own demand or other load may set the peak.
+SEEN_ONE_BY_ONE = 35 * DAY
+# A day stands alone if its demand, or a meter's highest other load, is so many times that of the middle one.
+HARD_DAY_FACTOR = 1.02
+HOUR = timedelta(hours=1)
+
+Values = Mapping[str, Mapping[str, Sequence[float]]]  # for each step, by the input's key and the series' name
+
+
+def problem_of(site: Site, edges: Sequence[datetime], values: Values, **more: Any) -> Problem:
+    """Return the problem over some edges from the inputs' values. `more` is as for `build_problem`."""
+    stations = [name for name, station in site.power_stations.items() if station.tariff]
+    powers_kw = {key: rows[POWER] for key, rows in values.items() if key != DEMAND_KEY and POWER in rows}
+    return build_problem(
+        site,
+        edges,
+        values.get(DEMAND_KEY, {}),
+        values[TARIFF_KEY][PRICE] if TARIFF_KEY in values else None,
+        station_prices={name: values[station_key(name)][PRICE] for name in stations},
+        others_kw=net_loads_kw(site, len(edges) - 1, powers_kw),
+        **more,
+    )
+
+
+def periods_end(site: Site, day: date) -> date:
+    """Return the day after the last billing period or period of a volume limit that holds a day."""
+    ends = [charge.period_end(day) for _, charge in site.charges.values() if charge.per_kw]
+    ends += [limit.period(day)[1] for well in site.wells.values() for limit in well.volume_limits]
+    return max(ends, default=day + DAY)
+
+
+def has_later_days(site: Site, day: date) -> bool:
+    """Tell whether a day's plan bears on later days through a look-ahead, a peak or a volume limit."""
+    return bool(site.horizon.lookahead_hours) or periods_end(site, day) > day + DAY
+
+
+def later_days(
+    site: Site,
+    today: Problem,
+    series: SiteSeries,
+    overrides: Sequence[Override] = (),
+    *,
+    history_until: datetime | None = None,
+    carries: bool = True,
+    last_day: date | None = None,
+) -> LaterDays | None:
+    """Return the days on which the plan for `today` bears, or None if there are none.
+
+    With `history_until`, demand is forecast from the rows before that moment. `carries` says that tomorrow
+    starts where today ends. The look-ahead ends with `last_day` at the latest.
+    """
+    day = day_of(site, today.edges[0])
+    if not has_later_days(site, day):
+        return None
+    first = day_of(site, today.edges[today.planned_steps] - HOUR / 60) + DAY
+    days = _Days(site, today, series, overrides, history_until)
+    ahead_end = day_start(site, first) + max(
+        site.horizon.lookahead_hours * HOUR, _to_see_a_limit(days, first) * carries
+    )
+    if last_day:
+        ahead_end = min(ahead_end, day_start(site, last_day + DAY))
+    ahead = tuple(days.ahead(first, ahead_end))
+    # A day that the look-ahead cuts short is left for the rest of its hours.
+    left = dict.fromkeys(dates_between(first, periods_end(site, day)), 1.0)
+    for each in ahead:
+        if each.day in left:
+            left[each.day] -= sum(each.problem.step_hours) / days.hours(each.day)
+    notices = tuple(days.notices)
+    beyond = tuple(days.standing_for({later: share for later, share in left.items() if share > 0.01}))
+    week = [days.problem(day + count * DAY) for count in range(7)] if site.horizon.lookahead_hours else []
+    return LaterDays(ahead, beyond, days.usual(first), tuple(week), notices)
+
+
+def _to_see_a_limit(days: "_Days", tomorrow: date) -> timedelta:
+    """Return a day if tomorrow has a dated limit on a charged meter. Water from today may spare a peak."""
+    site = days.site
+    charged = {station for station, _ in site.charges.values()}
+    start, end = day_start(site, tomorrow), day_start(site, tomorrow + DAY)
+    limits = (
+        each for each in (*site.overrides, *days.overrides) if each.is_limit and each.element in charged
+    )
+    return (end - start) * any(
+        limit.touches(start, end) and not limit.holds_at(end + DAY) for limit in limits
+    )
+
+
+class _Days:
+    """A _Days makes the problem of any later day, from the inputs where they reach and from the past."""
+
+    def __init__(
+        self,
+        site: Site,
+        today: Problem,
+        series: SiteSeries,
+        overrides: Sequence[Override],
+        history_until: datetime | None,
+    ) -> None:
+        self.site = site.model_copy(update={"horizon": site.horizon.model_copy(update={"hours": 24})})
+        self.overrides, self._today, self._day = overrides, today, day_of(site, today.edges[0])
+        self._inputs, self._series, self._history_until = series_inputs(site), series, history_until
+        self._usual: dict[tuple[object, ...], Sequence[float]] = {}  # by series, weekday and steps
+        self._stood_in: dict[str, date] = {}  # the first day that each input lacks, by its label
+
+    @property
+    def notices(self) -> Iterator[Notice]:
+        """Yield a note on the inputs that have not reached all days which were built so far."""
+        if lacking := [f"{label} from {day}" for label, day in self._stood_in.items()]:
+            yield Notice(
+                "lookahead_stand_in", f"In the look-ahead, past weeks stand in for the {', '.join(lacking)}"
+            )
+
+    def hours(self, day: date) -> float:
+        """Return the length of a day."""
+        return (day_start(self.site, day + DAY) - day_start(self.site, day)) / HOUR
+
+    def ahead(self, day: date, end: datetime) -> Iterator[LaterDay]:
+        """Yield each day of the look-ahead. An hour that a clock change adds or takes makes no day more."""
+        while day_start(self.site, day) + HOUR * (day > self._day + DAY) < end:
+            is_whole = day_start(self.site, day + DAY) <= end + HOUR
+            edges = [edge for edge in self._edges(day) if is_whole or edge <= end]
+            yield LaterDay(self.problem(day, edges), day)
+            day += DAY
+
+    def standing_for(self, shares: Mapping[date, float]) -> Iterator[LaterDay]:
+        """Yield a few days that stand for these: of each kind the middle one, and any that is harder."""
+        for kind in self._kinds(shares):
+            seen = [day for day in kind if day - self._day <= SEEN_ONE_BY_ONE] or [kind[len(kind) // 2]]
+            burdens = np.array([self._burdens(day) for day in seen])
+            middle = int(np.argsort(burdens[:, 0], kind="stable")[len(seen) // 2])
+            is_hard = burdens.max(axis=0) - burdens[middle] > (HARD_DAY_FACTOR - 1) * np.abs(burdens[middle])
+            hard = sorted({seen[at] for at in burdens.argmax(axis=0)[is_hard]})
+            rest = sum(shares[day] for day in kind if day not in hard)
+            for day, days in (*((day, shares[day]) for day in hard), (seen[middle], rest)):
+                yield LaterDay(self._without_limits(day, self._edges(day)), day, days)
+
+    def usual(self, first: date) -> Problem | None:
+        """Return the most common day of the billing period, which starts and ends at its end targets.
+
+        It bears each demand charge divided by the days that are left, and so weighs a peak against them all.
+        """
+        charges = {charge.key: charge for _, charge in self._today.charges}
+        ends = [
+            charge.period_end
+            for charge in charges.values()
+            if charge.period_end and charge.period_end > first
+        ]
+        if not ends:
+            return None
+
+        def weight(kind: list[date]) -> tuple[float, int]:
+            return sum(charges[key].per_kw for key in charges if self._is_charged(key, kind[0])), len(kind)
+
+        kind = max(self._kinds(dates_between(first, min(*ends, first + SEEN_ONE_BY_ONE))), key=weight)
+        day = sorted(kind, key=lambda day: self._burdens(day)[0])[len(kind) // 2]
+        problem = self._without_limits(day, day_edges(self.site, day))
+        stations = []
+        for station in problem.power_stations:
+            own = tuple(
+                replace(
+                    each,
+                    peak_kw=charges[each.key].peak_kw,
+                    per_kw=each.per_kw / charged_days(self.site, each.key, self._day),
+                )
+                for each in station.charges
+                if each.period_end == charges[each.key].period_end
+            )
+            stations.append(replace(station, charges=own))
+        targets_m3 = [max(tank.end_min_m3, tank.min_m3[-1] + tank.margin_m3) for tank in problem.reservoirs]
+        reservoirs = tuple(
+            replace(tank, initial_m3=m3) for tank, m3 in zip(problem.reservoirs, targets_m3, strict=True)
+        )
+        return replace(problem, power_stations=tuple(stations), reservoirs=reservoirs)
+
+    def problem(self, day: date, edges: Sequence[datetime] | None = None) -> Problem:
+        """Return a day's problem, by default at coarse steps. Its wells begin at any flow."""
+        edges = edges or self._edges(day)
+        problem = problem_of(self.site, edges, self._values(day, edges), overrides=self.overrides)
+        wells = tuple(
+            replace(well, history=WellHistory(), volume_limits=(), left_m3=math.inf, due_m3=0.0)
+            for well in problem.wells
+        )
+        return replace(problem, wells=wells, warnings=())
+
+    def _without_limits(self, day: date, edges: Sequence[datetime]) -> Problem:
+        """Return a day's problem with no short dated limit, which must never be the reason for a peak."""
+        problem, stations = self.problem(day, edges), []
+        for station in problem.power_stations:
+            if station.limited and not all(station.limited):
+                usual_kw = tuple(caps.get(station.name, math.inf) for caps in caps_by_step(self.site, edges))
+                station = replace(station, max_kw=usual_kw, limited=())
+            stations.append(station)
+        return replace(problem, power_stations=tuple(stations))
+
+    def _kinds(self, days: Iterable[date]) -> list[list[date]]:
+        """Group days that are alike in their season, their tariff, their periods and their outages."""
+        site, today, kinds = self.site, self._today, defaultdict(list)
+        ends = [charge.period_end for _, charge in today.charges if charge.period_end]
+        ends += [limit.end for well in today.wells for limit in well.volume_limits]
+        holidays = frozenset().union(*map(site.holidays, (None, *site.power_stations)))
+        overrides = [each for each in (*site.overrides, *self.overrides) if not each.is_limit]
+        for day in days:
+            noon = day_start(site, day) + 12 * HOUR
+            kind = (
+                day.replace(day=1),
+                day.weekday() >= SATURDAY or day in holidays,
+                *(self._is_charged(key, day) for key in site.charges),
+                *(day < end for end in ends),
+                *(override.holds_at(noon) for override in overrides),
+            )
+            kinds[kind].append(day)
+        return list(kinds.values())
+
+    def _is_charged(self, key: str, day: date) -> bool:
+        station, charge = self.site.charges[key]
+        return charge.applies_on(day, self.site.holidays(station))
+
+    def _burdens(self, day: date) -> list[float]:
+        """Return what makes a day hard: its mean demand, and then each meter's highest other load."""
+        values = self._values(day, edges := self._edges(day))
+        powers_kw = {each.key: values[each.key][POWER] for each in self._inputs if each.is_power}
+        others_kw = net_loads_kw(self.site, len(edges) - 1, powers_kw).values()
+        return [sum(map(fmean, values.get(DEMAND_KEY, {}).values())), *map(max, others_kw)]
+
+    def _edges(self, day: date) -> list[datetime]:
+        """Return a day's edges at whole hours from its start, and wherever a well may switch."""
+        site, edges = self.site, day_edges(self.site, day)
+        clocks = {clock for well in site.wells.values() for clock in well.switch_at or ()}
+        kept = {
+            edges[-1],
+            *(local_instant(site.zone, each, clock) for clock in clocks for each in (day, day + DAY)),
+        }
+        return [edge for edge in edges if not (edge - edges[0]) % HOUR or edge in kept]
+
+    def _values(self, day: date, edges: Sequence[datetime]) -> Values:
+        return {
+            each.key: {name: self._column(each, name, day, edges) for name in each.labels}
+            for each in self._inputs
+        }
+
+    def _column(self, given: SeriesInput, name: str, day: date, edges: Sequence[datetime]) -> Sequence[float]:
+        """Return one series' values as they have come, with the usual ones of that weekday in the gaps."""
+        series, label = self._series.series_of(given.key, name) or Series(), given.labels[name]
+        until = self._history_until if given.key == DEMAND_KEY and series.span else None
+        values = np.full(len(edges) - 1, np.nan)
+        if not until and (series.profile or (series.span and series.span[1] > edges[0])):
+            zone, is_price = self.site.timezone, given.kind == "tariff"
+            values = np.array(series.sample(edges, label=label, timezone=zone, is_price=is_price).values)
+        if np.isnan(values).any():
+            if not until:
+                self._stood_in.setdefault(label, day)
+            if (key := (given.key, name, day.weekday(), len(edges), edges[-1] - edges[0])) not in self._usual:
+                self._usual[key] = self._from_the_past(given, name, series, edges, until or edges[0])
+            values = np.where(np.isnan(values), self._usual[key], values)
+        return list(values.tolist())
+
+    def _from_the_past(
+        self, given: SeriesInput, name: str, series: Series, edges: Sequence[datetime], until: datetime
+    ) -> Sequence[float]:
+        """Return a forecast for some steps. Where the past says nothing, a mean stands in."""
+        until = min(until, series.span[1]) if series.span else until
+        values = np.array(
+            forecast(series, edges, known_until=until, zone=self.site.zone, weeks=self.site.forecast.weeks)
+        )
+        if (known := values[~np.isnan(values)]).size:
+            mean = float(known.mean())
+        elif given.key == DEMAND_KEY:
+            mean = sum(fmean(demand.flow_m3h) for demand in self._today.demands if demand.name == name)
+        else:
+            mean = 0.0 if given.is_power else FLAT_PRICE_PER_KWH
+        return list(np.nan_to_num(values, nan=mean).tolist())
