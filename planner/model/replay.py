@@ -54,6 +54,8 @@ class HydraulicRun:
     # A row for each way that water took: from which node, to which, the m3, and the cost at the mean price.
     # The tanks are the first nodes, and -1 is any source.
     routes: NDArray[np.float64]
+    # For each pump, what came back from its outlet to its inlet within a step, in the planned steps.
+    circled_m3: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
