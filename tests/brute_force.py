@@ -97,18 +97,19 @@ def _flow_options(problem, element):
 def _cost(problem, hours, rows, flows, best):
     """Every quantity is an affine function of the open flows: an array whose last column is the constant."""
     bounds = [(low, high) for blocks in flows for _, low, high in blocks if low < high]
-    bounds += [(0, math.inf) for station in problem.power_stations for _ in station.charges]
-    bounds += [(-1e6, math.inf) for each in (*problem.wells, *problem.reservoirs) if each.later_cost]
+    flow_columns = len(bounds)
+    valued = [each for each in (*problem.wells, *problem.reservoirs) if each.later_cost]
+    bounds += [(-1e6, math.inf)] * (len(valued) + sum(len(each.charges) for each in problem.power_stations))
     zero = np.zeros((problem.steps, len(bounds) + 1))
     one = np.eye(len(bounds) + 1)[-1]
-    columns = iter(np.eye(len(bounds) + 1))
+    columns, others = iter(np.eye(len(bounds) + 1)), iter(np.eye(len(bounds) + 1)[flow_columns:])
     links, cost, limits = [], 0 * one, []
     forks = []  # each lists cases, as a cost and its limits, of which one must hold
 
     def later(element, volume):
         if not element.later_cost:
             return 0
-        paid = next(columns)
+        paid = next(others)
         limits.extend(
             _between(paid - slope * volume, low=offset) for slope, offset in element.later_cost.lines
         )
@@ -156,7 +157,7 @@ def _cost(problem, hours, rows, flows, best):
             steps = [
                 step for step in range(problem.planned_steps) if not charge.applies or charge.applies[step]
             ]
-            peak = next(columns)
+            peak = next(others)
             limits.append(_between(peak, low=max(charge.peak_kw, charge.expected_kw)))
             limits += [_between(peak - load[step], low=other[step]) for step in steps]
             cost += charge.per_kw * (peak - max([charge.peak_kw, *other[steps]]) * one)

@@ -186,6 +186,7 @@ class VolumeLimit:
     start: date
     end: date  # the first day of the next period
     used_m3: float  # before this planning day
+    days_after: int = 0  # that the period has after this planning day
     min_m3: float = 0.0
     max_m3: float = math.inf
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields, is_dataclass, replace
 from datetime import date, datetime
 from functools import cache, cached_property
 from itertools import islice, pairwise
+from operator import gt
 from typing import Annotated, Any, Literal, NamedTuple, get_origin
 
 from planner.model.elements import (
@@ -72,6 +73,7 @@ class Problem:
     hydraulics: Hydraulics | None = None  # on a site with an EPANET model
     display: Display = METRIC  # the units of its messages
     habits: tuple[Habit, ...] = ()
+    notes: tuple[Notice, ...] = ()  # for the plan, on its outlook
 
     @property
     def steps(self) -> int:
@@ -117,6 +119,11 @@ class Problem:
     def charges(self) -> list[tuple[PowerStation, DemandCharge]]:
         """Return each demand charge with its power station."""
         return [(station, charge) for station in self.power_stations for charge in station.charges]
+
+    @property
+    def has_crossed_limits(self) -> bool:
+        """Tell whether a minimum lies above its maximum, as it can once the margins are folded in."""
+        return any(any(map(gt, reservoir.min_m3, reservoir.max_m3)) for reservoir in self.reservoirs)
 
     @property
     def displaces_a_force(self) -> bool:
@@ -174,7 +181,7 @@ class LaterDays(NamedTuple):
     ahead: tuple[LaterDay, ...] = ()  # the look-ahead, in order; its last day may be cut short
     beyond: tuple[LaterDay, ...] = ()  # the rest of the periods of the demand charges and the volume limits
     # The billing period's most common day, at the site's own steps. It bears its share of each demand charge.
-    usual: Problem | None = None
+    usual: LaterDay | None = None
     week: tuple[Problem, ...] = ()  # the seven days from the planning day on, if the site looks ahead
     notices: tuple[Notice, ...] = ()
 

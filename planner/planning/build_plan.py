@@ -14,7 +14,9 @@ from planner.model.replay import Replay, Rows
 from planner.model.simulator import Simulator
 from planner.planning.baseline.cost import baseline_cost, baseline_fault
 from planner.planning.simulators import simulator_for
+from planner.recovery.explain.circles import circle_warnings
 from planner.recovery.explain.model_warnings import water_warnings
+from planner.recovery.explain.notes import meter_warnings, notes
 from planner.recovery.explain.violations import concessions, violations
 from planner.recovery.explain.wells import well_warnings
 from planner.recovery.relaxation import relaxed
@@ -65,11 +67,14 @@ def build_plan(
             *well_warnings(problem),
             *concessions(problem, result),
             *water_warnings(problem, result),
+            *meter_warnings(problem, result),
+            *circle_warnings(problem, schedule, result),
             *_no_baseline(day, result),
         ),
         violations=broken,
         steps=_steps(problem, schedule, result, found.corridor),
         later_cost=result.later_cost,
+        notes=tuple(notes(problem, schedule, result)),
     )
 
 

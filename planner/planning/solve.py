@@ -4,7 +4,6 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from operator import gt
 
 from planner.model.errors import InputError
 from planner.model.limits import Priority
@@ -14,6 +13,7 @@ from planner.model.replay import Replay, replay
 from planner.planning.baseline.level_control import level_control
 from planner.planning.build_plan import build_plan
 from planner.planning.hydraulic_plan import given_hydraulic_plan, hydraulic_plan, prepare_hydraulics
+from planner.planning.outlook.valuation import with_outlook
 from planner.planning.simulators import simulator_for
 from planner.recovery.explain.model_warnings import RUN_WARNINGS
 from planner.recovery.explain.remedies import FORCES_CONFLICT, remedies
@@ -63,7 +63,7 @@ def solve(
     else:
         prepare(solver, wait=solver != "auto")
     budget = Budget(time_limit, memory_limit_mb, stop or threading.Event(), on_progress)
-    return best_plan(problem, solver, budget, strict=strict)
+    return best_plan(with_outlook(problem, solver, budget), solver, budget, strict=strict)
 
 
 def best_plan(
@@ -140,7 +140,7 @@ def _search(problem: Problem, solver: str, budget: Budget, strict: bool, patienc
     wanted = problem.with_margins()
     if wanted is not problem:
         budget.note("searching with the margins as limits; recovery gives them up if it must")
-        if any(any(map(gt, r.min_m3, r.max_m3)) for r in wanted.reservoirs):
+        if wanted.has_crossed_limits:
             return Outcome(solver, lower_bound=math.inf)
     watch = PlanWatch(budget, patience_seconds)
     outcome = find_schedule(wanted, solver, watch.budget())
@@ -174,4 +174,6 @@ def _without_steps(plan: Plan, impossible: bool) -> Plan:
         energy_kwh=None,
         warnings=tuple(notice for notice in plan.warnings if notice.code not in RUN_WARNINGS),
         steps=(),
+        later_cost=0.0,
+        notes=(),
     )

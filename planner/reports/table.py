@@ -233,6 +233,7 @@ def _summary(view: PlanView, clock: _Clock) -> Iterator[tuple[str, str]]:
     origins = ", ".join(f"{name} {origin}" for name, origin in asdict(plan.inputs).items())
     yield "Inputs", origins.replace("_", "-")
     yield "Solver", f"{plan.solver_name}, {plan.solver_seconds:.3f} s"
+    yield from (("Note", note.message) for note in plan.notes)
     yield from (("Warning", f"{warning.message} [{warning.code}]") for warning in plan.warnings)
     yield from (("Violation", f"{violation.message} [{violation.kind}]") for violation in plan.violations)
 

@@ -192,7 +192,7 @@ class _Builder:
             history = replace(history, flow_m3h=section.nearest_setting(history.flow_m3h))
         draws_m3 = self.state.draws_m3.get(name, {})
         limits = tuple(volume_limit(limit, self.day, draws_m3) for limit in section.volume_limits)
-        ending = [limit for limit in limits if limit.end == self.day + DAY]
+        ending = [limit for limit in limits if not limit.days_after]
         well = Well(
             **self._link_fields(name, section),
             min_m3h=low,

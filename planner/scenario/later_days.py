@@ -170,7 +170,7 @@ class _Days:
             for day, days in (*((day, shares[day]) for day in hard), (seen[middle], rest)):
                 yield LaterDay(self._without_limits(day, self._edges(day)), day, days)
 
-    def usual(self, first: date) -> Problem | None:
+    def usual(self, first: date) -> LaterDay | None:
         """Return the most common day of the billing period, which starts and ends at its end targets.
 
         It bears each demand charge divided by the days that are left, and so weighs a peak against them all.
@@ -206,7 +206,7 @@ class _Days:
         reservoirs = tuple(
             replace(tank, initial_m3=m3) for tank, m3 in zip(problem.reservoirs, targets_m3, strict=True)
         )
-        return replace(problem, power_stations=tuple(stations), reservoirs=reservoirs)
+        return LaterDay(replace(problem, power_stations=tuple(stations), reservoirs=reservoirs), day)
 
     def problem(self, day: date, edges: Sequence[datetime] | None = None) -> Problem:
         """Return a day's problem, by default at coarse steps. Its wells begin at any flow."""

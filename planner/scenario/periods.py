@@ -69,7 +69,13 @@ def volume_limit(section: VolumeLimitSection, day: date, draws_m3: Mapping[date,
         used_m3 += draws_m3.get(past, max(0.0, section.whole_m3 - used_m3) / (end - past).days)
     most_m3 = math.inf if section.max_m3 is None else section.max_m3
     return VolumeLimit(
-        per=section.per, start=start, end=end, used_m3=used_m3, min_m3=section.min_m3, max_m3=most_m3
+        per=section.per,
+        start=start,
+        end=end,
+        used_m3=used_m3,
+        days_after=(end - day).days - 1,
+        min_m3=section.min_m3,
+        max_m3=most_m3,
     )
 
 

@@ -18,21 +18,30 @@ from planner.solver.kernels.loader import COMPILING
 from planner.solver.milp.highs import is_running as is_highs_running
 from planner.solver.milp.search import is_affordable
 from planner.solver.milp.soft_limits import FractionalPlan, SoftLimits
+from planner.solver.outlook import OutlookLp, Shortfall, even_pace_m3, scarcity_price
+from planner.solver.params import OUTLOOK
 from planner.solver.portfolio import SOLVERS, find_schedule
+from planner.solver.program import HighsError, OutOfTimeError
 from planner.solver.start_up import is_compiled, prepare, stand_in_notice
 
 __all__ = [
     "COMPILING",
     "DEFAULT_MEMORY_MB",
+    "OUTLOOK",
     "PROOF_GAP",
     "SOLVERS",
     "Budget",
     "Corridor",
     "FractionalPlan",
+    "HighsError",
+    "OutOfTimeError",
     "Outcome",
+    "OutlookLp",
     "PlanWatch",
     "Progress",
+    "Shortfall",
     "SoftLimits",
+    "even_pace_m3",
     "find_corridor",
     "find_schedule",
     "is_affordable",
@@ -40,5 +49,6 @@ __all__ = [
     "is_highs_running",
     "is_proven",
     "prepare",
+    "scarcity_price",
     "stand_in_notice",
 ]

@@ -276,3 +276,24 @@ class RelaxAndFixParams(NamedTuple):
 
 
 RELAX_AND_FIX = RelaxAndFixParams()
+
+
+class OutlookParams(NamedTuple):
+    """These values steer the outlook. Prices are for a m3."""
+
+    lp_share: float = 0.4  # of the time, at most. Without the LP, a plan is blind to the later days
+    usual_day_share: float = 0.25  # of the time that is left, to find the peaks of a usual day
+    usual_day_gap: float = 0.02  # with a wider gap, those peaks may be needlessly high, and are not used
+    least_rise_share: float = 0.05  # nor is a smaller rise of a peak, where the search has no bound
+    probing_share: float = 0.25  # of the time that is left, to measure the later costs
+    iterations_between_polls: int = 500
+    scarcity_factor: float = 10  # a limit that a later day breaks costs so many times the dearest water
+    tie_break: float = 1e-5  # a price that only chooses among equals
+    least_slope: float = 1e-4  # a later cost that is flatter counts as none
+    bend: float = 0.01  # the share by which a later cost rises more, or falls less, away from its aim
+    probe_steps: tuple[float, ...] = (0.25, 1, 4)  # how far from its aim it is measured, in steps' volumes
+    least_probe_share: float = 0.01  # of the volume's range, where links move less in a step
+    least_probe_m3: float = 0.01
+
+
+OUTLOOK = OutlookParams()

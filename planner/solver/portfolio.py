@@ -25,7 +25,7 @@ SOLVERS = ("auto", "dp", "dp-lp", "milp")
 _LINK_FIELDS = "name source target power_station forced displaced history"
 DP_HOLDS = {
     "problem": "site timezone currency edges price lookahead_steps inputs warnings display not_together"
-    " reservoirs pumps wells demands power_stations habits",
+    " reservoirs pumps wells demands power_stations habits notes",
     "reservoirs": "name initial_m3 capacity_m3 min_m3 max_m3 end_min_m3 end_max_m3 margin_m3 top_margin_m3"
     " earlier_m3 water_value",
     "pumps": f"{_LINK_FIELDS} states max_starts min_run_minutes min_rest_minutes start_cost may_switch",

@@ -61,7 +61,7 @@ def test_the_milp_and_auto_find_what_brute_force_finds(solver, rules):
 @pytest.mark.parametrize("rule", [*BILL_RULES, "mixed"])
 def test_auto_finds_what_brute_force_finds_under_the_rules_of_the_bill(rule):
     changed = 0
-    for seed in SEEDS[::4]:
+    for seed in SEEDS[::2]:
         drawn = (random_problem(1000 * seed + draw, ALL_RULES, steps=3) for draw in range(1000))
         pairs = (
             (plain, with_bill_rules(plain, seed, None if rule == "mixed" else [rule])) for plain in drawn

@@ -5,7 +5,7 @@ This is the slow part of the cycle. It shares no state with the rest, and may ru
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from planner.model.elements import PerStep
 from planner.model.errors import InputError
 from planner.model.limits import LEVEL_KINDS, LimitKind, Priority
 from planner.model.plan import Plan
-from planner.model.problem import Notice, Problem, Provenance, Schedule
+from planner.model.problem import LaterDays, Notice, Problem, Provenance, Schedule
 from planner.model.state import PlantState
 from planner.planning.cycle.in_force import (
     agrees_with,
@@ -26,6 +26,7 @@ from planner.planning.cycle.in_force import (
 from planner.planning.cycle.minimum_times import with_minimums_served
 from planner.planning.cycle.start_schedule import Ordered
 from planner.planning.cycle.triggers import Trigger
+from planner.planning.outlook.valuation import Outlook, find_outlook
 from planner.planning.simulators import simulator_for
 from planner.planning.solve import best_plan, plan_from_schedule
 from planner.planning.state.carry import carry_forward
@@ -35,6 +36,7 @@ from planner.recovery.params import RECOVERY
 from planner.recovery.relaxation import first_plan
 from planner.recovery.shortfall import judge
 from planner.scenario.build import build_problem
+from planner.scenario.later_days import has_later_days
 from planner.site.schema import Site
 from planner.solver import Budget
 
@@ -74,6 +76,7 @@ class Job:
     deadline: datetime  # when its plan is due
     seconds: float  # of wall time from `made_at`, for all its searches together
     earlier: tuple[Ordered, ...] = ()  # by other plans, from which a search on a model starts
+    later_days: Callable[[Problem], LaterDays | None] = field(default=lambda _: None, compare=False)
     made_at: float = field(default_factory=time.monotonic, compare=False)
 
 
@@ -106,6 +109,21 @@ class Search:
         self._today, self._tomorrow = job.inputs.data, job.tomorrow
         self._first_step = self._today.step_at(job.start)
         self._outages = job.inputs.outages
+        self._outlook: Outlook | None = None
+        self._outlook = self._find_outlook()
+
+    def _find_outlook(self) -> Outlook | None:
+        """Work out what the later days ask of this one. A re-plan keeps the peaks that were expected."""
+        job = self.job
+        if not has_later_days(self.site, job.day):
+            return None
+        today, held = self._problem(lookahead_steps=0), job.in_force
+        known = (
+            held.problem.charges if held and held.inputs.network_digest == job.inputs.network_digest else []
+        )
+        expected_kw = {charge.key: charge.expected_kw for _, charge in known if charge.expected_kw}
+        later = job.later_days(today)
+        return later and find_outlook(today, later, self.site.solver.name, self._budget, expected_kw or None)
 
     def result(self) -> Result:
         """Return the job's result, or raise InputError."""
@@ -249,6 +267,7 @@ class Search:
             warnings=dict.fromkeys((*today.warnings, *job.warnings)),
             lookahead_steps=lookahead_steps,
         )
+        problem = self._outlook.applied_to(problem) if self._outlook else problem
         reservoirs = tuple(with_trend_margin(reservoir, job.gains_m3h) for reservoir in problem.reservoirs)
         return with_minimums_served(replace(problem, reservoirs=reservoirs), job.in_force)
 
@@ -276,7 +295,7 @@ class Search:
         """Return tomorrow's problem, from where a plan ends."""
         assert self._tomorrow
         today = HeldPlan(plan, self._problem(lookahead_steps=0), "", self.job.inputs)
-        state = simulator_for(today.problem).initial_state()
+        state = replace(simulator_for(today.problem).initial_state(), draws_m3=self.job.state.draws_m3)
         state = carry_forward(self.site, state, plan.valid_from, plan.valid_until, [today])
         return self._tomorrow.problem(self.site, state, self._outages)
 

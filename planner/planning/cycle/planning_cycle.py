@@ -7,7 +7,7 @@ wherever it likes, and brings the result back to `finish`.
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 from functools import partial
 
 from planner.ingest.readings.levels import Level
@@ -66,8 +66,8 @@ class Cycle:
     """The cycle holds the current and the next plan, and renews them day after day. It is not thread-safe.
 
     With `carry_over`, each day starts where the last ended. That is the default for a site with a levels
-    input. A burst of input is over after `settle_seconds` without a change. `engine` says how long a tick
-    waits for EPANET.
+    input or a look-ahead. A burst of input is over after `settle_seconds` without a change. `engine` says
+    how long a tick waits for EPANET. No look-ahead reaches past `last_day`.
     """
 
     def __init__(
@@ -78,6 +78,7 @@ class Cycle:
         *,
         carry_over: bool | None = None,
         engine: EngineWatch | None = None,
+        last_day: date | None = None,
     ) -> None:
         if site.horizon.hours != 24:
             raise InputError(
@@ -87,12 +88,14 @@ class Cycle:
         state = state or CycleState()
         self.site = site
         self._settle_seconds, self._asked_carry_over = settle_seconds, carry_over
-        self._carry_over = site.inputs.levels is not None if carry_over is None else carry_over
+        self._carry_over = (
+            bool(site.inputs.levels or site.horizon.lookahead_hours) if carry_over is None else carry_over
+        )
         self._revision, self._current, self._next = state.revision, state.current, state.next
         self._engine = engine or EngineWatch()
         self._estimator = StateEstimator(site, state.estimate, self._engine)
         self._monitor = InputMonitor(site, settle_seconds)
-        self._policy = ReplanPolicy(site, self._monitor, self._estimator, carry_over=self._carry_over)
+        self._policy = ReplanPolicy(site, self._monitor, self._estimator, self._carry_over, last_day)
         self._order_book = OrderBook(site)
         self._saved_at: datetime | None = None
 

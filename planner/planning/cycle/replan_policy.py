@@ -3,6 +3,7 @@
 from collections import deque
 from dataclasses import replace
 from datetime import date, datetime, timedelta
+from functools import partial
 from typing import NamedTuple
 
 from planner.model.errors import InputError
@@ -23,6 +24,7 @@ from planner.planning.state.day_data import InputMonitor
 from planner.planning.state.declared import lasts_past
 from planner.planning.state.estimator import StateEstimator
 from planner.scenario.horizon import DAY, day_of, day_start, plan_time
+from planner.scenario.later_days import later_days
 from planner.site.schema import Site
 
 # The pause after a failed job doubles from the first of these to the second.
@@ -55,8 +57,14 @@ class ReplanPolicy:
     """The re-plan policy turns triggers into jobs. Its agenda says whose turn it is."""
 
     def __init__(
-        self, site: Site, monitor: InputMonitor, estimator: StateEstimator, carry_over: bool
+        self,
+        site: Site,
+        monitor: InputMonitor,
+        estimator: StateEstimator,
+        carry_over: bool,
+        last_day: date | None,
     ) -> None:
+        self._last_day = last_day
         self.site, self._monitor, self._estimator, self._carry_over = site, monitor, estimator, carry_over
         self.waiting: str | None = None  # why a plan that is due cannot be made
         self._agenda = Agenda(site, monitor.settling_time)
@@ -198,7 +206,7 @@ class ReplanPolicy:
         if known is None:
             self._agenda.note_today(None, now)
             return None
-        inputs = self._inputs(known)
+        inputs = self._inputs(known, now)
         self._agenda.note_today(self._todays_trigger(inputs, now, current, running), now)
         return inputs if data and not self._is_paused(day, inputs, now) else None
 
@@ -210,7 +218,7 @@ class ReplanPolicy:
         if not is_due or (data := self._data(day, now, coming)) is None:
             self._agenda.note_tomorrow(None, now)
             return None
-        inputs = self._inputs(data, follows=current.plan.revision if current else 0)
+        inputs = self._inputs(data, now, follows=current.plan.revision if current else 0)
         self._agenda.note_tomorrow(self._tomorrows_trigger(day, inputs, now, coming), now)
         return None if self._is_paused(day, inputs, now) else inputs
 
@@ -291,12 +299,13 @@ class ReplanPolicy:
             return None
         return data
 
-    def _inputs(self, data: DayData, follows: int = 0) -> PlanInputs:
+    def _inputs(self, data: DayData, now: datetime, follows: int = 0) -> PlanInputs:
         """Return what a day's plan would be made from now."""
-        start, end = data.edges[0], data.edges[-1] + (DAY if self._carry_over else timedelta())
-        known = self._monitor.feeds.overrides(self.site, start)
-        outages = tuple(o for o in known if o.touches(start, end))
-        return PlanInputs(data, outages, self._estimator.network_digest, self._monitor.unmeasured, follows)
+        ahead, monitor = timedelta(hours=self.site.horizon.lookahead_hours), self._monitor
+        start, end = data.edges[0], data.edges[-1] + max(ahead, DAY * self._carry_over)
+        outages = tuple(o for o in monitor.feeds.overrides(self.site, start) if o.touches(start, end))
+        digest = monitor.digest(day_of(self.site, data.edges[-1]), now) if ahead else ""
+        return PlanInputs(data, outages, self._estimator.network_digest, monitor.unmeasured, follows, digest)
 
     def _job(self, day: date, now: datetime, task: Task, inputs: PlanInputs, current: HeldPlan | None) -> Job:
         """Return a day's job, with its starting state, the next day's data and the warnings on its inputs."""
@@ -307,16 +316,20 @@ class ReplanPolicy:
             start, state = estimator.estimate.at, estimator.starting_state(feeds)
             # The start is a whole second, and an override that has just ended must not rule the first step.
             inputs = replace(inputs, outages=tuple(o for o in inputs.outages if lasts_past(o, now)))
-        elif self._carry_over:
+        elif self._carry_over or self._has_periods:
             state, plans = estimator.starting_state(feeds), [current] if current else []
             state = estimator.carried(state, estimator.estimate.at, start, plans)
+            if not self._carry_over:  # each day starts as the site file says, but its periods go on
+                state = PlantState(peaks_kw=state.peaks_kw, draws_m3=state.draws_m3)
         warnings = [notice for notices in feeds.notices.values() for notice in notices]
         tomorrow = self._monitor.day(day + DAY, now, impatient=True) if self._carry_over else None
         if self._carry_over:
             warnings += [notice for level in feeds.levels.values() for notice in level.notices]
             warnings += [_level_stand_in(name, state) for name in inputs.unmeasured]
             if all(name in state.volumes_m3 for name in self.site.reservoirs):  # else they are assumed
-                provenance = replace(provenance, levels="predicted" if inputs.unmeasured else "measured")
+                provenance = replace(
+                    provenance, levels="measured" if feeds.levels and not inputs.unmeasured else "predicted"
+                )
         if is_today:
             estimator.have_deviated.clear()
         return Job(
@@ -336,7 +349,20 @@ class ReplanPolicy:
             request=self._request if is_today else None,
             deadline=task.deadline or now,
             seconds=self._agenda.search_seconds(task, now, step_end),
+            later_days=partial(
+                later_days,
+                self.site,
+                series=feeds,
+                overrides=feeds.outages + inputs.outages,
+                history_until=self._monitor.history_until(day, now),
+                carries=self._carry_over,
+                last_day=self._last_day,
+            ),
         )
+
+    @property
+    def _has_periods(self) -> bool:
+        return bool(self.site.charges) or any(well.volume_limits for well in self.site.wells.values())
 
 
 def _level_stand_in(name: str, state: PlantState) -> Notice:

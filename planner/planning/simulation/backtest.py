@@ -16,7 +16,8 @@ from planner.planning.simulation.plant import ClosedLoop, SimulatedPlant
 from planner.planning.state.cycle_state import DayData
 from planner.planning.state.day_data import day_data
 from planner.planning.state.feeds import Feeds
-from planner.scenario.horizon import DAY, day_start
+from planner.scenario.horizon import DAY, day_of, day_start, plan_time
+from planner.scenario.later_days import has_later_days
 from planner.site.schema import Site
 
 Forecast = Literal["perfect", "past"]
@@ -24,7 +25,7 @@ Forecast = Literal["perfect", "past"]
 # On a forecast or a model the plant drifts from the plan, so it reports its levels inside a step too.
 READING_INTERVAL = timedelta(minutes=15)
 MOST_REASONS = 3  # that are given for a skipped day
-_GAP_CODES = ("demand_stand_in", "gap_filled")
+_GAP_CODES = ("demand_stand_in", "load_stand_in", "gap_filled")
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,8 +82,12 @@ def backtest(
     plant, baseline_plant = (SimulatedPlant(site, day_start(site, first), real_day) for _ in range(2))
     ledger, baseline_ledger = Ledger(), Ledger()
     source = site.forecast.model_copy(update={"demand": "past" if forecast == "past" else "input"})
-    cycle = Cycle(site.model_copy(update={"forecast": source}), settle_seconds=0, carry_over=True)
-    loop = ClosedLoop(cycle, plant, expected or feeds)
+    cycle = Cycle(
+        site.model_copy(update={"forecast": source}), settle_seconds=0, carry_over=True, last_day=last
+    )
+    told = expected or feeds
+    known = lru_cache(maxsize=1)(partial(_known, site, told, forecast))
+    loop = ClosedLoop(cycle, plant, told, lambda now: known(_latest_planned(site, now)))
 
     def run_day(day: date) -> tuple[str, int, tuple[str, ...]]:
         """Enter a day in both ledgers. Return its first plan's status, its re-plans and its gaps."""
@@ -97,7 +102,7 @@ def backtest(
         ledger.add_day(day, plant.simulator.problem, intervals)
         baseline_ledger.add_day(day, baseline_plant.simulator.problem, baseline_intervals)
         replans = sum(held.plan.valid_until == data.edges[-1] for held in issued)
-        notices = (*data.demand_warnings, *data.tariff_warnings)
+        notices = data.warnings
         return opening.plan.status, replans, tuple(n.message for n in notices if n.code in _GAP_CODES)
 
     notes, skipped = {}, {}
@@ -119,6 +124,27 @@ def backtest(
     if site.hydraulics:
         fault = comparison_fault(problem, ledger.work(), baseline_ledger.work(), "the plans")
     return Backtest(site, first, last, forecast, days, skipped, allowance, fault)
+
+
+def _latest_planned(site: Site, now: datetime) -> date:
+    """Return today, or tomorrow once its plan is due."""
+    today = day_of(site, now)
+    return today + DAY * (now >= plan_time(site, today + DAY, site.schedule.plan_at))
+
+
+def _known(site: Site, feeds: Feeds, forecast: Forecast, day: date) -> Feeds:
+    """Return the feeds as far as they are known when a day's plan is due.
+
+    Prices end with that day. With a forecast from the past, other load and generation end at that moment.
+    """
+    if forecast == "past" and feeds.powers:
+        until = plan_time(site, day, site.schedule.plan_at)
+        feeds = replace(feeds, powers={key: series.cut(None, until) for key, series in feeds.powers.items()})
+    if not has_later_days(site, day - DAY) and not has_later_days(site, day):
+        return feeds  # no plan looks at a later price
+    end = day_start(site, day + DAY)
+    stations = {name: series.cut(None, end) for name, series in feeds.station_tariffs.items()}
+    return replace(feeds, tariff=feeds.tariff and feeds.tariff.cut(None, end), station_tariffs=stations)
 
 
 def _real_day(site: Site, feeds: Feeds, day: date) -> DayData:

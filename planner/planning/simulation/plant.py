@@ -101,12 +101,13 @@ class ClosedLoop:
     cycle: Cycle
     plant: SimulatedPlant
     feeds: Feeds
+    known_at: Callable[[datetime], Feeds] | None = None  # what the cycle is told at a time, if not all feeds
 
     def plan(self) -> list[HeldPlan]:
         """Make every plan that is due at the plant's time, and return them."""
         plant, issued = self.plant, list[HeldPlan]()
         feeds = replace(
-            self.feeds,
+            self.known_at(plant.now) if self.known_at else self.feeds,
             levels={
                 name: Level(volume, plant.now, exact=True) for name, volume in plant.state.volumes_m3.items()
             },

@@ -1,10 +1,13 @@
 """Finds each day's demand and prices: what was received, and a stand-in for what was not."""
 
 import math
+import zlib
+from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 from planner.ingest.series.doubts import price_doubts, usual_flow_m3h
@@ -90,11 +93,18 @@ class InputMonitor:
         With `impatient`, a flat price stands in at once where no price has ever come.
         """
         waited = self._started is None or abs(now - self._started) >= WAIT_FOR_FIRST_PRICES
-        data = self._day((day, self._history_until(day, now), impatient or waited))
+        data = self._day((day, self.history_until(day, now), impatient or waited))
         if isinstance(data, InputError) and self.site.forecast.demand == "past":
             # A meter's first day of history may have ended only after `plan_at`.
             return self._day((day, now.replace(minute=0, second=0), impatient or waited))
         return data
+
+    def digest(self, day: date, now: datetime) -> str:
+        """Return a text that changes with a day's demand and prices."""
+        if isinstance(data := self.day(day, now, impatient=True), InputError):
+            return ""
+        rows = *data.demands_m3h.values(), data.prices or (), *data.station_prices.values()
+        return f"{zlib.crc32(array('d', chain(*rows))):08x}"
 
     def _day(self, key: _Key) -> DayData | InputError:
         if key not in self._days:
@@ -106,7 +116,7 @@ class InputMonitor:
                 self._days[key] = error.with_traceback(None)
         return self._days[key]
 
-    def _history_until(self, day: date, now: datetime) -> datetime | None:
+    def history_until(self, day: date, now: datetime) -> datetime | None:
         """Return the end of the history from which a day is forecast, or None if its demand is an input.
 
         That is the day's `plan_at`, or the last one so far. Else each meter reading would change the plan.

@@ -107,7 +107,7 @@ KEYS: dict[type, dict[str, str]] = {
     Demand: _keys("name source flow_m3h"),
     PowerStation: _keys("name max_kw price"),
     DemandCharge: _keys("key per_kw applies peak_kw expected_kw given_kw period_end period_days when"),
-    VolumeLimit: _keys("per start end used_m3 min_m3 max_m3"),
+    VolumeLimit: _keys("per start end used_m3 days_after min_m3 max_m3"),
     LaterCost: _keys("aim_m3 lines"),
     Habit: _keys("name never on_below_m3 off_above_m3 timer"),
     Notice: _keys("code message"),
@@ -148,7 +148,7 @@ KEYS: dict[type, dict[str, str]] = {
 # opened. A class has one line, and one for `Link` serves all three kinds.
 ADDED_KEYS: dict[type, dict[str, str]] = {
     # As in: Pump: _keys("first_new_field second_new_field"),
-    Problem: _keys("hydraulics display habits"),
+    Problem: _keys("hydraulics display habits notes"),
     Reservoir: _keys("min_turnover_m3 earlier_m3 later_cost water_value"),
     Transfer: _keys("may_stop"),
     Demand: _keys("share"),

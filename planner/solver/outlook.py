@@ -1,0 +1,338 @@
+"""Finds what the later days cost by what the planning day leaves them, from one LP over them all.
+
+Each day is the MILP's LP relaxation, in which a pump may run at any fraction of a state. The days share the
+peaks and the volume limits. Those of the look-ahead also hand their water on. docs/internals/outlook.md
+explains the method.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import date
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from planner.model.elements import LaterCost, VolumeLimit, Well
+from planner.model.limits import Priority
+from planner.model.problem import LaterDay, LaterDays, Problem
+from planner.solver.budget import Budget
+from planner.solver.milp.rules import formulate
+from planner.solver.milp.states import Binaries
+from planner.solver.params import OUTLOOK
+from planner.solver.program import Program, Terms, evaluate, minus, run_highs, scaled, total
+
+# A later day may break these at a high price, so that one which cannot keep its limits spoils nothing.
+_SOFT = Priority.UNSERVED, Priority.SPILL, Priority.LICENCES, Priority.RESERVES, Priority.END_TARGETS
+_SATURDAY = 5
+
+
+class _Day(NamedTuple):
+    """A _Day holds one day's expressions in the LP."""
+
+    later: LaterDay
+    start_m3: dict[str, Terms]
+    end_m3: dict[str, Terms]
+    drawn_m3: dict[str, Terms]
+    load_kw: dict[str, list[Terms]]
+
+
+class _Handover(NamedTuple):
+    """A _Handover is a volume that the day leaves: a column for the later days, tied to it by a row."""
+
+    column: int
+    row: int
+    low_m3: float
+    high_m3: float
+    step_m3: float  # by about so much, whole pump states can miss it
+
+
+class Shortfall(NamedTuple):
+    """A shortfall is the volume by which a period will pass a well's licence, or miss its take-or-pay."""
+
+    well: Well
+    limit: VolumeLimit
+    is_excess: bool
+    volume_m3: float
+
+
+def scarcity_price(problem: Problem) -> float:
+    """Return a price for a m3 above all that bringing one could cost, in energy, water and peaks."""
+    price = 0.0
+    for link in problem.links:
+        meter, most = problem.meters[link.power_station], link.nearest_setting(1e9)
+        kwh = link.power_kw(0, most) / (link.flow_m3h(0, most) or math.inf)
+        price += kwh * (max(map(abs, meter.price)) + sum(charge.per_kw for charge in meter.charges))
+    return OUTLOOK.scarcity_factor * (price + sum(well.water_cost_per_m3 for well in problem.wells) or 1.0)
+
+
+def even_pace_m3(problem: Problem, limit: VolumeLimit, volume_m3: float, well: Well) -> float:
+    """Return the planned steps' even share of what a period has still to draw of a volume."""
+    days = sum(problem.step_hours[: problem.planned_steps]) / 24
+    return max(0.0, volume_m3 - limit.used_m3 - well.history.drawn_m3) * days / (days + limit.days_after)
+
+
+class OutlookLp:
+    """An OutlookLp is the LP of a planning day and its later days. Its figures are those of the last `solve`.
+
+    Building it raises OutOfTimeError once the budget is spent.
+    """
+
+    def __init__(self, today: Problem, later: LaterDays, budget: Budget) -> None:
+        self._today, self._budget, self._scarcity = today, budget, scarcity_price(today)
+        self._program = Program(lambda: budget.spent)
+        self._objective: Terms = []
+        self._handovers: dict[str, _Handover] = {}  # by reservoir or well
+        self._peaks: dict[str, tuple[int, float]] = {}  # the column and the least value, by charge
+        self._limits: list[tuple[Well, VolumeLimit, int, Terms, Terms]] = []  # row, excess and lack
+        first = self._add_day(LaterDay(today, date.min), open_start=False)
+        ahead, beyond = ([self._add_day(day) for day in days] for days in (later.ahead, later.beyond))
+        self._days = [*ahead, *beyond]
+        self._hand_water_on(first, ahead)
+        self._repeat(beyond, len(ahead) * bool(later.week))
+        self._share_peaks(first)
+        for well in today.wells:
+            self._share_volumes(well, first)
+        self._highs: Any = self._program.to_highs(self._objective, relaxed=True, presolve="off")
+        self._highs.setOptionValue("simplex_iteration_limit", OUTLOOK.iterations_between_polls)
+        self._values = self._duals = np.empty(0)
+
+    def solve(self, budget: Budget, least_peaks_kw: Mapping[str, float]) -> bool:
+        """Solve it with these peaks as certain, and tell whether that has worked in time."""
+        self._budget = budget
+        for key, (column, least_kw) in self._peaks.items():
+            self._highs.changeColBounds(column, max(least_kw, least_peaks_kw.get(key, 0.0)), math.inf)
+        if is_solved := self._least_cost() is not None:
+            found = self._highs.getSolution()
+            self._values, self._duals = np.array(found.col_value), np.array(found.row_dual)
+        return is_solved
+
+    @property
+    def peaks_kw(self) -> dict[str, float]:
+        """Return the peak of each charge that a later day of its period bears too."""
+        return {key: float(self._values[column]) for key, (column, _) in self._peaks.items()}
+
+    def water_price(self, well: Well) -> float:
+        """Return what the well's volume limits add to the price of its water. A take-or-pay lowers it."""
+        return -sum(
+            float(self._duals[row]) for owner, _, row, _, _ in self._limits if owner.name == well.name
+        )
+
+    def stored_m3(self, like: date) -> dict[str, float]:
+        """Return what the most common day of this kind, working day or weekend, adds to each reservoir."""
+        alike = [day for day in self._days if _is_weekend(day.later.day) == _is_weekend(like)]
+        day = max(alike or self._days, key=lambda day: day.later.days)
+        return {
+            name: evaluate(minus(end, day.start_m3[name]), self._values) for name, end in day.end_m3.items()
+        }
+
+    def shortfalls(self) -> Iterator[Shortfall]:
+        """Yield the volume limits that their periods cannot keep."""
+        for well, limit, _, excess, lack in self._limits:
+            for is_excess, terms in ((True, excess), (False, lack)):
+                if (volume_m3 := evaluate(terms, self._values)) >= 1:
+                    yield Shortfall(well, limit, is_excess, volume_m3)
+
+    def later_costs(self) -> dict[str, LaterCost]:
+        """Return the later cost of each reservoir and well that has one. Afterwards the LP is of no more use.
+
+        Each is measured with the peaks as paid for, and with all other volumes at their best.
+        """
+        highs, aims_m3 = (
+            self._highs,
+            {name: float(self._values[h.column]) for name, h in self._handovers.items()},
+        )
+        for key, peak_kw in self.peaks_kw.items():
+            highs.changeColBounds(self._peaks[key][0], peak_kw, math.inf)
+        for name, handover in self._handovers.items():
+            highs.changeRowBounds(handover.row, -math.inf, math.inf)
+            highs.changeColBounds(handover.column, aims_m3[name], aims_m3[name])
+        costs, least = {}, self._least_cost()
+        for name, handover in self._handovers.items():
+            aim_m3, points = aims_m3[name], {aims_m3[name]: 0.0}
+            for volume_m3 in _probes_m3(handover, aim_m3) if least is not None else ():
+                highs.changeColBounds(handover.column, volume_m3, volume_m3)
+                if (cost := self._least_cost()) is not None and least is not None:
+                    points[volume_m3] = cost - least
+            highs.changeColBounds(handover.column, aim_m3, aim_m3)
+            if len(points) == 1:  # out of time, so the row's dual gives a straight line
+                points |= {aim_m3 + side: -side * float(self._duals[handover.row]) for side in (-1.0, 1.0)}
+            if later_cost := _through(points, aim_m3):
+                costs[name] = later_cost
+        return costs
+
+    def _least_cost(self) -> float | None:
+        """Go on from the last solution, and return the optimum, or None if there is none in time."""
+        status = "kIterationLimit"
+        while status == "kIterationLimit" and not self._budget.spent:
+            status = run_highs(self._highs)
+        return float(self._highs.getObjectiveValue()) if status == "kOptimal" else None
+
+    def _add_day(self, later: LaterDay, *, open_start: bool = True) -> _Day:
+        """Add a day's own rules and running costs. Its demand charges come in with all days together."""
+        problem = later.problem.with_margins().with_elements(_without_shared_rules)
+        model = formulate(problem, _SOFT, Binaries, self._program.is_late, open_start=open_start)
+        own = self._program.include(model)
+        self._objective += scaled(
+            own(model.cost + scaled(total(model.penalties.values()), self._scarcity)), later.days
+        )
+        return _Day(
+            later,
+            {name: own(terms) for name, terms in model.initial_m3.items()},
+            {name: own(volumes[-1]) for name, volumes in model.volume_m3.items()},
+            {well.name: own(model.moved_m3(well)) for well in problem.wells},
+            {
+                s.name: list(map(own, model.load_kw(s.name)))
+                for s in later.problem.power_stations
+                if s.charges
+            },
+        )
+
+    def _hand_over(
+        self, name: str, left: Terms, taken: Terms, low_m3: float, high_m3: float, step_m3: float
+    ) -> None:
+        self._handovers[name] = _Handover(taken[0][0], self._program.row_count, low_m3, high_m3, step_m3)
+        self._program.row(minus(left, taken), 0, 0)
+
+    def _hand_water_on(self, first: _Day, ahead: Sequence[_Day]) -> None:
+        """Let each day of the look-ahead start where the one before ends."""
+        today = self._today
+        for tank in today.reservoirs if ahead else ():
+            name, start = tank.name, ahead[0].start_m3[tank.name]
+            flows_m3h = [
+                link.largest_flow_m3h(0) for link in today.links if name in (link.source, link.target)
+            ]
+            low_m3, high_m3 = max(tank.end_min_m3, tank.min_m3[-1]), min(tank.end_max_m3, tank.max_m3[-1])
+            step_m3 = max(flows_m3h, default=0.0) * max(today.step_hours)
+            self._hand_over(name, first.end_m3[name], start, low_m3, high_m3, step_m3)
+            self._objective += scaled(start, OUTLOOK.tie_break)  # water is stored only if that pays
+            for before, after in pairwise(ahead):
+                self._program.row(minus(before.end_m3[name], after.start_m3[name]), 0, 0)
+
+    def _repeat(self, beyond: Sequence[_Day], days_ahead: int) -> None:
+        """Let the days beyond the look-ahead end as they start, all taken together.
+
+        As far as a site looks ahead, its weekends may store water for its working days, or the reverse.
+        """
+        for tank in self._today.reservoirs if beyond else ():
+            room_m3 = max(0.0, min(tank.end_max_m3, tank.max_m3[-1]) - max(tank.end_min_m3, tank.min_m3[-1]))
+            gains = [minus(day.end_m3[tank.name], day.start_m3[tank.name]) for day in beyond]
+            for day, gain in zip(beyond, gains, strict=True):
+                most_m3 = (
+                    room_m3
+                    * min(1.0, days_ahead / _SATURDAY)
+                    / (2 if _is_weekend(day.later.day) else _SATURDAY)
+                )
+                self._program.row(gain, -most_m3, most_m3)
+            self._program.row(total(map(scaled, gains, [day.later.days for day in beyond])), 0, 0)
+
+    def _share_peaks(self, first: _Day) -> None:
+        """Give each charge one peak for its period, and one for all later periods, which pays by its days."""
+        for station, charge in self._today.charges:
+            least_kw = station.idle_peak_kw(charge, self._today.steps)
+            this, following = self._program.column(least_kw), self._program.column()
+            self._objective += scaled(this, charge.per_kw)
+            for day in (first, *self._days):
+                meter = day.later.problem.meters[station.name]
+                own = next(each for each in meter.charges if each.key == charge.key)
+                steps = list(filter(own.applies_in, range(day.later.problem.steps)))
+                peak = this if own.period_end == charge.period_end else following
+                for step in steps:
+                    self._program.row(
+                        minus(day.load_kw[station.name][step], peak), high=-meter.other_at(step)
+                    )
+                if steps and peak is following:
+                    self._objective += scaled(following, charge.per_kw * day.later.days / own.period_days)
+                elif steps and day is not first:
+                    self._peaks[charge.key] = this[0][0], least_kw
+
+    def _share_volumes(self, well: Well, first: _Day) -> None:
+        """Hold a well to each limit over the rest of its period, and to its share in later periods."""
+        if not well.volume_limits:
+            return
+        program, hours, drawn = self._program, self._today.step_hours, self._program.column()
+        for limit in well.volume_limits:
+            inside = [day for day in self._days if day.later.day < limit.end]
+            if inside:
+                used_m3 = limit.used_m3 + well.history.drawn_m3
+                row = self._limit_row(
+                    drawn + _drawn_m3(well, inside), limit.min_m3 - used_m3, limit.max_m3 - used_m3
+                )
+                self._limits.append((well, limit, *row))
+            if after := [day for day in self._days if day.later.day >= limit.end]:
+                share = sum(_whole_days(day.later) for day in after) / (limit.end - limit.start).days
+                self._limit_row(_drawn_m3(well, after), share * limit.min_m3, share * limit.max_m3)
+        if lasting := [limit for limit in well.volume_limits if limit.days_after]:
+            most_m3 = max(well.largest_flow_m3h(step) for step in range(len(hours))) * sum(hours)
+            self._hand_over(
+                well.name, first.drawn_m3[well.name], drawn, 0.0, most_m3, well.max_m3h * max(hours)
+            )
+            # Where it costs the same, the well keeps an even pace, which leaves room for surprises.
+            paces_m3 = [even_pace_m3(self._today, each, each.max_m3, well) for each in lasting]
+            least_m3 = max(even_pace_m3(self._today, each, each.min_m3, well) for each in lasting)
+            pace_m3 = min(paces_m3) if min(paces_m3) < math.inf and not self._is_dear(well) else least_m3
+            above, below = program.column(), program.column()
+            program.row(minus(drawn + below, above), pace_m3, pace_m3)
+            self._objective += scaled(above + below, OUTLOOK.tie_break)
+
+    def _is_dear(self, well: Well) -> bool:
+        """Tell whether a well has a take-or-pay and the dearest water, so that its least volume will bind."""
+        dearest = max(other.water_cost_per_m3 for other in self._today.wells)
+        return any(limit.min_m3 for limit in well.volume_limits) and well.water_cost_per_m3 == dearest
+
+    def _limit_row(self, drawn_m3: Terms, low_m3: float, high_m3: float) -> tuple[int, Terms, Terms]:
+        """Keep a volume in a range that gives way before any level. Return the row, excess and lack."""
+        row, excess, lack = self._program.row_count, self._program.column(), self._program.column()
+        self._program.row(minus(drawn_m3 + lack, excess), low_m3, high_m3)
+        self._objective += scaled(excess, self._scarcity / 2) + scaled(lack, self._scarcity / 4)
+        return row, excess, lack
+
+
+def _without_shared_rules(element: Any) -> Any:
+    """Return an element without its demand charges, and without a turnover, which no LP can hold."""
+    dropped: dict[str, Any] = {"charges": (), "min_turnover_m3": 0.0}
+    return replace(element, **{name: value for name, value in dropped.items() if hasattr(element, name)})
+
+
+def _is_weekend(day: date) -> bool:
+    return day.weekday() >= _SATURDAY
+
+
+def _whole_days(later: LaterDay) -> float:
+    return later.days * sum(later.problem.step_hours) / 24
+
+
+def _drawn_m3(well: Well, days: Sequence[_Day]) -> Terms:
+    return total(scaled(day.drawn_m3[well.name], day.later.days) for day in days)
+
+
+def _probes_m3(handover: _Handover, aim_m3: float) -> list[float]:
+    """Return the volumes at which to measure a later cost: near the aim, further off, and at both limits."""
+    low_m3, high_m3 = handover.low_m3, handover.high_m3
+    step_m3 = max(handover.step_m3, OUTLOOK.least_probe_share * (high_m3 - low_m3))
+    offsets_m3 = [side * steps * step_m3 for side in (1, -1) for steps in (*OUTLOOK.probe_steps, math.inf)]
+    probes_m3 = dict.fromkeys(min(max(aim_m3 + offset, low_m3), high_m3) for offset in offsets_m3 if step_m3)
+    return [volume_m3 for volume_m3 in probes_m3 if abs(volume_m3 - aim_m3) > OUTLOOK.least_probe_m3]
+
+
+def _through(points: Mapping[float, float], aim_m3: float) -> LaterCost | None:
+    """Return the later cost through some points, bent a little towards its aim. A flat one is None."""
+    bent = sorted(points.items())
+    lines, outward = (
+        [],
+        [
+            [(m3, cost) for m3, cost in bent if m3 >= aim_m3],
+            [(m3, cost) for m3, cost in reversed(bent) if m3 <= aim_m3],
+        ],
+    )
+    for side in outward:
+        height = 0.0
+        for (near_m3, near), (far_m3, far) in pairwise(side):
+            rise = far - near + OUTLOOK.bend * abs(far - near)
+            slope = rise / (far_m3 - near_m3)
+            lines.append((slope, height - slope * near_m3))
+            height += rise
+    if max(abs(slope) for slope, _ in lines) < OUTLOOK.least_slope:
+        return None
+    return LaterCost(aim_m3, tuple(lines))
