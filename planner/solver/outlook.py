@@ -6,6 +6,7 @@ explains the method.
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
@@ -26,6 +27,7 @@ from planner.solver.program import Program, Terms, evaluate, minus, run_highs, s
 # A later day may break these at a high price, so that one which cannot keep its limits spoils nothing.
 _SOFT = Priority.UNSERVED, Priority.SPILL, Priority.LICENCES, Priority.RESERVES, Priority.END_TARGETS
 _SATURDAY = 5
+_SAME_KW = 1e-3
 
 
 class _Day(NamedTuple):
@@ -35,7 +37,8 @@ class _Day(NamedTuple):
     start_m3: dict[str, Terms]
     end_m3: dict[str, Terms]
     drawn_m3: dict[str, Terms]
-    load_kw: dict[str, list[Terms]]
+    load_kw: dict[str, list[Terms]]  # of each meter with a demand charge
+    pumps_kw: dict[str, list[Terms]]  # the pumps' part of that
 
 
 class _Handover(NamedTuple):
@@ -46,6 +49,16 @@ class _Handover(NamedTuple):
     low_m3: float
     high_m3: float
     step_m3: float  # by about so much, whole pump states can miss it
+
+
+class _Peak(NamedTuple):
+    """A _Peak is a demand charge's peak in its present period."""
+
+    column: int
+    least_kw: float
+    pumps_column: int  # the most that the meter's pumps draw together, while the charge applies
+    pumps_kw: list[Terms]  # what they draw in each such step
+    levels_kw: list[float]  # what they can draw in whole states, rising
 
 
 class Shortfall(NamedTuple):
@@ -84,7 +97,7 @@ class OutlookLp:
         self._program = Program(lambda: budget.spent)
         self._objective: Terms = []
         self._handovers: dict[str, _Handover] = {}  # by reservoir or well
-        self._peaks: dict[str, tuple[int, float]] = {}  # the column and the least value, by charge
+        self._peaks: dict[str, _Peak] = {}  # by charge, if a later day of its period bears it too
         self._limits: list[tuple[Well, VolumeLimit, int, Terms, Terms]] = []  # row, excess and lack
         first = self._add_day(LaterDay(today, date.min), open_start=False)
         ahead, beyond = ([self._add_day(day) for day in days] for days in (later.ahead, later.beyond))
@@ -101,17 +114,40 @@ class OutlookLp:
     def solve(self, budget: Budget, least_peaks_kw: Mapping[str, float]) -> bool:
         """Solve it with these peaks as certain, and tell whether that has worked in time."""
         self._budget = budget
-        for key, (column, least_kw) in self._peaks.items():
-            self._highs.changeColBounds(column, max(least_kw, least_peaks_kw.get(key, 0.0)), math.inf)
+        for key, peak in self._peaks.items():
+            self._highs.changeColBounds(peak.column, max(peak.least_kw, least_peaks_kw.get(key, 0.0)), math.inf)
+            self._highs.changeColBounds(peak.pumps_column, 0.0, math.inf)
+        if is_solved := self._take_solution():
+            for peak in self._peaks.values():
+                self._round(peak)
+        return is_solved
+
+    def _take_solution(self) -> bool:
         if is_solved := self._least_cost() is not None:
             found = self._highs.getSolution()
             self._values, self._duals = np.array(found.col_value), np.array(found.row_dual)
         return is_solved
 
+    def _round(self, peak: _Peak) -> None:
+        """Hold a meter's pumps to the next level down, or pay for the next one up, whichever is cheaper.
+
+        A pump that runs for half of each hour halves the LP's peak, but not the real one.
+        """
+        most_kw = max(evaluate(load, self._values) for load in peak.pumps_kw)
+        above = bisect_left(peak.levels_kw, most_kw - _SAME_KW)
+        if above == len(peak.levels_kw) or peak.levels_kw[above] - most_kw <= _SAME_KW:
+            return
+        costs = {}
+        for bounds_kw in ((0.0, peak.levels_kw[above - 1]), (peak.levels_kw[above], math.inf)):
+            self._highs.changeColBounds(peak.pumps_column, *bounds_kw)
+            costs[bounds_kw] = math.inf if (cost := self._least_cost()) is None else cost
+        self._highs.changeColBounds(peak.pumps_column, *min(costs, key=costs.__getitem__))
+        self._take_solution()
+
     @property
     def peaks_kw(self) -> dict[str, float]:
         """Return the peak of each charge that a later day of its period bears too."""
-        return {key: float(self._values[column]) for key, (column, _) in self._peaks.items()}
+        return {key: float(self._values[peak.column]) for key, peak in self._peaks.items()}
 
     def water_price(self, well: Well) -> float:
         """Return what the well's volume limits add to the price of its water. A take-or-pay lowers it."""
@@ -144,7 +180,7 @@ class OutlookLp:
             {name: float(self._values[h.column]) for name, h in self._handovers.items()},
         )
         for key, peak_kw in self.peaks_kw.items():
-            highs.changeColBounds(self._peaks[key][0], peak_kw, math.inf)
+            highs.changeColBounds(self._peaks[key].column, peak_kw, math.inf)
         for name, handover in self._handovers.items():
             highs.changeRowBounds(handover.row, -math.inf, math.inf)
             highs.changeColBounds(handover.column, aims_m3[name], aims_m3[name])
@@ -177,16 +213,19 @@ class OutlookLp:
         self._objective += scaled(
             own(model.cost + scaled(total(model.penalties.values()), self._scarcity)), later.days
         )
+        charged = [station.name for station in later.problem.power_stations if station.charges]
+
+        def pumps_kw(meter: str) -> list[Terms]:
+            pumps = [pump for pump in problem.pumps if pump.power_station == meter]
+            return [own(total(model.power_kw(pump, step) for pump in pumps)) for step in range(problem.steps)]
+
         return _Day(
             later,
             {name: own(terms) for name, terms in model.initial_m3.items()},
             {name: own(volumes[-1]) for name, volumes in model.volume_m3.items()},
             {well.name: own(model.moved_m3(well)) for well in problem.wells},
-            {
-                s.name: list(map(own, model.load_kw(s.name)))
-                for s in later.problem.power_stations
-                if s.charges
-            },
+            {meter: list(map(own, model.load_kw(meter))) for meter in charged},
+            {meter: pumps_kw(meter) for meter in charged},
         )
 
     def _hand_over(
@@ -229,23 +268,30 @@ class OutlookLp:
 
     def _share_peaks(self, first: _Day) -> None:
         """Give each charge one peak for its period, and one for all later periods, which pays by its days."""
+        program = self._program
         for station, charge in self._today.charges:
             least_kw = station.idle_peak_kw(charge, self._today.steps)
-            this, following = self._program.column(least_kw), self._program.column()
+            this, following, pumps = program.column(least_kw), program.column(), program.column()
             self._objective += scaled(this, charge.per_kw)
+            peak = _Peak(this[0][0], least_kw, pumps[0][0], [], _levels_kw(self._today, station.name))
+            others_kw = []
             for day in (first, *self._days):
                 meter = day.later.problem.meters[station.name]
                 own = next(each for each in meter.charges if each.key == charge.key)
                 steps = list(filter(own.applies_in, range(day.later.problem.steps)))
-                peak = this if own.period_end == charge.period_end else following
+                is_this = own.period_end == charge.period_end
                 for step in steps:
-                    self._program.row(
-                        minus(day.load_kw[station.name][step], peak), high=-meter.other_at(step)
-                    )
-                if steps and peak is following:
+                    load = day.load_kw[station.name][step]
+                    program.row(minus(load, this if is_this else following), high=-meter.other_at(step))
+                if steps and not is_this:
                     self._objective += scaled(following, charge.per_kw * day.later.days / own.period_days)
-                elif steps and day is not first:
-                    self._peaks[charge.key] = this[0][0], least_kw
+                elif steps:
+                    peak.pumps_kw.extend(day.pumps_kw[station.name][step] for step in steps)
+                    others_kw += map(meter.other_at, steps)
+                    self._peaks |= {} if day is first else {charge.key: peak}
+            for load in filter(None, peak.pumps_kw):
+                program.row(minus(load, pumps), high=0)
+            program.row(minus(this, pumps), low=min(others_kw, default=-math.inf))
 
     def _share_volumes(self, well: Well, first: _Day) -> None:
         """Hold a well to each limit over the rest of its period, and to its share in later periods."""
@@ -293,6 +339,16 @@ def _without_shared_rules(element: Any) -> Any:
     """Return an element without its demand charges, and without a turnover, which no LP can hold."""
     dropped: dict[str, Any] = {"charges": (), "min_turnover_m3": 0.0}
     return replace(element, **{name: value for name, value in dropped.items() if hasattr(element, name)})
+
+
+def _levels_kw(problem: Problem, meter: str) -> list[float]:
+    """List the loads that a meter's pumps can have together, or none if they are too many to matter."""
+    levels_kw = {0.0}
+    for pump in (pump for pump in problem.pumps if pump.power_station == meter):
+        levels_kw = {round(kw + state.power_kw[0], 6) for kw in levels_kw for state in pump.states}
+        if len(levels_kw) > OUTLOOK.most_levels:
+            return []
+    return sorted(levels_kw)
 
 
 def _is_weekend(day: date) -> bool:

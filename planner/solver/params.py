@@ -287,6 +287,7 @@ class OutlookParams(NamedTuple):
     least_rise_share: float = 0.05  # nor is a smaller rise of a peak, where the search has no bound
     probing_share: float = 0.25  # of the time that is left, to measure the later costs
     iterations_between_polls: int = 500
+    most_levels: int = 1000  # of a meter's load; with more, its peak is not rounded to one
     scarcity_factor: float = 10  # a limit that a later day breaks costs so many times the dearest water
     tie_break: float = 1e-5  # a price that only chooses among equals
     least_slope: float = 1e-4  # a later cost that is flatter counts as none

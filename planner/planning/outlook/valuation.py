@@ -11,7 +11,7 @@ from typing import Any
 from planner.hydraulics import search as hydraulic_search
 from planner.model.elements import LaterCost, PowerStation, Reservoir, Well
 from planner.model.problem import LaterDay, LaterDays, Notice, Problem, ProblemWithLaterDays, recast
-from planner.planning.baseline.cost import _water_values as water_values
+from planner.planning.baseline.water_values import water_values
 from planner.planning.outlook.energy_store import EnergyStore
 from planner.planning.simulators import simulator_for
 from planner.solver import (
@@ -119,22 +119,16 @@ def _solved(today: Problem, later: LaterDays, budget: Budget) -> OutlookLp | Non
 
 
 def _usual_day(usual: LaterDay, lp: OutlookLp | None) -> Problem:
-    """Return the usual day with the LP's prices for limited water, and the water that it stores or uses."""
+    """Return the usual day with the LP's prices for limited water, and the water that others store for it."""
     problem = usual.problem
     if lp is None:
         return problem
     wells = tuple(
         replace(w, water_cost_per_m3=w.water_cost_per_m3 + lp.water_price(w)) for w in problem.wells
     )
-    stored_m3 = {name: round(m3, 3) for name, m3 in lp.stored_m3(usual.day).items()}
+    stored_m3 = lp.stored_m3(usual.day)
     reservoirs = tuple(
-        replace(
-            tank,
-            initial_m3=tank.initial_m3 + max(0.0, -m3),
-            end_min_m3=tank.initial_m3 + m3 if m3 > 0 else tank.end_min_m3,
-        )
-        for tank in problem.reservoirs
-        for m3 in [stored_m3[tank.name]]
+        replace(tank, initial_m3=tank.initial_m3 + max(0.0, -round(stored_m3[tank.name], 3))) for tank in problem.reservoirs
     )
     return replace(problem, wells=wells, reservoirs=reservoirs)
 
