@@ -34,6 +34,9 @@ def backtest(
     as_json: options.Json = False,
     plot: options.Plot = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write its days as CSV.")] = None,
+    loads: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the planned plant's loads as CSV.")
+    ] = None,
 ) -> None:
     """Plan past days against a simulated plant, and compare with level switches or a model's controls."""
     options.sweep_seldom()
@@ -41,11 +44,12 @@ def backtest(
     from planner.planning.cycle import prepare_search
     from planner.planning.simulation.backtest import backtest as run_backtest
     from planner.planning.state.feeds import read_feeds
-    from planner.reports.backtest import backtest_csv, backtest_dict, backtest_text
+    from planner.reports.backtest import backtest_csv, backtest_dict, backtest_text, loads_csv
     from planner.site.loader import load_site
 
     days = _count_days(first, last)
     options.check_outputs(plot, csv)
+    options.check_outputs(None, loads)
     site = load_site(site_file, demand=demand, tariff=tariff)
     if time_limit:
         site = site.model_copy(
@@ -65,6 +69,8 @@ def backtest(
     print(text, flush=True)
     if csv:
         options.write_text(csv, backtest_csv(result))
+    if loads:
+        options.write_text(loads, loads_csv(result))
     if plot:
         from planner.reports.backtest_plot import write_backtest_plot
 

@@ -61,6 +61,25 @@ def backtest_csv(result: Backtest) -> str:
     return csv_text(rows, sort_by="date")
 
 
+def loads_csv(result: Backtest) -> str:
+    """Return a row for each interval of the planned plant, from which its bill can be worked out again."""
+    zone = result.site.zone
+    return csv_text(
+        [
+            {
+                "start": start.astimezone(zone).isoformat(),
+                "end": end.astimezone(zone).isoformat(),
+                "power_kw": round(sum(links_kw.values()), DECIMALS),
+                "power_stations": {
+                    name: {"power_kw": round(links_kw[name], DECIMALS), "metered_kw": round(kw, DECIMALS)}
+                    for name, kw in metered_kw.items()
+                },
+            }
+            for start, end, links_kw, metered_kw in result.loads
+        ]
+    )
+
+
 def backtest_text(result: Backtest) -> str:
     """Return the costs by month, the two controls side by side, and notes on the days that stood out."""
     blocks = [[title(result)], _aligned(_month_rows(result)), _aligned(_comparison(result)), _notes(result)]
@@ -153,6 +172,7 @@ def _comparison(result: Backtest) -> Iterator[Sequence[str]]:
     both, display = (result.planned, result.baseline), result.site.display
     yield "", "planned", baseline_label(result)
     labels = {
+        **({"demand_charge": f"demand charges, {result.site.currency}"} if result.site.charges else {}),
         "energy_kwh": "energy, kWh",
         "starts": "pump starts",
         "steps_outside_limits": "steps outside limits",

@@ -121,6 +121,14 @@ def _to_see_a_limit(days: "_Days", tomorrow: date) -> timedelta:
     )
 
 
+def _hard_days(burdens: Mapping[date, Sequence[float]]) -> list[date]:
+    """Return the day with the most of each burden, if that is well above the median. One day is left over."""
+    days, table = list(burdens), np.array(list(burdens.values()))
+    median = np.median(table, axis=0)
+    is_hard = table.max(axis=0) - median > (HARD_DAY_FACTOR - 1) * np.abs(median)
+    return sorted({days[at] for at in table.argmax(axis=0)[is_hard]})[: len(days) - 1]
+
+
 class _Days:
     """A _Days makes the problem of any later day, from the inputs where they reach and from the past."""
 
@@ -159,16 +167,29 @@ class _Days:
             day += DAY
 
     def standing_for(self, shares: Mapping[date, float]) -> Iterator[LaterDay]:
-        """Yield a few days that stand for these: of each kind the middle one, and any that is harder."""
+        """Yield a few days that stand for these: of each kind any hard one, and the middle one of the rest.
+
+        That is scaled to the mean demand of the rest, so that the days together need the right volume.
+        """
         for kind in self._kinds(shares):
-            seen = [day for day in kind if day - self._day <= SEEN_ONE_BY_ONE] or [kind[len(kind) // 2]]
-            burdens = np.array([self._burdens(day) for day in seen])
-            middle = int(np.argsort(burdens[:, 0], kind="stable")[len(seen) // 2])
-            is_hard = burdens.max(axis=0) - burdens[middle] > (HARD_DAY_FACTOR - 1) * np.abs(burdens[middle])
-            hard = sorted({seen[at] for at in burdens.argmax(axis=0)[is_hard]})
-            rest = sum(shares[day] for day in kind if day not in hard)
-            for day, days in (*((day, shares[day]) for day in hard), (seen[middle], rest)):
-                yield LaterDay(self._without_limits(day, self._edges(day)), day, days)
+            seen = [day for day in kind if day - self._day <= SEEN_ONE_BY_ONE]
+            burdens = {day: self._burdens(day) for day in seen or [kind[len(kind) // 2]]}
+            hard = _hard_days(burdens)
+            for day in hard:
+                yield LaterDay(self._without_limits(day, self._edges(day)), day, shares[day])
+            demands_m3h = {day: burden[0] for day, burden in burdens.items() if day not in hard}
+            middle, mean_m3h = (
+                sorted(demands_m3h, key=demands_m3h.__getitem__)[len(demands_m3h) // 2],
+                fmean(demands_m3h.values()),
+            )
+            problem = self._without_limits(middle, self._edges(middle))
+            factor = mean_m3h / demands_m3h[middle] if demands_m3h[middle] else 1.0
+            demands = tuple(
+                replace(d, flow_m3h=tuple(factor * flow for flow in d.flow_m3h)) for d in problem.demands
+            )
+            yield LaterDay(
+                replace(problem, demands=demands), middle, sum(shares[day] for day in kind if day not in hard)
+            )
 
     def usual(self, first: date) -> LaterDay | None:
         """Return the most common day of the billing period, which starts and ends at its end targets.

@@ -11,14 +11,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
 from itertools import pairwise
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from planner.model.elements import LaterCost, VolumeLimit, Well
+from planner.model.elements import LaterCost, Link, VolumeLimit, Well
 from planner.model.limits import Priority
 from planner.model.problem import LaterDay, LaterDays, Problem
 from planner.solver.budget import Budget
+from planner.solver.corridor import flow_range_m3h
 from planner.solver.milp.rules import formulate
 from planner.solver.milp.states import Binaries
 from planner.solver.params import OUTLOOK
@@ -36,7 +38,7 @@ class _Day(NamedTuple):
     later: LaterDay
     start_m3: dict[str, Terms]
     end_m3: dict[str, Terms]
-    drawn_m3: dict[str, Terms]
+    drawn_m3: dict[str, Terms]  # from each source: a well, or a pump that has no reservoir behind it
     load_kw: dict[str, list[Terms]]  # of each meter with a demand charge
     pumps_kw: dict[str, list[Terms]]  # the pumps' part of that
 
@@ -74,16 +76,11 @@ def scarcity_price(problem: Problem) -> float:
     """Return a price for a m3 above all that bringing one could cost, in energy, water and peaks."""
     price = 0.0
     for link in problem.links:
-        meter, most = problem.meters[link.power_station], link.nearest_setting(1e9)
-        kwh = link.power_kw(0, most) / (link.flow_m3h(0, most) or math.inf)
-        price += kwh * (max(map(abs, meter.price)) + sum(charge.per_kw for charge in meter.charges))
+        meter = problem.meters[link.power_station]
+        price += _kwh_per_m3(link) * (
+            max(map(abs, meter.price)) + sum(charge.per_kw for charge in meter.charges)
+        )
     return OUTLOOK.scarcity_factor * (price + sum(well.water_cost_per_m3 for well in problem.wells) or 1.0)
-
-
-def even_pace_m3(problem: Problem, limit: VolumeLimit, volume_m3: float, well: Well) -> float:
-    """Return the planned steps' even share of what a period has still to draw of a volume."""
-    days = sum(problem.step_hours[: problem.planned_steps]) / 24
-    return max(0.0, volume_m3 - limit.used_m3 - well.history.drawn_m3) * days / (days + limit.days_after)
 
 
 class OutlookLp:
@@ -115,7 +112,9 @@ class OutlookLp:
         """Solve it with these peaks as certain, and tell whether that has worked in time."""
         self._budget = budget
         for key, peak in self._peaks.items():
-            self._highs.changeColBounds(peak.column, max(peak.least_kw, least_peaks_kw.get(key, 0.0)), math.inf)
+            self._highs.changeColBounds(
+                peak.column, max(peak.least_kw, least_peaks_kw.get(key, 0.0)), math.inf
+            )
             self._highs.changeColBounds(peak.pumps_column, 0.0, math.inf)
         if is_solved := self._take_solution():
             for peak in self._peaks.values():
@@ -223,7 +222,7 @@ class OutlookLp:
             later,
             {name: own(terms) for name, terms in model.initial_m3.items()},
             {name: own(volumes[-1]) for name, volumes in model.volume_m3.items()},
-            {well.name: own(model.moved_m3(well)) for well in problem.wells},
+            {link.name: own(model.moved_m3(link)) for link in problem.links if link.source is None},
             {meter: list(map(own, model.load_kw(meter))) for meter in charged},
             {meter: pumps_kw(meter) for meter in charged},
         )
@@ -314,18 +313,50 @@ class OutlookLp:
             self._hand_over(
                 well.name, first.drawn_m3[well.name], drawn, 0.0, most_m3, well.max_m3h * max(hours)
             )
-            # Where it costs the same, the well keeps an even pace, which leaves room for surprises.
-            paces_m3 = [even_pace_m3(self._today, each, each.max_m3, well) for each in lasting]
-            least_m3 = max(even_pace_m3(self._today, each, each.min_m3, well) for each in lasting)
-            pace_m3 = min(paces_m3) if min(paces_m3) < math.inf and not self._is_dear(well) else least_m3
             above, below = program.column(), program.column()
+            pace_m3 = self._pace_m3(well, lasting)
             program.row(minus(drawn + below, above), pace_m3, pace_m3)
-            self._objective += scaled(above + below, OUTLOOK.tie_break)
+            self._objective += scaled(above + below, OUTLOOK.tie_break)  # which leaves room for surprises
+        if any(limit.max_m3 < math.inf for limit in lasting):
+            for day in self._days:
+                self._keep_a_reserve(well, day)
 
-    def _is_dear(self, well: Well) -> bool:
-        """Tell whether a well has a take-or-pay and the dearest water, so that its least volume will bind."""
-        dearest = max(other.water_cost_per_m3 for other in self._today.wells)
-        return any(limit.min_m3 for limit in well.volume_limits) and well.water_cost_per_m3 == dearest
+    def _pace_m3(self, well: Well, limits: Sequence[VolumeLimit]) -> float:
+        """Return the day's share, by demand, of what is left of a well's take-or-pay or else its licence."""
+
+        def share_m3(limit: VolumeLimit, whole_m3: float) -> float:
+            own_m3, later = (
+                _demand_m3(self._today),
+                [day.later for day in self._days if day.later.day < limit.end],
+            )
+            all_m3 = own_m3 + sum(each.days * _demand_m3(each.problem) for each in later)
+            return max(0.0, whole_m3 - limit.used_m3 - well.history.drawn_m3) * (
+                own_m3 / all_m3 if own_m3 > 0 else 0.0
+            )
+
+        least_m3 = max(share_m3(limit, limit.min_m3) for limit in limits)
+        most_m3 = [share_m3(limit, limit.max_m3) for limit in limits if limit.max_m3 < math.inf]
+        is_dearest = not _dearer_sources(self._today, well)
+        return least_m3 if (least_m3 and is_dearest) or not most_m3 else min(most_m3)
+
+    def _keep_a_reserve(self, well: Well, day: _Day) -> None:
+        """Let a later day count on less than all that the sources dearer than a licensed well can give.
+
+        Else the licence could be left just enough for fractions of the well's levels, and a right forecast.
+        """
+        problem = day.later.problem
+        if dearer := _dearer_sources(problem, well):
+            most_m3 = 0.0
+            for link in dearer:
+                whole_m3 = float(flow_range_m3h(problem, link)[1] @ problem.step_hours)
+                most_m3 += min(whole_m3, link.daily_max_m3 if isinstance(link, Well) else math.inf)
+            level_m3h = max((high - low for low, high in pairwise(well.levels_m3h)), default=0.0)
+            reserve_m3 = max(
+                level_m3h * max(self._today.step_hours), OUTLOOK.reserve_share * _demand_m3(problem)
+            )
+            used, drawn = self._program.column(), total(day.drawn_m3[link.name] for link in dearer)
+            self._program.row(minus(drawn, used), high=max(0.0, most_m3 - reserve_m3))
+            self._objective += scaled(used, day.later.days * self._scarcity / 8)
 
     def _limit_row(self, drawn_m3: Terms, low_m3: float, high_m3: float) -> tuple[int, Terms, Terms]:
         """Keep a volume in a range that gives way before any level. Return the row, excess and lack."""
@@ -349,6 +380,25 @@ def _levels_kw(problem: Problem, meter: str) -> list[float]:
         if len(levels_kw) > OUTLOOK.most_levels:
             return []
     return sorted(levels_kw)
+
+
+def _dearer_sources(problem: Problem, well: Well) -> list[Link]:
+    """List the sources whose water costs more than a well's, at the day's mean prices."""
+
+    def price(link: Link) -> float:
+        water = link.water_cost_per_m3 if isinstance(link, Well) else 0.0
+        return water + _kwh_per_m3(link) * abs(fmean(problem.meters[link.power_station].price))
+
+    return [link for link in problem.links if link.source is None and price(link) > price(well)]
+
+
+def _kwh_per_m3(link: Link) -> float:
+    most = link.nearest_setting(1e9)
+    return link.power_kw(0, most) / (link.flow_m3h(0, most) or math.inf)
+
+
+def _demand_m3(problem: Problem) -> float:
+    return sum(float(np.dot(demand.flow_m3h, problem.step_hours)) for demand in problem.demands)
 
 
 def _is_weekend(day: date) -> bool:

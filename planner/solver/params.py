@@ -289,6 +289,7 @@ class OutlookParams(NamedTuple):
     iterations_between_polls: int = 500
     most_levels: int = 1000  # of a meter's load; with more, its peak is not rounded to one
     scarcity_factor: float = 10  # a limit that a later day breaks costs so many times the dearest water
+    reserve_share: float = 0.03  # of a later day's demand, that the dearer sources keep beside a licence
     tie_break: float = 1e-5  # a price that only chooses among equals
     least_slope: float = 1e-4  # a later cost that is flatter counts as none
     bend: float = 0.01  # the share by which a later cost rises more, or falls less, away from its aim

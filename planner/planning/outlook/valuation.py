@@ -9,7 +9,7 @@ from statistics import fmean
 from typing import Any
 
 from planner.hydraulics import search as hydraulic_search
-from planner.model.elements import LaterCost, PowerStation, Reservoir, Well
+from planner.model.elements import LaterCost, PowerStation, Reservoir, VolumeLimit, Well
 from planner.model.problem import LaterDay, LaterDays, Notice, Problem, ProblemWithLaterDays, recast
 from planner.planning.baseline.water_values import water_values
 from planner.planning.outlook.energy_store import EnergyStore
@@ -21,7 +21,6 @@ from planner.solver import (
     OutlookLp,
     OutOfTimeError,
     Shortfall,
-    even_pace_m3,
     find_schedule,
     is_affordable,
     scarcity_price,
@@ -128,7 +127,8 @@ def _usual_day(usual: LaterDay, lp: OutlookLp | None) -> Problem:
     )
     stored_m3 = lp.stored_m3(usual.day)
     reservoirs = tuple(
-        replace(tank, initial_m3=tank.initial_m3 + max(0.0, -round(stored_m3[tank.name], 3))) for tank in problem.reservoirs
+        replace(tank, initial_m3=tank.initial_m3 + max(0.0, -round(stored_m3[tank.name], 3)))
+        for tank in problem.reservoirs
     )
     return replace(problem, wells=wells, reservoirs=reservoirs)
 
@@ -163,11 +163,15 @@ def _mean_water_values(later: LaterDays) -> dict[Any, float]:
 
 def _even_paces(today: Problem) -> Iterator[tuple[str, LaterCost]]:
     """Yield for each well with volume limits a later cost that holds it to an even share of them."""
-    price = scarcity_price(today)
+    price, days = scarcity_price(today), sum(today.step_hours) / 24
+
+    def share_m3(well: Well, limit: VolumeLimit, whole_m3: float) -> float:
+        return max(0.0, whole_m3 - limit.used_m3 - well.history.drawn_m3) * days / (days + limit.days_after)
+
     for well in today.wells:
         if limits := [limit for limit in well.volume_limits if limit.days_after]:
-            most_m3 = min(even_pace_m3(today, limit, limit.max_m3, well) for limit in limits)
-            least_m3 = min(most_m3, max(even_pace_m3(today, limit, limit.min_m3, well) for limit in limits))
+            most_m3 = min(share_m3(well, limit, limit.max_m3) for limit in limits)
+            least_m3 = min(most_m3, max(share_m3(well, limit, limit.min_m3) for limit in limits))
             lines = [
                 (-price, price * least_m3),
                 (0.0, 0.0),

@@ -11,7 +11,7 @@ from planner.model.errors import InputError
 from planner.planning.baseline.comparison import comparison_fault
 from planner.planning.baseline.cost import storage_allowance
 from planner.planning.cycle import Cycle
-from planner.planning.simulation.ledger import Account, Ledger
+from planner.planning.simulation.ledger import Account, Ledger, Loads
 from planner.planning.simulation.plant import ClosedLoop, SimulatedPlant
 from planner.planning.state.cycle_state import DayData
 from planner.planning.state.day_data import day_data
@@ -52,6 +52,7 @@ class Backtest:
     skipped: Mapping[date, str]
     storage_allowance: float  # part of the last day's baseline cost
     baseline_fault: str = ""  # why a model's own controls cannot be compared with the plans
+    loads: Sequence[Loads] = ()  # of the planned plant
 
     @property
     def planned(self) -> Account:
@@ -123,7 +124,7 @@ def backtest(
     fault = ""
     if site.hydraulics:
         fault = comparison_fault(problem, ledger.work(), baseline_ledger.work(), "the plans")
-    return Backtest(site, first, last, forecast, days, skipped, allowance, fault)
+    return Backtest(site, first, last, forecast, days, skipped, allowance, fault, ledger.loads)
 
 
 def _latest_planned(site: Site, now: datetime) -> date:

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import date
-from typing import Any
+from datetime import date, datetime
+from typing import Any, NamedTuple
 
 from planner.hydraulics.checks import end_breaches
 from planner.model.balance import energy_cost
@@ -48,12 +48,22 @@ class Account:
         )
 
 
+class Loads(NamedTuple):
+    """These are the mean loads of an interval, in kW."""
+
+    start: datetime
+    end: datetime
+    links_kw: Mapping[str | None, float]  # by power station, and under None those of the other links
+    metered_kw: Mapping[str, float]  # with the other load, less the generation
+
+
 class Ledger:
     """A ledger takes an entry for each interval that a plant has run, and sums the entries by day."""
 
     def __init__(self) -> None:
         # What is in store, less all demand that went without: running dry is no saving.
         self.water_m3: dict[str, float] = {}
+        self.loads: list[Loads] = []
         self._unserved_m3: dict[str, float] = defaultdict(float)
         self._entries: list[dict[str, Any]] = []
         self._work: list[Work] = []  # in each interval of an EPANET model
@@ -64,6 +74,10 @@ class Ledger:
         """Enter a whole day. `problem` holds its real prices and limits, and the state that it began with."""
         for interval in intervals:
             self._entries.append(entry := _entry(day, problem, interval))
+            metered_kw = {
+                s.name: interval.load_kw[s.name] + s.other_at(interval.step) for s in problem.power_stations
+            }
+            self.loads.append(Loads(interval.start, interval.end, interval.load_kw, metered_kw))
             if interval.hydraulics:
                 self._work.append(_work(interval, entry))
             for name, lost_m3 in interval.lost_m3.items():
