@@ -63,6 +63,14 @@ groups:
           summary: 'The {{ $labels.plan }} plan of {{ $labels.site }} rests on a stand-in for {{ $labels.input }}.'
           runbook: docs/runbook.md#pumpplannerstandininputs
 
+      - alert: PumpPlannerVolumeAtRisk
+        expr: max by (site) (pump_planner_plan_warnings{code="volume_at_risk"}) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.site }} may not keep a licence or a take-or-pay until its period ends.'
+          runbook: docs/runbook.md#pumpplannervolumeatrisk
+
       # A re-plan ends the drift, so this fires only where re-planning is off or does not help.
       - alert: PumpPlannerLevelOffPlan
         expr: pump_planner_level_off_plan == 1
@@ -170,5 +178,5 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations:
-          summary: 'An outage or a force at {{ $labels.site }} no longer fits the site file.'
+          summary: 'An outage, a force or a limit at {{ $labels.site }} no longer fits the site file.'
           runbook: docs/runbook.md#pumpplannercommandnotapplied

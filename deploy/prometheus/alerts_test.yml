@@ -342,9 +342,25 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, site: sopron}
             exp_annotations:
-              summary: 'An outage or a force at sopron no longer fits the site file.'
+              summary: 'An outage, a force or a limit at sopron no longer fits the site file.'
               runbook: docs/runbook.md#pumpplannercommandnotapplied
       - {alertname: PumpPlannerCommandNotApplied, eval_time: 10m, exp_alerts: []}
+
+  - name: one plan doubts a licence for a while, and later both do for hours
+    interval: 1m
+    input_series:
+      - {series: 'pump_planner_plan_warnings{site="sopron", plan="current", code="volume_at_risk"}', values: 1x29 0x29 1x89 0x9}
+      - {series: 'pump_planner_plan_warnings{site="sopron", plan="next", code="volume_at_risk"}', values: 0x59 1x89 0x9}
+    alert_rule_test:
+      - {alertname: PumpPlannerVolumeAtRisk, eval_time: 70m, exp_alerts: []}
+      - alertname: PumpPlannerVolumeAtRisk
+        eval_time: 130m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: sopron}
+            exp_annotations:
+              summary: 'sopron may not keep a licence or a take-or-pay until its period ends.'
+              runbook: docs/runbook.md#pumpplannervolumeatrisk
+      - {alertname: PumpPlannerVolumeAtRisk, eval_time: 155m, exp_alerts: []}
 
   - name: the engine fails once, and later again and again
     interval: 1m

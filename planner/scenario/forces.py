@@ -31,7 +31,8 @@ class Ruling(NamedTuple):
 def rulings(site: Site, ranked: Iterable[Override], caps_kw: ByName, shares: ByName) -> dict[str, Ruling]:
     """Return the ruling on each link that these overrides concern. Both are ordered by rising rank.
 
-    `shares` tells how much of its order a weak well gives, and so draws.
+    `caps_kw` is the room that the other load leaves under each cap. `shares` tells how much of its order a
+    weak well gives, and so draws.
     """
     links, deciding, asked = site.links, dict[str, Override](), dict[str, float]()
     for override in (each for each in ranked if not each.is_limit):
@@ -94,6 +95,22 @@ def caps_by_step(
             for step in steps_touched(edges, limit):
                 caps[step][limit.element] = min(limit.max_kw, caps[step].get(limit.element, math.inf))
     return caps
+
+
+def rooms_kw(caps_kw: ByName, others_kw: ByName) -> dict[str, float]:
+    """Return the most that the links may draw under each cap, beside the other load less the generation."""
+    return {name: max(0.0, cap_kw - others_kw.get(name, 0.0)) for name, cap_kw in caps_kw.items()}
+
+
+def strictest_limit(overrides: Iterable[Override], station: str) -> Override | None:
+    """Return the lowest of a power station's limits among these overrides, if it has any."""
+    limits = [each for each in overrides if each.is_limit and each.element == station]
+    return min(limits, key=limit_kw, default=None)
+
+
+def limit_kw(override: Override | None) -> float:
+    """Return the metered load that an override allows, which is infinite unless it is a limit."""
+    return math.inf if override is None or override.max_kw is None else override.max_kw
 
 
 def steps_touched(edges: Sequence[datetime], window: Override) -> range:

@@ -1,4 +1,4 @@
-"""Carries out commands from the control room, and keeps the outages that they declare."""
+"""Carries out commands from the control room, and keeps the outages, forces and limits that they declare."""
 
 import json
 import re
@@ -11,9 +11,19 @@ from pydantic import BaseModel, BeforeValidator, Field, StrictInt, StrictStr, Va
 from pydantic_core import to_jsonable_python
 
 from planner.model.errors import InputError
+from planner.model.simulator import ByName
 from planner.model.state import Override, by_rank
 from planner.planning.state.declared import lasts_past, why_unorderable, with_window
-from planner.scenario.forces import caps_by_step, displacing, rulings
+from planner.scenario.forces import (
+    Ruling,
+    caps_by_step,
+    displacing,
+    limit_kw,
+    loads_kw,
+    rooms_kw,
+    rulings,
+    strictest_limit,
+)
 from planner.scenario.horizon import MINUTE
 from planner.service.mqtt.queues import Message
 from planner.service.payloads import compact_json, local_time
@@ -45,12 +55,13 @@ class Command(BaseModel, extra="forbid", frozen=True, allow_inf_nan=False):
 
     id: Annotated[StrictStr, Field(min_length=1, max_length=MAX_ID_LENGTH)] | StrictInt
     issued_at: Moment
-    action: Literal["replan", "outage", "restore", "force"]
+    action: Literal["replan", "outage", "restore", "force", "limit"]
     element: str | None = None
     start: Moment | None = Field(None, alias="from")
     until: Moment | None = None
     state: StrictInt | None = None
     flow_m3h: float | None = None
+    max_kw: Annotated[float, Field(ge=0, strict=True)] | None = None
 
 
 class Verdict(NamedTuple):
@@ -70,10 +81,11 @@ class Verdict(NamedTuple):
 
 
 class Reports(NamedTuple):
-    """These are the links that report themselves out, and a way to forget a report that nothing renews."""
+    """These are the plant's reports, and a way to forget a trip that nothing renews."""
 
     tripped: Collection[str] = ()
     forget_trip: Callable[[str], bool] = lambda element: False
+    others_kw: Callable[[datetime], ByName] = lambda moment: {}  # other load less generation, by station
 
 
 NO_REPORTS = Reports()
@@ -132,6 +144,8 @@ class Commands:
         """Do what a command says, and return what was done in words."""
         if command.action != "force" and (command.state is not None or command.flow_m3h is not None):
             raise InputError('state and flow_m3h belong to the action "force"')
+        if command.action != "limit" and command.max_kw is not None:
+            raise InputError('max_kw belongs to the action "limit"')
         if command.action == "replan":
             self.replan_cause = f"command {command.id}"
             return "planning again"
@@ -141,22 +155,44 @@ class Commands:
         element = _element(command, site)
         window = _window(command, element, start, site, now)
         self._declare(window, now)
-        doing = "out of service" if window.is_outage else "forced"
+        held = f"limited to {window.max_kw:g} kW" if window.is_limit else "forced"
+        doing = "out of service" if window.is_outage else held
         until = local_time(window.end, site.zone) if window.end else "it is restored"
         done = f"{element} is {doing} from {local_time(start, site.zone)} until {until}"
         if window.is_outage:
             return done
+        if window.is_limit:
+            return "; ".join([done, *self._effects_of_limit(window, max(start, now), site, reports)])
         if outage := self._outage_at(element, max(start, now), site, reports.tripped):
             return f"{done}, but {outage}, which outranks a force"
-        return "; ".join([done, *self._giving_way(element, max(start, now), site, reports.tripped)])
+        return "; ".join([done, *self._giving_way(element, max(start, now), site, reports)])
 
-    def _giving_way(
-        self, element: str, moment: datetime, site: Site, trips: Collection[str]
+    def _ruled_at(self, moment: datetime, site: Site, reports: Reports) -> tuple[dict[str, Ruling], ByName]:
+        """Return the rulings on the links at a moment, and the caps that hold then."""
+        trips = (Override(name, moment, None) for name in reports.tripped)
+        holding = by_rank(each for each in (*site.overrides, *self.windows, *trips) if each.holds_at(moment))
+        [caps_kw] = caps_by_step(site, (moment, moment + MINUTE), holding)
+        return rulings(site, holding, rooms_kw(caps_kw, reports.others_kw(moment)), shares={}), caps_kw
+
+    def _effects_of_limit(
+        self, limit: Override, moment: datetime, site: Site, reports: Reports
     ) -> Iterator[str]:
+        """Say in words what a new limit meets at a moment: a lower cap, forces, or load that cannot go."""
+        station, (ruled, caps_kw) = limit.element, self._ruled_at(moment, site, reports)
+        if caps_kw[station] < limit_kw(limit):
+            yield f"a stricter cap of {caps_kw[station]:g} kW holds at first"
+        for name, (_, asked, granted) in ruled.items():
+            if granted != asked and site.links[name].power_station == station:
+                yield f"the force on {name} gives way, to {site.setting_text(name, granted)}"
+        least = {name: link.nearest_setting(0) for name, link in site.links.items()}
+        least |= {name: min(least[name], ruling.granted) for name, ruling in ruled.items()}
+        least_kw = loads_kw(site, least, shares={})[station] + reports.others_kw(moment).get(station, 0.0)
+        if least_kw > limit_kw(limit):
+            yield f"it cannot be kept, since no order brings the meter below {least_kw:g} kW"
+
+    def _giving_way(self, element: str, moment: datetime, site: Site, reports: Reports) -> Iterator[str]:
         """Say in words what gives way at a moment: an element's new force, or earlier ones to it."""
-        declared = (*site.overrides, *self.windows, *(Override(name, moment, None) for name in trips))
-        [caps_kw] = caps_by_step(site, (moment, moment + MINUTE))
-        ruled = rulings(site, by_rank(each for each in declared if each.holds_at(moment)), caps_kw, shares={})
+        ruled, _ = self._ruled_at(moment, site, reports)
         for name, (_, asked, granted) in ruled.items():
             left = site.setting_text(name, granted)
             if granted != asked and name == element:
@@ -201,13 +237,18 @@ class Commands:
         if not (forgotten or any(map(ends, self.windows))):
             _element(command, site)
             remedy = "; one in the site file is removed there" if any(map(ends, site.overrides)) else ""
-            raise InputError(f"no command has declared an outage of {element} that lasts{remedy}")
+            kinds = "an outage or a limit" if element in site.power_stations else "an outage"
+            raise InputError(f"no command has declared {kinds} of {element} that lasts{remedy}")
+        only_limits = not forgotten and all(window.is_limit for window in filter(ends, self.windows))
         ended = (replace(window, end=moment) if ends(window) else window for window in self.windows)
         self.windows = tuple(window for window in ended if lasts_past(window, window.start))
         when = local_time(moment, site.zone)
-        if outage := self._outage_at(element, moment, site, () if forgotten else reports.tripped):
-            return f"what commands have declared for {element} ends at {when}, but {outage}"
-        return f"{element} is back in service from {when}"
+        remains = self._outage_at(element, moment, site, () if forgotten else reports.tripped)
+        if limit := strictest_limit((each for each in site.overrides if each.holds_at(moment)), element):
+            remains = remains or f"the site file limits it to {limit.max_kw:g} kW"
+        if remains:
+            return f"what commands have declared for {element} ends at {when}, but {remains}"
+        return f"{element} is {'no longer limited' if only_limits else 'back in service'} from {when}"
 
 
 def _read_object(payload: bytes) -> dict[str, Any]:
@@ -249,13 +290,19 @@ def _instant(moment: datetime, site: Site) -> datetime:
 
 
 def _element(command: Command, site: Site) -> str:
-    """Return the element that a command names: a link or, unless it is to be forced, a power station."""
-    names = list(site.links)
+    """Return the element that a command names: only links are forced, and only power stations limited."""
+    names = [] if command.action == "limit" else list(site.links)
     if command.action != "force":
         names += site.power_stations
     if command.element is None:
         raise InputError(f'element: "{command.action}" needs one')
-    if cause := why_unorderable(site, command.element):
+    if command.action == "limit" and command.element in (*site.links, *site.drives):
+        station = (site.links.get(command.element) or site.drives[command.element]).power_station
+        remedy = f'name "{station}"' if station else f"give {command.element} one in the site file"
+        raise InputError(f'element: "limit" applies to a power station; {remedy}')
+    # A power station with an automatic pump can be limited, and so restored.
+    is_of_limit = command.action in ("limit", "restore") and command.element in site.power_stations
+    if not is_of_limit and (cause := why_unorderable(site, command.element)):
         raise InputError(f"element: {cause}")
     if command.element not in names:
         cause = f'"{command.action}" does not apply to "{command.element}"'
@@ -264,12 +311,16 @@ def _element(command: Command, site: Site) -> str:
 
 
 def _window(command: Command, element: str, start: datetime, site: Site, now: datetime) -> Override:
-    """Return the window that an outage or a force declares."""
+    """Return the window that an outage, a force or a limit declares."""
     end = _instant(command.until, site) if command.until else None
     if end and end <= max(start, now):
         raise InputError("until: it must lie after from, and in the future")
     if command.action == "outage":
         return Override(element, start, end)
+    if command.action == "limit":
+        if command.max_kw is None:
+            raise InputError(f"to limit {element}, give max_kw, the most metered load")
+        return Override(element, start, end, max_kw=command.max_kw)
     link, is_pump = site.links[element], element in site.pumps
     setting, other = (command.state, command.flow_m3h) if is_pump else (command.flow_m3h, command.state)
     if setting is None or other is not None or setting < 0 or link.nearest_force(setting) != setting:

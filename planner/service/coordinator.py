@@ -5,11 +5,14 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 from typing import NamedTuple
 
 from planner.model.errors import InputError
 from planner.model.problem import Notice
+from planner.model.state import PlantState
 from planner.planning.cycle import Cycle, Status, Tick
+from planner.planning.cycle.orders import latest_others_at
 from planner.planning.state.cycle_state import CycleState, HeldPlan
 from planner.planning.state.declared import fit_to_site, lasts_past, renamed_elements
 from planner.planning.state.engine_watch import EngineWatch
@@ -142,7 +145,7 @@ class Coordinator:
         return cycle
 
     def _follow_renames(self, site: Site) -> None:
-        """Keep the outages and forces of each element that a reload has only renamed."""
+        """Keep the outages, forces and limits of each element that a reload has only renamed."""
         commands, new_names = self._archive.commands, renamed_elements(self.site, site)
         for name in new_names.keys() & {window.element for window in commands.windows}:
             log.warning("%s is renamed %s, and keeps what commands have declared", name, new_names[name])
@@ -162,7 +165,9 @@ class Coordinator:
     def _skip_to(self, revision: int) -> None:
         """Count on from `revision`, and drop the stored plans: they are older, and must not follow it."""
         log.warning("Revision %d was issued, but is not in the store; planning afresh", revision)
-        log.warning("Outages and forces that the store has missed are lost; send those commands again")
+        log.warning(
+            "Outages, forces and limits that the store has missed are lost; send those commands again"
+        )
         self.worker.cancel()
         self._inherited_revision = revision
         state = replace(self._cycle.state, revision=revision, current=None, next=None)
@@ -173,10 +178,9 @@ class Coordinator:
         commands, messages = self._archive.commands, self.gateway.take_commands()
         if not messages:
             return []
-        availability = self._intake.feeds(now, ()).availability
-        reports = Reports(
-            [name for name, usable in availability.items() if not usable], self._intake.forget_trip
-        )
+        feeds = self._intake.feeds(now, ())
+        tripped = [name for name, usable in feeds.availability.items() if not usable]
+        reports = Reports(tripped, self._intake.forget_trip, partial(latest_others_at, self.site, feeds))
         verdicts = [commands.carry_out(message, self.site, now, reports) for message in messages]
         for verdict in verdicts:
             self._counters.commands["accepted" if verdict.accepted else "rejected"].inc()
@@ -284,6 +288,7 @@ class Coordinator:
     def _take_snapshot(self, now: datetime) -> Snapshot:
         """Return the service as it is now, for the other threads to read."""
         state, status = self._cycle.state, self._cycle.status(now)
+        lasting = [window for window in self._archive.commands.windows if lasts_past(window, now)]
         return Snapshot(
             site=self.site,
             now=now,
@@ -295,7 +300,8 @@ class Coordinator:
             history=tuple(self._archive.history),
             input_ages_seconds=self._intake.ages_seconds(now, self._started_at),
             figures={
-                "outages": sum(lasts_past(window, now) for window in self._archive.commands.windows),
+                "outages": sum(not window.is_limit for window in lasting),
+                "limits": sum(window.is_limit for window in lasting),
                 "commands_not_applied": len(self._unapplied),
                 "mqtt_connected": self.gateway.session.connected,
                 "mqtt_unacknowledged": len(self.gateway.unacknowledged()),
@@ -307,6 +313,8 @@ class Coordinator:
             },
             unready=self._unready(status),
             problems=self._problems(status),
+            plant=state.estimate.state if state.estimate else PlantState(),
+            declared=lasting,
         )
 
     def _unready(self, status: Status) -> list[str]:

@@ -1,7 +1,8 @@
 """Builds /metrics from counters of events and a snapshot's gauges. Names and labels are public."""
 
 import collections
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from importlib.metadata import version
 from zoneinfo import ZoneInfo
 
@@ -9,12 +10,25 @@ from prometheus_client import Counter, Histogram, disable_created_metrics, gener
 from prometheus_client.core import REGISTRY, CollectorRegistry, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from planner.model.plan import Plan, Step
+from planner.model.plan import Plan, PowerStep, Step
+from planner.model.problem import Problem
+from planner.scenario.forces import caps_by_step
+from planner.scenario.horizon import MINUTE
 from planner.service.payloads import step_at
 from planner.service.snapshot import Snapshot
 
 PREFIX = "pump_planner"
-INPUTS = ("demand", "tariff", "levels", "pump_states", "well_flows", "availability")
+INPUTS = (
+    "demand",
+    "tariff",
+    "other_load",
+    "generation",
+    "levels",
+    "pump_states",
+    "well_flows",
+    "availability",
+)
+ALERTED_WARNINGS = ("volume_at_risk",)  # whose series exist also at zero
 STATUSES = ("optimal", "feasible", "recovery")  # that a published plan can have
 SOLVE_BUCKETS_SECONDS = (0.001, 0.005, 0.025, 0.1, 0.25, 1, 2.5, 5, 10, 20, 30, 60, 120, 300)
 STEP_LABEL_DIGITS = 3  # at least, so that the labels sort as the steps do
@@ -51,6 +65,13 @@ GAUGES = {
     "planned_lowest_pressure_meters": "The lowest pressure that the plan expects in the running step.",
     "planned_flow_m3h": "The flow that the plan asks for, or expects, now.",
     "planned_power_kw": "The power that the plan draws now.",
+    "planned_metered_kw": "The load that the plan expects on the meter now, with other load and generation.",
+    "power_cap_kw": "The cap on the metered load now, with any dated limit.",
+    "demand_charge_peak_kw": "The peak so far in the billing period.",
+    "demand_charge_expected_peak_kw": "The peak that the current plan expects by the billing period's end.",
+    "volume_used_m3": "What the well has drawn in the period of a volume limit, with today.",
+    "volume_max_m3": "The most that it may draw in that period.",
+    "volume_min_m3": "The least that it is to draw in that period.",
     "price_per_kwh": "The price now.",
     "level_planned_m3": "The volume that the plan expects now.",
     "level_min_m3": "The lower limit now.",
@@ -61,7 +82,8 @@ GAUGES = {
     "level_off_plan": "1 if the deviation exceeds the threshold for a re-plan.",
     "input_age_seconds": "Time since good data last came, or since the start if none has.",
     "outages": "Outages and forced states, declared by command, that are not over.",
-    "commands_not_applied": "Outages and forces, declared by command, that the site file no longer fits.",
+    "limits": "Power limits, declared by command, that are not over.",
+    "commands_not_applied": "Commanded outages, forces and limits that the site file no longer fits.",
     "engine_healthy": "0 while EPANET fails to predict the levels, so that the plan alone does.",
     "mqtt_connected": "1 while the broker is connected.",
     "mqtt_unacknowledged": "Retained topics whose newest payload the broker may lack.",
@@ -128,6 +150,18 @@ def render_metrics(snapshot: Snapshot, counters: Counters) -> bytes:
     return generate_latest(_Gauges(snapshot)) + generate_latest(counters.registry) + generate_latest(REGISTRY)
 
 
+def _metered_kw(load: PowerStep) -> float:
+    return load.power_kw if load.metered_kw is None else load.metered_kw
+
+
+def _numbered(labels: Iterable[str]) -> Iterator[str]:
+    """Yield the labels, with a number after each that repeats: two like series would spoil a scrape."""
+    seen = collections.Counter[str]()
+    for label in labels:
+        seen[label] += 1
+        yield label if seen[label] == 1 else f"{label} ({seen[label]})"
+
+
 class _Gauges(Collector):
     """_Gauges fills in `GAUGES` from one snapshot, for one scrape."""
 
@@ -139,6 +173,7 @@ class _Gauges(Collector):
         """Return each gauge that has a sample."""
         self._add_service()
         self._add_levels()
+        self._add_caps()
         for slot, plan in self._snapshot.plans.items():
             self._add_flags(slot, plan)
             if plan:
@@ -147,6 +182,12 @@ class _Gauges(Collector):
         if step := step_at(self._snapshot.plans["current"], self._snapshot.now):
             self._add("price_per_kwh", step.price)
             self._add_operation(step, "planned")
+            for name, load in step.power_stations.items():
+                self._add("planned_metered_kw", _metered_kw(load), power_station=name)
+        current = self._snapshot.plans["current"]
+        if current and (problem := self._snapshot.solved.get(current.plan_id)):
+            self._add_peaks(current, problem)
+            self._add_volumes(problem)
         return (family for family in self._families.values() if family.samples)
 
     def _add(self, name: str, value: float | None, **labels: str) -> None:
@@ -184,6 +225,39 @@ class _Gauges(Collector):
                 self._add("level_age_seconds", (now - measured.time).total_seconds(), reservoir=name)
                 self._add("level_deviation_m3", drift, reservoir=name)
 
+    def _add_caps(self) -> None:
+        """Add the cap that holds now, for each power station that has one."""
+        now, declared = self._snapshot.now, (*self._site.overrides, *self._snapshot.declared)
+        [caps_kw] = caps_by_step(self._site, (now, now + MINUTE), [w for w in declared if w.holds_at(now)])
+        for name, cap_kw in caps_kw.items():
+            self._add("power_cap_kw", cap_kw, power_station=name)
+
+    def _add_peaks(self, plan: Plan, problem: Problem) -> None:
+        """Add each demand charge's peak so far, and the one that the rest of its period is to leave."""
+        ahead = [(index, step) for index, step in enumerate(plan.steps) if step.end > self._snapshot.now]
+        for station in problem.power_stations:
+            loads_kw = {index: _metered_kw(step.power_stations[station.name]) for index, step in ahead}
+            times = _numbered(charge.when or "always" for charge in station.charges)
+            for charge, when in zip(station.charges, times, strict=True):
+                peak_kw = max(self._snapshot.plant.peaks_kw.get(charge.key, charge.peak_kw), charge.given_kw)
+                planned_kw = [kw for index, kw in loads_kw.items() if charge.applies_in(index)]
+                expected_kw = max(peak_kw, charge.expected_kw, *planned_kw)
+                self._add("demand_charge_peak_kw", peak_kw, power_station=station.name, when=when)
+                self._add(
+                    "demand_charge_expected_peak_kw", expected_kw, power_station=station.name, when=when
+                )
+
+    def _add_volumes(self, problem: Problem) -> None:
+        """Add what each volume limit allows or asks, and how much of that is drawn."""
+        for well in problem.wells:
+            today_m3 = self._snapshot.plant.wells.get(well.name, well.history).drawn_m3
+            periods = _numbered(limit.per for limit in well.volume_limits)
+            for limit, per in zip(well.volume_limits, periods, strict=True):
+                most_m3 = limit.max_m3 if limit.max_m3 < math.inf else None
+                self._add("volume_used_m3", limit.used_m3 + today_m3, well=well.name, per=per)
+                self._add("volume_max_m3", most_m3, well=well.name, per=per)
+                self._add("volume_min_m3", limit.min_m3 or None, well=well.name, per=per)
+
     def _add_flags(self, slot: str, plan: Plan | None) -> None:
         """Add the gauges that are there even without a plan: an alert on a series that is gone resolves."""
         self._add("plan_available", plan is not None, plan=slot)
@@ -208,7 +282,8 @@ class _Gauges(Collector):
         self._add("plan_violations", len(plan.violations), plan=slot)
         self._add("plan_valid_from_timestamp_seconds", plan.valid_from.timestamp(), plan=slot)
         self._add("plan_valid_until_timestamp_seconds", plan.valid_until.timestamp(), plan=slot)
-        for code, count in collections.Counter(warning.code for warning in plan.warnings).items():
+        counts = collections.Counter(warning.code for warning in plan.warnings)
+        for code, count in (dict.fromkeys(ALERTED_WARNINGS, 0) | counts).items():
             self._add("plan_warnings", count, plan=slot, code=code)
 
     def _add_steps(self, slot: str, plan: Plan) -> None:

@@ -1,12 +1,13 @@
 """Defines the Snapshot, which the service shows in its metrics, on its page and to systemd."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
 from planner.model.plan import Plan
 from planner.model.problem import Problem
+from planner.model.state import Override, PlantState
 from planner.planning.cycle import Status
 from planner.service.payloads import Plans
 from planner.site.schema import Site
@@ -35,6 +36,8 @@ class Snapshot:
     figures: Mapping[str, float]  # of the service's own health, each under the name of its gauge
     unready: list[str]  # why a consumer that subscribes now would not get the right plan
     problems: Sequence[str]  # sentences for an operator
+    plant: PlantState = field(default_factory=PlantState)  # as it is estimated now
+    declared: Sequence[Override] = ()  # by commands
 
     def summary(self) -> str:
         """Return one line with both plans and the first problem."""

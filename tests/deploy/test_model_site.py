@@ -95,7 +95,7 @@ def test_a_valve_is_no_pump_and_an_automatic_pump_has_power_but_no_state(snapsho
 
 
 def test_each_panel_of_the_dashboards_folded_row_has_its_series(samples):
-    panels = [panel for row in DASHBOARD["panels"] for panel in row.get("panels", ())]
+    [panels] = [row["panels"] for row in DASHBOARD["panels"] if "EPANET" in row["title"]]
     assert len({panel["id"] for panel in (*panels, *DASHBOARD["panels"])}) == 3 + len(DASHBOARD["panels"])
     for panel in panels:
         query = panel["targets"][0]["expr"]

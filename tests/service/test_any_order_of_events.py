@@ -25,6 +25,7 @@ LINKS = ("Lift", "Spare", "Bore")
 OTHER_PUMP = {"Lift": "Spare", "Spare": "Lift"}
 GAUGES = ("Low/level", "Hill/level", "Lift/state", "Bore/flow")
 SWITCH_HOURS = (6, 21)
+LIMIT_KW = 120  # enough for either pump, and for both only with Lift at half speed
 OFF, HALF, FULL = ({"flow_m3h": flow, "power_kw": flow / 5} for flow in (0, 120, 200))
 DISCRETE = {"min_m3h": None, "max_m3h": None, "levels_m3h": [0, 100, 200]}
 FIXED = {"min_m3h": None, "max_m3h": None, "switch_at": None, "flow_m3h": 100}
@@ -71,6 +72,7 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
     def start(self, start, site, slowness, well_strength):
         self.folder, self.site_name = Path(tempfile.mkdtemp()), site
         self.declared, self.tripped, self.has_overrun = [], set(), False
+        self.limits = []
         self.seen, self.owed_since, self.well_order, self.well_is_free = set(), {}, None, True
         self.well_came_back = None  # from a trip, or by a restore
         self.room = ControlRoom(self.folder, at(start), self.check)
@@ -171,11 +173,20 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
             self.declare(name, len(self.room.site.pumps[name].states) - 1, 0 * MINUTE, duration)
             self.room.wait(2 * LIMIT)
 
-    @precondition(lambda self: self.declared)
+    @rule(begins=st.sampled_from([0 * MINUTE, 25 * MINUTE]), lasts=st.sampled_from([None, 30 * MINUTE]))
+    def the_power_is_limited(self, begins, lasts):
+        start = self.room.now + begins
+        window = {"from": start, "until": lasts and start + lasts}
+        self.limits.append(Declared("Grid", start, window["until"], LIMIT_KW))
+        assert self.room.command("limit", "Grid", max_kw=LIMIT_KW, **window)["accepted"]
+
+    @precondition(lambda self: self.declared or self.limits)
     @rule(choice=st.sampled_from(range(3)))
     def an_element_is_restored(self, choice):
-        now, element = self.room.now, self.declared[choice % len(self.declared)].element
-        ending = [d for d in self.declared if d.element == element and (d.end is None or d.end > now)]
+        commanded = self.declared + self.limits
+        now, element = self.room.now, commanded[choice % len(commanded)].element
+        ending = [d for d in commanded if d.element == element and (d.end is None or d.end > now)]
+        self.limits = [each for each in self.limits if each not in ending]
         self.declared = [each for each in self.declared if each not in ending]
         self.well_is_free |= element == "Bore"
         if element == "Bore" and ending:
@@ -225,7 +236,7 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
             if wanted is not None and not (self.asked(name, room.now) and self.lacks_water(room.plan, name)):
                 assert room.setting(name) == wanted, f"{name} is not told what is declared"
             assert room.plan is None or room.setting(name) is not None
-        assert self.fit_together(room.setting("Lift") or 0, room.setting("Spare") or 0)
+        assert self.fit_together(room.setting("Lift") or 0, room.setting("Spare") or 0, room.now)
 
     def check_that_no_reading_is_an_order(self):
         """The well's order changes only at its switching times, on a declaration, or in a stated breach."""
@@ -304,7 +315,7 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
         if self.touching((name, other), start, end)[-1].element == name:
             return asked
         pairs = [{name: state, other: others} for state in range(asked + 1)]
-        return max(pair[name] for pair in pairs if self.fit_together(pair["Lift"], pair["Spare"]))
+        return max(pair[name] for pair in pairs if self.fit_together(pair["Lift"], pair["Spare"], start, end))
 
     def asked(self, name, start, end=None):
         """What is declared for a link at a moment, or anywhere in a step: an outage, else the last force."""
@@ -317,9 +328,10 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
         choices = (0, 80, 100, 200) if name == "Bore" else (0, 1, 2)
         return min((c for c in choices if self.can_do(name, c)), key=lambda c: abs(c - own[-1].setting))
 
-    def touching(self, names, start, end):
+    def touching(self, names, start, end, among=None):
         end = end or start + SECOND / 1000
-        lasting = [each for each in self.all_declared() if (each.end or end + DAY) > start]
+        declared = self.all_declared() if among is None else among
+        lasting = [each for each in declared if (each.end or end + DAY) > start]
         return [each for each in lasting if each.element in names and each.start < end]
 
     def all_declared(self):
@@ -327,8 +339,10 @@ class AnyOrderOfEvents(RuleBasedStateMachine):
         in_file = Declared("Bore", at(BETWEEN_LEVELS["from"]), at(BETWEEN_LEVELS["until"]), 130)
         return [in_file] * ("forced" in SITES[self.site_name][0]) + self.declared
 
-    def fit_together(self, lift, spare):
+    def fit_together(self, lift, spare, start, end=None):
         most = {"one at a time": 0, "small supply": 1}.get(self.site_name, 2)
+        if self.touching(("Grid",), start, end, self.limits):
+            most = min(most, len(self.room.site.pumps["Lift"].states) - 2)
         return not spare or lift <= most
 
     def can_do(self, name, setting):

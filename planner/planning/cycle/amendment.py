@@ -37,7 +37,8 @@ def amendment(
 ) -> tuple[Problem, Schedule] | None:
     """Return what the plant would be told, as a problem and its schedule, or None if that is the plan."""
     plan, overrides = held.plan, feeds.overrides(site, held.inputs.data.edges[0])
-    changes = override_changes(site, held.inputs.outages, overrides, max(now, plan.valid_from))
+    start, others_kw = max(now, plan.valid_from), held.inputs.data.others_kw
+    changes = override_changes(site, held.inputs.outages, overrides, start, others_kw)
     if held.inputs.network_digest == network_digest and all(c.start >= plan.valid_until for c in changes):
         return None
     ranked = by_rank(overrides)

@@ -28,12 +28,14 @@ def with_step_fixed(
 ) -> Problem:
     """Return the problem with what each link is told going on, as far as it can, until the step ends.
 
-    A pump that does not follow them is left free wherever its own rules may stand against them.
+    The orders are cut to the room that the problem's caps and limits leave. A pump that does not follow
+    them is left free wherever its own rules may stand against them.
     """
     index = held.step_at(problem.edges[0])
     running, held_links = held.plan.steps[index], {link.name: link for link in held.problem.links}
     starts = [edge for edge in problem.edges[:-1] if edge < running.end] or [problem.edges[0]]
-    told = orders_in(site, held, index, by_rank(o for o in overrides if o.touches(starts[0], running.end)))
+    ranked = by_rank(each for each in overrides if each.touches(starts[0], running.end))
+    told = orders_in(site, held, index, ranked, {s.name: s.other_at(0) for s in problem.power_stations})
 
     def fixed(link: Any) -> Any:
         if link.name not in held_links or type(held_links[link.name]) is not type(link):

@@ -3,19 +3,24 @@
 Whatever a plan says, an order lies within what the element can do, and follows what has been declared.
 """
 
+from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import date, datetime
 from itertools import pairwise
 from types import MappingProxyType
 from typing import NamedTuple
 
+from planner.ingest.series.feed import POWER
 from planner.model.plan import Plan, PumpStep
+from planner.model.simulator import ByName
 from planner.model.state import Override, by_rank, edges_of
 from planner.planning.state.cycle_state import HeldPlan
 from planner.planning.state.feeds import Feeds
 from planner.planning.state.told import orders_at
-from planner.scenario.forces import caps_by_step, rulings
+from planner.scenario.behind_meter import net_loads_kw, sampled_kw
+from planner.scenario.forces import caps_by_step, rooms_kw, rulings
 from planner.scenario.horizon import DAY, day_edges, day_of, day_start
+from planner.scenario.inputs import series_inputs
 from planner.site.schema import Site
 
 
@@ -58,12 +63,13 @@ class OrderBook:
         """Return the orders for these plans, under all that the feeds and the site file declare."""
         site, today = self._site, day_of(self._site, now)
         overrides = feeds.overrides(site, day_start(site, today))
-        made_from = today, [held.plan.plan_id for held in plans], overrides
+        is_unplanned = not plans or plans[0].plan.valid_from >= day_start(site, today + DAY)
+        made_from = today, [held.plan.plan_id for held in plans], overrides, is_unplanned and feeds.powers
         if made_from != self._made_from:
             ranked = by_rank(overrides)
             parts = [part for held in plans for part in _planned_parts(site, held, ranked)]
-            if not parts or parts[0].start >= day_start(site, today + DAY):
-                parts[:0] = _unplanned_parts(site, today, ranked)
+            if is_unplanned:
+                parts[:0] = _unplanned_parts(site, today, ranked, feeds)
             self._made_from, self._orders = made_from, _orders(site, parts)
         return self._orders
 
@@ -71,6 +77,23 @@ class OrderBook:
 def order_at(orders: Sequence[Order], moment: datetime) -> Order | None:
     """Return the one of a link's orders that holds at a moment, if any does."""
     return next((order for order in orders if order.valid_from <= moment < order.valid_until), None)
+
+
+def latest_others_at(site: Site, feeds: Feeds, moment: datetime) -> ByName:
+    """Return each meter's other load less its generation in the step of a moment, by the latest inputs."""
+    edges = day_edges(site, day_of(site, moment))
+    return _others_by_step(site, feeds, edges)[bisect_right(edges, moment, 1, len(edges) - 1) - 1]
+
+
+def _others_by_step(site: Site, feeds: Feeds, edges: Sequence[datetime]) -> list[ByName]:
+    """Return, for each step, each meter's other load less its generation."""
+    powers_kw = {
+        each.key: sampled_kw(site, feeds.powers.get(each.key), each.source, each.labels[POWER], edges)[0]
+        for each in series_inputs(site)
+        if each.is_power
+    }
+    rows = net_loads_kw(site, len(edges) - 1, powers_kw)
+    return [{name: row[step] for name, row in rows.items()} for step in range(len(edges) - 1)]
 
 
 def _planned_parts(site: Site, held: HeldPlan, ranked: Sequence[Override]) -> Iterator[_Part]:
@@ -82,12 +105,14 @@ def _planned_parts(site: Site, held: HeldPlan, ranked: Sequence[Override]) -> It
             yield _Part(start, end, settings, held.plan, start == step.start, step.pumps)
 
 
-def _unplanned_parts(site: Site, day: date, ranked: Sequence[Override]) -> Iterator[_Part]:
+def _unplanned_parts(site: Site, day: date, ranked: Sequence[Override], feeds: Feeds) -> Iterator[_Part]:
     """Yield the parts of a day without a plan, in which only the overrides give orders."""
     edges = day_edges(site, day)
-    for step, caps_kw in zip(pairwise(edges), caps_by_step(site, edges), strict=True):
+    for step, others_kw in zip(pairwise(edges), _others_by_step(site, feeds, edges), strict=True):
         for start, end in _cut(step, ranked):
-            ruled = rulings(site, [each for each in ranked if each.holds_at(start)], caps_kw, shares={})
+            holding = [each for each in ranked if each.holds_at(start)]
+            caps_kw = caps_by_step(site, step, holding)[0] if holding else {}
+            ruled = rulings(site, holding, rooms_kw(caps_kw, others_kw), shares={})
             yield _Part(start, end, {name: ruling.granted for name, ruling in ruled.items()})
 
 

@@ -9,6 +9,7 @@ from planner.planning.cycle.override_changes import OverrideChange, ended_in_ste
 from planner.planning.state.cross_check import STUCK
 from planner.planning.state.cycle_state import DayData, HeldPlan, PlanInputs
 from planner.planning.state.feeds import Feeds
+from planner.scenario.forces import limit_kw
 from planner.site.schema import Site
 
 
@@ -27,13 +28,15 @@ class Trigger:
 def input_change(site: Site, old: PlanInputs, new: PlanInputs, now: datetime) -> Trigger | None:
     """Return a trigger if the overrides, the site file or the data have changed for the time ahead."""
     edges = new.data.edges
-    if changes := override_changes(site, old.outages, new.outages, max(now, edges[0])):
+    if changes := override_changes(site, old.outages, new.outages, max(now, edges[0]), new.data.others_kw):
         step_end = edges[min(new.data.step_at(now) + 1, len(edges) - 1)]
         return _override_trigger(site, changes, step_end)
     if old.network_digest != new.network_digest:
         return Trigger("the site file has changed", owed=True)
-    if old.data is not new.data and (sentences := _data_changes(old.data, new.data, now)):
-        return Trigger(" and ".join(sentences))
+    if old.data is not new.data and (trigger := _data_changes(old.data, new.data, now)):
+        return trigger
+    if old.ahead_digest != new.ahead_digest:
+        return Trigger("the next day's demand or prices have changed", optional=True)
     return None
 
 
@@ -58,10 +61,10 @@ def doubt_change(held: HeldPlan, feeds: Feeds) -> Trigger | None:
 def override_over(site: Site, held: HeldPlan, now: datetime) -> Trigger | None:
     """Return a trigger if an override has ended inside the running step, for all of which the plan keeps it.
 
-    A link that an outage leaves free waits for the next step, unless a level is to break its limit.
+    A link that an outage or a limit leaves free waits for the next step, unless a level is to fall short.
     """
-    step = held.running_step(now)
-    changes = list(ended_in_step(site, held.inputs.outages, step.start, step.end, now))
+    step, inputs = held.running_step(now), held.inputs
+    changes = list(ended_in_step(site, inputs.outages, step.start, step.end, now, inputs.data.others_kw))
     is_short = changes and held.falls_short_after(now)
     return _override_trigger(site, changes, step.end) if is_short or any(map(_is_binding, changes)) else None
 
@@ -73,8 +76,11 @@ def _override_trigger(site: Site, changes: list[OverrideChange], step_end: datet
 
 
 def _is_binding(change: OverrideChange) -> bool:
-    """Tell whether a change rules out the planned setting. The end of an outage only adds a choice."""
-    return not (change.after is None and change.before and change.before.is_outage)
+    """Tell whether a change may rule out the plan. The end of an outage or a limit only adds a choice."""
+    _, before, after = change
+    if before and before.is_limit:
+        return limit_kw(after) < limit_kw(before)
+    return not (after is None and before and before.is_outage)
 
 
 def _describe(site: Site, change: OverrideChange) -> str:
@@ -82,15 +88,17 @@ def _describe(site: Site, change: OverrideChange) -> str:
     start, before, after = change
     if after is None:
         assert before is not None
-        return f"{before.element} is {'back in service' if before.is_outage else 'no longer forced'}"
+        over = "no longer limited" if before.is_limit else "no longer forced"
+        return f"{before.element} is {'back in service' if before.is_outage else over}"
     setting = site.setting_text(after.element, after.state if after.element in site.pumps else after.flow_m3h)
-    what = "out of service" if after.is_outage else f"forced to {setting}"
+    held = f"limited to {after.max_kw:g} kW" if after.is_limit else f"forced to {setting}"
+    what = "out of service" if after.is_outage else held
     until = f" until {after.end.astimezone(site.zone):%Y-%m-%d %H:%M}" if after.end else ""
     return f"{after.element} is {what} from {start.astimezone(site.zone):%Y-%m-%d %H:%M}{until}"
 
 
-def _data_changes(old: DayData, new: DayData, now: datetime) -> list[str]:
-    """Return a sentence for the demand and one for the prices, if they differ from the running step on."""
+def _data_changes(old: DayData, new: DayData, now: datetime) -> Trigger | None:
+    """Return a trigger if the demand, the prices or the other loads differ from the running step on."""
     first, changes = new.step_at(now), []
     if old.provenance.demand == "stand_in" and new.provenance.demand == "received":
         changes.append("the demand forecast has come")
@@ -101,7 +109,12 @@ def _data_changes(old: DayData, new: DayData, now: datetime) -> list[str]:
         changes.append("the prices have come")
     elif _rest(old_prices, first) != _rest(new_prices, first):
         changes.append("the prices have changed")
-    return changes
+    if changes:
+        return Trigger(" and ".join(changes))
+    if _rest(old.others_kw.values(), first) != _rest(new.others_kw.values(), first):
+        # A meter may send a reading every few minutes, and most leave the schedule as good as it was.
+        return Trigger("the other load or the generation has changed", optional=True, from_plant=True)
+    return None
 
 
 def _rest(columns: Iterable[PerStep], first: int) -> list[PerStep]:

@@ -1,4 +1,4 @@
-"""Fits the outages and forces that are declared to a site file, which may have changed since."""
+"""Fits the outages, forces and limits that are declared to a site file, which may have changed since."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -25,12 +25,14 @@ def lasts_past(window: Override, moment: datetime) -> bool:
 def with_window(windows: Iterable[Override], new: Override) -> tuple[Override, ...]:
     """Return the windows with a new one, and without what that one replaces for good.
 
-    So a program that forces an element anew every few minutes leaves only one window open.
+    So a program that forces an element anew every few minutes leaves only one window open. A limit
+    with an end is never replaced: it may have been promised to the grid.
     """
 
     def is_replaced(old: Override) -> bool:
-        same_kind = old.element == new.element and old.is_outage == new.is_outage
-        return same_kind and new.end is None and lasts_past(old, new.start)
+        if old.element != new.element or _kind(old) != _kind(new) or (old.is_limit and old.end):
+            return False
+        return new.end is None and lasts_past(old, new.start)
 
     cut = (replace(old, end=new.start) if is_replaced(old) else old for old in windows)
     return (*(old for old in cut if lasts_past(old, old.start)), new)
@@ -68,15 +70,22 @@ def renamed_elements(old: Site, new: Site) -> dict[str, str]:
     return {name: other for name, other in pairs if names.count(name) == names.count(other) == 1}
 
 
+def _kind(window: Override) -> str:
+    """Say in words what a window does to its element."""
+    return "limited" if window.is_limit else "out of service" if window.is_outage else "forced"
+
+
 def _fit(window: Override, site: Site) -> tuple[Override | None, str | None]:
     """Return what can be applied of a window, and a sentence if that is not all of it."""
     name, link = window.element, site.links.get(window.element)
+    if window.is_limit and name in site.power_stations:
+        return window, None  # also with an automatic pump, for which the other links make room
     if cause := why_unorderable(site, name):
         return None, f'A command for {name} is not applied: {cause}, or restore "{name}"'
-    if link is None and not (window.is_outage and name in site.power_stations):
-        declared = "out of service" if window.is_outage else "forced"
+    if window.is_limit or (link is None and not (window.is_outage and name in site.power_stations)):
+        lacking = "power station" if window.is_limit else "element"
         return None, (
-            f"{name} is {declared} by a command, but the site file has no such element. "
+            f"{name} is {_kind(window)} by a command, but the site file has no such {lacking}. "
             f'If it has a new name, send the command for that one. Then restore "{name}"'
         )
     if link is None or window.is_outage:

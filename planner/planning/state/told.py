@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 from planner.model.limits import LimitKind
 from planner.model.plan import Step
-from planner.model.replay import POWER_TOLERANCE_KW
+from planner.model.replay import FLOW_TOLERANCE_M3H, POWER_TOLERANCE_KW
 from planner.model.simulator import ByName
 from planner.model.state import Override
 from planner.planning.state.cycle_state import HeldPlan
-from planner.scenario.forces import Ruling, caps_by_step, granted_settings, loads_kw, rulings
+from planner.scenario.forces import Ruling, caps_by_step, granted_settings, loads_kw, rooms_kw, rulings
 from planner.site.schema import Site
 
 
@@ -30,17 +30,24 @@ def orders_at(site: Site, held: HeldPlan, ranked: Sequence[Override], moment: da
     return orders_in(site, held, held.step_at(moment), [each for each in ranked if each.holds_at(moment)])
 
 
-def orders_in(site: Site, held: HeldPlan, index: int, ranked: Sequence[Override]) -> dict[str, Told]:
-    """Return what each link is told in a step of a plan, under all of these ranked overrides."""
+def orders_in(
+    site: Site, held: HeldPlan, index: int, ranked: Sequence[Override], others_kw: ByName | None = None
+) -> dict[str, Told]:
+    """Return what each link is told in a step of a plan, under all of these ranked overrides.
+
+    `others_kw` has each meter's other load less its generation, which by default is as the plan expects.
+    """
     step, problem = held.plan.steps[index], held.problem
     imposed = {link.name: link.forced[index] for link in problem.links if link.forced}
     forced = {name for name, setting in imposed.items() if setting is not None}
     settings = _possible_settings(site, step, forced)
     shares = {well.name: well.history.share for well in problem.wells}
     planned_kw = loads_kw(site, settings, shares)
-    if ranked or _may_conflict(site, settings, planned_kw):
-        [caps_kw] = caps_by_step(site, (step.start, step.end))
-        for name, ruling in rulings(site, ranked, caps_kw, shares).items():
+    others_kw = _expected_others_kw(site, held, step) if others_kw is None else others_kw
+    if ranked or _may_conflict(site, settings, planned_kw, others_kw):
+        [caps_kw] = caps_by_step(site, (step.start, step.end), ranked)
+        room_kw = rooms_kw(caps_kw, others_kw)
+        for name, ruling in rulings(site, ranked, room_kw, shares).items():
             if ruling.forced is None:
                 settings.setdefault(name, 0)
                 continue
@@ -49,15 +56,9 @@ def orders_in(site: Site, held: HeldPlan, index: int, ranked: Sequence[Override]
                 own if _has_failed(held, step, name, ruling, imposed.get(name)) else ruling.forced
             )
             forced.add(name)
-        # The plan's load passes where it counts on a well that is stuck, or is over only by rounding.
-        counting = {well.power_station for well in problem.wells if well.stuck_at(index) is not None}
-        for station, cap_kw in caps_kw.items():
-            # In a model, the plan has the true load, and its links' typical powers may add up to more.
-            load = step.power_stations.get(station) if step.hydraulics else None
-            load_kw = min(planned_kw[station], load.power_kw) if load else planned_kw[station]
-            if station in counting or load_kw <= cap_kw + POWER_TOLERANCE_KW:
-                caps_kw[station] = max(cap_kw, planned_kw[station])
-        settings = granted_settings(site, settings, caps_kw, shares)
+        for name, cap_kw in caps_kw.items():
+            room_kw[name] = _room_for_orders_kw(held, index, name, cap_kw, room_kw[name], planned_kw[name])
+        settings = granted_settings(site, settings, room_kw, shares)
     return {name: Told(setting, name in forced) for name, setting in settings.items()}
 
 
@@ -74,9 +75,47 @@ def as_expected(site: Site, held: HeldPlan, orders: Mapping[str, Told], moment: 
     return expected
 
 
-def _may_conflict(site: Site, settings: ByName, load_kw: Mapping[str | None, float]) -> bool:
+def _expected_others_kw(site: Site, held: HeldPlan, step: Step) -> dict[str, float]:
+    """Return each meter's other load less its generation in a step, as the plan has counted on it.
+
+    It comes from the plan's data: a problem that the estimate has refitted to a reload has none.
+    """
+    data, stations, links = held.inputs.data, site.power_stations, site.links
+    if not data.others_kw:
+        return {}
+    # A power station that a reload has renamed is known by its links.
+    moved = [link for link in held.problem.links if link.power_station not in stations and link.name in links]
+    names = {link.power_station: links[link.name].power_station or "" for link in moved}
+    others_kw = {names.get(name, name): row[data.step_at(step.start)] for name, row in data.others_kw.items()}
+    return {name: kw for name, kw in others_kw.items() if name in stations and stations[name].behind_meter}
+
+
+def _room_for_orders_kw(
+    held: HeldPlan, index: int, station: str, cap_kw: float, room_kw: float, planned_kw: float
+) -> float:
+    """Return what a station's orders may add up to, where those of the plan add up to `planned_kw`.
+
+    The plan's own load differs from that sum where a well is stuck, and in a model, whose links have only
+    typical powers and whose automatic pumps get no orders.
+    """
+    step, problem = held.plan.steps[index], held.problem
+    has_stuck = any(w.power_station == station and w.stuck_at(index) is not None for w in problem.wells)
+    load = step.power_stations.get(station) if step.hydraulics or has_stuck else None
+    load_kw = load.power_kw if load else planned_kw
+    is_new = any(each.name == station and cap_kw < each.max_kw[index] for each in problem.power_stations)
+    if is_new and load_kw > room_kw + POWER_TOLERANCE_KW:
+        return room_kw - max(0.0, load_kw - planned_kw)
+    # The plan's load passes where it counts on a well that is stuck, or is over only by rounding.
+    passes = has_stuck or min(load_kw, planned_kw) <= room_kw + POWER_TOLERANCE_KW
+    return max(room_kw, planned_kw) if passes else room_kw
+
+
+def _may_conflict(
+    site: Site, settings: ByName, load_kw: Mapping[str | None, float], others_kw: ByName
+) -> bool:
     """Tell, quickly, whether settings may break a cap or `not_together`, as they can after a reload."""
-    return any(load_kw[name] > station.lowest_kw for name, station in site.power_stations.items()) or any(
+    stations = site.power_stations.items()
+    return any(load_kw[name] + others_kw.get(name, 0.0) > each.lowest_kw for name, each in stations) or any(
         sum(bool(settings.get(name)) for name in group) > 1 for group in site.not_together
     )
 
@@ -90,7 +129,9 @@ def _possible_settings(site: Site, step: Step, forced: Collection[str]) -> dict[
     settings = {
         name: pumps[name].nearest_order(run.state) for name, run in step.pumps.items() if name in pumps
     }
-    for name, flow_m3h in (*step.transfers.items(), *step.wells.items()):
+    # A solver's trace of flow must neither start a drive at its least speed, nor exclude a pump.
+    transfers = {name: m3h if abs(m3h) > FLOW_TOLERANCE_M3H else 0.0 for name, m3h in step.transfers.items()}
+    for name, flow_m3h in (*transfers.items(), *step.wells.items()):
         if name in links and name not in pumps:
             link = links[name]
             settings[name] = link.nearest_force(flow_m3h) if name in forced else link.nearest_order(flow_m3h)

@@ -134,9 +134,10 @@ class Gateway:
     def publish_stops(self, orders: Orders, overrides: Iterable[Override], now: datetime) -> None:
         """Before the broker was heard, publish each stop that is declared, since no newer plan can undo it.
 
-        A forced start has to wait: it may need other pumps to stop, and those follow the plan.
+        A forced start has to wait: it may need other pumps to stop, and those follow the plan. So does a
+        stop under a limit, which a newer plan may keep by other means.
         """
-        declared = {each.element for each in overrides if each.holds_at(now)}
+        declared = {each.element for each in overrides if each.holds_at(now) and not each.is_limit}
         for name, link in self._site.links.items() if self._site.mqtt.setpoints else ():
             order = order_at(orders.get(name, ()), now)
             if declared & {name, link.power_station} and order and not (order.state or order.flow_m3h):
