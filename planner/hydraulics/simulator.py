@@ -36,15 +36,36 @@ class EpanetSimulator(Simulator):
         return process.call(problem.hydraulics.model, runs.advance, *arguments, seconds=SHORT_CALL_SECONDS)
 
     def baseline_settings(self) -> list[ByName]:
-        """Return only the outages and forces: all else is left to the model's own controls."""
+        """Return only the outages, the forces and what habits hold off: the model's controls do the rest."""
+        problem = self.problem
         return [
-            {link.name: state for link in self.problem.pumps if (state := link.forced_at(step)) is not None}
-            for step in range(self.problem.steps)
+            {h.name: 0 for h in problem.habits if h.never or (h.timer and not h.timer[step])}
+            | {link.name: state for link in problem.pumps if (state := link.forced_at(step)) is not None}
+            for step in range(problem.steps)
         ]
 
     @cached_property
     def baseline(self) -> Replay:
-        return self._run(self.baseline_settings())
+        # Its peaks are its own, since its mean loads could not tell them from under those that plans set.
+        stations = tuple(
+            replace(station, charges=tuple(replace(c, peak_kw=c.given_kw) for c in station.charges))
+            for station in self.problem.power_stations
+        )
+        own = (
+            EpanetSimulator(replace(self.problem, power_stations=stations)) if self.problem.charges else self
+        )
+        return own._run(self.baseline_settings())
+
+    @cached_property
+    def from_end_targets(self) -> "EpanetSimulator":
+        """Return the simulator whose tanks start no higher than their end targets, where days store water."""
+        tanks = tuple(
+            replace(tank, initial_m3=tank.end_min_m3)
+            if tank.water_value is not None and 0 < tank.end_min_m3 < tank.initial_m3
+            else tank
+            for tank in self.problem.reservoirs
+        )
+        return EpanetSimulator(replace(self.problem, reservoirs=tanks))
 
     def open(self) -> None:
         """Start the engine's process and open the model in it, so that the first run need not."""

@@ -11,7 +11,7 @@ from planner.model.problem import Problem, Schedule
 from planner.model.replay import Replay, replay
 from planner.model.simulator import ByName, Interval, Simulator
 from planner.model.state import PlantState, PumpHistory, WellHistory
-from planner.planning.baseline.level_control import level_control
+from planner.planning.baseline.level_control import rival_control
 
 _LONG_AT_REST, _NOTHING_DRAWN = PumpHistory(), WellHistory()
 
@@ -28,12 +28,12 @@ class VolumeBalance(Simulator):
         return replay(self.problem, schedule)
 
     def baseline_settings(self) -> list[ByName]:
-        rows = list(zip(self.problem.links, level_control(self.problem).settings, strict=True))
+        rows = list(zip(self.problem.links, rival_control(self.problem).settings, strict=True))
         return [{link.name: row[step] for link, row in rows} for step in range(self.problem.steps)]
 
     @cached_property
     def baseline(self) -> Replay:
-        return self.run(level_control(self.problem))
+        return self.run(rival_control(self.problem))
 
     def advance(
         self, state: PlantState, start: datetime, end: datetime, settings: ByName, demands_m3h: ByName

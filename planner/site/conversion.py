@@ -7,20 +7,23 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel
 
 from planner.model.hydraulics import Tank
-from planner.model.units import tidy
+from planner.model.units import Unit, tidy
 from planner.site.as_written import Rewording, Written
 from planner.site.document import Fault, KeyPath
 from planner.site.faults import inner_type, is_section, keys_of
 from planner.site.fields import parse_number
 from planner.site.fullness import BASIS, FaultyBasisError, Fullness
-from planner.site.spellings import PERCENT, Spelling, spellings
+from planner.site.spellings import PERCENT, SET_POINTS, Spelling, spellings
 
 _REFUSED = "refused"  # stands for a number that cannot be converted, so that nothing is compared with it
+
+_Converter = Callable[[float, Unit], float]
 
 
 @dataclass
@@ -73,16 +76,14 @@ class Conversion:
     def _key(self, key: str, spelling: Spelling, value: Any, section: dict[str, Any], path: KeyPath) -> Any:
         """Return one key's value in the schema's unit. `section` holds the keys that are converted so far."""
         written = self._written.setdefault(path, {})[spelling.key] = Written(key)
-        fullness = Fullness.of(str(path[-1]), section, self.tanks) if spelling.is_fullness else None
+        to_schema = self._converter(spelling, section, str(path[-1]) if path else "")
 
         def convert(item: Any, where: KeyPath) -> Any:
             if (amount := _number(item)) is None:
                 return item
             unit = spelling.level_unit if spelling.level_unit and where[1:] == (0,) else spelling.unit
             try:
-                found = (
-                    fullness.key_m3(spelling.key, amount, unit) if fullness else tidy(amount * unit.factor)
-                )
+                found = to_schema(amount, unit)
             except ValueError as error:
                 if not isinstance(error, FaultyBasisError):
                     self._faults.append(Fault((*path, key, *where), str(error)))
@@ -96,6 +97,24 @@ class Conversion:
 
         return _each(value, convert, ())
 
+    def _converter(self, spelling: Spelling, section: dict[str, Any], name: str) -> _Converter:
+        """Return what brings a key's numbers to the schema's unit. `name` is that of its section."""
+        if spelling.key in SET_POINTS:
+            if not self.tanks:  # a model takes no set points, which is told later
+                return partial(self._filled_by(name).set_point_m3, is_fullness=spelling.is_fullness)
+        elif spelling.is_fullness:
+            return partial(Fullness.of(name, section, self.tanks).key_m3, spelling.key)
+        return lambda amount, unit: tidy(amount * unit.factor)
+
+    def _filled_by(self, link: str) -> Fullness:
+        """Return the fullness of the reservoir that a link fills, from the sections converted so far."""
+        for kind in ("pumps", "wells", "transfers"):
+            with suppress(KeyError, TypeError):  # the file is not validated yet
+                target = str(self.data[kind][link]["to"])
+                if isinstance(section := self.data["reservoirs"][target], dict):
+                    return Fullness.of(target, section, {})
+        return Fullness(None, None, faulty=frozenset(BASIS))
+
 
 def convert_units(data: dict[str, Any], root: type[BaseModel], tanks: Mapping[str, Tank]) -> Conversion:
     """Return a copy of a site file's data with each key in the unit that the schema `root` has for it.
@@ -103,7 +122,10 @@ def convert_units(data: dict[str, Any], root: type[BaseModel], tanks: Mapping[st
     `tanks` has the shapes that a model gives. Other reservoirs take theirs from `area_m2` or `curve`.
     """
     conversion = Conversion(tanks)
-    conversion.data = conversion.converted(root, data, ())
+    # Set points rest on the reservoirs, wherever those stand in the file.
+    habits = {key: value for key, value in data.items() if key == "baseline"}
+    conversion.data = conversion.converted(root, {key: data[key] for key in data if key not in habits}, ())
+    conversion.data |= conversion.converted(root, habits, ())
     return conversion
 
 

@@ -78,6 +78,17 @@ class Fullness:
         levels = map(shape.level_m, limits)
         return tidy(max(abs(shape.volume_m3(level + depth_m) - shape.volume_m3(level)) for level in levels))
 
+    def set_point_m3(self, amount: float, unit: Unit, is_fullness: bool) -> float:
+        """Return the volume of a link's set point in this reservoir, which must be able to hold it."""
+        volume_m3 = self.volume_m3(amount, unit) if is_fullness else tidy(amount * unit.factor)
+        if self.capacity_m3 and "capacity_m3" not in self.faulty and volume_m3 > self.capacity_m3:
+            most = self._shape().level_m(self.capacity_m3) if is_fullness else self.capacity_m3
+            raise ValueError(
+                f"{amount:.10g} {unit.label} is more than the reservoir that it fills can hold; "
+                f"use {unit.bound(most, up=False)} or less"
+            )
+        return volume_m3
+
     def volume_m3(self, amount: float, unit: Unit) -> float:
         """Return the volume at a level, or at a percentage of the capacity."""
         if unit is PERCENT:

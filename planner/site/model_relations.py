@@ -7,6 +7,7 @@ from planner.site.document import Fault
 from planner.site.fields import suggest
 from planner.site.hydraulics import DEFAULT
 from planner.site.schema import Site
+from planner.site.spellings import SET_POINTS
 
 _SCHEDULING_KEYS = ("speeds", "max_starts", "min_run_minutes", "min_rest_minutes", "start_cost")
 
@@ -16,6 +17,7 @@ def model_faults(draft: Site, network: Network) -> Iterator[Fault]:
     yield from _unknown_junctions(draft, network)
     yield from _demand_patterns(draft, network)
     yield from _automatic_pumps(draft)
+    yield from _set_points(draft, network)
     if draft.solver and (name := draft.solver.name) not in ("auto", "dp"):
         yield Fault(("solver", "name"), f'"{name}" needs fixed flows, which a model has not; use "auto"')
 
@@ -47,6 +49,14 @@ def _demand_patterns(draft: Site, network: Network) -> Iterator[Fault]:
             yield Fault(place, f'{first[pattern]} has the pattern "{pattern}" too; keep one demand for it')
 
 
+def _set_points(draft: Site, network: Network) -> Iterator[Fault]:
+    """Refuse the baseline's set points, since the model's own controls are the baseline."""
+    for name, habit in draft.baseline.items():
+        for key in filter(habit.model_fields_set.__contains__, SET_POINTS):
+            remedy = f"write the set point as a control in {network.model.name}, and remove this key"
+            yield Fault(("baseline", name, key), f"the baseline is the model's own controls; {remedy}")
+
+
 def _automatic_pumps(draft: Site) -> Iterator[Fault]:
     """Refuse what an automatic pump could not obey, since it gets no orders."""
     for name, pump in draft.drives.items():
@@ -59,6 +69,9 @@ def _automatic_pumps(draft: Site) -> Iterator[Fault]:
             for index, window in enumerate(getattr(draft, key)):
                 if window and window.element in (name, pump.power_station):
                     yield Fault((key, index, "element"), f"{cause} stop or start it; {remedy}")
+        if name in draft.baseline:
+            own = f"{name} is automatic, so it follows the model's controls with and without a plan"
+            yield Fault(("baseline", name), f"{own}; remove it here, or {remedy}")
         for index, group in enumerate(draft.not_together):
             if name in group:
                 yield Fault(("not_together", index), f"{cause} keep it apart from others; {remedy}")

@@ -10,6 +10,7 @@ from planner.model.units import AREAS, DURATIONS, FLOWS, LEVELS, POWERS, PRESSUR
 PERCENT = Unit("%", 0.01)
 # The only keys of the schema that end in a length are pressures, in metres of water.
 _KINDS = (VOLUMES, FLOWS, AREAS, POWERS, PRESSURES, DURATIONS)
+SET_POINTS = ("on_below_m3", "off_above_m3")  # volumes of the reservoir that a link fills
 
 
 class Spelling(NamedTuple):
@@ -49,6 +50,6 @@ def _of_key(key: str, *, in_reservoir: bool) -> Iterator[tuple[str, Spelling]]:
         factor = unit.factor / units[ending].factor
         relative = Unit(f"per {unit.label}", 1 / factor) if is_rate else Unit(unit.label, factor)
         yield f"{stem}_{other}", Spelling(key, relative)
-    if units is VOLUMES and in_reservoir:
+    if units is VOLUMES and (in_reservoir or key in SET_POINTS):
         for other, unit in {**LEVELS, "percent": PERCENT}.items():
             yield f"{stem}_{other}", Spelling(key, unit, is_fullness=True)

@@ -7,7 +7,7 @@ import pytest
 from planner.model.elements import PumpState
 from planner.model.replay import replay
 from planner.planning.baseline.cost import baseline_cost, storage_allowance
-from planner.planning.baseline.level_control import level_control
+from planner.planning.baseline.level_control import level_control, rival_control
 from planner.planning.simulators import simulator_for
 from planner.planning.solve import solve
 from tests.bad_days import chain
@@ -101,5 +101,8 @@ def test_a_plan_that_leaves_demand_unserved_saves_nothing_by_it():
 @pytest.mark.parametrize("seed", range(30))
 def test_level_control_saves_nothing_against_itself(seed):
     problem = random_problem(seed, [rule for rule in ALL_RULES if rule != "lookahead"])
-    own = replay(problem, level_control(problem))
+    for station in problem.power_stations:  # no plan has raised a peak
+        charges = tuple(replace(charge, given_kw=charge.peak_kw) for charge in station.charges)
+        problem = change(problem, station.name, charges=charges)
+    own = replay(problem, rival_control(problem))
     assert baseline_cost(simulator_for(problem), own) == pytest.approx(own.cost)

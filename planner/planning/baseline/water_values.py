@@ -1,13 +1,57 @@
-"""Values the water in the tanks of an EPANET model, by following the cost of pumping along the flows."""
+"""Values the water in each reservoir: by the merit order, or on an EPANET model by following the flows."""
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from heapq import heappop, heappush
 
 import numpy as np
 
+from planner.hydraulics.simulator import EpanetSimulator
 from planner.model.problem import Problem
 from planner.model.replay import Replay
+from planner.planning.baseline.merit_order import MeritOrder, is_contested
+from planner.planning.baseline.offers import best_rates
 
 _MOST_PASSES, _SETTLED = 5000, 1e-7  # a share of the mean value
+
+
+def water_values(problem: Problem, runs: Sequence[Replay] = ()) -> dict[str | None, float]:
+    """Return what one more cubic metre costs in each reservoir, at the day's mean price.
+
+    On an EPANET model it goes by the flows of `runs`, or else by those under the model's own controls.
+    `Reservoir.water_value` plays no part.
+    """
+    if problem.hydraulics:
+        return traced_values(problem, runs or [EpanetSimulator(problem).baseline])
+    if not is_contested(problem):
+        return _values_by_least_energy(problem)
+    order = MeritOrder(problem)
+    if not problem.habits:
+        return _values_by_least_energy(problem) | order.values
+    # What the habits leave lacking is worth what it would cost without them.
+    served = {name: value for name, value in order.values.items() if name not in order.short}
+    return water_values(replace(problem, habits=())) | served
+
+
+def _values_by_least_energy(problem: Problem) -> dict[str | None, float]:
+    """Return what a cubic metre costs in each reservoir, along the route that takes the least energy."""
+    outlets = defaultdict(list)
+    for link, (kwh, cost, _) in best_rates(problem):
+        outlets[link.source].append((kwh, cost, link.target))
+    names = [reservoir.name for reservoir in problem.reservoirs]
+    fed = {target for links in outlets.values() for _, _, target in links}
+    values: dict[str | None, float] = {}
+    # Water is free in a reservoir that no link can bring more to, and where it enters a loop.
+    routes = sorted([*outlets[None], *((0.0, 0.0, name) for name in names if name not in fed)])
+    entries = iter([well.target for well in problem.wells] + names)
+    while len(values) < len(names):  # Dijkstra's method
+        kwh, cost, name = heappop(routes) if routes else (0.0, 0.0, next(entries))
+        if name not in values:
+            values[name] = cost
+            for more_kwh, more_cost, target in outlets[name]:
+                heappush(routes, (kwh + more_kwh, cost + more_cost, target))
+    return values
 
 
 def traced_values(problem: Problem, results: Iterable[Replay]) -> dict[str | None, float]:
