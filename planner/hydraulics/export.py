@@ -17,6 +17,7 @@ from planner.hydraulics.controls import CLOSED
 from planner.hydraulics.engine import RESET_FLOWS, Engine, EngineError, Link, Node, Option, Time
 from planner.hydraulics.export_rules import clock_word, rule_rows, setting_word, timer
 from planner.hydraulics.inp import InputFile, Line, join_words
+from planner.hydraulics.runs import costs_per_hour
 from planner.hydraulics.scheduled import ScheduledModel
 from planner.model.hydraulics import DAY_SECONDS, ModelFile
 from planner.model.plan import Plan
@@ -252,14 +253,14 @@ def _plain_run(written: ModelFile, problem: Problem) -> tuple[list[dict[str, flo
     levels_m, cost = [], 0.0
     with Engine(written) as engine:
         tanks = {tank.name: engine.node_index(tank.name) for tank in problem.hydraulics.tanks}
-        prices = {engine.link_index(drive.name): drive.price for drive in problem.hydraulics.drives}
+        pumps = [engine.link_index(drive.name) for drive in problem.hydraulics.drives]
         of_node, of_link = partial(engine.number, "getnodevalue"), partial(engine.number, "getlinkvalue")
         engine.call("openH")
         engine.call("initH", RESET_FLOWS)
         for step, end in enumerate(problem.edges[1:]):
             while engine.seconds(Time.HTIME) < (end - problem.edges[0]).total_seconds():
                 engine.solve()
-                per_hour = sum(of_link(pump, Link.ENERGY) * price[step] for pump, price in prices.items())
-                cost += per_hour * engine.step() / 3600
+                powers_kw = np.array([[of_link(pump, Link.ENERGY) for pump in pumps]])
+                cost += float(costs_per_hour(problem, step, powers_kw)[0]) * engine.step() / 3600
             levels_m.append({n: of_node(t, Node.HEAD) - of_node(t, Node.ELEVATION) for n, t in tanks.items()})
     return levels_m, cost

@@ -2,20 +2,31 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 from itertools import accumulate, compress
 
 import numpy as np
 
 from planner.hydraulics import checks, process
+from planner.hydraulics.circling import circled_m3
 from planner.hydraulics.scheduled import ScheduledModel
 from planner.hydraulics.stepping import Record, Recorder
 from planner.model.balance import Floats, raised_peaks_kw
 from planner.model.hydraulics import NETWORK
-from planner.model.limits import NODE_KINDS, Breach
+from planner.model.limits import NODE_KINDS, Breach, LimitKind
 from planner.model.plan import CostBreakdown, HydraulicStep, PumpStep
 from planner.model.problem import Problem
-from planner.model.replay import HydraulicRun, NamedRows, Replay, billed_peaks, power_cap_breaches
+from planner.model.replay import (
+    HydraulicRun,
+    NamedRows,
+    Replay,
+    Rows,
+    billed_peaks,
+    later_water_cost,
+    power_cap_breaches,
+    turnover_breaches,
+)
 from planner.model.simulator import ByName, HydraulicInterval, Interval
 from planner.model.state import PlantState, PumpHistory
 
@@ -89,16 +100,32 @@ def advance(
         step=plant.hydraulic_step(record),
         breaches=tuple(plant.breaches({step: record}, details)),
     )
+    controlled = plant.recorder.model.controlled()
     return Interval(
         start,
         end,
         step,
         {name: history.state for name, history in pumps.items()},
-        PlantState(volumes_m3, pumps, {}, peaks_kw, plant.recorder.model.controlled()),
+        replace(state, volumes_m3=volumes_m3, pumps=pumps, peaks_kw=peaks_kw, controlled=controlled),
         {name: _mean(record, load) for name, load in loads_kw.items()},
         {name: lost for name, lost in lost_m3.items() if abs(lost) > _NO_WATER_M3},
         figures,
     )
+
+
+def costs_per_hour(problem: Problem, step: int, powers_kw: Floats) -> Floats:
+    """Return what each row of the pumps' powers costs in a step, at their prices or from spare generation."""
+    assert problem.hydraulics
+    drives = problem.hydraulics.drives
+    prices = np.array([drive.price[step] for drive in drives], float)
+    costs: Floats = powers_kw @ prices
+    for station in problem.power_stations:
+        if (spare_kw := -station.other_at(step)) > 0:
+            # The pumps share it by their loads, since the model may give each a price of its own.
+            own_kw = powers_kw * [drive.power_station == station.name for drive in drives]
+            shares = spare_kw / np.maximum(own_kw.sum(axis=1), spare_kw)
+            costs -= shares * (own_kw @ (prices - station.export_price))
+    return costs
 
 
 class _Plant:
@@ -172,9 +199,8 @@ class _Plant:
         }
 
     def cost_per_hour(self, step: int, record: Record) -> float:
-        """Return the mean cost of the pumps' power, each at its own price."""
-        prices = np.array([drive.price[step] for drive in self.hydraulics.drives], float)
-        return _mean(record, np.array(record.powers_kw) @ prices)
+        """Return the mean cost of the pumps' power."""
+        return _mean(record, costs_per_hour(self.problem, step, np.array(record.powers_kw)))
 
     def link_steps(self, record: Record) -> dict[str, PumpStep]:
         """Return what each pump and switched valve did. Its state is 1 if it was on at any time."""
@@ -246,14 +272,18 @@ def _replay(plant: _Plant, records: Mapping[int, Record], starts: tuple[int, ...
         breaches += power_cap_breaches(problem, station, highest_kw[station.name])
     peaks = billed_peaks(problem, highest_kw)
 
-    troubled = {breach.element for breach in breaches if breach.kind in NODE_KINDS}
     courses_m3 = plant.courses_m3(every)
     last_of_step = [count - 1 for count in accumulate(len(record.seconds) for record in every)]
+    volumes_m3: Rows = [[course[last] for last in last_of_step] for course in courses_m3.values()]
+    for reservoir, row_m3 in zip(problem.reservoirs, volumes_m3, strict=True):
+        breaches += turnover_breaches(problem, reservoir, row_m3)
+
+    troubled = {breach.element for breach in breaches if breach.kind in NODE_KINDS | {LimitKind.TURNOVER}}
     link_steps = [plant.link_steps(record) for record in every]
     lowest_m = np.min([record.pressures_m for record in planned], axis=0)
     is_low = lowest_m < plant.recorder.pressure_limits_m - checks.PRESSURE_TOLERANCE_M
     return Replay(
-        volumes_m3=[[course[last] for last in last_of_step] for course in courses_m3.values()],
+        volumes_m3=volumes_m3,
         station_kw=[
             [_mean(record, loads[station.name]) for record, loads in zip(every, loads_kw, strict=True)]
             for station in problem.power_stations
@@ -269,7 +299,7 @@ def _replay(plant: _Plant, records: Mapping[int, Record], starts: tuple[int, ...
         starts=starts,
         breaches=tuple(breaches),
         peaks_kw=peaks.peaks_kw,
-        later_cost=peaks.later_cost,
+        later_cost=peaks.later_cost + later_water_cost(problem, volumes_m3),
         hydraulics=HydraulicRun(
             steps=tuple(map(plant.hydraulic_step, every)),
             links=[[steps[link.name] for steps in link_steps] for link in problem.pumps],
@@ -285,6 +315,7 @@ def _replay(plant: _Plant, records: Mapping[int, Record], starts: tuple[int, ...
             details=details,
             supplies={name: plant.recorder.layout.supply(name) for name in troubled},
             routes=_routes(plant, planned),
+            circled_m3=_circled_m3(plant, planned),
         ),
     )
 
@@ -305,6 +336,13 @@ def _routes(plant: _Plant, records: Sequence[Record]) -> Floats:
     routes = np.concatenate([forward, backward])
     carrying: Floats = routes[routes[:, 2] > _NO_WATER_M3]
     return carrying
+
+
+def _circled_m3(plant: _Plant, records: Sequence[Record]) -> dict[str, float]:
+    """Return `HydraulicRun.circled_m3`."""
+    recorder, names = plant.recorder, (drive.name for drive in plant.hydraulics.drives)
+    moved_m3 = np.array([record.forward_m3 - record.backward_m3 for record in records])
+    return circled_m3(recorder.layout.ends, dict(zip(recorder.pumps.tolist(), names, strict=True)), moved_m3)
 
 
 def _energies_kwh(records: Sequence[Record]) -> Floats:

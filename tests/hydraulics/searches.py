@@ -68,11 +68,11 @@ def replayed(problem, schedule):
 
 
 def least_cost(problem):
-    """Return the cost of the cheapest schedule within all limits and margins by brute force, or None."""
+    """Return the least objective of a schedule within all limits and margins by brute force, or None."""
     rows = (_rows(link, problem.steps) for link in problem.pumps)
     schedules = (Schedule(states) for states in itertools.product(*rows))
     results = (replayed(problem, each) for each in schedules if not link_breaches(problem, each))
-    return min((result.cost for result in results if not result.breaches), default=None)
+    return min((result.objective for result in results if not result.breaches), default=None)
 
 
 def _rows(link, steps):

@@ -54,6 +54,14 @@ def test_a_problem_starts_with_the_automatic_links_as_they_were(make):
     assert (ran(run(problem, PU="0"))[:4], ran(run(stopped, PU="0"))[:4]) == ("1110", "0001")
 
 
+def test_advancing_pays_for_generation_as_a_run_does_and_keeps_the_rest_of_the_state(make):
+    keys = "{pumps: {PU: {power_station: S}}, power_stations: {S: {generation: 10, export_price: 0.25}}}"
+    state = PlantState(draws_m3={"Bore": {}}, ranges_m3={"T": (1.0, 2.0)})
+    (interval,) = advanced(problem := make(model(), keys), problem.edges[1:2], {"PU": 1}, state)
+    assert interval.hydraulics.energy_cost == approx(interval.load_kw["S"] - 10 + 10 * 0.25)
+    assert (interval.state.draws_m3, interval.state.ranges_m3) == (state.draws_m3, state.ranges_m3)
+
+
 def test_fractions_of_a_second_add_up(make):
     problem = make(model())
     parts = advanced(problem, [problem.edges[0] + 0.4 * count * SECOND for count in range(1, 26)], {"PU": 1})

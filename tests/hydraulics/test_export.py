@@ -221,3 +221,9 @@ def test_the_command_writes_the_file_but_never_over_the_model(tmp_path):
     assert "is the site's model itself" in str(plan(site, "link.inp").exception)
     assert (tmp_path / "town.inp").read_text() == model()
     assert "has no EPANET model" in str(plan("config/sopron.yaml", "out.inp").exception)
+
+
+def test_generation_which_the_file_cannot_hold_is_not_taken_for_a_difference(tmp_path):
+    keys = "{pumps: {PU: {power_station: S}}, power_stations: {S: {generation: 10}}}"
+    problem = problem_of(tmp_path, model(), keys)
+    assert export_plan(problem, plan_from_schedule(problem, schedule_of(problem, PU=RUNS)))[1] == ""

@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 from planner import load_problem
+from planner.model.elements import LaterCost
 from planner.model.errors import InputError
 from planner.model.limits import LimitKind
 from planner.planning.simulators import simulator_for
@@ -306,6 +307,85 @@ def test_caps_and_demand_charges_go_by_the_peak_inside_a_step(make):
     assert breach[:3] == ("S", LimitKind.POWER_CAP, 1)
     assert result.station_kw[0][1] < 25
     assert result.cost_breakdown.demand_charge == approx(2 * (30 + breach.amount))
+
+
+# PU draws 20 kW, and PV 10 kW more from 01:15 to 01:30.
+STEADY_POWERS = {
+    "pumps": "PU R J1 POWER 15 | PV R J1 POWER 7.5",
+    "status": "PV CLOSED",
+    "controls": "LINK PV OPEN AT TIME 1:15 | LINK PV CLOSED AT TIME 1:30",
+}
+METER = "pumps: {PU: {power_station: S}, PV: {power_station: S, automatic: true}}\npower_stations: {S: %s}"
+
+
+def test_each_demand_charge_has_its_own_peak_of_the_metered_load(make):
+    charges = (
+        "[{per_kw: 2}, {per_kw: 3, hours: '02:00-04:00', peak_kw: 12}, {per_kw: 7, hours: '05:00-06:00'}]"
+    )
+    problem = make(model(**STEADY_POWERS), METER % f"{{other_load: 5, demand_charges: {charges}}}")
+    [station] = problem.power_stations
+    expecting = (replace(station.charges[0], expected_kw=50.0), *station.charges[1:])
+    result = run(problem.with_change(station, charges=expecting), PU="1110")
+    assert list(result.peaks_kw.values()) == approx([35, 25, 5], abs=0.05)
+    assert result.cost_breakdown.demand_charge == approx(2 * (35 - 5) + 3 * (25 - 12), abs=0.2)
+    assert result.later_cost == approx(2 * (50 - 35), abs=0.1)
+
+
+def test_pumps_take_spare_generation_at_the_export_price_in_each_hydraulic_step(make):
+    keys = METER % "{generation: 24, export_price: 0.25, max_kw: 4, demand_charge: {per_kw: 2}}"
+    result = run(make(model(**STEADY_POWERS), keys), PU="110")
+    # The mean load of the second hour is below the generation, but a quarter of it buys 6 kW.
+    assert result.cost_breakdown.energy == approx(0.25 * (1.75 * 20 + 0.25 * 24) + 0.25 * 6, abs=0.02)
+    assert result.cost_breakdown.demand_charge == approx(2 * 6, abs=0.1)
+    assert broken(result, LimitKind.POWER_CAP) == [("S", LimitKind.POWER_CAP, 1, approx(2, abs=0.05), 4)]
+
+
+def test_pumps_with_prices_of_their_own_share_the_generation_by_their_loads(make):
+    text = model(pumps=STEADY_POWERS["pumps"], energy="Pump PV Price 4")
+    result = run(make(text, METER % "{generation: 15}" + "\nhorizon: {hours: 1}"))
+    assert result.cost == approx(10 * 1 + 5 * 4, abs=0.1)
+
+
+def test_a_turnover_counts_the_days_earlier_volumes_but_not_the_look_ahead(make):
+    problem = replace(make(model(), "horizon: {hours: 6}"), lookahead_steps=2)
+    [tank] = problem.reservoirs
+
+    def lacking_m3(*earlier_m3):
+        result = run(problem.with_change(tank, min_turnover_m3=200.0, earlier_m3=earlier_m3), PU="0")
+        return [breach.amount for breach in broken(result, LimitKind.TURNOVER)]
+
+    assert lacking_m3() == approx([200 - 4 * DEMAND_M3H], abs=0.01)
+    assert lacking_m3(tank.initial_m3, tank.initial_m3 + 57) == []
+
+
+def test_later_days_pay_for_the_volume_at_the_end_of_the_planned_steps(make):
+    problem = replace(make(model(), "horizon: {hours: 6}"), lookahead_steps=2)
+    later = LaterCost(1000.0, ((-0.5, 500.0), (-0.1, 100.0)))
+    result = run(problem.with_change(problem.reservoirs[0], later_cost=later), PU="0")
+    assert (result.cost, result.objective) == (
+        0,
+        approx(100 - 0.1 * (2 * AREA_M2 - 4 * DEMAND_M3H), abs=0.01),
+    )
+
+
+@pytest.mark.parametrize(("back_lps", "circled_m3"), [(5, {"PU": 3 * 18}), (0.2, {})])
+def test_water_circles_only_in_steps_in_which_its_pump_runs_and_a_trickle_is_left_out(
+    make, back_lps, circled_m3
+):
+    back = {"junctions": "J3 0 0", "pipes": "P3 J3 R 10 300 120", "valves": f"V J2 J3 300 FCV {back_lps}"}
+    assert run(make(model(**back)), PU="1110").hydraulics.circled_m3 == approx(circled_m3, abs=0.01)
+
+
+def test_water_that_circles_through_two_pumps_in_series_counts_for_both_and_once_for_parallel_ones(make):
+    text = model(
+        junctions="J3 0 0 | J4 0 0",
+        pipes="P3 J3 R 10 300 120",
+        pumps="PU R J4 HEAD H | PV J4 J1 HEAD L | PW J4 J1 HEAD L",
+        curves="H 30 22 | L 15 22",
+        valves="V J2 J3 300 FCV 5",
+    )
+    circled_m3 = dict(run(make(text)).hydraulics.circled_m3)
+    assert [circled_m3.pop("PU"), sum(circled_m3.values())] == approx([24 * 18] * 2, abs=0.1)
 
 
 def test_the_links_own_rules_are_checked_and_their_starts_paid(make):

@@ -9,6 +9,7 @@ from pytest import approx
 
 from planner import solve
 from planner.hydraulics.search import find_schedule, prepare
+from planner.model.elements import LaterCost
 from planner.model.limits import LimitKind
 from planner.model.state import PumpHistory
 from planner.solver import Budget
@@ -51,6 +52,35 @@ def with_first_pump(**changes):
 
 def switching_at_even_steps(problem):
     return with_first_pump(may_switch=tuple(step % 2 == 0 for step in range(problem.steps)))(problem)
+
+
+def with_other_load(*hourly_kw):
+    """Return a change that puts this load on the station, and repeats its last value."""
+
+    def change(problem):
+        other_kw = (*hourly_kw, *[hourly_kw[-1]] * problem.steps)[: problem.steps]
+        return problem.with_change(problem.power_stations[0], other_kw=other_kw)
+
+    return change
+
+
+def expecting_a_peak(problem):
+    [station] = problem.power_stations
+    first, *others = station.charges
+    return problem.with_change(station, charges=(replace(first, expected_kw=25.0), *others))
+
+
+def turning_over(problem):
+    """Ask for more than the cheapest plan turns over, of which a little has been made already."""
+    [tank] = problem.reservoirs
+    least_m3, earlier_m3 = 130.0 + 23 * problem.steps, (tank.initial_m3 - 30, tank.initial_m3)
+    return problem.with_change(tank, min_turnover_m3=least_m3, earlier_m3=earlier_m3)
+
+
+def with_later_cost(problem):
+    """Let a m3 spare later days 0.05 up to 700 m3, where the cheap hours pump it for 0.02, and then cost."""
+    lines = ((-0.05, 30.0), (0.01, -12.0))
+    return problem.with_change(problem.reservoirs[0], later_cost=LaterCost(600.0, lines))
 
 
 # Each has the site's keys, changes to the model and to the problem, and a good schedule for a whole day.
@@ -123,6 +153,26 @@ RULES = {
         None,
         "000000000000000000000000 111111100011110000000111",
     ),
+    "several demand charges": (
+        STATION % "{other_load: 5, demand_charges: [{per_kw: 1}, {per_kw: 3, hours: '01:00-02:00'}]}",
+        {},
+        expecting_a_peak,
+        "100101000010100000000101 000010000000000000000000",
+    ),
+    "generation": (
+        STATION % "{export_price: 0.01, demand_charge: {per_kw: 0.5}}",
+        {},
+        with_other_load(0, 0, -20, 0, 0, 0, 0, -5, -12, -20, -30, -30, -20, -12, -5, 0),
+        "001000000111100000000000 000000001011011000000000",
+    ),
+    "other load under a cap": (
+        STATION % "{max_kw: 30}",
+        {},
+        with_other_load(0, 35, 0, 18, 10),
+        "100001000010100000000101 100110000000000000000000",
+    ),
+    "turnover": ("", {}, turning_over, "111111000000000000000000 110101000000000000000000"),
+    "later costs": ("", {}, with_later_cost, "010101000010100000000101 110101000010100000000100"),
     "start costs": (
         "pumps: {PU: {start_cost: 4}, PV: {start_cost: 3}}",
         {},
@@ -200,18 +250,18 @@ def test_on_a_short_horizon_the_search_proves_what_brute_force_finds(tmp_path, r
     found = find_schedule(problem, Budget(PATIENCE_SECONDS))
     result = replayed(problem, found.schedule)
     assert found.optimal and not result.breaches
-    assert [found.cost, found.lower_bound, result.cost] == approx([least_cost(problem)] * 3, abs=1e-4)
+    assert [found.cost, found.lower_bound, result.objective] == approx([least_cost(problem)] * 3, abs=1e-4)
 
 
 @pytest.mark.parametrize("rule", RULES)
 def test_on_a_whole_day_the_search_keeps_each_rule_at_a_good_cost_and_claims_no_proof(tmp_path, rule):
     problem = under(rule, tmp_path)
     known = replayed(problem, known_schedule(problem, rule))
-    most = known.cost + (NEAR - 1) * abs(known.cost)
+    most = known.objective + (NEAR - 1) * abs(known.cost)
     found = search_down_to(problem, most)
     result = replayed(problem, found.schedule)
     assert not known.breaches and not result.breaches
-    assert most >= found.cost == approx(result.cost, abs=1e-4)
+    assert most >= found.cost == approx(result.objective, abs=1e-4)
     assert found.lower_bound == -math.inf
 
 
@@ -231,10 +281,23 @@ def test_a_demand_charge_lowers_the_peak(tmp_path):
     def peak_kw(rule):
         problem = under(rule, tmp_path)
         most = NEAR * replayed(problem, known_schedule(problem, rule)).cost
-        plan = solve(problem, time_limit=PATIENCE_SECONDS, **until_cost(most))
-        return max(sum(pump.power_kw for pump in step.pumps.values()) for step in plan.steps)
+        links = replayed(problem, search_down_to(problem, most).schedule).hydraulics.links
+        return max(sum(pump.power_kw for pump in step) for step in zip(*links, strict=True))
 
     assert peak_kw("demand charges") < 11 < 25 < peak_kw("none")
+
+
+@pytest.mark.parametrize("gain", ["export", "stored water"])
+def test_a_plan_that_costs_nothing_is_no_proof_where_pumping_may_earn(tmp_path, gain):
+    keys = "reservoirs: {T: {initial_m: 5, end_min_m: 0}}\n" + STATION % "{}"
+    problem = town(tmp_path, keys, hours=8, **SECOND_PUMP)
+    if gain == "export":
+        problem = problem.with_change(problem.power_stations[0], other_kw=(-30.0,) * 8, export_price=-0.1)
+    else:
+        problem = problem.with_change(problem.reservoirs[0], later_cost=LaterCost(0.0, ((-0.1, 0.0),)))
+    resting = schedule_of(problem, PU="0", PV="0")
+    most = replayed(problem, resting).objective - 5
+    assert search_down_to(problem, most, resting).cost <= most
 
 
 def test_a_day_is_infeasible_only_once_every_schedule_has_been_run(tmp_path):

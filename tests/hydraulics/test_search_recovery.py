@@ -97,6 +97,34 @@ def broken_kinds(problem, seconds=0.5):
     return {violation.kind for violation in solve(problem, time_limit=seconds).violations}
 
 
+def test_a_turnover_that_cannot_be_made_is_explained_and_gets_a_remedy(tmp_path):
+    keys = (
+        f"{{reservoirs: {{T: {{min_turnover_percent: 30, end_min_m: 0}}}}, outages: [{window('PU', 0, 5)}]}}"
+    )
+    plan = solve(town(tmp_path, keys, hours=5), time_limit=PATIENCE_SECONDS)
+    [violation], [warning] = plan.violations, [w for w in plan.warnings if w.code == "limits_conflict"]
+    # The town draws 180 m3 in five hours, and 30% of the tank are 318 m3.
+    assert violation.kind == "turnover" and violation.amount == pytest.approx(138.1, abs=0.1)
+    assert "it stays between 0.9814 m and 2 m; PU is out of service" in violation.message
+    assert "return PU to service; or lower the turnover of T to 179 m3" in warning.message
+
+
+@pytest.mark.parametrize(
+    ("more", "words", "needed_kw"),
+    [
+        (f"power_stations: {{S: {{}}}}\nlimits: [{window('S', 0, 3, 'max_kw: 5')}]", "limited to 5 kW", 19),
+        ("power_stations: {S: {max_kw: 30, other_load: 40}}", "30 kW; other load takes 40 kW", 59),
+    ],
+    ids=["a dated limit", "other load"],
+)
+def test_a_meter_that_leaves_a_pump_no_room_is_named_with_its_remedy(tmp_path, more, words, needed_kw):
+    problem = town(tmp_path, "pumps: {PU: {power_station: S}}\n" + more, hours=3)
+    plan = solve(problem, time_limit=PATIENCE_SECONDS)
+    [violation] = plan.violations
+    assert f"power station S ({words}) has no room for PU" in violation.message
+    assert any(f"allow power station S {needed_kw} kW" in warning.message for warning in plan.warnings)
+
+
 def test_no_tank_is_drained_to_stop_an_automatic_pump_that_is_over_its_cap(tmp_path):
     keys = (
         "pumps: {Q1: {automatic: true, power_station: S}}\npower_stations: {S: {max_kw: 0.5}}\n"

@@ -14,6 +14,7 @@ from planner.hydraulics.search.tally import COST, END_TARGETS, RULES
 from planner.hydraulics.search.trials import Trials
 from planner.hydraulics.search.walk import Walk
 from planner.hydraulics.search.workbench import Workbench
+from planner.model.elements import LaterCost
 from tests.hydraulics.searches import SECOND_PUMP, least_cost, town, window
 
 RULED = "pumps: {PU: {max_starts: 2, min_run_minutes: 120}, PV: {max_starts: 2, min_rest_minutes: 120}}"
@@ -67,6 +68,25 @@ def test_each_schedule_of_the_dp_has_the_value_that_it_was_given(tmp_path, width
     values, schedules = zip(*Dp(bench, part).cheapest(style), strict=True)
     assert any((states == run.states).all() for states in schedules)
     assert values == approx([weights @ bench.run(states).total for states in schedules], rel=0.02)
+
+
+def first_guide(problem):
+    search = Search(problem, "1" * 8 + "0" * 16)
+    return find_guide(search.bench, search.first, [np.array([[0], [1]])] * 24, search.walk.weights_at(80))
+
+
+def test_the_guide_values_water_at_what_it_spares_later_days(tmp_path):
+    problem = town(tmp_path)
+    later = LaterCost(0.0, ((-0.03, 0.0),))
+    guide = first_guide(problem.with_change(problem.reservoirs[0], later_cost=later))
+    assert guide.duals[-2, 0] == approx(0.03, rel=0.02)
+    assert guide.volumes_m3[-1, 0] > first_guide(problem).volumes_m3[-1, 0] + 100
+
+
+def test_the_guide_pumps_in_the_dearest_hours_if_the_sun_shines_then(tmp_path):
+    problem = town(tmp_path, "{pumps: {PU: {power_station: S}}, power_stations: {S: {}}}")
+    sunny = problem.with_change(problem.power_stations[0], other_kw=(0.0,) * 16 + (-30.0,) * 3 + (0.0,) * 5)
+    assert [first_guide(each).gains[17][1] > 0 for each in (problem, sunny)] == [False, True]
 
 
 def test_annealing_alone_finds_what_brute_force_finds(tmp_path):

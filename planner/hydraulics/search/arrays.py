@@ -10,6 +10,7 @@ from planner.hydraulics import controls
 from planner.hydraulics.checks import PRESSURE_TOLERANCE_M
 from planner.hydraulics.engine import Time, address
 from planner.hydraulics.scheduled import ScheduledModel
+from planner.hydraulics.search import bill
 from planner.hydraulics.search.plant import Functions, Plant
 from planner.hydraulics.search.table import Layout, Table, Triggers
 from planner.hydraulics.search.tally import Limits
@@ -17,10 +18,11 @@ from planner.hydraulics.search.zones import Zones
 from planner.model.elements import Pump
 from planner.model.hydraulics import EMPTY_WITHIN_M, FULL_WITHIN_M, LEVEL_TOLERANCE_M, Tank
 from planner.model.problem import Problem
-from planner.model.replay import POWER_TOLERANCE_KW
+from planner.model.replay import POWER_TOLERANCE_KW, VOLUME_TOLERANCE_M3
 from planner.solver.dp.network import Flags, Floats, Ints
 
 _ROUNDING_M = 1e-8  # the search is so much stricter than the simulator
+_TURNOVER_TOLERANCE_M3 = VOLUME_TOLERANCE_M3 / 2  # likewise
 _LARGEST_UNIT = 0.17  # of what is pumped. Else a breach in a huge tank would cost less than the water
 _MOST_ENTRIES = 1 << 19
 
@@ -104,6 +106,7 @@ def limits_of(model: ScheduledModel, zones: Zones) -> Limits:
     meters, stations = _meters(model, zones)[0], [station.name for station in problem.power_stations]
     price = _columns([meter.price for meter in meters], steps)
     price[problem.planned_steps :] = 0.0
+    turning = _ints(tank for tank, reservoir in enumerate(reservoirs) if reservoir.min_turnover_m3)
     return Limits(
         planned_steps=problem.planned_steps,
         zones=zones.number,
@@ -120,13 +123,20 @@ def limits_of(model: ScheduledModel, zones: Zones) -> Limits:
         safe_high_m3=np.where(has_top_margin, _tolerant(tanks, [r.max_m3 for r in safe], 1), np.inf),
         end_min_m3=lows_m3[-1],
         end_max_m3=highs_m3[-1],
+        turning=turning,
+        turnover_m3=_floats(r.min_turnover_m3 for r in reservoirs)[turning] - _TURNOVER_TOLERANCE_M3,
+        later_lines=bill.later_lines(problem),
         price=price,
         stations=_ints(stations.index(meter.station) if meter.station else -1 for meter in meters),
         link_stations=_ints(
             stations.index(link.power_station) if link.power_station else -1 for link in links
         ),
         cap_kw=_columns([station.room_kw for station in problem.power_stations], steps) + POWER_TOLERANCE_KW,
-        charge_per_kw=_floats(sum(c.per_kw for c in station.charges) for station in problem.power_stations),
+        spare_kw=bill.spare_kw(problem),
+        export_price=_floats(station.export_price for station in problem.power_stations),
+        charge_stations=_ints(stations.index(station.name) for station, _ in problem.charges),
+        charge_per_kw=_floats(charge.per_kw for _, charge in problem.charges),
+        beside_kw=bill.beside_kw(problem),
         forced=_columns(
             [[-1 if s is None else s for s in p.forced or [None] * steps] for p in links], steps, np.int64
         ),
@@ -158,10 +168,12 @@ def first_label(model: ScheduledModel, plant: Plant) -> Floats:
     problem = model.problem
     automatic = zip(model.automatic, model.initial_controlled.values(), strict=True)
     volumes_m3 = _floats(reservoir.initial_m3 for reservoir in problem.reservoirs)
+    seen_m3 = [(*r.earlier_m3, r.initial_m3) for r in problem.reservoirs if r.min_turnover_m3]
     return np.concatenate(
         [
             np.clip(volumes_m3, plant.shape_m3[:, 0], plant.shape_m3[:, -1]),
-            [max((c.peak_kw for c in station.charges), default=0.0) for station in problem.power_stations],
+            bill.first_peaks_kw(problem),
+            [extreme(each) for each in seen_m3 for extreme in (min, max)],
             [link.history.starts_used for link in problem.pumps],
             [_locked_seconds(link, _edge_seconds(problem)) for link in problem.pumps],
             [_as_read(model, link, setting) for link, setting in automatic],

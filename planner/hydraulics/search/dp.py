@@ -12,7 +12,7 @@ import numpy as np
 from planner.hydraulics.search.kernels import Beam, Stage, expand
 from planner.hydraulics.search.params import PARAMS
 from planner.hydraulics.search.relaxation import Guide
-from planner.hydraulics.search.tally import TALLY_SIZE, Limits, starts_at
+from planner.hydraulics.search.tally import END_TARGETS, TALLY_SIZE, Limits, starts_at
 from planner.hydraulics.search.workbench import Run, Workbench
 from planner.solver.dp.network import Flags, Floats, Ints
 
@@ -34,7 +34,8 @@ class Style(NamedTuple):
     counts_starts: bool  # if not, only their price tells labels with more and fewer starts apart
     holds: Flags  # [step]: where a label may only go on as it is, or join the present schedule
     centre_m3: Floats  # [step, tank]
-    peaks_kw: Floats  # [station]: what counts as paid for already
+    peaks_kw: Floats  # [charge]: what counts as paid for already
+    turnover_price: float = 0.0  # for a m3 that a label has yet to turn over, in shares of its fine
 
 
 class Part(NamedTuple):
@@ -161,6 +162,8 @@ class Dp:
         cell_m3 = self._swing_m3h * hours.max() / (1 - style.holds.mean())
         pulls = np.outer((left > 0) * style.pull * part.guide.swing_cost / (1 + left), self._swing_m3h**-2)
         start_prices = style.start_price * part.guide.swing_cost * left / hours.sum()
+        limits = self._bench.limits
+        turnover_price = style.turnover_price * part.weights[END_TARGETS] / limits.unit_m3
         for step, choices in enumerate(part.choices):
             yield Stage(
                 step=step,
@@ -177,6 +180,7 @@ class Dp:
                 counts_starts=style.counts_starts,
                 start_price=start_prices[step],
                 starts_needed=self._starts_needed[step],
+                turnover_price=float(turnover_price * (step < limits.planned_steps - 1)),
                 automatic=self._automatic[step],
             )
 
@@ -197,9 +201,10 @@ def _beam_of(labels: Floats) -> Beam:
 
 
 def _without_rules(limits: Limits) -> Limits:
-    """Return the limits without those that depend on how the links have run."""
+    """Return the limits without those that depend on how the links have run, or where the tanks have been."""
     nothing = np.zeros_like(limits.start_cost)
     return limits._replace(
+        turnover_m3=np.zeros_like(limits.turnover_m3),
         may_switch=np.ones_like(limits.may_switch),
         max_starts=nothing + np.inf,
         start_cost=nothing,

@@ -180,6 +180,7 @@ class Improver:
             holds=self._holds(run, choices),
             centre_m3=guide.volumes_m3 if on_lp else run.labels[1:, : bench.tanks].copy(),
             peaks_kw=np.maximum(run.labels[0, bench.peaks], paid_kw),
+            turnover_price=drawn(random, params.turnover_price) if len(bench.limits.turning) else 0.0,
         )
 
     def _holds(self, run: Run, choices: list[Ints]) -> Flags:

@@ -10,9 +10,10 @@ from itertools import product
 import numpy as np
 
 from planner.child import hand_back_memory
+from planner.hydraulics.search.bill import fixed_cost
 from planner.hydraulics.search.improve import Improver
 from planner.hydraulics.search.params import PARAMS
-from planner.hydraulics.search.tally import COST, LOOKAHEAD, RULES, SUPPLY
+from planner.hydraulics.search.tally import COST, LOOKAHEAD, RULES, SUPPLY, Limits
 from planner.hydraulics.search.walk import Walk
 from planner.hydraulics.search.workbench import Run, Workbench
 from planner.model.elements import Pump, PumpState, Reservoir
@@ -62,6 +63,12 @@ def warm_up() -> None:
         improver.round(0.0, 1.0)
 
 
+def _may_earn(limits: Limits) -> bool:
+    """Tell whether a tally's cost may be negative: by a price, by export that is spared, or by later days."""
+    pays_to_export = (limits.spare_kw * limits.export_price < 0).any()
+    return bool((limits.price < 0).any() or pays_to_export or limits.later_lines.any())
+
+
 class Job:
     """A job begins to search as soon as it is made."""
 
@@ -73,7 +80,8 @@ class Job:
         self._bytes_each = float(np.clip(each_mb, *PARAMS.each_mb)) * 2**20
         self._halt = np.zeros(1, bool)
         self._walk: Walk | None = None
-        self._lower_bound = -math.inf
+        self._lower_bound = -math.inf  # on a tally's cost
+        self._fixed_cost = fixed_cost(problem)
         self._error: Exception | None = None
         self._has_walk = threading.Event()
         self._threads = [
@@ -103,7 +111,7 @@ class Job:
         best = self._walk.best
         schedule = Schedule.of(self._problem, best.states.T.tolist())
         cost = float(best.total[COST]) if best.is_within_limits else math.inf
-        return Outcome("dp", schedule, cost, self._lower_bound)
+        return Outcome("dp", schedule, cost + self._fixed_cost, self._lower_bound + self._fixed_cost)
 
     def _guarded(self, number: int, seeds: list[Schedule]) -> None:
         try:
@@ -165,7 +173,7 @@ class Job:
         return True
 
     def _is_free(self, bench: Workbench, best: Run) -> bool:
-        """Tell whether a plan costs nothing where no price is negative, which is a proof too."""
-        if best.is_within_limits and best.total[COST] <= PROOF_GAP and (bench.limits.price >= 0).all():
+        """Tell whether a plan adds nothing to the bill where none can earn money, which is a proof too."""
+        if best.is_within_limits and best.total[COST] <= PROOF_GAP and not _may_earn(bench.limits):
             self._lower_bound = 0.0
         return self._lower_bound > -math.inf

@@ -28,6 +28,7 @@ from planner.hydraulics.search.tally import (
     count_step_end,
     count_switches,
     starts_at,
+    unturned_m3,
     weighed,
 )
 from planner.solver.dp.compiled import inlined, kernel
@@ -64,6 +65,7 @@ class Stage(NamedTuple):
     counts_starts: bool  # labels that have used other numbers of starts stay apart
     start_price: float  # for a start of which few are left
     starts_needed: Floats  # [link, whether it runs]: the fewest with which the later choices can be met
+    turnover_price: float  # for each m3 of turnover that is still lacking
     automatic: Floats  # [automatic link]: its setting in this step, or NaN if a level decides that
 
 
@@ -81,9 +83,12 @@ def _key(limits: Limits, stage: Stage, states: Ints, label: Floats) -> int:
             key += mixed(mixed(mixed(0, stage.kinds[link]), locked_seconds), 2 * used + (states[link] > 0))
     for tank in range(tanks):
         key = mixed(key, int(np.rint((label[tank] - stage.centre_m3[tank]) / stage.cell_m3[tank])))
-    for station in range(len(limits.charge_per_kw)):
-        if limits.charge_per_kw[station]:
-            key = mixed(key, int(_PEAK_CELLS * np.log1p(label[tanks + station])))
+    for charge in range(len(limits.charge_per_kw)):
+        if limits.charge_per_kw[charge]:
+            key = mixed(key, int(_PEAK_CELLS * np.log1p(label[tanks + charge])))
+    for turning in range(len(limits.turning)):
+        cells = unturned_m3(limits, turning, label) / stage.cell_m3[limits.turning[turning]]
+        key = mixed(key, int(np.ceil(cells)))
     for place in range(starts + 2 * links, len(label)):
         key = mixed(key, int(label[place]))
     return key
@@ -96,6 +101,8 @@ def _outlook(limits: Limits, stage: Stage, states: Ints, label: Floats) -> float
     for tank in range(len(stage.duals)):
         offset_m3 = label[tank] - stage.centre_m3[tank]
         outlook += offset_m3 * (stage.pull[tank] * offset_m3 - stage.duals[tank])
+    for turning in range(len(limits.turning)):
+        outlook += stage.turnover_price * unturned_m3(limits, turning, label)
     for link in stage.free:
         if limits.max_starts[link] < np.inf:
             runs = int(states[link] > 0)

@@ -99,6 +99,8 @@ class Neighbourhoods:
         low_m3 = np.maximum(np.maximum(limits.end_low_m3, limits.safe_low_m3), limits.empty_m3)
         broken = ((volumes_m3 < low_m3) | (volumes_m3 > limits.end_high_m3)).any(axis=0)
         broken |= volumes_m3[limits.planned_steps - 1] < limits.end_min_m3
+        day_m3 = run.labels[: limits.planned_steps + 1, limits.turning]
+        broken[limits.turning] |= np.ptp(day_m3, axis=0) < limits.turnover_m3
         blame = (self._effects_m3h / np.maximum(self._effects_m3h.max(axis=0), 1e-9))[:, broken].sum(axis=1)
         blame += run.troubles[:, self._bench.table.layout.links].any(axis=0) / 2
         by_power, by_blame = self._power_kw / self._power_kw.sum(), blame / max(blame.sum(), 1e-9)

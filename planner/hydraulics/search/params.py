@@ -51,6 +51,7 @@ class Params(NamedTuple):
     counting_share: float = 0.5  # of the rounds, which count starts
     lp_share: float = 0.4  # of the rounds, whose centre is the LP's volumes and not the present ones
     paid_peaks: tuple[float, ...] = (0.0, 0.7, 1.0)  # shares of the present peaks; one is drawn
+    turnover_price: tuple[float, float] = (0.02, 1.0)
     sketch_share: float = 0.85  # of the rounds that are as wide as their sketch
     sketch_width: tuple[float, float] = (50, 160)
     sketch_crowding: float = 1.1

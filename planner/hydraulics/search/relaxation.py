@@ -63,6 +63,8 @@ def find_guide(
     choice, tank = (np.abs(more_m3) > _LEAST_COUPLING * np.abs(more_m3).max(axis=1, keepdims=True)).nonzero()
     program.add(balance[steps[choice], tank], shares[choice], -more_m3[choice, tank])
     program.add(balance, program.columns(zeros, np.inf), 1.0)  # what a full tank turns away
+    last = limits.planned_steps - 1
+    _add_later_costs(program, bench, low_m3[last], above[last], lacking[last])
     found = program.solve_lp(bench.halt)
     if not np.isfinite(found.cost):
         return None
@@ -81,14 +83,30 @@ def find_guide(
     )
 
 
+def _add_later_costs(program: Program, bench: Workbench, low_m3: Floats, above: Ints, lacking: Ints) -> None:
+    """Add a column for each later cost, which lies on or above its lines at the day's last volume."""
+    for tank in np.flatnonzero(bench.limits.later_lines.any(axis=(1, 2))):
+        slopes, offsets = bench.limits.later_lines[tank].T
+        # The LP may turn away water that is not there, so the cost needs a floor.
+        least = (np.outer(bench.plant.shape_m3[tank, [0, -1]], slopes) + offsets).min(axis=0).max()
+        rows = program.rows(slopes * low_m3[tank] + offsets, np.inf)
+        program.add(rows, program.columns([least], np.inf, 1.0), 1.0)
+        program.add(rows, above[tank], -slopes)
+        program.add(rows, lacking[tank], slopes)
+
+
 def _hourly_costs(bench: Workbench, solutions: Floats, steps: Ints, weights: Floats) -> tuple[Floats, Floats]:
     """Return what an hour of each solution costs, and its fines for all but levels."""
     limits, sizes = bench.limits, (bench.tanks, len(bench.limits.stations), bench.plant.zones)
     _, loads_kw, rooms_m, troubles = np.split(solutions, np.cumsum(sizes), axis=1)
-    station_kw = loads_kw @ (limits.stations[:, None] == np.arange(len(limits.charge_per_kw)))
+    on_station = limits.stations[:, None] == np.arange(len(limits.export_price))
+    station_kw, bought = loads_kw @ on_station, loads_kw * limits.price[steps]
+    used_kw = np.clip(station_kw, 0.0, limits.spare_kw[steps])  # of the station's own generation
+    own_shares = np.divide(used_kw, station_kw, out=np.zeros_like(used_kw), where=used_kw > 0)
+    gains = own_shares * (bought @ on_station) - used_kw * limits.export_price
     fines = weights[ENGINE] * troubles.sum(axis=1) + weights[SUPPLY] * (rooms_m < 0).sum(axis=1)
     fines += weights[RULES] * (station_kw > limits.cap_kw[steps]).any(axis=1)
-    return (loads_kw * limits.price[steps]).sum(axis=1), fines
+    return bought.sum(axis=1) - gains.sum(axis=1), fines
 
 
 def _lower_limits(bench: Workbench, weights: Floats) -> tuple[Floats, Floats]:

@@ -1,8 +1,9 @@
 """Adds up what a schedule costs and what it breaks, in the same way for the DP and for a run in EPANET.
 
-A label is the state of a schedule at a step's end, as one row: each tank's volume, each power station's peak,
-each link's starts, the time before which each link may not start or stop, and each automatic link's setting.
-A tally is a row of the cost and of the breaches in each tier.
+A label is the state of a schedule at a step's end, as one row: each tank's volume, each demand charge's
+peak, the lowest and the highest volume of each tank that must turn over, each link's starts, the time before
+which each link may not start or stop, and each automatic link's setting.
+A tally is a row of the cost and of the breaches in each tier. Its cost lacks `bill.fixed_cost`.
 """
 
 from typing import NamedTuple
@@ -39,11 +40,18 @@ class Limits(NamedTuple):
     safe_high_m3: Floats
     end_min_m3: Floats  # [tank]
     end_max_m3: Floats
+    turning: Ints  # the tanks that must turn over
+    turnover_m3: Floats  # [turning tank]
+    later_lines: Floats  # [tank, line, slope or offset]: the highest is the later cost of its last volume
     price: Floats  # [step, meter]; 0 in the look-ahead
     stations: Ints  # [meter]; -1 for none
     link_stations: Ints  # [link]
     cap_kw: Floats  # [step, station]
-    charge_per_kw: Floats  # [station]
+    spare_kw: Floats  # [step, station]: generation that would else be exported; 0 in the look-ahead
+    export_price: Floats  # [station]
+    charge_stations: Ints  # [charge]
+    charge_per_kw: Floats
+    beside_kw: Floats  # [step, charge]: what a peak counts beside the pumps; -inf where it counts nothing
     forced: Ints  # [step, link]; -1 where it is free
     may_switch: Flags  # [step, link]
     groups: Flags  # [group, link]: at most one of a group runs
@@ -70,9 +78,22 @@ def weighed(weights: Floats, tally: Floats) -> float:
 
 
 @inlined
+def _extremes_at(limits: Limits, turning: int) -> int:
+    """Return where a label has the lowest volume of a tank that must turn over. The highest follows it."""
+    return len(limits.range_m3) + len(limits.charge_per_kw) + 2 * turning
+
+
+@inlined
 def starts_at(limits: Limits) -> int:
     """Return where the starts begin in a label. The locks follow them."""
-    return len(limits.range_m3) + len(limits.charge_per_kw)
+    return _extremes_at(limits, len(limits.turning))
+
+
+@inlined
+def unturned_m3(limits: Limits, turning: int, label: Floats) -> float:
+    """Return what a tank still lacks of its turnover."""
+    lowest = _extremes_at(limits, turning)
+    return float(max(0.0, limits.turnover_m3[turning] - (label[lowest + 1] - label[lowest])))
 
 
 @inlined
@@ -111,6 +132,17 @@ def _outside(value: float, low: float, high: float, unit: float) -> float:
 
 
 @inlined
+def _own_power_gain(limits: Limits, step: int, station: int, solution: Floats, load_kw: float) -> float:
+    """Return what a station's pumps save in an hour on its spare generation, which they share by load."""
+    bought = 0.0
+    for meter in range(len(limits.stations)):
+        if limits.stations[meter] == station:
+            bought += solution[len(limits.range_m3) + meter] * limits.price[step, meter]
+    used_kw = min(load_kw, limits.spare_kw[step, station])
+    return float(used_kw * (bought / load_kw - limits.export_price[station]))
+
+
+@inlined
 def count_interval(
     limits: Limits, step: int, states: Ints, hours: float, solution: Floats, label: Floats, tally: Floats
 ) -> None:
@@ -118,7 +150,7 @@ def count_interval(
     tanks, planned, weight = len(limits.range_m3), step < limits.planned_steps, max(hours, _LEAST_HOURS)
     for meter in range(len(limits.stations)):
         tally[COST] += solution[tanks + meter] * hours * limits.price[step, meter]
-    for station in range(len(limits.charge_per_kw)):
+    for station in range(len(limits.export_price)):
         load_kw, cap_kw = 0.0, limits.cap_kw[step, station]
         for meter in range(len(limits.stations)):
             load_kw += solution[tanks + meter] * (limits.stations[meter] == station)
@@ -132,9 +164,13 @@ def count_interval(
             tally[RULES if is_chosen else ENGINE if planned else LOOKAHEAD] += (
                 1.0 + (load_kw - cap_kw) / load_kw
             )
-        if planned and load_kw > label[tanks + station]:
-            tally[COST] += (load_kw - label[tanks + station]) * limits.charge_per_kw[station]
-            label[tanks + station] = load_kw
+        if limits.spare_kw[step, station] > 0 and load_kw > 0:
+            tally[COST] -= hours * _own_power_gain(limits, step, station, solution, load_kw)
+        for charge in range(len(limits.charge_per_kw)):
+            peak_kw = load_kw + limits.beside_kw[step, charge]
+            if limits.charge_stations[charge] == station and peak_kw > label[tanks + charge]:
+                tally[COST] += (peak_kw - label[tanks + charge]) * limits.charge_per_kw[charge]
+                label[tanks + charge] = peak_kw
     supply, reserves, warnings = 1.0 * (solution[FATE] > 0), 0.0, 0.0
     for zone in range(limits.zones):
         supply += _outside(solution[rooms_at(solution, limits.zones) + zone], 0.0, np.inf, _PRESSURE_UNIT_M)
@@ -150,8 +186,16 @@ def count_interval(
 
 
 @inlined
+def _later_cost(limits: Limits, tank: int, volume_m3: float) -> float:
+    cost = -np.inf
+    for line in range(limits.later_lines.shape[1]):
+        cost = max(cost, limits.later_lines[tank, line, 0] * volume_m3 + limits.later_lines[tank, line, 1])
+    return cost
+
+
+@inlined
 def count_step_end(limits: Limits, step: int, label: Floats, tally: Floats) -> None:
-    """Count the limits that hold at a step's end."""
+    """Count the limits that hold at a step's end, and after the day what it leaves to later ones."""
     tier = RESERVES if step < limits.planned_steps else LOOKAHEAD
     for tank in range(len(limits.range_m3)):
         volume, span = label[tank], limits.unit_m3
@@ -163,3 +207,9 @@ def count_step_end(limits: Limits, step: int, label: Floats, tally: Floats) -> N
         )
         if step == limits.planned_steps - 1:
             tally[END_TARGETS] += _outside(volume, limits.end_min_m3[tank], limits.end_max_m3[tank], span)
+            tally[COST] += _later_cost(limits, tank, volume)
+    for turning in range(len(limits.turning) * (step < limits.planned_steps)):
+        lowest, volume = _extremes_at(limits, turning), label[limits.turning[turning]]
+        label[lowest], label[lowest + 1] = min(label[lowest], volume), max(label[lowest + 1], volume)
+        if step == limits.planned_steps - 1:
+            tally[END_TARGETS] += _outside(unturned_m3(limits, turning, label), 0.0, 0.0, limits.unit_m3)

@@ -60,7 +60,7 @@ class Workbench:
         self.limits = arrays.limits_of(model, zones)
         self.first_label = arrays.first_label(model, self.plant)
         self.table = arrays.empty_table(model, zones, self.plant, len(self.first_label), most_bytes)
-        self.peaks = slice(self.tanks, self.tanks + len(problem.power_stations))  # their places in a label
+        self.peaks = slice(self.tanks, self.tanks + len(problem.charges))  # their places in a label
         self._most_bytes = most_bytes
         self.first_states = np.array([[link.history.state for link in problem.pumps]], np.int64)
         tanks = zip(model.hydraulics.tanks, problem.reservoirs, strict=True)

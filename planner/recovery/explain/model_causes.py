@@ -19,6 +19,8 @@ def model_cause(problem: Problem, schedule: Schedule, result: Replay, spell: lis
     link = scene.links.get(breach.element)
     if breach.kind in NODE_KINDS:
         told += first_few(scene.too_little() if scene.low else scene.too_much()) or [NO_BETTER]
+    elif breach.kind is LimitKind.TURNOVER:
+        told += [scene.day_range(), *(first_few(scene.too_steady()) or [NO_BETTER])]
     elif breach.kind is LimitKind.POWER_CAP:
         told += first_few(scene.unavoidable_load())
     elif link and breach.kind is LimitKind.ENGINE_WARNING:
@@ -74,6 +76,22 @@ class _ModelScene(Scene):
             yield f"the model's own controls run {listing(automatic)}"
         elif not any(any(self._so_far(link)) for link in self._switched(direct)):
             yield "no pump has brought it water"
+
+    def day_range(self) -> str:
+        """Word a tank's lowest and highest level of the day."""
+        tank = self.reservoirs[self.breach.element]
+        day_m3 = (*tank.earlier_m3, tank.initial_m3, *self.volumes_m3[tank.name][: self.worst + 1])
+        lowest, highest = (self.display.content(tank.name, m3) for m3 in (min(day_m3), max(day_m3)))
+        return f"it stays between {lowest} and {highest}"
+
+    def too_steady(self) -> Iterator[str]:
+        """Yield why a tank can neither rise nor fall far enough for its turnover."""
+        direct, _, drawing, _ = self.run.supplies[self.breach.element]
+        for link in self._switched((*direct, *drawing)):
+            yield from self.held_back(link)
+            yield from self.made_to_run(link)
+        if automatic := [name for name in direct if name not in self.links]:
+            yield f"the model's own controls switch {listing(automatic)}"
 
     def unavoidable_load(self) -> Iterator[str]:
         """Yield what runs on a power station whatever the plan does."""
