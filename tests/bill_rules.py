@@ -84,7 +84,9 @@ def _outlook(rng, problem):
             reservoir, later_cost=later_cost(reservoir.initial_m3 + rng.uniform(-50, 50))
         )
     for well in problem.wells:
-        problem = problem.with_change(well, later_cost=later_cost(rng.uniform(0, 100)))
+        problem = problem.with_change(
+            well, later_cost=later_cost(rng.uniform(0, 100)), held_cost=later_cost(30.0)
+        )
     return problem
 
 

@@ -99,6 +99,7 @@ def _cost(problem, hours, rows, flows, best):
     bounds = [(low, high) for blocks in flows for _, low, high in blocks if low < high]
     flow_columns = len(bounds)
     valued = [each for each in (*problem.wells, *problem.reservoirs) if each.later_cost]
+    valued += [well for well in problem.wells if well.held_cost]
     bounds += [(-1e6, math.inf)] * (len(valued) + sum(len(each.charges) for each in problem.power_stations))
     zero = np.zeros((problem.steps, len(bounds) + 1))
     one = np.eye(len(bounds) + 1)[-1]
@@ -106,13 +107,11 @@ def _cost(problem, hours, rows, flows, best):
     links, cost, limits = [], 0 * one, []
     forks = []  # each lists cases, as a cost and its limits, of which one must hold
 
-    def later(element, volume):
-        if not element.later_cost:
+    def later(later_cost, volume):
+        if not later_cost:
             return 0
         paid = next(others)
-        limits.extend(
-            _between(paid - slope * volume, low=offset) for slope, offset in element.later_cost.lines
-        )
+        limits.extend(_between(paid - slope * volume, low=offset) for slope, offset in later_cost.lines)
         return paid
 
     planned = hours * (np.arange(problem.steps) < problem.planned_steps)
@@ -127,6 +126,7 @@ def _cost(problem, hours, rows, flows, best):
         for steps, low, high in blocks:
             flow[steps] = next(columns) if low < high else low * one
         if element in problem.wells:
+            cost += later(element.held_cost, flow[problem.planned_steps - 1])
             flow *= element.history.share
             for step, stuck in enumerate(element.stuck_m3h):
                 flow[step] = flow[step] if stuck is None else stuck * one
@@ -136,7 +136,7 @@ def _cost(problem, hours, rows, flows, best):
             drawn = planned @ flow + element.history.drawn_m3 * one
             limits.append((drawn[None], [element.daily_min_m3], [element.daily_max_m3]))
             limits.append(_between(drawn, element.due_m3, element.left_m3))
-            cost += later(element, planned @ flow)
+            cost += later(element.later_cost, planned @ flow)
     for station in (None, *problem.power_stations):
         load = sum((kw for e, _, kw in links if e.power_station == (station and station.name)), zero)
         other = np.array(station.other_kw if station and station.other_kw else [0.0] * problem.steps)
@@ -166,7 +166,7 @@ def _cost(problem, hours, rows, flows, best):
         end = volume[problem.planned_steps - 1]
         limits.append((volume, reservoir.min_m3, np.minimum(reservoir.max_m3, reservoir.capacity_m3)))
         limits.append(_between(end, reservoir.end_min_m3, reservoir.end_max_m3))
-        cost += later(reservoir, end)
+        cost += later(reservoir.later_cost, end)
         if least := reservoir.min_turnover_m3:
             day = [
                 *(m3 * one for m3 in (*reservoir.earlier_m3, reservoir.initial_m3)),

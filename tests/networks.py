@@ -177,7 +177,9 @@ def _random_network(rng, active, well_kind, steps):
     price = _prices(rng, steps)
     own_price = _prices(rng, steps) if "station_tariffs" in active else price
     per_kw = rng.uniform(0.1, 2) if "demand_charge" in active else 0.0
-    charge = DemandCharge(key="E0", per_kw=per_kw, peak_kw=rng.choice((0.0, 20.0, 60.0)))
+    charge = DemandCharge(
+        key="E0", per_kw=per_kw, peak_kw=(peak_kw := rng.choice((0.0, 20.0, 60.0))), given_kw=peak_kw
+    )
     station = PowerStation(
         name="E0", max_kw=(math.inf,) * steps, price=own_price, charges=(charge,) if per_kw else ()
     )

@@ -212,6 +212,7 @@ class Well(FlowLink):
     left_m3: float = math.inf  # what they leave the whole day at most
     due_m3: float = 0.0  # and at least, on a period's last day; what is lacking is paid for all the same
     later_cost: LaterCost | None = None  # by what the planned steps draw
+    held_cost: LaterCost | None = None  # by the order that it holds into the next day, as the m3 of an hour
 
     @property
     def least_m3(self) -> float:

@@ -115,6 +115,7 @@ def replay(problem: Problem, schedule: Schedule) -> Replay:
         for pump, states in zip(problem.pumps, schedule.pump_states, strict=True)
     )
     peaks = billed_peaks(problem, loads_kw)
+    last_orders_m3h = [orders[problem.planned_steps - 1] for orders in schedule.well_flows_m3h]
     drawn_m3 = [
         _dot(well.flows_m3h(orders), planned_hours)
         for well, orders in zip(problem.wells, schedule.well_flows_m3h, strict=True)
@@ -134,7 +135,9 @@ def replay(problem: Problem, schedule: Schedule) -> Replay:
         starts=starts,
         breaches=tuple(breaches),
         peaks_kw=peaks.peaks_kw,
-        later_cost=peaks.later_cost + later_water_cost(problem, volumes_m3, drawn_m3),
+        later_cost=peaks.later_cost
+        + later_water_cost(problem, volumes_m3)
+        + sum(map(_later_well_cost, problem.wells, drawn_m3, last_orders_m3h)),
     )
 
 
@@ -222,11 +225,18 @@ def billed_peaks(problem: Problem, loads_kw: NamedRows) -> Peaks:
     return Peaks(peaks_kw, cost, later_cost)
 
 
-def later_water_cost(problem: Problem, volumes_m3: Rows, drawn_m3: Sequence[float] = ()) -> float:
-    """Return what later days pay for the volumes that the reservoirs end with, and that the wells draw."""
-    ends_m3 = [volumes[problem.planned_steps - 1] for volumes in volumes_m3]
-    costs = [each.later_cost for each in problem.reservoirs] + [each.later_cost for each in problem.wells]
-    return sum((cost.at(m3) for cost, m3 in zip(costs, (*ends_m3, *drawn_m3), strict=True) if cost), 0.0)
+def later_water_cost(problem: Problem, volumes_m3: Rows) -> float:
+    """Return what later days pay for the volumes with which the reservoirs end the day."""
+    rows = zip(problem.reservoirs, volumes_m3, strict=True)
+    return sum(
+        (tank.later_cost.at(row[problem.planned_steps - 1]) for tank, row in rows if tank.later_cost), 0.0
+    )
+
+
+def _later_well_cost(well: Well, drawn_m3: float, last_order_m3h: float) -> float:
+    """Return what they pay for the volume that a well draws, and for the order that it holds into them."""
+    pairs = (well.later_cost, drawn_m3), (well.held_cost, last_order_m3h)
+    return sum((cost.at(amount) for cost, amount in pairs if cost), 0.0)
 
 
 def _volumes(

@@ -29,6 +29,7 @@ from planner.scenario.contract import contract_prices
 from planner.scenario.forces import Ruling, caps_by_step, displacing, rulings, steps_touched
 from planner.scenario.horizon import (
     DAY,
+    MINUTE,
     Stretch,
     day_edges,
     day_of,
@@ -178,8 +179,24 @@ class _Builder:
             min_run_minutes=section.min_run_minutes,
             min_rest_minutes=section.min_rest_minutes,
             start_cost=section.start_cost,
-            history=self.state.pumps.get(name, PumpHistory()),
+            history=self._released(name, section),
         )
+
+    def _released(self, name: str, section: PumpSection) -> PumpHistory:
+        """Return a pump's history, in which its run is long enough by the time that a limit must end it."""
+        history, station = self.state.pumps.get(name, PumpHistory()), section.power_station
+        limits = [each for each in self.overrides if each.is_limit and each.element == station]
+        if not (history.state and station and limits):
+            return history
+        running = [n for n, past in self.state.pumps.items() if past.state and n in self.site.pumps]
+        pumps = [self.site.pumps[n] for n in running if self.site.pumps[n].power_station == station]
+        least_kw = sum(min(state.power_kw for state in pump.states[1:]) for pump in pumps)
+        for step in sorted({step for limit in limits for step in steps_touched(self.edges, limit)}):
+            other_kw = self.others_kw[station][step] if station in self.others_kw else 0.0
+            if least_kw + other_kw > self._caps_kw[step][station]:
+                minutes = section.min_run_minutes - (self.edges[step] - self.edges[0]) / MINUTE
+                return replace(history, held_minutes=max(history.held_minutes, minutes))
+        return history
 
     def well(self, name: str, section: WellSection) -> Well:
         """Return a well with its range of flow, its switching steps and its daily limits."""

@@ -15,7 +15,7 @@ MAX_CHARGES = 12
 
 Hours = Annotated[
     tuple[TimeWindow, ...],
-    BeforeValidator(as_list),
+    BeforeValidator(as_list, json_schema_input_type=TimeWindow | tuple[TimeWindow, ...]),
     Field(
         max_length=MAX_WINDOWS, description='One or more windows such as "07:00-22:00"; all day by default.'
     ),

@@ -32,12 +32,16 @@ _SATURDAY = 5
 _SAME_KW = 1e-3
 
 
+Valued = tuple[str, str]  # an element's name, and its field for a later cost
+
+
 class _Day(NamedTuple):
     """A _Day holds one day's expressions in the LP."""
 
     later: LaterDay
     start_m3: dict[str, Terms]
     end_m3: dict[str, Terms]
+    orders_m3h: dict[str, tuple[Terms, Terms]]  # each well's first and last
     drawn_m3: dict[str, Terms]  # from each source: a well, or a pump that has no reservoir behind it
     load_kw: dict[str, list[Terms]]  # of each meter with a demand charge
     pumps_kw: dict[str, list[Terms]]  # the pumps' part of that
@@ -93,13 +97,15 @@ class OutlookLp:
         self._today, self._budget, self._scarcity = today, budget, scarcity_price(today)
         self._program = Program(lambda: budget.spent)
         self._objective: Terms = []
-        self._handovers: dict[str, _Handover] = {}  # by reservoir or well
+        self._handovers: dict[Valued, _Handover] = {}
         self._peaks: dict[str, _Peak] = {}  # by charge, if a later day of its period bears it too
         self._limits: list[tuple[Well, VolumeLimit, int, Terms, Terms]] = []  # row, excess and lack
         first = self._add_day(LaterDay(today, date.min), open_start=False)
         ahead, beyond = ([self._add_day(day) for day in days] for days in (later.ahead, later.beyond))
         self._days = [*ahead, *beyond]
         self._hand_water_on(first, ahead)
+        for well in today.wells if ahead else ():
+            self._hand_order_on(well, first, ahead)
         self._repeat(beyond, len(ahead) * bool(later.week))
         self._share_peaks(first)
         for well in today.wells:
@@ -169,7 +175,7 @@ class OutlookLp:
                 if (volume_m3 := evaluate(terms, self._values)) >= 1:
                     yield Shortfall(well, limit, is_excess, volume_m3)
 
-    def later_costs(self) -> dict[str, LaterCost]:
+    def later_costs(self) -> dict[Valued, LaterCost]:
         """Return the later cost of each reservoir and well that has one. Afterwards the LP is of no more use.
 
         Each is measured with the peaks as paid for, and with all other volumes at their best.
@@ -222,15 +228,19 @@ class OutlookLp:
             later,
             {name: own(terms) for name, terms in model.initial_m3.items()},
             {name: own(volumes[-1]) for name, volumes in model.volume_m3.items()},
+            {
+                w.name: (own(model.flow_m3h[w.name][0]), own(model.flow_m3h[w.name][-1]))
+                for w in problem.wells
+            },
             {link.name: own(model.moved_m3(link)) for link in problem.links if link.source is None},
             {meter: list(map(own, model.load_kw(meter))) for meter in charged},
             {meter: pumps_kw(meter) for meter in charged},
         )
 
     def _hand_over(
-        self, name: str, left: Terms, taken: Terms, low_m3: float, high_m3: float, step_m3: float
+        self, valued: Valued, left: Terms, taken: Terms, low_m3: float, high_m3: float, step_m3: float
     ) -> None:
-        self._handovers[name] = _Handover(taken[0][0], self._program.row_count, low_m3, high_m3, step_m3)
+        self._handovers[valued] = _Handover(taken[0][0], self._program.row_count, low_m3, high_m3, step_m3)
         self._program.row(minus(left, taken), 0, 0)
 
     def _hand_water_on(self, first: _Day, ahead: Sequence[_Day]) -> None:
@@ -243,10 +253,41 @@ class OutlookLp:
             ]
             low_m3, high_m3 = max(tank.end_min_m3, tank.min_m3[-1]), min(tank.end_max_m3, tank.max_m3[-1])
             step_m3 = max(flows_m3h, default=0.0) * max(today.step_hours)
-            self._hand_over(name, first.end_m3[name], start, low_m3, high_m3, step_m3)
+            self._hand_over((name, "later_cost"), first.end_m3[name], start, low_m3, high_m3, step_m3)
             self._objective += scaled(start, OUTLOOK.tie_break)  # water is stored only if that pays
             for before, after in pairwise(ahead):
                 self._program.row(minus(before.end_m3[name], after.start_m3[name]), 0, 0)
+
+    def _hand_order_on(self, well: Well, first: _Day, ahead: Sequence[_Day]) -> None:
+        """Let a well hold its last order of each day into the next, until it may switch there."""
+        for before, after in pairwise((first, *ahead)):
+            ours, theirs = (
+                next(w for w in day.later.problem.wells if w.name == well.name) for day in (before, after)
+            )
+            is_forced = ours.forced_at(-1) is not None or theirs.forced_at(0) is not None
+            if theirs.may_switch[0] or is_forced or well.min_m3h == well.max_m3h:
+                continue
+            held_m3h, last_m3h = self._program.column(), before.orders_m3h[well.name][1]
+            self._program.row(minus(held_m3h, after.orders_m3h[well.name][0]), 0, 0)
+            if before is first:
+                step_m3h = OUTLOOK.order_step_share * (well.max_m3h - well.min_m3h)
+                self._hand_over(
+                    (well.name, "held_cost"), last_m3h, held_m3h, well.min_m3h, well.max_m3h, step_m3h
+                )
+                self._prefer(
+                    held_m3h,
+                    (well.min_m3h + well.max_m3h) / 2
+                    if well.history.flow_m3h is None
+                    else well.history.flow_m3h,
+                )
+            else:
+                self._program.row(minus(last_m3h, held_m3h), 0, 0)
+
+    def _prefer(self, terms: Terms, value: float) -> None:
+        """Keep an expression near a value, where that costs nothing."""
+        above, below = self._program.column(), self._program.column()
+        self._program.row(minus(terms + below, above), value, value)
+        self._objective += scaled(above + below, OUTLOOK.tie_break)
 
     def _repeat(self, beyond: Sequence[_Day], days_ahead: int) -> None:
         """Let the days beyond the look-ahead end as they start, all taken together.
@@ -273,7 +314,7 @@ class OutlookLp:
             this, following, pumps = program.column(least_kw), program.column(), program.column()
             self._objective += scaled(this, charge.per_kw)
             peak = _Peak(this[0][0], least_kw, pumps[0][0], [], _levels_kw(self._today, station.name))
-            others_kw = []
+            others_kw: list[float] = []
             for day in (first, *self._days):
                 meter = day.later.problem.meters[station.name]
                 own = next(each for each in meter.charges if each.key == charge.key)
@@ -296,7 +337,7 @@ class OutlookLp:
         """Hold a well to each limit over the rest of its period, and to its share in later periods."""
         if not well.volume_limits:
             return
-        program, hours, drawn = self._program, self._today.step_hours, self._program.column()
+        hours, drawn = self._today.step_hours, self._program.column()
         for limit in well.volume_limits:
             inside = [day for day in self._days if day.later.day < limit.end]
             if inside:
@@ -311,12 +352,14 @@ class OutlookLp:
         if lasting := [limit for limit in well.volume_limits if limit.days_after]:
             most_m3 = max(well.largest_flow_m3h(step) for step in range(len(hours))) * sum(hours)
             self._hand_over(
-                well.name, first.drawn_m3[well.name], drawn, 0.0, most_m3, well.max_m3h * max(hours)
+                (well.name, "later_cost"),
+                first.drawn_m3[well.name],
+                drawn,
+                0.0,
+                most_m3,
+                well.max_m3h * max(hours),
             )
-            above, below = program.column(), program.column()
-            pace_m3 = self._pace_m3(well, lasting)
-            program.row(minus(drawn + below, above), pace_m3, pace_m3)
-            self._objective += scaled(above + below, OUTLOOK.tie_break)  # which leaves room for surprises
+            self._prefer(drawn, self._pace_m3(well, lasting))  # an even pace leaves room for surprises
         if any(limit.max_m3 < math.inf for limit in lasting):
             for day in self._days:
                 self._keep_a_reserve(well, day)

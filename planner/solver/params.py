@@ -294,6 +294,7 @@ class OutlookParams(NamedTuple):
     least_slope: float = 1e-4  # a later cost that is flatter counts as none
     bend: float = 0.01  # the share by which a later cost rises more, or falls less, away from its aim
     probe_steps: tuple[float, ...] = (0.25, 1, 4)  # how far from its aim it is measured, in steps' volumes
+    order_step_share: float = 0.1  # of its range, that counts as a step for a well's last order
     least_probe_share: float = 0.01  # of the volume's range, where links move less in a step
     least_probe_m3: float = 0.01
 

@@ -34,7 +34,12 @@ DP_HOLDS = {
     "demands": "name source flow_m3h share",
     "power_stations": "name max_kw price other_kw export_price limited",
 }
-_RULE_NAMES = {"charges": "demand charge", "min_turnover_m3": "turnover", "later_cost": "outlook"}
+_RULE_NAMES = {
+    "charges": "demand charge",
+    "min_turnover_m3": "turnover",
+    "later_cost": "outlook",
+    "held_cost": "outlook",
+}
 
 
 def find_schedule(problem: Problem, solver: str, budget: Budget, start: Schedule | None = None) -> Outcome:

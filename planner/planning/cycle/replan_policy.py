@@ -33,6 +33,8 @@ FIRST_RETRY, LONGEST_RETRY = timedelta(seconds=5), timedelta(minutes=5)
 PLANT_BURST = 3
 # Pumps and wells that do not follow the plan cause a re-plan at most this often.
 DEVIATION_GAP = timedelta(minutes=15)
+# So does a change of the other load or the look-ahead. The next plan waits longer.
+OPTIONAL_GAP, TOMORROWS_OPTIONAL_GAP = timedelta(minutes=15), timedelta(hours=1)
 # A job is given up if the clock is set back to more than this before its start.
 LONGEST_SET_BACK = timedelta(hours=1)
 
@@ -72,6 +74,7 @@ class ReplanPolicy:
         self._look_at_tomorrow: Trigger | None = None  # why a better next plan may be found
         self._request: Trigger | None = None
         self._replanned_at: datetime | None = None
+        self._kept: Job | None = None  # the last job that has left the plan in force as it was
         self._plant_replans: deque[datetime] = deque(maxlen=PLANT_BURST)
         self._failed: dict[date, _Failure] = {}
         self._troubled_day: DayData | None = None  # the last tomorrow for whose sake today was re-planned
@@ -144,7 +147,7 @@ class ReplanPolicy:
         if job.request is self._request:
             self._request = None
         if job.in_force:
-            self._replanned_at = now
+            self._replanned_at, self._kept = now, None if result.held else job
         if job.trigger.from_plant:
             self._plant_replans.append(now)
         held, hurried = result.held, self._agenda.was_hurried(task, job.seconds)
@@ -230,7 +233,10 @@ class ReplanPolicy:
         latest = running or current
         if latest is None:
             return Trigger("there was no plan for today", owed=True)
-        triggers = [input_change(site, latest.inputs, inputs, now)]
+        kept = self._kept if self._kept and self._kept.in_force is latest else None
+        change = input_change(site, (kept or latest).inputs, inputs, now)
+        is_soon = running or (self._replanned_at and abs(now - self._replanned_at) < OPTIONAL_GAP)
+        triggers = [None if change and change.optional and is_soon else change]
         if current and not (running and running.trigger.owed):
             alarm = level_alarm(
                 site, current, estimator.drift_m3(current), estimator.gains_m3h, now, estimator.blurs_m3
@@ -258,7 +264,10 @@ class ReplanPolicy:
         latest = self._running or coming
         if latest is None:
             return Trigger(f"the plan for {day} is due")
-        if trigger := input_change(self.site, latest.inputs, inputs, now):
+        is_soon = self._running or (coming and abs(now - coming.plan.created_at) < TOMORROWS_OPTIONAL_GAP)
+        if (trigger := input_change(self.site, latest.inputs, inputs, now)) and not (
+            trigger.optional and is_soon
+        ):
             return trigger
         if latest.inputs.follows_revision != inputs.follows_revision:
             return Trigger(f"it follows on from revision {inputs.follows_revision}")
@@ -385,5 +394,7 @@ def _better_of(latest: DayData | InputError, held: DayData) -> DayData:
     if latest.provenance.demand == "stand_in" and held.provenance.demand == "received":
         latest = latest.with_demand_of(held)
     if latest.provenance.tariff == "stand_in" and held.provenance.tariff == "received":
-        latest = held.with_demand_of(latest)
+        latest = replace(
+            held.with_demand_of(latest), others_kw=latest.others_kw, load_warnings=latest.load_warnings
+        )
     return latest

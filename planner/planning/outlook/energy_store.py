@@ -13,6 +13,7 @@ from planner.hydraulics.simulator import EpanetSimulator
 from planner.model.elements import Demand, LaterCost, Reservoir, Well
 from planner.model.problem import LaterDays, Problem, Schedule
 from planner.planning.baseline.water_values import traced_values
+from planner.solver import Valued
 
 STORE = "all tanks"
 # Pumps work against each other, and no tank can be left at its very brim.
@@ -84,9 +85,9 @@ class EnergyStore:
         )
         return later._replace(ahead=ahead, beyond=beyond)
 
-    def by_tank(self, costs: Mapping[str, LaterCost]) -> dict[str, LaterCost]:
+    def by_tank(self, costs: Mapping[Valued, LaterCost]) -> dict[Valued, LaterCost]:
         """Share out the store's later cost, so that each tank is to fill the same share of its room."""
-        if (whole := costs.get(STORE)) is None:
+        if (whole := costs.get((STORE, "later_cost"))) is None:
             return {}
         target_kwh, room_kwh, shared = self._kwh(_target_m3), self._kwh(_room_m3), {}
         for tank in self.day.reservoirs:
@@ -100,7 +101,9 @@ class EnergyStore:
                 for slope, offset in whole.lines
             )
             if kwh * m3_per_kwh > 0:
-                shared[tank.name] = LaterCost(target_m3 + (whole.aim_m3 - target_kwh) * m3_per_kwh, lines)
+                shared[tank.name, "later_cost"] = LaterCost(
+                    target_m3 + (whole.aim_m3 - target_kwh) * m3_per_kwh, lines
+                )
         return shared
 
     def water_values(self, week: Sequence[Problem]) -> dict[Any, float]:

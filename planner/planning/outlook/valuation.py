@@ -21,6 +21,7 @@ from planner.solver import (
     OutlookLp,
     OutOfTimeError,
     Shortfall,
+    Valued,
     find_schedule,
     is_affordable,
     scarcity_price,
@@ -40,7 +41,7 @@ class Outlook:
     """An outlook is all that a day's search needs to know of the later days."""
 
     expected_kw: Mapping[str, float] = field(default_factory=dict)  # by demand charge
-    later_costs: Mapping[str, LaterCost] = field(default_factory=dict)  # by reservoir or well
+    later_costs: Mapping[Valued, LaterCost] = field(default_factory=dict)
     water_values: Mapping[Any, float] = field(default_factory=dict)  # by reservoir
     warnings: tuple[Notice, ...] = ()
     notes: tuple[Notice, ...] = ()
@@ -54,9 +55,10 @@ class Outlook:
                 return replace(element, charges=tuple(charges))
             if isinstance(element, Reservoir):
                 element = replace(element, water_value=self.water_values.get(element.name))
-            if isinstance(element, Reservoir | Well):
-                return replace(element, later_cost=self.later_costs.get(element.name))
-            return element
+            costs: dict[str, Any] = {
+                field: cost for (name, field), cost in self.later_costs.items() if name == element.name
+            }
+            return replace(element, **costs) if isinstance(element, Reservoir | Well) else element
 
         return replace(
             problem.with_elements(valued), warnings=(*problem.warnings, *self.warnings), notes=self.notes
@@ -161,7 +163,7 @@ def _mean_water_values(later: LaterDays) -> dict[Any, float]:
     return {name: fmean(values[name] for values in by_day) for name in (by_day[0] if by_day else ())}
 
 
-def _even_paces(today: Problem) -> Iterator[tuple[str, LaterCost]]:
+def _even_paces(today: Problem) -> Iterator[tuple[Valued, LaterCost]]:
     """Yield for each well with volume limits a later cost that holds it to an even share of them."""
     price, days = scarcity_price(today), sum(today.step_hours) / 24
 
@@ -177,7 +179,10 @@ def _even_paces(today: Problem) -> Iterator[tuple[str, LaterCost]]:
                 (0.0, 0.0),
                 *[(price, -price * most_m3)] * (most_m3 < math.inf),
             ]
-            yield well.name, LaterCost(most_m3 if most_m3 < math.inf else least_m3, tuple(lines))
+            yield (
+                (well.name, "later_cost"),
+                LaterCost(most_m3 if most_m3 < math.inf else least_m3, tuple(lines)),
+            )
 
 
 def _at_risk(today: Problem, shortfall: Shortfall) -> Notice:

@@ -139,7 +139,8 @@ class StateEstimator:
         """Return a plan with the network as it is now, if the site file has changed since it was made."""
         if held.inputs.network_digest == self.network_digest:
             return held
-        blank = DayData.blank(self.site, held.problem.edges)
+        others_kw = {each.name: each.other_kw for each in held.problem.power_stations if each.other_kw}
+        blank = replace(DayData.blank(self.site, held.problem.edges), others_kw=others_kw)
         wells = PlantState(wells={well.name: well.history for well in held.problem.wells})
         return replace(held, problem=blank.problem(self.site, wells, held.inputs.outages))
 

@@ -76,7 +76,8 @@ def _peak_note(problem: Problem, station: PowerStation, charge: DemandCharge, pe
     if peak_kw <= idle_kw + _SLIGHT_KW:
         return Notice("peak_kept", f"The plan keeps {_peak_of(station, charge)} at {idle}{later}")
     if not later and charge.expected_kw > idle_kw + _SLIGHT_KW:
-        later = f"; {expected} of that serves the period's later days too"
+        needed = "it" if charge.expected_kw > peak_kw - _SLIGHT_KW else expected
+        later = f"; the period's later days will use {needed} too"
     cost = f"{charge.per_kw * (peak_kw - idle_kw):.2f} {problem.currency}"
     return Notice(
         "peak_raised", f"The plan raises {_peak_of(station, charge)} from {idle} to {peak}, for {cost}{later}"

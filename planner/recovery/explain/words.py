@@ -1,5 +1,6 @@
 """Writes times, amounts and lists as an operator writes them."""
 
+import math
 from collections.abc import Sequence
 from zoneinfo import ZoneInfo
 
@@ -46,6 +47,9 @@ def excess(problem: Problem, breach: Breach, amount: float) -> str:
 
 def remedy(problem: Problem, kind: LimitKind, element: str, value: float) -> str:
     """Word the move of a limit to a value. A converted one is rounded to the side on which it still works."""
+    if kind is LimitKind.TURNOVER:  # the site file gives it in percent
+        capacity_m3 = next(tank.capacity_m3 for tank in problem.reservoirs if tank.name == element)
+        return kind.remedy.format(name=element, value=f"{math.floor(1000 * value / capacity_m3) / 10:g}%")
     unit, shown = _shown(problem, kind, element, value)
     up = kind in LOSS_KINDS or kind.side is Side.HIGH
     return kind.remedy.format(name=element, value=unit.bound(shown, up=up) if unit else number(shown))

@@ -166,7 +166,7 @@ ADDED_KEYS: dict[type, dict[str, str]] = {
     Override: _keys("forced max_kw"),
     Link: _keys("displaced"),
     Pump: _keys("may_switch"),
-    Well: _keys("stuck_m3h volume_limits left_m3 due_m3 later_cost"),
+    Well: _keys("stuck_m3h volume_limits left_m3 due_m3 later_cost held_cost"),
     WellHistory: _keys("share stuck_m3h departure unread_minutes noise"),
 }
 

@@ -63,10 +63,11 @@ def demand_charges(model: Model, station: PowerStation) -> None:
 
 
 def later_costs(model: Model) -> None:
-    """Later days pay for the volumes that the reservoirs end the day with, and for what the wells draw."""
+    """Later days pay for the reservoirs' end volumes, for what the wells draw, and for their last orders."""
     problem = model.problem
     left = [(r.later_cost, model.volume_m3[r.name][problem.planned_steps - 1]) for r in problem.reservoirs]
     left += [(well.later_cost, model.moved_m3(well)) for well in problem.wells if well.later_cost]
+    left += [(well.held_cost, model.flow_m3h[well.name][problem.planned_steps - 1]) for well in problem.wells]
     for later_cost, volume_m3 in left:
         if later_cost:
             cost = model.column(-math.inf)

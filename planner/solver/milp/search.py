@@ -102,8 +102,13 @@ def steadied(model: Model, values: Floats, budget: Budget, caps: Caps = ()) -> S
         changes += scaled(_changes(program, model.flow_m3h[transfer.name]), MILP.transfer_steadiness)
     caps = [*caps, (model.cost, evaluate(model.cost, cheapest) + _COST_ROUNDING)]
     steadiest = minimise(program, MilpTask(changes, caps, whole, relaxed=True), budget).values
-    if steadiest is not None and any(well.levels_m3h for well in problem.wells):
-        pumps = model.encode(Schedule(model.decode(cheapest).pump_states))
+    # The look-ahead's pump states cost nothing, so they are arbitrary. They must not set a flow that is held.
+    is_held = problem.lookahead_steps and not all(
+        well.may_switch[problem.planned_steps] for well in problem.wells
+    )
+    if steadiest is not None and (is_held or any(well.levels_m3h for well in problem.wells)):
+        steps = problem.planned_steps if is_held else problem.steps
+        pumps = model.encode(Schedule(tuple(row[:steps] for row in model.decode(cheapest).pump_states)))
         task = MilpTask(changes, caps, pumps, start=steadiest, max_nodes=MILP.steady_nodes)
         steadiest = minimise(program, task, budget).values
     return model.decode(cheapest if steadiest is None else steadiest[: len(values)])
