@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from datetime import date, datetime
 from functools import cache, cached_property
-from itertools import islice, pairwise
-from operator import gt
+from itertools import compress, islice, pairwise
+from operator import gt, not_
 from typing import Annotated, Any, Literal, NamedTuple, get_origin
 
 from planner.model.elements import (
@@ -140,6 +140,20 @@ class Problem:
             highs = tuple(high - reservoir.top_margin_m3 for high in reservoir.max_m3)
             reservoirs.append(replace(reservoir, min_m3=lows, max_m3=highs, margin_m3=0.0, top_margin_m3=0.0))
         return replace(self, reservoirs=tuple(reservoirs))
+
+    def without_short_limits(self) -> "Problem":
+        """Return the problem with each dated limit lifted to the station's highest cap at other times."""
+        stations = []
+        for station in self.power_stations:
+            if station.limited and not all(station.limited):
+                usual_kw = max(compress(station.max_kw, map(not_, station.limited)))
+                max_kw = tuple(
+                    usual_kw if is_it else kw
+                    for is_it, kw in zip(station.limited, station.max_kw, strict=True)
+                )
+                station = replace(station, max_kw=max_kw, limited=())
+            stations.append(station)
+        return replace(self, power_stations=tuple(stations))
 
     def without_lookahead(self) -> "Problem":
         """Return the problem of the planned steps alone."""

@@ -43,7 +43,7 @@ class Panels:
     def power(self, axes: Axes) -> None:
         """Draw each power station's load, or their total if there are many, or else that of all pumps."""
         stations = self._view.stations or [self._view.pumping_power]
-        lines = [(station.name, station.values) for station in stations]
+        lines = [(station.name, station.values) for station in (*stations, *self._view.metered)]
         many = len(lines) > _MOST_LINES
         title = f"{'Total power' if many else 'Power'}, {stations[0].unit.symbol}"
         self._frame(axes, title, [span for each in stations for span in self._spans(each.violations)])

@@ -135,11 +135,12 @@ def _summary(view: PlanView) -> str:
 
 
 def _notes(view: PlanView, letters: int) -> list[tuple[str, str]]:
-    """Return each line of the violations and warnings with its colour, wrapped to so many letters."""
+    """Return each line of the violations, warnings and notes with its colour, wrapped to so many letters."""
     notes = []
     for messages, colour, kind in (
         (view.gravest_first, RED, "violations"),
         (view.plan.warnings, MUTED, "warnings"),
+        (view.plan.notes, MUTED, "notes"),
     ):
         notes += [(item.message, colour) for item in messages[:_MOST_NOTES]]
         if len(messages) > _MOST_NOTES:

@@ -139,7 +139,8 @@ def _groups(view: PlanView) -> list[list[Column]]:
     ]
     supply = [_switched(view, link) for link in view.switched]
     supply += [
-        _marked(plan, series, _figures(series.values)) for series in (*view.continuous, *view.stations)
+        _marked(plan, series, _figures(series.values))
+        for series in (*view.continuous, *view.stations, *view.metered)
     ]
     demand = _marked(plan, view.demand, _figures(view.demand.values))
     reservoirs = [_reservoir(view, reservoir) for reservoir in view.reservoirs]

@@ -205,7 +205,7 @@ class PlanView:
 
     @cached_property
     def stations(self) -> list[Series]:
-        """Return each power station's load."""
+        """Return the links' load on each power station."""
         unit = self.display.power
         return [
             Series(
@@ -215,6 +215,20 @@ class PlanView:
                 violations=self._violations("station", name),
             )
             for name in self._steps[0].power_stations
+        ]
+
+    @cached_property
+    def metered(self) -> list[Series]:
+        """Return the metered load of each power station that has other load or generation."""
+        unit, first = self.display.power, self._steps[0].power_stations
+        return [
+            Series(
+                name=f"{name} meter",
+                unit=unit,
+                values=[unit.of(step.power_stations[name].metered_kw or 0.0) for step in self._steps],
+            )
+            for name, load in first.items()
+            if load.metered_kw is not None
         ]
 
     @cached_property

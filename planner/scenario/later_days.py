@@ -20,7 +20,6 @@ from planner.model.problem import LaterDay, LaterDays, Notice, Problem
 from planner.model.state import Override, WellHistory
 from planner.scenario.behind_meter import net_loads_kw
 from planner.scenario.build import build_problem
-from planner.scenario.forces import caps_by_step
 from planner.scenario.forecast import SATURDAY, forecast
 from planner.scenario.horizon import DAY, dates_between, day_edges, day_of, day_start, local_instant
 from planner.scenario.hydraulics import FLAT_PRICE_PER_KWH
@@ -170,19 +169,20 @@ class _Days:
         """Yield a few days that stand for these: of each kind any hard one, and the middle one of the rest.
 
         That is scaled to the mean demand of the rest, so that the days together need the right volume.
+        None keeps a short dated limit, which must never be the reason for a peak.
         """
         for kind in self._kinds(shares):
             seen = [day for day in kind if day - self._day <= SEEN_ONE_BY_ONE]
             burdens = {day: self._burdens(day) for day in seen or [kind[len(kind) // 2]]}
             hard = _hard_days(burdens)
             for day in hard:
-                yield LaterDay(self._without_limits(day, self._edges(day)), day, shares[day])
+                yield LaterDay(self.problem(day).without_short_limits(), day, shares[day])
             demands_m3h = {day: burden[0] for day, burden in burdens.items() if day not in hard}
             middle, mean_m3h = (
                 sorted(demands_m3h, key=demands_m3h.__getitem__)[len(demands_m3h) // 2],
                 fmean(demands_m3h.values()),
             )
-            problem = self._without_limits(middle, self._edges(middle))
+            problem = self.problem(middle).without_short_limits()
             factor = mean_m3h / demands_m3h[middle] if demands_m3h[middle] else 1.0
             demands = tuple(
                 replace(d, flow_m3h=tuple(factor * flow for flow in d.flow_m3h)) for d in problem.demands
@@ -210,7 +210,7 @@ class _Days:
 
         kind = max(self._kinds(dates_between(first, min(*ends, first + SEEN_ONE_BY_ONE))), key=weight)
         day = sorted(kind, key=lambda day: self._burdens(day)[0])[len(kind) // 2]
-        problem = self._without_limits(day, day_edges(self.site, day))
+        problem = self.problem(day, day_edges(self.site, day)).without_short_limits()
         stations = []
         for station in problem.power_stations:
             own = tuple(
@@ -238,16 +238,6 @@ class _Days:
             for well in problem.wells
         )
         return replace(problem, wells=wells, warnings=())
-
-    def _without_limits(self, day: date, edges: Sequence[datetime]) -> Problem:
-        """Return a day's problem with no short dated limit, which must never be the reason for a peak."""
-        problem, stations = self.problem(day, edges), []
-        for station in problem.power_stations:
-            if station.limited and not all(station.limited):
-                usual_kw = tuple(caps.get(station.name, math.inf) for caps in caps_by_step(self.site, edges))
-                station = replace(station, max_kw=usual_kw, limited=())
-            stations.append(station)
-        return replace(problem, power_stations=tuple(stations))
 
     def _kinds(self, days: Iterable[date]) -> list[list[date]]:
         """Group days that are alike in their season, their tariff, their periods and their outages."""

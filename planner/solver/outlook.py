@@ -30,6 +30,7 @@ from planner.solver.program import Program, Terms, evaluate, minus, run_highs, s
 _SOFT = Priority.UNSERVED, Priority.SPILL, Priority.LICENCES, Priority.RESERVES, Priority.END_TARGETS
 _SATURDAY = 5
 _SAME_KW = 1e-3
+_SLOPE_DIGITS = 8
 
 
 Valued = tuple[str, str]  # an element's name, and its field for a later cost
@@ -467,21 +468,17 @@ def _probes_m3(handover: _Handover, aim_m3: float) -> list[float]:
 
 def _through(points: Mapping[float, float], aim_m3: float) -> LaterCost | None:
     """Return the later cost through some points, bent a little towards its aim. A flat one is None."""
-    bent = sorted(points.items())
-    lines, outward = (
-        [],
-        [
-            [(m3, cost) for m3, cost in bent if m3 >= aim_m3],
-            [(m3, cost) for m3, cost in reversed(bent) if m3 <= aim_m3],
-        ],
-    )
-    for side in outward:
+    offsets: dict[float, float] = {}  # by slope, so that points on one line give one
+    for side in (1, -1):
+        outward = sorted(
+            (side * (m3 - aim_m3), cost) for m3, cost in points.items() if side * (m3 - aim_m3) >= 0
+        )
         height = 0.0
-        for (near_m3, near), (far_m3, far) in pairwise(side):
+        for (near_m3, near), (far_m3, far) in pairwise(outward):
             rise = far - near + OUTLOOK.bend * abs(far - near)
-            slope = rise / (far_m3 - near_m3)
-            lines.append((slope, height - slope * near_m3))
+            slope = round(side * rise / (far_m3 - near_m3), _SLOPE_DIGITS)
+            offsets.setdefault(slope, height - slope * (aim_m3 + side * near_m3))
             height += rise
-    if max(abs(slope) for slope, _ in lines) < OUTLOOK.least_slope:
-        return None
-    return LaterCost(aim_m3, tuple(lines))
+    return (
+        LaterCost(aim_m3, tuple(offsets.items())) if max(map(abs, offsets)) >= OUTLOOK.least_slope else None
+    )

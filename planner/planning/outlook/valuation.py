@@ -81,6 +81,7 @@ def find_outlook(
     expected_kw: Mapping[str, float] | None = None,
 ) -> Outlook:
     """Work out a day's outlook in a part of the budget. `expected_kw` spares the search of the usual day."""
+    today = today.without_short_limits()  # so that the day pays in full for the peak of a rebound
     store = EnergyStore.of(later.week[0]) if today.hydraulics and later.week else None
     if today.hydraulics:
         lp = _solved(store.stand_in(today), store.stand_ins(later), budget) if store else None

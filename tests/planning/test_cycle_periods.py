@@ -1,0 +1,157 @@
+"""What the cycle carries through billing periods and volume limits, and what it knows of later days."""
+
+from dataclasses import replace
+from datetime import date
+
+import pytest
+
+from planner.ingest.series.series import Series
+from planner.model.state import Override
+from planner.planning.cycle import run_job
+from planner.planning.simulation.backtest import backtest
+from planner.planning.simulation.plant import ClosedLoop, SimulatedPlant
+from planner.planning.state.cycle_state import CycleState
+from planner.service.store.documents import dump_document, load_document
+from tests.cycles import (
+    HOUR,
+    MINUTE,
+    Desk,
+    at,
+    moments,
+    real_days,
+    series,
+    town,
+    usual_demand,
+    usual_feeds,
+    usual_price,
+)
+
+SIMPLE = {"pumps": {"Lift": {"min_run_minutes": 0, "min_rest_minutes": 0, "max_starts": None}, "Spare": None}}
+AHEAD = {**SIMPLE, "horizon": {"lookahead_hours": 48}}
+
+
+def licensed(folder, **limit):
+    bore = {"switch_at": None, "volume_limits": [{"per": "week", "max_m3": 14000, **limit}]}
+    wells = {"Bore": bore, "Import": {"to": "Low", "max_m3h": 60, "water_cost_per_m3": 0.5}}
+    return lambda **more: town(folder, **SIMPLE, wells=wells, **more)
+
+
+def used_m3(held):
+    return held.problem.wells[0].volume_limits[0].used_m3
+
+
+def drawn_m3(held):
+    return sum(step.wells["Bore"] for step in held.plan.steps)
+
+
+@pytest.mark.parametrize("inputs", [{}, {"levels": None}], ids=["with levels", "without"])
+def test_draws_and_peaks_are_carried_through_a_restart_and_end_with_their_periods(tmp_path, inputs):
+    evening = {"per_kw": 0.01, "hours": "00:00-06:00", "billing_day": 19}
+    site = licensed(tmp_path, used_m3=8000, used_until="2026-01-15")(
+        inputs=inputs, power_stations={"Grid": {"demand_charges": [evening]}}
+    )
+    desk = Desk(site)
+    held = desk.tick(at("16 00:00")) + desk.tick(at("16 14:00"))
+    desk = Desk(site, state=load_document(CycleState, dump_document(desk.cycle.state)))
+    held += desk.tick(at("17 14:00")) + desk.tick(at("18 14:00"))
+    first, second, third, _ = map(drawn_m3, held)
+    assert list(map(used_m3, held)) == pytest.approx([8000, 8000 + first, 8000 + first + second, 0])
+    assert first + second + third == pytest.approx(6000)
+    assert [each.problem.charges[0][1].peak_kw for each in held] == [0, 40, 40, 0]
+
+
+def test_a_newer_meter_reading_in_the_site_file_replaces_the_record(tmp_path):
+    desk = Desk(licensed(tmp_path)())
+    desk.start(at("12 00:00"))
+    for moment in ("12 14:00", "13 14:00", "14 01:00"):
+        desk.tick(at(moment))
+    yesterday_m3 = desk.cycle.state.estimate.state.draws_m3["Bore"][date(2026, 1, 13)]
+    desk.cycle = desk.cycle.reloaded(licensed(tmp_path, used_m3=2500, used_until="2026-01-12")())
+    desk.tick(at("14 01:01"))
+    assert used_m3(desk.current) == pytest.approx(2500 + yesterday_m3)
+
+
+def test_a_licence_holds_although_the_town_draws_more_than_was_forecast(tmp_path):
+    site = licensed(tmp_path)()
+    plant = SimulatedPlant(site, at("12 00:00"), real_days(site, lambda local: 1.06 * usual_demand(local)))
+    loop = ClosedLoop(Desk(site).cycle, plant, usual_feeds())
+    intervals, _ = loop.play(moments(at("12 00:00"), at("19 00:00"), 6 * HOUR))
+    assert (
+        13700
+        < sum(each.settings["Bore"] * ((each.end - each.start) / HOUR) for each in intervals)
+        <= 14000.01
+    )
+    assert not any(each.lost_m3 for each in intervals)
+
+
+def test_a_re_plan_counts_the_turnover_of_the_day_so_far(tmp_path):
+    desk = Desk(town(tmp_path, **SIMPLE, reservoirs={"Hill": {"min_turnover_percent": 50}}))
+    desk.start(at("12 00:00"))
+    desk.tick(at("12 22:00"))
+    desk.cycle.request_replan("test")
+    desk.tick(at("12 22:01"))
+    low_m3, high_m3 = desk.current.problem.reservoirs[1].earlier_m3
+    assert desk.current.plan.within_limits and high_m3 - low_m3 >= 700 - 1e-3
+    assert desk.next.problem.reservoirs[1].earlier_m3 == ()
+
+
+def test_new_prices_for_tomorrow_make_today_store_water_and_cause_one_search(tmp_path):
+    known = replace(usual_feeds(), tariff=series(usual_price, end="13 00:00"))
+    desk = Desk(town(tmp_path, **AHEAD, schedule={"plan_at": "23:00"}), known)
+    (first,) = desk.start(at("12 00:00"))
+    assert "tariff from 2026-01-13" in first.plan.notes[-1].message
+    desk.feed(tariff=series(lambda local: 0.9 if local.day == 13 else usual_price(local), end="14 00:00"))
+    (second,) = desk.tick(at("12 13:00"))
+    before_m3, after_m3 = (held.plan.steps[-1].reservoirs["Hill"].volume_m3 for held in (first, second))
+    assert after_m3 >= before_m3 + 200
+    desk.feed(tariff=series(lambda local: 0.91 if local.day == 13 else usual_price(local), end="14 00:00"))
+    assert not desk.tick(at("12 14:00")) and not desk.job(at("12 15:00"))
+
+
+def test_a_backtest_plans_with_no_price_before_it_is_out(tmp_path):
+    def costs(later_price):
+        feeds = replace(
+            usual_feeds(), tariff=series(lambda local: later_price if local.day >= 14 else usual_price(local))
+        )
+        result = backtest(town(tmp_path, **AHEAD), feeds, date(2026, 1, 12), date(2026, 1, 14))
+        return [round(day.planned.cost, 2) for day in result.days]
+
+    dear, cheap = costs(0.9), costs(0.01)
+    assert dear[0] == cheap[0] and dear[1] > cheap[1]
+
+
+def test_water_is_stored_today_so_that_tomorrows_limit_sets_no_new_peak(tmp_path):
+    lift = SIMPLE["pumps"]["Lift"]
+    large = {"Low": {"max_m3": 4000}, "Hill": {"max_m3": 4000}}
+    site = town(
+        tmp_path,
+        reservoirs=large,
+        pumps={"Lift": lift},
+        power_stations={"Grid": {"demand_charge": {"per_kw": 20}}},
+    )
+    limit = Override("Grid", at("13 06:00"), at("13 20:00"), max_kw=0.0)
+    desk = Desk(site, replace(usual_feeds(), outages=(limit,)))
+    held = desk.start(at("12 00:00")) + desk.tick(at("12 14:00"))
+    assert all(each.plan.within_limits for each in held)
+    assert max(step.power_stations["Grid"].power_kw for each in held for step in each.plan.steps) == 40
+
+
+def test_a_limit_ends_a_run_before_its_minimum(tmp_path):
+    desk = Desk(town(tmp_path))
+    (held,) = desk.start(at("12 00:00"))
+    now = next(step.start for step in held.plan.steps if step.pumps["Lift"].state) + 10 * MINUTE
+    desk.feed(outages=(Override("Grid", now, now + HOUR, max_kw=10.0),))
+    desk.tick(now)
+    assert (desk.current.plan.within_limits, desk.current.plan.steps[0].pumps["Lift"].state) == (True, 0)
+
+
+def test_a_meter_that_reports_every_minute_causes_few_searches_and_no_revision(tmp_path):
+    site = town(tmp_path, power_stations={"Grid": {"other_load": {"mqtt": "load", "unit": "kW"}}})
+    desk, searches = Desk(site), 0
+    for minute in range(60):
+        load = Series.from_steps([at("11 00:00"), at("14 00:00")], [5 + minute / 100])
+        desk.feed(powers={"power_stations.Grid.other_load": load})
+        if job := desk.job(now := at("12 00:00") + minute * MINUTE):
+            searches += 1
+            desk.cycle.finish(run_job(job), now)
+    assert searches <= 5 and desk.current.plan.revision == 1
