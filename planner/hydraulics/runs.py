@@ -17,16 +17,8 @@ from planner.model.hydraulics import NETWORK
 from planner.model.limits import NODE_KINDS, Breach, LimitKind
 from planner.model.plan import CostBreakdown, HydraulicStep, PumpStep
 from planner.model.problem import Problem
-from planner.model.replay import (
-    HydraulicRun,
-    NamedRows,
-    Replay,
-    Rows,
-    billed_peaks,
-    later_water_cost,
-    power_cap_breaches,
-    turnover_breaches,
-)
+from planner.model.replay import HydraulicRun, Replay, power_cap_breaches, turnover_breaches
+from planner.model.replay_costs import NamedRows, Rows, billed_peaks, later_water_cost
 from planner.model.simulator import ByName, HydraulicInterval, Interval
 from planner.model.state import PlantState, PumpHistory
 

@@ -4,7 +4,7 @@ Every plan passes this check before it is published. It shares no code with the 
 so that a fault in them cannot hide here too. `CHECKS`, at the end, lists the checks of each element.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from operator import add, ge, le, mul, sub
@@ -17,14 +17,21 @@ from planner.model.elements import Element, PerStep, PowerStation, Pump, Reservo
 from planner.model.limits import Breach, LimitKind
 from planner.model.plan import CostBreakdown, HydraulicStep, PumpStep
 from planner.model.problem import Problem, Schedule
+from planner.model.replay_costs import (
+    NamedRows,
+    Rows,
+    billed_peaks,
+    dot,
+    energy_added,
+    later_water_cost,
+    later_well_cost,
+    water_cost,
+)
 
 VOLUME_TOLERANCE_M3 = 5e-4
 FLOW_TOLERANCE_M3H = 1e-5
 POWER_TOLERANCE_KW = 1e-4
 TIME_TOLERANCE_MINUTES = 1e-6
-
-Rows = list[Sequence[float]]
-NamedRows = dict[str | None, Sequence[float]]
 
 
 class Supply(NamedTuple):
@@ -117,7 +124,7 @@ def replay(problem: Problem, schedule: Schedule) -> Replay:
     peaks = billed_peaks(problem, loads_kw)
     last_orders_m3h = [orders[problem.planned_steps - 1] for orders in schedule.well_flows_m3h]
     drawn_m3 = [
-        _dot(well.flows_m3h(orders), planned_hours)
+        dot(well.flows_m3h(orders), planned_hours)
         for well, orders in zip(problem.wells, schedule.well_flows_m3h, strict=True)
     ]
     return Replay(
@@ -125,19 +132,19 @@ def replay(problem: Problem, schedule: Schedule) -> Replay:
         station_kw=station_kw,
         cost_breakdown=CostBreakdown(
             energy=sum(
-                (_energy_cost(meter, loads_kw[n], planned_hours) for n, meter in problem.meters.items()), 0.0
+                (energy_added(meter, loads_kw[n], planned_hours) for n, meter in problem.meters.items()), 0.0
             ),
-            starts=_dot([pump.start_cost for pump in problem.pumps], starts),
+            starts=dot([pump.start_cost for pump in problem.pumps], starts),
             demand_charge=peaks.cost,
-            water=sum(map(_water_cost, problem.wells, drawn_m3), 0.0),
+            water=sum(map(water_cost, problem.wells, drawn_m3), 0.0),
         ),
-        energy_kwh=sum((_dot(load, planned_hours) for load in loads_kw.values()), 0.0),
+        energy_kwh=sum((dot(load, planned_hours) for load in loads_kw.values()), 0.0),
         starts=starts,
         breaches=tuple(breaches),
         peaks_kw=peaks.peaks_kw,
         later_cost=peaks.later_cost
         + later_water_cost(problem, volumes_m3)
-        + sum(map(_later_well_cost, problem.wells, drawn_m3, last_orders_m3h)),
+        + sum(map(later_well_cost, problem.wells, drawn_m3, last_orders_m3h)),
     )
 
 
@@ -165,11 +172,6 @@ def _check_shape(problem: Problem, schedule: Schedule) -> None:
             raise ValueError(f"the schedule gives {pump.name} a state that it does not have")
 
 
-def _dot(left: Iterable[float], right: Iterable[float]) -> float:
-    """Sum the products up to the end of the shorter row, which keeps look-ahead steps out of the totals."""
-    return sum(map(mul, left, right), 0.0)
-
-
 def _inflows_and_loads(problem: Problem, schedule: Schedule) -> tuple[NamedRows, NamedRows]:
     """Return each reservoir's net inflow in m3/h, and each meter's load in kW."""
     nothing = [0.0] * problem.steps
@@ -185,58 +187,6 @@ def _inflows_and_loads(problem: Problem, schedule: Schedule) -> tuple[NamedRows,
     for demand in problem.demands:
         inflows[demand.source] = list(map(sub, inflows[demand.source], demand.flow_m3h))
     return inflows, loads
-
-
-def _energy_cost(meter: PowerStation, load_kw: Sequence[float], hours: PerStep) -> float:
-    """Return a meter's bill for energy with the links' load, less the one without it."""
-    if not meter.other_kw:
-        return _dot(map(mul, load_kw, hours), meter.price)
-
-    def bill(metered_kw: Iterable[float]) -> float:
-        rates = zip(metered_kw, meter.price, strict=True)
-        return _dot((kw * (price if kw > 0 else meter.export_price) for kw, price in rates), hours)
-
-    return bill(map(add, load_kw, meter.other_kw)) - bill(meter.other_kw)
-
-
-def _water_cost(well: Well, drawn_m3: float) -> float:
-    """Return what a well's water costs. What a take-or-pay still asks is paid, drawn or not."""
-    return well.water_cost_per_m3 * max(drawn_m3, well.due_m3 - well.history.drawn_m3)
-
-
-class Peaks(NamedTuple):
-    """These are the demand charges' peaks after the planned steps, and what they cost."""
-
-    peaks_kw: dict[str, float]
-    cost: float  # of their rise above what the meters would have reached with no link running
-    later_cost: float  # of the rise that the later days will add
-
-
-def billed_peaks(problem: Problem, loads_kw: NamedRows) -> Peaks:
-    """Work out the peaks, from the links' highest load in each step on each power station."""
-    peaks_kw, cost, later_cost = {}, 0.0, 0.0
-    for station, charge in problem.charges:
-        steps = list(filter(charge.applies_in, range(problem.planned_steps)))
-        idle_kw = max([charge.peak_kw, *map(station.other_at, steps)])
-        peak_kw = max([idle_kw, *(loads_kw[station.name][step] + station.other_at(step) for step in steps)])
-        peaks_kw[charge.key] = peak_kw
-        cost += charge.per_kw * (peak_kw - idle_kw)
-        later_cost += charge.per_kw * max(0.0, charge.expected_kw - peak_kw)
-    return Peaks(peaks_kw, cost, later_cost)
-
-
-def later_water_cost(problem: Problem, volumes_m3: Rows) -> float:
-    """Return what later days pay for the volumes with which the reservoirs end the day."""
-    rows = zip(problem.reservoirs, volumes_m3, strict=True)
-    return sum(
-        (tank.later_cost.at(row[problem.planned_steps - 1]) for tank, row in rows if tank.later_cost), 0.0
-    )
-
-
-def _later_well_cost(well: Well, drawn_m3: float, last_order_m3h: float) -> float:
-    """Return what they pay for the volume that a well draws, and for the order that it holds into them."""
-    pairs = (well.later_cost, drawn_m3), (well.held_cost, last_order_m3h)
-    return sum((cost.at(amount) for cost, amount in pairs if cost), 0.0)
 
 
 def _volumes(
@@ -382,7 +332,7 @@ def _well_range(well: Well, step: int, flow: float) -> Iterator[Breach]:
 
 def _licence(problem: Problem, well: Well, orders: PerStep) -> Iterator[Breach]:
     hours, last = problem.step_hours[: problem.planned_steps], problem.planned_steps - 1
-    drawn_m3 = well.history.drawn_m3 + _dot(well.flows_m3h(orders), hours)
+    drawn_m3 = well.history.drawn_m3 + dot(well.flows_m3h(orders), hours)
     for kind, limit_m3, excess_m3 in (
         (LimitKind.DAILY_MIN, well.daily_min_m3, well.daily_min_m3 - drawn_m3),
         (LimitKind.DAILY_MAX, well.daily_max_m3, drawn_m3 - well.daily_max_m3),

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 from planner.model.plan import Plan, PowerStep, PumpStep, ReservoirStep, Step
 from planner.model.problem import Notice, Problem, Schedule
-from planner.model.replay import Replay, Rows
+from planner.model.replay import Replay
+from planner.model.replay_costs import Rows
 from planner.model.simulator import Simulator
 from planner.planning.baseline.cost import baseline_cost, baseline_fault
 from planner.planning.simulators import simulator_for

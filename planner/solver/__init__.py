@@ -18,7 +18,8 @@ from planner.solver.kernels.loader import COMPILING
 from planner.solver.milp.highs import is_running as is_highs_running
 from planner.solver.milp.search import is_affordable
 from planner.solver.milp.soft_limits import FractionalPlan, SoftLimits
-from planner.solver.outlook import OutlookLp, Shortfall, Valued, scarcity_price
+from planner.solver.outlook.linked_days import Valued, scarcity_price
+from planner.solver.outlook.lp import OutlookLp, Shortfall
 from planner.solver.params import OUTLOOK
 from planner.solver.portfolio import SOLVERS, find_schedule
 from planner.solver.program import HighsError, OutOfTimeError

@@ -283,6 +283,7 @@ class OutlookParams(NamedTuple):
 
     lp_share: float = 0.4  # of the time, at most. Without the LP, a plan is blind to the later days
     usual_day_share: float = 0.25  # of the time that is left, to find the peaks of a usual day
+    usual_seconds_each: float = 0.015  # that it needs for each step and state, or the time is better saved
     usual_day_gap: float = 0.02  # with a wider gap, those peaks may be needlessly high, and are not used
     least_rise_share: float = 0.05  # nor is a smaller rise of a peak, where the search has no bound
     probing_share: float = 0.25  # of the time that is left, to measure the later costs

@@ -117,7 +117,13 @@ RULES = {
     ),
     "well_energy": (bore(), bore(kwh_per_m3=0.1), 12, lambda p: drawn(p) == 0),
     "well_water": (bore(), bore(water_cost_per_m3=0.02), 12, lambda p: drawn(p) == 0),
-    "demand_charge": (SPARES, grid(demand_charge={"per_kw": 2, "peak_kw": 4}), 36, lambda p: peak(p) == 10),
+    # The day is the last of its billing period.
+    "demand_charge": (
+        SPARES,
+        grid(demand_charge={"per_kw": 2, "peak_kw": 4, "billing_day": 16}),
+        36,
+        lambda p: peak(p) == 10,
+    ),
     "not_together": (SPARES, {"not_together": [["Lift", "Spare"]]}, 24, lambda p: peak(p) == 10),
     "valve": ({"reservoirs": LAKE}, {"transfers": {"Valve": VALVE}}, 9, lambda p: len(hours(p)) == 9),
     "variable_speed": (

@@ -34,6 +34,7 @@ def result(tmp_path_factory):
         return Account(
             **counts,
             cost=cost,
+            demand_charge=0.0,
             energy_kwh=1000.0,
             unserved_m3=unserved_m3,
             spilt_m3=0.0,

@@ -139,7 +139,9 @@ def _usual_day(usual: LaterDay, lp: OutlookLp | None) -> Problem:
 def _usual_peaks_kw(usual: Problem, solver: str, budget: Budget) -> dict[str, float]:
     """Return the peaks of the usual day's best plan, which unlike the LP runs its pumps in whole states."""
     budget, usual = budget.share(OUTLOOK.usual_day_share), usual.with_margins()
-    if budget.spent or usual.has_crossed_limits:
+    choices = sum(len(pump.states) - 1 for pump in usual.pumps) * usual.steps
+    is_hopeless = not usual.hydraulics and budget.seconds < OUTLOOK.usual_seconds_each * choices
+    if budget.spent or is_hopeless or usual.has_crossed_limits:
         return {}
     found = (
         hydraulic_search.find_schedule(usual, budget)

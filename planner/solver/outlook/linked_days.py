@@ -1,13 +1,11 @@
-"""Finds what the later days cost by what the planning day leaves them, from one LP over them all.
+"""Builds one LP of a planning day and its later days.
 
 Each day is the MILP's LP relaxation, in which a pump may run at any fraction of a state. The days share the
-peaks and the volume limits. Those of the look-ahead also hand their water on. docs/internals/outlook.md
-explains the method.
+peaks and the volume limits. Those of the look-ahead also hand their water on.
 """
 
 import math
-from bisect import bisect_left
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
 from itertools import pairwise
@@ -16,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from planner.model.elements import LaterCost, Link, VolumeLimit, Well
+from planner.model.elements import Link, VolumeLimit, Well
 from planner.model.limits import Priority
 from planner.model.problem import LaterDay, LaterDays, Problem
 from planner.solver.budget import Budget
@@ -24,14 +22,11 @@ from planner.solver.corridor import flow_range_m3h
 from planner.solver.milp.rules import formulate
 from planner.solver.milp.states import Binaries
 from planner.solver.params import OUTLOOK
-from planner.solver.program import Program, Terms, evaluate, minus, run_highs, scaled, total
+from planner.solver.program import Program, Terms, minus, scaled, total
 
 # A later day may break these at a high price, so that one which cannot keep its limits spoils nothing.
 _SOFT = Priority.UNSERVED, Priority.SPILL, Priority.LICENCES, Priority.RESERVES, Priority.END_TARGETS
 _SATURDAY = 5
-_SAME_KW = 1e-3
-_SLOPE_DIGITS = 8
-
 
 Valued = tuple[str, str]  # an element's name, and its field for a later cost
 
@@ -48,8 +43,8 @@ class _Day(NamedTuple):
     pumps_kw: dict[str, list[Terms]]  # the pumps' part of that
 
 
-class _Handover(NamedTuple):
-    """A _Handover is a volume that the day leaves: a column for the later days, tied to it by a row."""
+class Handover(NamedTuple):
+    """A handover is a volume that the day leaves: a column for the later days, tied to it by a row."""
 
     column: int
     row: int
@@ -58,23 +53,14 @@ class _Handover(NamedTuple):
     step_m3: float  # by about so much, whole pump states can miss it
 
 
-class _Peak(NamedTuple):
-    """A _Peak is a demand charge's peak in its present period."""
+class Peak(NamedTuple):
+    """A peak is a demand charge's peak in its present period."""
 
     column: int
     least_kw: float
     pumps_column: int  # the most that the meter's pumps draw together, while the charge applies
     pumps_kw: list[Terms]  # what they draw in each such step
     levels_kw: list[float]  # what they can draw in whole states, rising
-
-
-class Shortfall(NamedTuple):
-    """A shortfall is the volume by which a period will pass a well's licence, or miss its take-or-pay."""
-
-    well: Well
-    limit: VolumeLimit
-    is_excess: bool
-    volume_m3: float
 
 
 def scarcity_price(problem: Problem) -> float:
@@ -88,22 +74,22 @@ def scarcity_price(problem: Problem) -> float:
     return OUTLOOK.scarcity_factor * (price + sum(well.water_cost_per_m3 for well in problem.wells) or 1.0)
 
 
-class OutlookLp:
-    """An OutlookLp is the LP of a planning day and its later days. Its figures are those of the last `solve`.
+class LinkedDays:
+    """LinkedDays hold the program of a planning day and its later days, and where its parts lie.
 
     Building it raises OutOfTimeError once the budget is spent.
     """
 
     def __init__(self, today: Problem, later: LaterDays, budget: Budget) -> None:
-        self._today, self._budget, self._scarcity = today, budget, scarcity_price(today)
-        self._program = Program(lambda: budget.spent)
-        self._objective: Terms = []
-        self._handovers: dict[Valued, _Handover] = {}
-        self._peaks: dict[str, _Peak] = {}  # by charge, if a later day of its period bears it too
-        self._limits: list[tuple[Well, VolumeLimit, int, Terms, Terms]] = []  # row, excess and lack
+        self._today, self._scarcity = today, scarcity_price(today)
+        self.program = Program(lambda: budget.spent)
+        self.objective: Terms = []
+        self.handovers: dict[Valued, Handover] = {}
+        self.peaks: dict[str, Peak] = {}  # by charge, if a later day of its period bears it too
+        self.limits: list[tuple[Well, VolumeLimit, int, Terms, Terms]] = []  # row, excess and lack
         first = self._add_day(LaterDay(today, date.min), open_start=False)
         ahead, beyond = ([self._add_day(day) for day in days] for days in (later.ahead, later.beyond))
-        self._days = [*ahead, *beyond]
+        self.days = [*ahead, *beyond]
         self._hand_water_on(first, ahead)
         for well in today.wells if ahead else ():
             self._hand_order_on(well, first, ahead)
@@ -111,112 +97,13 @@ class OutlookLp:
         self._share_peaks(first)
         for well in today.wells:
             self._share_volumes(well, first)
-        self._highs: Any = self._program.to_highs(self._objective, relaxed=True, presolve="off")
-        self._highs.setOptionValue("simplex_iteration_limit", OUTLOOK.iterations_between_polls)
-        self._values = self._duals = np.empty(0)
-
-    def solve(self, budget: Budget, least_peaks_kw: Mapping[str, float]) -> bool:
-        """Solve it with these peaks as certain, and tell whether that has worked in time."""
-        self._budget = budget
-        for key, peak in self._peaks.items():
-            self._highs.changeColBounds(
-                peak.column, max(peak.least_kw, least_peaks_kw.get(key, 0.0)), math.inf
-            )
-            self._highs.changeColBounds(peak.pumps_column, 0.0, math.inf)
-        if is_solved := self._take_solution():
-            for peak in self._peaks.values():
-                self._round(peak)
-        return is_solved
-
-    def _take_solution(self) -> bool:
-        if is_solved := self._least_cost() is not None:
-            found = self._highs.getSolution()
-            self._values, self._duals = np.array(found.col_value), np.array(found.row_dual)
-        return is_solved
-
-    def _round(self, peak: _Peak) -> None:
-        """Hold a meter's pumps to the next level down, or pay for the next one up, whichever is cheaper.
-
-        A pump that runs for half of each hour halves the LP's peak, but not the real one.
-        """
-        most_kw = max(evaluate(load, self._values) for load in peak.pumps_kw)
-        above = bisect_left(peak.levels_kw, most_kw - _SAME_KW)
-        if above == len(peak.levels_kw) or peak.levels_kw[above] - most_kw <= _SAME_KW:
-            return
-        costs = {}
-        for bounds_kw in ((0.0, peak.levels_kw[above - 1]), (peak.levels_kw[above], math.inf)):
-            self._highs.changeColBounds(peak.pumps_column, *bounds_kw)
-            costs[bounds_kw] = math.inf if (cost := self._least_cost()) is None else cost
-        self._highs.changeColBounds(peak.pumps_column, *min(costs, key=costs.__getitem__))
-        self._take_solution()
-
-    @property
-    def peaks_kw(self) -> dict[str, float]:
-        """Return the peak of each charge that a later day of its period bears too."""
-        return {key: float(self._values[peak.column]) for key, peak in self._peaks.items()}
-
-    def water_price(self, well: Well) -> float:
-        """Return what the well's volume limits add to the price of its water. A take-or-pay lowers it."""
-        return -sum(
-            float(self._duals[row]) for owner, _, row, _, _ in self._limits if owner.name == well.name
-        )
-
-    def stored_m3(self, like: date) -> dict[str, float]:
-        """Return what the most common day of this kind, working day or weekend, adds to each reservoir."""
-        alike = [day for day in self._days if _is_weekend(day.later.day) == _is_weekend(like)]
-        day = max(alike or self._days, key=lambda day: day.later.days)
-        return {
-            name: evaluate(minus(end, day.start_m3[name]), self._values) for name, end in day.end_m3.items()
-        }
-
-    def shortfalls(self) -> Iterator[Shortfall]:
-        """Yield the volume limits that their periods cannot keep."""
-        for well, limit, _, excess, lack in self._limits:
-            for is_excess, terms in ((True, excess), (False, lack)):
-                if (volume_m3 := evaluate(terms, self._values)) >= 1:
-                    yield Shortfall(well, limit, is_excess, volume_m3)
-
-    def later_costs(self) -> dict[Valued, LaterCost]:
-        """Return the later cost of each reservoir and well that has one. Afterwards the LP is of no more use.
-
-        Each is measured with the peaks as paid for, and with all other volumes at their best.
-        """
-        highs, aims_m3 = (
-            self._highs,
-            {name: float(self._values[h.column]) for name, h in self._handovers.items()},
-        )
-        for key, peak_kw in self.peaks_kw.items():
-            highs.changeColBounds(self._peaks[key].column, peak_kw, math.inf)
-        for name, handover in self._handovers.items():
-            highs.changeRowBounds(handover.row, -math.inf, math.inf)
-            highs.changeColBounds(handover.column, aims_m3[name], aims_m3[name])
-        costs, least = {}, self._least_cost()
-        for name, handover in self._handovers.items():
-            aim_m3, points = aims_m3[name], {aims_m3[name]: 0.0}
-            for volume_m3 in _probes_m3(handover, aim_m3) if least is not None else ():
-                highs.changeColBounds(handover.column, volume_m3, volume_m3)
-                if (cost := self._least_cost()) is not None and least is not None:
-                    points[volume_m3] = cost - least
-            highs.changeColBounds(handover.column, aim_m3, aim_m3)
-            if len(points) == 1:  # out of time, so the row's dual gives a straight line
-                points |= {aim_m3 + side: -side * float(self._duals[handover.row]) for side in (-1.0, 1.0)}
-            if later_cost := _through(points, aim_m3):
-                costs[name] = later_cost
-        return costs
-
-    def _least_cost(self) -> float | None:
-        """Go on from the last solution, and return the optimum, or None if there is none in time."""
-        status = "kIterationLimit"
-        while status == "kIterationLimit" and not self._budget.spent:
-            status = run_highs(self._highs)
-        return float(self._highs.getObjectiveValue()) if status == "kOptimal" else None
 
     def _add_day(self, later: LaterDay, *, open_start: bool = True) -> _Day:
         """Add a day's own rules and running costs. Its demand charges come in with all days together."""
         problem = later.problem.with_margins().with_elements(_without_shared_rules)
-        model = formulate(problem, _SOFT, Binaries, self._program.is_late, open_start=open_start)
-        own = self._program.include(model)
-        self._objective += scaled(
+        model = formulate(problem, _SOFT, Binaries, self.program.is_late, open_start=open_start)
+        own = self.program.include(model)
+        self.objective += scaled(
             own(model.cost + scaled(total(model.penalties.values()), self._scarcity)), later.days
         )
         charged = [station.name for station in later.problem.power_stations if station.charges]
@@ -241,8 +128,8 @@ class OutlookLp:
     def _hand_over(
         self, valued: Valued, left: Terms, taken: Terms, low_m3: float, high_m3: float, step_m3: float
     ) -> None:
-        self._handovers[valued] = _Handover(taken[0][0], self._program.row_count, low_m3, high_m3, step_m3)
-        self._program.row(minus(left, taken), 0, 0)
+        self.handovers[valued] = Handover(taken[0][0], self.program.row_count, low_m3, high_m3, step_m3)
+        self.program.row(minus(left, taken), 0, 0)
 
     def _hand_water_on(self, first: _Day, ahead: Sequence[_Day]) -> None:
         """Let each day of the look-ahead start where the one before ends."""
@@ -255,9 +142,9 @@ class OutlookLp:
             low_m3, high_m3 = max(tank.end_min_m3, tank.min_m3[-1]), min(tank.end_max_m3, tank.max_m3[-1])
             step_m3 = max(flows_m3h, default=0.0) * max(today.step_hours)
             self._hand_over((name, "later_cost"), first.end_m3[name], start, low_m3, high_m3, step_m3)
-            self._objective += scaled(start, OUTLOOK.tie_break)  # water is stored only if that pays
+            self.objective += scaled(start, OUTLOOK.tie_break)  # water is stored only if that pays
             for before, after in pairwise(ahead):
-                self._program.row(minus(before.end_m3[name], after.start_m3[name]), 0, 0)
+                self.program.row(minus(before.end_m3[name], after.start_m3[name]), 0, 0)
 
     def _hand_order_on(self, well: Well, first: _Day, ahead: Sequence[_Day]) -> None:
         """Let a well hold its last order of each day into the next, until it may switch there."""
@@ -268,8 +155,8 @@ class OutlookLp:
             is_forced = ours.forced_at(-1) is not None or theirs.forced_at(0) is not None
             if theirs.may_switch[0] or is_forced or well.min_m3h == well.max_m3h:
                 continue
-            held_m3h, last_m3h = self._program.column(), before.orders_m3h[well.name][1]
-            self._program.row(minus(held_m3h, after.orders_m3h[well.name][0]), 0, 0)
+            held_m3h, last_m3h = self.program.column(), before.orders_m3h[well.name][1]
+            self.program.row(minus(held_m3h, after.orders_m3h[well.name][0]), 0, 0)
             if before is first:
                 step_m3h = OUTLOOK.order_step_share * (well.max_m3h - well.min_m3h)
                 self._hand_over(
@@ -282,13 +169,13 @@ class OutlookLp:
                     else well.history.flow_m3h,
                 )
             else:
-                self._program.row(minus(last_m3h, held_m3h), 0, 0)
+                self.program.row(minus(last_m3h, held_m3h), 0, 0)
 
     def _prefer(self, terms: Terms, value: float) -> None:
         """Keep an expression near a value, where that costs nothing."""
-        above, below = self._program.column(), self._program.column()
-        self._program.row(minus(terms + below, above), value, value)
-        self._objective += scaled(above + below, OUTLOOK.tie_break)
+        above, below = self.program.column(), self.program.column()
+        self.program.row(minus(terms + below, above), value, value)
+        self.objective += scaled(above + below, OUTLOOK.tie_break)
 
     def _repeat(self, beyond: Sequence[_Day], days_ahead: int) -> None:
         """Let the days beyond the look-ahead end as they start, all taken together.
@@ -302,21 +189,21 @@ class OutlookLp:
                 most_m3 = (
                     room_m3
                     * min(1.0, days_ahead / _SATURDAY)
-                    / (2 if _is_weekend(day.later.day) else _SATURDAY)
+                    / (2 if is_weekend(day.later.day) else _SATURDAY)
                 )
-                self._program.row(gain, -most_m3, most_m3)
-            self._program.row(total(map(scaled, gains, [day.later.days for day in beyond])), 0, 0)
+                self.program.row(gain, -most_m3, most_m3)
+            self.program.row(total(map(scaled, gains, [day.later.days for day in beyond])), 0, 0)
 
     def _share_peaks(self, first: _Day) -> None:
         """Give each charge one peak for its period, and one for all later periods, which pays by its days."""
-        program = self._program
+        program = self.program
         for station, charge in self._today.charges:
             least_kw = station.idle_peak_kw(charge, self._today.steps)
             this, following, pumps = program.column(least_kw), program.column(), program.column()
-            self._objective += scaled(this, charge.per_kw)
-            peak = _Peak(this[0][0], least_kw, pumps[0][0], [], _levels_kw(self._today, station.name))
+            self.objective += scaled(this, charge.per_kw)
+            peak = Peak(this[0][0], least_kw, pumps[0][0], [], _levels_kw(self._today, station.name))
             others_kw: list[float] = []
-            for day in (first, *self._days):
+            for day in (first, *self.days):
                 meter = day.later.problem.meters[station.name]
                 own = next(each for each in meter.charges if each.key == charge.key)
                 steps = list(filter(own.applies_in, range(day.later.problem.steps)))
@@ -325,11 +212,11 @@ class OutlookLp:
                     load = day.load_kw[station.name][step]
                     program.row(minus(load, this if is_this else following), high=-meter.other_at(step))
                 if steps and not is_this:
-                    self._objective += scaled(following, charge.per_kw * day.later.days / own.period_days)
+                    self.objective += scaled(following, charge.per_kw * day.later.days / own.period_days)
                 elif steps:
                     peak.pumps_kw.extend(day.pumps_kw[station.name][step] for step in steps)
                     others_kw += map(meter.other_at, steps)
-                    self._peaks |= {} if day is first else {charge.key: peak}
+                    self.peaks |= {} if day is first else {charge.key: peak}
             for load in filter(None, peak.pumps_kw):
                 program.row(minus(load, pumps), high=0)
             program.row(minus(this, pumps), low=min(others_kw, default=-math.inf))
@@ -338,16 +225,16 @@ class OutlookLp:
         """Hold a well to each limit over the rest of its period, and to its share in later periods."""
         if not well.volume_limits:
             return
-        hours, drawn = self._today.step_hours, self._program.column()
+        hours, drawn = self._today.step_hours, self.program.column()
         for limit in well.volume_limits:
-            inside = [day for day in self._days if day.later.day < limit.end]
+            inside = [day for day in self.days if day.later.day < limit.end]
             if inside:
                 used_m3 = limit.used_m3 + well.history.drawn_m3
                 row = self._limit_row(
                     drawn + _drawn_m3(well, inside), limit.min_m3 - used_m3, limit.max_m3 - used_m3
                 )
-                self._limits.append((well, limit, *row))
-            if after := [day for day in self._days if day.later.day >= limit.end]:
+                self.limits.append((well, limit, *row))
+            if after := [day for day in self.days if day.later.day >= limit.end]:
                 share = sum(_whole_days(day.later) for day in after) / (limit.end - limit.start).days
                 self._limit_row(_drawn_m3(well, after), share * limit.min_m3, share * limit.max_m3)
         if lasting := [limit for limit in well.volume_limits if limit.days_after]:
@@ -362,7 +249,7 @@ class OutlookLp:
             )
             self._prefer(drawn, self._pace_m3(well, lasting))  # an even pace leaves room for surprises
         if any(limit.max_m3 < math.inf for limit in lasting):
-            for day in self._days:
+            for day in self.days:
                 self._keep_a_reserve(well, day)
 
     def _pace_m3(self, well: Well, limits: Sequence[VolumeLimit]) -> float:
@@ -371,7 +258,7 @@ class OutlookLp:
         def share_m3(limit: VolumeLimit, whole_m3: float) -> float:
             own_m3, later = (
                 _demand_m3(self._today),
-                [day.later for day in self._days if day.later.day < limit.end],
+                [day.later for day in self.days if day.later.day < limit.end],
             )
             all_m3 = own_m3 + sum(each.days * _demand_m3(each.problem) for each in later)
             return max(0.0, whole_m3 - limit.used_m3 - well.history.drawn_m3) * (
@@ -398,15 +285,15 @@ class OutlookLp:
             reserve_m3 = max(
                 level_m3h * max(self._today.step_hours), OUTLOOK.reserve_share * _demand_m3(problem)
             )
-            used, drawn = self._program.column(), total(day.drawn_m3[link.name] for link in dearer)
-            self._program.row(minus(drawn, used), high=max(0.0, most_m3 - reserve_m3))
-            self._objective += scaled(used, day.later.days * self._scarcity / 8)
+            used, drawn = self.program.column(), total(day.drawn_m3[link.name] for link in dearer)
+            self.program.row(minus(drawn, used), high=max(0.0, most_m3 - reserve_m3))
+            self.objective += scaled(used, day.later.days * self._scarcity / 8)
 
     def _limit_row(self, drawn_m3: Terms, low_m3: float, high_m3: float) -> tuple[int, Terms, Terms]:
         """Keep a volume in a range that gives way before any level. Return the row, excess and lack."""
-        row, excess, lack = self._program.row_count, self._program.column(), self._program.column()
-        self._program.row(minus(drawn_m3 + lack, excess), low_m3, high_m3)
-        self._objective += scaled(excess, self._scarcity / 2) + scaled(lack, self._scarcity / 4)
+        row, excess, lack = self.program.row_count, self.program.column(), self.program.column()
+        self.program.row(minus(drawn_m3 + lack, excess), low_m3, high_m3)
+        self.objective += scaled(excess, self._scarcity / 2) + scaled(lack, self._scarcity / 4)
         return row, excess, lack
 
 
@@ -445,7 +332,7 @@ def _demand_m3(problem: Problem) -> float:
     return sum(float(np.dot(demand.flow_m3h, problem.step_hours)) for demand in problem.demands)
 
 
-def _is_weekend(day: date) -> bool:
+def is_weekend(day: date) -> bool:
     return day.weekday() >= _SATURDAY
 
 
@@ -455,30 +342,3 @@ def _whole_days(later: LaterDay) -> float:
 
 def _drawn_m3(well: Well, days: Sequence[_Day]) -> Terms:
     return total(scaled(day.drawn_m3[well.name], day.later.days) for day in days)
-
-
-def _probes_m3(handover: _Handover, aim_m3: float) -> list[float]:
-    """Return the volumes at which to measure a later cost: near the aim, further off, and at both limits."""
-    low_m3, high_m3 = handover.low_m3, handover.high_m3
-    step_m3 = max(handover.step_m3, OUTLOOK.least_probe_share * (high_m3 - low_m3))
-    offsets_m3 = [side * steps * step_m3 for side in (1, -1) for steps in (*OUTLOOK.probe_steps, math.inf)]
-    probes_m3 = dict.fromkeys(min(max(aim_m3 + offset, low_m3), high_m3) for offset in offsets_m3 if step_m3)
-    return [volume_m3 for volume_m3 in probes_m3 if abs(volume_m3 - aim_m3) > OUTLOOK.least_probe_m3]
-
-
-def _through(points: Mapping[float, float], aim_m3: float) -> LaterCost | None:
-    """Return the later cost through some points, bent a little towards its aim. A flat one is None."""
-    offsets: dict[float, float] = {}  # by slope, so that points on one line give one
-    for side in (1, -1):
-        outward = sorted(
-            (side * (m3 - aim_m3), cost) for m3, cost in points.items() if side * (m3 - aim_m3) >= 0
-        )
-        height = 0.0
-        for (near_m3, near), (far_m3, far) in pairwise(outward):
-            rise = far - near + OUTLOOK.bend * abs(far - near)
-            slope = round(side * rise / (far_m3 - near_m3), _SLOPE_DIGITS)
-            offsets.setdefault(slope, height - slope * (aim_m3 + side * near_m3))
-            height += rise
-    return (
-        LaterCost(aim_m3, tuple(offsets.items())) if max(map(abs, offsets)) >= OUTLOOK.least_slope else None
-    )
