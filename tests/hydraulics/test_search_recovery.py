@@ -106,7 +106,7 @@ def test_a_turnover_that_cannot_be_made_is_explained_and_gets_a_remedy(tmp_path)
     # The town draws 180 m3 in five hours, and 30% of the tank are 318 m3.
     assert violation.kind == "turnover" and violation.amount == pytest.approx(138.1, abs=0.1)
     assert "it stays between 0.9814 m and 2 m; PU is out of service" in violation.message
-    assert "return PU to service; or lower the turnover of T to 179 m3" in warning.message
+    assert "return PU to service; or lower the turnover of T to 16.8%" in warning.message
 
 
 @pytest.mark.parametrize(

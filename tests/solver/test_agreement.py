@@ -61,10 +61,11 @@ def test_the_milp_and_auto_find_what_brute_force_finds(solver, rules):
 @pytest.mark.parametrize("rule", [*BILL_RULES, "mixed"])
 def test_auto_finds_what_brute_force_finds_under_the_rules_of_the_bill(rule):
     changed = 0
-    for seed in SEEDS[::2]:
-        drawn = (random_problem(1000 * seed + draw, ALL_RULES, steps=3) for draw in range(1000))
+    for seed in SEEDS:
+        draws, rules = range(1000 * seed, 1000 * seed + 1000), None if rule == "mixed" else [rule]
+        drawn = (random_problem(draw, (*ALL_RULES, "well_costs"), steps=3) for draw in draws)
         pairs = (
-            (plain, with_bill_rules(plain, seed, None if rule == "mixed" else [rule])) for plain in drawn
+            (plain, with_bill_rules(plain, draw, rules)) for plain, draw in zip(drawn, draws, strict=True)
         )
         plain, problem = next((a, b) for a, b in pairs if a != b and combinations(b) <= 64)
         assert_finds(problem, "auto", optimum := cheapest(problem), seed)
