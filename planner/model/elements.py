@@ -29,10 +29,6 @@ class LaterCost:
         """Return the cost at a volume."""
         return max(slope * volume_m3 + offset for slope, offset in self.lines)
 
-    def slope_at(self, volume_m3: float) -> float:
-        """Return what one more m3 adds there."""
-        return max(self.lines, key=lambda line: line[0] * volume_m3 + line[1])[0]
-
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Reservoir:
@@ -280,6 +276,7 @@ class DemandCharge:
     applies: ByStep[bool] = ()  # empty if always
     peak_kw: float = 0.0  # already set in this billing period
     expected_kw: float = 0.0  # the peak that the period's later days will set in any case
+    usual_kw: float = 0.0  # the part of that which the period's usual day sets, whatever this day brings
     given_kw: float = 0.0  # the part of `peak_kw` that the site file gives, and no plan has set
     period_end: date | None = None  # the first day of the next period
     period_days: int = 1  # on which it applies, in the whole period

@@ -186,13 +186,13 @@ class LaterDay(NamedTuple):
 
     problem: Problem
     day: date
-    days: float = 1.0  # that it stands for
+    days: int = 1  # that it stands for
 
 
 class LaterDays(NamedTuple):
     """These are the days after the planning day on which its plan bears."""
 
-    ahead: tuple[LaterDay, ...] = ()  # the look-ahead, in order; its last day may be cut short
+    ahead: tuple[LaterDay, ...] = ()  # the look-ahead, in order
     beyond: tuple[LaterDay, ...] = ()  # the rest of the periods of the demand charges and the volume limits
     # The billing period's most common day, at the site's own steps. It bears its share of each demand charge.
     usual: LaterDay | None = None

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import date, datetime
+from datetime import date, datetime, time
 from statistics import fmean
 
 from planner.ingest.readings.files import load_readings
@@ -11,9 +11,10 @@ from planner.model.errors import InputError
 from planner.model.units import Unit
 from planner.reports.columns import terminal_width, wrap
 from planner.scenario.contract import contract_prices
-from planner.scenario.horizon import day_edges, local_stretches, tomorrow
+from planner.scenario.horizon import DAY, day_edges, local_stretches, tomorrow
 from planner.scenario.inputs import SeriesInput, series_inputs
 from planner.scenario.load import DayInputs, read_feed
+from planner.scenario.periods import volume_limit
 from planner.scenario.starting_state import (
     ReadingInput,
     Retained,
@@ -40,7 +41,9 @@ class Review:
         self._day = day or tomorrow(site, now)
         self._edges = day_edges(site, self._day)
         self.faults: list[str] = []
-        self._blocks = {site.site: [*self._overview(), *_elements(site), *_advice(site)]}
+        self._blocks = {
+            site.site: [*self._overview(), *_elements(site), *_bill(site, self._day), *_advice(site)]
+        }
         self._blocks[site.site] += [f"warning: {notice.message}" for notice in site.force_notices()]
         if site.network:
             from planner.reports.check_model import ModelReview  # an ordinary site starts sooner
@@ -146,11 +149,38 @@ def _elements(site: Site) -> Iterator[str]:
         yield f"{name}: {least} to {site.display.content(name, high, '.10g')}; filled by {into}; feeds {out}"
 
 
+def _bill(site: Site, day: date) -> Iterator[str]:
+    """Yield each demand charge and volume limit with the period that holds a day, and each dated limit."""
+    power, volume = site.display.power.text, site.display.volume.text
+    for station, charge in site.charges.values():
+        period = f"{charge.period_start(day)} to {charge.period_end(day) - DAY}"
+        rate = f"{charge.per_kw:g} {site.currency} a kW {charge.when or 'at any time'}"
+        yield f"{station}: {rate}; period {period}, with a peak of {power(charge.known_peak_kw(day))} so far"
+    for limit in (each for each in site.overrides if each.is_limit):
+        times = (
+            f"{moment.astimezone(site.zone):%Y-%m-%d %H:%M}" for moment in (limit.start, limit.end) if moment
+        )
+        yield f"{limit.element}: at most {power(limit.max_kw or 0.0)} from {' to '.join(times)}"
+    for name, well in site.wells.items():
+        for section in well.volume_limits:
+            held = volume_limit(section, day, {})
+            bounds = {"at least": section.min_m3 or None, "at most": section.max_m3}
+            limits = " and ".join(f"{words} {volume(m3)}" for words, m3 in bounds.items() if m3 is not None)
+            used = f"{volume(round(held.used_m3))} drawn before {day}"
+            yield f"{name}: {limits} a {held.per}; period {held.start} to {held.end - DAY}, with {used}"
+    for name, tank in site.reservoirs.items():
+        if tank.min_turnover_percent:
+            least_m3 = tank.min_turnover_percent / 100 * tank.capacity
+            yield f"{name}: turns over at least {volume(round(least_m3))} a day"
+
+
 def _advice(site: Site) -> Iterator[str]:
     """Yield a note on each thing that is valid but may not be meant."""
     open_ended = [name for name, tank in site.reservoirs.items() if "end_min_m3" not in tank.model_fields_set]
     if open_ended:
         yield f"note: {', '.join(open_ended)}: without end_min_m3, a plan may end the day at min_m3"
+    if site.horizon.start != time(0) and (site.charges or any(w.volume_limits for w in site.wells.values())):
+        yield f"note: billing periods and volume limits begin at {site.horizon.start:%H:%M}, as each day does"
     if site.horizon.hours != 24:
         yield "note: `run` and `backtest` need a horizon of 24 hours"
 

@@ -21,7 +21,7 @@ from planner.model.state import Override, WellHistory
 from planner.scenario.behind_meter import net_loads_kw
 from planner.scenario.build import build_problem
 from planner.scenario.forecast import SATURDAY, forecast
-from planner.scenario.horizon import DAY, dates_between, day_edges, day_of, day_start, local_instant
+from planner.scenario.horizon import DAY, MINUTE, dates_between, day_edges, day_of, day_start, local_instant
 from planner.scenario.hydraulics import FLAT_PRICE_PER_KWH
 from planner.scenario.inputs import (
     DEMAND_KEY,
@@ -32,7 +32,7 @@ from planner.scenario.inputs import (
     station_key,
 )
 from planner.scenario.periods import charged_days
-from planner.site.schema import Site
+from planner.site.schema import MAX_LOOKAHEAD_HOURS, Site
 
 # Each day up to so far ahead is looked at, since its own demand or other load may set the peak.
 SEEN_ONE_BY_ONE = 35 * DAY
@@ -88,36 +88,26 @@ def later_days(
     day = day_of(site, today.edges[0])
     if not has_later_days(site, day):
         return None
-    first = day_of(site, today.edges[today.planned_steps] - HOUR / 60) + DAY
+    first = day_of(site, today.edges[today.planned_steps] - MINUTE) + DAY
     days = _Days(site, today, series, overrides, history_until)
-    ahead_end = day_start(site, first) + max(
-        site.horizon.lookahead_hours * HOUR, _to_see_a_limit(days, first) * carries
+    count = max(
+        math.ceil(site.horizon.lookahead_hours / 24), _days_to_see_limits(site, overrides, first) * carries
     )
-    if last_day:
-        ahead_end = min(ahead_end, day_start(site, last_day + DAY))
-    ahead = tuple(days.ahead(first, ahead_end))
-    # A day that the look-ahead cuts short is left for the rest of its hours.
-    left = dict.fromkeys(dates_between(first, periods_end(site, day)), 1.0)
-    for each in ahead:
-        if each.day in left:
-            left[each.day] -= sum(each.problem.step_hours) / days.hours(each.day)
+    end = min(first + count * DAY, last_day + DAY if last_day else date.max)
+    ahead = tuple(LaterDay(days.problem(later), later) for later in dates_between(first, end))
     notices = tuple(days.notices)
-    beyond = tuple(days.standing_for({later: share for later, share in left.items() if share > 0.01}))
+    beyond = tuple(days.standing_for(dates_between(max(first, end), periods_end(site, day))))
     week = [days.problem(day + count * DAY) for count in range(7)] if site.horizon.lookahead_hours else []
     return LaterDays(ahead, beyond, days.usual(first), tuple(week), notices)
 
 
-def _to_see_a_limit(days: "_Days", tomorrow: date) -> timedelta:
-    """Return a day if tomorrow has a dated limit on a charged meter. Water from today may spare a peak."""
-    site = days.site
-    charged = {station for station, _ in site.charges.values()}
-    start, end = day_start(site, tomorrow), day_start(site, tomorrow + DAY)
-    limits = (
-        each for each in (*site.overrides, *days.overrides) if each.is_limit and each.element in charged
-    )
-    return (end - start) * any(
-        limit.touches(start, end) and not limit.holds_at(end + DAY) for limit in limits
-    )
+def _days_to_see_limits(site: Site, overrides: Sequence[Override], first: date) -> int:
+    """Count the days up to the end of the coming limits on charged meters: stored water may spare a peak."""
+    charged, most = {station for station, _ in site.charges.values()}, MAX_LOOKAHEAD_HOURS // 24
+    start, end = day_start(site, first), day_start(site, first + most * DAY)
+    limits = [each for each in (*site.overrides, *overrides) if each.is_limit and each.element in charged]
+    ends = [limit.end for limit in limits if limit.end and limit.touches(start, end)]
+    return min(most, (day_of(site, max(ends) - MINUTE) - first).days + 1) if ends else 0
 
 
 def _hard_days(burdens: Mapping[date, Sequence[float]]) -> list[date]:
@@ -139,8 +129,8 @@ class _Days:
         overrides: Sequence[Override],
         history_until: datetime | None,
     ) -> None:
-        self.site = site.model_copy(update={"horizon": site.horizon.model_copy(update={"hours": 24})})
-        self.overrides, self._today, self._day = overrides, today, day_of(site, today.edges[0])
+        self._site = site.model_copy(update={"horizon": site.horizon.model_copy(update={"hours": 24})})
+        self._overrides, self._today, self._day = overrides, today, day_of(site, today.edges[0])
         self._inputs, self._series, self._history_until = series_inputs(site), series, history_until
         self._usual: dict[tuple[object, ...], Sequence[float]] = {}  # by series, weekday and steps
         self._stood_in: dict[str, date] = {}  # the first day that each input lacks, by its label
@@ -153,30 +143,18 @@ class _Days:
                 "lookahead_stand_in", f"In the look-ahead, past weeks stand in for the {', '.join(lacking)}"
             )
 
-    def hours(self, day: date) -> float:
-        """Return the length of a day."""
-        return (day_start(self.site, day + DAY) - day_start(self.site, day)) / HOUR
-
-    def ahead(self, day: date, end: datetime) -> Iterator[LaterDay]:
-        """Yield each day of the look-ahead. An hour that a clock change adds or takes makes no day more."""
-        while day_start(self.site, day) + HOUR * (day > self._day + DAY) < end:
-            is_whole = day_start(self.site, day + DAY) <= end + HOUR
-            edges = [edge for edge in self._edges(day) if is_whole or edge <= end]
-            yield LaterDay(self.problem(day, edges), day)
-            day += DAY
-
-    def standing_for(self, shares: Mapping[date, float]) -> Iterator[LaterDay]:
+    def standing_for(self, days: Sequence[date]) -> Iterator[LaterDay]:
         """Yield a few days that stand for these: of each kind any hard one, and the middle one of the rest.
 
         That is scaled to the mean demand of the rest, so that the days together need the right volume.
         None keeps a short dated limit, which must never be the reason for a peak.
         """
-        for kind in self._kinds(shares):
+        for kind in self._kinds(days):
             seen = [day for day in kind if day - self._day <= SEEN_ONE_BY_ONE]
             burdens = {day: self._burdens(day) for day in seen or [kind[len(kind) // 2]]}
             hard = _hard_days(burdens)
             for day in hard:
-                yield LaterDay(self.problem(day).without_short_limits(), day, shares[day])
+                yield LaterDay(self.problem(day).without_short_limits(), day)
             demands_m3h = {day: burden[0] for day, burden in burdens.items() if day not in hard}
             middle, mean_m3h = (
                 sorted(demands_m3h, key=demands_m3h.__getitem__)[len(demands_m3h) // 2],
@@ -187,9 +165,7 @@ class _Days:
             demands = tuple(
                 replace(d, flow_m3h=tuple(factor * flow for flow in d.flow_m3h)) for d in problem.demands
             )
-            yield LaterDay(
-                replace(problem, demands=demands), middle, sum(shares[day] for day in kind if day not in hard)
-            )
+            yield LaterDay(replace(problem, demands=demands), middle, len(kind) - len(hard))
 
     def usual(self, first: date) -> LaterDay | None:
         """Return the most common day of the billing period, which starts and ends at its end targets.
@@ -210,14 +186,14 @@ class _Days:
 
         kind = max(self._kinds(dates_between(first, min(*ends, first + SEEN_ONE_BY_ONE))), key=weight)
         day = sorted(kind, key=lambda day: self._burdens(day)[0])[len(kind) // 2]
-        problem = self.problem(day, day_edges(self.site, day)).without_short_limits()
+        problem = self.problem(day, day_edges(self._site, day)).without_short_limits()
         stations = []
         for station in problem.power_stations:
             own = tuple(
                 replace(
                     each,
                     peak_kw=charges[each.key].peak_kw,
-                    per_kw=each.per_kw / charged_days(self.site, each.key, self._day),
+                    per_kw=each.per_kw / charged_days(self._site, each.key, self._day),
                 )
                 for each in station.charges
                 if each.period_end == charges[each.key].period_end
@@ -232,7 +208,7 @@ class _Days:
     def problem(self, day: date, edges: Sequence[datetime] | None = None) -> Problem:
         """Return a day's problem, by default at coarse steps. Its wells begin at any flow."""
         edges = edges or self._edges(day)
-        problem = problem_of(self.site, edges, self._values(day, edges), overrides=self.overrides)
+        problem = problem_of(self._site, edges, self._values(day, edges), overrides=self._overrides)
         wells = tuple(
             replace(well, history=WellHistory(), volume_limits=(), left_m3=math.inf, due_m3=0.0)
             for well in problem.wells
@@ -241,11 +217,11 @@ class _Days:
 
     def _kinds(self, days: Iterable[date]) -> list[list[date]]:
         """Group days that are alike in their season, their tariff, their periods and their outages."""
-        site, today, kinds = self.site, self._today, defaultdict(list)
+        site, today, kinds = self._site, self._today, defaultdict(list)
         ends = [charge.period_end for _, charge in today.charges if charge.period_end]
         ends += [limit.end for well in today.wells for limit in well.volume_limits]
         holidays = frozenset().union(*map(site.holidays, (None, *site.power_stations)))
-        overrides = [each for each in (*site.overrides, *self.overrides) if not each.is_limit]
+        overrides = [each for each in (*site.overrides, *self._overrides) if not each.is_limit]
         for day in days:
             noon = day_start(site, day) + 12 * HOUR
             kind = (
@@ -259,19 +235,19 @@ class _Days:
         return list(kinds.values())
 
     def _is_charged(self, key: str, day: date) -> bool:
-        station, charge = self.site.charges[key]
-        return charge.applies_on(day, self.site.holidays(station))
+        station, charge = self._site.charges[key]
+        return charge.applies_on(day, self._site.holidays(station))
 
     def _burdens(self, day: date) -> list[float]:
         """Return what makes a day hard: its mean demand, and then each meter's highest other load."""
         values = self._values(day, edges := self._edges(day))
         powers_kw = {each.key: values[each.key][POWER] for each in self._inputs if each.is_power}
-        others_kw = net_loads_kw(self.site, len(edges) - 1, powers_kw).values()
+        others_kw = net_loads_kw(self._site, len(edges) - 1, powers_kw).values()
         return [sum(map(fmean, values.get(DEMAND_KEY, {}).values())), *map(max, others_kw)]
 
     def _edges(self, day: date) -> list[datetime]:
         """Return a day's edges at whole hours from its start, and wherever a well may switch."""
-        site, edges = self.site, day_edges(self.site, day)
+        site, edges = self._site, day_edges(self._site, day)
         clocks = {clock for well in site.wells.values() for clock in well.switch_at or ()}
         kept = {
             edges[-1],
@@ -291,7 +267,7 @@ class _Days:
         until = self._history_until if given.key == DEMAND_KEY and series.span else None
         values = np.full(len(edges) - 1, np.nan)
         if not until and (series.profile or (series.span and series.span[1] > edges[0])):
-            zone, is_price = self.site.timezone, given.kind == "tariff"
+            zone, is_price = self._site.timezone, given.kind == "tariff"
             values = np.array(series.sample(edges, label=label, timezone=zone, is_price=is_price).values)
         if np.isnan(values).any():
             if not until:
@@ -307,7 +283,7 @@ class _Days:
         """Return a forecast for some steps. Where the past says nothing, a mean stands in."""
         until = min(until, series.span[1]) if series.span else until
         values = np.array(
-            forecast(series, edges, known_until=until, zone=self.site.zone, weeks=self.site.forecast.weeks)
+            forecast(series, edges, known_until=until, zone=self._site.zone, weeks=self._site.forecast.weeks)
         )
         if (known := values[~np.isnan(values)]).size:
             mean = float(known.mean())

@@ -92,18 +92,25 @@ def _stated(section: VolumeLimitSection, day: date, draws_m3: Mapping[date, floa
 
 
 def volume_notices(site: Site, day: date, draws_m3: Draws) -> Iterator[Notice]:
-    """Yield a warning for each volume limit of whose period some past days are not known."""
+    """Yield a warning for each volume limit of whose period the past is not quite known."""
     for name, well in site.wells.items():
         for section in well.volume_limits:
-            draws, (start, _) = draws_m3.get(name, {}), section.period(day)
-            first, remedy = (
-                _stated(section, day, draws)[1],
-                "Give used_m3 and used_until under its volume_limits",
-            )
-            if unknown := [past for past in dates_between(first, day) if past not in draws]:
-                cause = f"{len(unknown)} days from {unknown[0]} on is not known; an even share stands in"
-            elif first > start and not {"used_m3", "used_until"} & section.model_fields_set:
-                cause = f"this {section.per} before {first} is not known, and counts as nothing"
-            else:
-                continue
-            yield Notice("volume_stand_in", f"What {name} has drawn in {cause}. {remedy}")
+            if doubt := _doubt(section, day, draws_m3.get(name, {})):
+                yield Notice("volume_stand_in", f"What {name} has drawn this {section.per} {doubt}")
+
+
+def _doubt(section: VolumeLimitSection, day: date, draws_m3: Mapping[date, float]) -> str:
+    """Word what is doubtful about a volume limit's past, with the remedy. It is empty if nothing is."""
+    used_m3, first = _stated(section, day, draws_m3)
+    if unknown := [past for past in dates_between(first, day) if past not in draws_m3]:
+        days = f"{len(unknown)} days from {unknown[0]} on" if unknown[1:] else unknown[0]
+        return (
+            f"is not known for {days}, and an even share stands in. Bring used_m3 and used_until up to date"
+        )
+    if first > day:
+        return f"is given until {section.used_until}, so this day counts twice. Let used_until lie before it"
+    if not section.used_until and used_m3 and draws_m3:
+        return f"is taken as used_m3 until {first - DAY}, when the record begins. Give used_until"
+    if first > section.period(day)[0] and not {"used_m3", "used_until"} & section.model_fields_set:
+        return f"is not known before {first}, and counts as nothing. Give used_m3 and used_until"
+    return ""

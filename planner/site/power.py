@@ -101,6 +101,16 @@ class DemandChargeSection(TimedSection):
     days: Days = None
     months: InMonths = None
 
+    @property
+    def billing_text(self) -> str:
+        """Return when a billing period begins in words, or "" if each month's 1st begins one."""
+        months = times_text((), None, self.billing_months)
+        return (
+            f"from day {self.billing_day} of {months or 'each month'}"
+            if months or self.billing_day > 1
+            else ""
+        )
+
     def period_end(self, day: date) -> date:
         """Return the first day of the billing period after the one that holds this day."""
         start = end = self.period_start(day)
@@ -167,11 +177,12 @@ class PowerStationSection(Section):
     def charges(self, name: str) -> dict[str, DemandChargeSection]:
         """Return the charges of the station of this name, by the keys under which their peaks are kept.
 
-        A key holds the charge's times, so that a peak stays with its charge when the list is edited.
+        A key holds the charge's times and period, so that it keeps its peak when the list is edited.
         """
         keyed: dict[str, DemandChargeSection] = {}
         for charge in filter(None, (self.demand_charge, *self.demand_charges)):
-            key = f"{name}/{charge.when}" if charge.when else name
+            billing = charge.billing_text if charge is not self.demand_charge else ""  # which was stored bare
+            key = "/".join(filter(None, (name, charge.when, billing)))
             while key in keyed:
                 key += "/again"
             keyed[key] = charge

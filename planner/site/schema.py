@@ -269,6 +269,13 @@ class Site(PlanningSettings, ServiceSettings):
             key: (name, each) for name, station in stations for key, each in station.charges(name).items()
         }
 
+    @property
+    def ties_days(self) -> bool:
+        """Return whether a day's plan can bear on later days: by a peak, a volume limit or a look-ahead."""
+        return bool(
+            self.charges or self.horizon.lookahead_hours or any(w.volume_limits for w in self.wells.values())
+        )
+
     def holidays(self, station: str | None = None) -> frozenset[date]:
         """Return the dates that count as Sundays: by a power station's own contract, or else the site's."""
         contract = (station and self.power_stations[station].contract) or self.contract

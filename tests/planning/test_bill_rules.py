@@ -157,6 +157,13 @@ def test_a_dated_limit_sets_a_new_peak_only_if_the_day_needs_it_and_then_says_so
     assert ("rebound_peak" in codes(found)) == (peak_kw == 90)
 
 
+def test_a_limit_that_does_not_bind_is_blamed_for_no_peak(plan):
+    limit = {"element": "M", "from": "2026-07-31", "until": "2026-07-31 12:00", "max_kw": 500}
+    assert not plan(
+        limits=[limit], power_stations={"M": {"demand_charge": {"per_kw": 20, "peak_kw": 10}}}
+    ).warnings
+
+
 def test_a_licence_is_paced_over_its_period(plan):
     limit = {"per": "month", "max_m3": 58000, "used_m3": 20200, "used_until": "2026-07-10"}
     found = plan(date(2026, 7, 11), **with_bore(limit))
@@ -185,6 +192,13 @@ def test_days_with_no_record_count_with_their_even_share(plan):
     )
     assert "10 days from 2026-07-01" in said(found, "volume_stand_in")
     assert drawn_m3(found) == pytest.approx(2000)
+
+
+def test_a_meter_reading_from_after_the_day_is_doubted(plan):
+    found = plan(
+        JULY_1, **with_bore({"per": "month", "max_m3": 90000, "used_m3": 9, "used_until": "2026-07-02"})
+    )
+    assert "this day counts twice" in said(found, "volume_stand_in")
 
 
 def test_a_spent_licence_is_named_as_the_cause(plan):

@@ -17,7 +17,9 @@ from tests.cycles import (
     MINUTE,
     Desk,
     at,
+    codes,
     moments,
+    orders,
     real_days,
     series,
     town,
@@ -146,8 +148,13 @@ def test_a_limit_ends_a_run_before_its_minimum(tmp_path):
 
 
 def test_a_meter_that_reports_every_minute_causes_few_searches_and_no_revision(tmp_path):
-    site = town(tmp_path, power_stations={"Grid": {"other_load": {"mqtt": "load", "unit": "kW"}}})
+    site = town(
+        tmp_path,
+        power_stations={"Grid": {"other_load": {"mqtt": "load", "unit": "kW"}}},
+        replan={"min_gap_minutes": 60},
+    )
     desk, searches = Desk(site), 0
+    desk.read(at("12 00:00"), Low=800, Hill=600)
     for minute in range(60):
         load = Series.from_steps([at("11 00:00"), at("14 00:00")], [5 + minute / 100])
         desk.feed(powers={"power_stations.Grid.other_load": load})
@@ -155,3 +162,87 @@ def test_a_meter_that_reports_every_minute_causes_few_searches_and_no_revision(t
             searches += 1
             desk.cycle.finish(run_job(job), now)
     assert searches <= 5 and desk.current.plan.revision == 1
+    desk.read(now, Low=800, Hill=120)
+    assert desk.job(now + MINUTE).trigger.owed  # those searches have not used up the plant's allowance
+
+
+def charged(folder, **more):
+    """The town with a dear peak, which Lift alone keeps at 40 kW."""
+    keys = {"pumps": {"Lift": SIMPLE["pumps"]["Lift"]}, "wells": {"Bore": {"switch_at": None}}}
+    return town(folder, **keys, power_stations={"Grid": {"demand_charge": {"per_kw": 20}}}, **more)
+
+
+def peak_kw(held):
+    return max(step.power_stations["Grid"].power_kw for step in held.plan.steps)
+
+
+@pytest.mark.parametrize(("hill_m3", "is_spared"), [(300, True), (40, False)])
+def test_a_re_plan_buys_a_peak_to_keep_a_minimum_but_not_to_meet_an_end_target(tmp_path, hill_m3, is_spared):
+    desk = Desk(charged(tmp_path))
+    desk.start(at("12 00:00"))
+    desk.read(now := at("12 23:00"), Low=1000, Hill=hill_m3)
+    desk.tick(now)
+    assert (peak_kw(desk.current) == 40, "peak_spared" in codes(desk.current.plan)) == (is_spared, is_spared)
+    if is_spared:
+        assert "would set a new peak, and tomorrow can make up" in desk.current.plan.violations[0].message
+        assert desk.next.plan.within_limits and peak_kw(desk.next) == 40
+
+
+def test_a_force_that_is_withdrawn_before_it_runs_leaves_no_peak_to_expect(tmp_path):
+    desk = Desk(charged(tmp_path))
+    desk.start(at("12 00:00"))
+    forces = tuple(Override(name, at("12 18:00"), at("12 19:00"), 1) for name in ("Lift", "Spare"))
+    for minute, outages, expected_kw in ((10, forces, 130), (20, (), 40)):
+        desk.feed(outages=outages)
+        desk.tick(at("12 00:00") + minute * MINUTE)
+        assert desk.current.problem.charges[0][1].expected_kw == pytest.approx(expected_kw)
+
+
+def test_a_peak_that_is_set_by_hand_after_tomorrow_is_planned_lasts_past_midnight(tmp_path):
+    desk = Desk(charged(tmp_path))
+    desk.start(at("12 00:00"))
+    desk.tick(at("12 23:50"))
+    for moment, state in (("12 23:51", 1), ("12 23:52", 0), ("13 00:05", 0)):
+        desk.feed(pump_states={"Lift": state, "Spare": state})
+        desk.tick(at(moment))
+    assert desk.cycle.state.estimate.state.peaks_kw == {"Grid": 130}
+
+
+def test_a_charge_keeps_its_own_peak_when_the_list_is_edited(tmp_path):
+    annual, monthly = {"per_kw": 5, "billing_months": "jan", "peak_kw": 130}, {"per_kw": 20}
+    desk = Desk(town(tmp_path, **SIMPLE, power_stations={"Grid": {"demand_charges": [annual, monthly]}}))
+    desk.start(at("12 00:00"))
+    desk.cycle = desk.cycle.reloaded(
+        town(tmp_path, **SIMPLE, power_stations={"Grid": {"demand_charges": [monthly]}})
+    )
+    desk.tick(at("12 00:01"))
+    assert desk.current.problem.charges[0][1].peak_kw <= 40
+
+
+def test_a_first_start_late_in_the_day_is_not_held_to_a_whole_days_turnover(tmp_path):
+    desk = Desk(town(tmp_path, **SIMPLE, reservoirs={"Hill": {"min_turnover_percent": 30}}))
+    desk.start(at("12 23:00"))
+    assert desk.current.plan.within_limits
+
+
+def test_a_short_look_ahead_sees_the_whole_next_day(tmp_path):
+    keys = {**SIMPLE, "wells": {"Bore": {"kwh_per_m3": 0.3}}}
+    short, whole = (
+        Desk(town(tmp_path, **keys, horizon={"lookahead_hours": hours})).start(at("12 00:00"))
+        for hours in (6, 24)
+    )
+    assert orders(short[0].plan) == orders(whole[0].plan)
+
+
+def test_the_days_savings_add_up_to_the_backtests_under_a_licence_and_a_charge(tmp_path):
+    site = licensed(tmp_path)(
+        power_stations={"Grid": {"demand_charge": {"per_kw": 20, "billing_day": 19}}},
+        baseline={"Lift": {"hours": "07:00-21:00"}},
+    )
+    loop = ClosedLoop(Desk(site).cycle, SimulatedPlant(site, at("12 00:00")), usual_feeds())
+    plans = [held.plan for held in loop.play(moments(at("12 00:00"), at("18 12:00")))[1]]
+    result = backtest(site, usual_feeds(), date(2026, 1, 12), date(2026, 1, 18))
+    assert len(plans) == 7
+    assert sum(plan.baseline_cost - plan.cost for plan in plans) == pytest.approx(
+        result.baseline.cost - result.planned.cost, abs=0.01
+    )

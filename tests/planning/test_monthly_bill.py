@@ -76,3 +76,8 @@ def test_the_us_examples_bill_agrees_to_the_cent_with_one_from_its_loads(tmp_pat
     added = cedar_flats_bill(loads_kw) - cedar_flats_bill(dict.fromkeys(loads_kw, 0.0))
     assert report["cost"] == pytest.approx(added, abs=0.005)
     assert report["steps_outside_limits"] == 0 < report["demand_charge"] < report["baseline_demand_charge"]
+
+
+def test_check_says_how_the_charges_were_read():
+    shown = " ".join(run_command("check", EXAMPLE, "--date", "2026-07-09").stdout.split())
+    assert "Works: 19.17 USD a kW 16:00-21:00 mon-fri jun-sep; period 2026-07-01 to 2026-07-31" in shown

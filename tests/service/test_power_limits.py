@@ -217,7 +217,7 @@ def test_new_other_load_or_data_for_the_next_day_only_call_for_a_look(desk):
     assert input_change(site, old, with_load_in(1), NIGHT) is None
     of_load = input_change(site, old, with_load_in(2), NIGHT)
     ahead = input_change(site, old, replace(old, ahead_digest="new"), NIGHT)
-    assert (of_load.optional, of_load.from_plant, ahead.optional, ahead.from_plant) == (1, 1, 1, 0)
+    assert (of_load.optional, of_load.from_plant, ahead.optional, ahead.from_plant) == (1, 0, 1, 0)
 
 
 def test_on_a_model_a_limit_counts_the_true_load_with_an_automatic_pump(tmp_path):

@@ -23,13 +23,13 @@ def baseline_cost(simulator: Simulator, planned: Replay) -> float | None:
         return None
     problem, rival = simulator.problem, _from_usual_levels(simulator)
     baseline = rival.baseline
-    gains_m3 = _gains_m3(problem, planned), _gains_m3(rival.problem, baseline)
+    gains = gains_m3(problem, planned), gains_m3(rival.problem, baseline)
     # Where a plan leaves the network without water, its flows tell nothing of what water costs.
     priorities = {breach.kind.priority for breach in planned.breaches_before(problem.planned_steps)}
     runs = (baseline,) if Priority.UNSERVED in priorities else (planned, baseline)
     demand_charge = planned.cost_breakdown.demand_charge + sum(_peak_savings(problem, planned, baseline))
     cost = baseline.cost + (demand_charge - baseline.cost_breakdown.demand_charge)
-    return cost + storage_allowance(problem, *gains_m3, runs=runs)
+    return cost + storage_allowance(problem, *gains, runs=runs)
 
 
 def baseline_fault(simulator: Simulator, planned: Replay) -> str:
@@ -100,7 +100,7 @@ def storage_allowance(
     return sum(values[name] * (planned_m3[name] - baseline_m3[name]) for name in planned_m3)
 
 
-def _gains_m3(problem: Problem, result: Replay) -> dict[str, float]:
+def gains_m3(problem: Problem, result: Replay) -> dict[str, float]:
     """Return the water that each reservoir has gained, less what is owed to a demand that went without."""
     last, rows = problem.planned_steps - 1, zip(problem.reservoirs, result.volumes_m3, strict=True)
     gains = {reservoir.name: volumes[last] - reservoir.initial_m3 for reservoir, volumes in rows}

@@ -21,6 +21,8 @@ from planner.solver import is_proven
 
 # Two flows in m3/h, or two volumes in m3, count as the same within this.
 TOLERANCE = 1e-3
+# These warnings tell of one schedule. The others hold for any that a search could have chosen.
+_OF_THE_SCHEDULE = ("rebound_peak", "water_circled", "water_returned")
 
 
 def with_step_fixed(
@@ -92,7 +94,9 @@ def kept_plan(problem: Problem, held: HeldPlan, best: Plan) -> Plan:
         return plan
     bound = min(best.lower_bound + best.later_cost - plan.later_cost, plan.cost)
     status: Status = "optimal" if is_proven(plan.cost, bound) else "feasible"
-    return replace(plan, lower_bound=bound, status=status, warnings=best.warnings)
+    warnings = [each for each in best.warnings if each.code not in _OF_THE_SCHEDULE]
+    warnings += [each for each in plan.warnings if each.code in _OF_THE_SCHEDULE]
+    return replace(plan, lower_bound=bound, status=status, warnings=tuple(warnings))
 
 
 def is_worth_keeping(problem: Problem, kept: Plan, best: Plan, min_saving_percent: float) -> bool:

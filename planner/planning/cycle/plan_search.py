@@ -24,6 +24,8 @@ from planner.planning.cycle.in_force import (
     with_step_fixed,
 )
 from planner.planning.cycle.minimum_times import with_minimums_served
+from planner.planning.cycle.peak_guard import PeakGuard
+from planner.planning.cycle.rival import with_rival
 from planner.planning.cycle.start_schedule import Ordered
 from planner.planning.cycle.triggers import Trigger
 from planner.planning.outlook.valuation import Outlook, find_outlook
@@ -76,6 +78,7 @@ class Job:
     deadline: datetime  # when its plan is due
     seconds: float  # of wall time from `made_at`, for all its searches together
     earlier: tuple[Ordered, ...] = ()  # by other plans, from which a search on a model starts
+    before: HeldPlan | None = None  # for a next plan, the current one
     later_days: Callable[[Problem], LaterDays | None] = field(default=lambda _: None, compare=False)
     made_at: float = field(default_factory=time.monotonic, compare=False)
 
@@ -113,21 +116,21 @@ class Search:
         self._outlook = self._find_outlook()
 
     def _find_outlook(self) -> Outlook | None:
-        """Work out what the later days ask of this one. A re-plan keeps the peaks that were expected."""
-        job = self.job
-        if not has_later_days(self.site, job.day):
+        """Work out what the later days ask of this one. A re-plan need not search the usual day again."""
+        if not has_later_days(self.site, self.job.day):
             return None
-        today, held = self._problem(lookahead_steps=0), job.in_force
-        known = (
-            held.problem.charges if held and held.inputs.network_digest == job.inputs.network_digest else []
-        )
-        expected_kw = {charge.key: charge.expected_kw for _, charge in known if charge.expected_kw}
-        later = job.later_days(today)
-        return later and find_outlook(today, later, self.site.solver.name, self._budget, expected_kw or None)
+        today, held = self._problem(lookahead_steps=0), self._of_this_site(self.job.in_force)
+        usual_kw = {c.key: c.usual_kw for _, c in held.problem.charges if c.expected_kw} if held else {}
+        later = self.job.later_days(today)
+        return later and find_outlook(today, later, self.site.solver.name, self._budget, usual_kw or None)
+
+    def _of_this_site(self, held: HeldPlan | None) -> HeldPlan | None:
+        """Return a plan, unless the site file has changed since it was made."""
+        return held if held and held.inputs.network_digest == self.job.inputs.network_digest else None
 
     def result(self) -> Result:
         """Return the job's result, or raise InputError."""
-        job, choice = self.job, self.best()
+        job, choice = self.job, self._sparing_peaks(self.best())
         if self._budget.stop.is_set():
             return Result(job, stopped=True)
         if not choice.plan.steps:
@@ -139,6 +142,8 @@ class Search:
         if job.trigger.optional and job.in_force and (kept or agrees_with(job.in_force, choice.plan.steps)):
             return Result(job)
         held = HeldPlan(kept or choice.plan, choice.problem, job.trigger.sentence, job.inputs)
+        if self._tomorrow and self.site.ties_days:
+            held = with_rival(self.site, held, job.state, self._of_this_site(job.in_force or job.before))
         return Result(job, held, schedule_kept=kept is not None, cut_short=cut_short)
 
     def best(self) -> Choice:
@@ -159,13 +164,36 @@ class Search:
             return fixed if more_rules > 0 else free
         return free if self._is_worth_a_switch(free.plan, fixed.plan) else fixed
 
+    def _sparing_peaks(self, choice: Choice) -> Choice:
+        """Return a plan that leaves an end target to tomorrow, if meeting it today would set a new peak.
+
+        That is only for what no day's plan was made for: a re-plan, or a dated limit.
+        """
+        held, problem = self._of_this_site(self.job.in_force), choice.problem
+        is_surprise = held or any(station.limited for station in problem.power_stations)
+        if not (is_surprise and self._tomorrow and choice.plan.steps and problem.charges):
+            return choice
+        guard = PeakGuard(problem, held)
+        if not guard.is_passed_by(choice.plan):
+            return choice
+        capped, solver = guard.capped(problem), self.site.solver.name
+        found = best_plan(
+            capped, solver, self._budget.share(NEAR_SHARE), strict=False, start=self._start(capped)
+        )
+        if not guard.misses_only_targets(found, choice.plan):
+            return choice
+        budget = self._budget.share(FAR_SHARE, LONGEST_CHECK_SECONDS)
+        if first_plan(guard.capped(self._day_after(found)).with_margins(), solver, budget).schedule is None:
+            return choice
+        problem = guard.expecting_no_more(problem)
+        return Choice(problem, guard.told(problem, found, choice.plan))
+
     def kept(self, choice: Choice) -> Plan | None:
         """Return the schedule in force as a new plan, if it still holds and the choice saves little.
 
         It also stays if the search ran out of time with nothing better.
         """
-        held = self.job.in_force
-        if held is None or held.inputs.network_digest != self.job.inputs.network_digest:
+        if (held := self._of_this_site(self.job.in_force)) is None:
             return None
         problem = self._problem(lookahead_steps=0)
         kept = kept_plan(problem, held, choice.plan)

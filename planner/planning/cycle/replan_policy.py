@@ -15,6 +15,7 @@ from planner.planning.cycle.amendment import is_amended
 from planner.planning.cycle.in_force import agrees_with
 from planner.planning.cycle.level_alarm import level_alarm
 from planner.planning.cycle.minimum_times import minimum_served
+from planner.planning.cycle.peak_guard import LEAST_RISE_SHARE
 from planner.planning.cycle.plan_search import Job, Result, is_unproven
 from planner.planning.cycle.start_schedule import Ordered, ordered_by_plan
 from planner.planning.cycle.triggers import Trigger, doubt_change, input_change, override_over, trust_change
@@ -271,10 +272,19 @@ class ReplanPolicy:
             return trigger
         if latest.inputs.follows_revision != inputs.follows_revision:
             return Trigger(f"it follows on from revision {inputs.follows_revision}")
+        if coming and not is_soon and self._has_a_new_peak(coming):
+            return Trigger("a new peak has been set", optional=True)
         if coming and not self._running and is_amended(coming.plan):
             return replace(AMENDMENT, urgent=False)
         is_unproven = coming and coming.plan.status != "optimal" and not self._running
         return self._look_at_tomorrow if is_unproven else None
+
+    def _has_a_new_peak(self, coming: HeldPlan) -> bool:
+        """Tell whether the plant has passed a peak that the next plan goes on from."""
+        peaks_kw, day = self._estimator.estimate.state.peaks_kw, day_of(self.site, coming.plan.valid_from)
+        lasting = {key for key, (_, charge) in self.site.charges.items() if charge.period_start(day) < day}
+        charges = [charge for _, charge in coming.problem.charges if charge.key in lasting]
+        return any(peaks_kw.get(each.key, 0.0) > (1 + LEAST_RISE_SHARE) * each.peak_kw for each in charges)
 
     def _routine_trigger(self, current: HeldPlan, now: datetime) -> Trigger | None:
         """Return an optional trigger if links have deviated, or the set time has passed since a re-plan."""
@@ -325,7 +335,7 @@ class ReplanPolicy:
             start, state = estimator.estimate.at, estimator.starting_state(feeds)
             # The start is a whole second, and an override that has just ended must not rule the first step.
             inputs = replace(inputs, outages=tuple(o for o in inputs.outages if lasts_past(o, now)))
-        elif self._carry_over or self._has_periods:
+        elif self._carry_over or self.site.ties_days:
             state, plans = estimator.starting_state(feeds), [current] if current else []
             state = estimator.carried(state, estimator.estimate.at, start, plans)
             if not self._carry_over:  # each day starts as the site file says, but its periods go on
@@ -358,6 +368,7 @@ class ReplanPolicy:
             request=self._request if is_today else None,
             deadline=task.deadline or now,
             seconds=self._agenda.search_seconds(task, now, step_end),
+            before=None if is_today else current,
             later_days=partial(
                 later_days,
                 self.site,
@@ -368,10 +379,6 @@ class ReplanPolicy:
                 last_day=self._last_day,
             ),
         )
-
-    @property
-    def _has_periods(self) -> bool:
-        return bool(self.site.charges) or any(well.volume_limits for well in self.site.wells.values())
 
 
 def _level_stand_in(name: str, state: PlantState) -> Notice:

@@ -113,7 +113,7 @@ def _data_changes(old: DayData, new: DayData, now: datetime) -> Trigger | None:
         return Trigger(" and ".join(changes))
     if _rest(old.others_kw.values(), first) != _rest(new.others_kw.values(), first):
         # A meter may send a reading every few minutes, and most leave the schedule as good as it was.
-        return Trigger("the other load or the generation has changed", optional=True, from_plant=True)
+        return Trigger("the other load or the generation has changed", optional=True)
     return None
 
 

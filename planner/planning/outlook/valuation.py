@@ -41,6 +41,7 @@ class Outlook:
     """An outlook is all that a day's search needs to know of the later days."""
 
     expected_kw: Mapping[str, float] = field(default_factory=dict)  # by demand charge
+    usual_kw: Mapping[str, float] = field(default_factory=dict)
     later_costs: Mapping[Valued, LaterCost] = field(default_factory=dict)
     water_values: Mapping[Any, float] = field(default_factory=dict)  # by reservoir
     warnings: tuple[Notice, ...] = ()
@@ -51,7 +52,14 @@ class Outlook:
 
         def valued(element: Any) -> Any:
             if isinstance(element, PowerStation):
-                charges = (replace(c, expected_kw=self.expected_kw.get(c.key, 0.0)) for c in element.charges)
+                charges = (
+                    replace(
+                        c,
+                        expected_kw=self.expected_kw.get(c.key, 0.0),
+                        usual_kw=self.usual_kw.get(c.key, 0.0),
+                    )
+                    for c in element.charges
+                )
                 return replace(element, charges=tuple(charges))
             if isinstance(element, Reservoir):
                 element = replace(element, water_value=self.water_values.get(element.name))
@@ -78,17 +86,17 @@ def find_outlook(
     later: LaterDays,
     solver: str,
     budget: Budget,
-    expected_kw: Mapping[str, float] | None = None,
+    usual_kw: Mapping[str, float] | None = None,
 ) -> Outlook:
-    """Work out a day's outlook in a part of the budget. `expected_kw` spares the search of the usual day."""
+    """Work out a day's outlook in a part of the budget. `usual_kw` spares the search of the usual day."""
     today = today.without_short_limits()  # so that the day pays in full for the peak of a rebound
     store = EnergyStore.of(later.week[0]) if today.hydraulics and later.week else None
     if today.hydraulics:
         lp = _solved(store.stand_in(today), store.stand_ins(later), budget) if store else None
     else:
         lp = _solved(today, later, budget)
-    if expected_kw is None:
-        expected_kw = (
+    if usual_kw is None:
+        usual_kw = (
             _usual_peaks_kw(_usual_day(later.usual, None if store else lp), solver, budget)
             if later.usual
             else {}
@@ -96,14 +104,16 @@ def find_outlook(
     values = store.water_values(later.week) if store else _mean_water_values(later)
     if lp is None:
         is_needed = store is not None or not today.hydraulics
-        return Outlook(expected_kw, dict(_even_paces(today)), values, (INCOMPLETE,) if is_needed else ())
-    lp.solve(budget.share(OUTLOOK.probing_share), expected_kw)  # if that fails, the first solution stands
-    if not store:  # whose peaks are too rough to count on
-        expected_kw = {key: max(kw, expected_kw.get(key, 0.0)) for key, kw in lp.peaks_kw.items()}
+        return Outlook(
+            usual_kw, usual_kw, dict(_even_paces(today)), values, (INCOMPLETE,) if is_needed else ()
+        )
+    lp.solve(budget.share(OUTLOOK.probing_share), usual_kw)  # if that fails, the first solution stands
+    # The peaks of a model's stand-in are too rough to count on.
+    lp_peaks_kw = {} if store else {key: max(kw, usual_kw.get(key, 0.0)) for key, kw in lp.peaks_kw.items()}
     warnings = tuple(_at_risk(today, shortfall) for shortfall in lp.shortfalls())
     costs = store.by_tank(lp.later_costs()) if store else lp.later_costs()
     budget.note(f"outlook: {len(later.ahead)} days ahead, and {len(later.beyond)} that stand for the rest")
-    return Outlook(expected_kw, costs, values, warnings, later.notices)
+    return Outlook({**usual_kw, **lp_peaks_kw}, usual_kw, costs, values, warnings, later.notices)
 
 
 def _solved(today: Problem, later: LaterDays, budget: Budget) -> OutlookLp | None:

@@ -111,7 +111,15 @@ def completed(site: Site, state: PlantState, now: datetime, feeds: Feeds) -> Pla
     for key, (_, charge) in site.charges.items():
         if key in peaks and charge.peak_date:
             peaks[key] = max(peaks[key], charge.known_peak_kw(day))
-    return replace(state, pumps=pumps, wells={**wells, **state.wells}, peaks_kw=peaks)
+    ranges_m3 = dict(state.ranges_m3)
+    for name, tank in site.reservoirs.items():  # with no record of the day so far, it has turned over evenly
+        if tank.min_turnover_percent and share_of_day and name not in ranges_m3:
+            volume_m3 = state.volumes_m3.get(name, tank.initial_m3)
+            ranges_m3[name] = (
+                volume_m3 - share_of_day * tank.min_turnover_percent / 100 * tank.capacity,
+                volume_m3,
+            )
+    return replace(state, pumps=pumps, wells={**wells, **state.wells}, peaks_kw=peaks, ranges_m3=ranges_m3)
 
 
 def _assumed_well(site: Site, name: str, day: date, share_of_day: float, feeds: Feeds) -> WellHistory:

@@ -92,6 +92,14 @@ class Course:
 
 
 @dataclass(frozen=True, slots=True)
+class Rival:
+    """A rival is the plant as it would stand under the baseline, at the start of a day."""
+
+    state: PlantState
+    counted: Mapping[str, float]  # by demand charge: what the period's plans have shown as saved on it
+
+
+@dataclass(frozen=True, slots=True)
 class HeldPlan:
     """A held plan is a current or a next plan, with the problem that it answers and why it was made."""
 
@@ -100,6 +108,7 @@ class HeldPlan:
     cause: str
     inputs: PlanInputs
     course: Course | None = None
+    rivals: tuple[Rival, ...] = ()  # of its day and of the next, on a site whose days are tied together
 
     def is_valid_at(self, moment: datetime) -> bool:
         """Tell whether the plan covers a moment."""

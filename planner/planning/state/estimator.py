@@ -162,17 +162,20 @@ class StateEstimator:
         """Take what is still unknown to be as a new plan assumed. With `afresh`, take its word for all."""
         now, assumed = self.estimate.at, simulator_for(held.problem).initial_state()
         known = self.estimate.state
-        draws_m3 = known.draws_m3
+        draws_m3, seen_kw = known.draws_m3, known.peaks_kw
         if afresh:
             known = self.carried(assumed, held.plan.valid_from, now, [held])
         state = PlantState(
             {**assumed.volumes_m3, **known.volumes_m3},
             {**assumed.pumps, **known.pumps},
             {**assumed.wells, **known.wells},
-            {**known.peaks_kw, **assumed.peaks_kw},
+            {
+                key: max(kw, known.peaks_kw.get(key, kw), seen_kw.get(key, kw))
+                for key, kw in assumed.peaks_kw.items()
+            },
             known.controlled,
             draws_m3,
-            known.ranges_m3,
+            {**assumed.ranges_m3, **known.ranges_m3},
         )
         self.estimate = StateEstimate(now, state) if afresh else replace(self.estimate, state=state)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import compress, groupby
 from operator import mul
 
 from planner.model.elements import DemandCharge, PowerStation
@@ -45,7 +45,8 @@ def meter_warnings(problem: Problem, result: Replay) -> Iterator[Notice]:
     for station, charge in problem.charges:
         usual_kw = max(station.idle_peak_kw(charge, problem.planned_steps), charge.expected_kw)
         peak_kw = result.peaks_kw[charge.key]
-        if any(station.limited[: problem.planned_steps]) and peak_kw > usual_kw + _SLIGHT_KW > _SLIGHT_KW:
+        limits_kw = compress(station.max_kw[: problem.planned_steps], station.limited)
+        if min(limits_kw, default=math.inf) < usual_kw < peak_kw - _SLIGHT_KW:
             cause = (
                 f"Making up for the limit raises {_peak_of(station, charge)} to {power(round(peak_kw, 1))}"
             )

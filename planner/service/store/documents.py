@@ -54,6 +54,7 @@ from planner.planning.state.cycle_state import (
     DayData,
     HeldPlan,
     PlanInputs,
+    Rival,
     StateEstimate,
 )
 from planner.planning.state.disputes import Dispute, Hearing
@@ -106,7 +107,9 @@ KEYS: dict[type, dict[str, str]] = {
     Displaced: _keys("setting by"),
     Demand: _keys("name source flow_m3h"),
     PowerStation: _keys("name max_kw price"),
-    DemandCharge: _keys("key per_kw applies peak_kw expected_kw given_kw period_end period_days when"),
+    DemandCharge: _keys(
+        "key per_kw applies peak_kw expected_kw usual_kw given_kw period_end period_days when"
+    ),
     VolumeLimit: _keys("per start end used_m3 days_after min_m3 max_m3"),
     LaterCost: _keys("aim_m3 lines"),
     Habit: _keys("name never on_below_m3 off_above_m3 timer"),
@@ -129,6 +132,7 @@ KEYS: dict[type, dict[str, str]] = {
     ReservoirStep: _keys("volume_m3 corridor_min_m3 corridor_max_m3"),
     CycleState: _keys("revision current next", plant="estimate"),
     HeldPlan: _keys("plan problem cause", basis="inputs"),
+    Rival: _keys("state counted"),
     Course: _keys("seconds volumes_m3"),
     PlanInputs: _keys("data outages unmeasured", network="network_digest", follows="follows_revision"),
     DayData: _keys(
@@ -159,7 +163,7 @@ ADDED_KEYS: dict[type, dict[str, str]] = {
     PlanInputs: _keys("ahead_digest"),
     Step: _keys("hydraulics"),
     PlantState: _keys("controlled draws_m3 ranges_m3"),
-    HeldPlan: _keys("course"),
+    HeldPlan: _keys("course rivals"),
     StateEstimate: _keys("gauges disputes"),
     Gauge: _keys("flows_m3 trail suspect_m3"),
     Dispute: _keys("peaks_kw"),

@@ -26,7 +26,7 @@ from planner.solver.program import Program, Terms, minus, scaled, total
 
 # A later day may break these at a high price, so that one which cannot keep its limits spoils nothing.
 _SOFT = Priority.UNSERVED, Priority.SPILL, Priority.LICENCES, Priority.RESERVES, Priority.END_TARGETS
-_SATURDAY = 5
+_WORKING_DAYS, _WEEKEND_DAYS = 5, 2
 
 Valued = tuple[str, str]  # an element's name, and its field for a later cost
 
@@ -188,8 +188,8 @@ class LinkedDays:
             for day, gain in zip(beyond, gains, strict=True):
                 most_m3 = (
                     room_m3
-                    * min(1.0, days_ahead / _SATURDAY)
-                    / (2 if is_weekend(day.later.day) else _SATURDAY)
+                    * min(1.0, days_ahead / _WORKING_DAYS)
+                    / (_WEEKEND_DAYS if is_weekend(day.later.day) else _WORKING_DAYS)
                 )
                 self.program.row(gain, -most_m3, most_m3)
             self.program.row(total(map(scaled, gains, [day.later.days for day in beyond])), 0, 0)
@@ -235,7 +235,7 @@ class LinkedDays:
                 )
                 self.limits.append((well, limit, *row))
             if after := [day for day in self.days if day.later.day >= limit.end]:
-                share = sum(_whole_days(day.later) for day in after) / (limit.end - limit.start).days
+                share = sum(day.later.days for day in after) / (limit.end - limit.start).days
                 self._limit_row(_drawn_m3(well, after), share * limit.min_m3, share * limit.max_m3)
         if lasting := [limit for limit in well.volume_limits if limit.days_after]:
             most_m3 = max(well.largest_flow_m3h(step) for step in range(len(hours))) * sum(hours)
@@ -333,11 +333,7 @@ def _demand_m3(problem: Problem) -> float:
 
 
 def is_weekend(day: date) -> bool:
-    return day.weekday() >= _SATURDAY
-
-
-def _whole_days(later: LaterDay) -> float:
-    return later.days * sum(later.problem.step_hours) / 24
+    return day.weekday() >= _WORKING_DAYS
 
 
 def _drawn_m3(well: Well, days: Sequence[_Day]) -> Terms:
