@@ -14,7 +14,7 @@ from planner.scenario.contract import contract_prices
 from planner.scenario.horizon import DAY, day_edges, local_stretches, tomorrow
 from planner.scenario.inputs import SeriesInput, series_inputs
 from planner.scenario.load import DayInputs, read_feed
-from planner.scenario.periods import volume_limit
+from planner.scenario.periods import volume_limit, volume_notices
 from planner.scenario.starting_state import (
     ReadingInput,
     Retained,
@@ -166,8 +166,9 @@ def _bill(site: Site, day: date) -> Iterator[str]:
             held = volume_limit(section, day, {})
             bounds = {"at least": section.min_m3 or None, "at most": section.max_m3}
             limits = " and ".join(f"{words} {volume(m3)}" for words, m3 in bounds.items() if m3 is not None)
-            used = f"{volume(round(held.used_m3))} drawn before {day}"
+            used = f"{volume(round(held.used_m3))} counted before {day}"
             yield f"{name}: {limits} a {held.per}; period {held.start} to {held.end - DAY}, with {used}"
+    yield from (f"note: {notice.message}" for notice in volume_notices(site, day, {}))
     for name, tank in site.reservoirs.items():
         if tank.min_turnover_percent:
             least_m3 = tank.min_turnover_percent / 100 * tank.capacity

@@ -181,8 +181,7 @@ class PowerStationSection(Section):
         """
         keyed: dict[str, DemandChargeSection] = {}
         for charge in filter(None, (self.demand_charge, *self.demand_charges)):
-            billing = charge.billing_text if charge is not self.demand_charge else ""  # which was stored bare
-            key = "/".join(filter(None, (name, charge.when, billing)))
+            key = "/".join(filter(None, (name, charge.when, charge.billing_text)))
             while key in keyed:
                 key += "/again"
             keyed[key] = charge

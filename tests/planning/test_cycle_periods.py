@@ -10,7 +10,11 @@ from planner.model.state import Override
 from planner.planning.cycle import run_job
 from planner.planning.simulation.backtest import backtest
 from planner.planning.simulation.plant import ClosedLoop, SimulatedPlant
+from planner.planning.state.carry import by_charge
 from planner.planning.state.cycle_state import CycleState
+from planner.planning.state.disputes import Dispute
+from planner.planning.state.engine_watch import EngineWatch
+from planner.planning.state.estimator import StateEstimator
 from planner.service.store.documents import dump_document, load_document
 from tests.cycles import (
     HOUR,
@@ -166,10 +170,10 @@ def test_a_meter_that_reports_every_minute_causes_few_searches_and_no_revision(t
     assert desk.job(now + MINUTE).trigger.owed  # those searches have not used up the plant's allowance
 
 
-def charged(folder, **more):
+def charged(folder, per_kw=20):
     """The town with a dear peak, which Lift alone keeps at 40 kW."""
     keys = {"pumps": {"Lift": SIMPLE["pumps"]["Lift"]}, "wells": {"Bore": {"switch_at": None}}}
-    return town(folder, **keys, power_stations={"Grid": {"demand_charge": {"per_kw": 20}}}, **more)
+    return town(folder, **keys, power_stations={"Grid": {"demand_charge": {"per_kw": per_kw}}})
 
 
 def peak_kw(held):
@@ -192,10 +196,11 @@ def test_a_force_that_is_withdrawn_before_it_runs_leaves_no_peak_to_expect(tmp_p
     desk = Desk(charged(tmp_path))
     desk.start(at("12 00:00"))
     forces = tuple(Override(name, at("12 18:00"), at("12 19:00"), 1) for name in ("Lift", "Spare"))
-    for minute, outages, expected_kw in ((10, forces, 130), (20, (), 40)):
+    for minute, outages, planned_kw in ((10, forces, 130), (20, (), 40)):
         desk.feed(outages=outages)
         desk.tick(at("12 00:00") + minute * MINUTE)
-        assert desk.current.problem.charges[0][1].expected_kw == pytest.approx(expected_kw)
+        assert peak_kw(desk.current) == planned_kw
+    assert desk.current.problem.charges[0][1].expected_kw == pytest.approx(40)
 
 
 def test_a_peak_that_is_set_by_hand_after_tomorrow_is_planned_lasts_past_midnight(tmp_path):
@@ -246,3 +251,59 @@ def test_the_days_savings_add_up_to_the_backtests_under_a_licence_and_a_charge(t
     assert sum(plan.baseline_cost - plan.cost for plan in plans) == pytest.approx(
         result.baseline.cost - result.planned.cost, abs=0.01
     )
+
+
+def test_a_later_re_plan_does_not_buy_the_peak_that_an_earlier_one_has_spared(tmp_path):
+    desk = Desk(charged(tmp_path))
+    desk.start(at("12 00:00"))
+    desk.read(at("12 23:00"), Low=1000, Hill=300)
+    desk.tick(at("12 23:00"))
+    desk.cycle.request_replan("test")
+    desk.tick(at("12 23:05"))
+    desk.feed(outages=(Override("Bore", at("12 23:20"), at("12 23:50")),))
+    desk.tick(at("12 23:20"))
+    assert (peak_kw(desk.current), "peak_spared" in codes(desk.current.plan)) == (40, True)
+
+
+def test_no_end_target_is_missed_to_spare_a_cheap_peak(tmp_path):
+    desk = Desk(charged(tmp_path, per_kw=0.01))
+    desk.start(at("12 00:00"))
+    desk.read(at("12 23:00"), Low=1000, Hill=300)
+    desk.tick(at("12 23:00"))
+    assert desk.current.plan.within_limits
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "kept_kw"),
+    [
+        ({"demand_charge": {"billing_day": 5}}, {"demand_charges": [{"per_kw": 20, "billing_day": 5}]}, 40),
+        ({"demand_charge": {"peak_kw": 400}}, {"demand_charge": {"per_kw": 20, "peak_kw": 45}}, 45),
+    ],
+    ids=["a charge that moves into the list", "a mistyped peak"],
+)
+def test_a_reload_keeps_a_real_peak_and_corrects_a_given_one(tmp_path, before, after, kept_kw):
+    before["demand_charge"]["per_kw"] = 20
+    desk = Desk(town(tmp_path, **SIMPLE, power_stations={"Grid": before}))
+    desk.start(at("12 00:00"))
+    desk.tick(at("12 13:00"))
+    desk.cycle = desk.cycle.reloaded(town(tmp_path, **SIMPLE, power_stations={"Grid": after}))
+    desk.tick(at("12 13:01"))
+    assert desk.current.problem.charges[0][1].peak_kw == kept_kw
+
+
+def test_a_peak_under_a_stations_bare_name_goes_to_its_charge(tmp_path):
+    site = town(tmp_path, power_stations={"Grid": {"demand_charge": {"per_kw": 1, "billing_day": 5}}})
+    assert [by_charge(site, {"Grid": 70})[key] for key in site.charges] == [70]
+
+
+def test_a_disputed_peak_does_not_count_as_paid(tmp_path):
+    desk = Desk(site := charged(tmp_path))
+    desk.start(at("12 00:00"))
+    desk.tick(at("12 14:00"))
+    estimate = desk.cycle.state.estimate
+    doubtful = replace(
+        estimate,
+        state=replace(estimate.state, peaks_kw={"Grid": 130}),
+        disputes={"Spare": Dispute(1, peaks_kw={"Grid": 40})},
+    )
+    assert StateEstimator(site, doubtful, EngineWatch()).starting_state(desk.feeds).peaks_kw == {"Grid": 40}

@@ -193,7 +193,7 @@ def state_after_a_reload(folder, changes, **feedback):
     new.feed(**feedback)
     job = new.job(at("15 10:10"))
     assert run_job(job).held.plan.steps
-    return job.state
+    return replace(job.state, peaks_kw=new.cycle.state.estimate.state.peaks_kw)  # disputed ones too
 
 
 def test_a_pump_may_become_a_well_of_the_same_name(tmp_path):

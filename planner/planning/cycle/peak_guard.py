@@ -10,6 +10,7 @@ from planner.model.problem import Notice, Problem
 from planner.planning.cycle.in_force import schedule_of
 from planner.planning.solve import plan_from_schedule
 from planner.planning.state.cycle_state import HeldPlan
+from planner.scenario.horizon import DAY
 
 # A peak is new if it lies this share above the old. In a model, the levels move a pump's power by less.
 LEAST_RISE_SHARE = 0.03
@@ -20,7 +21,7 @@ class PeakGuard:
     """A guard knows the peaks that are paid or planned for: by the plan in force, or else by the outlook."""
 
     def __init__(self, problem: Problem, held: HeldPlan | None) -> None:
-        self._problem, self._peaks_kw = problem, {}
+        self._problem, self._held, self._peaks_kw = problem, held, {}
         earlier = {charge.key: (station, charge) for station, charge in held.problem.charges} if held else {}
         for station, charge in problem.charges:
             known_kw = charge.expected_kw
@@ -46,11 +47,12 @@ class PeakGuard:
             problem = problem.with_change(station, max_kw=tuple(max_kw))
         return problem
 
-    def misses_only_targets(self, capped: Plan, other: Plan) -> bool:
-        """Tell whether a plan under the caps ends short, but is else as safe as the other."""
+    def pays(self, capped: Plan, other: Plan) -> bool:
+        """Tell whether a capped plan keeps its margins as the other does, and saves a day's pumping."""
+        assert capped.cost is not None and other.cost is not None
         new_codes = {each.code for each in capped.warnings} - {each.code for each in other.warnings}
-        kinds = {violation.kind for violation in capped.violations}
-        return kinds == {LimitKind.END_BELOW_MIN} and new_codes.isdisjoint(
+        day_cost = _cost_of_a_day(self._held.plan if self._held else other)
+        return other.cost - capped.cost > day_cost and new_codes.isdisjoint(
             ("margin_reduced", "next_day_at_risk")
         )
 
@@ -63,26 +65,44 @@ class PeakGuard:
             problem = problem.with_change(station, charges=tuple(charges))
         return problem
 
-    def told(self, problem: Problem, capped: Plan, other: Plan) -> Plan:
-        """Return a plan under the caps as one of the true problem, which says what it spares."""
-        day = problem.without_lookahead()
-        plan = plan_from_schedule(day, schedule_of(day, capped.steps))
-        assert plan.cost_breakdown and other.cost_breakdown
-        spared = (
-            f"{other.cost_breakdown.demand_charge - plan.cost_breakdown.demand_charge:.2f} {plan.currency}"
-        )
-        warning = Notice(
-            "peak_spared", f"An end target is left to tomorrow, which spares a new peak of {spared}"
-        )
-        return replace(
-            plan,
-            solver_name=capped.solver_name,
-            solver_seconds=other.solver_seconds + capped.solver_seconds,
-            warnings=(*plan.warnings, warning),
-            violations=tuple(
-                replace(v, message=f"{v.message.partition(': ')[0]}: {_CAUSE}") for v in plan.violations
-            ),
-        )
+
+def told(problem: Problem, capped: Plan, other: Plan) -> Plan:
+    """Return a plan under the caps as one of the true problem, which says what it spares beside the other."""
+    day = problem.without_lookahead()
+    plan = plan_from_schedule(day, schedule_of(day, capped.steps))
+    seconds = other.solver_seconds + capped.solver_seconds
+    plan = replace(plan, solver_name=capped.solver_name, solver_seconds=seconds)
+    if plan.within_limits:
+        return plan
+    assert plan.cost_breakdown and other.cost_breakdown
+    spared = f"{other.cost_breakdown.demand_charge - plan.cost_breakdown.demand_charge:.2f} {plan.currency}"
+    warning = Notice(
+        "peak_spared", f"Water is left for tomorrow to pump, which spares a new peak of {spared}"
+    )
+    broken_anyway = {(each.element, each.kind) for each in other.violations}
+    violations = tuple(
+        each
+        if (each.element, each.kind) in broken_anyway
+        else replace(each, message=f"{each.message.partition(': ')[0]}: {_CAUSE}")
+        for each in plan.violations
+    )
+    return replace(plan, warnings=(*plan.warnings, warning), violations=violations)
+
+
+def without_limits_broken_by(problem: Problem, plan: Plan) -> Problem:
+    """Return a problem with no lower limits on the reservoirs that fall below their minimum in a plan."""
+    troubled = {each.element for each in plan.violations if each.kind == LimitKind.BELOW_MIN}
+    for tank in problem.reservoirs:
+        if tank.name in troubled:
+            problem = problem.with_change(tank, min_m3=(0.0,) * problem.steps, end_min_m3=0.0, margin_m3=0.0)
+    return problem
+
+
+def _cost_of_a_day(plan: Plan) -> float:
+    """Return the size of a plan's running costs, scaled to a whole day."""
+    assert plan.cost_breakdown
+    running = plan.cost_breakdown.total - plan.cost_breakdown.demand_charge
+    return abs(running) * (DAY / (plan.valid_until - plan.valid_from))
 
 
 def _peak_kw(station: PowerStation, charge: DemandCharge, plan: Plan) -> float:

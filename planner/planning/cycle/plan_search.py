@@ -24,7 +24,7 @@ from planner.planning.cycle.in_force import (
     with_step_fixed,
 )
 from planner.planning.cycle.minimum_times import with_minimums_served
-from planner.planning.cycle.peak_guard import PeakGuard
+from planner.planning.cycle.peak_guard import PeakGuard, told, without_limits_broken_by
 from planner.planning.cycle.rival import with_rival
 from planner.planning.cycle.start_schedule import Ordered
 from planner.planning.cycle.triggers import Trigger
@@ -165,7 +165,7 @@ class Search:
         return free if self._is_worth_a_switch(free.plan, fixed.plan) else fixed
 
     def _sparing_peaks(self, choice: Choice) -> Choice:
-        """Return a plan that leaves an end target to tomorrow, if meeting it today would set a new peak.
+        """Return a plan without the choice's new peak, if that leaves no more than an end target to tomorrow.
 
         That is only for what no day's plan was made for: a re-plan, or a dated limit.
         """
@@ -174,19 +174,32 @@ class Search:
         if not (is_surprise and self._tomorrow and choice.plan.steps and problem.charges):
             return choice
         guard = PeakGuard(problem, held)
+        choice = choice._replace(problem=guard.expecting_no_more(problem))
         if not guard.is_passed_by(choice.plan):
             return choice
-        capped, solver = guard.capped(problem), self.site.solver.name
-        found = best_plan(
-            capped, solver, self._budget.share(NEAR_SHARE), strict=False, start=self._start(capped)
-        )
-        if not guard.misses_only_targets(found, choice.plan):
+        problem, found = self._best_under(guard, choice.problem)
+        ours, theirs = (self._shortfall(plan)[: Priority.END_TARGETS] for plan in (found, choice.plan))
+        if ours > theirs or not guard.pays(found, choice.plan):
             return choice
+        tomorrow = guard.capped(without_limits_broken_by(self._day_after(found), choice.plan).with_margins())
         budget = self._budget.share(FAR_SHARE, LONGEST_CHECK_SECONDS)
-        if first_plan(guard.capped(self._day_after(found)).with_margins(), solver, budget).schedule is None:
+        if first_plan(tomorrow, self.site.solver.name, budget).schedule is None:
             return choice
-        problem = guard.expecting_no_more(problem)
-        return Choice(problem, guard.told(problem, found, choice.plan))
+        return Choice(problem, told(problem, found, choice.plan))
+
+    def _best_under(self, guard: PeakGuard, problem: Problem) -> tuple[Problem, Plan]:
+        """Search under a guard's caps. A step that has begun changes only if that spares a limit."""
+        problems = [problem]
+        if (free := guard.expecting_no_more(self._problem(problem.lookahead_steps))) != problem:
+            problems += [free] * (problem.edges[1] - problem.edges[0] >= SHORTEST_SWITCH)
+        found = []
+        for each in problems:
+            capped, budget = guard.capped(each), self._budget.share(NEAR_SHARE / len(problems))
+            plan = best_plan(capped, self.site.solver.name, budget, strict=False, start=self._start(capped))
+            found.append((each, plan))
+            if plan.within_limits:
+                break
+        return min(found, key=lambda pair: self._shortfall(pair[1])[: Priority.LOOKAHEAD])
 
     def kept(self, choice: Choice) -> Plan | None:
         """Return the schedule in force as a new plan, if it still holds and the choice saves little.

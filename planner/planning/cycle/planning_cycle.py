@@ -102,11 +102,27 @@ class Cycle:
     def reloaded(self, site: Site) -> "Cycle":
         """Return a cycle for a new site file, which goes on with this one's running job and deadlines."""
         cycle = Cycle(
-            site, self.state, self._settle_seconds, carry_over=self._asked_carry_over, engine=self._engine
+            site,
+            self._state_for(site),
+            self._settle_seconds,
+            carry_over=self._asked_carry_over,
+            engine=self._engine,
         )
         cycle._monitor.take_over_from(self._monitor)
         cycle._policy.take_over_from(self._policy)
         return cycle
+
+    def _state_for(self, site: Site) -> CycleState:
+        """Return the state without each peak that only the old site file gave, and the new one lowers."""
+        state = self.state
+        if (estimate := state.estimate) is None:
+            return state
+        day, peaks_kw = day_of(site, estimate.at), dict(estimate.state.peaks_kw)
+        for key in peaks_kw.keys() & self.site.charges.keys() & site.charges.keys():
+            old_kw, new_kw = (each.charges[key][1].known_peak_kw(day) for each in (self.site, site))
+            if new_kw < old_kw == peaks_kw[key]:
+                peaks_kw[key] = new_kw
+        return replace(state, estimate=replace(estimate, state=replace(estimate.state, peaks_kw=peaks_kw)))
 
     @property
     def state(self) -> CycleState:

@@ -281,7 +281,7 @@ class ReplanPolicy:
 
     def _has_a_new_peak(self, coming: HeldPlan) -> bool:
         """Tell whether the plant has passed a peak that the next plan goes on from."""
-        peaks_kw, day = self._estimator.estimate.state.peaks_kw, day_of(self.site, coming.plan.valid_from)
+        peaks_kw, day = self._estimator.peaks_kw, day_of(self.site, coming.plan.valid_from)
         lasting = {key for key, (_, charge) in self.site.charges.items() if charge.period_start(day) < day}
         charges = [charge for _, charge in coming.problem.charges if charge.key in lasting]
         return any(peaks_kw.get(each.key, 0.0) > (1 + LEAST_RISE_SHARE) * each.peak_kw for each in charges)

@@ -40,9 +40,12 @@ def with_rival(site: Site, held: HeldPlan, state: PlantState, before: HeldPlan |
         {},
     )
     for _, charge in ours.charges:
-        key, so_far = charge.key, start.counted.get(charge.key, 0.0)
+        key, days_left = charge.key, charged_days(site, charge.key, day)
         whole = charge.per_kw * (baseline.peaks_kw[key] - max(planned.peaks_kw[key], charge.expected_kw))
-        share = (whole - so_far) / charged_days(site, key, day) * any(charge.applies or (True,))
+        # After a gap or a reload the count is lost, so the past days' share stands in.
+        is_lost = key in start.state.peaks_kw and key not in start.counted
+        so_far = start.counted.get(key, is_lost * whole * (1 - days_left / charge.period_days))
+        share = (whole - so_far) / days_left * any(charge.applies or (True,))
         cost += share
         if charge.period_end != day + DAY:
             counted[key] = so_far + share

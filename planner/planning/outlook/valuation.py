@@ -32,7 +32,8 @@ log = logging.getLogger(__name__)
 INCOMPLETE = Notice(
     "outlook_incomplete",
     "The later days could not be worked out within the limits of time and memory. So no water is stored for "
-    "them, and each volume limit is spread evenly; a longer time limit may lower the bill",
+    "them, each volume limit is spread evenly, and a peak that would pay may be avoided; "
+    "a longer time limit may lower the bill",
 )
 
 

@@ -1,6 +1,6 @@
 """Carries the plant's state through time, by the plans in force and the links' feedback."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date, datetime, timedelta
 
@@ -107,7 +107,7 @@ def completed(site: Site, state: PlantState, now: datetime, feeds: Feeds) -> Pla
             pumps[name] = replace(history, state=int(pump.nearest_setting(history.state)))
         elif 0 <= feeds.pump_states.get(name, -1) < len(pump.states):
             pumps[name] = PumpHistory(int(feeds.pump_states[name]))
-    peaks = dict(state.peaks_kw)
+    peaks = by_charge(site, state.peaks_kw)
     for key, (_, charge) in site.charges.items():
         if key in peaks and charge.peak_date:
             peaks[key] = max(peaks[key], charge.known_peak_kw(day))
@@ -120,6 +120,19 @@ def completed(site: Site, state: PlantState, now: datetime, feeds: Feeds) -> Pla
                 volume_m3,
             )
     return replace(state, pumps=pumps, wells={**wells, **state.wells}, peaks_kw=peaks, ranges_m3=ranges_m3)
+
+
+def by_charge(site: Site, peaks_kw: Mapping[str, float]) -> dict[str, float]:
+    """Return the peaks, with one that is kept under a station's bare name given to its charges for all hours.
+
+    The first release kept each so, whatever the charge's billing period.
+    """
+    bare_kw = {
+        key: peaks_kw[station]
+        for key, (station, charge) in site.charges.items()
+        if station in peaks_kw and station not in site.charges and not charge.when
+    }
+    return {**bare_kw, **peaks_kw}
 
 
 def _assumed_well(site: Site, name: str, day: date, share_of_day: float, feeds: Feeds) -> WellHistory:

@@ -12,7 +12,7 @@ from planner.model.problem import Notice
 from planner.model.state import PlantState
 from planner.planning.simulators import simulator_for
 from planner.planning.state import cross_check
-from planner.planning.state.carry import carry_forward, completed, off_plan
+from planner.planning.state.carry import by_charge, carry_forward, completed, off_plan
 from planner.planning.state.cross_check import Disputes
 from planner.planning.state.cycle_state import DayData, HeldPlan, StateEstimate
 from planner.planning.state.disputes import VOTES_NEEDED, Testimony
@@ -162,7 +162,7 @@ class StateEstimator:
         """Take what is still unknown to be as a new plan assumed. With `afresh`, take its word for all."""
         now, assumed = self.estimate.at, simulator_for(held.problem).initial_state()
         known = self.estimate.state
-        draws_m3, seen_kw = known.draws_m3, known.peaks_kw
+        draws_m3, seen_kw = known.draws_m3, by_charge(self.site, known.peaks_kw)
         if afresh:
             known = self.carried(assumed, held.plan.valid_from, now, [held])
         state = PlantState(
@@ -203,7 +203,17 @@ class StateEstimator:
 
     def starting_state(self, feeds: Feeds) -> PlantState:
         """Return the estimated state, completed and fitted to the site, for a plan that begins now."""
-        return completed(self.site, self.estimate.state, self.estimate.at, feeds)
+        return completed(
+            self.site, replace(self.estimate.state, peaks_kw=self.peaks_kw), self.estimate.at, feeds
+        )
+
+    @property
+    def peaks_kw(self) -> dict[str, float]:
+        """Return the peaks that a plan may count as paid. One that only a disputed reading shows is not."""
+        disputes, peaks_kw = self.estimate.disputes.values(), self.estimate.state.peaks_kw
+        return {
+            key: min([kw, *(each.peaks_kw.get(key, kw) for each in disputes)]) for key, kw in peaks_kw.items()
+        }
 
     def _take_automatic_states(self, feeds: Feeds) -> None:
         """Note each automatic pump that reports a new state. A report that is stuck so misleads only once."""

@@ -38,7 +38,7 @@ def circle_warnings(problem: Problem, schedule: Schedule, result: Replay) -> Ite
             continue
         if at_once[names] >= _LEAST_M3:
             cause = f"{volume(round(at_once[names]))} is pumped in a circle, through {listing(names)} at once"
-            yield Notice("water_circled", f"{cause}. To forbid that, list them under not_together")
+            yield Notice("water_circled", f"{cause}. To forbid that, list two of them under not_together")
         else:
             cause = f"{volume(round(whole_m3))} that is pumped comes back at other times of the day"
             yield Notice("water_returned", f"{cause}, through {listing(names)} in turn")
