@@ -2,8 +2,9 @@
 
     python -m benchmarks.hindsight [CASE...]
 
-The peer knows all days at once, and keeps the same limits and the same end targets on each day. A backtest is
-compared with its lower bound. Exits with 1 if one lies over 2% above that, or leaves its limits.
+The peer knows all days at once, and keeps the same limits and the same end targets on each day. Exits with 1
+if a backtest leaves its limits, or lies over 2% above the peer's lower bound. On the example the peer does not
+close its gap, so there its best cost counts instead.
 """
 
 import argparse
@@ -241,7 +242,8 @@ def main():
     parser.add_argument("--peer-seconds", type=float, default=60)
     arguments, is_sound = parser.parse_args(), True
     prepare(wait=True)
-    print("| case | backtest | hindsight | its bound | above the bound | seconds |\n| --- |" + " ---: |" * 5)
+    print("| case | backtest | hindsight | its bound | above hindsight | above the bound | seconds |")
+    print("| --- |" + " ---: |" * 6)
     for name, case in {**CASES, "the US example": None}.items():
         if arguments.cases and not any(part in name for part in arguments.cases):
             continue
@@ -250,12 +252,12 @@ def main():
                 write_site(Path(folder), *case) if case else EXAMPLE, arguments.peer_seconds
             )
         account = result.planned
-        excess = account.cost / peer.lower_bound - 1
-        is_sound &= excess <= MOST_EXCESS and not (
+        excess, most_excess = account.cost / peer.cost - 1, account.cost / peer.lower_bound - 1
+        is_sound &= (most_excess if case else excess) <= MOST_EXCESS and not (
             account.steps_outside_limits or account.days_off_end_target
         )
         costs = " | ".join(f"{cost:,.2f}" for cost in (account.cost, peer.cost, peer.lower_bound))
-        print(f"| {name} | {costs} | {excess:z.2%} | {seconds:.1f} |", flush=True)
+        print(f"| {name} | {costs} | {excess:z.2%} | {most_excess:z.2%} | {seconds:.1f} |", flush=True)
     sys.exit(0 if is_sound else 1)
 
 
