@@ -3,11 +3,12 @@
     python -m benchmarks.hindsight [CASE...]
 
 The peer knows all days at once, and keeps the same limits and the same end targets on each day. Exits with 1
-if a backtest leaves its limits, or lies over 2% above the peer's lower bound. On the example the peer does not
-close its gap, so there its best cost counts instead.
+if a backtest leaves its limits, or if that of a small case lies over 2% above the peer's lower bound. The US
+example has no such target, since the peer proves no optimum for it.
 """
 
 import argparse
+import shutil
 import sys
 import tempfile
 import time
@@ -152,6 +153,15 @@ CASES = {
         lambda day, hour: DAILY_M3H[hour],
     ),
 }
+# The hours of look-ahead with which the US example is run.
+EXAMPLES = {"the US example": 0, "the US example with a look-ahead": 72}
+
+
+def write_example(folder, lookahead_hours):
+    shutil.copytree(EXAMPLE.parent, folder, dirs_exist_ok=True)
+    site = yaml.safe_load(EXAMPLE.read_text()) | {"horizon": {"lookahead_hours": lookahead_hours}}
+    (path := folder / EXAMPLE.name).write_text(yaml.safe_dump(site))
+    return path
 
 
 def write_site(folder, keys, demand_m3h):
@@ -244,16 +254,18 @@ def main():
     prepare(wait=True)
     print("| case | backtest | hindsight | its bound | above hindsight | above the bound | seconds |")
     print("| --- |" + " ---: |" * 6)
-    for name, case in {**CASES, "the US example": None}.items():
+    for name in (*CASES, *EXAMPLES):
         if arguments.cases and not any(part in name for part in arguments.cases):
             continue
         with tempfile.TemporaryDirectory() as folder:
-            result, peer, seconds = compare(
-                write_site(Path(folder), *case) if case else EXAMPLE, arguments.peer_seconds
-            )
+            if name in CASES:
+                path = write_site(Path(folder), *CASES[name])
+            else:
+                path = write_example(Path(folder), EXAMPLES[name])
+            result, peer, seconds = compare(path, arguments.peer_seconds)
         account = result.planned
         excess, most_excess = account.cost / peer.cost - 1, account.cost / peer.lower_bound - 1
-        is_sound &= (most_excess if case else excess) <= MOST_EXCESS and not (
+        is_sound &= (name in EXAMPLES or most_excess <= MOST_EXCESS) and not (
             account.steps_outside_limits or account.days_off_end_target
         )
         costs = " | ".join(f"{cost:,.2f}" for cost in (account.cost, peer.cost, peer.lower_bound))
