@@ -6,11 +6,11 @@ from datetime import date
 import pytest
 
 from planner.ingest.series.series import Series
-from planner.model.state import Override
+from planner.model.state import Override, PlantState
 from planner.planning.cycle import run_job
 from planner.planning.simulation.backtest import backtest
 from planner.planning.simulation.plant import ClosedLoop, SimulatedPlant
-from planner.planning.state.carry import by_charge
+from planner.planning.state.carry import at_day_start, by_charge
 from planner.planning.state.cycle_state import CycleState
 from planner.planning.state.disputes import Dispute
 from planner.planning.state.engine_watch import EngineWatch
@@ -170,10 +170,10 @@ def test_a_meter_that_reports_every_minute_causes_few_searches_and_no_revision(t
     assert desk.job(now + MINUTE).trigger.owed  # those searches have not used up the plant's allowance
 
 
-def charged(folder, per_kw=20):
+def charged(folder, per_kw=20, **more):
     """The town with a dear peak, which Lift alone keeps at 40 kW."""
     keys = {"pumps": {"Lift": SIMPLE["pumps"]["Lift"]}, "wells": {"Bore": {"switch_at": None}}}
-    return town(folder, **keys, power_stations={"Grid": {"demand_charge": {"per_kw": per_kw}}})
+    return town(folder, **keys, power_stations={"Grid": {"demand_charge": {"per_kw": per_kw}}}, **more)
 
 
 def peak_kw(held):
@@ -278,8 +278,9 @@ def test_no_end_target_is_missed_to_spare_a_cheap_peak(tmp_path):
     [
         ({"demand_charge": {"billing_day": 5}}, {"demand_charges": [{"per_kw": 20, "billing_day": 5}]}, 40),
         ({"demand_charge": {"peak_kw": 400}}, {"demand_charge": {"per_kw": 20, "peak_kw": 45}}, 45),
+        ({"demand_charge": {"peak_kw": 40}}, {"demand_charge": {"per_kw": 20}}, 40),
     ],
-    ids=["a charge that moves into the list", "a mistyped peak"],
+    ids=["a charge that moves into the list", "a mistyped peak", "a deleted peak"],
 )
 def test_a_reload_keeps_a_real_peak_and_corrects_a_given_one(tmp_path, before, after, kept_kw):
     before["demand_charge"]["per_kw"] = 20
@@ -307,3 +308,47 @@ def test_a_disputed_peak_does_not_count_as_paid(tmp_path):
         disputes={"Spare": Dispute(1, peaks_kw={"Grid": 40})},
     )
     assert StateEstimator(site, doubtful, EngineWatch()).starting_state(desk.feeds).peaks_kw == {"Grid": 40}
+
+
+def test_a_peak_under_a_stations_bare_name_ends_with_its_period(tmp_path):
+    site = town(tmp_path, power_stations={"Grid": {"demand_charge": {"per_kw": 1, "billing_day": 13}}})
+    state = at_day_start(site, PlantState(peaks_kw={"Grid": 130}), at("13 12:00").date())
+    assert set(state.peaks_kw.values()) == {0}
+
+
+@pytest.mark.parametrize("how", ["a restart", "a reload during a search"])
+def test_a_mistyped_peak_is_corrected(tmp_path, how):
+    def site(peak_kw):
+        charge = {"per_kw": 20, "peak_kw": peak_kw}
+        return town(tmp_path, **SIMPLE, power_stations={"Grid": {"demand_charge": charge}})
+
+    desk = Desk(site(400))
+    desk.start(at("12 00:00"))
+    desk.tick(at("12 10:00"))
+    if how == "a restart":
+        desk = Desk(site(45), desk.feeds, desk.cycle.state)
+    else:
+        desk.cycle.request_replan("test")
+        job = desk.job(at("12 10:01"))
+        desk.cycle = desk.cycle.reloaded(site(45))
+        desk.cycle.finish(run_job(job), at("12 10:01"))
+    desk.tick(at("12 10:02"))
+    assert desk.cycle.state.estimate.state.peaks_kw == {"Grid": 45}
+
+
+def test_a_peak_is_not_spared_at_the_cost_of_tomorrows_minimum(tmp_path):
+    desk = Desk(charged(tmp_path))
+    desk.start(at("12 00:00"))
+    spans = (at("12 21:00"), at("12 22:00")), (at("13 00:00"), at("13 06:00"))
+    desk.feed(outages=tuple(Override(name, *span, 0) for span in spans for name in ("Lift", "Spare")))
+    desk.read(at("12 21:00"), Low=1400, Hill=250)
+    desk.tick(at("12 21:00"))
+    assert desk.next.plan.within_limits
+
+
+def test_a_peak_is_not_spared_at_the_cost_of_a_margin(tmp_path):
+    desk = Desk(charged(tmp_path, reservoirs={"Hill": {"margin_m3": 200}}))
+    desk.start(at("12 00:00"))
+    desk.read(at("12 21:00"), Low=1400, Hill=150)
+    desk.tick(at("12 21:00"))
+    assert desk.current.plan.steps[0].reservoirs["Hill"].volume_m3 == pytest.approx(380)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from planner.model.balance import peak_kw
 from planner.model.elements import DemandCharge, PowerStation
-from planner.model.limits import LimitKind
 from planner.model.plan import Plan
 from planner.model.problem import Notice, Problem
 from planner.planning.cycle.in_force import schedule_of
@@ -87,15 +86,6 @@ def told(problem: Problem, capped: Plan, other: Plan) -> Plan:
         for each in plan.violations
     )
     return replace(plan, warnings=(*plan.warnings, warning), violations=violations)
-
-
-def without_limits_broken_by(problem: Problem, plan: Plan) -> Problem:
-    """Return a problem with no lower limits on the reservoirs that fall below their minimum in a plan."""
-    troubled = {each.element for each in plan.violations if each.kind == LimitKind.BELOW_MIN}
-    for tank in problem.reservoirs:
-        if tank.name in troubled:
-            problem = problem.with_change(tank, min_m3=(0.0,) * problem.steps, end_min_m3=0.0, margin_m3=0.0)
-    return problem
 
 
 def _cost_of_a_day(plan: Plan) -> float:

@@ -24,7 +24,7 @@ from planner.planning.cycle.in_force import (
     with_step_fixed,
 )
 from planner.planning.cycle.minimum_times import with_minimums_served
-from planner.planning.cycle.peak_guard import PeakGuard, told, without_limits_broken_by
+from planner.planning.cycle.peak_guard import PeakGuard, told
 from planner.planning.cycle.rival import with_rival
 from planner.planning.cycle.start_schedule import Ordered
 from planner.planning.cycle.triggers import Trigger
@@ -178,10 +178,11 @@ class Search:
         if not guard.is_passed_by(choice.plan):
             return choice
         problem, found = self._best_under(guard, choice.problem)
-        ours, theirs = (self._shortfall(plan)[: Priority.END_TARGETS] for plan in (found, choice.plan))
-        if ours > theirs or not guard.pays(found, choice.plan):
+        ours, theirs = self._shortfall(found), self._shortfall(choice.plan)
+        ranks = (*range(Priority.END_TARGETS), Priority.MARGINS)
+        if any(ours[rank] > theirs[rank] for rank in ranks) or not guard.pays(found, choice.plan):
             return choice
-        tomorrow = guard.capped(without_limits_broken_by(self._day_after(found), choice.plan).with_margins())
+        tomorrow = guard.capped(self._day_after(found).with_margins())
         budget = self._budget.share(FAR_SHARE, LONGEST_CHECK_SECONDS)
         if first_plan(tomorrow, self.site.solver.name, budget).schedule is None:
             return choice

@@ -18,6 +18,7 @@ from planner.planning.cycle.plan_search import Job, Result
 from planner.planning.cycle.replan_policy import ReplanPolicy, planning_day
 from planner.planning.cycle.triggers import Trigger
 from planner.planning.solve import plan_from_schedule
+from planner.planning.state.carry import with_given_peaks_corrected
 from planner.planning.state.cycle_state import CycleState, HeldPlan
 from planner.planning.state.day_data import InputMonitor
 from planner.planning.state.engine_watch import EngineWatch
@@ -85,7 +86,7 @@ class Cycle:
                 f"{site.path}: horizon.hours: {site.horizon.hours} suits only the plan command; "
                 "day after day is planned with 24"
             )
-        state = state or CycleState()
+        state = with_given_peaks_corrected(site, state or CycleState())
         self.site = site
         self._settle_seconds, self._asked_carry_over = settle_seconds, carry_over
         self._carry_over = (
@@ -103,7 +104,7 @@ class Cycle:
         """Return a cycle for a new site file, which goes on with this one's running job and deadlines."""
         cycle = Cycle(
             site,
-            self._state_for(site),
+            self.state,
             self._settle_seconds,
             carry_over=self._asked_carry_over,
             engine=self._engine,
@@ -111,18 +112,6 @@ class Cycle:
         cycle._monitor.take_over_from(self._monitor)
         cycle._policy.take_over_from(self._policy)
         return cycle
-
-    def _state_for(self, site: Site) -> CycleState:
-        """Return the state without each peak that only the old site file gave, and the new one lowers."""
-        state = self.state
-        if (estimate := state.estimate) is None:
-            return state
-        day, peaks_kw = day_of(site, estimate.at), dict(estimate.state.peaks_kw)
-        for key in peaks_kw.keys() & self.site.charges.keys() & site.charges.keys():
-            old_kw, new_kw = (each.charges[key][1].known_peak_kw(day) for each in (self.site, site))
-            if new_kw < old_kw == peaks_kw[key]:
-                peaks_kw[key] = new_kw
-        return replace(state, estimate=replace(estimate, state=replace(estimate.state, peaks_kw=peaks_kw)))
 
     @property
     def state(self) -> CycleState:

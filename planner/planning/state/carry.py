@@ -5,7 +5,7 @@ from dataclasses import replace
 from datetime import date, datetime, timedelta
 
 from planner.model.state import PlantState, PumpHistory, WellHistory, by_rank, edges_of
-from planner.planning.state.cycle_state import HeldPlan
+from planner.planning.state.cycle_state import CycleState, HeldPlan
 from planner.planning.state.feeds import Feeds
 from planner.planning.state.following import Stretch
 from planner.planning.state.told import as_expected, orders_at
@@ -57,6 +57,9 @@ def carry_forward(
 def at_day_start(site: Site, state: PlantState, day: date) -> PlantState:
     """Return the state with the day's counts reset, its draws noted, and a new billing period's peaks."""
     renewed = {key: 0.0 for key, (_, charge) in site.charges.items() if charge.period_start(day) == day}
+    for key, (station, charge) in site.charges.items():
+        if key in renewed and station in state.peaks_kw and station not in site.charges and not charge.when:
+            renewed[station] = 0.0  # see `by_charge`
     draws_m3 = {}
     for name in (name for name, well in site.wells.items() if well.volume_limits):
         known = state.draws_m3.get(name, {})
@@ -133,6 +136,18 @@ def by_charge(site: Site, peaks_kw: Mapping[str, float]) -> dict[str, float]:
         if station in peaks_kw and station not in site.charges and not charge.when
     }
     return {**bare_kw, **peaks_kw}
+
+
+def with_given_peaks_corrected(site: Site, state: CycleState) -> CycleState:
+    """Return the state with a lower `peak_kw` of the site file in place of one that it gave before."""
+    if state.current is None or (estimate := state.estimate) is None:
+        return state
+    day, peaks_kw = day_of(site, estimate.at), dict(estimate.state.peaks_kw)
+    for _, old in state.current.problem.charges:
+        _, new = site.charges.get(old.key, (None, None))
+        if new and "peak_kw" in new.model_fields_set and peaks_kw.get(old.key) == old.given_kw:
+            peaks_kw[old.key] = min(old.given_kw, new.known_peak_kw(day))
+    return replace(state, estimate=replace(estimate, state=replace(estimate.state, peaks_kw=peaks_kw)))
 
 
 def _assumed_well(site: Site, name: str, day: date, share_of_day: float, feeds: Feeds) -> WellHistory:

@@ -165,14 +165,17 @@ class StateEstimator:
         draws_m3, seen_kw = known.draws_m3, by_charge(self.site, known.peaks_kw)
         if afresh:
             known = self.carried(assumed, held.plan.valid_from, now, [held])
+        peaks_kw = {
+            key: max(kw, known.peaks_kw.get(key, kw), seen_kw.get(key, kw))
+            for key, kw in assumed.peaks_kw.items()
+        }
+        if held.inputs.network_digest != self.network_digest:  # the new site file may have corrected them
+            peaks_kw |= seen_kw
         state = PlantState(
             {**assumed.volumes_m3, **known.volumes_m3},
             {**assumed.pumps, **known.pumps},
             {**assumed.wells, **known.wells},
-            {
-                key: max(kw, known.peaks_kw.get(key, kw), seen_kw.get(key, kw))
-                for key, kw in assumed.peaks_kw.items()
-            },
+            peaks_kw,
             known.controlled,
             draws_m3,
             {**assumed.ranges_m3, **known.ranges_m3},
