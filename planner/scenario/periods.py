@@ -42,7 +42,7 @@ def demand_charges(
                 per_kw=section.per_kw,
                 applies=applying(section, site.holidays(station), steps),
                 peak_kw=(peak_kw := peaks_kw.get(key, given_kw)),
-                given_kw=min(given_kw, peak_kw),
+                given_kw=given_kw if given_kw <= peak_kw else 0.0,  # else it was of an earlier period
                 period_end=section.period_end(day),
                 period_days=charged_days(site, key, section.period_start(day)),
                 when=section.when,

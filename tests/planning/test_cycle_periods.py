@@ -352,3 +352,15 @@ def test_a_peak_is_not_spared_at_the_cost_of_a_margin(tmp_path):
     desk.read(at("12 21:00"), Low=1400, Hill=150)
     desk.tick(at("12 21:00"))
     assert desk.current.plan.steps[0].reservoirs["Hill"].volume_m3 == pytest.approx(380)
+
+
+def test_clearing_the_last_periods_given_peak_keeps_this_periods_real_one(tmp_path):
+    def site(peak_kw):
+        charge = {"per_kw": 20, "peak_kw": peak_kw, "billing_day": 13}
+        return town(tmp_path, **SIMPLE, power_stations={"Grid": {"demand_charge": charge}})
+
+    desk = Desk(site(400))
+    desk.start(at("12 00:00"))
+    for moment in ("12 15:00", "13 00:00", "13 15:00", "14 00:00", "14 10:00"):
+        desk.tick(at(moment))
+    assert list(desk.cycle.reloaded(site(0)).state.estimate.state.peaks_kw.values()) == [40]
