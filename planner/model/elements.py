@@ -50,6 +50,10 @@ class Reservoir:
     later_cost: LaterCost | None = None  # by the volume at the day's end
     water_value: float | None = None  # of a m3 at the week's mean prices, where days store for each other
 
+    def target_m3(self, last_step: int = -1) -> float:
+        """Return the least volume at which a day should end: by its end limit, its minimum and its margin."""
+        return max(self.end_min_m3, self.min_m3[last_step] + self.margin_m3)
+
 
 @dataclass(frozen=True, slots=True)
 class Displaced:

@@ -7,12 +7,13 @@ from functools import partial
 
 import numpy as np
 
+from planner.ingest.series.feed import POWER
 from planner.ingest.series.series import Series
 from planner.ingest.sources import SeriesSource
 from planner.model.elements import PerStep
 from planner.model.problem import Notice
 from planner.scenario.forecast import like_day
-from planner.scenario.inputs import station_key
+from planner.scenario.inputs import series_inputs, station_key
 from planner.site.schema import Site
 
 _SIGNS = {"other_load": 1.0, "generation": -1.0}
@@ -29,6 +30,19 @@ def net_loads_kw(site: Site, steps: int, powers_kw: Mapping[str, Sequence[float]
                 net_kw += np.multiply(_SIGNS[kind], values)
             loads_kw[name] = tuple(net_kw.tolist())
     return loads_kw
+
+
+def sampled_loads_kw(
+    site: Site, powers: Mapping[str, Series], edges: Sequence[datetime]
+) -> tuple[dict[str, PerStep], tuple[Notice, ...]]:
+    """Return `net_loads_kw` from the series that have come, and the warnings on their stand-ins."""
+    sampled = {
+        each.key: sampled_kw(site, powers.get(each.key), each.source, each.labels[POWER], edges)
+        for each in series_inputs(site)
+        if each.is_power
+    }
+    loads_kw = net_loads_kw(site, len(edges) - 1, {key: kw for key, (kw, _) in sampled.items()})
+    return loads_kw, tuple(notice for _, notices in sampled.values() for notice in notices)
 
 
 def sampled_kw(

@@ -26,7 +26,7 @@ from planner.model.elements import (
 from planner.model.problem import Notice, Problem, Provenance
 from planner.model.state import Override, PlantState, PumpHistory, WellHistory, by_rank
 from planner.scenario.contract import contract_prices
-from planner.scenario.forces import Ruling, caps_by_step, displacing, rulings, steps_touched
+from planner.scenario.forces import Ruling, caps_by_step, displacing, rooms_kw, rulings, steps_touched
 from planner.scenario.horizon import (
     DAY,
     MINUTE,
@@ -304,10 +304,7 @@ class _Builder:
             for step in steps_touched(self.edges, window):
                 touching[step].append(window)
         caps_kw = [
-            {
-                name: max(0.0, cap - self.others_kw[name][step]) if name in self.others_kw else cap
-                for name, cap in caps.items()
-            }
+            rooms_kw(caps, {name: row[step] for name, row in self.others_kw.items()})
             for step, caps in enumerate(self._caps_kw if touching else ())
         ]
         shares = {name: history.share for name, history in self.state.wells.items()}

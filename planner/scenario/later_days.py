@@ -199,10 +199,7 @@ class _Days:
                 if each.period_end == charges[each.key].period_end
             )
             stations.append(replace(station, charges=own))
-        targets_m3 = [max(tank.end_min_m3, tank.min_m3[-1] + tank.margin_m3) for tank in problem.reservoirs]
-        reservoirs = tuple(
-            replace(tank, initial_m3=m3) for tank, m3 in zip(problem.reservoirs, targets_m3, strict=True)
-        )
+        reservoirs = tuple(replace(tank, initial_m3=tank.target_m3()) for tank in problem.reservoirs)
         return LaterDay(replace(problem, power_stations=tuple(stations), reservoirs=reservoirs), day)
 
     def problem(self, day: date, edges: Sequence[datetime] | None = None) -> Problem:

@@ -10,17 +10,15 @@ from itertools import pairwise
 from types import MappingProxyType
 from typing import NamedTuple
 
-from planner.ingest.series.feed import POWER
 from planner.model.plan import Plan, PumpStep
 from planner.model.simulator import ByName
 from planner.model.state import Override, by_rank, edges_of
 from planner.planning.state.cycle_state import HeldPlan
 from planner.planning.state.feeds import Feeds
 from planner.planning.state.told import orders_at
-from planner.scenario.behind_meter import net_loads_kw, sampled_kw
+from planner.scenario.behind_meter import sampled_loads_kw
 from planner.scenario.forces import caps_by_step, rooms_kw, rulings
 from planner.scenario.horizon import DAY, day_edges, day_of, day_start
-from planner.scenario.inputs import series_inputs
 from planner.site.schema import Site
 
 
@@ -87,12 +85,7 @@ def latest_others_at(site: Site, feeds: Feeds, moment: datetime) -> ByName:
 
 def _others_by_step(site: Site, feeds: Feeds, edges: Sequence[datetime]) -> list[ByName]:
     """Return, for each step, each meter's other load less its generation."""
-    powers_kw = {
-        each.key: sampled_kw(site, feeds.powers.get(each.key), each.source, each.labels[POWER], edges)[0]
-        for each in series_inputs(site)
-        if each.is_power
-    }
-    rows = net_loads_kw(site, len(edges) - 1, powers_kw)
+    rows, _ = sampled_loads_kw(site, feeds.powers, edges)
     return [{name: row[step] for name, row in rows.items()} for step in range(len(edges) - 1)]
 
 

@@ -44,7 +44,7 @@ class EnergyStore:
 
     def stand_in(self, problem: Problem) -> Problem:
         """Return a day as a problem of energy, on the same meters."""
-        steps, target_kwh = problem.steps, self._kwh(_target_m3)
+        steps, target_kwh = problem.steps, self._kwh(Reservoir.target_m3)
         top_kwh = target_kwh + self._kwh(_room_m3)
         initial_kwh = sum(self.kwh_per_m3[tank.name] * tank.initial_m3 for tank in problem.reservoirs)
         store = Reservoir(
@@ -89,11 +89,11 @@ class EnergyStore:
         """Share out the store's later cost, so that each tank is to fill the same share of its room."""
         if (whole := costs.get((STORE, "later_cost"))) is None:
             return {}
-        target_kwh, room_kwh, shared = self._kwh(_target_m3), self._kwh(_room_m3), {}
+        target_kwh, room_kwh, shared = self._kwh(Reservoir.target_m3), self._kwh(_room_m3), {}
         for tank in self.day.reservoirs:
             kwh, target_m3, m3_per_kwh = (
                 self.kwh_per_m3[tank.name],
-                _target_m3(tank),
+                tank.target_m3(),
                 _room_m3(tank) / room_kwh,
             )
             lines = tuple(
@@ -116,14 +116,10 @@ class EnergyStore:
         return sum(self.kwh_per_m3[tank.name] * volume_m3(tank) for tank in self.day.reservoirs)
 
 
-def _target_m3(tank: Reservoir) -> float:
-    return max(tank.end_min_m3, tank.min_m3[-1] + tank.margin_m3)
-
-
 def _room_m3(tank: Reservoir) -> float:
     """Return what a tank can store above its end target."""
     return ROOM_SHARE * max(
-        0.0, min(tank.end_max_m3, tank.max_m3[-1] - tank.top_margin_m3) - _target_m3(tank)
+        0.0, min(tank.end_max_m3, tank.max_m3[-1] - tank.top_margin_m3) - tank.target_m3()
     )
 
 

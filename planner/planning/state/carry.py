@@ -57,9 +57,7 @@ def carry_forward(
 def at_day_start(site: Site, state: PlantState, day: date) -> PlantState:
     """Return the state with the day's counts reset, its draws noted, and a new billing period's peaks."""
     renewed = {key: 0.0 for key, (_, charge) in site.charges.items() if charge.period_start(day) == day}
-    for key, (station, charge) in site.charges.items():
-        if key in renewed and station in state.peaks_kw and station not in site.charges and not charge.when:
-            renewed[station] = 0.0  # see `by_charge`
+    renewed |= {name: 0.0 for key, name in _bare_names(site, state.peaks_kw).items() if key in renewed}
     draws_m3 = {}
     for name in (name for name, well in site.wells.items() if well.volume_limits):
         known = state.draws_m3.get(name, {})
@@ -126,16 +124,20 @@ def completed(site: Site, state: PlantState, now: datetime, feeds: Feeds) -> Pla
 
 
 def by_charge(site: Site, peaks_kw: Mapping[str, float]) -> dict[str, float]:
-    """Return the peaks, with one that is kept under a station's bare name given to its charges for all hours.
+    """Return the peaks, with one that is kept under a station's bare name given to its charges."""
+    return {**{key: peaks_kw[name] for key, name in _bare_names(site, peaks_kw).items()}, **peaks_kw}
+
+
+def _bare_names(site: Site, peaks_kw: Mapping[str, float]) -> dict[str, str]:
+    """Return the station of each charge for all hours whose peak is kept under that station's bare name.
 
     The first release kept each so, whatever the charge's billing period.
     """
-    bare_kw = {
-        key: peaks_kw[station]
+    return {
+        key: station
         for key, (station, charge) in site.charges.items()
         if station in peaks_kw and station not in site.charges and not charge.when
     }
-    return {**bare_kw, **peaks_kw}
 
 
 def with_given_peaks_corrected(site: Site, state: CycleState) -> CycleState:

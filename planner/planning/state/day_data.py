@@ -11,7 +11,6 @@ from itertools import chain
 from typing import NamedTuple
 
 from planner.ingest.series.doubts import price_doubts, usual_flow_m3h
-from planner.ingest.series.feed import POWER
 from planner.ingest.series.series import Series
 from planner.ingest.sources import SeriesSource
 from planner.model.elements import PerStep
@@ -19,11 +18,11 @@ from planner.model.errors import InputError
 from planner.model.problem import Notice, Provenance
 from planner.planning.state.cycle_state import DayData
 from planner.planning.state.feeds import Feeds
-from planner.scenario.behind_meter import net_loads_kw, sampled_kw
+from planner.scenario.behind_meter import sampled_loads_kw
 from planner.scenario.forecast import forecast, history_notices, like_day
 from planner.scenario.horizon import DAY, day_edges, day_of, plan_time
 from planner.scenario.hydraulics import FLAT_PRICE_PER_KWH
-from planner.scenario.inputs import demand_notices, series_inputs
+from planner.scenario.inputs import demand_notices
 from planner.site.schema import Site
 
 # A forecast from meter history that ends this long ago no longer follows the weather.
@@ -161,11 +160,7 @@ def day_data(
     if sampler.faults:
         raise InputError(*dict.fromkeys(sampler.faults))
     prices = [*([market] if market else []), *stations.values()]
-    powers = {
-        each.key: sampled_kw(site, feeds.powers.get(each.key), each.source, each.labels[POWER], sampler.edges)
-        for each in series_inputs(site)
-        if each.is_power
-    }
+    others_kw, load_warnings = sampled_loads_kw(site, feeds.powers, sampler.edges)
     return DayData(
         edges=sampler.edges,
         demands_m3h={name: column.values for name, column in demands.items()},
@@ -177,8 +172,8 @@ def day_data(
         ),
         demand_warnings=tuple(notice for column in demands.values() for notice in column.notices),
         tariff_warnings=tuple(notice for column in prices for notice in column.notices),
-        others_kw=net_loads_kw(site, len(sampler.edges) - 1, {key: kw for key, (kw, _) in powers.items()}),
-        load_warnings=tuple(notice for _, notices in powers.values() for notice in notices),
+        others_kw=others_kw,
+        load_warnings=load_warnings,
     )
 
 

@@ -122,7 +122,7 @@ def _reservoir_notes(problem: Problem, result: Replay) -> Iterator[Notice]:
                 "turnover",
                 f"{tank.name} turns over {done:.1f}% of its capacity, and must turn over {least:g}%",
             )
-        target_m3 = max(tank.end_min_m3, tank.min_m3[problem.planned_steps - 1] + tank.margin_m3)
+        target_m3 = tank.target_m3(problem.planned_steps - 1)
         if (
             tank.later_cost
             and min(day_m3[-1], tank.later_cost.aim_m3) > target_m3 + _SLIGHT_SHARE * tank.capacity_m3
